@@ -1,0 +1,1 @@
+"""Approximate aggregates for DuckDB."""

@@ -1,0 +1,1 @@
+"""From a model and ranges to answers, on arrays alone."""

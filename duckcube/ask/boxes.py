@@ -1,0 +1,34 @@
+"""A batch of conditions as disjoint boxes: what every form of `ranges` becomes."""
+
+from dataclasses import dataclass
+
+from duckcube.model.arrays import Bools, Ints, Keys
+
+
+@dataclass(frozen=True)
+class Spans:
+    """What each of B boxes lets through on one ordered column: S disjoint spans of keys, and NULL."""
+
+    box: Ints  # (S,) ascending; a box may have no span, or several in ascending order
+    low: Keys  # (S,) inclusive
+    high: Keys  # (S,) inclusive, never below `low`
+    null: Bools  # (B,)
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What each of B boxes lets through on one label column: S named labels or all others, and NULL."""
+
+    box: Ints  # (S,) ascending
+    label: list[str]  # (S,) distinct within a box; need not be known to the model
+    inverted: Bools  # (B,) the box takes every label but the named ones
+    null: Bools  # (B,)
+
+
+@dataclass(frozen=True)
+class Boxes:
+    """Q conditions, each the union of some disjoint boxes. A column left out is unconstrained."""
+
+    queries: int
+    query: Ints  # (B,) ascending: the condition that each box belongs to
+    columns: dict[int, Spans | Choices]  # by position in the model's columns

@@ -1,0 +1,1 @@
+"""Everything that speaks to DuckDB: macros, UDFs, casts and the model cache."""
