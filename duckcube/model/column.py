@@ -1,0 +1,135 @@
+"""A fitted column, and the SQL types that it may have."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from duckcube.model.errors import CubeError
+
+_WIDTHS = {"TINYINT": 8, "SMALLINT": 16, "INTEGER": 32, "BIGINT": 64, "HUGEINT": 128}
+INTEGER_RANGES = {
+    **{name: (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) for name, bits in _WIDTHS.items()},
+    **{f"U{name}": (0, 2**bits - 1) for name, bits in _WIDTHS.items()},
+}
+FLOAT_TYPES = frozenset({"FLOAT", "DOUBLE"})
+TIME_TYPES = frozenset({"TIME", "TIME_NS"})
+ZONED_TYPES = frozenset({"TIMESTAMP WITH TIME ZONE", "TIMESTAMPTZ_NS"})
+TIMESTAMP_TYPES = ZONED_TYPES | {"TIMESTAMP", "TIMESTAMP_S", "TIMESTAMP_MS", "TIMESTAMP_NS"}
+TEMPORAL_TYPES = TIME_TYPES | TIMESTAMP_TYPES | {"DATE"}
+TEXT_TYPES = frozenset({"VARCHAR", "ENUM"})
+LABEL_TYPES = TEXT_TYPES | {"BOOLEAN", "UUID"}
+COLLATIONS = ("", "nocase", "noaccent", "nocase.noaccent", "locale")
+
+_PLAIN_TYPES = frozenset(INTEGER_RANGES) | FLOAT_TYPES | TEMPORAL_TYPES | LABEL_TYPES
+_DECIMAL = re.compile(r"DECIMAL\(([1-9][0-9]?),([1-9]?[0-9])\)")
+_CONVERSIONS = {
+    "INTERVAL": "epoch({})",
+    "TIME WITH TIME ZONE": "{}::TIME",
+    "BIGNUM": "{}::DOUBLE",
+    '"NULL"': "{}::INTEGER",
+}
+
+
+@dataclass(frozen=True)
+class Column:
+    """Construction checks every field, so `sql_type` and `collation` are safe to write into SQL."""
+
+    name: str
+    sql_type: str  # as typeof() prints it, except that every ENUM is just 'ENUM'
+    categorical: bool = False  # a number that is a label, such as a zone id
+    collation: str = ""  # under 'locale', equality is binary and the order is unknown
+
+    def __post_init__(self) -> None:
+        if not all(isinstance(text, str) for text in (self.name, self.sql_type, self.collation)):
+            raise CubeError("A column's name, type and collation must be text. Fit the model again.")
+        if self.sql_type.startswith("ENUM(") and self.sql_type.endswith(")"):
+            object.__setattr__(self, "sql_type", "ENUM")
+        if not is_supported(self.sql_type):
+            conversion = _CONVERSIONS.get(self.sql_type, "{}::VARCHAR").format(quoted(self.name))
+            raise CubeError(
+                f"Column {self.name!r} has type {brief(self.sql_type)}, which cannot be fitted. "
+                f"Leave it out, or fit {brief(conversion, 200)} instead."
+            )
+        if self.collation not in COLLATIONS or (self.collation and self.sql_type not in TEXT_TYPES):
+            raise CubeError(
+                f"Column {self.name!r} cannot have the collation {brief(self.collation)!r}. "
+                "Fit the model again."
+            )
+        if self.categorical and self.is_temporal:
+            raise CubeError(
+                f"Column {self.name!r} is a {self.sql_type}, and only numbers can be categorical. "
+                "Leave it out of categorical, or cast it to VARCHAR in the source."
+            )
+        # Text is a label already, so saying so must not make it a different column.
+        object.__setattr__(self, "categorical", bool(self.categorical) and self.sql_type not in LABEL_TYPES)
+
+    @cached_property
+    def is_label(self) -> bool:
+        return self.categorical or self.sql_type in LABEL_TYPES
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        """Whether it can be a measure."""
+        return not (self.is_label or self.is_temporal)
+
+    @cached_property
+    def is_float(self) -> bool:
+        return self.sql_type in FLOAT_TYPES
+
+    @cached_property
+    def is_temporal(self) -> bool:
+        return self.sql_type in TEMPORAL_TYPES
+
+    @cached_property
+    def precision(self) -> int:
+        """A DECIMAL's digits; 0 for any other type."""
+        return _decimal_digits(self.sql_type)[0]
+
+    @cached_property
+    def scale(self) -> int:
+        """A DECIMAL's digits after the point; 0 for any other type."""
+        return _decimal_digits(self.sql_type)[1]
+
+    @cached_property
+    def keys_per_unit(self) -> int:
+        """Keys in one of the column's own units (1, a day or a second). Floats have no such number."""
+        if self.is_temporal and self.sql_type != "DATE":
+            return 10**9 if self.sql_type.endswith("_NS") else 10**6
+        return int(10**self.scale)
+
+
+def is_supported(sql_type: str) -> bool:
+    return sql_type in _PLAIN_TYPES or _decimal_digits(sql_type)[0] > 0
+
+
+def find_column(columns: Sequence[Column], name: str) -> int:
+    """The position of the column with this name, ignoring case."""
+    names = [column.name for column in columns]
+    # DuckDB folds only ASCII letters, so 'É' and 'é' can both be columns: try its rule first.
+    for fold in (str, lambda text: text.encode(errors="replace").lower(), str.lower):
+        wanted = fold(name)
+        for position, candidate in enumerate(names):
+            if fold(candidate) == wanted:
+                return position
+    raise CubeError(
+        f"Column {brief(name)!r} is not in the model, which has {brief(', '.join(names), 1000)}. "
+        "Use one of those, or fit the model with it."
+    )
+
+
+def quoted(name: str) -> str:
+    """A name as a SQL identifier."""
+    return '"' + name.replace('"', '""') + '"'
+
+
+def brief(text: str, limit: int = 80) -> str:
+    """Text from outside, made fit for a one-line message."""
+    line = " ".join(text[: limit + 1].splitlines())
+    return line if len(text) <= limit else line[:limit] + "..."
+
+
+def _decimal_digits(sql_type: str) -> tuple[int, int]:
+    match = _DECIMAL.fullmatch(sql_type)
+    precision, scale = map(int, match.groups()) if match else (0, 0)
+    return (precision, scale) if scale <= precision <= 38 else (0, 0)

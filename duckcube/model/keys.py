@@ -1,0 +1,151 @@
+"""Keys: integers that sort as an ordered column's values do.
+
+An integer is its own key, a DECIMAL's is its unscaled value, a DATE's is its day, and a time's is
+its microsecond (nanosecond for the _NS types). A float's is its float64 bits, made monotone.
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from duckcube.model.arrays import Floats, Keys
+from duckcube.model.column import INTEGER_RANGES, TIME_TYPES, Column, brief
+from duckcube.model.errors import CubeError
+
+INT64_MAX = 2**63 - 1
+INFINITY_KEY = 0x7FF0_0000_0000_0000
+NAN_KEY = INFINITY_KEY + 1
+SECONDS_PER_DAY = 86_400
+
+_EXACT_NUMBER = re.compile(r"(-?[0-9]{1,40})(?:\.([0-9]{1,38}))?")
+_FLOAT_NUMBER = re.compile(r"-?(?:inf|[0-9]{1,40}(?:\.[0-9]{1,40})?(?:e[-+]?[0-9]{1,3})?)|nan")
+
+
+def as_keys(values: Iterable[int] | Keys) -> Keys:
+    """Integers as int64 if they all fit, else as Python ints."""
+    if isinstance(values, np.ndarray) and values.dtype.kind == "i":
+        return values.astype(np.int64, copy=False)
+    integers = values.tolist() if isinstance(values, np.ndarray) else list(values)
+    try:
+        return np.array(integers, dtype=np.int64)
+    except OverflowError:
+        return np.array([int(value) for value in integers], dtype=object)
+
+
+@lru_cache(maxsize=1024)
+def key_range(column: Column) -> tuple[int, int]:
+    """The least and greatest keys of the column's type."""
+    if column.is_float:
+        return -INFINITY_KEY, NAN_KEY
+    if column.sql_type in TIME_TYPES:
+        return 0, SECONDS_PER_DAY * column.keys_per_unit
+    if column.is_temporal:
+        infinity = 2**31 - 1 if column.sql_type == "DATE" else INT64_MAX
+        return -infinity, infinity
+    if column.precision:
+        return 1 - 10**column.precision, 10**column.precision - 1
+    return INTEGER_RANGES[column.sql_type]
+
+
+def finite_range(column: Column) -> tuple[int, int]:
+    """The least and greatest keys that are not NaN, an infinity or an infinite date."""
+    least, greatest = key_range(column)
+    if column.is_float or has_infinite_dates(column):
+        return least + 1, -least - 1
+    return least, greatest
+
+
+def has_infinite_dates(column: Column) -> bool:
+    return column.is_temporal and column.sql_type not in TIME_TYPES
+
+
+def float_keys(values: Floats) -> Keys:
+    """Keys of floats, where -0 is 0 and every NaN is one key above infinity, as in DuckDB."""
+    bits = np.asarray(values, dtype=np.float64).view(np.int64)
+    magnitude = bits & INT64_MAX
+    sign = bits >> 63
+    return np.where(magnitude > INFINITY_KEY, NAN_KEY, (magnitude ^ sign) - sign)
+
+
+def to_numbers(column: Column, keys: Keys) -> Floats:
+    """Keys as float64 in the column's own units: days for a DATE, seconds for times and timestamps."""
+    keys = np.asarray(keys)
+    if column.is_float:
+        keys = keys.astype(np.int64, copy=False)
+        bits = np.abs(keys) | (keys & ~INT64_MAX)
+        # The bits just above infinity are a signalling NaN, which would warn in arithmetic.
+        return np.where(keys > INFINITY_KEY, np.nan, bits.view(np.float64))
+    numbers = keys.astype(np.float64)
+    if column.keys_per_unit != 1:
+        numbers /= float(column.keys_per_unit)
+    if has_infinite_dates(column):
+        least, greatest = key_range(column)
+        numbers[keys <= least] = -np.inf
+        numbers[keys >= greatest] = np.inf
+    return numbers
+
+
+def to_text(column: Column, keys: Keys) -> list[str]:
+    """Short text that `from_text` reads back exactly: numbers as SQL writes them, times as their keys."""
+    if column.is_float:
+        write = _single_text if column.sql_type == "FLOAT" else repr
+        return [write(number) for number in to_numbers(column, keys).tolist()]
+    if column.scale:
+        return [_decimal_text(key, column.scale) for key in keys.tolist()]
+    return [str(key) for key in keys.tolist()]
+
+
+def from_text(column: Column, texts: Sequence[str]) -> Keys:
+    if column.is_float:
+        return float_keys(np.array([_read_float(column, text) for text in texts], dtype=np.float64))
+    return as_keys([_read_exact(column, text) for text in texts])
+
+
+def _decimal_text(key: int, scale: int) -> str:
+    whole, fraction = divmod(abs(key), 10**scale)
+    return f"{'-' if key < 0 else ''}{whole}.{fraction:0{scale}d}"
+
+
+def _nearest_single(number: float) -> np.float32:
+    with np.errstate(over="ignore", under="ignore"):
+        return np.float32(number)
+
+
+def _shortest(single: np.float32) -> float:
+    """The number with the fewest digits that rounds to this FLOAT."""
+    return float(np.format_float_scientific(single, unique=True))
+
+
+def _single_text(number: float) -> str:
+    # A key between two FLOATs is written at full length, which tells it from a FLOAT's short form.
+    single = _nearest_single(number)
+    return repr(_shortest(single)) if float(single) == number else f"{number:.17e}"
+
+
+def _read_float(column: Column, text: str) -> float:
+    if not (isinstance(text, str) and _FLOAT_NUMBER.fullmatch(text)):
+        raise _unreadable(column, text)
+    number = float(text)
+    if column.sql_type == "FLOAT" and text != f"{number:.17e}":
+        return float(_nearest_single(number))
+    return number
+
+
+def _read_exact(column: Column, text: str) -> int:
+    match = _EXACT_NUMBER.fullmatch(text) if isinstance(text, str) else None
+    if match is None or len(match[2] or "") > column.scale:
+        raise _unreadable(column, text)
+    key = int(match[1] + (match[2] or "").ljust(column.scale, "0"))
+    least, greatest = key_range(column)
+    if not least <= key <= greatest:
+        raise _unreadable(column, text)
+    return key
+
+
+def _unreadable(column: Column, text: object) -> CubeError:
+    return CubeError(
+        f"{brief(repr(text))} is not a value of the {column.sql_type} column {column.name!r}. "
+        "If it comes from a stored model, restore the model or fit it again."
+    )
