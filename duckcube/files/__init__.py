@@ -1,0 +1,6 @@
+"""The one place that reads users' files. Imports nothing of ours but model.errors."""
+
+from duckcube.files.opening import OpenedFile, open_file, open_stream
+from duckcube.files.options import ReadOptions
+
+__all__ = ["OpenedFile", "ReadOptions", "open_file", "open_stream"]

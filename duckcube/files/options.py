@@ -1,0 +1,46 @@
+"""What a user can say about a file. Each field is a flag: `date_order` is `--date-order`."""
+
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from duckcube.model.errors import CubeError
+
+CHOICES = {"decimal": (".", ","), "date_order": ("dmy", "mdy", "ymd"), "total_rows": ("drop", "keep")}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """None means: work it out from the file, and refuse if the file leaves it open."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    skip: int | None = None  # lines above the table
+    header_rows: int | None = None  # the first of them holds the names
+    decimal: str | None = None
+    date_order: str | None = None
+    total_rows: str | None = None
+    null: Sequence[str] = ()  # words that mean NULL in every column
+    types: Mapping[str, str] = field(default_factory=dict)  # column name -> SQL type
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "null", (self.null,) if isinstance(self.null, str) else tuple(self.null))
+        if self.delimiter in ("tab", r"\t"):
+            object.__setattr__(self, "delimiter", "\t")
+        mark = self.delimiter
+        if mark is not None and (len(mark) != 1 or mark in '"\r\n\0'):
+            raise CubeError(f"--delimiter must be one character other than a quote, or 'tab', not {mark!r}")
+        for name, choices in CHOICES.items():
+            if (value := getattr(self, name)) not in (None, *choices):
+                raise CubeError(f"{_flag(name)} must be {' or '.join(map(repr, choices))}, not {value!r}")
+        for name in ("skip", "header_rows"):
+            if (value := getattr(self, name)) is not None and (not isinstance(value, int) or value < 0):
+                raise CubeError(f"{_flag(name)} must be a whole number, 0 or more, not {value!r}")
+        try:
+            io.TextIOWrapper(io.BytesIO(), self.encoding or "utf-8")
+        except LookupError:
+            raise CubeError(f"--encoding {self.encoding!r} is unknown; try utf-8 or cp1252") from None
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")

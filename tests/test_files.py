@@ -1,0 +1,312 @@
+"""Files as people save them give their clean twin's rows, or an error that names the flag."""
+
+import gzip
+import io
+import tempfile
+from datetime import UTC, date, datetime, time
+
+import duckdb
+import pytest
+
+from duckcube.files import ReadOptions, open_file, open_stream
+from duckcube.model.errors import CubeError
+
+HEADER = "day,units,price,shop,country\n"
+BODY = """\
+2024-02-01,3,4.25,17,NA
+2024-03-04,1250,0.5,,Éire
+2024-05-06,-2,1999.99,21,Peru
+2024-07-08,40,12.5,17,Peru
+"""
+CLEAN = HEADER + BODY
+TYPES = {"day": "DATE", "units": "BIGINT", "price": "DOUBLE", "shop": "BIGINT", "country": "VARCHAR"}
+ROWS = [
+    (date(2024, 2, 1), 3, 4.25, 17, "NA"),
+    (date(2024, 3, 4), 1250, 0.5, None, "Éire"),
+    (date(2024, 5, 6), -2, 1999.99, 21, "Peru"),
+    (date(2024, 7, 8), 40, 12.5, 17, "Peru"),
+]
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture(scope="module")
+def con():
+    with duckdb.connect(config={"threads": 2}) as connection:
+        yield connection
+
+
+@pytest.fixture
+def scan(con):
+    def scan(path, **options):
+        with open_file(con, path, ReadOptions(**options)) as file:
+            described = con.execute(f"DESCRIBE {file.sql}").fetchall()
+            assert [column[:2] for column in described] == list(file.types.items())
+            return file.types, con.execute(file.sql).fetchall(), " | ".join(file.notes)
+
+    return scan
+
+
+@pytest.fixture
+def read(scan, tmp_path):
+    def read(content, name="sales.csv", **options):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return scan(tmp_path / name, **options)
+
+    return read
+
+
+@pytest.fixture
+def column(read):
+    def column(values, **options):
+        types, rows, notes = read("key\tx\n" + "".join(f"k\t{value}\n" for value in values), **options)
+        return types["x"], [row[1] for row in rows], notes
+
+    return column
+
+
+def with_days(spelling):
+    text = CLEAN
+    for day, *_ in ROWS:
+        text = text.replace(day.isoformat(), day.strftime(spelling))
+    return text
+
+
+TWINS = {
+    "clean": CLEAN,
+    "tabs": CLEAN.replace(",", "\t"),
+    "padding": CLEAN.replace(",", " , "),
+    "decimal commas": GERMAN,
+    "thousands points": GERMAN.replace("1250", "1.250").replace("1999", "1.999"),
+    "thousands spaces": GERMAN.replace("1250", "1\xa0250").replace("1999", "1 999"),
+    "thousands commas": CLEAN.replace("1250", '"1,250"').replace("1999.99", '"1,999.99"'),
+    "accounting": CLEAN.replace(",-2,", ",(2),").replace("4.25", "$4.25"),
+    **{f"{word} for NULL": CLEAN.replace(",,", f",{word},") for word in ("NA", "n/a", "NULL", r"\N", "-")},
+    "padded title": "Sales,,,,\n,,,,\n" + CLEAN,
+    "export details": 'Shop 5" report\nExported:,2024-09-01\n\n' + CLEAN,
+    "separator hint": "sep=;\n" + GERMAN,
+    "blank lines": HEADER + "   \n\n" + BODY + ",,,,\n,,,,\n\n",
+    "trailing separators": CLEAN.replace("\n", ",\n"),
+    "mixed line ends": CLEAN.replace("\n", "\r\n", 2),
+    "old Mac line ends": CLEAN.replace("\n", "\r"),
+    "repeated header": CLEAN.replace("2024-05", HEADER + "2024-05"),
+    "decomposed accents": CLEAN.replace("É", "E\u0301"),
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    "gzip": gzip.compress(("Sales\r\n\n" + CLEAN).encode()),
+    "month names": with_days("%d-%b-%y"),
+    "long dates": with_days('"%B %d, %Y"'),
+    "year first": with_days("%Y/%m/%d"),
+}
+
+
+@pytest.mark.parametrize("name", TWINS)
+def test_twin_of_the_clean_file(read, name):
+    assert read(TWINS[name])[:2] == (TYPES, ROWS)
+
+
+SETTLED = {
+    "encoding": (CLEAN.encode("cp1252"), "line 3 .*--encoding", {"encoding": "cp1252"}),
+    "month first": (
+        with_days("%m/%d/%Y"),
+        "'02/01/2024' in column 'day'.*--date-order",
+        {"date_order": "mdy"},
+    ),
+    "short years": (with_days("%d/%m/%y"), "column 'day'.*--date-order ymd", {"date_order": "dmy"}),
+    "total": (CLEAN + "Total,1291,2017.24,,\n", "'Total,1291.*--total-rows", {"total_rows": "drop"}),
+    "short total": (CLEAN + "Total:,1291\n", "'Total:,1291.*--total-rows", {"total_rows": "drop"}),
+    "bare sum": (CLEAN + ",1291,,,\n", "',1291.*--total-rows", {"total_rows": "drop"}),
+    "subtotals": (CLEAN + "Peru Total,38,,,\nGrand Total,1291,,,\n", "--total-rows", {"total_rows": "drop"}),
+    "footnote": (CLEAN + ",,,,\nSource: the till,,,,\n", "'Source.*--total-rows", {"total_rows": "drop"}),
+    "units": (HEADER + ",pcs,EUR,,\n" + BODY, "line 2 .*--header-rows 2", {"header_rows": 2}),
+    "group names": ("when,sale,sale,where,where\n" + CLEAN, "line 2 .*--skip 1", {"skip": 1}),
+}
+
+
+@pytest.mark.parametrize("name", SETTLED)
+def test_ambiguous_file_is_refused_until_a_flag_settles_it(read, name):
+    content, message, options = SETTLED[name]
+    with pytest.raises(CubeError, match=message) as caught:
+        read(content)
+    assert "\n" not in str(caught.value)
+    assert read(content, **options)[:2] == (TYPES, ROWS)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        ("\n \n", "is empty"),
+        (HEADER, "header but no rows"),
+        (HEADER + ",,,,\n", "header but no rows"),
+        (bytes(range(256)), "binary file"),
+        (b"PK\x03\x04 workbook", "Excel"),
+        (gzip.compress(CLEAN.encode())[:-20], "cannot read"),
+        (CLEAN + "2024-08-09,1,250,2.5,17,Peru\n", "line 6 .*6 fields where the table has 5"),
+        (CLEAN + "2024-08-09,1", "line 6 .*2 fields"),
+        (CLEAN.replace("Éire", '"Éire'), "line 3 .*quote"),
+        ("Report,Sales\nRows,2\n\ncity,temp\nLima,21\nOslo,3\n", "title or the header.*--skip 3"),
+        ("1,2\n5,7\n3,4\n", "--header-rows 0"),
+        ("a;b\n1,5;2.5\n", "'2.5' in column 'b' and '1,5' in column 'a' disagree.*--decimal"),
+    ],
+)
+def test_refused(read, content, message):
+    with pytest.raises(CubeError, match=message):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    ("values", "type_", "expected"),
+    [
+        (["01234", "90210", "NA"], "VARCHAR", ["01234", "90210", None]),
+        (["NA", "US", "NULL"], "VARCHAR", ["NA", "US", None]),
+        (["9007199254740993", "-9223372036854775808"], "BIGINT", [2**53 + 1, -(2**63)]),
+        (["1", str(10**30 + 1)], "HUGEINT", [1, 10**30 + 1]),
+        (["1", "9" * 40], "VARCHAR", ["1", "9" * 40]),
+        (["1e3", ".5", "-inf", "NaN"], "DOUBLE", [1000, 0.5, float("-inf"), None]),
+        (["\u22125", "7-", "-$1,000.50", "1e-2"], "DOUBLE", [-5, -7, -1000.5, 0.01]),
+        (["$5", "€5"], "VARCHAR", ["$5", "€5"]),
+        (["TRUE", "false"], "BOOLEAN", [True, False]),
+        (["9:05", "23:00:01"], "TIME", [time(9, 5), time(23, 0, 1)]),
+        (["1/2/2024", "13/2/2024"], "DATE", [date(2024, 2, 1), date(2024, 2, 13)]),
+        (["1/2/99", "2/13/24"], "DATE", [date(1999, 1, 2), date(2024, 2, 13)]),
+        (
+            ["1/13/2024 1:05 PM", "1/2/2024"],
+            "TIMESTAMP",
+            [datetime(2024, 1, 13, 13, 5), datetime(2024, 1, 2)],
+        ),
+        (["2024-01-02", "2024-01-02T03:04"], "TIMESTAMP", [datetime(2024, 1, 2), datetime(2024, 1, 2, 3, 4)]),
+        (
+            ["2024-01-02T03:00Z", "2024-01-02 04:00:00 +0100"],
+            "TIMESTAMP WITH TIME ZONE",
+            [datetime(2024, 1, 2, 3, tzinfo=UTC)] * 2,
+        ),
+    ],
+)
+def test_column_type(column, values, type_, expected):
+    assert column(values)[:2] == (type_, expected)
+
+
+def test_three_digits_after_a_mark_need_evidence(column, read):
+    with pytest.raises(CubeError, match=r"'3\.114' in column 'x'.*--decimal"):
+        column(["5", "3.114"])
+    assert column(["5", "3.114"], decimal=",")[:2] == ("BIGINT", [5, 3114])
+    assert column(["5", "3.114"], decimal=".")[:2] == ("DOUBLE", [5, 3.114])
+    assert read("a,b\n5,3.114\n")[1] == [(5, 3.114)]
+    assert read("price\n4,25\n8,5\n")[1] == [(4.25,), (8.5,)]
+
+
+def test_one_date_column_explains_another(read):
+    assert read("a,b\n13/01/2024,01/02/2024\n")[1] == [(date(2024, 1, 13), date(2024, 2, 1))]
+    with pytest.raises(CubeError, match=r"'13/01/2024'.*--date-order mdy"):
+        read("a,b\n13/01/2024,01/02/2024\n", date_order="mdy")
+
+
+def test_types_come_from_every_row(read):
+    types, rows, _ = read("a,b,c,d\n" + "1,1,01/02/2024,\n" * 21_000 + "2.55,007,01/13/2024,4\n")
+    assert list(types.values()) == ["DOUBLE", "VARCHAR", "DATE", "BIGINT"]
+    assert (rows[0], rows[-1]) == ((1, "1", date(2024, 1, 2), None), (2.55, "007", date(2024, 1, 13), 4))
+
+
+def test_a_stray_word_is_named(column):
+    values = ["1.5", "2", "3", "4", "5", "about 5"]
+    type_, _, notes = column(values)
+    assert type_ == "VARCHAR"
+    assert "'about 5'" in notes
+    with pytest.raises(CubeError, match=r"'about 5' in column 'x'.*--null"):
+        column(values, types={"x": "double"})
+    assert column(values, null="about 5")[:2] == ("DOUBLE", [1.5, 2, 3, 4, 5, None])
+
+
+def test_forced_types(column):
+    assert column(["007", "12"], types={"X": "int"})[:2] == ("INTEGER", [7, 12])
+    assert column(["01/02/03"], types={"x": "text"})[:2] == ("VARCHAR", ["01/02/03"])
+    for types, message in [
+        ({"x": "int"}, "'2.5'"),
+        ({"y": "int"}, "'key', 'x'"),
+        ({"x": "real money"}, "type"),
+    ]:
+        with pytest.raises(CubeError, match=message):
+            column(["2.5"], types=types)
+
+
+def test_headers(read):
+    assert list(read(",a,A,\n0,x,1,2\n1,y,2,3\n")[0]) == ["column0", "a", "A_1", "column3"]
+    assert list(read("land,2023,2024\nPeru,5,6\nChad,7,8\n")[0]) == ["land", "2023", "2024"]
+    assert read("1.5,x\n2.5,y\n")[1] == [(1.5, "x"), (2.5, "y")]
+    assert read("a,,c\nx,y,z\nu,v,w\n")[1] == [("x", "y", "z"), ("u", "v", "w")]
+    assert read("x\n\n1\n\n2\n")[1] == [(None,), (1,), (None,), (2,)]
+
+
+def test_long_field(read):
+    assert read(f"n,shape\n1,{'x' * 200_000}\r\n")[1] == [(1, "x" * 200_000)]
+
+
+def test_a_firm_named_total_can_be_kept(read):
+    assert read("firm,n\nShell,1\nTotal,2\n", total_rows="keep")[1] == [("Shell", 1), ("Total", 2)]
+
+
+def test_filters_never_meet_a_dropped_row(con, tmp_path):
+    (path := tmp_path / "a.csv").write_text(CLEAN + HEADER + "Total,1291,,,\n", "utf-8")
+    with open_file(con, path, ReadOptions(total_rows="drop")) as file:
+        query = f"SELECT sum(units) FROM ({file.sql}) WHERE day > '2024-04-01' AND units > 0"
+        assert con.execute(query).fetchall() == [(40,)]
+
+
+def test_users_text_stays_text(read):
+    read("other\n1\n", "it's1.csv")
+    types, rows, _ = read('"a""b",c\'d\n"x\ny",it\'s\n', "it's[1].csv", null=["it's"])
+    assert (list(types), rows) == (['a"b', "c'd"], [("x\ny", None)])
+
+
+def test_only_a_messy_file_is_copied_and_only_while_open(con, tmp_path, monkeypatch):
+    (temp := tmp_path / "temp").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(temp))
+    for name, copies in [("clean", 0), ("padded title", 0), ("thousands points", 0), ("mixed line ends", 1)]:
+        (path := tmp_path / "a.csv").write_bytes(TWINS[name].encode())
+        with open_file(con, path) as file:
+            assert con.execute(file.sql).fetchall() == con.execute(file.sql).fetchall() == ROWS
+            assert len(list(temp.glob("*/*"))) == copies
+        assert path.read_bytes() == TWINS[name].encode()
+    with pytest.raises(CubeError), open_stream(con, io.BytesIO(HEADER.encode())):
+        pass
+    assert not list(temp.iterdir())
+
+
+def test_stream(con):
+    with open_stream(con, io.BytesIO(GERMAN.encode("utf-16"))) as file:
+        assert (file.types, con.execute(file.sql).fetchall()) == (TYPES, ROWS)
+
+
+def test_csv_glob_is_typed_as_one_table(scan, tmp_path):
+    for number, text in enumerate(["a,b\n1,x\n", "a,b\n2,y\n", "Title\n\nc;A\n7;2.5\n"]):
+        (tmp_path / f"{number}.csv").write_text(text)
+    types, rows, _ = scan(tmp_path / "*.csv")
+    assert types == {"a": "DOUBLE", "b": "VARCHAR", "c": "BIGINT"}
+    assert rows == [(1, "x", None), (2, "y", None), (2.5, None, 7)]
+
+
+def test_parquet_folder_and_glob(con, scan, tmp_path):
+    for year, value in [(2023, "1"), (2024, "2.55::DOUBLE")]:
+        (tmp_path / f"year={year}").mkdir()
+        con.sql(f"SELECT {value} AS x").write_parquet(str(tmp_path / f"year={year}" / "part.parquet"))
+    for path in (tmp_path, tmp_path / "*" / "*.parquet"):
+        assert scan(path)[:2] == ({"x": "DOUBLE", "year": "BIGINT"}, [(1, 2023), (2.55, 2024)])
+
+
+def test_json(read):
+    text = '{"a": 1, "d": "2024-01-02", "e": "01-02-2024"}\n' * 21_000 + '{"a": 2.55}\n'
+    types, rows, _ = read(text, "a.jsonl")
+    assert (types, rows[-1][0]) == ({"a": "DOUBLE", "d": "DATE", "e": "VARCHAR"}, 2.55)
+
+
+def test_bad_paths(scan, read, tmp_path):
+    for path, message in [("absent.csv", "no file is named"), ("*.csv", "no file matches"), ("", "folder")]:
+        with pytest.raises(CubeError, match=message):
+            scan(tmp_path / path)
+    with pytest.raises(CubeError, match="cannot read"):
+        read(CLEAN, "a.parquet")
+
+
+@pytest.mark.parametrize("option", ["encoding", "delimiter", "skip", "decimal", "date_order", "total_rows"])
+def test_bad_option(option):
+    with pytest.raises(CubeError, match="--" + option.replace("_", "-")):
+        ReadOptions(**{option: "perhaps"})
