@@ -1,0 +1,165 @@
+"""Integrals of Gaussians over ranges and boxes.
+
+Each returns the integrals of 1, x and x squared against the density. Times a cluster's N, they are
+its COUNT, SUM and SUMSQ inside the range.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from duckcube.model.arrays import Floats
+
+FAR = 40.0  # standard deviations beyond which a double holds no mass
+NARROW = 1e-3  # a range this narrow is better served by a series than by a difference
+NEGLIGIBLE = 1e-9  # of a cluster's mass
+SINGULAR = 1e-10  # a column with less of its variance unexplained is fixed by the others
+SOBOL_POWER = 9  # 512 points
+CLUSTERS_AT_ONCE = 64
+
+
+class Moments(NamedTuple):
+    mass: Floats
+    first: Floats
+    second: Floats
+
+
+def range_moments(mean: Floats, deviation: Floats, low: Floats | float, high: Floats | float) -> Moments:
+    """Moments over low <= x <= high. The arguments broadcast, such as (K,) against (Q, 1).
+
+    Ends may be infinite. A cluster with no deviation is a point, wholly inside or outside.
+    """
+    mass, centre, variance = _truncated(*_standard_ends(mean, deviation, low, high))
+    with np.errstate(over="ignore"):
+        inside = np.clip(mean + deviation * centre, low, high)
+    return _moments(mass, inside, deviation * np.sqrt(variance))
+
+
+def box_moments(
+    means: Floats, deviations: Floats, correlations: Floats, low: Floats, high: Floats, column: int = 0
+) -> Moments:
+    """(K,) moments of `column` over the box low <= x <= high, for correlated Gaussians.
+
+    means, deviations: (K, D). correlations: (K, D, D), which may be singular. low, high: (D,).
+    Exact for a cluster that the box cuts in at most one column. For the rest a fixed rule is used,
+    good to about 0.1% of the cluster's mass, so one question always has one answer.
+    """
+    a, b = _standard_ends(means, deviations, low, high)
+    marginal = _truncated(a, b)[0]
+    touched = marginal.min(axis=1) > NEGLIGIBLE
+    cuts = np.maximum((marginal < 1 - NEGLIGIBLE).sum(axis=1), 1)
+    tightest_first = np.argsort(marginal, axis=1, kind="stable")  # leaves the least to the rule
+    varies = deviations > 0
+    correlations = np.where(varies[:, :, None] & varies[:, None, :], correlations, 0.0)
+
+    mass, centre, variance = np.zeros((3, len(means)))
+    for count in np.unique(cuts[touched]):
+        alike = np.flatnonzero(touched & (cuts == count))
+        for group in np.array_split(alike, -(-len(alike) // CLUSTERS_AT_ONCE)):
+            k, cut = group[:, None], tightest_first[group, :count]
+            order = np.hstack([cut, np.full_like(k, column)])
+            factor = _cholesky(correlations[k[:, :, None], order[:, :, None], order[:, None, :]])
+            mass[group], centre[group], variance[group] = _genz(factor, a[k, cut], b[k, cut])
+    with np.errstate(over="ignore"):
+        inside = np.clip(means[:, column] + deviations[:, column] * centre, low[column], high[column])
+    return _moments(mass, inside, deviations[:, column] * np.sqrt(variance))
+
+
+def _standard_ends(
+    mean: Floats, deviation: Floats, low: Floats | float, high: Floats | float
+) -> tuple[Floats, Floats]:
+    """The ends in standard deviations from the mean, finite and in order."""
+    varies = deviation > 0
+    scale = np.where(varies, deviation, 1.0)
+    with np.errstate(over="ignore"):
+        a = np.where(varies, (low - mean) / scale, np.where(low <= mean, -FAR, FAR))
+        b = np.where(varies, (high - mean) / scale, np.where(mean <= high, FAR, -FAR))
+    a = np.clip(a, -FAR, FAR)
+    return a, np.clip(b, a, FAR)
+
+
+def _lower_tail(a: Floats, b: Floats) -> tuple[Floats, Floats, Floats]:
+    """Mirror [a, b] to the left, where the CDF keeps its precision: the sign, the CDF there, the mass."""
+    sign = np.where(a + b > 0, -1.0, 1.0)
+    below = ndtr(np.minimum(sign * a, sign * b))
+    return sign, below, np.maximum(ndtr(np.maximum(sign * a, sign * b)) - below, 0.0)
+
+
+def _truncated(a: Floats, b: Floats) -> tuple[Floats, Floats, Floats]:
+    """The standard normal's mass in [a, b], and its mean and variance there."""
+    mass = _lower_tail(a, b)[2]
+    divisor = np.maximum(mass, np.finfo(float).tiny)
+    at_a, at_b = _density(a) / divisor, _density(b) / divisor
+    mean = at_a - at_b
+    variance = 1 + a * at_a - b * at_b - np.clip(mean, a, b) ** 2
+
+    width, middle = b - a, (a + b) / 2
+    narrow = width < NARROW
+    mass = np.where(narrow, width * _density(middle) * (1 + width**2 * (middle**2 - 1) / 24), mass)
+    mean = np.where(narrow, middle * (1 - width**2 / 12), mean)
+    variance = np.where(narrow, width**2 / 12, variance)
+    return mass, np.clip(mean, a, b), np.clip(variance, 0.0, np.minimum(width**2 / 4, 1.0))
+
+
+def _density(z: Floats) -> Floats:
+    density: Floats = np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi)
+    return density
+
+
+def _moments(mass: Floats, mean: Floats, deviation: Floats) -> Moments:
+    """From the mean and deviation inside the range, which mean nothing where there is no mass."""
+    mean = np.where(mass > 0, mean, 0.0)
+    with np.errstate(over="ignore"):
+        return Moments(mass, mass * mean, mass * mean * mean + mass * deviation * deviation)
+
+
+def _cholesky(correlations: Floats) -> Floats:
+    """(K, C, C) lower factors with rows of length 1, even of singular or slightly indefinite input."""
+    factor = np.zeros_like(correlations, dtype=float)
+    for j in range(factor.shape[1]):
+        unexplained = np.maximum(1 - (factor[:, j:, :j] ** 2).sum(axis=2), 0.0)
+        free = unexplained[:, :1] > SINGULAR
+        pivot = np.sqrt(np.where(free, unexplained[:, :1], 1.0))
+        residual = correlations[:, j:, j] - np.einsum("kia,ka->ki", factor[:, j:, :j], factor[:, j, :j])
+        factor[:, j:, j] = free * np.clip(residual / pivot, -np.sqrt(unexplained), np.sqrt(unexplained))
+        factor[:, j, j] = (free * pivot)[:, 0]
+    return factor
+
+
+def _genz(factor: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats, Floats]:
+    """(K,) the mass in the box [a, b] (K, C), and there the mean and variance of one more variable.
+
+    `factor` (K, C + 1, C + 1) has that variable last. Genz's transform draws each column inside its
+    range given those before it; the last column is integrated exactly.
+    """
+    last = a.shape[1] - 1
+    rule = _sobol(last) if last else np.empty((0, 1))
+    shift = np.zeros((last + 2, len(a), rule.shape[1]))  # each variable's mean, given the draws so far
+    weight = np.ones(shift.shape[1:])
+    for j in range(last):
+        given = shift[j] if j else shift[j, :, :1]  # the first range is the same at every point
+        sign, below, mass = _lower_tail(*_standard_ends(given, factor[:, j, j, None], a[:, [j]], b[:, [j]]))
+        # Mirroring the point as well keeps the integrand continuous where the sign changes.
+        draw = sign * np.clip(ndtri(below + mass * (0.5 + sign * (rule[j] - 0.5))), -FAR, FAR)
+        shift[j + 1 :] += factor[:, j + 1 :, j].T[:, :, None] * draw
+        weight *= mass
+    ends = _standard_ends(shift[last], factor[:, last, last, None], a[:, [last]], b[:, [last]])
+    mass, mean, variance = _truncated(*ends)
+    weight *= mass
+    slope, rest = factor[:, -1, last, None], factor[:, -1, -1, None]
+    mean, variance = shift[-1] + slope * mean, slope**2 * variance + rest**2
+
+    share = weight / np.maximum(weight.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+    centre = (share * mean).sum(axis=1)
+    return weight.mean(axis=1), centre, (share * (variance + (mean - centre[:, None]) ** 2)).sum(axis=1)
+
+
+@lru_cache(maxsize=32)
+def _sobol(dimensions: int) -> Floats:
+    """(dimensions, points) in the open unit cube. In one dimension this is the midpoint rule."""
+    from scipy.stats import qmc  # slow to import, and only full covariance needs it
+
+    points: Floats = qmc.Sobol(dimensions, scramble=False).random_base2(SOBOL_POWER).T.copy()
+    return points + 0.5 ** (SOBOL_POWER + 1)
