@@ -62,6 +62,21 @@ def test_every_arrow_layout_reads_the_same(con, sql_type, categorical):
         assert listed(Rows.from_arrow([column], [pa.chunked_array(array.chunks * 2)])) == listed(rows) * 2
 
 
+def test_fields_of_a_struct_given_to_a_udf(con):
+    received = []
+
+    def keep(structs):
+        received.append(structs.chunk(0).field(0))
+        return pa.array([True] * len(structs))
+
+    con.create_function("keep", keep, None, "BOOLEAN", type="arrow", side_effects=True)
+    for sql_type in VALUES:
+        column, rows = make_table(con, sql_type)
+        con.execute("SELECT keep({x: x}) FROM t").fetchall()
+        assert listed(Rows.from_arrow([column], [received.pop()])) == listed(rows)
+    con.remove_function("keep")
+
+
 @pytest.mark.parametrize(("sql_type", "categorical"), CASES)
 def test_rows_survive_arrow_and_parquet(con, tmp_path, sql_type, categorical):
     column, rows = make_table(con, sql_type, categorical)

@@ -1,7 +1,9 @@
 """Awkward values of every column type, as text that DuckDB casts."""
 
 import duckdb
+import numpy as np
 
+from duckcube.ask.schema import Schema
 from duckcube.model.column import INTEGER_RANGES, Column
 from duckcube.model.rows import Rows
 
@@ -81,3 +83,52 @@ def make_table(con, sql_type, categorical=False):
     con.execute("INSERT INTO t SELECT unnest($1), unnest($2)", [list(range(len(values))), values])
     column = Column("x", con.execute("SELECT typeof(x) FROM t").fetchall()[0][0], categorical)
     return column, Rows.from_arrow([column], arrow_columns(con, "SELECT x FROM t ORDER BY i"))
+
+
+def schema_of(columns, rows, complete=True):
+    """The schema of a model that knows every label in these rows."""
+    labels = {i: frozenset(rows.columns[i].labels.to_pylist()) for i, c in enumerate(columns) if c.is_label}
+    return Schema(tuple(columns), labels, dict.fromkeys(labels, complete))
+
+
+def read_table(con, table, categorical=(), collations=None):
+    """The schema and rows of a table whose first column, the row number, is not fitted."""
+    names = [name for name, *_ in con.execute(f"DESCRIBE {table}").fetchall()][1:]
+    (types,) = con.execute(f"SELECT typeof(COLUMNS(*)) FROM {table} LIMIT 1").fetchall()
+    columns = [
+        Column(name, sql_type, name in categorical, (collations or {}).get(name, ""))
+        for name, sql_type in zip(names, types[1:], strict=True)
+    ]
+    rows = Rows.from_arrow(columns, arrow_columns(con, f"FROM {table} ORDER BY 1")[1:])
+    return schema_of(columns, rows), rows
+
+
+def make_flights(con):
+    """Create a small table `flights` of many types, with NULLs throughout; return its schema and rows."""
+    choices = {
+        "day DATE": "'2013-05-31', '2013-06-01', '2013-06-30', '2013-07-01', 'infinity'",
+        "seen TIMESTAMPTZ": "'2013-06-01 03:00:00+00', '2013-06-01 04:00:00+00', '2013-06-02 00:00:00+00'",
+        "origin VARCHAR": "'JFK', 'LGA', 'EWR', 'jfk', '', 'it''s', 'J%'",
+        "city VARCHAR COLLATE nocase.noaccent": "'Zürich', 'zurich', 'ZURICH', 'Åre', 'bern', 'İzmir'",
+        "size ENUM('small', 'medium', 'large')": "'small', 'medium', 'large'",
+        "late BOOLEAN": "true, false",
+        "zone INTEGER": "1, 2, 7, 9",
+        "distance INTEGER": "-1, 0, 1, 2, 3, 4, 500, 1000",
+        "fare DECIMAL(6,2)": "0.06, 0.07, 0.08, 5, 20, 20.01",
+        "delay DOUBLE": "-0.0, 0.1, 0.07, 2.5, 60, 'nan'::DOUBLE, '-inf'::DOUBLE",
+        '"a ""b"".c" FLOAT': "0.1, 2.5, 3",
+    }
+    random = np.random.default_rng(0)
+    con.execute(f"CREATE OR REPLACE TABLE flights (i INTEGER, {', '.join(choices)})")
+    picks = [
+        f"unnest(list_select([{values}, NULL], {random.integers(1, values.count(',') + 3, 300).tolist()}))"
+        for values in choices.values()
+    ]
+    con.execute(f"INSERT INTO flights SELECT unnest(range(300)), {', '.join(picks)}")
+    return read_table(con, "flights", ["zone"], {"city": "nocase.noaccent"})
+
+
+def exact_matches(con, condition, table="flights"):
+    """(N,): the rows that DuckDB's WHERE would keep."""
+    (kept,) = arrow_columns(con, f"SELECT coalesce(({condition}\n), false) FROM {table} ORDER BY i")
+    return kept.to_numpy()

@@ -1,0 +1,167 @@
+"""The values of a column that pass one comparison."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from operator import ge, gt, le, lt
+
+import pyarrow as pa
+
+from duckcube.ask.regions import Region
+from duckcube.ask.schema import Schema
+from duckcube.model.column import TEXT_TYPES, Column
+from duckcube.model.errors import CubeError
+from duckcube.model.keys import as_keys, from_text, key_range, to_text
+from duckcube.sql.ranges.casts import cast, incomparable
+from duckcube.sql.ranges.cuts import cuts, round_up_to_type
+from duckcube.sql.ranges.literals import Literal, Vector
+from duckcube.sql.scratch import select, text_sql
+
+_ORDERINGS = {"<": lt, "<=": le, ">": gt, ">=": ge}
+_FOLDS = {"nocase": "lower(x)", "noaccent": "strip_accents(x)", "nocase.noaccent": "strip_accents(lower(x))"}
+_UUID = re.compile(r"[0-9a-fA-F]{8}(?:-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}")
+
+
+def compare(
+    schema: Schema, position: int, operator: str, literals: Sequence[Literal], time_zone: str
+) -> Region:
+    """`column <operator> literal`. With '=' there may be any number of literals, as for IN."""
+    column = schema.columns[position]
+    if not column.is_label:
+        return _compare_keys(column, operator, literals, time_zone)
+    if column.categorical:
+        return _compare_categories(schema, position, operator, literals)
+    if column.sql_type == "BOOLEAN":
+        return _compare_booleans(column, operator, literals)
+    texts = _uuids(column, literals) if column.sql_type == "UUID" else _texts(column, literals)
+    if operator == "=" and column.collation not in _FOLDS:
+        return Region.of_labels(texts)
+
+    texts, labels = _folded(column, texts), _labels_by_fold(schema, position)
+    if operator == "=":
+        named = [label for text in texts for label in labels.get(text, ())]
+        if not schema.complete[position]:
+            # An unlisted spelling may match too. One stand-in per text keeps AND and NOT consistent.
+            named += [_unlisted(schema.labels[position], text) for text in texts]
+        return Region.of_labels(named)
+    _require_all_labels(schema, position, operator)
+    if column.collation == "locale" or column.sql_type == literals[0].sql_type == "ENUM":
+        raise CubeError(
+            f"The model does not know the order of the labels of {column.name!r}, which {operator} needs. "
+            "List the labels with IN."
+        )
+    passes = _ORDERINGS[operator]
+    return Region.of_labels(label for text in labels if passes(text, texts[0]) for label in labels[text])
+
+
+def like(schema: Schema, position: int, operator: str, pattern: Literal, escape: Literal | None) -> Region:
+    """`column LIKE pattern`, or ILIKE."""
+    column = schema.columns[position]
+    if column.sql_type not in TEXT_TYPES:
+        raise CubeError(
+            f"{operator} needs text, and {column.name!r} is {column.sql_type}. "
+            "Use a comparison, or cast the column to VARCHAR in the source."
+        )
+    _require_all_labels(schema, position, operator)
+    texts = _texts(column, [pattern, escape] if escape else [pattern])
+    collate = f" COLLATE {column.collation}" if column.collation in _FOLDS else ""
+    test = f"(x{collate}) {operator} " + " ESCAPE ".join(map(text_sql, texts))
+    labels = pa.array(list(schema.labels[position]), pa.string())
+    (matches,) = select(test, {"x": labels})
+    return Region.of_labels(labels.filter(matches).to_pylist())
+
+
+def _compare_keys(column: Column, operator: str, literals: Sequence[Literal], time_zone: str) -> Region:
+    intervals = cuts(column, literals, time_zone)
+    if operator == "=":
+        return Region.of_intervals(intervals)
+    first, after = intervals[0]
+    return Region((first if operator in ("<", ">=") else after,), operator in ("<", "<="))
+
+
+def _compare_categories(schema: Schema, position: int, operator: str, literals: Sequence[Literal]) -> Region:
+    column = schema.columns[position]
+    region = _compare_keys(column, operator, literals, "")
+    intervals = list(zip(region.edges[::2], region.edges[1::2], strict=False))
+    # A DOUBLE may equal a thousand BIGINTs, which is as good as a range.
+    if operator == "=" and sum(stop - start for start, stop in intervals) <= len(literals):
+        least, greatest = key_range(column)
+        keys = as_keys(
+            [key for interval in intervals for key in range(*interval) if least <= key <= greatest]
+        )
+        return Region.of_labels(to_text(column, keys[round_up_to_type(column, keys) == keys]))
+    _require_all_labels(schema, position, "a range")
+    known = schema.remember(("keys", position), lambda: _labels_by_key(schema, position), len)
+    return Region.of_labels([label for key, label in known.items() if region.holds(key)])
+
+
+def _labels_by_key(schema: Schema, position: int) -> dict[int, str]:
+    labels = list(schema.labels[position])
+    return dict(zip(from_text(schema.columns[position], labels).tolist(), labels, strict=True))
+
+
+def _compare_booleans(column: Column, operator: str, literals: Sequence[Literal]) -> Region:
+    numbers = []
+    for literal in literals:
+        if literal.sql_type in TEXT_TYPES:
+            numbers += [
+                item for item in cast(column, Vector.of("VARCHAR", [literal.value]), "").items() if item
+            ]
+        else:
+            numbers.append(literal)
+    region = _compare_keys(column, operator, numbers, "")
+    return Region.of_labels([label for key, label in enumerate(("false", "true")) if region.holds(key)])
+
+
+def _texts(column: Column, literals: Sequence[Literal]) -> list[str]:
+    for literal in literals:
+        if literal.sql_type not in TEXT_TYPES:
+            raise CubeError(
+                f"Column {column.name!r} is text, but the value is {literal.sql_type}. "
+                "Quote the value; or, since a file named in SQL is read as FROM reads it, "
+                "cast the column in the source or use `duckcube fit`."
+            )
+    return [literal.value for literal in literals]
+
+
+def _uuids(column: Column, literals: Sequence[Literal]) -> list[str]:
+    for literal in literals:
+        if literal.sql_type not in TEXT_TYPES and literal.sql_type != "UUID":
+            raise incomparable(column, literal.sql_type)
+    texts = [literal.value for literal in literals]
+    if all(map(_UUID.fullmatch, texts)):
+        return [text.lower() for text in texts]
+    return [item.value for item in cast(column, Vector.of("VARCHAR", texts), "").items() if item]
+
+
+def _folded(column: Column, texts: list[str]) -> list[str]:
+    """Texts as the column's collation compares them."""
+    if column.collation not in _FOLDS:
+        return texts
+    if all(map(str.isascii, texts)):
+        return texts if column.collation == "noaccent" else [text.lower() for text in texts]
+    return list(select(_FOLDS[column.collation], {"x": pa.array(texts, pa.string())})[0].to_pylist())
+
+
+def _labels_by_fold(schema: Schema, position: int) -> dict[str, list[str]]:
+    def group() -> dict[str, list[str]]:
+        labels, groups = list(schema.labels[position]), defaultdict(list)
+        for label, text in zip(labels, _folded(schema.columns[position], labels), strict=True):
+            groups[text].append(label)
+        return dict(groups)
+
+    return schema.remember(("folds", position), group, len)
+
+
+def _unlisted(known: frozenset[str], text: str) -> str:
+    while text in known:
+        text += "\0"
+    return text
+
+
+def _require_all_labels(schema: Schema, position: int, test: str) -> None:
+    if not schema.complete[position]:
+        raise CubeError(
+            f"Column {schema.columns[position].name!r} has more labels than the model lists, so {test} "
+            "cannot be answered. Use = or IN, raise the budget, or fit the test as a BOOLEAN column."
+        )

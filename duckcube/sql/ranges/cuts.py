@@ -1,0 +1,248 @@
+"""Where a value cuts an ordered column: the least key that is >= it, and the least that is > it.
+
+Each common pair of types has a rule that repeats DuckDB's arithmetic, on one value or on an array.
+A rule also says which values it has settled. DuckDB itself is asked about the rest.
+"""
+
+import math
+import struct
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from duckcube.model.arrays import Keys
+from duckcube.model.column import TEXT_TYPES, TIME_TYPES, ZONED_TYPES, Column
+from duckcube.model.keys import (
+    INT64_MAX,
+    NAN_KEY,
+    SECONDS_PER_DAY,
+    as_keys,
+    finite_range,
+    float_keys,
+    has_infinite_dates,
+    key_range,
+    to_numbers,
+)
+from duckcube.sql.ranges.casts import cast, incomparable, read_iso, search_cuts, utc_offset
+from duckcube.sql.ranges.literals import Literal, Vector, typed
+
+Cut = tuple[int, int]
+Rule = Callable[[Any, str], tuple[Any, Any, Any]]  # (values, time zone) -> (first, after, settled)
+
+# The largest integer, and power of ten, that each float type holds exactly.
+_EXACT_IN = {"FLOAT": (2**24, 10), "DOUBLE": (2**53, 22)}
+_MICROS_PER_DAY = SECONDS_PER_DAY * 10**6
+_FEW = 8  # so few values are worth looking up and remembering one by one
+
+
+def cuts(column: Column, literals: Sequence[Literal], time_zone: str) -> list[Cut]:
+    """Each literal's cut, which may lie outside the range of the column's type."""
+    found: list[Any] = [_quick_cut(column, literal, time_zone) for literal in literals]
+    if None in found:
+        unsettled = defaultdict(list)
+        for index, literal in enumerate(literals):
+            if found[index] is None:
+                unsettled[literal.sql_type].append(index)
+        for sql_type, indices in unsettled.items():
+            values = tuple(literals[index].value for index in indices)
+            ask = _remembered_cuts if len(values) <= _FEW else _asked_cuts
+            for index, cut in zip(indices, ask(column, sql_type, values, time_zone), strict=True):
+                found[index] = cut
+    return found
+
+
+def vector_cuts(column: Column, vector: Vector, time_zone: str) -> tuple[Keys, Keys]:
+    """Each value's cut (anything where NULL), in arrays from which 1 can be taken without overflow."""
+    count, null = len(vector.array), vector.null
+    first = after = np.zeros(count, np.int64)
+    if null.all():
+        return first, after
+    if vector.sql_type in TEXT_TYPES and count > _FEW:
+        vector = cast(column, vector, time_zone)
+    pending = ~null
+    if not typed(vector.sql_type).is_label:
+        rule, values = _rule(column.sql_type, vector.sql_type), vector.numbers()
+        if rule and values.dtype != object:
+            with np.errstate(all="ignore"):
+                first, after, settled = rule(values, time_zone)
+            pending &= ~settled
+    if pending.any():
+        rows = np.flatnonzero(pending)
+        rest = np.array(cuts(column, [item for item in vector.take(rows).items() if item], time_zone), object)
+        dtype = np.int64 if np.abs(rest).max() <= INT64_MAX else object
+        first, after = first.astype(dtype), after.astype(dtype)
+        first[rows], after[rows] = rest.T
+    return first, after
+
+
+def least_keys(column: Column, vector: Vector, time_zone: str) -> Keys:
+    """For each value, the least key of the column's type that is >= it, or one past the greatest."""
+    least, greatest = key_range(column)
+    first = vector_cuts(column, vector, time_zone)[0].tolist()
+    return round_up_to_type(column, as_keys([min(max(key, least), greatest + 1) for key in first]))
+
+
+def round_up_to_type(column: Column, keys: Keys) -> Keys:
+    """Some types use only some of their keys: move each key up to the next that is a value."""
+    if column.sql_type == "FLOAT":
+        numbers = to_numbers(column, keys)
+        with np.errstate(all="ignore"):
+            singles = numbers.astype(np.float32)
+            singles = np.where(singles < numbers, np.nextafter(singles, np.float32("inf")), singles)
+        return np.maximum(float_keys(singles), keys)
+    if step := {"TIMESTAMP_S": 10**6, "TIMESTAMP_MS": 10**3}.get(column.sql_type):
+        return as_keys([k if abs(k) >= INT64_MAX else min(k + -k % step, INT64_MAX) for k in keys.tolist()])
+    return keys
+
+
+def _quick_cut(column: Column, literal: Literal, time_zone: str) -> Cut | None:
+    sql_type, value = literal
+    if sql_type in TEXT_TYPES:
+        moment = read_iso(column, value)
+        if moment is None:
+            return None
+        sql_type, value = moment
+    rule = _rule(column.sql_type, sql_type)
+    if rule:
+        first, after, settled = rule(value, time_zone)
+        if settled:
+            return first, after
+    kind = typed(sql_type)
+    if _family(kind) != _family(column):
+        raise incomparable(column, sql_type)
+    least, greatest = key_range(_as_ordered(column))
+    if kind.is_float and not math.isfinite(value):
+        return (least, least) if value < 0 else (greatest + 1, greatest + 1)
+    if has_infinite_dates(kind) and abs(value) == key_range(kind)[1]:
+        return (least, least + 1) if value < 0 else (greatest, greatest + 1)
+    return None
+
+
+def _asked_cuts(column: Column, sql_type: str, values: tuple[Any, ...], time_zone: str) -> list[Cut]:
+    vector = Vector.of(sql_type, list(values))
+    gains_zone = column.sql_type == "TIMESTAMP WITH TIME ZONE" and sql_type in ("DATE", "TIMESTAMP")
+    if sql_type in TEXT_TYPES or column.is_float or gains_zone:  # DuckDB casts it to the column's type
+        return cuts(column, [item for item in cast(column, vector, time_zone).items() if item], time_zone)
+    return search_cuts(_as_ordered(column), vector, time_zone)
+
+
+_remembered_cuts = lru_cache(maxsize=1024)(_asked_cuts)
+
+
+def _as_ordered(column: Column) -> Column:
+    return Column(column.name, "TINYINT") if column.sql_type == "BOOLEAN" else column
+
+
+def _family(kind: Column) -> str:
+    if kind.is_temporal:
+        return "time" if kind.sql_type in TIME_TYPES else "moment"
+    return "uuid" if kind.sql_type == "UUID" else "number"
+
+
+@lru_cache(maxsize=1024)
+def _rule(column_type: str, value_type: str) -> Rule | None:
+    column, kind = _as_ordered(typed(column_type)), _as_ordered(typed(value_type))
+    if _family(column) != _family(kind):
+        return None
+    if column.is_float:
+        return _float_rule(column, kind)
+    if kind.is_float:
+        return _rounding_rule(column, kind)
+    if (column_type in ZONED_TYPES) != (value_type in ZONED_TYPES):
+        is_plain = {column_type, value_type} <= {"TIMESTAMP WITH TIME ZONE", "TIMESTAMP", "DATE"}
+        return _zone_rule(column, kind) if is_plain else None
+    if "UHUGEINT" in (column_type, value_type) and {column_type, value_type} & {"BIGINT", "HUGEINT"}:
+        # No integer type holds both, so DuckDB may compare them as DOUBLEs. Small ones fare the same.
+        return _exact_rule(column, kind, 2**53)
+    return _exact_rule(column, kind, key_range(kind)[1] if has_infinite_dates(kind) else math.inf)
+
+
+def _exact_rule(column: Column, kind: Column, limit: float) -> Rule:
+    """Integers, DECIMALs, dates and times differ only in their unit. Settles values below `limit`."""
+    up = column.keys_per_unit * (SECONDS_PER_DAY if kind.sql_type == "DATE" else 1)
+    down = kind.keys_per_unit * (SECONDS_PER_DAY if column.sql_type == "DATE" else 1)
+    up, down = up // math.gcd(up, down), down // math.gcd(up, down)
+    # A finite value lies below an infinite date, however far out of the column's range it is.
+    ceiling = finite_range(column)[1] + 1 if has_infinite_dates(column) else math.inf
+
+    def rule(values: Any, time_zone: str) -> tuple[Any, Any, Any]:
+        bound = limit
+        if isinstance(values, np.ndarray):
+            if max(up, down) > INT64_MAX:
+                return values, values, np.zeros(len(values), bool)
+            bound = min(limit, 2**62 // up)
+        elif abs(values) * up >= ceiling * down:
+            end = ceiling if values > 0 else 1 - ceiling
+            return end, end, abs(values) < limit
+        scaled = values * up
+        return -(-scaled // down), scaled // down + 1, (-bound < values) & (values < bound)
+
+    return rule
+
+
+def _zone_rule(column: Column, kind: Column) -> Rule:
+    """Away from a change of the clocks, local time is UTC plus a constant."""
+    micros = _MICROS_PER_DAY if kind.sql_type == "DATE" else 1
+    sign = -1 if column.sql_type in ZONED_TYPES else 1
+    exact = _exact_rule(column, typed("TIMESTAMP"), math.inf)
+
+    def rule(values: Any, time_zone: str) -> tuple[Any, Any, Any]:
+        offset, steady = utc_offset(values // (_MICROS_PER_DAY // micros), time_zone)
+        first, after, settled = exact(values * micros + sign * offset, time_zone)
+        return first, after, settled & steady
+
+    return rule
+
+
+def _float_rule(column: Column, kind: Column) -> Rule:
+    """A float column: any other number is cast to its type, and floats compare as they are."""
+    limit, digits = _EXACT_IN[column.sql_type]
+
+    def rule(values: Any, time_zone: str) -> tuple[Any, Any, Any]:
+        if kind.is_float:
+            key = _float_key(values)
+            return key, key + 1, key == key
+        settled = (-limit <= values) & (values <= limit) & (kind.scale <= digits)
+        key = _float_key(_rounded(values * settled / float(kind.keys_per_unit), column))
+        return key, key + 1, settled
+
+    return rule
+
+
+def _rounding_rule(column: Column, kind: Column) -> Rule | None:
+    """An exact column is cast to the value's float type, so only the nearest key is in doubt."""
+    limit, digits = _EXACT_IN[kind.sql_type]
+    unit = float(column.keys_per_unit)
+
+    def rule(values: Any, time_zone: str) -> tuple[Any, Any, Any]:
+        scaled = values * unit
+        settled = abs(scaled) < limit / 8
+        nearest: Any
+        if isinstance(values, np.ndarray):
+            nearest = np.rint(np.where(settled, scaled, 0)).astype(np.int64)
+        else:
+            nearest = round(scaled) if settled else 0
+        as_float = _rounded(nearest / unit, kind)
+        return nearest + (as_float < values), nearest + (as_float <= values), settled
+
+    return rule if column.scale <= digits else None
+
+
+def _rounded(numbers: Any, kind: Column) -> Any:
+    if kind.sql_type == "DOUBLE":
+        return numbers
+    return (
+        numbers.astype(np.float32).astype(float)
+        if isinstance(numbers, np.ndarray)
+        else float(np.float32(numbers))
+    )
+
+
+def _float_key(numbers: Any) -> Any:
+    if isinstance(numbers, np.ndarray):
+        return float_keys(numbers)
+    (bits,) = struct.unpack("q", struct.pack("d", abs(numbers)))
+    return -bits if numbers < 0 else min(bits, NAN_KEY)

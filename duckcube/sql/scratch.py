@@ -1,0 +1,67 @@
+"""A private, empty database, for parsing, casting and comparing exactly as DuckDB does.
+
+A UDF must never query the connection that called it, but it may query this one.
+"""
+
+import os
+import threading
+from collections.abc import Mapping
+
+import duckdb
+import pyarrow as pa
+
+from duckcube.model.column import brief
+from duckcube.model.errors import CubeError
+
+_SETTINGS = {
+    "enable_external_access": False,
+    "autoinstall_known_extensions": False,
+    "autoload_known_extensions": False,
+    "threads": 1,
+}
+
+_lock = threading.Lock()
+_databases: dict[int, duckdb.DuckDBPyConnection] = {}  # by process, since a fork cannot use its parent's
+_thread = threading.local()
+
+
+def scratch(time_zone: str | None = None) -> duckdb.DuckDBPyConnection:
+    """This thread's cursor. Name the time zone if it matters: '' is the machine's own."""
+    process = os.getpid()
+    if getattr(_thread, "process", None) != process:
+        with _lock:
+            if process not in _databases:
+                _databases[process] = duckdb.connect(":memory:", config=dict(_SETTINGS))
+            _thread.cursor = _databases[process].cursor()
+        _thread.process, _thread.time_zone = process, ""
+    cursor: duckdb.DuckDBPyConnection = _thread.cursor
+    if time_zone is not None and time_zone != _thread.time_zone:
+        try:
+            cursor.execute(
+                f"SET TimeZone = {text_sql(time_zone)}" if time_zone else "RESET TimeZone"
+            ).fetchall()
+        except duckdb.Error:
+            raise CubeError(f"Unknown time zone {brief(time_zone)!r}. Use one such as 'UTC'.") from None
+        _thread.time_zone = time_zone
+    return cursor
+
+
+def select(
+    expressions: str, inputs: Mapping[str, pa.Array] | None = None, time_zone: str | None = None
+) -> list[pa.ChunkedArray]:
+    """The values of some SQL expressions on each row of the named arrays, or on no table."""
+    cursor = scratch(time_zone)
+    try:
+        if inputs is None:
+            return list(cursor.sql(f"SELECT {expressions}").to_arrow_table().columns)
+        return list(cursor.from_arrow(pa.table(inputs)).project(expressions).to_arrow_table().columns)
+    except duckdb.Error as error:
+        cause = brief(str(error).partition("\n")[0], 200).rstrip(".")
+        raise CubeError(
+            f"DuckDB cannot evaluate a value in the ranges ({cause}). Correct or cast it."
+        ) from None
+
+
+def text_sql(text: str) -> str:
+    """Text as a SQL literal."""
+    return "'" + text.replace("'", "''") + "'"
