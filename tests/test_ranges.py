@@ -158,7 +158,8 @@ def test_structs_mean_these_conditions(con, flights, ranges, condition):
 
 def test_each_call_of_a_join_has_its_own_ranges(con, flights):
     ranges = """{distance: [distance, distance + 2], fare: {lt: fare}, delay: {is_null: late},
-        origin: {'in': if(zone = 1, NULL, [origin, 'LGA'][:zone - 1])}, zone: {not_in: [1, coalesce(zone, 1)]},
+        origin: {'in': if(zone = 1, NULL, [origin, 'LGA'][:zone - 1])},
+        zone: {not_in: [1, coalesce(zone, 1)]},
         size: coalesce(size, 'small'), city: {gte: city || ''}}"""
     for settings in (
         ["arrow_large_buffer_size = true"],
