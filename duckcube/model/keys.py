@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from duckcube.model.arrays import Floats, Keys
+from duckcube.model.arrays import Bools, Floats, Keys
 from duckcube.model.column import INTEGER_RANGES, TIME_TYPES, Column, brief
 from duckcube.model.errors import CubeError
 
@@ -85,6 +85,25 @@ def to_numbers(column: Column, keys: Keys) -> Floats:
         numbers[keys <= least] = -np.inf
         numbers[keys >= greatest] = np.inf
     return numbers
+
+
+def offsets(column: Column, keys: Keys, origin: int | Keys) -> Floats:
+    """Finite keys less `origin`, without rounding either first. Divide by `keys_per_unit` for own units."""
+    origins = as_keys([origin]) if isinstance(origin, int) else origin
+    if column.is_float:
+        numbers = to_numbers(column, keys)
+        return numbers - to_numbers(column, origins) if origins.any() else numbers
+    if not origins.any():
+        return keys.astype(np.float64)
+    difference = keys - origins
+    if difference.dtype != object and ((difference < 0) != (keys < origins)).any():
+        difference = keys.astype(object) - origins.astype(object)
+    return np.asarray(difference.astype(np.float64))
+
+
+def is_finite(column: Column, keys: Keys) -> Bools:
+    least, greatest = finite_range(column)
+    return np.asarray((keys >= least) & (keys <= greatest), dtype=bool)
 
 
 def to_text(column: Column, keys: Keys) -> list[str]:

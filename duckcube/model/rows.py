@@ -1,11 +1,12 @@
 """A batch of table rows, as arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self, cast
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from duckcube.model.arrays import Bools, Ints, Keys
 from duckcube.model.arrow import keys_from_arrow, keys_to_arrow, labels_from_arrow, labels_to_arrow, recode
@@ -27,6 +28,10 @@ class Ordered:
     def take(self, indices: Ints | Bools | slice) -> Self:
         return type(self)(as_keys(self.keys[indices]), self.null[indices])
 
+    def ranks(self) -> Ints:
+        """(N,) among the distinct values, and -1 for NULL."""
+        return np.where(self.null, -1, np.unique(self.keys, return_inverse=True)[1])
+
     @classmethod
     def concat(cls, parts: Sequence[Self]) -> Self:
         return cls(np.concatenate([p.keys for p in parts]), np.concatenate([p.null for p in parts]))
@@ -45,6 +50,10 @@ class Labelled:
     @property
     def null(self) -> Bools:
         return self.codes < 0
+
+    def ranks(self) -> Ints:
+        """(N,) among the distinct values, and -1 for NULL."""
+        return np.append(np.argsort(pc.sort_indices(self.labels).to_numpy()), -1)[self.codes]
 
     def take(self, indices: Ints | Bools | slice) -> Self:
         codes = self.codes[indices]
@@ -82,6 +91,10 @@ class Rows:
             )
         )
 
+    @classmethod
+    def empty(cls, columns: Sequence[Column]) -> Self:
+        return cls.from_arrow(columns, [pa.nulls(0)] * len(columns))
+
     def to_arrow(self, columns: Sequence[Column]) -> list[pa.Array]:
         """One array per column, which DuckDB casts to the column's type without loss."""
         return [
@@ -93,6 +106,14 @@ class Rows:
 
     def take(self, indices: Ints | Bools | slice) -> Self:
         return type(self)(tuple(values.take(indices) for values in self.columns))
+
+    def sort_orders(self) -> Iterator[Ints]:
+        """Orders, by content alone, in which the rows may compress well."""
+        ranks = [values.ranks() for values in self.columns]
+        plainest_first = sorted(ranks, key=lambda rank: rank.max(initial=0))
+        yield np.lexsort(plainest_first[::-1])
+        for leading in plainest_first[:0:-1][:3]:
+            yield np.lexsort([*plainest_first[::-1], leading])
 
     @classmethod
     def concat(cls, batches: Sequence[Self]) -> Self:

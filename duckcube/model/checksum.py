@@ -1,0 +1,62 @@
+"""Hashes of a model table's rows, from values alone, so that Parquet and row order change nothing."""
+
+import hashlib
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from duckcube.model.arrow import encode, null_mask
+from duckcube.model.keys import float_keys
+from duckcube.model.rows import Labelled, Ordered
+
+Hashes = NDArray[np.uint64]
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def hash_array(array: pa.Array) -> Hashes:
+    """Integers, doubles, text, or lists of those. NULL and the empty list hash to 0."""
+    if pa.types.is_list(array.type):
+        lengths = array.value_lengths().fill_null(0).to_numpy()
+        ends = np.cumsum(lengths)
+        places = np.arange(1, lengths.sum() + 1) - np.repeat(ends - lengths, lengths)
+        terms = _mix(hash_array(array.flatten()) + places.astype(np.uint64) * _GOLDEN)
+        running = np.concatenate([np.zeros(1, dtype=np.uint64), np.cumsum(terms)])
+        return running[ends] - running[ends - lengths]
+    if pa.types.is_string(array.type):
+        return hash_values(Labelled(*encode(array)))
+    values = array.fill_null(0).to_numpy()
+    keys = float_keys(values) if values.dtype.kind == "f" else values.astype(np.int64)
+    return hash_values(Ordered(keys, null_mask(array)))
+
+
+def hash_values(values: Ordered | Labelled) -> Hashes:
+    if isinstance(values, Labelled):
+        digests = b"".join(_digest(label) for label in values.labels.to_pylist())
+        return np.frombuffer(digests + bytes(8), dtype="<u8")[values.codes]
+    keys = values.keys
+    words = (keys % 2**64).astype(np.uint64) if keys.dtype == object else keys.view(np.uint64)
+    return np.where(values.null, np.uint64(0), _mix(words + _GOLDEN))
+
+
+def hash_fields(fields: Sequence[Hashes]) -> Hashes:
+    """One hash per row, as for a list of its fields."""
+    places = np.arange(1, len(fields) + 1, dtype=np.uint64) * _GOLDEN
+    return np.asarray(_mix(np.array(fields) + places[:, None]).sum(axis=0, dtype=np.uint64))
+
+
+def checksum(rows: Hashes) -> str:
+    return f"{int(rows.sum(dtype=np.uint64)):016x}"
+
+
+def _digest(text: str) -> bytes:
+    return hashlib.md5(text.encode(), usedforsecurity=False).digest()[:8]
+
+
+def _mix(words: Hashes) -> Hashes:
+    """SplitMix64's finaliser."""
+    words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return words ^ (words >> np.uint64(31))

@@ -1,0 +1,193 @@
+"""A column's table-wide histogram: bins with exact counts, grouped into cells."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from duckcube.model.arrays import Bools, Floats, Ints, Keys
+from duckcube.model.column import Column
+from duckcube.model.keys import is_finite, to_numbers
+from duckcube.model.lattice import lattice_points
+
+MIDDLE_LEVELS = 256  # a bin's mean is stored as one of this many places between its ends
+
+
+class Place(NamedTuple):
+    """Where S boundaries fall among the bins."""
+
+    passed: Ints  # bins wholly before the boundary
+    begun: Ints  # bins at least partly before it: `passed`, or one more
+    reach: Floats  # the share of the partly passed bin's width that lies before it
+    rows: Floats  # its rows that are estimated to lie there
+    total: Floats  # their estimated sum
+
+
+@dataclass(frozen=True)
+class Frame:
+    """B bins in ascending order, none empty. Cell 0 holds the NULLs, and each later cell some bins.
+
+    A label column is framed as if its labels were the integers 0, 1, 2...: a bin for each listed
+    label, and one wider bin (whose label is None) for all the unlisted ones.
+    """
+
+    column: Column
+    low: Keys  # (B,) the least key in each bin
+    high: Keys  # (B,) the greatest
+    count: Ints  # (B,)
+    middle: Floats  # (B,) where the bin's mean lies, from 0 at `low` to 1 at `high`
+    starts: Ints  # (C - 1,) the first bin of each cell after the NULLs'
+    nulls: int
+    total: float = 0.0  # of a numeric column's finite values
+    grid: int = 1  # see `lattice`
+    labels: tuple[str | None, ...] = ()
+
+    @classmethod
+    def of_labels(
+        cls,
+        column: Column,
+        labels: Sequence[str | None],
+        count: Ints,
+        starts: Ints,
+        nulls: int,
+        unlisted: int,
+    ) -> Self:
+        """`unlisted` estimates how many distinct labels share the bin of None, if there is one."""
+        widths = np.array([max(unlisted, 2) if label is None else 1 for label in labels], dtype=np.int64)
+        high = np.cumsum(widths) - 1
+        middle = np.full(len(labels), 0.5)
+        return cls(column, high - widths + 1, high, count, middle, starts, nulls, labels=tuple(labels))
+
+    @property
+    def cells(self) -> int:
+        return len(self.starts) + 1
+
+    @cached_property
+    def bin_of_label(self) -> dict[str | None, int]:
+        return {label: position for position, label in enumerate(self.labels)}
+
+    @cached_property
+    def unlisted(self) -> int:
+        """About how many distinct labels are not listed."""
+        position = self.bin_of_label.get(None)
+        return 0 if position is None else int(self.high[position] - self.low[position]) + 1
+
+    @cached_property
+    def edge_bins(self) -> Ints:
+        """(C + 1,) bins before each cell edge."""
+        return np.concatenate([[0], self.starts, [len(self.count)]]).astype(np.intp)
+
+    @cached_property
+    def cell_of_bin(self) -> Ints:
+        """(B + 1,) with the last cell again for a boundary past every bin."""
+        return np.searchsorted(self.starts, np.arange(len(self.count) + 1), side="right")
+
+    @cached_property
+    def rows_before_bin(self) -> Ints:
+        """(B + 1,) counting the NULLs, which come first."""
+        return np.concatenate([[0], np.cumsum(self.count)]).astype(np.int64) + self.nulls
+
+    @cached_property
+    def rows_before_edge(self) -> Ints:
+        """(C + 1,)"""
+        before = self.rows_before_bin[self.edge_bins]
+        before[0] = 0
+        return before
+
+    @cached_property
+    def finite(self) -> Bools:
+        """(B,) False for the bins of NaN and the infinities, which share no bin with other values."""
+        if self.column.is_label:
+            return np.ones(len(self.count), dtype=bool)
+        return is_finite(self.column, self.low)
+
+    @cached_property
+    def ends(self) -> tuple[Floats, Floats]:
+        """(B,) `low` and `high` as numbers; 0 where they are not finite or not numbers."""
+        if self.column.is_label:
+            return np.zeros(len(self.count)), np.zeros(len(self.count))
+        low, high = (np.where(self.finite, to_numbers(self.column, k), 0.0) for k in (self.low, self.high))
+        return low, high
+
+    @cached_property
+    def exact_middle(self) -> Floats:
+        """(B,) `middle`, moved alike in all bins to undo what rounding it did to the total."""
+        low, high = self.ends
+        room = float(self.count @ (high - low))
+        if not (self.column.is_numeric and 0 < room < np.inf and np.isfinite(self.total)):
+            return self.middle
+        missing = self.total - float(self.count @ (low + self.middle * (high - low)))
+        return self.middle + np.clip(missing / room, -0.5 / MIDDLE_LEVELS, 0.5 / MIDDLE_LEVELS)
+
+    @cached_property
+    def means(self) -> Floats:
+        """(B,)"""
+        low, high = self.ends
+        return low + self.exact_middle * (high - low)
+
+    @cached_property
+    def cell_means(self) -> Floats:
+        """(C,) 0 for the NULLs."""
+        return self.cell_average(self.means)
+
+    @cached_property
+    def sum_before_bin(self) -> Floats:
+        """(B + 1,) up to a constant."""
+        return cumulate_from(self.count * self.means, int((self.means < 0).sum()))
+
+    def cell_average(self, per_bin: Floats) -> Floats:
+        """(C,) the mean over each cell's rows of a figure per bin (B,); 0 for the NULLs."""
+        cell = self.cell_of_bin[:-1]
+        share = self.count / np.diff(self.rows_before_edge)[cell]
+        return np.bincount(cell, share * per_bin, self.cells).astype(float)
+
+    def locate(self, keys: Keys, after: Bools) -> Place:
+        """The boundaries just after the keys (S,) where `after`, and just before them elsewhere."""
+        last = keys - ~after  # the last key that is passed
+        wrapped = last > keys  # nothing comes before the least 64-bit key
+        passed = np.searchsorted(self.high, last, side="right")
+        begun = np.searchsorted(self.low, last, side="right")
+        if wrapped.any():
+            passed[wrapped] = begun[wrapped] = 0
+        within = np.zeros((3, len(keys)))
+        inside = (begun > passed).nonzero()[0]
+        if len(inside):
+            within[:, inside] = self._part_of_bin(passed[inside], last[inside])
+        return Place(passed, begun, *within)
+
+    @cached_property
+    def _shapes(self) -> Floats:
+        """(4, B) each bin as two even slabs that meet at its mean: rows, origin, extent, meeting place.
+
+        On a lattice each point owns a slice of the bin, so the bin reaches half a step past its ends.
+        """
+        low, high = self.ends
+        points = lattice_points(self.column, self.grid, self.low, self.high, self.high)[1]
+        step = np.where(points > 1, (high - low) / np.maximum(points - 1, 1), 0.0)
+        middle = self.exact_middle
+        meeting = np.where(points > 1, (middle * (points - 1) + 0.5) / np.maximum(points, 1), middle)
+        return np.array([self.count, low - step / 2, high - low + step, np.clip(meeting, 1e-6, 1 - 1e-6)])
+
+    def _part_of_bin(self, bins: Ints, last: Keys) -> tuple[Floats, Floats, Floats]:
+        """The share of these bins' width up to and including the keys `last`, its rows, and their sum."""
+        reach = lattice_points(self.column, self.grid, self.low[bins], self.high[bins], last)[0]
+        count, origin, extent, meeting = self._shapes[:, bins]
+        first, second = np.minimum(reach, meeting), np.maximum(reach - meeting, 0.0)
+        odds = meeting / (1 - meeting)
+        in_first, in_second = first / odds, second * odds
+        offset = in_first * first / 2 + in_second * (meeting + second / 2)
+        rows = count * (in_first + in_second)
+        return reach, rows, rows * origin + count * extent * offset
+
+
+def cumulate_from(values: Floats, pivot: int) -> Floats:
+    """Running sums along the first axis, one longer than `values`, that are 0 at `pivot`.
+
+    Summing outwards from the values near zero keeps a huge negative one from swamping the rest.
+    """
+    sums = np.zeros((len(values) + 1, *values.shape[1:]))
+    np.cumsum(values[pivot:], axis=0, out=sums[pivot + 1 :])
+    sums[:pivot] = -np.cumsum(values[:pivot][::-1], axis=0)[::-1]
+    return sums

@@ -1,0 +1,102 @@
+"""One fit: frames, clusters, subclusters and the rows kept whole."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from duckcube.model.arrays import Floats, Ints
+from duckcube.model.column import Column
+from duckcube.model.frame import Frame
+from duckcube.model.rows import Rows
+from duckcube.model.runs import Runs
+from duckcube.model.settings import Settings
+
+AGGREGATES = ("count", "sum", "avg")
+CONFIDENCES = (0.5, 0.8, 0.9, 0.95, 0.99)
+# A correlation is stored as a whole number of these. Fifteen levels pack into four bits.
+CORRELATION_UNITS = {"histogram": 1 / 8, "gaussian": 1 / 1000}
+CORRELATION_LIMITS = {"histogram": 7, "gaussian": 1000}
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """The patent's sufficient statistics of G clusters in D columns."""
+
+    n: Ints  # (G,)
+    valued: Ints  # (G, D) rows with a finite value; 0 for a label column
+    sum: Floats  # (G, D) of those values, less the column's shift
+    sumsq: Floats  # (G, D)
+    shifts: tuple[int, ...]  # (D,) keys
+    non_gaussian: tuple[tuple[int, ...], ...]  # (G,) columns that fail the histogram test
+
+    @cached_property
+    def means(self) -> Floats:
+        """(G, D) about the shift."""
+        return self.sum / np.maximum(self.valued, 1)
+
+    @cached_property
+    def deviations(self) -> Floats:
+        """(G, D) NaN where SUMSQ overflowed."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            variances = self.sumsq / np.maximum(self.valued, 1) - self.means**2
+            # What rounding leaves of a constant's variance is no spread.
+            return np.sqrt(np.where(variances <= 1e-15 * self.means**2, 0.0, variances))
+
+
+@dataclass(frozen=True)
+class Subclusters:
+    """The K components of the mixture. Each lies in one cluster, and may be all of it."""
+
+    cluster: Ints  # (K,)
+    size: Ints  # (K,)
+    runs: tuple[Runs, ...]  # (D,)
+    pairs: tuple[tuple[int, int], ...]  # (P,) columns, the lesser first
+    correlations: Floats  # (K, P)
+
+    def __len__(self) -> int:
+        return len(self.size)
+
+
+@dataclass(frozen=True)
+class Report:
+    """What the fit found out about itself."""
+
+    stopped: str
+    tiles_passed: float | None = None  # the share of subclusters that pass the tile test
+    # By aggregate: errors over their predicted spread at CONFIDENCES, for conditions on one column,
+    # then on several.
+    calibration: dict[str, list[list[float]]] = field(default_factory=dict)
+    errors: dict[str, list[float]] = field(default_factory=dict)  # by aggregate: median and p95, relative
+
+
+@dataclass(frozen=True)
+class Part:
+    settings: Settings
+    frames: tuple[Frame, ...]
+    clusters: Clusters
+    subclusters: Subclusters
+    outliers: Rows
+    report: Report
+
+    @cached_property
+    def columns(self) -> tuple[Column, ...]:
+        return tuple(frame.column for frame in self.frames)
+
+    @cached_property
+    def clustered_rows(self) -> int:
+        return int(self.clusters.n.sum())
+
+    @property
+    def rows(self) -> int:
+        return self.clustered_rows + len(self.outliers)
+
+    @classmethod
+    def exact(cls, settings: Settings, columns: tuple[Column, ...], rows: Rows) -> "Part":
+        """A part that keeps every row whole."""
+        none, width = np.zeros(0, dtype=np.int64), len(columns)
+        frames = tuple(Frame(column, none, none, none, np.zeros(0), none, 0) for column in columns)
+        nothing = np.zeros((0, width))
+        clusters = Clusters(none, nothing.astype(np.int64), nothing, nothing, (0,) * width, ())
+        subclusters = Subclusters(none, none, (Runs(1, none, none),) * width, (), np.zeros((0, 0)))
+        return cls(settings, frames, clusters, subclusters, rows, Report("kept whole"))

@@ -1,0 +1,247 @@
+"""The rows of a model table as parts, or a refusal that says what is wrong with them.
+
+The table may come from a stranger: its text is parsed as JSON or as numbers, and never run.
+"""
+
+import json
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from duckcube.model.arrays import Ints
+from duckcube.model.arrow import plain_array
+from duckcube.model.checksum import checksum
+from duckcube.model.column import Column, brief
+from duckcube.model.errors import CubeError
+from duckcube.model.frame import MIDDLE_LEVELS, Frame
+from duckcube.model.keys import as_keys, from_text
+from duckcube.model.lattice import from_points
+from duckcube.model.layout import FIELDS, FORMAT, from_digits, hash_rows, to_digits, wide_columns
+from duckcube.model.part import CORRELATION_UNITS, Clusters, Part, Report, Subclusters
+from duckcube.model.rows import Rows
+from duckcube.model.runs import Runs
+from duckcube.model.settings import Settings
+from duckcube.model.validate import validate
+
+T = TypeVar("T")
+_DIGITS = tuple(to_digits(np.zeros(0, dtype=np.int64)))
+NOT_A_MODEL = (
+    "This table is not a duckcube model, or is one with columns or its 'part' row missing. "
+    "Name a table that was made with CREATE TABLE ... AS FROM cube_fit(...)."
+)
+_RESTORE = "Restore the table from a copy, or fit it again."
+
+
+def read_parts(table: pa.Table) -> list[Part]:
+    """In order of name, whatever the order of the rows."""
+    table = _with_our_types(table)
+    if not len(table):
+        raise CubeError("The model table has no rows. Fill it from cube_fit.")
+    if table["part"].null_count:
+        raise CubeError(f"The model is damaged: some rows belong to no part. {_RESTORE}")
+    names = sorted(table["part"].unique().to_pylist())
+    tables = {name: _where(table, "part", name) for name in names}
+    columns = {name: _guarded(name, partial(_declared_columns, name, rows)) for name, rows in tables.items()}
+    for name in names[1:]:
+        _require_same_columns(names[0], columns[names[0]], name, columns[name])
+    return [_guarded(name, partial(_part, name, tables[name], columns[name])) for name in names]
+
+
+def _with_our_types(table: pa.Table) -> pa.Table:
+    if "format" in table.column_names and "kind" in table.column_names:
+        versions = table["format"].drop_null().unique().to_pylist()
+        newer = [version for version in versions if isinstance(version, int) and version > FORMAT]
+        if newer:
+            raise CubeError(
+                f"The model has format {max(newer)}, and this duckcube reads up to format {FORMAT}. "
+                "Upgrade duckcube."
+            )
+    if not {*FIELDS.names, "row"} <= set(table.column_names):
+        raise CubeError(NOT_A_MODEL)
+    try:
+        arrays = [table[field.name].cast(field.type) for field in FIELDS]
+    except pa.ArrowException:
+        raise CubeError(f"The model is damaged: a column has changed its type. {_RESTORE}") from None
+    return pa.table(arrays, schema=FIELDS).append_column("row", table["row"]).combine_chunks()
+
+
+def _guarded(name: str, read: Callable[[], T]) -> T:
+    try:
+        return read()
+    except _Refusal:
+        raise
+    except (
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        ArithmeticError,
+        RecursionError,
+        pa.ArrowException,
+    ):
+        raise _damaged(name, "rows were edited") from None
+
+
+class _Refusal(CubeError):
+    """Already says what is wrong with the part."""
+
+
+def _damaged(name: str, cause: str) -> _Refusal:
+    return _Refusal(f"Part {brief(name)!r} of the model is damaged: {cause}. {_RESTORE}")
+
+
+def _where(table: pa.Table, field: str, value: str) -> pa.Table:
+    return table.filter(pc.equal(table[field], value))
+
+
+def _by_id(table: pa.Table, kind: str) -> pa.Table:
+    return _where(table, "kind", kind).drop_columns("row").sort_by("id")
+
+
+def _declared_columns(name: str, table: pa.Table) -> tuple[Column, ...]:
+    heads = _where(table, "kind", "part")
+    if len(heads) > 1:
+        raise _Refusal(
+            f"The model holds part {brief(name)!r} twice, or rows of it are doubled, so rows would count twice. "
+            "DELETE that part and insert it once, or give each fit its own part := name."
+        )
+    if not len(heads):
+        raise _damaged(name, "rows are missing, its 'part' row among them")
+    infos = [json.loads(text) for text in _by_id(table, "column")["info"].to_pylist()]
+    return tuple(
+        Column(info.get("name", ""), info["type"], info.get("categorical", False), info.get("collation", ""))
+        for info in infos
+    )
+
+
+def _require_same_columns(
+    first: str, ours: tuple[Column, ...], second: str, theirs: tuple[Column, ...]
+) -> None:
+    if ours != theirs:
+        odd = [column.name for column, seen in Counter(ours + theirs).items() if seen == 1]
+        difference = f"on column {brief(odd[0])!r}" if odd else "on the order of their columns"
+        raise CubeError(
+            f"Parts {brief(first)!r} and {brief(second)!r} of the model disagree {difference}. "
+            "Fit every part with the same columns and types, or DELETE one of them."
+        )
+
+
+def _part(name: str, table: pa.Table, columns: tuple[Column, ...]) -> Part:
+    head = _where(table, "kind", "part").drop_columns("row").to_pylist()[0]
+    info = json.loads(head["info"])
+    kinds = Counter(table["kind"].to_pylist())
+    for kind in ("subcluster", "outlier"):
+        if kinds[kind] != (wanted := info.get(f"{kind}s", 0)):
+            cause = "missing" if kinds[kind] < wanted else "doubled"
+            raise _damaged(name, f"rows are {cause}: it has {kinds[kind]} {kind} rows instead of {wanted}")
+
+    is_outlier = pc.equal(table["kind"], "outlier").fill_null(False).to_numpy()
+    outliers = _outliers(table.filter(is_outlier), columns)
+    hashes = hash_rows(table, is_outlier, outliers)
+    if checksum(hashes) != head["checksum"] or head["format"] != FORMAT:
+        raise _damaged(name, "its checksum does not match, so rows are missing, doubled or edited")
+    # Sums of doubles depend on their order, and answers must not.
+    table = table.take(np.argsort(hashes, kind="stable"))
+    outliers = outliers.take(np.argsort(hashes[is_outlier], kind="stable"))
+
+    settings = replace(Settings.read(info.get("settings", {})), part=name)
+    column_rows = _by_id(table, "column")
+    infos = [json.loads(text) for text in column_rows["info"].to_pylist()]
+    frames = tuple(_frame(c, column_rows.slice(j, 1), infos[j]) for j, c in enumerate(columns))
+    shifts = tuple(
+        int(from_text(column, [info["shift"]])[0]) if "shift" in info else 0
+        for column, info in zip(columns, infos, strict=True)
+    )
+    pairs = tuple((int(i), int(j)) for i, j in info.get("pairs", ()))
+    report = Report(
+        info["stopped"], info.get("tiles_passed"), info.get("calibration", {}), info.get("errors", {})
+    )
+    part = Part(
+        settings,
+        frames,
+        _clusters(_by_id(table, "cluster"), columns, shifts),
+        _subclusters(_by_id(table, "subcluster"), frames, pairs, settings.method),
+        outliers,
+        report,
+    )
+    validate(part, info.get("rows", 0))
+    return part
+
+
+def _flat(table: pa.Table, field: str, null: float = 0) -> np.ndarray:
+    return np.asarray(table[field].combine_chunks().flatten().fill_null(null).to_numpy())
+
+
+def _counts(table: pa.Table) -> Ints:
+    return from_digits(*(_flat(table, name) for name in _DIGITS))
+
+
+def _outliers(table: pa.Table, columns: tuple[Column, ...]) -> Rows:
+    whole = table["row"].combine_chunks()
+    fields = dict(zip((field.name for field in whole.type), whole.flatten(), strict=True))
+    arrays = [plain_array(fields[column.name]) for column in columns]
+    for place, j in enumerate(wide_columns(columns) if len(table) else ()):
+        exact = pc.list_element(table["texts"].combine_chunks(), place)
+        small = pc.if_else(exact.is_null(), arrays[j], pa.scalar(None, arrays[j].type))
+        texts = Rows.from_arrow([columns[j]], [small]).to_arrow([columns[j]])[0]
+        arrays[j] = pc.coalesce(exact, texts)
+    return Rows.from_arrow(columns, arrays)
+
+
+def _frame(column: Column, row: pa.Table, info: dict[str, Any]) -> Frame:
+    count, widths, nulls = _counts(row), _flat(row, "widths"), int(info.get("nulls", 0))
+    starts, texts = np.cumsum(widths) - widths, row["texts"].combine_chunks().flatten().to_pylist()
+    if column.is_label:
+        return Frame.of_labels(column, texts, count, starts, nulls, int(info.get("unlisted", 0)))
+    grid = int(info.get("grid", 0))
+    on_grid = row["steps"].combine_chunks().flatten().is_valid().to_numpy(zero_copy_only=False)
+    ends = np.empty(len(on_grid), dtype=object)
+    ends[on_grid] = from_points(column, grid, np.cumsum(_flat(row, "steps"))[on_grid])
+    ends[~on_grid] = from_text(column, texts)
+    low, high = as_keys(ends).reshape(-1, 2).T.copy()
+    middle = np.full(len(count), 0.5)
+    middle[low != high] = (_flat(row, "middles") + 0.5) / MIDDLE_LEVELS
+    total = float(_flat(row, "sum")[0]) if column.is_numeric else 0.0
+    return Frame(column, low, high, count, middle, starts, nulls, total, grid)
+
+
+def _clusters(table: pa.Table, columns: tuple[Column, ...], shifts: tuple[int, ...]) -> Clusters:
+    shape, n = (len(table), len(columns)), table["n"].fill_null(0).to_numpy()
+    valued = np.where([column.is_label for column in columns], 0, n[:, None] - _counts(table).reshape(shape))
+    failed = tuple(
+        tuple(json.loads(text)["non_gaussian"]) if text else () for text in table["info"].to_pylist()
+    )
+    return Clusters(
+        n, valued, _flat(table, "sum").reshape(shape), _flat(table, "sumsq").reshape(shape), shifts, failed
+    )
+
+
+def _subclusters(
+    table: pa.Table, frames: tuple[Frame, ...], pairs: tuple[tuple[int, int], ...], method: str
+) -> Subclusters:
+    widths, stored = _flat(table, "widths"), _counts(table)
+    lengths = table["counts_1"].combine_chunks().value_lengths().fill_null(0).to_numpy()
+    is_size = np.zeros(len(stored), dtype=bool)
+    is_size[np.cumsum(lengths) - lengths] = True
+    size, last = stored[is_size], widths == 0
+    histogram = np.cumsum(last) - last  # numbered by subcluster, then column
+    first = np.flatnonzero(np.roll(last, 1))
+
+    def running(values: Ints) -> Ints:
+        before = np.cumsum(values) - values
+        return before - before[first][histogram]
+
+    counts = np.zeros(len(widths), dtype=np.int64)
+    counts[~last] = stored[~is_size]
+    counts[last] = np.repeat(size, len(frames)) - running(counts)[last]
+    column = histogram % len(frames)
+    ends = np.where(last, np.array([frame.cells for frame in frames])[column], running(widths) + widths)
+    runs = tuple(Runs(frame.cells, ends[column == j], counts[column == j]) for j, frame in enumerate(frames))
+    correlations = _flat(table, "correlations").reshape(len(table), len(pairs)) * CORRELATION_UNITS[method]
+    return Subclusters(table["id"].fill_null(-1).to_numpy(), size, runs, pairs, correlations)

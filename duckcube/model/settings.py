@@ -1,0 +1,194 @@
+"""The arguments of a fit, checked. A model keeps them, so that an update can honour them."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+
+from duckcube.model.arrays import Floats
+from duckcube.model.column import Column, brief, find_column
+from duckcube.model.errors import CubeError
+
+MOST_COLUMNS = 500
+LARGEST_BUDGET = 64_000_000
+MOST_CLUSTERS = 20_000
+LONGEST_PART_NAME = 200
+LEAST_WEIGHT = 1e-3  # of the largest; a column of weight 0 must still be framed
+
+_SIZE = re.compile(r"\s*([0-9]{1,15}(?:\.[0-9]{1,15})?)\s*([a-z]*)\s*", re.IGNORECASE)
+_BYTES = {"": 1, "b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9, "kib": 2**10, "mib": 2**20, "gib": 2**30}
+_CHOICES = {
+    "method": ("histogram", "gaussian"),
+    "covariance": ("diagonal", "full"),
+    "algorithm": ("em", "kmeans"),
+}
+_WHOLE_RANGES = {
+    "outliers": (0, 2**63 - 1),
+    "clusters": (1, MOST_CLUSTERS),
+    "tile_points": (1, 2**63 - 1),
+    "seed": (-(2**63), 2**63 - 1),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    budget: int = 256_000
+    measure: str | None = None
+    categorical: tuple[str, ...] = ()
+    weights: dict[str, float] = field(default_factory=dict)
+    outliers: int | None = None
+    method: str = "histogram"
+    covariance: str | None = None
+    algorithm: str = "em"
+    clusters: int | None = None
+    tile_points: int | None = None
+    tile_accuracy: float | None = None
+    tile_percentage: float | None = None
+    part: str | None = None
+    seed: int = 0
+
+    @classmethod
+    def read(cls, arguments: Mapping[str, Any]) -> Self:
+        """From a user's or a stored model's arguments. None stands for the default."""
+        known = [f.name for f in fields(cls)]
+        for name in arguments:
+            if name not in known:
+                raise CubeError(f"There is no argument {brief(name)!r}. Use {', '.join(known)}.")
+        settings = cls(**{name: _read(name, value) for name, value in arguments.items() if value is not None})
+        if settings.clusters and settings.tiles_given.keys() - {"points"}:
+            raise CubeError(
+                "clusters fixes K, so tile_accuracy and tile_percentage cannot stop growth. Pass one or the other."
+            )
+        return settings
+
+    def changed(self) -> dict[str, Any]:
+        """What `read` needs to make these settings again."""
+        default = Settings()
+        names = [f.name for f in fields(self)]
+        return {name: getattr(self, name) for name in names if getattr(self, name) != getattr(default, name)}
+
+    @property
+    def correlated(self) -> bool:
+        return self.covariance == "full" if self.covariance else self.method == "histogram"
+
+    @property
+    def tiles_given(self) -> dict[str, Any]:
+        given = {
+            "points": self.tile_points,
+            "accuracy": self.tile_accuracy,
+            "percentage": self.tile_percentage,
+        }
+        return {name: value for name, value in given.items() if value is not None}
+
+    def apply(self, columns: Sequence[Column]) -> tuple[Self, tuple[Column, ...]]:
+        """These settings with names spelled as the columns spell them, and the columns as fitted."""
+        if not 0 < len(columns) <= MOST_COLUMNS:
+            raise CubeError(
+                f"A model takes 1 to {MOST_COLUMNS} columns, not {len(columns)}. List them in cols."
+            )
+
+        def position(argument: str, name: str) -> int:
+            try:
+                return find_column(columns, name)
+            except CubeError:
+                fitted = brief(", ".join(column.name for column in columns), 1000)
+                raise CubeError(
+                    f"{argument} names {brief(name)!r}, which is not a fitted column. Use one of {fitted}."
+                ) from None
+
+        codes = {position("categorical", name) for name in self.categorical}
+        fitted = tuple(replace(c, categorical=True) if j in codes else c for j, c in enumerate(columns))
+        weights = {columns[position("weights", name)].name: w for name, w in self.weights.items()}
+        if len(weights) == len(columns) and not any(weights.values()):
+            raise CubeError("weights are all 0. Give at least one column a positive weight.")
+        measure = None if self.measure is None else fitted[position("measure", self.measure)]
+        if measure:
+            require_measure(measure)
+        return replace(self, measure=measure and measure.name, weights=weights, categorical=()), fitted
+
+    def weight_of(self, columns: Sequence[Column]) -> Floats:
+        """(D,) with a mean of 1."""
+        weights = np.array([self.weights.get(column.name, 1.0) for column in columns])
+        weights = np.maximum(weights / (weights.max() or 1.0), LEAST_WEIGHT)
+        return np.asarray(weights / weights.mean())
+
+    def rng(self, purpose: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed % 2**64, purpose])
+
+
+def require_measure(column: Column) -> None:
+    if column.is_numeric:
+        return
+    if column.categorical:
+        cause = "is categorical, so it cannot be a measure. Fit it without categorical"
+    elif column.is_temporal:
+        cause = f"is a {column.sql_type}, and a measure must be a number. Fit epoch() of it as a column"
+    elif column.sql_type == "VARCHAR":
+        cause = (
+            "is text, and a measure must be a number. A file named in SQL is read as FROM reads it: "
+            "cast the column in the source, or use `duckcube fit`"
+        )
+    else:
+        cause = f"is a {column.sql_type}, and a measure must be a number. Cast it in the source"
+    raise CubeError(f"Column {column.name!r} {cause}.")
+
+
+def read_names(argument: str, value: Any) -> tuple[str, ...]:
+    names = [value] if isinstance(value, str) else value
+    if not (isinstance(names, Sequence) and all(isinstance(name, str) for name in names)):
+        raise _refusal(argument, value, "a list of column names, such as ['origin', 'distance']")
+    return tuple(names)
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, (Real, Decimal)) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _read(name: str, value: Any) -> Any:
+    if name == "budget":
+        return _read_budget(value)
+    if name == "categorical":
+        return read_names(name, value)
+    if name == "weights":
+        if not (isinstance(value, Mapping) and all(is_number(w) and w >= 0 for w in value.values())):
+            raise _refusal(name, value, "a number of 0 or more for each column, such as {fare: 3}")
+        return {str(column): float(weight) for column, weight in value.items()}
+    if name in _CHOICES:
+        if not (isinstance(value, str) and value.lower() in _CHOICES[name]):
+            raise _refusal(name, value, " or ".join(map(repr, _CHOICES[name])))
+        return value.lower()
+    if name in _WHOLE_RANGES:
+        least, most = _WHOLE_RANGES[name]
+        if not (is_number(value) and value % 1 == 0 and least <= value <= most):
+            limits = f" from {least} to {most:,}" if name == "clusters" else f" of {least} or more"
+            raise _refusal(name, value, "a whole number" + (limits if least >= 0 else " of 64 bits"))
+        return int(value)
+    if name.startswith("tile_"):
+        if not (is_number(value) and 0 < value < 1):
+            raise _refusal(name, value, "a fraction between 0 and 1, such as 0.8")
+        return float(value)
+    if name == "part" and not (isinstance(value, str) and 0 < len(value) <= LONGEST_PART_NAME):
+        raise _refusal(name, value, f"text of 1 to {LONGEST_PART_NAME} characters; cast a date to VARCHAR")
+    if not isinstance(value, str):
+        raise _refusal(name, value, "a column's name, in quotes")
+    return value
+
+
+def _read_budget(value: Any) -> int:
+    match = _SIZE.fullmatch(str(value)) if isinstance(value, (str, Integral)) else None
+    if match is None or match[2].lower() not in _BYTES:
+        raise _refusal("budget", value, "a size such as '256KB' or '1MB'")
+    size = int(Decimal(match[1]) * _BYTES[match[2].lower()])
+    if size > LARGEST_BUDGET:
+        raise _refusal("budget", value, f"at most '{LARGEST_BUDGET // 10**6}MB'; past that, keep a sample")
+    return size
+
+
+def _refusal(name: str, value: Any, wanted: str) -> CubeError:
+    shown = str(value) if isinstance(value, Decimal) else repr(value)
+    return CubeError(f"{name} cannot be {brief(shown)}. It must be {wanted}.")

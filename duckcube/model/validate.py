@@ -1,0 +1,54 @@
+"""What must be true of any part. A checksum catches accidents; this catches a well-signed nonsense."""
+
+import numpy as np
+
+from duckcube.model.frame import Frame
+from duckcube.model.keys import key_range
+from duckcube.model.part import AGGREGATES, CONFIDENCES, Part
+from duckcube.model.runs import Runs
+
+MOST_CELLS = 1024
+
+
+def validate(part: Part, rows: int) -> None:
+    """Raises ValueError."""
+    clusters, subclusters, report = part.clusters, part.subclusters, part.report
+    width = len(part.frames)
+    _require(width > 0 and part.rows == rows and (subclusters.size > 0).all())
+    sizes = np.zeros(len(clusters.n), dtype=np.int64)
+    np.add.at(sizes, subclusters.cluster, subclusters.size)
+    _require((subclusters.cluster >= 0).all() and np.array_equal(sizes, clusters.n))
+    _require(part.settings.method == "histogram" or len(subclusters) == len(sizes))
+    _require(all(0 <= i < j < width for i, j in subclusters.pairs))
+    _require(all(0 <= j < width for failed in clusters.non_gaussian for j in failed))
+    _require(isinstance(report.stopped, str) and isinstance(report.tiles_passed, float | None))
+    for figures, shape in ((report.calibration, (2, len(CONFIDENCES))), (report.errors, (2,))):
+        _require(figures.keys() <= set(AGGREGATES))
+        _require(
+            all(np.shape(v) == shape and (np.array(v, dtype=float) >= 0).all() for v in figures.values())
+        )
+    for frame, runs in zip(part.frames, subclusters.runs, strict=True):
+        _validate_frame(frame, part.clustered_rows)
+        _validate_runs(runs, len(subclusters))
+
+
+def _validate_frame(frame: Frame, rows: int) -> None:
+    _require(len(frame.low) == len(frame.count) and frame.cells <= MOST_CELLS)
+    _require((frame.count > 0).all() and frame.nulls >= 0 and frame.rows_before_bin[-1] == rows)
+    _require((np.diff(frame.edge_bins)[1:] > 0).all() and frame.edge_bins[1] == 0)
+    _require((frame.low <= frame.high).all() and (frame.high[:-1] < frame.low[1:]).all())
+    _require(((frame.middle > 0) & (frame.middle < 1)).all() and len(frame.bin_of_label) == len(frame.labels))
+    if len(frame.low) and not frame.column.is_label:
+        least, greatest = key_range(frame.column)
+        _require(least <= frame.low[0] and frame.high[-1] <= greatest)
+        _require((0 if frame.column.is_float else 1) <= frame.grid < 2**62)
+
+
+def _validate_runs(runs: Runs, subclusters: int) -> None:
+    _require((runs.end > runs.start).all() and (runs.end <= runs.cells).all() and (runs.count >= 0).all())
+    _require((runs.end == runs.cells).sum() == subclusters)
+
+
+def _require(condition: object) -> None:
+    if not condition:
+        raise ValueError("the part contradicts itself")
