@@ -133,6 +133,19 @@ def take_boxes(part: Spans | Choices, boxes: Ints) -> Spans | Choices:
     return Choices(box, labels, part.inverted[boxes], part.null[boxes])
 
 
+def slice_boxes(boxes: Boxes, taken: slice) -> Boxes:
+    """A run of boxes, each as a condition of its own."""
+    columns: dict[int, Spans | Choices] = {}
+    for key, part in boxes.columns.items():
+        items = slice(*part.box.searchsorted([taken.start, taken.stop]))
+        box = part.box[items] - taken.start
+        if isinstance(part, Spans):
+            columns[key] = Spans(box, part.low[items], part.high[items], part.null[taken])
+        else:
+            columns[key] = Choices(box, part.label[items], part.inverted[taken], part.null[taken])
+    return Boxes(taken.stop - taken.start, np.arange(taken.stop - taken.start), columns)
+
+
 def _gather(owners: Ints, wanted: Ints) -> tuple[Ints, Ints]:
     """For each item whose (ascending) owner is wanted: the owner's place in `wanted`, and the item."""
     sizes = np.bincount(owners, minlength=wanted.max(initial=-1) + 1)

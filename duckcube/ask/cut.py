@@ -1,0 +1,152 @@
+"""What boxes let through on one column, located in one part's frame."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from duckcube.ask.boxes import Choices, Spans
+from duckcube.ask.spans import label_spans
+from duckcube.model.arrays import Bools, Floats, Ints
+from duckcube.model.frame import Frame, Place
+from duckcube.model.keys import to_numbers
+
+_FEW_TERMS = 64
+
+
+class Reading:
+    """For each of B boxes, a weighted sum of a table's rows: how a box reads cumulative figures."""
+
+    def __init__(self, boxes: int, box: Ints, row: Ints, weight: Floats) -> None:
+        self.boxes, self.box, self.row, self.weight = boxes, box, row, weight
+
+    def __call__(self, table: Floats) -> Floats:
+        """(B, K) from (E, K)."""
+        if self.boxes == 1 and len(self.row) <= _FEW_TERMS:  # quicker than setting up a sparse matrix
+            return np.dot(self.weight[None], table.take(self.row, axis=0))
+        order = np.argsort(self.box, kind="stable")
+        starts = np.searchsorted(self.box[order], np.arange(self.boxes + 1))
+        return np.asarray(
+            csr_array((self.weight[order], self.row[order], starts), (self.boxes, len(table))) @ table
+        )
+
+
+@dataclass(frozen=True)
+class Cut:
+    frame: Frame
+    spans: Spans  # S of them, in B boxes
+    place: Place  # (2S,) the start of every span, then the end of every span
+
+    @classmethod
+    def of(cls, frame: Frame, selection: Spans | Choices) -> "Cut":
+        if isinstance(selection, Choices):
+            keys = int(frame.high[-1]) + 1 if len(frame.high) else 0
+            selection = label_spans(selection, frame.bin_of_label, frame.low, keys)
+        after = np.arange(2 * len(selection.box)) >= len(selection.box)
+        return cls(frame, selection, frame.locate(np.concatenate([selection.low, selection.high]), after))
+
+    @property
+    def boxes(self) -> int:
+        return len(self.spans.null)
+
+    def per_box(self, per_span: Floats | Ints) -> Floats:
+        return np.bincount(self.spans.box, per_span, self.boxes).astype(float, copy=False)
+
+    def between_ends(self, at_ends: Floats | Ints) -> Floats:
+        """(B,) from (2S,): the sum over each box's spans of the figure at the end less that at the start."""
+        spans = len(self.spans.box)
+        return self.per_box(at_ends[spans:] - at_ends[:spans])
+
+    @cached_property
+    def rows(self) -> Floats:
+        """(B,) by the frame alone."""
+        return self.between_ends(self._rows_before) + self.spans.null * self.frame.nulls
+
+    @cached_property
+    def total(self) -> Floats:
+        """(B,) the column's own sum, by the frame alone."""
+        frame, place = self.frame, self.place
+        estimate = self.between_ends(frame.sum_before_bin[place.passed]) + self.between_ends(place.total)
+        return np.where(self.holds_every_number, frame.total, estimate)
+
+    @cached_property
+    def holds_every_number(self) -> Bools:
+        """(B,) for a cut that takes only finite values."""
+        return self.sure_rows == self.frame.count[self.frame.finite].sum()
+
+    @cached_property
+    def touched(self) -> tuple[Ints, Ints]:
+        """(S,) each span's first bin that may hold a row of it, and the bin after the last."""
+        spans = len(self.spans.box)
+        return self.place.passed[:spans], self.place.begun[spans:]
+
+    @cached_property
+    def contained(self) -> tuple[Ints, Ints]:
+        """(S,) each span's first bin that lies wholly in it, and the bin after the last."""
+        spans = len(self.spans.box)
+        first = self.place.begun[:spans]
+        return first, np.maximum(self.place.passed[spans:], first)
+
+    @cached_property
+    def sure_rows(self) -> Floats:
+        """(B,) rows that are certainly let through."""
+        first, after = self.contained
+        before = self.frame.rows_before_bin
+        return self.per_box(before[after] - before[first]) + self.spans.null * self.frame.nulls
+
+    @cached_property
+    def extremes(self) -> tuple[Floats, Floats]:
+        """(B,) the least and greatest number that a row let through can have; inf and -inf for none."""
+        frame, (first, after) = self.frame, self.touched
+        least, greatest = np.full(self.boxes, np.inf), np.full(self.boxes, -np.inf)
+        live = after > first
+        low = np.maximum(to_numbers(frame.column, self.spans.low[live]), frame.ends[0][first[live]])
+        high = np.minimum(to_numbers(frame.column, self.spans.high[live]), frame.ends[1][after[live] - 1])
+        np.minimum.at(least, self.spans.box[live], low)
+        np.maximum.at(greatest, self.spans.box[live], high)
+        return least, greatest
+
+    @cached_property
+    def cell(self) -> Ints:
+        """(2S,) the cell that each boundary is in, or at the start of."""
+        return self.frame.cell_of_bin[self.place.passed]
+
+    @cached_property
+    def into_cell(self) -> Floats:
+        """(2S,) the share of that cell's rows that lie before the boundary."""
+        return (self._rows_before - self.frame.rows_before_edge[self.cell]) / self._cell_rows
+
+    def shares(self) -> Reading:
+        """Reads a figure that is cumulative over cell edges, and even over the rows within a cell."""
+        spans, null = self.spans, self.spans.null.nonzero()[0]
+        sign, into = self._sign, self._sign * self.into_cell
+        return Reading(
+            self.boxes,
+            np.concatenate([spans.box, spans.box, spans.box, spans.box, null]),
+            np.concatenate([self.cell, self.cell + 1, np.ones_like(null)]),
+            np.concatenate([sign - into, into, np.ones(len(null))]),
+        )
+
+    def sums(self) -> Reading:
+        """Reads the column's sum from cumulative shares (C + 1, K) stacked on cumulative sums."""
+        frame, place, cell = self.frame, self.place, self.cell
+        earlier_bins = frame.sum_before_bin[place.passed] - frame.sum_before_bin[frame.edge_bins[cell]]
+        into = self._sign * (earlier_bins + place.total) / self._cell_rows
+        rows = np.concatenate([cell, cell + 1, cell + frame.cells + 1])
+        return Reading(
+            self.boxes, np.tile(self.spans.box, 6), rows, np.concatenate([-into, into, self._sign])
+        )
+
+    @cached_property
+    def _sign(self) -> Floats:
+        return np.repeat([-1.0, 1.0], len(self.spans.box))
+
+    @cached_property
+    def _rows_before(self) -> Floats:
+        return self.frame.rows_before_bin[self.place.passed] + self.place.rows
+
+    @cached_property
+    def _cell_rows(self) -> Ints:
+        before = self.frame.rows_before_edge
+        return np.maximum(before[self.cell + 1] - before[self.cell], 1)

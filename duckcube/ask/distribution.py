@@ -1,0 +1,87 @@
+"""Variance, percentiles and extremes, from the measure's distribution under a condition."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from duckcube.ask.boxes import Boxes, Spans
+from duckcube.ask.model import Clustered, Model
+from duckcube.ask.regions import slice_boxes
+from duckcube.ask.spans import intersect, one_span_each
+from duckcube.model.arrays import Floats
+from duckcube.model.keys import to_numbers
+from duckcube.model.rows import Ordered
+
+POINTS_PER_PIECE = 16
+_EVEN = (np.arange(POINTS_PER_PIECE) + 0.5) / POINTS_PER_PIECE
+
+
+class Distribution(NamedTuple):
+    """Weighted points in ascending order, NaN last. Each stands for values from `low` to `high`."""
+
+    value: Floats
+    rows: Floats
+    low: Floats
+    high: Floats
+
+    def variance(self) -> float | None:
+        """Of a sample, as DuckDB's `variance`."""
+        rows = self.rows.sum()
+        if rows <= 1:
+            return None
+        with np.errstate(all="ignore"):
+            values = self.value - self.value[len(self.value) // 2]
+            return float(self.rows @ (values - self.rows @ values / rows) ** 2 / (rows - 1))
+
+    def percentile(self, fraction: float) -> float | None:
+        """Between the two nearest rows, as DuckDB's `quantile_cont`."""
+        if not len(self.rows):
+            return None
+        through = np.cumsum(self.rows)
+        margin = min(0.5, through[-1] / 2)  # a row is found at the middle of its weight
+        place = fraction * max(through[-1] - 1, 0)
+        nearest = np.minimum(np.array([np.floor(place), np.ceil(place)]) + margin, through[-1] - margin)
+        below, above = np.searchsorted(through, nearest)
+        if fraction in (0, 1):
+            return float(self.high[above] if fraction else self.low[below])
+        lower, upper = float(self.value[below]), float(self.value[above])
+        return lower if lower == upper else lower * (1 - place % 1) + upper * (place % 1)
+
+
+def distributions(model: Model, boxes: Boxes, measure: int) -> list[Distribution]:
+    """One per condition."""
+    values = model.whole_rows.columns[measure]
+    assert isinstance(values, Ordered)
+    numbers = to_numbers(model.columns[measure], values.keys)
+    points: list[list[Floats]] = [[np.zeros((4, 0))] for _ in range(boxes.queries)]
+    for index, query in enumerate(boxes.query):
+        box = slice_boxes(boxes, slice(index, index + 1))
+        whole = numbers[model.outliers.inside(box)[0] & ~values.null]
+        points[query].append(np.array([whole, np.ones(len(whole)), whole, whole]))
+        with np.errstate(all="ignore"):
+            points[query] += [_points(clustered, box, measure) for clustered in model.clustered]
+    joined = (np.hstack(found) for found in points)
+    return [Distribution(*found[:, np.argsort(found[0], kind="stable")]) for found in joined]
+
+
+def _points(clustered: Clustered, box: Boxes, measure: int) -> Floats:
+    """(4, M) the fields of a Distribution."""
+    pieces = one_span_each(*clustered.density.columns[measure].pieces())
+    own = box.columns.get(measure)
+    if isinstance(own, Spans):
+        pieces = intersect(pieces, own)
+        pieces = one_span_each(pieces.low, pieces.high)
+    if not len(pieces.box):
+        return np.zeros((4, 0))
+    cuts = clustered.cuts(Boxes(1, box.query, {**box.columns, measure: pieces}))
+    count, total = (figure.ravel() for figure in clustered.density.tabulate(cuts, measure))
+    low, high = (to_numbers(clustered.part.columns[measure], keys) for keys in (pieces.low, pieces.high))
+    finite = np.isfinite(low)
+    low, high = np.where(finite, cuts[measure].extremes, low)
+    count = clustered.settle_count(count)
+    kept = np.where(finite, count > 0, count >= 0.5) & ~(low > high)
+    low, high, count, total = (figure[kept, None] for figure in (low, high, count, total))
+    width = np.nan_to_num(high - low)
+    middle = np.clip(np.nan_to_num((total / count - low) / width, nan=0.5), 0.02, 0.98)
+    value = low + width * _EVEN ** (1 / middle - 1)  # which has its mean at `middle`
+    return np.array(np.broadcast_arrays(value, count / POINTS_PER_PIECE, low, high)).reshape(4, -1)

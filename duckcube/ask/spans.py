@@ -1,0 +1,71 @@
+"""Operations on what boxes let through on one column."""
+
+import numpy as np
+
+from duckcube.ask.boxes import Boxes, Choices, Spans
+from duckcube.model.arrays import Ints, Keys
+from duckcube.model.keys import as_keys
+
+
+def one_span_each(low: Keys, high: Keys) -> Spans:
+    """A box for each span, without NULL."""
+    return Spans(np.arange(len(low)), low, high, np.zeros(len(low), dtype=bool))
+
+
+def restrict(boxes: Boxes, column: int, least: int, greatest: int) -> Boxes:
+    """The same conditions, AND the column BETWEEN these keys."""
+    spans, count = boxes.columns.get(column), len(boxes.query)
+    low, high = as_keys([least]), as_keys([greatest])
+    if isinstance(spans, Spans):
+        low, high = np.maximum(spans.low, low), np.minimum(spans.high, high)
+        kept = low <= high
+        spans = Spans(spans.box[kept], low[kept], high[kept], np.zeros(count, dtype=bool))
+    else:
+        spans = one_span_each(low.repeat(count), high.repeat(count))
+    return Boxes(boxes.queries, boxes.query, {**boxes.columns, column: spans})
+
+
+def intersect(many: Spans, one: Spans) -> Spans:
+    """Each box of `many`, cut down to what the single box `one` lets through."""
+    first = np.searchsorted(one.high, many.low)
+    counts = np.maximum(np.searchsorted(one.low, many.high, side="right") - first, 0)
+    own = np.repeat(np.arange(len(first)), counts)
+    other = first[own] + _places(counts)
+    low, high = np.maximum(many.low[own], one.low[other]), np.minimum(many.high[own], one.high[other])
+    return Spans(many.box[own], low, high, many.null & one.null[0])
+
+
+def label_spans(choices: Choices, positions: dict[str | None, int], low: Keys, keys: int) -> Spans:
+    """Labels as spans of the `keys` integers that stand for them, `low[positions[label]]`.
+
+    If None is among the labels, its keys stand for all the labels that `positions` lacks. They are
+    handed out in turn, and never the last of them, since any number of labels may hide there.
+    """
+    position = np.array([positions.get(label, -1) for label in choices.label], dtype=np.intp)
+    known = position >= 0
+    code = choices.box[known] * keys + low[position[known]]
+    if None in positions and not known.all():
+        shared = positions[None]
+        spare = int(low[shared + 1] if shared + 1 < len(low) else keys) - int(low[shared]) - 1
+        counts = np.minimum(np.bincount(choices.box[~known]), spare)
+        code = np.append(
+            code, np.repeat(np.arange(len(counts)), counts) * keys + low[shared] + _places(counts)
+        )
+    code.sort()
+    box, key = np.divmod(code, max(keys, 1))
+    if not choices.inverted.any():
+        return Spans(box, key, key, choices.null)
+    # An inverted box takes the gap before each of its keys, and one more after the last.
+    inverted = np.flatnonzero(choices.inverted)
+    order = np.argsort(np.append(box, inverted), kind="stable")
+    box, key = np.append(box, inverted)[order], np.append(key, np.full(len(inverted), keys))[order]
+    previous = np.where(np.diff(box, prepend=-1) == 0, np.roll(key, 1), -1)
+    is_gap = choices.inverted[box]
+    start, end = np.where(is_gap, previous + 1, key), np.where(is_gap, key - 1, key)
+    kept = start <= end
+    return Spans(box[kept], start[kept], end[kept], choices.null)
+
+
+def _places(counts: Ints) -> Ints:
+    """0, 1, 2... starting again for each count."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
