@@ -1,0 +1,96 @@
+"""The whole fit on one page: sample, plan, count, assemble, shrink, calibrate."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+from duckcube.calibrate import calibrate
+from duckcube.fit.allowance import Allowance, least_budget
+from duckcube.fit.assemble import assemble
+from duckcube.fit.count import ROWS_AT_ONCE, Plan, Tally
+from duckcube.fit.plan import make_plan
+from duckcube.fit.sample import MOST_EXACT_ROWS, Sample
+from duckcube.fit.shrink import Shrinker, Size
+from duckcube.fit.workers import in_parallel
+from duckcube.model.column import Column
+from duckcube.model.errors import CubeError
+from duckcube.model.part import Part
+from duckcube.model.rows import Rows
+from duckcube.model.settings import Settings
+
+Progress = Callable[[str, float | None], None]  # a stage, and how much of it is done, if that is known
+
+REPORT_BYTES = 700  # kept free for what calibration finds
+
+
+def _unwatched(stage: str, done: float | None) -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class Build:
+    settings: Settings
+    columns: tuple[Column, ...]
+    size: Size
+    progress: Progress = _unwatched
+
+    def start(self, sample: Sample) -> Part | Plan:
+        """The finished part if the sample is the whole source, or else a plan for counting its rows."""
+        if sample.share == 1 and (exact := self.kept_whole(sample.rows)):
+            return exact
+        allowance = self.allowance()
+        plan = make_plan(allowance, sample, self.size, lambda done: self.progress("growing clusters", done))
+        return self.finish(plan, count(plan, sample.rows), sample) if sample.share == 1 else plan
+
+    def finish(self, plan: Plan, tallies: Sequence[Tally], sample: Sample) -> Part:
+        self.progress("fitting the budget", None)
+        part = assemble(plan, merged(plan, tallies), sample.rows)
+        if not part.clustered_rows:
+            return part
+        part = self.shrink(part, REPORT_BYTES)
+        self.progress("calibrating", None)
+        part = replace(part, report=calibrate(part, sample))
+        return part if self.size(part) <= self.settings.budget else self.shrink(part)
+
+    def kept_whole(self, rows: Rows) -> Part | None:
+        most = self.settings.outliers
+        if len(rows) > min(MOST_EXACT_ROWS, MOST_EXACT_ROWS if most is None else most):
+            return None
+        parts = (Part.exact(self.settings, self.columns, rows.take(order)) for order in rows.sort_orders())
+        return next((part for part in parts if self.size(part) <= self.settings.budget), None)
+
+    def allowance(self) -> Allowance:
+        least = least_budget(
+            self.size(Part.exact(self.settings, self.columns, Rows.empty(self.columns))), len(self.columns)
+        )
+        if self.settings.budget < least:
+            raise CubeError(
+                f"A budget of {self.settings.budget:,} bytes is too small for these {len(self.columns)} columns. "
+                f"The least that works is '{least // 1000}KB'."
+            )
+        return Allowance(self.settings, self.columns, self.settings.budget - least)
+
+    def shrink(self, part: Part, spare: int = 0) -> Part:
+        shrunk = Shrinker(part).within(self.settings.budget - spare, self.size)
+        if shrunk is None:
+            raise CubeError("The model does not fit its budget. Raise the budget.")
+        return shrunk
+
+
+def count(plan: Plan, rows: Rows) -> list[Tally]:
+    """The counting pass over rows in memory, on two cores."""
+
+    def count_half(half: Rows) -> Tally:
+        tally = Tally(plan)
+        tally.add(plan, half)
+        return tally
+
+    middle = max(len(rows) // 2, min(len(rows), ROWS_AT_ONCE // 4))
+    return in_parallel(count_half, [rows.take(slice(middle)), rows.take(slice(middle, None))])
+
+
+def merged(plan: Plan, tallies: Sequence[Tally]) -> Tally:
+    """A new tally, so that a retry can merge the same ones again."""
+    total = Tally(plan)
+    for tally in tallies:
+        total.merge(plan, tally)
+    return total

@@ -1,0 +1,183 @@
+"""Where a column's bins and cells will lie, chosen on a sample. Any value at all has a place."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from duckcube.model.arrays import Floats, Ints, Keys
+from duckcube.model.column import Column
+from duckcube.model.keys import as_keys, finite_range, is_finite, key_range, offsets
+from duckcube.model.lattice import find_grid
+from duckcube.model.rows import Labelled, Ordered
+
+DEVIATION_WEIGHT = 0.3  # of where edges go; the rest follows the row count
+MOST_LABEL_CELLS, SHARED_LABEL_CELLS = 300, 32
+LABEL_OVERHEAD = 6  # bytes, beside its text
+SHIFT_RATIO = 1e4  # of the median to the spread, past which SUMSQ would lose the variance
+LOOKUP_KEYS = 2**24
+
+
+@dataclass(frozen=True)
+class KeyBinning:
+    """Bin b takes the keys from cuts[b - 1] up to cuts[b]. Most that the sample left empty will stay so."""
+
+    column: Column
+    cuts: Keys  # ascending
+    cell_cuts: Keys  # those among them that also begin a cell
+    grid: int
+    shift: int  # a key
+
+    @property
+    def cells(self) -> int:
+        return len(self.cell_cuts) + 2
+
+    def cell_of(self, values: Ordered | Labelled) -> Ints:
+        """(N,) 0 for NULL."""
+        assert isinstance(values, Ordered)
+        if self._lookup is not None and values.keys.dtype != object:
+            least, table = self._lookup
+            cells = table.take(values.keys.clip(least, least + len(table) - 1) - least)
+        else:
+            cells = np.searchsorted(self.cell_cuts, values.keys, side="right").astype(np.int16) + 1
+        cells[values.null] = 0
+        return cells
+
+    @cached_property
+    def _lookup(self) -> tuple[int, Ints] | None:
+        """Every key's cell, where the cuts lie close enough together to list the keys between them."""
+        cuts = self.cell_cuts
+        if not len(cuts) or cuts.dtype == object or int(cuts[-1]) - int(cuts[0]) > LOOKUP_KEYS:
+            return None
+        widths = np.diff(cuts, prepend=cuts[0] - 1, append=cuts[-1] + 1)
+        return int(cuts[0]) - 1, np.repeat(np.arange(1, self.cells, dtype=np.int16), widths)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_lookup"}
+
+
+@dataclass(frozen=True)
+class LabelBinning:
+    """The last cell takes the labels that are not listed."""
+
+    column: Column
+    listed: pa.StringArray  # in order of cell
+    cell: Ints  # of each listed label, then of any other
+    spare_bytes: int  # for labels that the sample missed; 0 if it could not list all that it saw
+    repeat_rate: float  # the chance that two of the source's unlisted rows have the same label
+
+    @property
+    def cells(self) -> int:
+        return int(self.cell[-1]) + 1
+
+    def positions(self, values: Labelled) -> Ints:
+        """Each of the batch's distinct labels' place in `listed`, or one past the end."""
+        return np.asarray(pc.index_in(values.labels, self.listed).fill_null(len(self.listed)).to_numpy())
+
+    def cell_of(self, values: Ordered | Labelled) -> Ints:
+        """(N,) 0 for NULL."""
+        assert isinstance(values, Labelled)
+        return np.append(self.cell[self.positions(values)], 0).astype(np.int16).take(values.codes)
+
+
+Binning = KeyBinning | LabelBinning
+
+
+def finite_keys(column: Column, values: Ordered) -> Keys:
+    return values.keys[~values.null & is_finite(column, values.keys)]
+
+
+def bin_keys(column: Column, values: Ordered, bins: int, cells: int) -> KeyBinning:
+    """With one bin, every finite value shares it."""
+    finite = finite_keys(column, values)
+    keys, counts = np.unique(finite, return_counts=True)
+    cuts, cell_cuts, shift = [], [], 0
+    if len(keys):
+        median = int(keys[np.searchsorted(np.cumsum(counts), len(finite) / 2)])
+        distance = np.abs(distances(column, keys, median))
+        with np.errstate(over="ignore"):
+            far_out = np.abs(offsets(column, as_keys([median]), 0))[0] > SHIFT_RATIO * (
+                distance @ (counts / len(finite))
+            )
+        shift = median if column.is_temporal or (far_out and len(keys) > 1) else 0
+    if len(keys) and bins > 1:
+        weights = edge_weights(counts, distance, bins)
+        starts = even_groups(weights, bins)
+        alone = starts[np.diff(starts, append=len(keys)) == 1]
+        # A frequent value's bin ends right after it, so that no rare neighbour can blur it.
+        cuts = [*keys[starts].tolist(), *(key + 1 for key in keys[[*alone, -1]].tolist())]
+        cell_cuts = keys[starts[even_groups(np.add.reduceat(weights, starts), cells)][1:]].tolist()
+    odd = _odd_cuts(column)
+    greatest = key_range(column)[1]
+    all_cuts = as_keys(sorted({key for key in (*cuts, *odd) if key <= greatest}))
+    return KeyBinning(
+        column, all_cuts, as_keys(sorted({*cell_cuts, *odd})), find_grid(column, finite[:20_000]), shift
+    )
+
+
+def bin_labels(column: Column, values: Labelled, most_bytes: int) -> LabelBinning:
+    counts = np.bincount(values.codes[~values.null], minlength=len(values.labels))
+    order = pc.sort_indices(
+        pa.table({"n": counts, "label": values.labels}), [("n", "descending"), ("label", "ascending")]
+    )
+    labels, counts = values.labels.take(order), counts[order.to_numpy()]
+    sizes = label_bytes(labels)
+    affordable = (
+        np.flatnonzero(sizes <= max(most_bytes // 4, 1))
+        if sizes.sum() > most_bytes
+        else np.arange(len(sizes))
+    )
+    listed = affordable[np.cumsum(sizes[affordable]) <= most_bytes]
+    own = min(len(listed), MOST_LABEL_CELLS)
+    cell = np.arange(len(listed))
+    if own < len(listed):
+        starts = even_groups(counts[listed[own:]].astype(float), SHARED_LABEL_CELLS)
+        cell[own:] = own + np.searchsorted(starts, np.arange(len(listed) - own), side="right") - 1
+    unlisted = np.delete(counts, listed).astype(float)
+    spare = 0 if len(unlisted) else most_bytes - int(sizes.sum())
+    repeat_rate = float(unlisted @ (unlisted - 1) / max(unlisted.sum() ** 2, 1))
+    return LabelBinning(
+        column, labels.take(listed), np.append(cell, cell.max(initial=-1) + 1) + 1, spare, repeat_rate
+    )
+
+
+def label_bytes(labels: pa.StringArray) -> Ints:
+    return np.asarray(pc.binary_length(labels).to_numpy()).astype(np.int64) + LABEL_OVERHEAD
+
+
+def distances(column: Column, keys: Keys, origin: int) -> Floats:
+    """`offsets`, held to what can be added up."""
+    with np.errstate(over="ignore"):
+        return np.clip(offsets(column, keys, origin), -1e300, 1e300)
+
+
+def edge_weights(counts: Ints, distance: Floats, groups: int) -> Floats:
+    """How much each value deserves edges: by its rows and, to resolve tails, by its distance from the median."""
+    deviation = counts * (distance / max(distance.max(), np.finfo(float).tiny))
+    deviation = np.minimum(deviation, deviation.sum() / groups)
+    by_deviation = deviation / max(deviation.sum(), np.finfo(float).tiny)
+    return np.asarray((1 - DEVIATION_WEIGHT) * counts / counts.sum() + DEVIATION_WEIGHT * by_deviation)
+
+
+def even_groups(weights: Floats, most: int) -> Ints:
+    """The starts of at most so many runs of about equal weight. A heavy item is a run of its own."""
+    best = np.arange(len(weights) if len(weights) <= most else 1)
+    low, high = weights.sum() / most / 100, weights.sum() * 2.001
+    for _ in range(12 if len(weights) > most else 0):
+        size = np.sqrt(low * high)
+        heavy = weights >= size / 2
+        group = (np.cumsum(np.where(heavy, 0, weights)) / size).astype(np.int64)
+        begins = np.concatenate([[True], (np.diff(group) > 0) | heavy[1:] | heavy[:-1]])
+        if begins.sum() > most:
+            low = size
+        else:
+            high, best = size, np.flatnonzero(begins)
+    return best
+
+
+def _odd_cuts(column: Column) -> list[int]:
+    """The cuts that set NaN and the infinities apart from the finite values and from each other."""
+    (least, greatest), (first, last) = key_range(column), finite_range(column)
+    return [*range(least + 1, first + 1), *range(last + 1, greatest + 1)]

@@ -1,0 +1,70 @@
+"""Bring a part within its budget by joining runs, which keeps every count exact."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from duckcube.fit.knots import knot_worth, reach
+from duckcube.fit.workers import in_parallel
+from duckcube.model.arrays import Floats
+from duckcube.model.part import Part
+
+Size = Callable[[Part], int]  # in bytes, as stored
+
+SMALL_FIRST = 0.7  # a row misplaced in a small subcluster matters more, being among fewer
+WEAK_CORRELATION = 0.5  # in the units of a knot's worth; weaker ones are stored as 0
+CLOSE_ENOUGH = 0.004  # of the budget
+BYTES_PER_KNOT = 1.7
+
+
+class Shrinker:
+    def __init__(self, part: Part) -> None:
+        self.part, subclusters = part, part.subclusters
+        self.weight = (subclusters.size.mean() / subclusters.size) ** SMALL_FIRST
+        self.column_weights = part.settings.weight_of(part.columns)
+        self.worth, self.reach = zip(*in_parallel(self._appraise, range(len(part.frames))), strict=True)
+        worths = np.concatenate(self.worth)
+        self.ranked = np.append(-np.sort(-worths[np.isfinite(worths)]), 0.0)
+
+    def keeping(self, knots: int) -> Part:
+        """With about so many of the worthiest knots, and the correlations that are worth as much."""
+        subclusters, bar = self.part.subclusters, self.ranked[knots]
+        runs = tuple(
+            runs.keeping(worth > bar) for runs, worth in zip(subclusters.runs, self.worth, strict=True)
+        )
+        correlations = subclusters.correlations
+        if self.part.settings.method == "histogram" and subclusters.pairs:
+            stakes = np.array(
+                [subclusters.size * self.reach[i] * self.reach[j] for i, j in subclusters.pairs]
+            ).T
+            correlations = np.where(
+                np.abs(correlations) * stakes < WEAK_CORRELATION * np.sqrt(bar), 0.0, correlations
+            )
+        return replace(self.part, subclusters=replace(subclusters, runs=runs, correlations=correlations))
+
+    def within(self, budget: int, size: Size) -> Part | None:
+        """The finest part that fits, or None if none does."""
+        fits, too_many, best = -1, len(self.ranked), None
+        knots, slope, last = min(int(0.8 * budget / BYTES_PER_KNOT), too_many - 1), BYTES_PER_KNOT, None
+        for attempt in range(64):
+            part = self.keeping(knots)
+            spare = budget - size(part)
+            fits, too_many, best = (knots, too_many, part) if spare >= 0 else (fits, knots, best)
+            if 0 <= spare <= CLOSE_ENOUGH * budget or too_many - fits <= 1 or (best and attempt > 6):
+                break
+            if last:
+                slope = float(np.clip((last[1] - spare) / (knots - last[0]), 0.5, 8))
+            guess, last = knots + int((spare - CLOSE_ENOUGH * budget / 2) / slope), (knots, spare)
+            knots = int(np.clip(guess, fits + 1, too_many - 1)) if attempt < 6 else (fits + too_many) // 2
+        return best
+
+    def _appraise(self, column: int) -> tuple[Floats, Floats]:
+        frame, runs = self.part.frames[column], self.part.subclusters.runs[column]
+        before = runs.spread(frame.rows_before_edge)[0]
+        if self.part.settings.method == "gaussian" and not frame.column.is_label:
+            return np.full(len(runs.end), np.inf), np.ones(len(before))  # they say how many rows have a value
+        weight = self.column_weights[column]
+        return knot_worth(frame, runs, before) * self.weight[runs.owner] * weight, reach(
+            frame, before
+        ) * np.sqrt(weight)
