@@ -6,6 +6,7 @@ A UDF must never query the connection that called it, but it may query this one.
 import os
 import threading
 from collections.abc import Mapping
+from typing import Any
 
 import duckdb
 import pyarrow as pa
@@ -13,26 +14,34 @@ import pyarrow as pa
 from duckcube.model.column import brief
 from duckcube.model.errors import CubeError
 
-_SETTINGS = {
-    "enable_external_access": False,
+_SETTINGS: dict[str, Any] = {
     "autoinstall_known_extensions": False,
     "autoload_known_extensions": False,
     "threads": 1,
 }
 
 _lock = threading.Lock()
-_databases: dict[int, duckdb.DuckDBPyConnection] = {}  # by process, since a fork cannot use its parent's
+# By process, since a fork cannot use its parent's, and by whether it may touch files.
+_databases: dict[tuple[int, bool], duckdb.DuckDBPyConnection] = {}
 _thread = threading.local()
+
+
+def private_cursor(files: bool) -> duckdb.DuckDBPyConnection:
+    """A new cursor. One that may touch files must never see a user's SQL."""
+    key = os.getpid(), files
+    with _lock:
+        if key not in _databases:
+            _databases[key] = duckdb.connect(
+                ":memory:", config={**_SETTINGS, "enable_external_access": files}
+            )
+        return _databases[key].cursor()
 
 
 def scratch(time_zone: str | None = None) -> duckdb.DuckDBPyConnection:
     """This thread's cursor. Name the time zone if it matters: '' is the machine's own."""
     process = os.getpid()
     if getattr(_thread, "process", None) != process:
-        with _lock:
-            if process not in _databases:
-                _databases[process] = duckdb.connect(":memory:", config=dict(_SETTINGS))
-            _thread.cursor = _databases[process].cursor()
+        _thread.cursor = private_cursor(files=False)
         _thread.process, _thread.time_zone = process, ""
     cursor: duckdb.DuckDBPyConnection = _thread.cursor
     if time_zone is not None and time_zone != _thread.time_zone:

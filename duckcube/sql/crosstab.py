@@ -1,0 +1,120 @@
+"""approx_crosstab: the SQL that names and types its columns, and the UDF that fills them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from duckcube.ask.bounds import FIELDS
+from duckcube.ask.boxes import Boxes
+from duckcube.ask.crosstab import crosstab
+from duckcube.ask.groups import Groups
+from duckcube.ask.model import Model
+from duckcube.model.arrow import keys_to_arrow, labels_to_arrow, plain_array
+from duckcube.model.column import brief, quoted
+from duckcube.model.errors import CubeError
+from duckcube.model.settings import is_number, read_names
+from duckcube.sql.asking import figures_to_arrow
+from duckcube.sql.buckets import group_names, read_groups
+from duckcube.sql.cache import model_of
+from duckcube.sql.ranges import read_ranges
+from duckcube.sql.scratch import select
+from duckcube.sql.udf import as_one_list, constant, refusing, rows_type
+
+_ROWS = pa.schema({"names": pa.list_(pa.string()), "figures": pa.list_(pa.float64())})
+
+
+def figure_names(measures: Sequence[str]) -> list[str]:
+    return ["count", *(f"{aggregate}_{measure}" for measure in measures for aggregate in ("sum", "avg"))]
+
+
+def tabulate(
+    model: Model, groups: Sequence[Groups], boxes: Boxes, measures: Any, bounded: Any, min_count: Any
+) -> tuple[list[pa.DictionaryArray], list[np.ma.MaskedArray]]:
+    """Each group's name in each column, as values that DuckDB casts to its type, and the figures."""
+    if not is_number(min_count):
+        raise CubeError(
+            f"min_count cannot be {brief(str(min_count))}. It must be a number of rows, such as 0.5."
+        )
+    positions = [model.measure(name) for name in read_names("measures", measures)]
+    indices, figures = crosstab(model, groups, boxes, positions, _read_bounded(bounded), float(min_count))
+    names = []
+    for each, index in zip(groups, indices, strict=True):
+        column = model.columns[each.column]
+        if isinstance(each.names, list):
+            distinct = labels_to_arrow(column, np.arange(len(each.names)), pa.array(each.names, pa.string()))
+        else:
+            distinct = keys_to_arrow(column, each.names)
+        names.append(pa.DictionaryArray.from_arrays(pa.array(index, mask=index == len(distinct)), distinct))
+    return names, figures
+
+
+def _read_bounded(bounded: Any) -> bool:
+    if not isinstance(bounded, bool):
+        raise CubeError(f"bounds cannot be {brief(str(bounded))}. It must be true or false.")
+    return bounded
+
+
+def _buckets(groups: pa.ChunkedArray) -> dict[str, pa.Array]:
+    array = plain_array(groups)
+    if isinstance(array, pa.StructArray):
+        return dict(zip(array.type.names, array.flatten(), strict=True))
+    names = group_names(constant(groups))
+    if len(set(names)) < len(names):
+        raise CubeError("groups names a column twice. Name each column once.")
+    return dict.fromkeys(names, pa.array([True]))
+
+
+@refusing("__duckcube_crosstab_sql", pa.string())
+def _write_sql(groups: pa.ChunkedArray, measures: pa.ChunkedArray, bounded: pa.ChunkedArray) -> pa.Array:
+    """Reads __duckcube_cells and __duckcube_typed, which the macro provides."""
+    names = [quoted(name) for name in group_names(_buckets(groups))]
+    fields = FIELDS if _read_bounded(constant(bounded)) else ()
+    selected = [
+        f"cast_to_type(cell.names[{i}], typed.{name}) AS {name}" for i, name in enumerate(names, start=1)
+    ]
+    for i, name in enumerate(figure_names(read_names("measures", constant(measures)))):
+        bounds = ", ".join(
+            f"{field}: cell.figures[{i * len(fields) + k}]" for k, field in enumerate(fields, start=1)
+        )
+        selected.append(
+            f"{{{bounds}}} AS {quoted(name)}" if fields else f"cell.figures[{i + 1}] AS {quoted(name)}"
+        )
+    # With a stand-in for each name, one that is not in the model gets our message rather than the binder's.
+    stand_ins = ", ".join(f"NULL::VARCHAR AS {name}" for name in names)
+    typed = f"(SELECT typed FROM (SELECT *, {stand_ins} FROM __duckcube_typed) typed)"
+    return pa.array(
+        [
+            f"SELECT {', '.join(selected)} FROM (SELECT cell, {typed} AS typed FROM __duckcube_cells) __duckcube_result"
+        ]
+    )
+
+
+@refusing("__duckcube_crosstab", rows_type(_ROWS))
+def _crosstab(*arguments: pa.ChunkedArray) -> pa.Array:
+    handle, groups, ranges, ranges_type, time_zone, *options = arguments
+    model, zone = model_of(constant(handle)), constant(time_zone)
+    boxes = read_ranges(model.schema, plain_array(ranges), constant(ranges_type), zone)
+    names, figures = tabulate(
+        model, read_groups(model, _buckets(groups), zone), boxes, *map(constant, options)
+    )
+    texts = [_as_text(each.dictionary).take(each.indices) for each in names]
+    stacked = np.ma.vstack(figures)
+    rows = stacked.shape[1]
+    by_row = np.arange(rows * len(texts)).reshape(len(texts), rows).T.ravel()
+    columns = pa.concat_arrays(texts).take(by_row), figures_to_arrow(stacked.T.ravel())
+    lists = [
+        pa.ListArray.from_arrays(np.arange(rows + 1) * width, values)
+        for values, width in zip(columns, (len(texts), len(stacked)), strict=True)
+    ]
+    return as_one_list(pa.table(lists, schema=_ROWS))
+
+
+def _as_text(values: pa.Array) -> pa.Array:
+    if pa.types.is_temporal(values.type):  # Arrow has no infinite dates
+        return plain_array(select("value::VARCHAR", {"value": values}, "UTC")[0]).cast(pa.string())
+    return values.cast(pa.string())
+
+
+UDFS = [_write_sql, _crosstab]

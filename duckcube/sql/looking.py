@@ -1,0 +1,40 @@
+"""The UDFs behind cube_info, cube_columns, cube_clusters and cube_outliers."""
+
+from collections.abc import Callable
+
+import pyarrow as pa
+
+from duckcube import look
+from duckcube.ask.model import Model
+from duckcube.model.arrow import keys_to_arrow
+from duckcube.sql.cache import model_of
+from duckcube.sql.scratch import select
+from duckcube.sql.udf import Udf, as_one_list, constant, refusing, rows_type
+
+
+def columns_table(model: Model, time_zone: str) -> pa.Table:
+    rows, ends = look.columns(model)
+    for j, keys in ends.items():
+        values = keys_to_arrow(model.columns[j], keys)
+        rows[j]["min"], rows[j]["max"] = select("value::VARCHAR", {"value": values}, time_zone)[0].to_pylist()
+    return pa.Table.from_pylist(rows, look.COLUMNS)
+
+
+def _table(name: str, schema: pa.Schema, describe: Callable[..., pa.Table]) -> Udf:
+    def rows(handle: pa.ChunkedArray, *options: pa.ChunkedArray) -> pa.Array:
+        return as_one_list(describe(model_of(constant(handle)), *map(constant, options)))
+
+    return refusing(name, rows_type(schema))(rows)
+
+
+@refusing("__duckcube_is_sound", pa.bool_())
+def _is_sound(handle: pa.ChunkedArray) -> pa.Array:
+    return pa.repeat(bool(model_of(constant(handle))), len(handle))
+
+
+UDFS = [
+    _table("__duckcube_info", look.INFO, look.info),
+    _table("__duckcube_columns", look.COLUMNS, columns_table),
+    _table("__duckcube_clusters", look.CLUSTERS, look.clusters),
+    _is_sound,
+]

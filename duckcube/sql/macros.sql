@@ -1,0 +1,143 @@
+-- The functions that users call. Python can register only scalar UDFs, and those must never query,
+-- so defaults, named arguments, table results and all reading of tables happen here.
+
+-- A UDF's value, or its refusal as a plain SQL error.
+CREATE OR REPLACE TEMP MACRO __duckcube_value(outcome) AS
+list_transform([outcome], lambda __duckcube_outcome: CASE
+    WHEN __duckcube_outcome.error IS NULL THEN __duckcube_outcome.value
+    ELSE error(__duckcube_outcome.error)
+END)[1];
+
+-- The same inside a table function's arguments, where a lambda cannot stand.
+CREATE OR REPLACE TEMP MACRO __duckcube_sql(outcome) AS
+CASE WHEN outcome['error'] IS NULL THEN outcome['value'] ELSE error(outcome['error']) END;
+
+-- A handle for the decoded model. Its rows are fetched, and their checksum verified, only when the
+-- cache lacks this table with these checksums, this many rows and these statistics.
+CREATE OR REPLACE TEMP MACRO __duckcube_model(model) AS (
+    WITH __duckcube_key AS MATERIALIZED (
+        SELECT
+            'of ' || model || string_agg(concat(' ', part, ' ', checksum)) FILTER (checksum IS NOT NULL)
+                || concat(' ', count(*), ' ', sum(hash(n, sum, sumsq))) AS __duckcube_key,
+            count(*) AS __duckcube_count
+        -- The NULLs stand in for the columns of a table that is no model.
+        FROM (
+            SELECT *, NULL AS part, NULL AS checksum, NULL AS n, NULL AS sum, NULL AS sumsq
+            FROM query_table(model)
+        )
+    )
+    SELECT __duckcube_open(__duckcube_key, __duckcube_count, (
+        SELECT list(__duckcube_row) FROM query_table(model) __duckcube_row,
+            (SELECT 1 FROM __duckcube_key k WHERE __duckcube_needs_rows(k.__duckcube_key))
+    )) FROM __duckcube_key
+);
+
+-- No rows, in the types of the model's `row`.
+CREATE OR REPLACE TEMP MACRO __duckcube_stored(model) AS TABLE
+SELECT "row" FROM (SELECT *, {"not a model": NULL} AS "row" FROM query_table(model)) LIMIT 0;
+
+CREATE OR REPLACE TEMP MACRO __duckcube_given(model) AS TABLE
+SELECT __duckcube_model(model) AS handle, (
+    SELECT list_value(*COLUMNS(*)) FROM (
+        SELECT typeof(COLUMNS(*)) FROM (SELECT unnest(any_value("row")) FROM __duckcube_stored(model))
+    )
+) AS stored_types;
+
+CREATE OR REPLACE TEMP MACRO __duckcube_ask(model, question, ranges, measure, fraction) AS
+__duckcube_value(__duckcube_answer(
+    __duckcube_model(model), question, ranges, typeof(ranges), current_setting('TimeZone'), measure, fraction
+));
+
+CREATE OR REPLACE TEMP MACRO __duckcube_ask_bounds(model, question, ranges, measure, confidence) AS
+__duckcube_value(__duckcube_bounds(
+    __duckcube_model(model), question, ranges, typeof(ranges), current_setting('TimeZone'), measure, confidence
+));
+
+CREATE OR REPLACE TEMP MACRO approx_count(model, ranges := NULL) AS
+__duckcube_ask(model, 'count', ranges, NULL, NULL);
+
+CREATE OR REPLACE TEMP MACRO approx_sum(model, ranges := NULL, measure := NULL) AS
+__duckcube_ask(model, 'sum', ranges, measure, NULL);
+
+CREATE OR REPLACE TEMP MACRO approx_avg(model, ranges := NULL, measure := NULL) AS
+__duckcube_ask(model, 'avg', ranges, measure, NULL);
+
+CREATE OR REPLACE TEMP MACRO approx_variance(model, ranges := NULL, measure := NULL) AS
+__duckcube_ask(model, 'variance', ranges, measure, NULL);
+
+CREATE OR REPLACE TEMP MACRO approx_stddev(model, ranges := NULL, measure := NULL) AS
+__duckcube_ask(model, 'stddev', ranges, measure, NULL);
+
+CREATE OR REPLACE TEMP MACRO approx_median(model, ranges := NULL, measure := NULL) AS
+__duckcube_ask(model, 'median', ranges, measure, NULL);
+
+CREATE OR REPLACE TEMP MACRO approx_min(model, ranges := NULL, measure := NULL) AS
+__duckcube_ask(model, 'min', ranges, measure, NULL);
+
+CREATE OR REPLACE TEMP MACRO approx_max(model, ranges := NULL, measure := NULL) AS
+__duckcube_ask(model, 'max', ranges, measure, NULL);
+
+CREATE OR REPLACE TEMP MACRO approx_percentile(model, ranges := NULL, measure := NULL, fraction := NULL) AS
+__duckcube_ask(model, 'percentile', ranges, measure, fraction);
+
+CREATE OR REPLACE TEMP MACRO approx_count_bounds(model, ranges := NULL, confidence := 0.95) AS
+__duckcube_ask_bounds(model, 'count', ranges, NULL, confidence);
+
+CREATE OR REPLACE TEMP MACRO approx_sum_bounds(model, ranges := NULL, measure := NULL, confidence := 0.95) AS
+__duckcube_ask_bounds(model, 'sum', ranges, measure, confidence);
+
+CREATE OR REPLACE TEMP MACRO approx_avg_bounds(model, ranges := NULL, measure := NULL, confidence := 0.95) AS
+__duckcube_ask_bounds(model, 'avg', ranges, measure, confidence);
+
+CREATE OR REPLACE TEMP MACRO approx_crosstab(
+    model, groups, ranges := NULL, measures := [], bounds := false, min_count := 0.5
+) AS TABLE
+WITH __duckcube_cells AS (
+    SELECT unnest(__duckcube_value(__duckcube_crosstab(
+        __duckcube_model(model), groups, ranges, typeof(ranges), current_setting('TimeZone'),
+        measures, bounds, min_count
+    ))) AS cell
+), __duckcube_typed AS (SELECT unnest("row") FROM __duckcube_stored(model))
+FROM query(__duckcube_sql(__duckcube_crosstab_sql(groups, measures, bounds)));
+
+CREATE OR REPLACE TEMP MACRO cube_fit(
+    source, cols := NULL, budget := '256KB', measure := NULL, categorical := [], weights := NULL,
+    outliers := NULL, method := 'histogram', covariance := NULL, algorithm := 'em', clusters := NULL,
+    tile_points := NULL, tile_accuracy := NULL, tile_percentage := NULL, part := NULL, seed := 0
+) AS TABLE
+WITH __duckcube_given AS (SELECT NULL AS handle, NULL AS stored_types)
+FROM query(__duckcube_sql(__duckcube_fit_sql(source, cols, {
+    'budget': budget, 'measure': measure, 'categorical': categorical, 'weights': weights,
+    'outliers': outliers, 'method': method, 'covariance': covariance, 'algorithm': algorithm,
+    'clusters': clusters, 'tile_points': tile_points, 'tile_accuracy': tile_accuracy,
+    'tile_percentage': tile_percentage, 'part': part, 'seed': seed
+})));
+
+CREATE OR REPLACE TEMP MACRO cube_update(model, new_rows) AS TABLE
+WITH __duckcube_given AS (FROM __duckcube_given(model)), __duckcube_stored AS (FROM __duckcube_stored(model))
+FROM query(__duckcube_sql(__duckcube_update_sql(new_rows)));
+
+CREATE OR REPLACE TEMP MACRO cube_check(model, source) AS TABLE
+WITH __duckcube_given AS (FROM __duckcube_given(model))
+FROM query(__duckcube_sql(__duckcube_check_sql(source)));
+
+CREATE OR REPLACE TEMP MACRO cube_info(model) AS TABLE
+SELECT unnest(found) FROM (SELECT unnest(__duckcube_value(__duckcube_info(__duckcube_model(model)))) AS found);
+
+CREATE OR REPLACE TEMP MACRO cube_columns(model) AS TABLE
+SELECT unnest(found) FROM (
+    SELECT unnest(__duckcube_value(__duckcube_columns(__duckcube_model(model), current_setting('TimeZone')))) AS found
+);
+
+CREATE OR REPLACE TEMP MACRO cube_clusters(model) AS TABLE
+SELECT unnest(found) FROM (SELECT unnest(__duckcube_value(__duckcube_clusters(__duckcube_model(model)))) AS found);
+
+CREATE OR REPLACE TEMP MACRO cube_outliers(model) AS TABLE
+SELECT unnest(found) FROM (
+    SELECT unnest(CASE WHEN __duckcube_value(__duckcube_is_sound(__duckcube_model(model))) THEN whole END) AS found
+    FROM (
+        SELECT list("row") AS whole
+        FROM (SELECT *, NULL AS kind, {"not a model": NULL} AS "row" FROM query_table(model))
+        WHERE kind::VARCHAR = 'outlier'
+    )
+);

@@ -1,0 +1,175 @@
+"""What cube_fit, cube_update and cube_check do with a source's rows.
+
+A task sees the source at most twice: first in stored order, whole or thinned to a sample, and then,
+if it asks, whole and on many threads at once.
+"""
+
+import threading
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from duckcube.build import Build, Progress
+from duckcube.check import Check
+from duckcube.fit.count import ROWS_AT_ONCE, Plan, Tally
+from duckcube.fit.sample import Sample, Sampler, sample_size
+from duckcube.model.arrays import Floats
+from duckcube.model.column import Column
+from duckcube.model.part import Part
+from duckcube.model.rows import Rows
+from duckcube.sql.storage import StoredSize, parquet_size, with_text_rows
+from duckcube.stream import Stream
+
+_BYTES_AT_ONCE = 32_000_000
+_lock = threading.Lock()  # not a task's own, since a quiet task is pickled
+
+
+class Task(Protocol):
+    def first(self, rows: Rows, lots: Floats) -> None:
+        """Take rows of the first pass, and the lots that they drew for the sample."""
+
+    def between(self) -> bool:
+        """Whether a second pass is needed."""
+
+    def second(self, rows: Rows) -> None:
+        """Take rows of the second pass. Must be thread-safe."""
+
+    def finish(self) -> pa.Table: ...
+
+
+class Passes:
+    """Gathers DuckDB's small chunks into batches that are worth NumPy's while, for a task."""
+
+    def __init__(self, task: Task, columns: Sequence[Column], positions: Sequence[int]) -> None:
+        self.task, self.columns, self.positions = task, columns, positions
+        self.chunks: list[Sequence[pa.ChunkedArray]] = []
+        self.rows = self.bytes_per_row = 0
+        self.sampling = True
+
+    def add(self, arrays: Sequence[pa.ChunkedArray]) -> None:
+        """A chunk's columns, and in the first pass its lots after them."""
+        with _lock:
+            self.chunks.append([*(arrays[position] for position in self.positions), arrays[-1]])
+            self.rows += len(arrays[0])
+            if len(self.chunks) == 1:
+                self.bytes_per_row = (
+                    sum(array.get_total_buffer_size() for array in self.chunks[0]) // self.rows
+                )
+            if self.rows + len(arrays[0]) <= ROWS_AT_ONCE and self.rows * self.bytes_per_row < _BYTES_AT_ONCE:
+                return
+            chunks, self.chunks, self.rows = self.chunks, [], 0
+        self._hand_over(chunks)
+
+    def between(self) -> bool:
+        self._flush()
+        self.sampling = False
+        return self.task.between()
+
+    def finish(self) -> pa.Table:
+        self._flush()
+        return self.task.finish()
+
+    def _flush(self) -> None:
+        chunks, self.chunks, self.rows = self.chunks, [], 0
+        if chunks:
+            self._hand_over(chunks)
+
+    def _hand_over(self, chunks: list[Sequence[pa.ChunkedArray]]) -> None:
+        *arrays, lots = (
+            pa.chunked_array([c for array in column for c in array.chunks])
+            for column in zip(*chunks, strict=True)
+        )
+        rows = Rows.from_arrow(self.columns, arrays)
+        if self.sampling:
+            self.task.first(rows, lots.to_numpy())
+        else:
+            self.task.second(rows)
+
+
+class Sampling:
+    """The first pass of a task that needs a sample."""
+
+    def __init__(self, columns: Sequence[Column]) -> None:
+        self.sampler: Sampler | None = Sampler(Rows.empty(columns), sample_size(len(columns)))
+
+    def first(self, rows: Rows, lots: Floats) -> None:
+        assert self.sampler
+        self.sampler.add(rows, lots)
+
+    def draw(self) -> Sample:
+        assert self.sampler
+        sampler, self.sampler = self.sampler, None
+        return sampler.sample()
+
+
+class Fitting(Sampling):
+    def __init__(self, build: Build) -> None:
+        super().__init__(build.columns)
+        self.build, self.counted = build, 0
+        self.idle: list[Tally] = []
+        build.progress("sampling", None)
+
+    def between(self) -> bool:
+        self.sample = self.draw()
+        self.started: Part | Plan = self.build.start(self.sample)
+        return isinstance(self.started, Plan)
+
+    def second(self, rows: Rows) -> None:
+        assert isinstance(self.started, Plan)
+        with _lock:
+            tally = self.idle.pop() if self.idle else None
+        tally = tally or Tally(self.started)
+        tally.add(self.started, rows)
+        with _lock:
+            self.idle.append(tally)
+            self.counted += len(rows)
+        self.build.progress("counting rows", min(self.counted / self.sample.source_rows, 1.0))
+
+    def finish(self) -> pa.Table:
+        if isinstance(self.started, Part):
+            return with_text_rows(self.started)
+        return with_text_rows(self.build.finish(self.started, self.idle, self.sample))
+
+
+class Checking(Sampling):
+    def __init__(self, parts: Sequence[Part], size: StoredSize, progress: Progress) -> None:
+        super().__init__(parts[0].columns)
+        self.parts, self.size, self.progress = parts, size, progress
+
+    def between(self) -> bool:
+        sample = self.draw()
+        self.check, self.source_rows = Check(self.parts, sample.rows), sample.source_rows
+        self.measured = self.check.measure(sample.rows if sample.share == 1 else sample.rows.take(slice(0)))
+        return sample.share < 1
+
+    def second(self, rows: Rows) -> None:
+        more = self.check.measure(rows)
+        with _lock, np.errstate(all="ignore"):
+            self.measured += more
+        self.progress("checking rows", min(self.measured[0, 0] / self.source_rows, 1.0))
+
+    def finish(self) -> pa.Table:
+        return self.check.report(self.measured, sum(map(self.size, self.parts)), self._bytes_of)
+
+    def _bytes_of(self, rows: Rows) -> int:
+        arrays = rows.to_arrow(self.parts[0].columns)
+        return parquet_size(pa.table(arrays, names=[str(j) for j in range(len(arrays))]))
+
+
+class Updating:
+    def __init__(self, parts: Sequence[Part], size: StoredSize, progress: Progress) -> None:
+        self.stream = Stream.continuing(parts, size, progress)
+
+    def first(self, rows: Rows, lots: Floats) -> None:
+        self.stream.add(rows)
+
+    def between(self) -> bool:
+        return False
+
+    def second(self, rows: Rows) -> None:
+        raise AssertionError("an update reads its rows once")
+
+    def finish(self) -> pa.Table:
+        return with_text_rows(self.stream.finish())

@@ -1,0 +1,46 @@
+"""Put duckcube's functions on a connection."""
+
+import threading
+from importlib.resources import files
+
+import duckdb
+
+from duckcube.sql import asking, cache, crosstab, looking, scanning
+from duckcube.sql.udf import sql_type
+
+_UDFS = [udf for module in (cache, asking, crosstab, looking, scanning) for udf in module.UDFS]
+_lock = threading.Lock()
+
+
+def register(con: duckdb.DuckDBPyConnection) -> None:
+    """Add cube_fit, approx_count and the rest to a connection or cursor.
+
+    It is safe to repeat, writes nothing to the database, and works on a read-only one.
+    """
+    add_functions(con)
+    add_macros(con)
+
+
+def add_functions(con: duckdb.DuckDBPyConnection) -> None:
+    """The UDFs, which every connection to the same database shares."""
+    with _lock:
+        found = con.execute(
+            "SELECT function_name FROM duckdb_functions() WHERE starts_with(function_name, '__duckcube_')"
+        )
+        present = {name for (name,) in found.fetchall()}
+        for udf in _UDFS:
+            if udf.name not in present:
+                con.create_function(
+                    udf.name,
+                    udf.function,
+                    None,
+                    con.sqltype(sql_type(udf.returns)),
+                    type="arrow" if udf.arrow else "native",  # type: ignore[arg-type]
+                    null_handling="special",  # type: ignore[arg-type]
+                    side_effects=udf.side_effects,
+                )
+
+
+def add_macros(con: duckdb.DuckDBPyConnection) -> None:
+    """The temporary macros, which each cursor needs for itself."""
+    con.execute(files(__package__).joinpath("macros.sql").read_text(encoding="utf-8"))

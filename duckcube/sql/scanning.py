@@ -1,0 +1,165 @@
+"""The SQL that leads a source's rows through a task, and the UDFs that it calls.
+
+A UDF cannot query, and the one that writes this SQL sees no column types. So the SQL itself finds
+the types, begins the task, makes both passes in order, and casts the result.
+"""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import pyarrow as pa
+
+from duckcube.build import Build
+from duckcube.check import CHECK_ROWS
+from duckcube.fit.sample import MOST_ROWS
+from duckcube.model.column import brief, quoted
+from duckcube.model.errors import CubeError
+from duckcube.model.settings import Settings, read_names
+from duckcube.sql import jobs
+from duckcube.sql.cache import model_of
+from duckcube.sql.passes import Checking, Fitting, Passes, Updating
+from duckcube.sql.progress import Reporter, current_watcher
+from duckcube.sql.scratch import text_sql
+from duckcube.sql.sources import (
+    COLLATION_PROBE,
+    described_columns,
+    match_columns,
+    require_columns,
+    source_sql,
+)
+from duckcube.sql.storage import TEXT_ROWS, StoredSize
+from duckcube.sql.udf import Udf, as_one_list, constant, refusing, rows_type
+
+_SEED_STRIDE = 0x9E3779B97F4A7C15
+
+
+def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int, thinned: bool) -> str:
+    """CTEs that end in __duckcube_done, whose `job` is ready to finish. The macro provides __duckcube_given."""
+    table = source_sql(source)
+    # With a stand-in for each name, a missing column gets our message rather than the binder's.
+    chosen = ", ".join(map(quoted, names))
+    stand_ins = ", ".join(f"NULL AS {quoted(name)}" for name in names)
+    rows = f"(SELECT {chosen} FROM (SELECT *, {stand_ins} FROM {table}))" if names else table
+    # Row n can be among the lowest lots only if its own is below about (sample size) / n.
+    may_win = f"WHERE __duckcube_lot * __duckcube_number < {1.05 * MOST_ROWS}" if thinned else ""
+    columns = "*COLUMNS(lambda name: NOT starts_with(name, '__duckcube_'))"
+
+    def one_null_row(of: str) -> str:
+        return f"(SELECT __duckcube_none.* FROM (SELECT 1) LEFT JOIN (FROM {of} LIMIT 0) __duckcube_none ON true)"
+
+    def each_column(expression: str, of: str) -> str:
+        return f"(SELECT list_value(*COLUMNS(*)) FROM (SELECT {expression} FROM {one_null_row(of)}))"
+
+    return f"""
+    WITH __duckcube_begun AS MATERIALIZED (
+        SELECT __duckcube_value(__duckcube_begin(
+            {text_sql(json.dumps({**task, "watcher": current_watcher()}))}, handle, stored_types,
+            {each_column("alias(COLUMNS(*))", table)}, {each_column("alias(COLUMNS(*))", rows)},
+            {each_column("typeof(COLUMNS(*))", rows)}, {each_column(COLLATION_PROBE, rows)}
+        )) AS job FROM __duckcube_given
+    ), __duckcube_sampled AS MATERIALIZED (
+        SELECT count(__duckcube_rows((FROM __duckcube_begun), {columns}, __duckcube_lot)) AS seen
+        FROM (
+            SELECT *, hash(xor(__duckcube_number::UBIGINT, {seed * _SEED_STRIDE % 2**64}::UBIGINT)) / 2 ** 64 AS __duckcube_lot
+            FROM (SELECT *, row_number() OVER () AS __duckcube_number FROM {rows})
+        ) {may_win}
+    ), __duckcube_planned AS MATERIALIZED (
+        SELECT __duckcube_value(__duckcube_between(job, seen)) AS __duckcube_job FROM __duckcube_begun, __duckcube_sampled
+    ), __duckcube_scanned AS MATERIALIZED (
+        SELECT count(__duckcube_rows(__duckcube_job, {columns})) AS seen
+        FROM {rows}, (FROM __duckcube_planned WHERE __duckcube_job IS NOT NULL)
+    ), __duckcube_done AS (FROM __duckcube_begun, __duckcube_scanned),
+    __duckcube_source AS (SELECT __duckcube_row AS "row" FROM (FROM {rows} LIMIT 0) __duckcube_row)
+    """
+
+
+def _model_rows_sql(typed: str) -> str:
+    return f"""
+    SELECT * REPLACE (cast_to_type("row"::JSON, (SELECT "row" FROM {typed} LIMIT 0)) AS "row")
+    FROM (SELECT unnest(found) FROM (SELECT unnest(__duckcube_value(__duckcube_model_rows(job, seen))) AS found FROM __duckcube_done))
+    """
+
+
+@refusing("__duckcube_fit_sql", pa.string())
+def _fit_sql(source: pa.ChunkedArray, cols: pa.ChunkedArray, arguments: pa.ChunkedArray) -> pa.Array:
+    given = constant(arguments)
+    if isinstance(given["weights"], list) and all(isinstance(pair, tuple) for pair in given["weights"]):
+        given["weights"] = dict(given["weights"])  # a MAP
+    settings = Settings.read(given)
+    names = () if constant(cols) is None else read_names("cols", constant(cols))
+    if constant(cols) is not None and not 0 < len(names) == len({name.encode().lower() for name in names}):
+        raise CubeError(f"cols cannot be {brief(str(list(names)))}. It must name each column to fit once.")
+    task = {"task": "fit", "settings": settings.changed(), "cols": names}
+    return pa.array(
+        [_scan_sql(constant(source), names, task, settings.seed, True) + _model_rows_sql("__duckcube_source")]
+    )
+
+
+@refusing("__duckcube_update_sql", pa.string())
+def _update_sql(source: pa.ChunkedArray) -> pa.Array:
+    return pa.array(
+        [_scan_sql(constant(source), (), {"task": "update"}, 0, False) + _model_rows_sql("__duckcube_stored")]
+    )
+
+
+@refusing("__duckcube_check_sql", pa.string())
+def _check_sql(source: pa.ChunkedArray) -> pa.Array:
+    found = "SELECT unnest(__duckcube_value(__duckcube_check_rows(job, seen))) AS found FROM __duckcube_done"
+    return pa.array(
+        [_scan_sql(constant(source), (), {"task": "check"}, 1, True) + f"SELECT unnest(found) FROM ({found})"]
+    )
+
+
+@refusing("__duckcube_begin", pa.int64(), side_effects=True)
+def _begin(*arguments: pa.ChunkedArray) -> pa.Array:
+    text, handle, stored_types, all_names, names, types, probes = map(constant, arguments)
+    task = json.loads(text)
+    progress = Reporter(task["watcher"])
+    if task["task"] == "fit":
+        require_columns(task["cols"], all_names)
+        settings, columns = Settings.read(task["settings"]).apply(described_columns(names, types, probes))
+        passes = Passes(
+            Fitting(Build(settings, columns, StoredSize(types), progress)), columns, range(len(columns))
+        )
+    else:
+        model = model_of(handle)
+        positions, size = match_columns(model.columns, names, types, probes), StoredSize(stored_types)
+        passes = Passes(
+            (Updating if task["task"] == "update" else Checking)(model.parts, size, progress),
+            model.columns,
+            positions,
+        )
+    return pa.array([jobs.begin(passes)], pa.int64())
+
+
+def _rows(*arguments: pa.ChunkedArray) -> pa.Array:
+    with jobs.using(constant(arguments[0])) as passes:
+        passes.add(arguments[1:])
+    return pa.nulls(len(arguments[0]), pa.bool_())
+
+
+@refusing("__duckcube_between", pa.int64(), side_effects=True)
+def _between(job: pa.ChunkedArray, after: pa.ChunkedArray) -> pa.Array:
+    """The job again if it needs a second pass, or else NULL."""
+    with jobs.using(constant(job)) as passes:
+        return pa.array([constant(job) if passes.between() else None], pa.int64())
+
+
+def _finish(job: pa.ChunkedArray, after: pa.ChunkedArray) -> pa.Array:
+    with jobs.using(constant(job)) as passes:
+        table = passes.finish()
+    jobs.end(constant(job))
+    return as_one_list(table)
+
+
+UDFS = [
+    _fit_sql,
+    _update_sql,
+    _check_sql,
+    _begin,
+    Udf("__duckcube_rows", _rows, pa.bool_(), side_effects=True),
+    _between,
+    refusing("__duckcube_model_rows", rows_type(TEXT_ROWS), side_effects=True)(_finish),
+    refusing("__duckcube_check_rows", rows_type(CHECK_ROWS), side_effects=True)(_finish),
+]

@@ -1,0 +1,71 @@
+"""A source's name as SQL, and its columns as a model's."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from duckcube.model.column import Column, brief, find_column, quoted
+from duckcube.model.errors import CubeError
+from duckcube.sql.scratch import text_sql
+
+# A column's collation shows in no type name, so ask how text of its kind compares. As bits: 1 if
+# case is ignored, 2 if accents are, and 4 if the order is not that of the bytes.
+COLLATION_PROBE = " + ".join(
+    f"{bit} * ((CASE WHEN false THEN COLUMNS(*)::VARCHAR ELSE 'a' END) {comparison})::INTEGER"
+    for bit, comparison in ((1, "= 'A'"), (2, "= 'á'"), (4, "< 'B'"))
+)
+_COLLATIONS = {1: "nocase", 2: "noaccent", 3: "nocase.noaccent"}
+
+_NAME = r'"(?:[^"]|"")+"|[^."/\\*?]+'
+_QUALIFIED = re.compile(rf"(?:(?:{_NAME})\.){{0,2}}(?:{_NAME})")
+_FILE = re.compile(r".*\.(?:parquet|csv|tsv|json|jsonl|ndjson|xlsx|gz|zst)", re.IGNORECASE | re.DOTALL)
+
+
+def source_sql(source: Any) -> str:
+    """What FROM takes for this name. Whatever it holds, it stays a name."""
+    if not (isinstance(source, str) and source) or "\0" in source:
+        raise CubeError(
+            f"The source cannot be {brief(repr(source))}. It must be a table's or file's name, in quotes."
+        )
+    if _FILE.fullmatch(source) or not _QUALIFIED.fullmatch(source):
+        return text_sql(source)
+    return ".".join(name if name.startswith('"') else quoted(name) for name in re.findall(_NAME, source))
+
+
+def described_columns(names: Sequence[str], types: Sequence[str], probes: Sequence[int]) -> list[Column]:
+    collations = [_COLLATIONS.get(probe & 3, "locale" if probe else "") for probe in probes]
+    return [
+        Column(name, sql_type, collation=collation if sql_type == "VARCHAR" else "")
+        for name, sql_type, collation in zip(names, types, collations, strict=True)
+    ]
+
+
+def require_columns(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
+    """Their positions among a source's columns."""
+    stand_ins, positions = [Column(name, "INTEGER") for name in names], []
+    for name in wanted:
+        try:
+            positions.append(find_column(stand_ins, name))
+        except CubeError:
+            raise CubeError(
+                f"The source has no column {brief(name)!r}. It has {brief(', '.join(names), 1000)}: "
+                "use those, or add the column to the source."
+            ) from None
+    return positions
+
+
+def match_columns(
+    columns: Sequence[Column], names: Sequence[str], types: Sequence[str], probes: Sequence[int]
+) -> list[int]:
+    """Where a source has a model's columns, which must be of the same types."""
+    positions = require_columns([column.name for column in columns], names)
+    for column, j in zip(columns, positions, strict=True):
+        theirs = described_columns([column.name], [types[j]], [probes[j]])[0]
+        is_text = {column.sql_type, theirs.sql_type} == {"VARCHAR", "ENUM"}  # Parquet keeps no ENUM
+        if not is_text and replace(column, categorical=False, collation="") != replace(theirs, collation=""):
+            raise CubeError(
+                f"Column {column.name!r} is {column.sql_type} in the model and {theirs.sql_type} in these rows. "
+                f"Cast it to {column.sql_type}, or fit the model again."
+            )
+    return positions

@@ -1,0 +1,78 @@
+"""What all our UDFs share: how they declare themselves, and how they refuse without a traceback."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+
+from duckcube.model.column import quoted
+from duckcube.model.errors import CubeError
+
+_SQL_TYPES = {
+    pa.string(): "VARCHAR",
+    pa.bool_(): "BOOLEAN",
+    pa.float64(): "DOUBLE",
+    pa.uint8(): "UTINYINT",
+    pa.int16(): "SMALLINT",
+    pa.int32(): "INTEGER",
+    pa.int64(): "BIGINT",
+}
+
+
+@dataclass(frozen=True)
+class Udf:
+    name: str
+    function: Callable[..., Any]  # kept alive by its module: DuckDB lets go with the first connection
+    returns: pa.DataType
+    arrow: bool = True
+    side_effects: bool = False
+
+
+def sql_type(arrow_type: pa.DataType) -> str:
+    if pa.types.is_list(arrow_type):
+        return sql_type(arrow_type.value_type) + "[]"
+    if pa.types.is_struct(arrow_type):
+        return "STRUCT(" + ", ".join(f"{quoted(f.name)} {sql_type(f.type)}" for f in arrow_type) + ")"
+    return _SQL_TYPES[arrow_type]
+
+
+def outcome(value_type: pa.DataType) -> pa.DataType:
+    """A value or a refusal, which the macro __duckcube_value raises with SQL's own error()."""
+    return pa.struct({"value": value_type, "error": pa.string()})
+
+
+def rows_type(schema: pa.Schema) -> pa.DataType:
+    return pa.list_(pa.struct(schema))
+
+
+def as_one_list(table: pa.Table) -> pa.Array:
+    """A table as a single value, for a macro to unnest."""
+    rows = pa.StructArray.from_arrays(
+        [column.combine_chunks() for column in table.columns], table.column_names
+    )
+    return pa.ListArray.from_arrays([0, len(rows)], rows)
+
+
+def refusing(
+    name: str, value_type: pa.DataType, side_effects: bool = False
+) -> Callable[[Callable[..., pa.Array]], Udf]:
+    """Declare an Arrow UDF that returns an `outcome`."""
+    returns = outcome(value_type)
+
+    def declare(function: Callable[..., pa.Array]) -> Udf:
+        def call(*arguments: pa.ChunkedArray) -> pa.Array:
+            calls = len(arguments[0])
+            try:
+                fields = [function(*arguments), pa.nulls(calls, pa.string())]
+            except CubeError as error:
+                fields = [pa.nulls(calls, value_type), pa.repeat(str(error), calls)]
+            return pa.StructArray.from_arrays(fields, fields=list(returns))
+
+        return Udf(name, call, returns, side_effects=side_effects)
+
+    return declare
+
+
+def constant(argument: pa.ChunkedArray) -> Any:
+    return argument[0].as_py()
