@@ -89,7 +89,7 @@ class Check:
         return np.concatenate(found, axis=-1)
 
     def _rival(self, budget: int, bytes_of: Callable[[Rows], int]) -> Rows:
-        """As many rows as fit, sorted to compress well. They come from the end, as the queries' centres do not."""
+        """As many rows as fit, sorted to compress well. The queries' centres come from the other end."""
         count = budget // 10
         for _ in range(5):
             rows = self.sample.take(slice(-max(count, 1), None))

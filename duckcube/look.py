@@ -98,7 +98,7 @@ def clusters(model: Model) -> pa.Table:
     for part in model.parts:
         stats = part.clusters
         for j, column in enumerate(part.columns) if part.clustered_rows else ():
-            shared = [
+            shared: list[dict[str, Any]] = [
                 {"part": part.settings.part, "cluster": k, "column": column.name} for k in range(len(stats.n))
             ]
             if column.is_label:

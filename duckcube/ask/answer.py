@@ -41,7 +41,7 @@ def answer_with_bounds(
 
 
 def _fraction(name: str, value: object, example: float) -> float:
-    if not (is_number(value) and 0 <= (number := float(value)) <= 1):  # type: ignore[arg-type]
+    if not (is_number(value) and 0 <= (number := float(value)) <= 1):
         shown = "NULL" if value is None else value
         raise CubeError(f"{name} cannot be {shown}. It must be a number from 0 to 1, such as {example}.")
     return number

@@ -87,8 +87,8 @@ class _Table:
         count = len(boxes.query)
         if len(places) * count > MOST_BOUNDED_GROUPS:
             raise CubeError(
-                f"Bounds and min_count := 0 take at most {MOST_BOUNDED_GROUPS:,} groups times alternatives of "
-                f"the condition, not {len(places) * count:,}. Use fewer groups, or raise min_count."
+                f"Bounds and min_count := 0 take at most {MOST_BOUNDED_GROUPS:,} groups times alternatives "
+                f"of the condition, not {len(places) * count:,}. Use fewer groups, or raise min_count."
             )
         place, box = np.divmod(np.arange(len(places) * count), max(count, 1))
         indices = np.unravel_index(self.numbers[places[place]], self.shape)

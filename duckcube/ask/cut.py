@@ -24,7 +24,7 @@ class Reading:
     def __call__(self, table: Floats) -> Floats:
         """(B, K) from (E, K)."""
         if self.boxes == 1 and len(self.row) <= _FEW_TERMS:  # quicker than setting up a sparse matrix
-            return np.dot(self.weight[None], table.take(self.row, axis=0))
+            return np.asarray(np.dot(self.weight[None], table.take(self.row, axis=0)))
         order = np.argsort(self.box, kind="stable")
         starts = np.searchsorted(self.box[order], np.arange(self.boxes + 1))
         return np.asarray(
@@ -73,7 +73,7 @@ class Cut:
     @cached_property
     def holds_every_number(self) -> Bools:
         """(B,) for a cut that takes only finite values."""
-        return self.sure_rows == self.frame.count[self.frame.finite].sum()
+        return np.equal(self.sure_rows, int(self.frame.count[self.frame.finite].sum()))
 
     @cached_property
     def touched(self) -> tuple[Ints, Ints]:
@@ -149,4 +149,4 @@ class Cut:
     @cached_property
     def _cell_rows(self) -> Ints:
         before = self.frame.rows_before_edge
-        return np.maximum(before[self.cell + 1] - before[self.cell], 1)
+        return np.asarray(np.maximum(before[self.cell + 1] - before[self.cell], 1))

@@ -51,7 +51,8 @@ class Gaussian(Histogram):
     def unvalued(self, cut: Cut) -> Floats:
         """(B, K) the share that is let through without having a finite value."""
         finite = np.clip(cut.place.passed - self.bin + cut.place.rows / self.frame.count[self.bin], 0, 1)
-        return np.maximum(super().factor(cut).share - cut.between_ends(finite)[:, None] * self.valued, 0.0)
+        share: Floats = super().factor(cut).share - cut.between_ends(finite)[:, None] * self.valued
+        return np.maximum(share, 0.0)
 
     def factor(self, cut: Cut) -> Factor:
         return _independent(self._integrals(cut, 0.0, 1.0).mass + self.unvalued(cut))
@@ -79,7 +80,7 @@ class Gaussian(Histogram):
         return as_keys(starts), as_keys([*(key - 1 for key in starts[1:]), int(frame.high[-1])])
 
     def _integrals(self, cut: Cut, origin: float, unit: float) -> Moments:
-        """As differences of integrals from minus infinity, so that a point is in exactly one of two ranges."""
+        """As differences of integrals from minus infinity, so that a point is in just one of two ranges."""
         ends = np.concatenate(self.ends(cut))[:, None]
         below = range_moments(
             (self.means - origin) / unit, self.deviations / unit, -np.inf, (ends - origin) / unit
@@ -124,9 +125,9 @@ class GaussianDensity(HistogramDensity):
                 rows = mass[box] * shares.prod(axis=0)
                 count[box] += rows @ inside.mass
                 total[box] += rows @ inside.first
-        return count, total + self.gaussians[
-            measure
-        ].shift * count if measure in self.gaussians else 0 * count
+        if measure not in self.gaussians:
+            return count, np.zeros(len(count))
+        return count, total + self.gaussians[measure].shift * count
 
     def tabulate(self, cuts: Cuts, measure: int | None) -> tuple[Floats, Floats]:
         if not self._are_correlated(cuts):

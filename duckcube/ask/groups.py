@@ -124,8 +124,8 @@ def _each_label(model: Model, position: int) -> Groups:
     column, labels = model.columns[position], sorted(model.schema.labels[position])
     if not model.schema.complete[position]:
         raise CubeError(
-            f"Column {column.name!r} has more labels than the model lists, so it cannot be grouped by each value. "
-            "Ask for labels one by one, or fit with a larger budget."
+            f"Column {column.name!r} has more labels than the model lists, so it cannot be grouped by "
+            "each value. Ask for labels one by one, or fit with a larger budget."
         )
     if column.collation not in ("", "locale"):
         raise CubeError(

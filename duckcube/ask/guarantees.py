@@ -10,7 +10,7 @@ import numpy as np
 
 from duckcube.ask.cut import Cut, Reading
 from duckcube.ask.histogram import Cuts
-from duckcube.model.arrays import Floats, Ints
+from duckcube.model.arrays import Bools, Floats, Ints
 from duckcube.model.frame import Frame, cumulate_from
 from duckcube.model.part import Part
 from duckcube.model.runs import Runs
@@ -145,12 +145,11 @@ class Guarantees:
         )
 
 
-def _framed_total(cut: Cut, top: Floats, alone: np.ndarray) -> Floats:
-    """(B,) the greatest sum, if no value in a bin exceeds `top`: all gains, and the losses that are certain."""
+def _framed_total(cut: Cut, top: Floats, alone: Bools) -> Floats:
+    """(B,) the greatest sum, if no value in a bin exceeds `top`: all gains, and the certain losses."""
     pivot = int(np.argmin(np.abs(top))) if len(top) else 0
-    gains = cumulate_from(cut.frame.count * np.maximum(top, 0), pivot)
-    losses = cumulate_from(cut.frame.count * np.minimum(top, 0), pivot)
+    gains = cumulate_from(np.maximum(top, 0) * cut.frame.count, pivot)
+    losses = cumulate_from(np.minimum(top, 0) * cut.frame.count, pivot)
     (first, after), (sure_first, sure_after) = cut.touched, cut.contained
-    return cut.per_box(gains[after] - gains[first]) + alone * cut.per_box(
-        losses[sure_after] - losses[sure_first]
-    )
+    lost = np.where(alone, cut.per_box(losses[sure_after] - losses[sure_first]), 0.0)
+    return cut.per_box(gains[after] - gains[first]) + lost

@@ -67,7 +67,7 @@ class Values:
         np.subtract.at(changes, after, box + 1)
         of_rank = changes.cumsum() - 1
         of_rank[0] = groups.null.argmax() if groups.null.any() else -1
-        return of_rank[self.ranks]
+        return np.asarray(of_rank[self.ranks])
 
     def _rank_spans(self, selection: Spans | Choices) -> tuple[Ints, Ints, Ints]:
         if isinstance(selection, Choices):
@@ -98,6 +98,5 @@ class Outliers:
         """(B,) inf and -inf for an empty box."""
         inside = self.inside(boxes)
         numbers = np.broadcast_to(self.columns[measure].numbers, inside.shape)
-        return numbers.min(axis=1, initial=np.inf, where=inside), numbers.max(
-            axis=1, initial=-np.inf, where=inside
-        )
+        least = numbers.min(axis=1, initial=np.inf, where=inside)
+        return least, numbers.max(axis=1, initial=-np.inf, where=inside)

@@ -24,7 +24,7 @@ def hash_array(array: pa.Array) -> Hashes:
         places = np.arange(1, lengths.sum() + 1) - np.repeat(ends - lengths, lengths)
         terms = _mix(hash_array(array.flatten()) + places.astype(np.uint64) * _GOLDEN)
         running = np.concatenate([np.zeros(1, dtype=np.uint64), np.cumsum(terms)])
-        return running[ends] - running[ends - lengths]
+        return np.asarray(running[ends] - running[ends - lengths])
     if pa.types.is_string(array.type):
         return hash_values(Labelled(*encode(array)))
     values = array.fill_null(0).to_numpy()

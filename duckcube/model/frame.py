@@ -119,7 +119,7 @@ class Frame:
         if not (self.column.is_numeric and 0 < room < np.inf and np.isfinite(self.total)):
             return self.middle
         missing = self.total - float(self.count @ (low + self.middle * (high - low)))
-        return self.middle + np.clip(missing / room, -0.5 / MIDDLE_LEVELS, 0.5 / MIDDLE_LEVELS)
+        return self.middle + float(np.clip(missing / room, -0.5 / MIDDLE_LEVELS, 0.5 / MIDDLE_LEVELS))
 
     @cached_property
     def means(self) -> Floats:

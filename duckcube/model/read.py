@@ -108,7 +108,7 @@ def _declared_columns(name: str, table: pa.Table) -> tuple[Column, ...]:
     heads = _where(table, "kind", "part")
     if len(heads) > 1:
         raise _Refusal(
-            f"The model holds part {brief(name)!r} twice, or rows of it are doubled, so rows would count twice. "
+            f"The model holds part {brief(name)!r} twice, or rows of it are doubled. "
             "DELETE that part and insert it once, or give each fit its own part := name."
         )
     if not len(heads):
@@ -235,7 +235,7 @@ def _subclusters(
 
     def running(values: Ints) -> Ints:
         before = np.cumsum(values) - values
-        return before - before[first][histogram]
+        return np.asarray(before - before[first][histogram])
 
     counts = np.zeros(len(widths), dtype=np.int64)
     counts[~last] = stored[~is_size]

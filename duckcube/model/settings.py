@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from decimal import Decimal
 from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import numpy as np
 
@@ -62,7 +62,8 @@ class Settings:
         settings = cls(**{name: _read(name, value) for name, value in arguments.items() if value is not None})
         if settings.clusters and settings.tiles_given.keys() - {"points"}:
             raise CubeError(
-                "clusters fixes K, so tile_accuracy and tile_percentage cannot stop growth. Pass one or the other."
+                "clusters fixes K, so tile_accuracy and tile_percentage cannot stop growth. "
+                "Pass one or the other."
             )
         return settings
 
@@ -106,10 +107,12 @@ class Settings:
         weights = {columns[position("weights", name)].name: w for name, w in self.weights.items()}
         if len(weights) == len(columns) and not any(weights.values()):
             raise CubeError("weights are all 0. Give at least one column a positive weight.")
-        measure = None if self.measure is None else fitted[position("measure", self.measure)]
-        if measure:
-            require_measure(measure)
-        return replace(self, measure=measure and measure.name, weights=weights, categorical=()), fitted
+        measure = None
+        if self.measure is not None:
+            column = fitted[position("measure", self.measure)]
+            require_measure(column)
+            measure = column.name
+        return replace(self, measure=measure, weights=weights, categorical=()), fitted
 
     def weight_of(self, columns: Sequence[Column]) -> Floats:
         """(D,) with a mean of 1."""
@@ -145,7 +148,7 @@ def read_names(argument: str, value: Any) -> tuple[str, ...]:
     return tuple(names)
 
 
-def is_number(value: object) -> bool:
+def is_number(value: object) -> TypeGuard[float | Decimal]:
     return isinstance(value, (Real, Decimal)) and not isinstance(value, bool) and math.isfinite(value)
 
 

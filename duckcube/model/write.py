@@ -116,7 +116,7 @@ def _middles(frame: Frame) -> Ints | None:
     if frame.column.is_label:
         return None
     levels = np.floor(frame.middle[frame.low != frame.high] * MIDDLE_LEVELS)
-    return np.clip(levels, 0, MIDDLE_LEVELS - 1).astype(np.int64)
+    return np.asarray(np.clip(levels, 0, MIDDLE_LEVELS - 1), dtype=np.int64)
 
 
 def _clusters(part: Part) -> pa.Table:

@@ -38,7 +38,7 @@ def _ask(ask: Callable[..., np.ma.MaskedArray], *arguments: pa.ChunkedArray) -> 
         for options, calls in alike.values()
     ]
     order = np.argsort(np.concatenate([calls for _, calls in alike.values()]))
-    return figures_to_arrow(np.ma.concatenate(found, axis=-1)[..., order])
+    return pa.concat_arrays([figures_to_arrow(figures) for figures in found]).take(order)
 
 
 def _values(argument: pa.ChunkedArray) -> list[Any]:

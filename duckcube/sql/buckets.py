@@ -33,8 +33,7 @@ def group_names(groups: Any) -> tuple[str, ...]:
         raise CubeError(
             "groups must name at least one column, as in ['origin'] or {origin: true, date: 'month'}."
         )
-    names = tuple(groups) if isinstance(groups, dict) else read_names("groups", groups)
-    return names
+    return tuple(groups) if isinstance(groups, dict) else read_names("groups", groups)
 
 
 def read_groups(model: Model, buckets: dict[str, pa.Array], time_zone: str) -> list[Groups]:
@@ -81,7 +80,8 @@ def _read(model: Model, position: int, how: pa.Array, time_zone: str) -> Groups:
         "a positive INTERVAL, a unit from 'minute' to 'year'" if column.is_temporal else "a positive width"
     )
     raise CubeError(
-        f"Column {column.name!r} cannot be grouped by {brief(str(how[0]))}. Use true, {choices}, or a list of two or more edges."
+        f"Column {column.name!r} cannot be grouped by {brief(str(how[0]))}. "
+        f"Use true, {choices}, or a list of two or more edges."
     )
 
 

@@ -84,11 +84,8 @@ def _write_sql(groups: pa.ChunkedArray, measures: pa.ChunkedArray, bounded: pa.C
     # With a stand-in for each name, one that is not in the model gets our message rather than the binder's.
     stand_ins = ", ".join(f"NULL::VARCHAR AS {name}" for name in names)
     typed = f"(SELECT typed FROM (SELECT *, {stand_ins} FROM __duckcube_typed) typed)"
-    return pa.array(
-        [
-            f"SELECT {', '.join(selected)} FROM (SELECT cell, {typed} AS typed FROM __duckcube_cells) __duckcube_result"
-        ]
-    )
+    cells = f"(SELECT cell, {typed} AS typed FROM __duckcube_cells) __duckcube_result"
+    return pa.array([f"SELECT {', '.join(selected)} FROM {cells}"])
 
 
 @refusing("__duckcube_crosstab", rows_type(_ROWS))

@@ -4,6 +4,7 @@ import threading
 from importlib.resources import files
 
 import duckdb
+from duckdb.func import FunctionNullHandling, PythonUDFType
 
 from duckcube.sql import asking, cache, crosstab, looking, scanning
 from duckcube.sql.udf import sql_type
@@ -35,8 +36,8 @@ def add_functions(con: duckdb.DuckDBPyConnection) -> None:
                     udf.function,
                     None,
                     con.sqltype(sql_type(udf.returns)),
-                    type="arrow" if udf.arrow else "native",  # type: ignore[arg-type]
-                    null_handling="special",  # type: ignore[arg-type]
+                    type=PythonUDFType.ARROW if udf.arrow else PythonUDFType.NATIVE,
+                    null_handling=FunctionNullHandling.SPECIAL,
                     side_effects=udf.side_effects,
                 )
 

@@ -35,18 +35,20 @@ _SEED_STRIDE = 0x9E3779B97F4A7C15
 
 
 def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int, thinned: bool) -> str:
-    """CTEs that end in __duckcube_done, whose `job` is ready to finish. The macro provides __duckcube_given."""
+    """CTEs from the macro's __duckcube_given to __duckcube_done, whose `job` is ready to finish."""
     table = source_sql(source)
     # With a stand-in for each name, a missing column gets our message rather than the binder's.
     chosen = ", ".join(map(quoted, names))
     stand_ins = ", ".join(f"NULL AS {quoted(name)}" for name in names)
     rows = f"(SELECT {chosen} FROM (SELECT *, {stand_ins} FROM {table}))" if names else table
+    lot = f"hash(xor(__duckcube_number::UBIGINT, {seed * _SEED_STRIDE % 2**64}::UBIGINT)) / 2 ** 64"
     # Row n can be among the lowest lots only if its own is below about (sample size) / n.
     may_win = f"WHERE __duckcube_lot * __duckcube_number < {1.05 * MOST_ROWS}" if thinned else ""
     columns = "*COLUMNS(lambda name: NOT starts_with(name, '__duckcube_'))"
 
     def one_null_row(of: str) -> str:
-        return f"(SELECT __duckcube_none.* FROM (SELECT 1) LEFT JOIN (FROM {of} LIMIT 0) __duckcube_none ON true)"
+        none = f"(FROM {of} LIMIT 0) __duckcube_none"
+        return f"(SELECT __duckcube_none.* FROM (SELECT 1) LEFT JOIN {none} ON true)"
 
     def each_column(expression: str, of: str) -> str:
         return f"(SELECT list_value(*COLUMNS(*)) FROM (SELECT {expression} FROM {one_null_row(of)}))"
@@ -61,11 +63,12 @@ def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int
     ), __duckcube_sampled AS MATERIALIZED (
         SELECT count(__duckcube_rows((FROM __duckcube_begun), {columns}, __duckcube_lot)) AS seen
         FROM (
-            SELECT *, hash(xor(__duckcube_number::UBIGINT, {seed * _SEED_STRIDE % 2**64}::UBIGINT)) / 2 ** 64 AS __duckcube_lot
+            SELECT *, {lot} AS __duckcube_lot
             FROM (SELECT *, row_number() OVER () AS __duckcube_number FROM {rows})
         ) {may_win}
     ), __duckcube_planned AS MATERIALIZED (
-        SELECT __duckcube_value(__duckcube_between(job, seen)) AS __duckcube_job FROM __duckcube_begun, __duckcube_sampled
+        SELECT __duckcube_value(__duckcube_between(job, seen)) AS __duckcube_job
+        FROM __duckcube_begun, __duckcube_sampled
     ), __duckcube_scanned AS MATERIALIZED (
         SELECT count(__duckcube_rows(__duckcube_job, {columns})) AS seen
         FROM {rows}, (FROM __duckcube_planned WHERE __duckcube_job IS NOT NULL)
@@ -74,10 +77,15 @@ def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int
     """
 
 
+def _finished_sql(udf: str) -> str:
+    found = f"SELECT unnest(__duckcube_value({udf}(job, seen))) AS found FROM __duckcube_done"
+    return f"SELECT unnest(found) FROM ({found})"
+
+
 def _model_rows_sql(typed: str) -> str:
     return f"""
     SELECT * REPLACE (cast_to_type("row"::JSON, (SELECT "row" FROM {typed} LIMIT 0)) AS "row")
-    FROM (SELECT unnest(found) FROM (SELECT unnest(__duckcube_value(__duckcube_model_rows(job, seen))) AS found FROM __duckcube_done))
+    FROM ({_finished_sql("__duckcube_model_rows")})
     """
 
 
@@ -105,9 +113,8 @@ def _update_sql(source: pa.ChunkedArray) -> pa.Array:
 
 @refusing("__duckcube_check_sql", pa.string())
 def _check_sql(source: pa.ChunkedArray) -> pa.Array:
-    found = "SELECT unnest(__duckcube_value(__duckcube_check_rows(job, seen))) AS found FROM __duckcube_done"
     return pa.array(
-        [_scan_sql(constant(source), (), {"task": "check"}, 1, True) + f"SELECT unnest(found) FROM ({found})"]
+        [_scan_sql(constant(source), (), {"task": "check"}, 1, True) + _finished_sql("__duckcube_check_rows")]
     )
 
 

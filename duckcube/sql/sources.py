@@ -65,7 +65,7 @@ def match_columns(
         is_text = {column.sql_type, theirs.sql_type} == {"VARCHAR", "ENUM"}  # Parquet keeps no ENUM
         if not is_text and replace(column, categorical=False, collation="") != replace(theirs, collation=""):
             raise CubeError(
-                f"Column {column.name!r} is {column.sql_type} in the model and {theirs.sql_type} in these rows. "
-                f"Cast it to {column.sql_type}, or fit the model again."
+                f"Column {column.name!r} is {column.sql_type} in the model and {theirs.sql_type} in these "
+                f"rows. Cast it to {column.sql_type}, or fit the model again."
             )
     return positions
