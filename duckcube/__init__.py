@@ -1,6 +1,8 @@
 """Approximate aggregates for DuckDB."""
 
+from duckcube.cube import Cube, load
+from duckcube.fitting import fit
 from duckcube.model.errors import CubeError, CubeWarning
 from duckcube.sql.register import register
 
-__all__ = ["CubeError", "CubeWarning", "register"]
+__all__ = ["Cube", "CubeError", "CubeWarning", "fit", "load", "register"]

@@ -127,10 +127,13 @@ class Fitting(Sampling):
             self.counted += len(rows)
         self.build.progress("counting rows", min(self.counted / self.sample.source_rows, 1.0))
 
-    def finish(self) -> pa.Table:
+    def part(self) -> Part:
         if isinstance(self.started, Part):
-            return with_text_rows(self.started)
-        return with_text_rows(self.build.finish(self.started, self.idle, self.sample))
+            return self.started
+        return self.build.finish(self.started, self.idle, self.sample)
+
+    def finish(self) -> pa.Table:
+        return with_text_rows(self.part())
 
 
 class Checking(Sampling):

@@ -32,6 +32,14 @@ from duckcube.sql.storage import TEXT_ROWS, StoredSize
 from duckcube.sql.udf import Udf, as_one_list, constant, refusing, rows_type
 
 _SEED_STRIDE = 0x9E3779B97F4A7C15
+# Row n can be among the lowest lots only if its own is below about (sample size) / n.
+MAY_WIN = f"__duckcube_lot * __duckcube_number < {1.05 * MOST_ROWS}"
+
+
+def lot_sql(seed: int) -> str:
+    """The lot that a row draws for the sample, from its __duckcube_number."""
+    stride = seed * _SEED_STRIDE % 2**64
+    return f"hash(xor(__duckcube_number::UBIGINT, {stride}::UBIGINT)) / 2 ** 64 AS __duckcube_lot"
 
 
 def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int, thinned: bool) -> str:
@@ -41,9 +49,7 @@ def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int
     chosen = ", ".join(map(quoted, names))
     stand_ins = ", ".join(f"NULL AS {quoted(name)}" for name in names)
     rows = f"(SELECT {chosen} FROM (SELECT *, {stand_ins} FROM {table}))" if names else table
-    lot = f"hash(xor(__duckcube_number::UBIGINT, {seed * _SEED_STRIDE % 2**64}::UBIGINT)) / 2 ** 64"
-    # Row n can be among the lowest lots only if its own is below about (sample size) / n.
-    may_win = f"WHERE __duckcube_lot * __duckcube_number < {1.05 * MOST_ROWS}" if thinned else ""
+    may_win = f"WHERE {MAY_WIN}" if thinned else ""
     columns = "*COLUMNS(lambda name: NOT starts_with(name, '__duckcube_'))"
 
     def one_null_row(of: str) -> str:
@@ -63,7 +69,7 @@ def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int
     ), __duckcube_sampled AS MATERIALIZED (
         SELECT count(__duckcube_rows((FROM __duckcube_begun), {columns}, __duckcube_lot)) AS seen
         FROM (
-            SELECT *, {lot} AS __duckcube_lot
+            SELECT *, {lot_sql(seed)}
             FROM (SELECT *, row_number() OVER () AS __duckcube_number FROM {rows})
         ) {may_win}
     ), __duckcube_planned AS MATERIALIZED (

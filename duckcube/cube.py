@@ -1,0 +1,169 @@
+"""A model in Python's hands."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+
+from duckcube import summary
+from duckcube.ask.answer import answer, answer_with_bounds
+from duckcube.ask.model import Model
+from duckcube.engine import own_connection, plain_errors
+from duckcube.files.quoting import path_list
+from duckcube.inputs import Relation, is_path, opened, reading_options
+from duckcube.model.errors import CubeError
+from duckcube.model.read import read_parts
+from duckcube.relations import streamed
+from duckcube.sql.ranges import read_python_ranges
+from duckcube.sql.sources import source_sql
+from duckcube.sql.storage import StoredSize, plain_types
+from duckcube.stored import Stored
+from duckcube.stream import Stream
+from duckcube.tabulating import LOCAL_ZONE, crosstab_table
+from duckcube.watch import watched
+
+Ranges = Mapping[str, Any] | str | None
+
+
+class Bounds(NamedTuple):
+    """`low` to `high` holds as often as the confidence says. `at_least` to `at_most` always holds."""
+
+    estimate: Any
+    low: Any
+    high: Any
+    at_least: Any
+    at_most: Any
+
+
+class Cube:
+    """A model, from `duckcube.fit` or `duckcube.load`. It never changes, so threads may share it.
+
+    `ranges` is a dict such as {"fare": [5, 20], "zone": 7}, or a SQL condition. An answer is a float, or None
+    for NULL. Arrays in the dict ask many questions at once, and give an array with NaN for NULL.
+    With `bounds=True`, or a `confidence` other than the usual 0.95, the answer is a named tuple of those:
+    (estimate, low, high, at_least, at_most).
+    """
+
+    def __init__(self, _stored: Stored) -> None:
+        if not isinstance(_stored, Stored):
+            raise CubeError("A Cube is not made directly. Use duckcube.fit or duckcube.load.")
+        self._stored, self._model = _stored, Model(read_parts(_stored.table))
+
+    def count(self, ranges: Ranges = None, *, bounds: bool = False, confidence: float | None = None) -> Any:
+        """About how many rows match."""
+        return self._ask("count", ranges, None, bounds, confidence)
+
+    def sum(
+        self,
+        ranges: Ranges = None,
+        measure: str | None = None,
+        *,
+        bounds: bool = False,
+        confidence: float | None = None,
+    ) -> Any:
+        """The approximate sum of `measure`, which defaults to the fit's, over the rows that match."""
+        return self._ask("sum", ranges, measure, bounds, confidence)
+
+    def avg(
+        self,
+        ranges: Ranges = None,
+        measure: str | None = None,
+        *,
+        bounds: bool = False,
+        confidence: float | None = None,
+    ) -> Any:
+        """The approximate mean of `measure`, which defaults to the fit's, over the rows that match."""
+        return self._ask("avg", ranges, measure, bounds, confidence)
+
+    def crosstab(
+        self,
+        groups: Sequence[str] | Mapping[str, Any],
+        ranges: Ranges = None,
+        measures: Sequence[str] = (),
+        bounds: bool = False,
+        min_count: float = 0.5,
+    ) -> pa.Table:
+        """As approx_crosstab. `groups` lists columns, or is a dict such as {"fare": 5, "day": "month"}."""
+        return crosstab_table(self._model, groups, ranges, measures, bounds, min_count)
+
+    def update(self, new_rows: Any, *, progress: bool | None = None, **read_options: Any) -> "Cube":
+        """A new Cube with these rows folded in, within the same budget. Takes whatever `fit` takes."""
+        options, columns = reading_options(read_options), self._model.columns
+        types = plain_types(columns)
+        with (
+            watched(progress) as watch,
+            own_connection() as con,
+            opened(con, new_rows, options, watch) as source,
+        ):
+            stream = Stream.continuing(self._model.parts, StoredSize(types), watch)
+            part = streamed(stream, [source] if isinstance(source, Relation) else source, columns)
+        return self if part.rows == self._model.rows else Cube(Stored.of_part(part, types))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a Parquet file, for `duckcube.load` or SQL. If that fails, an earlier file stays whole."""
+        self._stored.save(path)
+
+    def to_arrow(self) -> pa.Table:
+        """The model table."""
+        return self._stored.table
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        return self._stored.table.__arrow_c_stream__(requested_schema)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As the model table, whose format outlives our classes."""
+        return _unpickle, (self._stored.table, self._stored.row_types)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._model)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._model)
+
+    def _ask(
+        self, question: str, ranges: Ranges, measure: str | None, bounds: bool, confidence: float | None
+    ) -> Any:
+        boxes, is_batch = read_python_ranges(self._model.schema, ranges, LOCAL_ZONE)
+        if not bounds and confidence is None:
+            return _unmasked(answer(self._model, question, boxes, measure), is_batch)
+        figures = answer_with_bounds(
+            self._model, question, boxes, measure, 0.95 if confidence is None else confidence
+        )
+        return Bounds(*(_unmasked(field, is_batch) for field in figures))
+
+
+def load(path_or_table: Any, con: duckdb.DuckDBPyConnection | None = None) -> Cube:
+    """A model from a Parquet file, a DuckDB relation, an Arrow table, or a table of `con` by name."""
+    with plain_errors():
+        if isinstance(path_or_table, Relation):
+            return Cube(Stored.of_relation(path_or_table))
+        if con is not None and isinstance(path_or_table, str):
+            return Cube(Stored.of_relation(con.sql(f"FROM {source_sql(path_or_table)}")))
+    with own_connection() as own:
+        if hasattr(path_or_table, "__arrow_c_stream__") and hasattr(path_or_table, "schema"):
+            return Cube(Stored.of_relation(own.from_arrow(pa.table(path_or_table))))
+        if not is_path(path_or_table):
+            raise CubeError(
+                f"Cannot load a model from a {type(path_or_table).__name__}. "
+                "Pass a Parquet file, a DuckDB relation, an Arrow table, or a table's name and con."
+            )
+        path = Path(path_or_table).expanduser()
+        if not path.is_file():
+            raise CubeError(
+                f"There is no file {str(path)!r}. Check the path, or for a table pass con as well."
+            )
+        return Cube(
+            Stored.of_relation(own.sql(f"FROM read_parquet({path_list([path])}, hive_partitioning = false)"))
+        )
+
+
+def _unpickle(table: pa.Table, row_types: dict[str, str]) -> Cube:
+    return Cube(Stored(table, row_types))
+
+
+def _unmasked(figures: np.ma.MaskedArray, is_batch: bool) -> Any:
+    return figures.filled(np.nan) if is_batch else figures.tolist()[0]

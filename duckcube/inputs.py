@@ -1,0 +1,117 @@
+"""Whatever Python holds rows in, as DuckDB relations."""
+
+import io
+import itertools
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+
+from duckcube.files import ReadOptions, open_file, open_stream
+from duckcube.model.errors import CubeError
+from duckcube.watch import Watch
+
+Relation = duckdb.DuckDBPyRelation
+
+_FRAMES = {
+    ("pandas", "DataFrame"),
+    ("polars", "DataFrame"),
+    ("polars", "LazyFrame"),
+    ("pyarrow", "Table"),
+    ("pyarrow", "RecordBatch"),
+    ("pyarrow", "Dataset"),
+}
+
+
+def reading_options(given: Mapping[str, Any]) -> ReadOptions:
+    known = [field.name for field in fields(ReadOptions)]
+    for name in given.keys() - known:
+        raise CubeError(
+            f"There is no argument {name!r}. Use one of cube_fit's, or for a file {', '.join(known)}."
+        )
+    return ReadOptions(**given)
+
+
+@contextmanager
+def opened(
+    con: duckdb.DuckDBPyConnection, data: Any, options: ReadOptions, watch: Watch
+) -> Iterator[Relation | Iterator[Relation]]:
+    """A relation that can be scanned again and again, or else batches that can be had only once."""
+    if is_path(data) or _is_file(data):
+        with (
+            open_file(con, data, options)
+            if is_path(data)
+            else open_stream(con, _binary(data), options) as file
+        ):
+            watch.describe(file)
+            yield con.sql(file.sql) if is_path(data) else iter([con.sql(file.sql)])
+    elif options != ReadOptions():
+        raise CubeError(f"Reading options are for files, not for a {type(data).__name__}. Leave them out.")
+    elif _is_table(data):
+        yield _relation(con, data)
+    else:
+        yield (_relation(con, _snapshot(batch)) for batch in _batches(data))
+
+
+def is_path(data: Any) -> bool:
+    return isinstance(data, str | os.PathLike)
+
+
+def _is_file(data: Any) -> bool:
+    """A reader of DataFrames has `read` too, but no `readline`."""
+    return hasattr(data, "read") and (hasattr(data, "readline") or not isinstance(data, Iterable))
+
+
+def _binary(file: Any) -> Any:
+    if isinstance(file, io.TextIOBase):
+        raise CubeError(
+            "The file is open as text. Open it with 'rb', or pass sys.stdin.buffer or io.BytesIO."
+        )
+    return file
+
+
+def _kinds(data: Any) -> set[tuple[str, str]]:
+    """By name, so that pandas and Polars need not be installed."""
+    return {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(data).__mro__}
+
+
+def _is_table(data: Any) -> bool:
+    return isinstance(data, Relation) or bool(_kinds(data) & _FRAMES)
+
+
+def _snapshot(batch: Any) -> Any:
+    """A generator may refill one DataFrame while earlier batches are still held."""
+    return batch.copy() if ("pandas", "DataFrame") in _kinds(batch) else batch
+
+
+def _relation(con: duckdb.DuckDBPyConnection, data: Any) -> Relation:
+    if isinstance(data, Relation):
+        return data
+    if not _is_table(data):
+        raise CubeError(f"A batch cannot be a {type(data).__name__}. Give DataFrames or Arrow batches.")
+    if ("pandas", "DataFrame") in _kinds(data):
+        return con.from_df(data)
+    if ("polars", "LazyFrame") in _kinds(data):
+        data = data.collect()  # once, where DuckDB would run the query for each scan
+    if ("polars", "DataFrame") in _kinds(data):
+        data = data.to_arrow()
+    return con.from_arrow(pa.Table.from_batches([data]) if isinstance(data, pa.RecordBatch) else data)
+
+
+def _batches(data: Any) -> Iterable[Any]:
+    if ("pyarrow", "Scanner") in _kinds(data):
+        data = data.to_reader()
+    elif hasattr(data, "__arrow_c_stream__") and not hasattr(data, "__array__"):
+        data = data if isinstance(data, pa.RecordBatchReader) else pa.RecordBatchReader.from_stream(data)
+    if isinstance(data, pa.RecordBatchReader):
+        return itertools.chain([data.schema.empty_table()], data)
+    if isinstance(data, Iterable) and not (isinstance(data, Mapping | bytes) or hasattr(data, "__array__")):
+        return data
+    raise CubeError(
+        f"Cannot read rows from a {type(data).__name__}. Pass a DuckDB relation, a DataFrame, "
+        "an Arrow table or reader, a file, or an iterator of DataFrames."
+    )

@@ -1,0 +1,120 @@
+"""A DuckDB relation's columns as a model's, and its rows as that model's rows."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+
+import pyarrow.compute as pc
+
+from duckcube.engine import arrow_batches
+from duckcube.inputs import Relation
+from duckcube.model.column import (
+    FLOAT_TYPES,
+    INTEGER_RANGES,
+    TIME_TYPES,
+    TIMESTAMP_TYPES,
+    ZONED_TYPES,
+    Column,
+    brief,
+    quoted,
+)
+from duckcube.model.errors import CubeError
+from duckcube.model.part import Part
+from duckcube.model.rows import Rows
+from duckcube.sql.sources import COLLATION_PROBE, described_columns, require_columns
+from duckcube.sql.storage import plain_types
+from duckcube.stream import Stream
+
+# How far a stream is read ahead to settle its types.
+HEAD_BATCHES, HEAD_ROWS = 100, 100_000
+
+# Within a family, a value may change its type if it survives the round trip.
+_FAMILIES = {
+    **dict.fromkeys([*INTEGER_RANGES, *FLOAT_TYPES, "DECIMAL"], "number"),
+    **dict.fromkeys([*TIMESTAMP_TYPES, "DATE"], "timestamp"),
+    **dict.fromkeys(ZONED_TYPES, "instant"),
+    **dict.fromkeys(TIME_TYPES, "time"),
+    **dict.fromkeys(["VARCHAR", "ENUM", "UUID"], "text"),
+}
+
+
+def chosen(relation: Relation, names: Sequence[str]) -> Relation:
+    """Those columns, or all of them if none is named."""
+    if not names:
+        return relation
+    spelled = relation.columns
+    return relation.project(", ".join(quoted(spelled[j]) for j in require_columns(names, spelled)))
+
+
+def columns_of(relation: Relation) -> list[Column]:
+    probes = relation.limit(0).aggregate("first(COLUMNS(*))").project(COLLATION_PROBE).fetchall()[0]
+    return described_columns(relation.columns, types_of(relation), probes)
+
+
+def types_of(relation: Relation) -> list[str]:
+    return ["INTEGER" if name == '"NULL"' else name for name in map(str, relation.types)]
+
+
+def rows_of(relation: Relation, columns: Sequence[Column]) -> Iterator[Rows]:
+    """A column of another type passes only while none of its values changes in the cast."""
+    relation = chosen(relation, [column.name for column in columns])
+    values, checks, drifted = [], [], []
+    for column, name, ours, theirs in zip(
+        columns, map(quoted, relation.columns), plain_types(columns), types_of(relation), strict=True
+    ):
+        values.append(f"TRY_CAST({name} AS {ours})")
+        if ours != theirs:
+            checks.append(f"{name} IS NULL OR coalesce({_survives(name, theirs, ours)}, false)")
+            drifted.append((column, theirs))
+    for batch in arrow_batches(relation.project(", ".join(values + checks))):
+        for (column, theirs), survives in zip(drifted, batch.columns[len(columns) :], strict=True):
+            if not pc.all(survives, min_count=0).as_py():
+                raise CubeError(
+                    f"Column {column.name!r} is {column.sql_type} in the model and {brief(theirs)} in these "
+                    f"rows. Cast it to {column.sql_type}, or fit the model on a type that holds both."
+                )
+        if len(batch):
+            yield Rows.from_arrow(columns, batch.columns[: len(columns)])
+
+
+def streamed(stream: Stream, batches: Iterable[Relation], columns: Sequence[Column]) -> Part:
+    for batch in batches:
+        for rows in rows_of(batch, columns):
+            stream.add(rows)
+    return stream.finish()
+
+
+def settled(batches: Iterator[Relation], names: Sequence[str]) -> tuple[list[Column], Iterator[Relation]]:
+    """A stream's columns, and its batches again. One batch may be all NULL, or all whole numbers."""
+    head: list[Relation] = []
+    rows = 0
+    for batch in batches:
+        head.append(chosen(batch, names := names or batch.columns))
+        rows += head[-1].limit(HEAD_ROWS).shape[0]
+        if rows >= HEAD_ROWS or len(head) == HEAD_BATCHES:
+            break
+    if not head:
+        raise CubeError("The source gave no batches, so its columns are unknown. Was it read before?")
+    typed = {tuple(types_of(batch)): batch for batch in head}
+    options = zip(*map(columns_of, typed.values()), strict=True)
+    return [_widest(list(dict.fromkeys(each)), head) for each in options], itertools.chain(head, batches)
+
+
+def _widest(options: Sequence[Column], head: Sequence[Relation]) -> Column:
+    for column in options if len(options) > 1 else ():
+        try:
+            for batch in head:
+                list(rows_of(batch.limit(HEAD_ROWS), [column]))
+        except CubeError:
+            continue
+        return column
+    return options[0]
+
+
+def _survives(name: str, theirs: str, ours: str) -> str:
+    their_family, our_family = (_FAMILIES.get(sql_type.partition("(")[0]) for sql_type in (theirs, ours))
+    if their_family is None or their_family != our_family:
+        return "false"
+    survives = f"TRY_CAST(TRY_CAST({name} AS {ours}) AS {theirs}) = {name}"
+    if theirs in FLOAT_TYPES and ours in INTEGER_RANGES:  # larger whole numbers were rounded on the way here
+        return f"{survives} AND abs({name}) < {2 ** (24 if theirs == 'FLOAT' else 53)}"
+    return survives

@@ -1,0 +1,74 @@
+"""A model table in memory, and its way from and to DuckDB and Parquet."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import duckdb
+import pyarrow as pa
+
+from duckcube.engine import own_connection, plain_errors
+from duckcube.model.column import brief, quoted
+from duckcube.model.errors import CubeError
+from duckcube.model.part import Part
+from duckcube.model.read import NOT_A_MODEL
+from duckcube.model.write import write_part
+from duckcube.sql.storage import write_parquet
+
+
+@dataclass(frozen=True)
+class Stored:
+    """Rows keep their order and their SQL types, since the size of the file depends on both."""
+
+    table: pa.Table
+    row_types: dict[str, str]
+
+    @classmethod
+    def of_relation(cls, relation: duckdb.DuckDBPyRelation) -> Self:
+        types = dict(zip(relation.columns, relation.types, strict=True))
+        # Before fetching, since a table that is no model may be huge.
+        if not ({"kind", "format", "row"} <= types.keys() and types["row"].id == "struct"):
+            raise CubeError(NOT_A_MODEL)
+        # Arrow cannot carry every 128-bit integer. Neither can Parquet, so the format allows for doubles.
+        row_types = {
+            name: "DOUBLE" if str(field) in ("HUGEINT", "UHUGEINT") else str(field)
+            for name, field in types["row"].children
+        }
+        with plain_errors():
+            return cls(relation.project(_typed_columns(row_types)).to_arrow_table(), row_types)
+
+    @classmethod
+    def of_part(cls, part: Part, types: Sequence[str]) -> Self:
+        row_types = dict(zip((column.name for column in part.columns), types, strict=True))
+        with own_connection() as con:
+            return cls.of_relation(con.from_arrow(write_part(part)).project(_typed_columns(row_types)))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        target = Path(os.path.realpath(os.path.expanduser(path)))
+        try:
+            if target.exists() and not target.is_file():
+                raise OSError("it is not a regular file")
+            # Beside the target, so that the rename is atomic. A folder leaves the file its usual permissions.
+            with tempfile.TemporaryDirectory(prefix=".duckcube-", dir=target.parent) as folder:
+                draft = Path(folder, "draft")
+                with plain_errors():
+                    write_parquet(self.table, f"SELECT {_typed_columns(self.row_types)} FROM given", draft)
+                with draft.open("rb+") as written:
+                    os.fsync(written.fileno())
+                if target.exists():
+                    shutil.copymode(target, draft)
+                draft.replace(target)
+        except (OSError, CubeError) as error:
+            cause = str(getattr(error, "strerror", None) or error).rstrip(".")
+            raise CubeError(
+                f"Cannot save the model as {brief(os.fspath(path), 200)!r}: {cause}. Choose another path."
+            ) from None
+
+
+def _typed_columns(row_types: dict[str, str]) -> str:
+    fields = ", ".join(f"{quoted(name)} {sql_type}" for name, sql_type in row_types.items())
+    return f'* REPLACE ("row"::STRUCT({fields}) AS "row")'

@@ -1,0 +1,56 @@
+"""A cross-tab from Python's arguments, as an Arrow table with approx_crosstab's columns."""
+
+from collections.abc import Mapping
+from datetime import timedelta
+from typing import Any
+
+import pyarrow as pa
+
+from duckcube.ask.model import Model
+from duckcube.model.column import brief
+from duckcube.model.errors import CubeError
+from duckcube.model.settings import read_names
+from duckcube.sql.asking import figures_to_arrow
+from duckcube.sql.buckets import group_names, read_groups
+from duckcube.sql.crosstab import figure_names, tabulate
+from duckcube.sql.ranges import read_python_ranges
+from duckcube.sql.scratch import select
+from duckcube.sql.storage import plain_types
+
+LOCAL_ZONE = ""
+
+
+def crosstab_table(
+    model: Model, groups: Any, ranges: Any, measures: Any, bounds: Any, min_count: Any
+) -> pa.Table:
+    boxes, is_batch = read_python_ranges(model.schema, ranges, LOCAL_ZONE)
+    if is_batch:
+        raise CubeError("A cross-tab takes one condition, not arrays. Write a list, or {'in': values}.")
+    names = group_names(dict(groups) if isinstance(groups, Mapping) else groups)
+    buckets = {name: _bucket(name, groups[name] if isinstance(groups, Mapping) else True) for name in names}
+    if len(buckets) < len(names):
+        raise CubeError("groups names a column twice. Name each column once.")
+    grouped = read_groups(model, buckets, LOCAL_ZONE)
+    keys, figures = tabulate(model, grouped, boxes, measures, bounds, min_count)
+    types = plain_types([model.columns[each.column] for each in grouped])
+    typed = [
+        select(f"value::{sql_type}", {"value": key.dictionary}, LOCAL_ZONE)[0].take(key.indices)
+        for key, sql_type in zip(keys, types, strict=True)
+    ]
+    return pa.table(
+        [*typed, *map(figures_to_arrow, figures)], [*names, *figure_names(read_names("measures", measures))]
+    )
+
+
+def _bucket(name: str, how: Any) -> pa.Array:
+    if isinstance(how, timedelta):
+        how = pa.MonthDayNano([0, how.days, how.seconds * 10**9 + how.microseconds * 1000])
+    try:
+        if isinstance(how, range) or getattr(how, "ndim", 0) == 1:
+            return pa.ListArray.from_arrays([0, len(how)], pa.array(how))
+        return pa.array([how])
+    except (pa.ArrowException, TypeError, OverflowError):
+        raise CubeError(
+            f"Column {name!r} cannot be grouped by {brief(repr(how))}. "
+            "Use True, a width, a calendar unit, or a list of edges of one type."
+        ) from None
