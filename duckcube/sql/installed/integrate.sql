@@ -1,0 +1,82 @@
+-- The subclusters' rows and sum in each box. Compare ask/histogram.py and ask/integrate.py.
+
+cut_count AS (SELECT count(*) AS cuts FROM cut_columns),
+
+-- Cells that count alike: a whole stretch of them between two edges needs just those two.
+-- In a sum the measure's rows count as their values, so each of its cells stands alone.
+stretches AS (
+    SELECT box, part, col, min(cell) AS from_edge, max(cell) + 1 AS to_edge,
+        any_value(row_weight) AS row_weight, any_value(sum_weight) AS sum_weight
+    FROM (
+        SELECT box, part, col, cell, cut_rows / greatest(cell_rows, 1) AS row_weight,
+            CASE WHEN is_measure THEN cut_total / greatest(cell_rows, 1) ELSE row_weight END AS sum_weight,
+            cell - row_number() OVER (PARTITION BY box, part, col, row_weight, sum_weight ORDER BY cell ASC) AS island
+        FROM cell_cuts JOIN cells USING (part, col, cell) JOIN needed USING (col), cut_count
+        WHERE cuts > 1 AND cut_rows <> 0
+    ) AS weighed
+    GROUP BY box, part, col, weighed.row_weight, weighed.sum_weight, island
+),
+
+edges AS (
+    SELECT part, col, edge, coalesce(rows_through, 0) AS frame_before
+    FROM (SELECT DISTINCT part, col, unnest([from_edge, to_edge]) AS edge FROM stretches)
+    LEFT JOIN (SELECT part, col, cell + 1 AS edge, rows_through FROM cells) USING (part, col, edge)
+),
+
+-- Runs.spread: the share of each subcluster's rows to expect before each edge. Inside a run rows follow
+-- the frame. What then keeps the subclusters from adding up to the frame is shared in proportion to doubt.
+spread_in_runs AS (
+    SELECT part, col, subcluster, size, edge, frame_before,
+        (frame_before - frame_start)::DOUBLE / greatest(frame_end - frame_start, 1) AS reach,
+        rows_before + run_rows * reach AS expected, run_rows * reach * (1 - reach) AS doubt
+    FROM runs JOIN edges USING (part, col)
+    WHERE greatest(edge, 1) > start_edge AND edge <= end_edge
+),
+spread AS (
+    SELECT part, col, subcluster, edge, (expected + doubt * correction) / size AS share_before
+    FROM spread_in_runs JOIN (
+        SELECT part, col, edge, CASE WHEN sum(doubt) > 0 THEN (frame_before - fsum(expected)) / sum(doubt) ELSE 0 END AS correction
+        FROM spread_in_runs GROUP BY part, col, edge, frame_before
+    ) USING (part, col, edge)
+),
+
+-- A subcluster that has no share of a column's cut has no row here.
+factors AS (
+    SELECT box, s.part, a.subcluster, s.col,
+        sum(row_weight * (b.share_before - a.share_before)) AS row_share,
+        sum(sum_weight * (b.share_before - a.share_before)) AS sum_share,
+        sum(row_weight * (duckcube_sql_lean(b.share_before) - duckcube_sql_lean(a.share_before))) AS row_lean,
+        sum(sum_weight * (duckcube_sql_lean(b.share_before) - duckcube_sql_lean(a.share_before))) AS sum_lean
+    FROM stretches s
+    JOIN spread a ON a.part = s.part AND a.col = s.col AND a.edge = from_edge
+    JOIN spread b ON b.subcluster = a.subcluster AND b.col = s.col AND b.edge = to_edge
+    WHERE a.share_before <> b.share_before
+    GROUP BY box, s.part, a.subcluster, s.col
+),
+
+-- Term 0 is the product of the shares. Each correlated pair of cut columns adds one, with their leans.
+terms AS (
+    SELECT part, term, pair FROM (
+        SELECT part, unnest(range(1, len(pairs) + 1)) AS term, unnest(pairs) AS pair
+        FROM (SELECT part, TRY_CAST(head -> 'pairs' AS INTEGER[][]) AS pairs FROM parts)
+    ) JOIN cut_columns i ON i.col = pair[1] JOIN cut_columns j ON j.col = pair[2]
+    UNION ALL SELECT part, 0, [] FROM parts
+),
+
+integrals AS (
+    SELECT box, part, fsum(weight * row_product) AS found_rows, fsum(weight * sum_product) AS found_total
+    FROM (
+        SELECT box, part, row_product, sum_product,
+            duckcube_sql_count_at(1) * CASE WHEN term = 0 THEN 1 ELSE correlations[term] / 8::DOUBLE END AS weight
+        FROM (
+            SELECT box, subcluster, term, count(*) AS factor_count,
+                product(CASE WHEN list_contains(pair, col) THEN row_lean ELSE row_share END) AS row_product,
+                product(CASE WHEN list_contains(pair, col) THEN sum_lean ELSE sum_share END) AS sum_product
+            FROM factors JOIN terms USING (part) GROUP BY box, subcluster, term
+        ) JOIN stored ON row_id = subcluster JOIN cut_count ON factor_count = cuts
+    )
+    GROUP BY box, part
+    -- The frame alone answers for one column, and the size for none.
+    UNION ALL SELECT box, part, fsum(cut_rows), fsum(cut_total) FROM cell_cuts, cut_count WHERE cuts = 1 GROUP BY box, part
+    UNION ALL SELECT 0, part, clustered_rows, 0 FROM parts, cut_count WHERE cuts = 0
+)
