@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import duckdb
 import pyarrow as pa
@@ -17,7 +17,9 @@ _WRAPPING = re.compile(r"^(?:[A-Za-z ]+ Error: )*(?:Python exception .*?: CubeEr
 @contextmanager
 def own_connection() -> Iterator[duckdb.DuckDBPyConnection]:
     with plain_errors(), duckdb.connect() as con:
-        con.execute("SET enable_progress_bar = false")
+        # In a notebook without ipywidgets DuckDB has no bar, and refuses even to turn it off.
+        with suppress(duckdb.Error):
+            con.execute("SET enable_progress_bar = false")
         yield con
 
 
