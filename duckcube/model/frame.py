@@ -118,7 +118,11 @@ class Frame:
         room = float(self.count @ (high - low))
         if not (self.column.is_numeric and 0 < room < np.inf and np.isfinite(self.total)):
             return self.middle
-        missing = self.total - float(self.count @ (low + self.middle * (high - low)))
+        # About the value nearest 0, or else on large ids the order of summation would decide the result.
+        origin = float(np.clip(0.0, low[self.finite][0], high[self.finite][-1]))
+        count = self.count * self.finite
+        above_origin = float(count @ (low - origin + self.middle * (high - low)))
+        missing = self.total - origin * int(count.sum()) - above_origin
         return self.middle + float(np.clip(missing / room, -0.5 / MIDDLE_LEVELS, 0.5 / MIDDLE_LEVELS))
 
     @cached_property

@@ -79,7 +79,7 @@ refusals AS (
         )
     END FROM shape, duckcube_sql_call
     UNION ALL
-    SELECT 3, CASE
+    SELECT urgency, CASE
         WHEN wanted IS NULL THEN concat(
             'The model has no default measure. ', coalesce('Name one of ' || numbers, 'Fit a numeric column'),
             ', or fit with measure := ''name''.'
@@ -90,10 +90,12 @@ refusals AS (
         WHEN problem IS NOT NULL THEN concat('Column ''', wanted[:80], ''' ', problem)
     END
     FROM (
-        SELECT wanted, col, CASE WHEN NOT is_numeric THEN 'holds labels or times, and a measure must be a number. Name a numeric column.' END AS problem
+        SELECT 6 AS urgency, wanted, col, CASE WHEN NOT is_numeric THEN
+            'holds labels or times, and a measure must be a number. Name a numeric column.'
+        END AS problem
         FROM measured
         UNION ALL
-        SELECT wanted, col, CASE
+        SELECT 3, wanted, col, CASE
             WHEN text IS NULL THEN
                 'has a NULL range. Write {is_null: true} to match NULLs, or [NULL, NULL] or {''in'': NULL} to match every row.'
             WHEN regexp_matches(field_type, '\]\[') THEN 'has a list of lists. For several ranges, ask once for each.'
@@ -125,7 +127,7 @@ refusals AS (
     END
     FROM (SELECT *, operator IN ('gt', 'gte', 'lt', 'lte') AS is_ordering FROM literal_cuts) JOIN needed USING (col)
     UNION ALL
-    SELECT 6, concat(
+    SELECT 7, concat(
         'Column ''', name, ''' has values that the stored macros cannot read, such as integers beyond 1e38. ',
         'Ask through duckcube.register or `duckcube shell`.'
     )

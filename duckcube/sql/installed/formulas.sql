@@ -24,7 +24,8 @@ END::HUGEINT;
 -- A finite key of a numeric column, in the column's own units.
 CREATE MACRO duckcube_sql_number(_key, _family, _unit) AS CASE
     WHEN _family = 'float' THEN sign(_key) * TRY_CAST(abs(_key) AS BIGINT)::BIT::DOUBLE
-    ELSE _key::DOUBLE / _unit
+    -- By way of text, since the cast from HUGEINT rounds twice.
+    ELSE _key::VARCHAR::DOUBLE / _unit
 END;
 
 CREATE MACRO duckcube_sql_rounded(_number, _type) AS
