@@ -158,7 +158,7 @@ class _Tally:
 
     def count(self, columns: list[int], chosen: Bools, cluster: Ints, tile: Ints, grids: int) -> None:
         """Take in one of the `chosen` (K,) clusters' grids, given their rows' clusters and tiles."""
-        sizes = self.parts[:, columns].prod(axis=1)
+        sizes = self.parts[:, columns].prod(axis=1, where=chosen[:, None])  # the others' may overflow
         first = np.cumsum(sizes * chosen) - sizes * chosen
         owner = np.repeat(np.arange(len(sizes)), sizes * chosen)
         index = decode_tile(np.arange(len(owner)) - first[owner], self.parts[owner][:, columns].T)
