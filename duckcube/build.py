@@ -16,6 +16,7 @@ from duckcube.model.errors import CubeError
 from duckcube.model.part import Part
 from duckcube.model.rows import Rows
 from duckcube.model.settings import Settings
+from duckcube.update.fold import fold, join
 
 Progress = Callable[[str, float | None], None]  # a stage, and how much of it is done, if that is known
 
@@ -37,15 +38,20 @@ class Build:
         """The finished part if the sample is the whole source, or else a plan for counting its rows."""
         if sample.share == 1 and (exact := self.kept_whole(sample.rows)):
             return exact
-        allowance = self.allowance()
-        plan = make_plan(allowance, sample, self.size, lambda done: self.progress("growing clusters", done))
+        plan = self.plan(sample)
         return self.finish(plan, count(plan, sample.rows), sample) if sample.share == 1 else plan
 
+    def plan(self, sample: Sample) -> Plan:
+        return make_plan(self.allowance(), sample, lambda done: self.progress("growing clusters", done))
+
     def finish(self, plan: Plan, tallies: Sequence[Tally], sample: Sample) -> Part:
-        self.progress("fitting the budget", None)
-        part = assemble(plan, merged(plan, tallies), sample.rows)
+        return self.polish(assemble(plan, merged(plan, tallies), sample.rows), sample)
+
+    def polish(self, part: Part, sample: Sample) -> Part:
+        """Within the budget, and calibrated on a sample of all its rows."""
         if not part.clustered_rows:
             return part
+        self.progress("fitting the budget", None)
         part = self.shrink(part, REPORT_BYTES)
         self.progress("calibrating", None)
         part = replace(part, report=calibrate(part, sample))
@@ -70,9 +76,17 @@ class Build:
         return Allowance(self.settings, self.columns, self.settings.budget - least)
 
     def shrink(self, part: Part, spare: int = 0) -> Part:
-        shrunk = Shrinker(part).within(self.settings.budget - spare, self.size)
-        if shrunk is None:
-            raise CubeError("The model does not fit its budget. Raise the budget.")
+        """Drop knots. If the forecasts were so far out that this is not enough, coarsen all else too."""
+        allowance = None
+        while (shrunk := Shrinker(part).within(self.settings.budget - spare, self.size)) is None:
+            allowance = allowance or self.allowance()
+            if not allowance.room:
+                raise CubeError(
+                    f"These rows do not fit a budget of {self.settings.budget:,} bytes, even as one cluster. "
+                    "Raise the budget."
+                )
+            allowance = replace(allowance, room=allowance.room // 2 if allowance.room > 1000 else 0)
+            part = join([fold(part, Rows.empty(self.columns), allowance)], allowance)
         return shrunk
 
 

@@ -21,8 +21,8 @@ Range = tuple[Floats, Floats]
 class _Limits:
     """One column. NULL counts here as a bin before the first, so that it can join a span."""
 
-    def __init__(self, frame: Frame, runs: Runs) -> None:
-        self.frame, self.runs = frame, runs
+    def __init__(self, frame: Frame, runs: Runs, blurred: np.ndarray) -> None:
+        self.frame, self.runs = frame, runs.keeping(~blurred[runs.owner]) if blurred.any() else runs
         self.edges = np.concatenate([[0], frame.edge_bins[1:] + 1])
         self.rows_before = np.concatenate([[0], frame.rows_before_bin])
 
@@ -94,9 +94,8 @@ class Guarantees:
 
     def __init__(self, part: Part) -> None:
         self.rows, self.sizes = part.clustered_rows, part.subclusters.size.astype(float)
-        self.columns = [
-            _Limits(frame, runs) for frame, runs in zip(part.frames, part.subclusters.runs, strict=True)
-        ]
+        each = zip(part.frames, part.subclusters.runs, part.subclusters.blurred.T, strict=True)
+        self.columns = [_Limits(*column) for column in each]
 
     def bound(self, cuts: Cuts, measure: int | None) -> tuple[Range, Range, Range]:
         """(B,) for the rows in each box of one or more cuts: their count, their sum, and any one value."""

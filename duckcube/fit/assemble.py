@@ -55,12 +55,11 @@ def assemble(plan: Plan, tally: Tally, sample: Rows) -> Part:
 
 
 def _route(plan: Plan, rows: Rows) -> tuple[Ints, Ints]:
-    def route(start: int) -> tuple[Ints, Ints]:
-        batch = rows.take(slice(start, start + ROWS_AT_ONCE))
+    def route(batch: Rows) -> tuple[Ints, Ints]:
         cells = cells_of(plan.binnings, batch)
         return cells, plan.router(batch, cells)
 
-    cells, subcluster = zip(*in_parallel(route, range(0, max(len(rows), 1), ROWS_AT_ONCE)), strict=True)
+    cells, subcluster = zip(*in_parallel(route, list(rows.batches(ROWS_AT_ONCE)) or [rows]), strict=True)
     return np.hstack(cells), np.concatenate(subcluster)
 
 

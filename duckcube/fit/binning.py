@@ -1,5 +1,6 @@
 """Where a column's bins and cells will lie, chosen on a sample. Any value at all has a place."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -95,7 +96,7 @@ def bin_keys(column: Column, values: Ordered, bins: int, cells: int) -> KeyBinni
     keys, counts = np.unique(finite, return_counts=True)
     cuts, cell_cuts, shift = [], [], 0
     if len(keys):
-        median = int(keys[np.searchsorted(np.cumsum(counts), len(finite) / 2)])
+        median = weighted_median(keys, counts)
         distance = np.abs(distances(column, keys, median))
         with np.errstate(over="ignore"):
             far_out = np.abs(offsets(column, as_keys([median]), 0))[0] > SHIFT_RATIO * (
@@ -104,11 +105,16 @@ def bin_keys(column: Column, values: Ordered, bins: int, cells: int) -> KeyBinni
         shift = median if column.is_temporal or (far_out and len(keys) > 1) else 0
     if len(keys) and bins > 1:
         weights = edge_weights(counts, distance, bins)
-        starts = even_groups(weights, bins)
+        starts = _round_starts(even_groups(weights, bins), keys[:-1], keys[1:])
         alone = starts[np.diff(starts, append=len(keys)) == 1]
-        # A frequent value's bin ends right after it, so that no rare neighbour can blur it.
-        cuts = [*keys[starts].tolist(), *(key + 1 for key in keys[[*alone, -1]].tolist())]
-        cell_cuts = keys[starts[even_groups(np.add.reduceat(weights, starts), cells)][1:]].tolist()
+        # A frequent value's bin is just that value, so that no rare neighbour can blur it.
+        tight = {0, *alone.tolist()}
+        lows = [
+            int(keys[s]) if s in tight else _roundest(int(keys[s - 1]), int(keys[s])) for s in starts.tolist()
+        ]
+        cuts = [*lows, *(key + 1 for key in keys[[*alone, -1]].tolist())]
+        cell_starts = even_groups(np.add.reduceat(weights, starts), cells)
+        cell_cuts = [lows[b] for b in _round_starts(cell_starts, keys[starts[1:] - 1], keys[starts[1:]])[1:]]
     odd = _odd_cuts(column)
     greatest = key_range(column)[1]
     all_cuts = as_keys(sorted({key for key in (*cuts, *odd) if key <= greatest}))
@@ -123,34 +129,41 @@ def bin_labels(column: Column, values: Labelled, most_bytes: int) -> LabelBinnin
         pa.table({"n": counts, "label": values.labels}), [("n", "descending"), ("label", "ascending")]
     )
     labels, counts = values.labels.take(order), counts[order.to_numpy()]
-    sizes = label_bytes(labels)
-    affordable = (
-        np.flatnonzero(sizes <= max(most_bytes // 4, 1))
-        if sizes.sum() > most_bytes
-        else np.arange(len(sizes))
-    )
-    listed = affordable[np.cumsum(sizes[affordable]) <= most_bytes]
+    listed = affordable(labels, most_bytes)
     own = min(len(listed), MOST_LABEL_CELLS)
     cell = np.arange(len(listed))
     if own < len(listed):
         starts = even_groups(counts[listed[own:]].astype(float), SHARED_LABEL_CELLS)
         cell[own:] = own + np.searchsorted(starts, np.arange(len(listed) - own), side="right") - 1
     unlisted = np.delete(counts, listed).astype(float)
-    spare = 0 if len(unlisted) else most_bytes - int(sizes.sum())
+    spare = 0 if len(unlisted) else most_bytes - int(label_bytes(labels).sum())
     repeat_rate = float(unlisted @ (unlisted - 1) / max(unlisted.sum() ** 2, 1))
     return LabelBinning(
         column, labels.take(listed), np.append(cell, cell.max(initial=-1) + 1) + 1, spare, repeat_rate
     )
 
 
-def label_bytes(labels: pa.StringArray) -> Ints:
-    return np.asarray(pc.binary_length(labels).to_numpy()).astype(np.int64) + LABEL_OVERHEAD
+def affordable(labels: pa.StringArray, most_bytes: int) -> Ints:
+    """The positions of the first labels that fit. If not all do, none may take more than a quarter."""
+    sizes = label_bytes(labels)
+    modest = np.flatnonzero((sizes <= most_bytes // 4) | (sizes.sum() <= most_bytes))
+    return modest[np.cumsum(sizes[modest]) <= most_bytes]
+
+
+def label_bytes(labels: pa.StringArray | Iterable[str | None]) -> Ints:
+    texts = labels if isinstance(labels, pa.Array) else pa.array(list(labels), pa.string())
+    return np.asarray(pc.binary_length(texts).fill_null(0).to_numpy()).astype(np.int64) + LABEL_OVERHEAD
 
 
 def distances(column: Column, keys: Keys, origin: int) -> Floats:
     """`offsets`, held to what can be added up."""
     with np.errstate(over="ignore"):
         return np.clip(offsets(column, keys, origin), -1e300, 1e300)
+
+
+def weighted_median(keys: Keys, counts: Ints | Floats) -> int:
+    order = np.argsort(keys, kind="stable")
+    return int(keys[order[np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)]])
 
 
 def edge_weights(counts: Ints, distance: Floats, groups: int) -> Floats:
@@ -175,6 +188,29 @@ def even_groups(weights: Floats, most: int) -> Ints:
         else:
             high, best = size, np.flatnonzero(begins)
     return best
+
+
+def _round_starts(starts: Ints, below: Keys, above: Keys) -> Ints:
+    """Move each start by up to half a group, to where the keys either side have the roundest key between.
+
+    Different fits then tend to agree on their cuts, and only cuts that they share survive a merge.
+    A group of one item stays as it is.
+    """
+    roundness = below ^ above  # its highest bit is that of the roundest key, and zero is roundest of all
+    roundness = np.where(roundness < 0, roundness.max(initial=0), roundness)
+    ends, moved = np.append(starts, len(below) + 1), starts.copy()
+    for place in range(1, len(starts)):
+        before, start, after = ends[place - 1 : place + 2]
+        if start - before > 1 and after - start > 1:
+            first, last = (before + start) // 2 + 1, (start + after) // 2
+            moved[place] = first + roundness[first - 1 : last].argmax()
+    return moved
+
+
+def _roundest(below: int, above: int) -> int:
+    """The key with the most trailing zeros that is over `below` and not over `above`."""
+    zeros = (below ^ above).bit_length() - 1
+    return 0 if below < 0 <= above else above >> zeros << zeros
 
 
 def _odd_cuts(column: Column) -> list[int]:

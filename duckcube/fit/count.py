@@ -3,20 +3,18 @@
 All that it gathers is exact, so tallies merge to the same result however the rows were shared out.
 """
 
-import sys
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from duckcube.fit.binning import Binning, KeyBinning
-from duckcube.fit.framing import counts_for, summable
+from duckcube.fit.framing import counts_for
 from duckcube.fit.outliers import OutlierRule, oddest
-from duckcube.fit.sums import ExactSums, rounded
+from duckcube.fit.statistics import Statistics
 from duckcube.model.arrays import Floats, Ints
-from duckcube.model.keys import is_finite
-from duckcube.model.part import Clusters, Part, Report, Subclusters
-from duckcube.model.rows import Ordered, Rows
+from duckcube.model.part import Part, Report, Subclusters
+from duckcube.model.rows import Rows
 from duckcube.model.runs import Runs
 from duckcube.model.settings import Settings
 
@@ -55,13 +53,12 @@ class Tally:
         subclusters, clusters = len(plan.router.cluster), int(plan.router.cluster[-1]) + 1
         self.frames = [counts_for(binning) for binning in plan.binnings]
         self.histograms = [np.zeros((subclusters, b.cells), dtype=np.int64) for b in plan.binnings]
-        self.valued = np.zeros((clusters, len(plan.binnings)), dtype=np.int64)
-        self.sums = [(ExactSums(clusters), ExactSums(clusters)) for _ in plan.binnings]
+        shifts = tuple(binning.shift if isinstance(binning, KeyBinning) else 0 for binning in plan.binnings)
+        self.statistics = Statistics(tuple(binning.column for binning in plan.binnings), shifts, clusters)
         self.whole: tuple[Rows, Floats] | None = None  # the oddest rows so far, and their scores
 
     def add(self, plan: Plan, rows: Rows) -> None:
-        for start in range(0, len(rows), ROWS_AT_ONCE):
-            batch = rows if len(rows) <= ROWS_AT_ONCE else rows.take(slice(start, start + ROWS_AT_ONCE))
+        for batch in rows.batches(ROWS_AT_ONCE):
             score = plan.outliers.score(batch) if plan.outliers.most else np.full(len(batch), -np.inf)
             self._sift(plan, batch, score)
 
@@ -70,10 +67,7 @@ class Tally:
             frame.merge(theirs)  # type: ignore[arg-type]
         for histogram, more in zip(self.histograms, other.histograms, strict=True):
             histogram += more
-        self.valued += other.valued
-        for own_sums, their_sums in zip(self.sums, other.sums, strict=True):
-            for sums, more_sums in zip(own_sums, their_sums, strict=True):
-                sums.merge(more_sums)
+        self.statistics.merge(other.statistics)
         if other.whole:
             self._sift(plan, *other.whole)
 
@@ -86,23 +80,9 @@ class Tally:
         runs = tuple(
             Runs.of_counts(h[np.ix_(filled, c)]) for h, c in zip(self.histograms, cells, strict=True)
         )
-        subclusters = Subclusters(cluster, sizes[filled], runs, (), np.zeros((len(filled), 0)))
-        n = np.zeros(len(used), dtype=np.int64)
-        np.add.at(n, cluster, sizes[filled])
-        total, squares = (
-            np.array(
-                [
-                    [
-                        rounded(number / frame.column.keys_per_unit**power)
-                        for number in sums[power - 1].fractions()
-                    ]
-                    for sums, frame in zip(self.sums, frames, strict=True)
-                ]
-            ).T[used]
-            for power in (1, 2)
-        )
-        shifts = tuple(b.shift if isinstance(b, KeyBinning) else 0 for b in plan.binnings)
-        clusters = Clusters(n, self.valued[used], total, squares, shifts, ((),) * len(used))
+        exact = np.zeros((len(filled), len(frames)), dtype=bool)
+        subclusters = Subclusters(cluster, sizes[filled], runs, (), np.zeros((len(filled), 0)), blurred=exact)
+        clusters = self.statistics.clusters(used)
         whole = self.whole[0] if self.whole else no_rows
         return Part(plan.settings, frames, clusters, subclusters, whole, plan.report), filled, list(cells)
 
@@ -116,27 +96,15 @@ class Tally:
             kept = oddest(pool, score, plan.outliers.most)
             self.whole = pool.take(kept), score[kept]
             rows = Rows.concat([rows.take(~rivals), pool.take(np.delete(np.arange(len(pool)), kept))])
-        for start in range(0, len(rows), 2 * ROWS_AT_ONCE):
-            self._count(
-                plan,
-                rows if len(rows) <= 2 * ROWS_AT_ONCE else rows.take(slice(start, start + 2 * ROWS_AT_ONCE)),
-            )
+        for batch in rows.batches(2 * ROWS_AT_ONCE):
+            self._count(plan, batch)
 
     def _count(self, plan: Plan, rows: Rows) -> None:
         cells = cells_of(plan.binnings, rows)
         subcluster = plan.router(rows, cells)
-        cluster = plan.router.cluster.astype(np.int16).take(subcluster)
-        order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster, minlength=len(self.valued))
-        for j, (binning, values) in enumerate(zip(plan.binnings, rows.columns, strict=True)):
-            self.frames[j].add(values)
-            np.add.at(self.histograms[j].reshape(-1), subcluster * binning.cells + cells[j], 1)
-            if isinstance(binning, KeyBinning) and isinstance(values, Ordered):
-                missing = values.null | ~is_finite(binning.column, values.keys)
-                counts = sizes - np.bincount(cluster[missing], minlength=len(sizes))
-                numbers = summable(
-                    binning, values.keys.take(order[~missing[order]] if missing.any() else order)
-                )
-                self.valued[:, j] += counts
-                self.sums[j][0].add(numbers, counts)
-                with np.errstate(over="ignore"):
-                    self.sums[j][1].add(np.minimum(numbers * numbers, sys.float_info.max), counts)
+        for frame, histogram, values, cell in zip(
+            self.frames, self.histograms, rows.columns, cells, strict=True
+        ):
+            frame.add(values)
+            np.add.at(histogram.reshape(-1), subcluster * histogram.shape[1] + cell, 1)
+        self.statistics.add(rows, plan.router.cluster.take(subcluster))

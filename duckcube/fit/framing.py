@@ -5,9 +5,9 @@ from fractions import Fraction
 from typing import Self
 
 import numpy as np
-import pyarrow as pa
 
 from duckcube.fit.binning import Binning, KeyBinning, LabelBinning, label_bytes
+from duckcube.fit.statistics import summable
 from duckcube.fit.sums import ExactSums, rounded
 from duckcube.model.arrays import Ints
 from duckcube.model.frame import Frame
@@ -21,7 +21,7 @@ class KeyCounts:
         least, greatest = key_range(binning.column)
         bins = len(binning.cuts) + 1
         self.count, self.sums = np.zeros(bins, dtype=np.int64), ExactSums(bins)
-        self.low, self.high = as_keys([greatest] * bins), as_keys([least] * bins)
+        self.low, self.high = as_keys([greatest, least]).repeat(bins).reshape(2, bins)
         self.finite = is_finite(binning.column, np.concatenate([as_keys([least]), binning.cuts]))
 
     def add(self, values: Ordered | Labelled) -> None:
@@ -35,7 +35,10 @@ class KeyCounts:
         self.low[filled] = np.minimum(self.low[filled], keys[edges[:-1][filled]])
         self.high[filled] = np.maximum(self.high[filled], keys[edges[1:][filled] - 1])
         first, last = np.flatnonzero(self.finite)[[0, -1]]
-        self.sums.add(summable(self.binning, keys[edges[first] : edges[last + 1]]), count * self.finite)
+        self.sums.add(
+            summable(self.binning.column, self.binning.shift, keys[edges[first] : edges[last + 1]]),
+            count * self.finite,
+        )
 
     def merge(self, other: Self) -> None:
         self.nulls += other.nulls
@@ -54,7 +57,7 @@ class KeyCounts:
         means = np.array([rounded(sums[b] / int(self.count[b])) for b in filled])
         wide, middle = low != high, np.full(len(filled), 0.5)
         with np.errstate(all="ignore"):
-            middle[wide] = (means[wide] - summable(binning, low[wide])) / offsets(
+            middle[wide] = (means[wide] - summable(column, binning.shift, low[wide])) / offsets(
                 column, high[wide], low[wide]
             )
         shift = Fraction(
@@ -121,16 +124,9 @@ class LabelCounts:
 
     def _note(self, unseen: Counter[str] | None) -> None:
         self.unseen = None if unseen is None or self.unseen is None else self.unseen + unseen
-        if self.unseen and label_bytes(pa.array(list(self.unseen))).sum() > self.binning.spare_bytes:
+        if self.unseen and label_bytes(self.unseen).sum() > self.binning.spare_bytes:
             self.unseen = None
 
 
 def counts_for(binning: Binning) -> KeyCounts | LabelCounts:
     return KeyCounts(binning) if isinstance(binning, KeyBinning) else LabelCounts(binning)
-
-
-def summable(binning: KeyBinning, keys: np.ndarray) -> np.ndarray:
-    """Finite keys about the column's shift, in keys for an exact type and in its own units for a float."""
-    with np.errstate(over="ignore"):
-        values = offsets(binning.column, keys, binning.shift)
-    return np.nan_to_num(values, copy=False) if binning.shift and binning.column.is_float else values

@@ -6,9 +6,9 @@ import numpy as np
 
 from duckcube.fit.binning import Binning, KeyBinning
 from duckcube.fit.count import cells_of
-from duckcube.fit.framing import summable
 from duckcube.fit.gaussian_em import Mixture
 from duckcube.fit.gaussian_points import Points
+from duckcube.fit.statistics import summable
 from duckcube.model.arrays import Floats, Ints
 from duckcube.model.keys import is_finite
 from duckcube.model.rows import Ordered, Rows
@@ -42,7 +42,9 @@ def ordered_values(binnings: tuple[Binning, ...], rows: Rows) -> Floats:
         if isinstance(binning, KeyBinning) and isinstance(values, Ordered):
             valued = ~values.null & is_finite(binning.column, values.keys)
             numbers = np.full(len(rows), np.nan)
-            numbers[valued] = summable(binning, values.keys[valued]) / binning.column.keys_per_unit
+            numbers[valued] = (
+                summable(binning.column, binning.shift, values.keys[valued]) / binning.column.keys_per_unit
+            )
             columns.append(numbers)
     return np.array(columns).reshape(len(columns), len(rows)).T
 

@@ -129,13 +129,13 @@ def grow(
     code = tuple(coding.code for coding in learner.codings)
     codes = np.array([of_cell.astype(np.int16).take(cell) for of_cell, cell in zip(code, cells, strict=True)])
     trunk = Branch(learner, codes[:, : max(clusters * ROWS_PER_CLUSTER * 2, 100_000)])
-    _grow([trunk], clusters, lambda _: None)
+    grow_branches([trunk], clusters, lambda _: None)
     top = trunk.tables()
     branches = [
         Branch(learner, codes.take(own, axis=1)) for own in by_cluster(likeliest(top, codes), trunk.clusters)
     ]
     del trunk
-    _grow(branches, subclusters, progress)
+    grow_branches(branches, subclusters, progress)
     in_parallel(lambda branch: branch.recluster(1, branch.codes.shape[1]), branches)
 
     sizes = [branch.clusters for branch in branches]
@@ -149,7 +149,8 @@ def grow(
     return router, Report(stopped, round(float(passed.mean()), 3))
 
 
-def _grow(branches: Sequence[Branch], most: int, progress: Callable[[float], None]) -> None:
+def grow_branches(branches: Sequence[Branch], most: int, progress: Callable[[float], None]) -> None:
+    """Split the worst clusters of all the branches, round by round, until they have so many in all."""
     stalls = 0
     for _ in range(MOST_ROUNDS):
         count = sum(branch.clusters for branch in branches)

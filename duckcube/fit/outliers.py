@@ -1,16 +1,19 @@
 """The patent's RS: which rows are kept whole."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from duckcube.fit.binning import distances, finite_keys, label_bytes
+from duckcube.fit.binning import distances, finite_keys, label_bytes, weighted_median
 from duckcube.model.arrays import Floats, Ints
 from duckcube.model.checksum import hash_fields, hash_values
 from duckcube.model.column import Column
+from duckcube.model.frame import Frame
 from duckcube.model.keys import is_finite
 from duckcube.model.rows import Labelled, Ordered, Rows
+from duckcube.model.settings import Settings
 
 FAR_ENOUGH = 6.0  # mean absolute deviations; a nearer row is not worth its bytes
 LONGEST_LABEL = 200  # bytes; one longer row could take the room of all the others
@@ -29,14 +32,23 @@ class Deviation:
     scales: dict[int, tuple[int, float]]  # by position: the median's key, and the deviation over the weight
 
     @classmethod
-    def of(cls, columns: tuple[Column, ...], sample: Rows, weights: Floats) -> "Deviation":
+    def of(
+        cls, columns: tuple[Column, ...], rows: Rows, weights: Floats, frames: Sequence[Frame] = ()
+    ) -> "Deviation":
+        """Among these rows, and those that the frames have counted."""
         scales = {}
-        for j, (column, values) in enumerate(zip(columns, sample.columns, strict=True)):
-            keys = finite_keys(column, values) if isinstance(values, Ordered) else ()
-            if len(keys):
-                median = int(np.partition(keys, len(keys) // 2)[len(keys) // 2])
-                deviation = float((np.abs(distances(column, np.asarray(keys), median)) / len(keys)).sum())
-                scales[j] = median, max(deviation / np.sqrt(weights[j]), 1e-308)
+        for j, (column, values) in enumerate(zip(columns, rows.columns, strict=True)):
+            if isinstance(values, Ordered):
+                keys, counts = np.unique(finite_keys(column, values), return_counts=True)
+                if frames:
+                    frame = frames[j]
+                    keys = np.concatenate([keys, frame.low[frame.finite], frame.high[frame.finite]])
+                    ends = (frame.count * np.array([1 - frame.middle, frame.middle]))[:, frame.finite]
+                    counts = np.append(counts, ends)
+                if len(keys):
+                    median = weighted_median(keys, counts)
+                    deviation = float(np.abs(distances(column, keys, median)) @ (counts / counts.sum()))
+                    scales[j] = median, max(deviation / np.sqrt(weights[j]), 1e-308)
         return cls(columns, scales)
 
     def __call__(self, rows: Rows) -> Floats:
@@ -62,6 +74,18 @@ class OutlierRule:
     least: float
     rare_specials: tuple[int, ...] = ()  # columns whose NaNs and infinities are few enough to keep them all
 
+    @classmethod
+    def of(
+        cls, settings: Settings, deviation: Deviation, most: int, sample: Rows, share: float
+    ) -> "OutlierRule":
+        columns = deviation.columns
+        specials = tuple(
+            j
+            for j, values in enumerate(sample.columns)
+            if isinstance(values, Ordered) and (~is_finite(columns[j], values.keys)).sum() <= most * share / 2
+        )
+        return cls(columns, deviation, most, FAR_ENOUGH if settings.outliers is None else -np.inf, specials)
+
     def score(self, rows: Rows) -> Floats:
         """(N,) -inf for a row that is never kept."""
         score = self.oddity(rows)
@@ -81,12 +105,3 @@ def oddest(rows: Rows, score: Floats, most: int) -> Ints:
     candidates = np.flatnonzero((score >= bar) & (score > -np.inf) & (most > 0))
     content = hash_fields([hash_values(values) for values in rows.take(candidates).columns])
     return candidates[np.lexsort((content, -score[candidates]))[:most]]
-
-
-def with_rare_specials(columns: tuple[Column, ...], sample: Rows, most: float) -> tuple[int, ...]:
-    """The ordered columns in which the sample has at most so many values that are not finite."""
-    return tuple(
-        j
-        for j, values in enumerate(sample.columns)
-        if isinstance(values, Ordered) and (~is_finite(columns[j], values.keys)).sum() <= most
-    )

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from duckcube.model.arrays import Floats, Ints
+from duckcube.model.arrays import Bools, Floats, Ints
 from duckcube.model.column import Column
 from duckcube.model.frame import Frame
 from duckcube.model.rows import Rows
@@ -53,6 +53,7 @@ class Subclusters:
     runs: tuple[Runs, ...]  # (D,)
     pairs: tuple[tuple[int, int], ...]  # (P,) columns, the lesser first
     correlations: Floats  # (K, P)
+    blurred: Bools  # (K, D) where merging has left a subcluster's runs with estimates, not exact counts
 
     def __len__(self) -> int:
         return len(self.size)
@@ -98,5 +99,7 @@ class Part:
         frames = tuple(Frame(column, none, none, none, np.zeros(0), none, 0) for column in columns)
         nothing = np.zeros((0, width))
         clusters = Clusters(none, nothing.astype(np.int64), nothing, nothing, (0,) * width, ())
-        subclusters = Subclusters(none, none, (Runs(1, none, none),) * width, (), np.zeros((0, 0)))
+        subclusters = Subclusters(
+            none, none, (Runs(1, none, none),) * width, (), np.zeros((0, 0)), nothing > 0
+        )
         return cls(settings, frames, clusters, subclusters, rows, Report("kept whole"))

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from duckcube.model.arrays import Ints
-from duckcube.model.arrow import plain_array
+from duckcube.model.arrow import encode, plain_array
 from duckcube.model.checksum import checksum
 from duckcube.model.column import Column, brief
 from duckcube.model.errors import CubeError
@@ -65,10 +65,14 @@ def _with_our_types(table: pa.Table) -> pa.Table:
     if not {*FIELDS.names, "row"} <= set(table.column_names):
         raise CubeError(NOT_A_MODEL)
     try:
-        arrays = [table[field.name].cast(field.type) for field in FIELDS]
-    except pa.ArrowException:
+        arrays = [plain_array(table[field.name]).cast(field.type) for field in FIELDS]
+        whole = plain_array(table["row"])
+        whole = pa.StructArray.from_arrays(
+            [plain_array(field) for field in whole.flatten()], whole.type.names
+        )
+    except (pa.ArrowException, AttributeError):
         raise CubeError(f"The model is damaged: a column has changed its type. {_RESTORE}") from None
-    return pa.table(arrays, schema=FIELDS).append_column("row", table["row"]).combine_chunks()
+    return pa.table(arrays, schema=FIELDS).append_column("row", whole)
 
 
 def _guarded(name: str, read: Callable[[], T]) -> T:
@@ -185,7 +189,7 @@ def _counts(table: pa.Table) -> Ints:
 def _outliers(table: pa.Table, columns: tuple[Column, ...]) -> Rows:
     whole = table["row"].combine_chunks()
     fields = dict(zip((field.name for field in whole.type), whole.flatten(), strict=True))
-    arrays = [plain_array(fields[column.name]) for column in columns]
+    arrays = [fields[column.name] for column in columns]
     for place, j in enumerate(wide_columns(columns) if len(table) else ()):
         exact = pc.list_element(table["texts"].combine_chunks(), place)
         small = pc.if_else(exact.is_null(), arrays[j], pa.scalar(None, arrays[j].type))
@@ -244,4 +248,10 @@ def _subclusters(
     ends = np.where(last, np.array([frame.cells for frame in frames])[column], running(widths) + widths)
     runs = tuple(Runs(frame.cells, ends[column == j], counts[column == j]) for j, frame in enumerate(frames))
     correlations = _flat(table, "correlations").reshape(len(table), len(pairs)) * CORRELATION_UNITS[method]
-    return Subclusters(table["id"].fill_null(-1).to_numpy(), size, runs, pairs, correlations)
+    pattern, infos = encode(table["info"].combine_chunks())
+    blurred = np.zeros((len(infos) + 1, len(frames)), dtype=bool)  # the last is for no info
+    for flags, text in zip(blurred, infos.to_pylist(), strict=False):
+        flags[json.loads(text)["blurred"]] = True
+    return Subclusters(
+        table["id"].fill_null(-1).to_numpy(), size, runs, pairs, correlations, blurred[pattern]
+    )

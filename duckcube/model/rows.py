@@ -107,6 +107,10 @@ class Rows:
     def take(self, indices: Ints | Bools | slice) -> Self:
         return type(self)(tuple(values.take(indices) for values in self.columns))
 
+    def batches(self, size: int) -> Iterator[Self]:
+        for start in range(0, len(self), size):
+            yield self if len(self) <= size else self.take(slice(start, start + size))
+
     def sort_orders(self) -> Iterator[Ints]:
         """Orders, by content alone, in which the rows may compress well."""
         ranks = [values.ranks() for values in self.columns]

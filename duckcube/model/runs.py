@@ -22,21 +22,16 @@ class Runs:
     count: Ints  # (R,)
 
     @classmethod
-    def between(cls, before: Ints, knots: Bools) -> Self:
-        """From the rows before each edge (K, C + 1), keeping only the `knots` (K, C + 1)."""
-        kept = knots.copy()
-        kept[:, [0, -1]] = True
-        edge = kept.nonzero()[1]
-        ends_run = edge[1:] > 0
-        return cls(before.shape[1] - 1, edge[1:][ends_run], np.diff(before[kept])[ends_run])
+    def of_counts(cls, counts: Ints, known: Bools | None = None) -> Self:
+        """From the rows in each cell (K, C), with a knot at every edge (K, C + 1) where they are `known`.
 
-    @classmethod
-    def of_counts(cls, counts: Ints) -> Self:
-        """From the rows in each cell (K, C), losing nothing: only empty cells share a run."""
-        filled = counts > 0
-        return cls.between(
-            _from_zero(counts.cumsum(axis=1)),
-            np.pad(filled, ((0, 0), (1, 0))) | np.pad(filled, ((0, 0), (0, 1))),
+        Empty cells share a run, which loses nothing.
+        """
+        telling = counts > 0 if known is None else (counts > 0) | ~known[:, 1:] | ~known[:, :-1]
+        knots = np.ones(counts.shape, dtype=bool)
+        knots[:, :-1] = (telling[:, :-1] | telling[:, 1:]) & (True if known is None else known[:, 1:-1])
+        return cls(
+            counts.shape[1], knots.nonzero()[1] + 1, np.diff(counts.cumsum()[knots.ravel()], prepend=0)
         )
 
     @cached_property

@@ -151,9 +151,18 @@ def _subclusters(part: Part) -> pa.Table:
         "subcluster",
         rows,
         id=subclusters.cluster,
+        info=_blurred_info(subclusters.blurred),
         widths=_lists(widths[np.argsort(owner, kind="stable")], np.bincount(owner, minlength=rows), rows),
         correlations=_lists(levels.astype(np.int16), len(subclusters.pairs), rows),
         **_counts(counts[np.argsort(count_owner, kind="stable")], np.bincount(count_owner), rows),
+    )
+
+
+def _blurred_info(blurred: np.ndarray) -> pa.Array:
+    patterns, pattern = np.unique(np.packbits(blurred, axis=1), axis=0, return_inverse=True)
+    columns = [np.flatnonzero(np.unpackbits(bits)).tolist() for bits in patterns]
+    return pa.array([_json({"blurred": each}) if each else None for each in columns], pa.string()).take(
+        pattern
     )
 
 
