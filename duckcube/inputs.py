@@ -41,14 +41,14 @@ def opened(
     con: duckdb.DuckDBPyConnection, data: Any, options: ReadOptions, watch: Watch
 ) -> Iterator[Relation | Iterator[Relation]]:
     """A relation that can be scanned again and again, or else batches that can be had only once."""
-    if is_path(data) or _is_file(data):
+    if are_paths(data) or _is_file(data):
         with (
             open_file(con, data, options)
-            if is_path(data)
+            if are_paths(data)
             else open_stream(con, _binary(data), options) as file
         ):
             watch.describe(file)
-            yield con.sql(file.sql) if is_path(data) else iter([con.sql(file.sql)])
+            yield con.sql(file.sql) if are_paths(data) else iter([con.sql(file.sql)])
     elif options != ReadOptions():
         raise CubeError(f"Reading options are for files, not for a {type(data).__name__}. Leave them out.")
     elif _is_table(data):
@@ -61,9 +61,17 @@ def is_path(data: Any) -> bool:
     return isinstance(data, str | os.PathLike)
 
 
+def are_paths(data: Any) -> bool:
+    return is_path(data) or (isinstance(data, list | tuple) and bool(data) and all(map(is_path, data)))
+
+
 def _is_file(data: Any) -> bool:
-    """A reader of DataFrames has `read` too, but no `readline`."""
-    return hasattr(data, "read") and (hasattr(data, "readline") or not isinstance(data, Iterable))
+    """A table may have a column `read`. A reader of DataFrames has that method, but no `readline`."""
+    return (
+        not _is_table(data)
+        and hasattr(data, "read")
+        and (hasattr(data, "readline") or not isinstance(data, Iterable))
+    )
 
 
 def _binary(file: Any) -> Any:

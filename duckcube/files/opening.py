@@ -26,6 +26,8 @@ from duckcube.model.errors import CubeError
 DEFAULTS = ReadOptions()
 JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 
+Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
 
 @dataclass(frozen=True)
 class OpenedFile:
@@ -36,17 +38,18 @@ class OpenedFile:
 
 @contextmanager
 def open_file(
-    con: duckdb.DuckDBPyConnection, path: str | os.PathLike[str], options: ReadOptions = DEFAULTS
+    con: duckdb.DuckDBPyConnection, path: Paths, options: ReadOptions = DEFAULTS
 ) -> Iterator[OpenedFile]:
-    """Read a CSV, Parquet or JSON file, a glob of them, or a folder of Parquet files."""
-    label = os.fspath(path)
+    """Read a CSV, Parquet or JSON file, a glob or list of them, or a folder of Parquet files."""
+    first, *others = _labels(path)
+    label = f"{first} (and {len(others):,} more)" if others else first
     with ExitStack() as stack:
         with _plain_errors(label):
             source = Path(os.path.expanduser(label))
             if source.is_fifo():  # such as /dev/stdin, which can be read only once
                 opened = _read_stream(con, stack.enter_context(source.open("rb")), label, options, stack)
             else:
-                opened = _read(con, _find_files(label), label, options, _temp_paths(stack))
+                opened = _read(con, find_files(path), label, options, _temp_paths(stack))
         yield opened
 
 
@@ -86,7 +89,19 @@ def _read_stream(
     return _read(con, [path], label, options, new_temp)
 
 
-def _find_files(label: str) -> list[Path]:
+def _labels(paths: Paths) -> list[str]:
+    return [os.fspath(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+
+
+def find_files(paths: Paths) -> list[Path]:
+    """A file that several of them name is listed once."""
+    found: dict[Path, Path] = {}
+    for label in _labels(paths):
+        found |= {file.resolve(): file for file in _named_files(label)}
+    return list(found.values())
+
+
+def _named_files(label: str) -> list[Path]:
     path = Path(os.path.expanduser(label))
     if label and path.is_dir():
         found = [file for file in path.rglob("*") if file.suffix.lower() in (".parquet", ".pq")]
