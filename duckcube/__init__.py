@@ -1,9 +1,37 @@
 """Approximate aggregates for DuckDB."""
 
-from duckcube.cube import Cube, load
-from duckcube.fitting import fit
-from duckcube.model.errors import CubeError, CubeWarning
-from duckcube.sql.install import install
-from duckcube.sql.register import register
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from duckcube.cube import Cube, load
+    from duckcube.fitting import fit
+    from duckcube.model.errors import CubeError, CubeWarning
+    from duckcube.sql.install import install
+    from duckcube.sql.register import register
 
 __all__ = ["Cube", "CubeError", "CubeWarning", "fit", "install", "load", "register"]
+
+# Each name is imported on first use, so that `duckcube --help` does not wait for SciPy and DuckDB.
+_HOMES = {
+    "Cube": "cube",
+    "CubeError": "model.errors",
+    "CubeWarning": "model.errors",
+    "fit": "fitting",
+    "install": "sql.install",
+    "load": "cube",
+    "register": "sql.register",
+}
+
+if not TYPE_CHECKING:
+    # A subpackage takes its name here at its first import. Doing it now frees `fit` for the function.
+    import_module("duckcube.fit")
+    del globals()["fit"]
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'duckcube' has no attribute {name!r}")
+        return getattr(import_module(f"duckcube.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

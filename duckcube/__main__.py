@@ -1,0 +1,3 @@
+from duckcube.cli import main
+
+main()

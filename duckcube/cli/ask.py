@@ -1,0 +1,107 @@
+"""`duckcube query`, `info` and `check`."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from duckcube.cli.flags import items
+from duckcube.cli.output import print_rows
+from duckcube.cli.places import model_connection, source_data
+from duckcube.cube import Bounds
+from duckcube.files.quoting import identifier, literal, literals
+from duckcube.inputs import Relation, opened, reading_options
+from duckcube.model.errors import CubeError
+from duckcube.sql.progress import watching
+from duckcube.watch import watched
+
+_NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?", re.IGNORECASE)
+_STATEMENT = re.compile(r"\s*(?:select|from|with)\s", re.IGNORECASE)
+
+
+def print_answers(
+    model: str,
+    condition: str | None,
+    measures: Sequence[str] | None,
+    groups: dict[str, Any] | None,
+    bounds: bool,
+    format: str | None,
+) -> None:
+    if condition and _STATEMENT.match(condition):
+        raise CubeError(
+            'query takes a condition, such as "price > 10". For SQL, use `duckcube shell MODEL -c SQL`.'
+        )
+    ranges = literal(condition) if condition else "NULL"
+    with model_connection(model) as con:
+        if measures is None:
+            fitted = con.sql(
+                "SELECT DISTINCT measure FROM cube_info('cube') WHERE measure IS NOT NULL ORDER BY 1"
+            )
+            measures = [name for (name,) in fitted.fetchall()]
+        sql = (
+            _crosstab_sql(groups, ranges, measures, bounds)
+            if groups
+            else _totals_sql(ranges, measures, bounds)
+        )
+        rows = con.sql(sql)
+        print_rows(_with_flat_bounds(rows) if bounds else rows, format, rounded=True)
+
+
+def print_info(model: str, format: str | None) -> None:
+    with model_connection(model) as con:
+        print_rows(con.sql("FROM cube_info('cube')"), format, rounded=True)
+        if format is None:
+            print_rows(con.sql("FROM cube_columns('cube')"), format)
+
+
+def print_check(model: str, sources: Sequence[str], read_options: dict[str, Any], format: str | None) -> bool:
+    """Whether the source has changed."""
+    with model_connection(model) as con:
+        options, data = reading_options(read_options), source_data(con, sources)
+        with watched(None) as watch, watching(watch), opened(con, data, options, watch) as source:
+            rows = (
+                source if isinstance(source, Relation) else next(source)
+            )  # a pipe is spooled, and one batch
+            con.execute(f"CREATE TEMP VIEW __duckcube_rows AS {rows.sql_query()}")
+            con.execute("CREATE TEMP TABLE __duckcube_found AS FROM cube_check('cube', '__duckcube_rows')")
+        found = con.sql("FROM __duckcube_found")
+        print_rows(found, format, rounded=True)
+        return bool(found.filter("source_changed").fetchall())
+
+
+def _totals_sql(ranges: str, measures: Sequence[str], bounds: bool) -> str:
+    """With the columns of a cross-tab."""
+    suffix = "_bounds" if bounds else ""
+    figures = [f"approx_count{suffix}('cube', {ranges}) AS count"] + [
+        f"approx_{kind}{suffix}('cube', {ranges}, {literal(name)}) AS {identifier(f'{kind}_{name}')}"
+        for name in dict.fromkeys(measures)
+        for kind in ("sum", "avg")
+    ]
+    return f"SELECT {', '.join(figures)}"
+
+
+def _crosstab_sql(groups: dict[str, Any], ranges: str, measures: Sequence[str], bounds: bool) -> str:
+    fields = ", ".join(f"{identifier(name)}: {_buckets_sql(how)}" for name, how in groups.items())
+    return f"FROM approx_crosstab('cube', {{{fields}}}, {ranges}, [{literals(measures)}], {bounds})"
+
+
+def _buckets_sql(how: str | bool) -> str:
+    if isinstance(how, bool) or _NUMBER.fullmatch(how):
+        return str(how)
+    if how.startswith("[") and how.endswith("]"):
+        return (
+            f"[{', '.join(edge if _NUMBER.fullmatch(edge) else literal(edge) for edge in items(how[1:-1]))}]"
+        )
+    return literal(how)
+
+
+def _with_flat_bounds(rows: Relation) -> Relation:
+    """`count`, `count_low` and so on, since CSV has no STRUCT."""
+    columns = []
+    for position, (name, sql_type) in enumerate(zip(rows.columns, rows.types, strict=True), start=1):
+        if sql_type.id != "struct":
+            columns.append(f"#{position} AS {identifier(name)}")
+            continue
+        for field in Bounds._fields:
+            flat = name if field == "estimate" else f"{name}_{field}"
+            columns.append(f"struct_extract(#{position}, '{field}') AS {identifier(flat)}")
+    return rows.project(", ".join(columns))

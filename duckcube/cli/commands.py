@@ -1,0 +1,141 @@
+"""Each command's arguments and help. The work is imported on demand, so that --help is quick."""
+
+from typing import Any
+
+import click
+
+from duckcube.cli.flags import fit_flags, format_flags, given, names, pairs, read_flags
+
+SOURCE_CHANGED = 3
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(package_name="duckcube", message="duckcube %(version)s")
+def duckcube() -> None:
+    """Approximate COUNT, SUM and AVG for DuckDB, from a small model of a large table.
+
+    \b
+      duckcube fit sales.csv -o sales.parquet --measure revenue
+      duckcube query sales.parquet "price > 10" --by country
+    """
+
+
+@duckcube.command()
+def demo() -> None:
+    """Compare approximate and exact answers on real flights."""
+    from duckcube.cli.demo import run_demo
+
+    run_demo()
+
+
+@duckcube.command()
+@click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
+@click.option("-o", "--output", required=True, metavar="FILE", help="The Parquet file to write.")
+@fit_flags
+@read_flags
+@click.option("--scheduler", metavar="ADDRESS", help="Fit Parquet files on this Dask cluster.")
+def fit(sources: tuple[str, ...], output: str, scheduler: str | None, **flags: Any) -> None:
+    """Fit a model and save it as Parquet.
+
+    SOURCE is one or more CSV, Parquet or JSON files or globs, a folder of Parquet files, - for standard
+    input, or DATABASE:TABLE. A CSV file's form is detected, and if it is ambiguous the error names the flag
+    that settles it.
+
+    \b
+      duckcube fit flights.csv -o cube.parquet --cols origin,distance,dep_delay
+      duckcube fit shop.duckdb:sales -o cube.parquet --budget 64KB
+    """
+    from duckcube.cli.fit import fit_to_file
+
+    fit_to_file(sources, output, scheduler, given(flags))
+
+
+@duckcube.command()
+@click.argument("model")
+@click.argument("condition", required=False)
+@names("--measure", "Columns to sum and average. Default: the fit's.")
+@pairs("--by", "COLUMN[=BUCKETS]", "Group by value, width, calendar unit or [edge,...].", bare=True)
+@click.option("--bounds", is_flag=True, help="Add 95% intervals, and bounds that always hold.")
+@format_flags
+def query(
+    model: str,
+    condition: str | None,
+    measure: list[str] | None,
+    by: dict[str, Any] | None,
+    bounds: bool,
+    format: str | None,
+) -> None:
+    """Ask a model for a count, sums and averages.
+
+    MODEL is a Parquet file or DATABASE:TABLE. CONDITION is what would follow WHERE in SQL. For other
+    questions, use `duckcube shell MODEL -c SQL`.
+
+    \b
+      duckcube query cube.parquet "origin = 'JFK' AND distance > 1000" --bounds
+      duckcube query cube.parquet --by origin,date=month --measure dep_delay --csv
+    """
+    from duckcube.cli.ask import print_answers
+
+    print_answers(model, condition, measure, by, bounds, format)
+
+
+@duckcube.command()
+@click.argument("model")
+@format_flags
+def info(model: str, format: str | None) -> None:
+    """Describe a model's parts and columns.
+
+    MODEL is a Parquet file or DATABASE:TABLE. --json and --csv print the parts alone.
+    """
+    from duckcube.cli.ask import print_info
+
+    print_info(model, format)
+
+
+@duckcube.command()
+@click.argument("model")
+@click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
+@read_flags
+@format_flags
+def check(model: str, sources: tuple[str, ...], format: str | None, **flags: Any) -> int:
+    """Measure a model's error against its source.
+
+    MODEL is a Parquet file or DATABASE:TABLE. SOURCE is as for `duckcube fit`. The exit code is 3 if the
+    source has changed since the fit.
+    """
+    from duckcube.cli.ask import print_check
+
+    return SOURCE_CHANGED if print_check(model, sources, given(flags), format) else 0
+
+
+@duckcube.command()
+@click.argument("database")
+def install(database: str) -> None:
+    """Store pure-SQL functions in a database file.
+
+    The stock duckdb shell can then run approx_count, approx_sum and approx_avg there, with no Python.
+    """
+    from duckcube.cli.install import install_in_file
+
+    install_in_file(database)
+
+
+@duckcube.command()
+@click.argument("file", required=False)
+@click.option("-c", "--command", metavar="SQL", help="Run these statements and exit.")
+@click.option("-f", "--script", metavar="FILE", help="Run this file's statements and exit.")
+@click.option("--read-only", is_flag=True, help="Open the database for reading only.")
+@format_flags
+def shell(
+    file: str | None, command: str | None, script: str | None, read_only: bool, format: str | None
+) -> None:
+    """Run SQL with duckcube's functions registered.
+
+    FILE is a database, which is created if need be, or a Parquet model, which becomes the table `cube`.
+    Without it, the database is in memory. Statements come from -c, -f, a pipe, or else a prompt.
+    """
+    if command is not None and script is not None:
+        raise click.UsageError("Pass -c or -f, not both.")
+    from duckcube.cli.shell import run_shell
+
+    run_shell(file, command, script, read_only, format)

@@ -1,0 +1,114 @@
+"""Flags that several commands share, and how their text becomes values."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import click
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+# A comma inside quotes or brackets belongs to its item, as in DECIMAL(9,2).
+_ITEM = re.compile(r'(?:"[^"]*"|\([^()]*\)|\[[^\[\]]*\]|[^,])+')
+_PAIR = re.compile(r'("(?:[^"]|"")*"|[^=]*)\s*(?:=(.*))?', re.DOTALL)
+
+
+def items(text: str) -> list[str]:
+    return [item.strip() for item in _ITEM.findall(text) if item.strip()]
+
+
+def unquoted(name: str) -> str:
+    return name[1:-1].replace('""', '"') if len(name) > 1 and name[0] == name[-1] == '"' else name
+
+
+def _names(_context: click.Context, _flag: click.Parameter, given: Sequence[str]) -> list[str] | None:
+    return [unquoted(item) for text in given for item in items(text)] if given else None
+
+
+def names(flag: str, help: str) -> Callable[[Command], Command]:
+    """`--flag a,b`, which may be repeated."""
+    return click.option(flag, multiple=True, callback=_names, metavar="COLUMN,...", help=help)
+
+
+def pairs(
+    flag: str, metavar: str, help: str, read: Callable[[str], Any] = str, bare: Any = None
+) -> Callable[[Command], Command]:
+    """`--flag a=1,b=2`, which may be repeated. A name alone gets the value `bare`, if there is one."""
+
+    def parse(_context: click.Context, _flag: click.Parameter, given: Sequence[str]) -> dict[str, Any] | None:
+        found = {}
+        for item in (item for text in given for item in items(text)):
+            match = _PAIR.fullmatch(item)
+            try:
+                if not match or (match[2] is None and bare is None):
+                    raise ValueError
+                name = unquoted(match[1].strip())
+                value = bare if match[2] is None else read(match[2].strip())
+            except ValueError:
+                raise click.BadParameter(f"{item!r} is not {metavar}.") from None
+            if name in found:
+                raise click.BadParameter(f"{name!r} is named twice.")
+            found[name] = value
+        return found or None
+
+    return click.option(flag, multiple=True, callback=parse, metavar=f"{metavar},...", help=help)
+
+
+def _together(*flags: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for flag in reversed(flags):
+            command = flag(command)
+        return command
+
+    return decorate
+
+
+def _choice(flag: str, choices: str, help: str) -> Callable[[Command], Command]:
+    return click.option(flag, type=click.Choice(choices.split(), case_sensitive=False), help=help)
+
+
+def _whole(flag: str, help: str) -> Callable[[Command], Command]:
+    return click.option(flag, type=int, metavar="N", help=help)
+
+
+def _fraction(flag: str, help: str) -> Callable[[Command], Command]:
+    return click.option(flag, type=float, metavar="0..1", help=help)
+
+
+# A flag that is left out is not passed on, so each default has one home, in the library.
+fit_flags = _together(
+    names("--cols", "Columns to fit. Default: all."),
+    click.option("--budget", metavar="SIZE", help="Upper limit on the model's size. Default: 256KB."),
+    click.option("--measure", metavar="COLUMN", help="What sums and averages take by default."),
+    names("--categorical", "Numeric columns that are labels, such as ids."),
+    pairs("--weights", "COLUMN=NUMBER", "Where to spend accuracy. Default: 1 each.", float),
+    _whole("--outliers", "Most rows to keep whole."),
+    _choice("--method", "histogram gaussian", "The density. Default: histogram."),
+    _choice("--covariance", "diagonal full", "Within a cluster. Default: by method."),
+    _choice("--algorithm", "em kmeans", "How clusters are learned. Default: em."),
+    _whole("--clusters", "Fix their number instead of growing it."),
+    _whole("--tile-points", "Rows per tile in the test that stops growth."),
+    _fraction("--tile-accuracy", "How close a tile's count must be to pass."),
+    _fraction("--tile-percentage", "The share of tiles that must pass."),
+    click.option("--part", metavar="NAME", help="This fit's name in a model table."),
+    _whole("--seed", "For repeatable fits. Default: 0."),
+)
+read_flags = _together(
+    click.option("--encoding", metavar="NAME", help="Of a CSV file, such as cp1252."),
+    click.option("--delimiter", metavar="CHAR", help="Between fields: one character, or tab."),
+    _whole("--skip", "Lines above the table."),
+    _whole("--header-rows", "Rows of names and units; 0 for none."),
+    _choice("--decimal", ". ,", "The decimal mark."),
+    _choice("--date-order", "dmy mdy ymd", "How to read 01/02/03."),
+    _choice("--total-rows", "drop keep", "What to do with rows of totals."),
+    click.option("--null", multiple=True, metavar="WORD", help="A word that means NULL. May be repeated."),
+    pairs("--types", "COLUMN=TYPE", "SQL types to read columns as."),
+)
+format_flags = _together(
+    click.option("--json", "format", flag_value="json", help="Print a JSON array of rows."),
+    click.option("--csv", "format", flag_value="csv", help="Print CSV with a header."),
+)
+
+
+def given(flags: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value not in (None, ())}

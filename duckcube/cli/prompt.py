@@ -1,0 +1,135 @@
+"""The interactive prompt: history, completion and statements that span lines."""
+
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import duckdb
+from prompt_toolkit import PromptSession
+from prompt_toolkit.completion import CompleteEvent, Completer, Completion
+from prompt_toolkit.document import Document
+from prompt_toolkit.enums import DEFAULT_BUFFER
+from prompt_toolkit.filters import has_focus
+from prompt_toolkit.history import FileHistory, History, InMemoryHistory
+from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
+from prompt_toolkit.lexers import PygmentsLexer
+from pygments.lexers.sql import PostgresLexer
+
+from duckcube.cli.execute import execute
+from duckcube.cli.statements import split
+from duckcube.files.quoting import identifier
+from duckcube.model.errors import CubeError
+from duckcube.watch import printable
+
+HISTORY_FILE = "~/.duckcube_history"
+GREETING = "End a statement with a semicolon. Type .help for help."
+HELP = """\
+CREATE TABLE cube AS FROM cube_fit('sales.csv', measure := 'price');
+SELECT approx_count('cube', {price: [5, 20]}), approx_avg('cube', 'price > 20');
+FROM approx_crosstab('cube', ['country'], measures := ['price']);
+FROM cube_info('cube');
+
+Tab completes, Up and Ctrl-R search the history, and Ctrl-C cancels.
+.tables lists the tables. .quit or Ctrl-D leaves."""
+
+_LEAVING = (".quit", ".exit", "quit", "exit")
+_WORD = re.compile(r"\w*$")
+_BUILT_IN = """
+    SELECT upper(keyword_name) FROM duckdb_keywords()
+    UNION SELECT function_name FROM duckdb_functions() WHERE regexp_matches(function_name, '^[a-z]')
+    ORDER BY 1"""
+_OWN = """
+    SELECT DISTINCT unnest([table_name, column_name]) FROM duckdb_columns() WHERE NOT internal ORDER BY 1"""
+
+
+class Names(Completer):
+    """Tables and columns first, then keywords and functions."""
+
+    def __init__(self, con: duckdb.DuckDBPyConnection) -> None:
+        self.con = con
+        self.built_in = [name for (name,) in con.execute(_BUILT_IN).fetchall()]
+
+    def get_completions(self, document: Document, complete_event: CompleteEvent) -> Iterator[Completion]:
+        typed = _WORD.findall(document.current_line_before_cursor)[0]
+        is_quoted = document.current_line_before_cursor.removesuffix(typed).endswith(("'", '"'))
+        own = []
+        with suppress(duckdb.Error):  # an aborted transaction answers nothing
+            own = [name for (name,) in self.con.execute(_OWN).fetchall()]
+        for name in dict.fromkeys(own + self.built_in if typed and not is_quoted else own):
+            if name.lower().startswith(typed.lower()):
+                spelled = name if is_quoted or name.isidentifier() else identifier(name)
+                yield Completion(spelled, -len(typed), display=printable(name))
+
+
+def converse(con: duckdb.DuckDBPyConnection, format: str | None) -> None:
+    session: PromptSession[str] = PromptSession(
+        "cube> ",
+        multiline=True,
+        prompt_continuation="  ... ",
+        key_bindings=_enter_key(),
+        lexer=PygmentsLexer(PostgresLexer),
+        completer=Names(con),
+        complete_while_typing=False,
+        history=_history(),
+    )
+    print(GREETING)
+    while True:
+        try:
+            text = session.prompt()
+            if _command(text) in _LEAVING:
+                return
+            _obey(con, text, format)
+        except EOFError:
+            return
+        except KeyboardInterrupt as interrupt:
+            if interrupt.args:
+                print(f"\r{interrupt}", file=sys.stderr)
+        except CubeError as error:
+            print(printable(f"Error: {error}"), file=sys.stderr)
+
+
+def _obey(con: duckdb.DuckDBPyConnection, text: str, format: str | None) -> None:
+    command = _command(text)
+    if command in (".help", "help"):
+        print(HELP)
+    elif command == ".tables":
+        execute(con, "SHOW TABLES", format)
+    elif command:
+        raise CubeError(f"There is no command {command}. Type .help for those that there are.")
+    else:
+        for statement in split(text):
+            execute(con, statement.sql, format)
+
+
+def _command(text: str) -> str | None:
+    """What is meant for the shell and not for DuckDB."""
+    word = text.strip().removesuffix(";").lower()
+    return word if word.startswith(".") or word in ("help", *_LEAVING) else None
+
+
+def _enter_key() -> KeyBindings:
+    keys = KeyBindings()
+
+    @keys.add("enter", filter=has_focus(DEFAULT_BUFFER))
+    def send_or_continue(event: KeyPressEvent) -> None:
+        buffer = event.current_buffer
+        if buffer.complete_state and buffer.complete_state.current_completion:
+            buffer.complete_state = None
+        elif _command(buffer.text) or all(statement.closed for statement in split(buffer.text)):
+            buffer.validate_and_handle()
+        else:
+            buffer.newline()
+
+    return keys
+
+
+def _history() -> History:
+    try:
+        path = Path(HISTORY_FILE).expanduser()
+        os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o600))  # statements may hold secrets
+    except (OSError, RuntimeError):  # no home folder to write in
+        return InMemoryHistory()
+    return FileHistory(path)

@@ -1,0 +1,67 @@
+"""`duckcube shell`: which database to open, and where its statements come from."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import duckdb
+
+from duckcube.cli.execute import execute
+from duckcube.cli.places import is_database, is_parquet, model_connection, table_at
+from duckcube.cli.statements import split
+from duckcube.engine import plain_errors
+from duckcube.model.errors import CubeError
+from duckcube.sql.register import register
+
+DATA_SUFFIXES = (".parquet", ".csv", ".tsv", ".json", ".sql")
+
+
+def run_shell(
+    file: str | None, command: str | None, script: str | None, read_only: bool, format: str | None
+) -> None:
+    if script is not None:
+        command = _decoded(Path(script).expanduser().read_bytes(), script)
+    elif command is None and not sys.stdin.isatty():
+        command = _decoded(sys.stdin.buffer.read(), "The input")
+    with _connection(file, read_only) as con:
+        # DuckDB's bar would go to standard output, and a name in FROM must not find our own variables.
+        con.execute("SET enable_progress_bar = false; SET python_enable_replacements = false")
+        if command is None:
+            from duckcube.cli.prompt import converse
+
+            converse(con, format)
+            return
+        for statement in split(command):
+            try:
+                execute(con, statement.sql, format)
+            except CubeError as error:
+                place = f"line {statement.line}: " if "\n" in command.strip() else ""
+                raise CubeError(f"{place}{error}") from None
+
+
+def _decoded(script: bytes, label: str) -> str:
+    try:
+        return script.decode("utf-16" if script.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
+    except UnicodeDecodeError:
+        raise CubeError(f"{label} is not UTF-8 text. Save it as UTF-8.") from None
+
+
+@contextmanager
+def _connection(file: str | None, read_only: bool) -> Iterator[duckdb.DuckDBPyConnection]:
+    path = None if file in (None, ":memory:") else Path(str(file)).expanduser()
+    if path and not is_database(path):
+        if is_parquet(path) or table_at(str(path)) or path.suffix.lower() == ".parquet":
+            with model_connection(str(path)) as con:
+                yield con
+            return
+        if path.exists() or path.suffix.lower() in DATA_SUFFIXES:
+            raise CubeError(
+                f"{file} is neither a database nor a model. Run a script with -f, and read data with FROM."
+            )
+    with (
+        plain_errors(),
+        duckdb.connect(path.absolute() if path else ":memory:", read_only and bool(path)) as con,
+    ):
+        register(con)
+        yield con

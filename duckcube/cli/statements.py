@@ -1,0 +1,54 @@
+"""Where SQL statements end. DuckDB's parser cannot say: it rejects a script whole, and unfinished input."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+_TOKEN = re.compile(
+    r"""
+      (?P<blank> \s+ | --[^\r\n]* )
+    | (?P<comment> /\* )
+    | [eE]' (?:[^'\\] | \\. | '')*+ (?:'|\\?\Z)
+    | ' [^']*+ '?
+    | " [^"]*+ "?
+    | (?P<tag> \$ (?:[^\W\d]\w*)? \$ ) .*? (?:(?P=tag)|\Z)
+    | \w[\w$]*
+    | .
+    """,
+    re.VERBOSE | re.DOTALL,
+)
+_COMMENT_MARK = re.compile(r"/\*|\*/")
+
+
+class Statement(NamedTuple):
+    sql: str
+    line: int
+    closed: bool  # by a semicolon
+
+
+def split(script: str) -> Iterator[Statement]:
+    start: int | None = None
+    at = counted = 0
+    line = 1
+    while token := _TOKEN.match(script, at):
+        comment_end = _comment_end(script, at) if token["comment"] else None
+        if token[0] == ";":
+            if start is not None:
+                yield Statement(script[start:at], line, closed=True)
+            start = None
+        elif start is None and not (token["blank"] or comment_end):
+            line += script.count("\n", counted, at)
+            start = counted = at
+        at = comment_end or (len(script) if token["comment"] else token.end())
+    if start is not None:
+        yield Statement(script[start:], line, closed=False)
+
+
+def _comment_end(script: str, start: int) -> int | None:
+    """Comments nest."""
+    depth = 0
+    for mark in _COMMENT_MARK.finditer(script, start):
+        depth += 1 if mark[0] == "/*" else -1
+        if not depth:
+            return mark.end()
+    return None
