@@ -23,7 +23,7 @@ from duckcube.sql.sources import source_sql
 from duckcube.sql.storage import StoredSize, plain_types
 from duckcube.stored import Stored
 from duckcube.stream import Stream
-from duckcube.tabulating import LOCAL_ZONE, crosstab_table
+from duckcube.tabulating import LOCAL_ZONE, crosstab_table, one_condition
 from duckcube.watch import watched
 
 Ranges = Mapping[str, Any] | str | None
@@ -106,6 +106,12 @@ class Cube:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a Parquet file, for `duckcube.load` or SQL. If that fails, an earlier file stays whole."""
         self._stored.save(path)
+
+    def plot(self, x: str, y: str | None = None, ranges: Ranges = None, *, ax: Any = None) -> Any:
+        """Draw one column's distribution, or two columns' density. Returns the matplotlib Axes."""
+        from duckcube.plot import draw  # matplotlib is an extra
+
+        return draw(self._model, [x] if y is None else [x, y], one_condition(self._model, ranges), ax)
 
     def to_arrow(self) -> pa.Table:
         """The model table."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from duckcube.ask.boxes import Boxes
 from duckcube.ask.model import Model
 from duckcube.model.column import brief
 from duckcube.model.errors import CubeError
@@ -23,9 +24,7 @@ LOCAL_ZONE = ""
 def crosstab_table(
     model: Model, groups: Any, ranges: Any, measures: Any, bounds: Any, min_count: Any
 ) -> pa.Table:
-    boxes, is_batch = read_python_ranges(model.schema, ranges, LOCAL_ZONE)
-    if is_batch:
-        raise CubeError("A cross-tab takes one condition, not arrays. Write a list, or {'in': values}.")
+    boxes = one_condition(model, ranges)
     names = group_names(dict(groups) if isinstance(groups, Mapping) else groups)
     buckets = {name: _bucket(name, groups[name] if isinstance(groups, Mapping) else True) for name in names}
     if len(buckets) < len(names):
@@ -40,6 +39,13 @@ def crosstab_table(
     return pa.table(
         [*typed, *map(figures_to_arrow, figures)], [*names, *figure_names(read_names("measures", measures))]
     )
+
+
+def one_condition(model: Model, ranges: Any) -> Boxes:
+    boxes, is_batch = read_python_ranges(model.schema, ranges, LOCAL_ZONE)
+    if is_batch:
+        raise CubeError("Only count, sum and avg take arrays in ranges. Write a list, or {'in': values}.")
+    return boxes
 
 
 def _bucket(name: str, how: Any) -> pa.Array:
