@@ -8,7 +8,8 @@ import duckdb
 from duckcube.build import Build, Progress
 from duckcube.cube import Cube
 from duckcube.engine import arrow_batches, own_connection
-from duckcube.inputs import Relation, opened, reading_options
+from duckcube.files import ReadOptions
+from duckcube.inputs import Relation, are_paths, opened, reading_options
 from duckcube.model.column import brief
 from duckcube.model.errors import CubeError
 from duckcube.model.rows import Rows
@@ -49,7 +50,8 @@ def fit(
 ) -> Cube:
     """Fit a model of `cols`, or of every column. The arguments up to `seed` are those of SQL's cube_fit.
 
-    `data` is a DuckDB relation, a pandas or Polars frame, an Arrow table or dataset, or a path or glob.
+    `data` is a DuckDB relation, a pandas or Polars frame, an Arrow table or dataset, a path or glob,
+    or a list of them.
     An Arrow reader, an iterator of frames or a binary file object is fitted in a single scan.
     `progress` None shows a bar on long fits in a terminal or notebook, and False prints nothing.
     `client` is a Dask client, for Parquet files. `read_options`, such as `decimal=","`, are for files.
@@ -73,6 +75,15 @@ def fit(
         }
     )
     names, options = _read_cols(cols), reading_options(read_options)
+    if client is not None:
+        if not are_paths(data) or options != ReadOptions():
+            raise CubeError(
+                "A cluster reads only Parquet files, as they are. Pass a path, and no reading options."
+            )
+        from duckcube.distributed import fit_on_cluster  # Dask is an extra
+
+        with watched(progress) as watch, own_connection() as con:
+            return Cube(fit_on_cluster(client, con, data, names, settings, watch))
     with watched(progress) as watch, own_connection() as con, opened(con, data, options, watch) as source:
         if not isinstance(source, Relation):
             return Cube(_fit_batches(source, names, settings, watch))

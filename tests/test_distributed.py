@@ -1,0 +1,168 @@
+"""Fits on a real cluster of worker processes."""
+
+import os
+import pickle
+from pathlib import Path
+
+import duckdb
+import pyarrow.parquet as pq
+import pytest
+from distributed import Client, LocalCluster
+
+import duckcube
+from duckcube import CubeError, distributed
+from duckcube.build import Build, count, merged
+from duckcube.model.rows import Rows
+from duckcube.model.settings import Settings
+from duckcube.model.write import write_part
+from duckcube.partitions import row_groups, share_out
+from duckcube.relations import columns_of, rows_of
+from duckcube.sql import passes
+from duckcube.sql.storage import StoredSize, plain_types
+from duckcube.transit import pack
+
+ROWS, SAMPLE = 48_000, 2_000
+SMALL = {"budget": "16KB", "outliers": 20}
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            # Even without a dashboard, the scheduler serves HTTP, by default on a fixed port.
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module", autouse=True)
+def small_scale():
+    """So that a small table is more than its sample, and has a tree of partitions."""
+    with pytest.MonkeyPatch.context() as patch:
+        for module in (distributed, passes):
+            patch.setattr(module, "sample_size", lambda columns: SAMPLE)
+        patch.setattr(distributed, "LEAST_ROWS", 1)
+        patch.setattr(distributed, "MOST_ROWS", 4_000)
+        patch.setattr(distributed, "FAN_IN", 3)
+        yield
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """Hive partitions with several row groups each. One file lacks a column, and one has a narrower type."""
+    folder = tmp_path_factory.mktemp("trips")
+    for place, year in enumerate(["2022", "2023", "2024", "__HIVE_DEFAULT_PARTITION__"]):
+        (folder / f"year={year}").mkdir()
+        rows = duckdb.sql(f"""
+            SELECT
+                (hash(i) % 100 + {place})::{"BIGINT" if place else "SMALLINT"} AS km,
+                km * 1.5 + hash(i, 1) % 1000 / 70 AS fare
+                {", 'zone ' || km // 20 AS zone" if place != 1 else ""}
+            FROM range({place * ROWS // 4}, {(place + 1) * ROWS // 4}) rows(i)
+        """)
+        pq.write_table(rows.to_arrow_table(), folder / f"year={year}" / "a[1].parquet", row_group_size=2_000)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def source(folder):
+    with duckdb.connect() as con:
+        yield con.sql(f"FROM read_parquet('{folder}/*/*.parquet', union_by_name = true)")
+
+
+@pytest.fixture(scope="module")
+def planned(client, folder, source):
+    """The partitions, a plan for them, and what the local counting pass makes of it."""
+    settings, columns = Settings.read(SMALL).apply(columns_of(source))
+    build = Build(settings, columns, StoredSize(plain_types(columns)))
+    partitions = distributed.find_partitions(client, str(folder))
+    plan = build.start(distributed.draw_sample(client, partitions, build))
+    return partitions, plan, merged(plan, count(plan, Rows.concat(list(rows_of(source, columns)))))
+
+
+def as_table(plan, tally):
+    columns = [binning.column for binning in plan.binnings]
+    return write_part(tally.part(plan, Rows.empty(columns))[0])
+
+
+def test_the_model_is_the_local_one(client, folder, source):
+    cube = duckcube.fit(folder, client=client, **SMALL)
+    assert cube.to_arrow().equals(duckcube.fit(folder, **SMALL).to_arrow())
+    exact = source.aggregate("count(*), sum(fare), count(*) - count(zone), count_if(year = 2023)").fetchall()[
+        0
+    ]
+    found = cube.count(), cube.sum(measure="fare"), cube.count("zone IS NULL"), cube.count({"year": 2023})
+    assert found == pytest.approx(exact, rel=1e-12)
+
+
+def test_counts_equal_the_local_pass_even_if_a_worker_dies(client, planned, tmp_path, monkeypatch):
+    partitions, plan, local = planned
+    assert len(partitions) > distributed.FAN_IN**2
+    real, log = distributed._count, str(tmp_path / "counted")
+
+    def count_and_die_once(packed_plan, partition):
+        tally = real(packed_plan, partition)
+        with open(log, "a") as file:
+            print(os.getpid(), file=file)
+        if partition == partitions[7] and not os.path.exists(log + ".died"):
+            Path(log + ".died").touch()
+            os._exit(1)  # with this tally and others in its memory
+        return tally
+
+    def counted():
+        return as_table(plan, distributed.count_rows(client, partitions, plan, lambda stage, done: None))
+
+    assert counted().equals(as_table(plan, local))
+    monkeypatch.setattr(distributed, "_count", count_and_die_once)
+    table = counted()
+    assert len(Path(log).read_text().split()) > len(partitions)
+    assert table.equals(as_table(plan, local))
+    assert sum(table["n"].drop_null().to_pylist()) == ROWS
+
+
+def test_a_tally_travels_light(planned):
+    _, plan, tally = planned
+    assert len(pack(tally, plan.binnings)) < len(pickle.dumps(tally)) / 4
+
+
+def test_large_files_are_split_and_small_ones_joined():
+    groups = {Path("a"): [6, 6, 6, 0], Path("b"): [], Path("c"): [1], Path("d"): [2, 9, 1]}
+    found = [[(s.path.name, s.start, s.stop, s.before) for s in p.stretches] for p in share_out(groups, 10)]
+    assert found == [
+        [("a", 0, 12, 0)],
+        [("a", 12, 18, 0), ("c", 0, 1, 18), ("d", 0, 11, 19)],
+        [("d", 11, 12, 19)],
+    ]
+
+
+def test_a_file_that_changed_is_noticed(client, planned, folder):
+    _, plan, _ = planned
+    path = next(folder.glob("year=2022/*"))
+    with pytest.raises(CubeError, match="changed during the fit"):
+        distributed.count_rows(client, share_out({path: [*row_groups(path), 1]}, 10**6), plan, print)
+
+
+def test_a_small_glob_is_kept_whole(client, tmp_path):
+    for name in "ab":
+        duckdb.sql("FROM range(50) rows(i)").write_parquet(str(tmp_path / f"{name}.parquet"))
+    assert duckcube.fit(tmp_path / "*.parquet", client=client).sum("i < 10") == 90
+
+
+def test_refusals(client, folder, source, tmp_path):
+    (tmp_path / "rows.csv").write_text("a\n1\n")
+    for data, arguments, message in [
+        (tmp_path / "rows.csv", {}, "as Parquet"),
+        (source, {}, "only Parquet files"),
+        (folder, {"types": {"km": "DOUBLE"}}, "no reading options"),
+        (folder, {"cols": ["tip"]}, "no column 'tip'"),
+        (folder, {"budget": "1KB"}, "too small"),
+        (folder, {"client": "cluster"}, "distributed.Client"),
+    ]:
+        with pytest.raises(CubeError, match=message):
+            duckcube.fit(data, **{"client": client, **arguments})
