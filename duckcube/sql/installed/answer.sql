@@ -21,7 +21,8 @@ settled AS (
             ELSE least(greatest(unclipped, some_rows * lowest), some_rows * highest)
         END AS some_total
     FROM integrals JOIN parts USING (part) LEFT JOIN extremes USING (box, part) LEFT JOIN (
-        SELECT part, sum(bin_rows) AS finite_rows FROM bins JOIN (SELECT col FROM measured) USING (col) WHERE is_finite GROUP BY part
+        SELECT part, sum(bin_rows) AS finite_rows
+        FROM bins JOIN (SELECT col FROM measured) USING (col) WHERE is_finite GROUP BY part
     ) USING (part), cut_count
 ),
 
@@ -85,7 +86,8 @@ refusals AS (
             ', or fit with measure := ''name''.'
         )
         WHEN col IS NULL THEN concat(
-            'Column ''', wanted[:80], ''' is not in the model, which has ', names, '. Use one of those, or fit the model with it.'
+            'Column ''', wanted[:80], ''' is not in the model, which has ', names,
+            '. Use one of those, or fit the model with it.'
         )
         WHEN problem IS NOT NULL THEN concat('Column ''', wanted[:80], ''' ', problem)
     END
@@ -97,13 +99,15 @@ refusals AS (
         UNION ALL
         SELECT 3, wanted, col, CASE
             WHEN text IS NULL THEN
-                'has a NULL range. Write {is_null: true} to match NULLs, or [NULL, NULL] or {''in'': NULL} to match every row.'
+                'has a NULL range. Write {is_null: true} to match NULLs, '
+                || 'or [NULL, NULL] or {''in'': NULL} to match every row.'
             WHEN regexp_matches(field_type, '\]\[') THEN 'has a list of lists. For several ranges, ask once for each.'
             WHEN NOT ends_with(field_type, ']') THEN NULL
             WHEN categorical THEN
                 'is categorical, so a list could be a range or a set. Write {''in'': [...]}, or {gte: ..., lte: ...}.'
             WHEN NOT is_label AND len(TRY_CAST(text AS VARCHAR[])) IS DISTINCT FROM 2 THEN
-                'takes a list as a range, [low, high], so it needs two values. For a set of values, write {''in'': [...]}.'
+                'takes a list as a range, [low, high], so it needs two values. '
+                || 'For a set of values, write {''in'': [...]}.'
         END FROM fields
     ), (
         SELECT string_agg(name, ', ' ORDER BY col ASC)[:1000] AS names,
@@ -112,6 +116,11 @@ refusals AS (
     )
     UNION ALL SELECT 4, refusal FROM written_clauses
     UNION ALL
+    -- DuckDB 1.4 loses the rows of a subquery that depends on a collated column.
+    SELECT 4, 'This DuckDB cannot pass a collated column of another table to the stored macros. '
+        || 'Write its values as constants, or upgrade DuckDB.'
+    FROM (SELECT count(*) AS arrived FROM fields), shape WHERE is_struct AND arrived < len(field_types)
+    UNION ALL
     SELECT 5, CASE
         WHEN cut[1] IS NULL THEN concat(
             'The stored macros cannot compare the ', type, ' column ''', name, ''' with the ', value_type, ' value ''',
@@ -119,7 +128,10 @@ refusals AS (
         )
         WHEN NOT is_complete AND (is_ordering OR starts_with(folding, 'no')) THEN concat(
             'Column ''', name, ''' has more labels than the model lists, so ',
-            CASE WHEN is_ordering THEN 'a range cannot be answered. Use = or IN' ELSE 'the stored macros cannot apply its collation. Use duckcube.register' END,
+            CASE
+                WHEN is_ordering THEN 'a range cannot be answered. Use = or IN'
+                ELSE 'the stored macros cannot apply its collation. Use duckcube.register'
+            END,
             ', or raise the budget.'
         )
         WHEN is_ordering AND (folding = 'locale' OR (type = 'ENUM' AND value_type = 'ENUM')) THEN
@@ -132,7 +144,8 @@ refusals AS (
         'Ask through duckcube.register or `duckcube shell`.'
     )
     FROM (
-        SELECT col, key FROM bin_ends WHERE text IS NOT NULL UNION ALL SELECT col, key FROM outlier_values WHERE text IS NOT NULL
+        SELECT col, key FROM bin_ends WHERE text IS NOT NULL
+        UNION ALL SELECT col, key FROM outlier_values WHERE text IS NOT NULL
     ) JOIN needed USING (col) JOIN (SELECT col FROM cut_columns) USING (col)
     WHERE family <> 'text' AND (key IS NULL OR key NOT BETWEEN -duckcube_sql_widest_key() AND duckcube_sql_widest_key())
 )

@@ -1,4 +1,5 @@
 -- The body of each stored macro. install.py fills in whatever begins with a dollar sign.
+-- No step may use a lambda: a file from DuckDB 1.x stores it in a syntax that 2.0 deprecates.
 -- The caller's expressions stand only out here, where no name of ours can capture one of theirs.
 WITH duckcube_sql_table AS (
     SELECT

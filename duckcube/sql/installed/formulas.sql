@@ -34,6 +34,12 @@ CASE WHEN _type = 'FLOAT' THEN TRY_CAST(_number AS FLOAT)::DOUBLE ELSE _number E
 CREATE MACRO duckcube_sql_rint(_number) AS
 CASE WHEN abs(_number - trunc(_number)) = 0.5 THEN 2 * round(_number / 2) ELSE round(_number) END;
 
+-- The value of a float column's lattice point nearest to a number that has been multiplied by `grid`.
+CREATE MACRO duckcube_sql_nearest_value(_scaled) AS CASE
+    WHEN type = 'FLOAT' THEN TRY_CAST(duckcube_sql_rint(_scaled) / greatest(grid, 1) AS FLOAT)::DOUBLE
+    ELSE duckcube_sql_rint(_scaled) / greatest(grid, 1)
+END;
+
 CREATE MACRO duckcube_sql_read_float(_text, _type) AS
 CASE WHEN _type = 'FLOAT' THEN TRY_CAST(_text AS FLOAT)::DOUBLE ELSE TRY_CAST(_text AS DOUBLE) END;
 
@@ -52,7 +58,8 @@ CREATE MACRO duckcube_sql_read_nanos(_text, _type) AS CASE
         WHEN _type = 'TIMESTAMP_MS' THEN epoch_us(TRY_CAST(_text AS TIMESTAMP_MS)::TIMESTAMP)
         WHEN _type IN ('TIME', 'TIME_NS') THEN epoch_us(TRY_CAST(_text AS TIME))
         WHEN _type IS NOT NULL THEN epoch_us(TRY_CAST(_text AS TIMESTAMPTZ))
-    END + CASE WHEN ends_with(_type, '_NS') THEN rpad(regexp_extract(_text, '\.\d{6}(\d+)', 1), 3, '0')::INTEGER ELSE 0 END
+    END + CASE WHEN ends_with(_type, '_NS')
+        THEN rpad(regexp_extract(_text, '\.\d{6}(\d+)', 1), 3, '0')::INTEGER ELSE 0 END
 END;
 
 -- What a label is compared as: bytes, which no default collation can touch.
@@ -72,6 +79,15 @@ END;
 
 CREATE MACRO duckcube_sql_count_at(_place) AS
 counts_256[_place] * 256 + counts_16[_place]::BIGINT * 16 + counts_1[_place];
+
+CREATE MACRO duckcube_sql_zeros(_list) AS len(_list) - len(list_where(_list, _list::BOOLEAN[]));
+
+-- The text of a STRUCT such as {GTE: 5}, for a cast that takes keys in one case only.
+CREATE MACRO duckcube_sql_lower_keys(_text) AS (_text)
+    .regexp_replace('([{ ])''gt'': ', '\1''gt'': ', 'i').regexp_replace('([{ ])''gte'': ', '\1''gte'': ', 'i')
+    .regexp_replace('([{ ])''lt'': ', '\1''lt'': ', 'i').regexp_replace('([{ ])''lte'': ', '\1''lte'': ', 'i')
+    .regexp_replace('([{ ])''in'': ', '\1''in'': ', 'i').regexp_replace('([{ ])''not_in'': ', '\1''not_in'': ', 'i')
+    .regexp_replace('([{ ])''is_null'': ', '\1''is_null'': ', 'i');
 
 -- The ranks below a share u have a mean of sqrt(3) * (u - 1).
 CREATE MACRO duckcube_sql_lean(_share) AS sqrt(3) * _share * (_share - 1);

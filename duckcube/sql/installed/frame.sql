@@ -12,9 +12,11 @@ bin_ends AS (
             ELSE duckcube_sql_read_exact(text, scale)
         END AS key
     FROM (
-        SELECT *, CASE WHEN text IS NULL THEN point::DOUBLE / greatest(grid, 1) ELSE TRY_CAST(text AS DOUBLE) END AS written,
+        SELECT *, CASE WHEN text IS NULL THEN point::DOUBLE / greatest(grid, 1) ELSE TRY_CAST(text AS DOUBLE) END
+            AS written,
             -- A key between two FLOATs is written at full length.
-            CASE WHEN regexp_matches(text, '\.\d{17}e') THEN written ELSE duckcube_sql_rounded(written, type) END AS number
+            CASE WHEN regexp_matches(text, '\.\d{17}e') THEN written
+                ELSE duckcube_sql_rounded(written, type) END AS number
         FROM (
             SELECT part, col, family, type, scale, grid, place,
                 CASE WHEN step IS NOT NULL THEN sum(step) OVER earlier END AS point,
@@ -23,7 +25,7 @@ bin_ends AS (
                     WHEN step IS NULL THEN texts[count(*) OVER earlier - count(step) OVER earlier]
                 END AS text
             FROM (
-                SELECT part, col, grid, texts, unnest(range(1, 2 * len(counts) + 1)) AS place, unnest(steps) AS step
+                SELECT part, col, grid, texts, unnest(range(1, 2 * len(counts_1) + 1)) AS place, unnest(steps) AS step
                 FROM frames
             ) JOIN needed USING (col)
             WINDOW earlier AS (PARTITION BY part, col ORDER BY place ASC)
@@ -32,9 +34,14 @@ bin_ends AS (
 ),
 
 bin_counts AS (
-    SELECT part, col, unnest(range(1, len(counts) + 1)) AS bin, unnest(counts) AS bin_rows,
-        unnest(flatten(list_transform(widths, lambda width, place: list_resize([place], width, place)))) AS cell
-    FROM frames
+    SELECT part, col, bin, cell, duckcube_sql_count_at(bin) AS bin_rows
+    FROM (
+        SELECT part, col, cell, row_number() OVER (PARTITION BY part, col ORDER BY cell ASC) AS bin
+        FROM (
+            SELECT part, col, cell, unnest(range(width))
+            FROM (SELECT part, col, unnest(range(1, len(widths) + 1)) AS cell, unnest(widths) AS width FROM frames)
+        )
+    ) JOIN frames USING (part, col)
 ),
 
 rough_bins AS (
@@ -62,7 +69,8 @@ bins AS (
     FROM (
         SELECT *, sum(bin_rows * (greatest_number - least_number)) OVER own AS room,
             frame_total - origin * sum(bin_rows) FILTER (is_finite) OVER own
-                - sum(bin_rows * (least_number - origin + middle * (greatest_number - least_number))) FILTER (is_finite) OVER own
+                - sum(bin_rows * (least_number - origin + middle * (greatest_number - least_number)))
+                    FILTER (is_finite) OVER own
                 AS missing
         FROM (
             SELECT *, least(
@@ -92,7 +100,7 @@ run_lists AS (
         counts_16[lasts[col + 1] + 2 - col : lasts[col + 2] - col] AS digits_16,
         counts_1[lasts[col + 1] + 2 - col : lasts[col + 2] - col] AS digits_1
     FROM (
-        SELECT *, [0] || list_where(range(1, len(widths) + 1), list_transform(widths, lambda width: width = 0)) AS lasts
+        SELECT *, [0] || list_sort(list_grade_up(widths, 'ASC')[:duckcube_sql_zeros(widths)], 'ASC') AS lasts
         FROM stored WHERE kind = 'subcluster'
     ), (SELECT col FROM needed)
 ),
@@ -120,7 +128,8 @@ runs AS (
 outlier_texts AS (
     SELECT row_id AS outlier, col, coalesce(texts[wide_place], whole[name]) AS text
     FROM stored, (
-        SELECT c.col, c.name, CASE WHEN ends_with(c.type, 'HUGEINT') THEN count(*) FILTER (ends_with(e.type, 'HUGEINT')) END AS wide_place
+        SELECT c.col, c.name,
+            CASE WHEN ends_with(c.type, 'HUGEINT') THEN count(*) FILTER (ends_with(e.type, 'HUGEINT')) END AS wide_place
         FROM needed c JOIN schema_columns e ON e.col <= c.col GROUP BY c.col, c.name, c.type
     )
     WHERE kind = 'outlier'

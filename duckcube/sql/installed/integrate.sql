@@ -35,7 +35,8 @@ spread_in_runs AS (
 spread AS (
     SELECT part, col, subcluster, edge, (expected + doubt * correction) / size AS share_before
     FROM spread_in_runs JOIN (
-        SELECT part, col, edge, CASE WHEN sum(doubt) > 0 THEN (frame_before - fsum(expected)) / sum(doubt) ELSE 0 END AS correction
+        SELECT part, col, edge,
+            CASE WHEN sum(doubt) > 0 THEN (frame_before - fsum(expected)) / sum(doubt) ELSE 0 END AS correction
         FROM spread_in_runs GROUP BY part, col, edge, frame_before
     ) USING (part, col, edge)
 ),
@@ -58,7 +59,7 @@ factors AS (
 terms AS (
     SELECT part, term, pair FROM (
         SELECT part, unnest(range(1, len(pairs) + 1)) AS term, unnest(pairs) AS pair
-        FROM (SELECT part, TRY_CAST(head -> 'pairs' AS INTEGER[][]) AS pairs FROM parts)
+        FROM (SELECT part, TRY_CAST(head ->> 'pairs' AS INTEGER[][]) AS pairs FROM parts)
     ) JOIN cut_columns i ON i.col = pair[1] JOIN cut_columns j ON j.col = pair[2]
     UNION ALL SELECT part, 0, [] FROM parts
 ),
@@ -77,6 +78,7 @@ integrals AS (
     )
     GROUP BY box, part
     -- The frame alone answers for one column, and the size for none.
-    UNION ALL SELECT box, part, fsum(cut_rows), fsum(cut_total) FROM cell_cuts, cut_count WHERE cuts = 1 GROUP BY box, part
+    UNION ALL SELECT box, part, fsum(cut_rows), fsum(cut_total)
+    FROM cell_cuts, cut_count WHERE cuts = 1 GROUP BY box, part
     UNION ALL SELECT 0, part, clustered_rows, 0 FROM parts, cut_count WHERE cuts = 0
 )

@@ -12,7 +12,8 @@ shape AS (
 fields AS (
     SELECT field, entry.key AS wanted, entry.value AS text, field_type, col, name, categorical, is_label
     FROM (
-        SELECT unnest(range(len(field_types))) AS field, unnest(duckcube_sql_entries) AS entry, unnest(field_types) AS field_type
+        SELECT unnest(range(len(field_types))) AS field, unnest(duckcube_sql_entries) AS entry,
+            unnest(field_types) AS field_type
         FROM duckcube_sql_call, shape WHERE is_struct AND NOT duckcube_sql_is_null
     ) LEFT JOIN needed ON lower(name) = lower(entry.key)
     QUALIFY row_number() OVER (PARTITION BY field ORDER BY duckcube_sql_name_distance(name, entry.key) ASC, col ASC) = 1
@@ -33,7 +34,8 @@ written_clauses AS (
                 'The range of ''', name, ''' has the unknown key ''', operator, '''. ',
                 'Use gt, gte, lt, lte, ''in'', not_in or is_null, or write [low, high].'
             )
-            WHEN keyed IS NULL THEN concat('The range of ''', name, ''' is malformed. Write {gte: 5, lt: 20} or {''in'': [...]}.')
+            WHEN keyed IS NULL THEN
+                concat('The range of ''', name, ''' is malformed. Write {gte: 5, lt: 20} or {''in'': [...]}.')
             WHEN items IS NULL THEN NULL
             WHEN operator IN ('in', 'not_in') THEN CASE WHEN NOT regexp_full_match(operand_type, '[^\[]+\[\d*\]') THEN
                 concat('''', operator, ''' on ''', name, ''' needs a list. Write {''', operator, ''': [...]}.')
@@ -44,19 +46,15 @@ written_clauses AS (
                 concat('is_null on ''', name, ''' is a ', operand_type, '. Write true or false.')
         END AS refusal
     FROM (
-        SELECT *, lower(split_part(written, ' ', 1)) AS operator, regexp_replace(written, '^[^ ]* ', '') AS operand_type,
+        SELECT *, lower(split_part(written, ' ', 1)) AS operator,
+            regexp_replace(written, '^[^ ]* ', '') AS operand_type,
             CASE operator
                 WHEN '=' THEN text WHEN 'gt' THEN keyed.gt WHEN 'lt' THEN keyed.lt WHEN 'is_null' THEN keyed.is_null
                 WHEN 'gte' THEN coalesce(keyed.gte, listed[1]) WHEN 'lte' THEN coalesce(keyed.lte, listed[2])
             END AS single
         FROM (
             SELECT *, starts_with(field_type, 'STRUCT') AS is_keyed,
-                -- A cast from text takes keys in one case only.
-                list_reduce(
-                    [text, 'gt', 'gte', 'lt', 'lte', 'in', 'not_in', 'is_null'],
-                    lambda so_far, word: regexp_replace(so_far, '([{ ])''' || word || ''': ', '\1''' || word || ''': ', 'gi')
-                ) AS lowered,
-                CASE WHEN is_keyed THEN TRY_CAST(lowered AS STRUCT(
+                CASE WHEN is_keyed THEN TRY_CAST(duckcube_sql_lower_keys(text) AS STRUCT(
                     gt VARCHAR, gte VARCHAR, lt VARCHAR, lte VARCHAR, "in" VARCHAR[], not_in VARCHAR[], is_null VARCHAR
                 )) END AS keyed,
                 CASE WHEN ends_with(field_type, ']') THEN TRY_CAST(text AS VARCHAR[]) END AS listed,
@@ -143,7 +141,7 @@ literal_cuts AS (
         END
         WHEN family = 'exact' THEN CASE
             WHEN is_quoted AND (has_remainder OR NOT regexp_full_match(text, '-?\d+(\.\d+)?')) THEN NULL
-            WHEN abs(truncated::DOUBLE) > 1e38 THEN NULL
+            WHEN truncated NOT BETWEEN -duckcube_sql_widest_key() AND duckcube_sql_widest_key() THEN NULL
             -- No integer type holds both of these, so DuckDB may compare them as DOUBLEs.
             WHEN type <> read_as AND 'UHUGEINT' IN (type, read_as) AND abs(truncated::DOUBLE) >= 2 ** 53 THEN NULL
             WHEN NOT has_remainder THEN [truncated, truncated + 1]
@@ -153,16 +151,16 @@ literal_cuts AS (
         WHEN family = 'moment' AND text = 'infinity' THEN [signed_limit, signed_limit + 1]
         WHEN family = 'moment' AND text = '-infinity' THEN [-signed_limit, 1 - signed_limit]
         -- A finite value lies between the infinite dates, however far out of the column's range it is.
-        WHEN nanos IS NOT NULL THEN list_transform(
-            [nanos // nanos_per_key + (nanos % nanos_per_key > 0)::INTEGER, nanos // nanos_per_key + (nanos % nanos_per_key >= 0)::INTEGER],
-            lambda moment: greatest(least(moment, signed_limit), 1 - signed_limit)
-        )
+        WHEN nanos IS NOT NULL THEN [
+            greatest(least(nanos // nanos_per_key + (nanos % nanos_per_key > 0)::INT, signed_limit), 1 - signed_limit),
+            greatest(least(nanos // nanos_per_key + (nanos % nanos_per_key >= 0)::INT, signed_limit), 1 - signed_limit)
+        ]
     END AS cut,
     -- Whether the column's type has this value, which an unlisted category must.
     CASE
         WHEN family = 'float' THEN duckcube_sql_rounded(compared, type) = compared
         WHEN family = 'text' THEN true
-        WHEN starts_with(type, 'DECIMAL') THEN length(abs(cut[1])::VARCHAR) <= regexp_extract(type, '\d+')::INTEGER
+        WHEN starts_with(type, 'DECIMAL') THEN abs(cut[1]) <= signed_limit
         WHEN starts_with(type, 'U') THEN cut[1] >= 0 AND cut[1] // 2 <= signed_limit
         ELSE cut[1] BETWEEN -1 - signed_limit AND signed_limit
     END AND cut[2] > cut[1] AS is_value

@@ -7,19 +7,20 @@ declared AS (
         (info ->> 'categorical') IS NOT NULL AS categorical, coalesce(info ->> 'collation', '') AS folding,
         coalesce((info ->> 'nulls')::BIGINT, 0) AS null_rows, coalesce((info ->> 'unlisted')::BIGINT, 0) AS unlisted,
         coalesce((info ->> 'grid')::BIGINT, 0) AS grid, sums[1] AS frame_total, widths, steps, texts, middles,
-        list_transform(range(1, len(counts_1) + 1), lambda place: duckcube_sql_count_at(place)) AS counts
+        counts_256, counts_16, counts_1
     FROM stored WHERE kind = 'column'
 ),
 
 parts AS (
     SELECT part,
-        count(*) FILTER (kind = 'part') AS heads, any_value(info) FILTER (kind = 'part') AS head, max(format) AS version,
+        count(*) FILTER (kind = 'part') AS heads, any_value(info) FILTER (kind = 'part') AS head,
+        max(format) AS version,
         count(*) FILTER (kind = 'subcluster') AS subclusters, count(*) FILTER (kind = 'outlier') AS outliers,
         coalesce(sum(n) FILTER (kind = 'cluster'), 0)::BIGINT AS clustered_rows, coalesce(sum(n), 0) AS all_rows,
         coalesce(sum(duckcube_sql_count_at(1)) FILTER (kind = 'subcluster'), 0) AS subcluster_rows,
         -- A subcluster has a width of 0 for each column, and an outlier a field.
         min(CASE kind
-            WHEN 'subcluster' THEN len(list_filter(widths, lambda width: width = 0))
+            WHEN 'subcluster' THEN duckcube_sql_zeros(widths)
             WHEN 'outlier' THEN cardinality(whole)::BIGINT
         END) AS columns_used
     FROM stored GROUP BY part
@@ -28,7 +29,9 @@ parts AS (
 layouts AS (
     SELECT part, count(*) AS width, count(DISTINCT col) = width AND max(col) = width - 1 AS is_numbered,
         list_sort(list((col, name, type, categorical, folding))) AS layout,
-        list_distinct(list(coalesce(list_sum(counts), 0) + null_rows)) AS framed_rows
+        list_distinct(list(
+            coalesce(list_sum(counts_256) * 256 + list_sum(counts_16) * 16 + list_sum(counts_1), 0) + null_rows
+        )) AS framed_rows
     FROM declared GROUP BY part
 ),
 
@@ -78,8 +81,11 @@ schema_columns AS (
         coalesce(TRY_CAST(regexp_extract(type, ',(\d+)', 1) AS INTEGER), 0) AS scale,
         concat('1e', scale)::DOUBLE AS unit,
         CASE WHEN type = 'DATE' THEN 86400000000000 WHEN ends_with(type, '_NS') THEN 1 ELSE 1000 END AS nanos_per_key,
+        -- The greatest key of the type, or of the signed type of its width.
         CASE
-            WHEN type IN ('TINYINT', 'UTINYINT') THEN 127 WHEN type IN ('SMALLINT', 'USMALLINT') THEN 32767
+            WHEN starts_with(type, 'DECIMAL') THEN repeat('9', regexp_extract(type, '\d+')::INTEGER)::HUGEINT
+            WHEN type IN ('TINYINT', 'UTINYINT') THEN 127
+            WHEN type IN ('SMALLINT', 'USMALLINT') THEN 32767
             WHEN type IN ('INTEGER', 'UINTEGER', 'DATE') THEN 2147483647
             WHEN type IN ('BIGINT', 'UBIGINT') OR family = 'moment' THEN 9223372036854775807
             ELSE duckcube_sql_widest_key()
@@ -94,7 +100,8 @@ measured AS (
     FROM (
         SELECT coalesce(
             duckcube_sql_measure,
-            (SELECT min(named) FROM (SELECT head ->> '$.settings.measure' AS named FROM parts) HAVING count(DISTINCT named) = 1),
+            (SELECT min(named) FROM (SELECT head ->> '$.settings.measure' AS named FROM parts)
+                HAVING count(DISTINCT named) = 1),
             (SELECT min(name) FROM schema_columns WHERE is_numeric HAVING count(*) = 1)
         ) AS wanted
         FROM duckcube_sql_form WHERE $question <> 'count'
@@ -106,5 +113,6 @@ measured AS (
 needed AS (
     SELECT c.*, m.col IS NOT NULL AS is_measure
     FROM schema_columns c LEFT JOIN measured m ON m.col = c.col AND m.is_numeric, duckcube_sql_form
-    WHERE m.col IS NOT NULL OR contains(lower(replace(duckcube_sql_type, '"', '')), lower(replace(c.name, '"', '')) || ' ')
+    WHERE m.col IS NOT NULL
+        OR contains(lower(replace(duckcube_sql_type, '"', '')), lower(replace(c.name, '"', '')) || ' ')
 )

@@ -1,0 +1,80 @@
+"""The checksum of docs/format.md, written from that page in plain Python."""
+
+import hashlib
+import math
+import struct
+
+import duckdb
+import pytest
+
+import duckcube
+
+GOLDEN = 0x9E3779B97F4A7C15
+WORD = 2**64
+HASHED = (
+    *("kind", "id", "n", "sum", "sumsq", "info", "widths", "counts_256", "counts_16", "counts_1"),
+    *("correlations", "steps", "texts", "middles", "format"),
+)
+
+# For each column: its values, and the SQL that gives what an outlier's value is hashed as.
+COLUMNS = {
+    "whole": ("CASE WHEN i % 7 > 0 THEN i * 37 % 1000 - 500 END", "{}"),
+    "wide": ("(i - 50)::HUGEINT * 100000000000000000000", "{}"),
+    "money": ("(i % 997 / 4 - 20)::DECIMAL(9, 2)", "({} * 100)::BIGINT"),
+    "ratio": ("[-0.0::DOUBLE, 'nan', '-inf', sqrt(i), -i / 3][1 + i % 5]", "{}"),
+    "single": ("(i / 10)::FLOAT", "{}::DOUBLE"),
+    "day": ("DATE '1969-12-01' + (i % 90)::INTEGER", "{} - DATE '1970-01-01'"),
+    "moment": ("(TIMESTAMP '2020-01-01' + to_seconds(i * 61))::TIMESTAMP_S", "epoch_us({}::TIMESTAMP)"),
+    "word": ("['', 'é', NULL, 'JFK'][1 + i % 4]", "{}"),
+    "flag": ("i % 3 = 0", "{}::VARCHAR"),
+    "zone": ("i % 5 - 2", "{}::VARCHAR"),
+}
+
+
+def mix(x):
+    x %= WORD
+    x = (x ^ x >> 30) * 0xBF58476D1CE4E5B9 % WORD
+    x = (x ^ x >> 27) * 0x94D049BB133111EB % WORD
+    return x ^ x >> 31
+
+
+def float_key(number):
+    if math.isnan(number):
+        return 0x7FF0000000000001
+    (bits,) = struct.unpack("<Q", struct.pack("<d", abs(number)))
+    return -bits if number < 0 else bits
+
+
+def hashed(value):
+    if value is None:
+        return 0
+    if isinstance(value, str):
+        return int.from_bytes(hashlib.md5(value.encode()).digest()[:8], "little")
+    if isinstance(value, list):
+        return sum(mix(hashed(item) + place * GOLDEN) for place, item in enumerate(value, 1)) % WORD
+    return mix((float_key(value) if isinstance(value, float) else value) + GOLDEN)
+
+
+def test_the_worked_examples():
+    examples = [f"{hashed(value):016x}" for value in (0, -1.5, "JFK", [1, None])]
+    assert examples == ["e220a8397b1dcdaf", "7c93b74568213c50", "807f52268f8f17e8", "ccba497315f2c712"]
+
+
+@pytest.mark.parametrize(
+    "arguments", ["outliers := 20, clusters := 2, budget := '24KB'", "seed := 0"], ids=["clustered", "exact"]
+)
+def test_the_checksum_follows_the_specification(arguments):
+    con = duckdb.connect()
+    duckcube.register(con)
+    values = ", ".join(f"{value} AS {name}" for name, (value, _) in COLUMNS.items())
+    con.execute(f"""
+        CREATE TABLE source AS SELECT {values} FROM range(300) t(i);
+        CREATE TABLE cube AS FROM cube_fit('source', categorical := ['zone'], {arguments})
+    """)
+    keys = ", ".join(key.format(f'"row".{name}') for name, (_, key) in COLUMNS.items())
+    total = 0
+    for row in con.execute(f"SELECT {', '.join(HASHED)}, {keys} FROM cube").fetchall():
+        whole = list(row[len(HASHED) :]) if row[0] == "outlier" else None
+        total += hashed([*row[: len(HASHED)], whole])
+    stored = con.execute("SELECT checksum FROM cube WHERE kind = 'part'").fetchall()
+    assert stored == [(f"{total % WORD:016x}",)]
