@@ -1,0 +1,82 @@
+"""Models must outlive the DuckDB that wrote them.
+
+`write FOLDER` saves a clustered model of every column type as Parquet, with its answers.
+`read FOLDER` asks the models that other versions saved there, and expects the same answers.
+"""
+
+import json
+import math
+import sys
+from pathlib import Path
+
+import duckdb
+
+import duckcube
+
+INTEGERS = ["TINYINT", "SMALLINT", "INTEGER", "BIGINT", "HUGEINT"]
+MOMENTS = ["DATE", "TIMESTAMP", "TIMESTAMP_S", "TIMESTAMP_MS", "TIMESTAMP_NS", "TIMESTAMPTZ"]
+# By type, SQL for a value that depends on `k`, which runs from 0 to 99.
+NUMBERS = {
+    **dict.fromkeys(INTEGERS, "k - 50"),
+    **dict.fromkeys([f"U{name}" for name in INTEGERS], "k"),
+    "BIGINT": "9223372036854775807 - k",
+    "HUGEINT": "170141183460469231731687303715884105727 - k",
+    **dict.fromkeys(["FLOAT", "DOUBLE", "DECIMAL(9, 2)", "DECIMAL(38, 10)"], "k / 7 - 3"),
+}
+OTHERS = {
+    **dict.fromkeys(MOMENTS, "TIMESTAMP '2024-03-01 00:00:00.123456' + to_hours(7 * k)"),
+    "TIME": "TIME '00:00:00.5' + to_minutes(13 * k)",
+    "VARCHAR": "['', 'it''s', 'Zürich', '日本'][1 + k % 4]",
+    "ENUM('low', 'high')": "if(k < 30, 'low', 'high')",
+    "BOOLEAN": "k % 3 = 0",
+    "UUID": "md5((k % 5)::VARCHAR)",
+}
+VALUES = NUMBERS | OTHERS
+NEARBY = "(i + hash(i, {}) % 9)::BIGINT % 103"  # so that the columns are related
+
+
+def questions(con):
+    """For each column: a condition on it and on its neighbour, and figures under that condition."""
+    conditions = []
+    for j, (sql_type, value) in enumerate(VALUES.items()):
+        [(text,)] = con.execute(f"SELECT ({value})::{sql_type}::VARCHAR FROM (SELECT 42 AS k)").fetchall()
+        comparison = "=" if sql_type.startswith(("VARCHAR", "ENUM", "BOOLEAN", "UUID")) else ">="
+        conditions.append(f"c{j} {comparison} '{text}'")
+    for j, sql_type in enumerate(VALUES):
+        ranges = f"$${conditions[j]} AND ({conditions[j - 1]} OR c0 IS NULL)$$"
+        total = f"approx_sum('cube', {ranges}, 'c{j if sql_type in NUMBERS else 0}')"
+        yield f"SELECT n.*, total FROM (SELECT approx_count_bounds('cube', {ranges}) AS n, {total} AS total)"
+
+
+def write(con, folder):
+    columns = ", ".join(
+        f"(SELECT if(k < 100, {value}, NULL)::{sql_type} FROM (SELECT {NEARBY.format(j)} AS k)) AS c{j}"
+        for j, (sql_type, value) in enumerate(VALUES.items())
+    )
+    con.execute(f"CREATE TABLE source AS SELECT {columns} FROM range(2000) AS numbers(i)")
+    con.execute(
+        "CREATE TABLE cube AS FROM cube_fit('source', budget := '64KB', outliers := 20, clusters := 4)"
+    )
+    con.table("cube").write_parquet(str(folder / f"{duckdb.__version__}.parquet"), compression="zstd")
+    answers = {sql: con.execute(sql).fetchall()[0] for sql in questions(con)}
+    assert all(answer[0] > 0 for answer in answers.values()), answers
+    (folder / f"{duckdb.__version__}.json").write_text(json.dumps(answers))
+
+
+def read(con, folder):
+    others = sorted(path for path in folder.glob("*.parquet") if path.stem != duckdb.__version__)
+    assert others, "no other version has written a model"
+    for path in others:
+        con.execute("CREATE OR REPLACE TABLE cube AS FROM read_parquet(?)", [str(path)])
+        for sql, expected in json.loads(path.with_suffix(".json").read_text()).items():
+            found = con.execute(sql).fetchall()[0]
+            same = all(math.isclose(*pair, rel_tol=1e-9) for pair in zip(found, expected, strict=True))
+            assert same, f"{sql} gives {found} here, and gave {expected} on {path.stem}"
+        print(f"DuckDB {duckdb.__version__} reads the model of {path.stem}")
+
+
+if __name__ == "__main__":
+    with duckdb.connect() as connection:
+        connection.execute("SET TimeZone = 'UTC'")
+        duckcube.register(connection)
+        {"write": write, "read": read}[sys.argv[1]](connection, Path(sys.argv[2]))
