@@ -15,6 +15,7 @@ from pathlib import Path
 import duckdb
 import pexpect
 import pytest
+from distributed import LocalCluster
 
 import duckcube
 from duckcube.cli import main
@@ -132,6 +133,16 @@ def test_fit_takes_files_globs_tables_and_pipes(call, tmp_path):
     assert duckcube.load(model).count({"price": [0, 9.9]}) == 300
     run("fit", "-", "-o", model, input="a,b\n1,x\n2,y\n")
     assert duckcube.load(model).count({"b": "y"}) == 1
+
+
+def test_fit_on_a_cluster(call, tmp_path):
+    files = [tmp_path / "a.parquet", tmp_path / "b.parquet"]
+    for file in files:
+        duckdb.sql("SELECT range AS n FROM range(50)").write_parquet(str(file))
+    on_loopback = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=1, processes=False, **on_loopback) as cluster:
+        call("fit", *files, "-o", tmp_path / "model.parquet", "--scheduler", cluster.scheduler_address)
+    assert duckcube.load(tmp_path / "model.parquet").count({"n": [0, 9]}) == 20
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,107 @@
+"""Every example in README.md and docs/ runs: a page's fences in order, in a folder of its own.
+
+A page starts with `con`, its table `flights`, their model `cube`, and flights.parquet and flights.csv.
+"""
+
+import os
+import re
+import shutil
+import subprocess
+import sysconfig
+import textwrap
+from pathlib import Path
+
+import duckdb
+import pytest
+from referee import create, normal, pick, sometimes_null, uniform
+
+import duckcube
+from duckcube.cli.statements import split
+
+ROOT = Path(__file__).parents[1]
+FENCE = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+SET_UP = re.compile(
+    r"^\s*(?:git clone .*|cd duckcube\b.*|make\b.*|(?:\S*python3? -m |uv |\S*/)?pip .*)$", re.M
+)
+RUN = ("sql", "python", "sh", "bash", "console")
+
+MILES = {"ORD": 730, "ATL": 760, "LAX": 2470, "BOS": 190, "MCO": 945, "SFO": 2580, "MIA": 1090, "SEA": 2410}
+FLIGHTS = {
+    "date": f"DATE '2013-01-01' + floor(365 * {uniform('date')})::INTEGER",
+    "origin": pick("origin", ["EWR", "JFK", "LGA"]),
+    "dest": pick("dest", list(MILES)),
+    "carrier": pick("carrier", ["UA", "B6", "EV", "DL", "AA", "MQ", "US", "WN"]),
+    "distance": f"(MAP {MILES}[dest] + 10 * (origin = 'JFK')::INTEGER)::INTEGER",
+    "air_time": sometimes_null("air_time", f"(20 + distance / 8 * exp({normal('wind')} / 12))::INTEGER"),
+    "dep_delay": sometimes_null("dep_delay", f"(12 * exp(1.1 * {normal('late')}) - 12)::INTEGER"),
+    "arr_delay": f"(dep_delay - 5 + 15 * {normal('arrival')})::INTEGER",
+}
+
+
+def fences(page):
+    """(language, line, code) for each."""
+    text = page.read_text(encoding="utf-8")
+    return [
+        (found[2], text.count("\n", 0, found.start()) + 2, textwrap.dedent(found[3]))
+        for found in FENCE.finditer(text)
+        if found[2] in RUN
+    ]
+
+
+PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if fences(page)]
+
+
+@pytest.fixture(scope="module")
+def prepared(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("docs")
+    with duckdb.connect(folder / "flights.duckdb") as con:
+        duckcube.register(con)
+        create(con, "flights", 120_000, FLIGHTS)
+        con.execute("CREATE TABLE cube AS FROM cube_fit('flights', budget := '32KB', measure := 'distance')")
+        con.table("flights").write_parquet(str(folder / "flights.parquet"))
+        con.table("flights").write_csv(str(folder / "flights.csv"))
+    return folder
+
+
+@pytest.fixture
+def con(prepared):
+    with duckdb.connect() as con:
+        duckcube.register(con)
+        con.execute(f"ATTACH '{prepared}/flights.duckdb' AS stored (READ_ONLY)")
+        con.execute("CREATE TABLE flights AS FROM stored.flights; CREATE TABLE cube AS FROM stored.cube")
+        con.execute("DETACH stored")
+        yield con
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, prepared, con, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    for name in ("flights.parquet", "flights.csv"):
+        shutil.copy(prepared / name, name)
+    shutil.copytree(ROOT / "sql_examples", "sql_examples")
+    names = {"con": con, "duckdb": duckdb, "duckcube": duckcube, "__name__": "__main__"}
+    for language, line, code in fences(page):
+        try:
+            if language == "python":
+                exec(compile("\n" * (line - 1) + code, str(page), "exec"), names)
+            elif language == "sql":
+                for statement in split(code):
+                    names["con"].execute(statement.sql).fetchall()
+            else:
+                run_commands(commands_of_session(code) if language == "console" else code)
+        except Exception as error:
+            error.add_note(f"in the example at {page.name}:{line}")
+            raise
+
+
+def commands_of_session(session):
+    """What follows each `$ `, with its continued lines. The rest is output."""
+    return "\n".join(re.findall(r"^\$ ((?:.*\\\n)*.*)", session, re.MULTILINE))
+
+
+def run_commands(script):
+    command = ["bash", "-e", "-o", "pipefail", "-c", SET_UP.sub("", script)]
+    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stdout + done.stderr

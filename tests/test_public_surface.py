@@ -1,0 +1,128 @@
+"""What users may rely on. Adding to these lists is a promise; changing or removing an entry breaks one."""
+
+import inspect
+import re
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+
+import duckcube
+from duckcube.cli.commands import duckcube as command_line
+from duckcube.files import ReadOptions
+
+ROOT = Path(__file__).parents[1]
+
+FIT = (
+    "budget measure categorical weights outliers method covariance algorithm clusters "
+    "tile_points tile_accuracy tile_percentage part seed"
+)
+READ = "encoding delimiter skip header_rows decimal date_order total_rows null types"
+
+SQL = {
+    "approx_count": "model ranges",
+    **{
+        f"approx_{name}": "model ranges measure"
+        for name in ("sum", "avg", "variance", "stddev", "median", "min", "max")
+    },
+    "approx_percentile": "model ranges measure fraction",
+    "approx_count_bounds": "model ranges confidence",
+    "approx_sum_bounds": "model ranges measure confidence",
+    "approx_avg_bounds": "model ranges measure confidence",
+    "approx_crosstab": "model groups ranges measures bounds min_count",
+    "cube_fit": f"source cols {FIT}",
+    "cube_update": "model new_rows",
+    "cube_check": "model source",
+    **dict.fromkeys(["cube_info", "cube_columns", "cube_clusters", "cube_outliers"], "model"),
+}
+PYTHON = {
+    "Cube": None,
+    "CubeError": None,
+    "CubeWarning": None,
+    "register": "(con)",
+    "install": "(con)",
+    "load": "(path_or_table, con=None)",
+    "fit": (
+        "(data, cols=None, *, budget='256KB', measure=None, categorical=(), weights=None, outliers=None, "
+        "method='histogram', covariance=None, algorithm='em', clusters=None, tile_points=None, "
+        "tile_accuracy=None, tile_percentage=None, part=None, seed=0, progress=None, client=None, "
+        "**read_options)"
+    ),
+}
+CUBE = {
+    "count": "(self, ranges=None, *, bounds=False, confidence=None)",
+    "sum": "(self, ranges=None, measure=None, *, bounds=False, confidence=None)",
+    "avg": "(self, ranges=None, measure=None, *, bounds=False, confidence=None)",
+    "crosstab": "(self, groups, ranges=None, measures=(), bounds=False, min_count=0.5)",
+    "update": "(self, new_rows, *, progress=None, **read_options)",
+    "save": "(self, path)",
+    "to_arrow": "(self)",
+    "plot": "(self, x, y=None, ranges=None, *, ax=None)",
+}
+
+
+def flags(names):
+    return " ".join("--" + name.replace("_", "-") for name in names.split())
+
+
+COMMANDS = {
+    "demo": "",
+    "fit": f"sources -o --output --cols {flags(FIT)} {flags(READ)} --scheduler",
+    "query": "model condition --measure --by --bounds --json --csv",
+    "info": "model --json --csv",
+    "check": f"model sources {flags(READ)} --json --csv",
+    "install": "database",
+    "shell": "file -c --command -f --script --read-only --json --csv",
+}
+
+
+def signature(value):
+    if inspect.isclass(value):
+        return None
+    parameters = inspect.signature(value).parameters.values()
+    return str(inspect.Signature([each.replace(annotation=each.empty) for each in parameters]))
+
+
+def test_sql_functions(con):
+    found = con.execute("""
+        SELECT function_name, array_to_string(parameters, ' ') FROM duckdb_functions()
+        WHERE database_name = 'temp' AND NOT starts_with(function_name, '__duckcube')
+    """)
+    assert dict(found.fetchall()) == SQL
+
+
+def test_python_names():
+    assert {name: signature(getattr(duckcube, name)) for name in duckcube.__all__} == PYTHON
+    assert {name: signature(value) for name, value in vars(duckcube.Cube).items() if name[0] != "_"} == CUBE
+    assert [field.name for field in fields(ReadOptions)] == READ.split()
+
+
+def test_commands_and_flags():
+    found = {
+        name: " ".join(spelling for parameter in command.params for spelling in parameter.opts)
+        for name, command in command_line.commands.items()
+    }
+    assert found == COMMANDS
+
+
+def parameter_names(signatures):
+    return set(re.findall(r"(?:\(|, )\**(\w+)", " ".join(filter(None, signatures)))) - {"self"}
+
+
+MENTIONS = {
+    "sql": {*SQL, *" ".join(SQL.values()).split()},
+    "python": {*PYTHON, *CUBE, *parameter_names([*PYTHON.values(), *CUBE.values()])},
+    "command line": {
+        *(f"duckcube {name}" for name in COMMANDS),
+        *(word for word in " ".join(COMMANDS.values()).split() if word.startswith("-")),
+    },
+}
+
+
+@pytest.mark.parametrize("kind", MENTIONS)
+def test_everything_is_documented(kind):
+    text = "\n".join(
+        page.read_text(encoding="utf-8") for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"))
+    )
+    missing = sorted(name for name in MENTIONS[kind] if not re.search(rf"(?<![\w-]){name}(?![\w-])", text))
+    assert not missing, f"README.md and docs/ never mention {', '.join(missing)}"
