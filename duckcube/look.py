@@ -114,7 +114,9 @@ def clusters(model: Model) -> pa.Table:
                     "shift": shift,
                 }
                 if stats.valued[k, j]:
-                    row |= {"mean": stats.means[k, j] + shift, "stddev": stats.deviations[k, j]}
+                    overflowed = np.isinf(stats.sumsq[k, j])
+                    row["mean"] = stats.means[k, j] + shift
+                    row["stddev"] = None if overflowed else stats.deviations[k, j]
                     row["gaussian"] = j not in stats.non_gaussian[k]
             rows += shared
     return pa.Table.from_pylist(sorted(rows, key=lambda row: (row["part"], row["cluster"])), CLUSTERS)

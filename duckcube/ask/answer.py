@@ -6,6 +6,7 @@ from duckcube.ask.bounds import bounds
 from duckcube.ask.boxes import Boxes
 from duckcube.ask.distribution import distributions
 from duckcube.ask.model import Model
+from duckcube.model.column import brief
 from duckcube.model.errors import CubeError
 from duckcube.model.settings import is_number
 
@@ -42,6 +43,6 @@ def answer_with_bounds(
 
 def _fraction(name: str, value: object, example: float) -> float:
     if not (is_number(value) and 0 <= (number := float(value)) <= 1):
-        shown = "NULL" if value is None else value
+        shown = "NULL" if value is None else brief(str(value))
         raise CubeError(f"{name} cannot be {shown}. It must be a number from 0 to 1, such as {example}.")
     return number

@@ -1,6 +1,7 @@
 """An estimate inside a calibrated interval, inside bounds that always hold."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -40,8 +41,10 @@ def bounds(
         low, high = np.maximum(estimate - half_width, at_least), np.minimum(estimate + half_width, at_most)
     possible = estimated | (count[1] > 0)
     result = np.ma.MaskedArray([estimate, low, high, at_least, at_most], [~estimated] * 3 + [~possible] * 2)
-    for only, odd in model.not_finite(boxes, measure) if measure is not None else ():
-        _admit(result, bounds(model, "count", only, None, confidence).data, odd)
+    odd = [] if measure is None else model.not_finite(boxes, measure)
+    if odd:
+        counts = np.array([bounds(model, "count", only, None, confidence).data for only, _ in odd])
+        return _with_odd_values(result, counts, np.array([value for _, value in odd]))
     return result
 
 
@@ -87,16 +90,22 @@ def _ratio(total: Floats, count: Floats, value: Floats) -> Floats:
     )
 
 
-def _admit(result: np.ma.MaskedArray, count: Floats, value: float) -> None:
-    """Allow for rows whose value is -inf, inf or NaN, given their count's FIELDS. NaN is greatest."""
-    estimate, low, high, at_least, at_most = count >= np.array([[0.5], [0.5], [0.5], [1], [1]])
-    lowers = value == -np.inf
-    takes_over = np.array(
-        [estimate, *((high, low, at_most, at_least) if lowers else (low, high, at_least, at_most))]
-    )
-    # Where no row has a finite value, this one is all that there can be.
-    takes_over |= result.mask & np.array([estimate] * 3 + [at_most] * 2)
-    with np.errstate(invalid="ignore"):
-        result[takes_over] = (result.filled(0.0) + value)[takes_over]
-        if value == np.inf:  # together with a -inf, it makes NaN
-            result[4, at_most & (result.data[3] == -np.inf)] = np.nan
+def _with_odd_values(finite: np.ma.MaskedArray, counts: Floats, values: Floats) -> np.ma.MaskedArray:
+    """Allow for rows with V `values` among -inf, inf and NaN, given their counts' FIELDS (V, 5, Q).
+
+    Each field takes the least or greatest result of any set of those values that may be present.
+    """
+    present = counts >= np.array([[0.5], [0.5], [0.5], [1], [0.5]])
+    must, may = present[:, [0, 1, 1, 3, 3]], present[:, [0, 2, 2, 4, 4]]
+    least, greatest = np.full(finite.shape, np.nan), np.full(finite.shape, -np.inf)
+    known = np.zeros(finite.shape, dtype=bool)
+    for chosen in map(np.array, product((False, True), repeat=len(values))):
+        possible = may[chosen].all(axis=0) & ~must[~chosen].any(axis=0) & (chosen.any() | ~finite.mask)
+        with np.errstate(invalid="ignore"):
+            outcome = finite.filled(0.0) + values[chosen].sum()
+        # NaN is greatest: fmin passes over it, and maximum keeps it.
+        least = np.where(possible, np.fmin(least, outcome), least)
+        greatest = np.where(possible, np.maximum(greatest, outcome), greatest)
+        known |= possible
+    known[1:3] &= known[0]
+    return np.ma.MaskedArray([least[0], least[1], greatest[2], least[3], greatest[4]], ~known)

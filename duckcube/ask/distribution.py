@@ -17,7 +17,10 @@ _EVEN = (np.arange(POINTS_PER_PIECE) + 0.5) / POINTS_PER_PIECE
 
 
 class Distribution(NamedTuple):
-    """Weighted points in ascending order, NaN last. Each stands for values from `low` to `high`."""
+    """Weighted points in ascending order, NaN last. Each stands for values from `low` to `high`.
+
+    A point without weight is a value that some row certainly has.
+    """
 
     value: Floats
     rows: Floats
@@ -39,11 +42,14 @@ class Distribution(NamedTuple):
             return None
         through = np.cumsum(self.rows)
         margin = min(0.5, through[-1] / 2)  # a row is found at the middle of its weight
+        if fraction in (0, 1):
+            ends = self.high if fraction else self.low
+            outermost_first = np.argsort(ends)[:: -1 if fraction else 1]
+            rows = self.rows[outermost_first]
+            return float(ends[outermost_first[np.argmax((np.cumsum(rows) >= margin) | (rows == 0))]])
         place = fraction * max(through[-1] - 1, 0)
         nearest = np.minimum(np.array([np.floor(place), np.ceil(place)]) + margin, through[-1] - margin)
         below, above = np.searchsorted(through, nearest)
-        if fraction in (0, 1):
-            return float(self.high[above] if fraction else self.low[below])
         lower, upper = float(self.value[below]), float(self.value[above])
         return lower if lower == upper else lower * (1 - place % 1) + upper * (place % 1)
 
@@ -84,4 +90,11 @@ def _points(clustered: Clustered, box: Boxes, measure: int) -> Floats:
     width = np.nan_to_num(high - low)
     middle = np.clip(np.nan_to_num((total / count - low) / width, nan=0.5), 0.02, 0.98)
     value = low + width * _EVEN ** (1 / middle - 1)  # which has its mean at `middle`
-    return np.array(np.broadcast_arrays(value, count / POINTS_PER_PIECE, low, high)).reshape(4, -1)
+    points = np.array(np.broadcast_arrays(value, count / POINTS_PER_PIECE, low, high)).reshape(4, -1)
+    if any(cut.sure_rows[0] < clustered.density.rows for j, cut in cuts.items() if j != measure):
+        return points
+    # No other column keeps a row out, and the ends of bins are values of real rows.
+    frame = clustered.part.frames[measure]
+    ends = [np.intersect1d(frame.low, pieces.low), np.intersect1d(frame.high, pieces.high)]
+    certain = to_numbers(frame.column, np.concatenate(ends))
+    return np.hstack([points, [certain, np.zeros(len(certain)), certain, certain]])

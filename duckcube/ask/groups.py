@@ -1,5 +1,6 @@
 """How a cross-tab cuts one column into groups."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
@@ -38,9 +39,8 @@ def extent(model: Model, column: int) -> tuple[Keys, Keys]:
 
 
 def each_value(model: Model, position: int) -> Groups:
+    """Of an ordered column."""
     column = model.columns[position]
-    if column.is_label:
-        return _each_label(model, position)
     low, high = extent(model, position)
     values = [low, high]
     for clustered in model.clustered:
@@ -67,7 +67,7 @@ def between(position: int, edges: Keys) -> Groups:
 
 
 def covering(model: Model, position: int, starts: Keys, names: Keys) -> Groups:
-    """Buckets that each reach to the next, and a group of its own for each value that is not finite."""
+    """Spans that each reach to the next, grouped by name, and a group for each value that is not finite."""
     least, greatest = finite_range(model.columns[position])
     keys = np.unique(extent(model, position)[0]).tolist()
     below, above = [key for key in keys if key < least], [key for key in keys if key > greatest]
@@ -89,12 +89,16 @@ def bucket_numbers(column: Column, first: list[int], last: list[int]) -> list[in
     for start, end in sorted(set(zip(first, last, strict=True))):
         ranges.append(range(start if reached is None else max(start, reached), end + 1))
         reached = end + 1 if reached is None else max(reached, end + 1)
-    if sum(max(each.stop - each.start, 0) for each in ranges) > MOST_BUCKETS:
+    require_few_buckets(column, sum(max(each.stop - each.start, 0) for each in ranges))
+    return [number for each in ranges for number in each]
+
+
+def require_few_buckets(column: Column, buckets: int) -> None:
+    if buckets > MOST_BUCKETS:
         raise CubeError(
             f"Column {column.name!r} would have over {MOST_BUCKETS:,} buckets. "
-            "Use wider ones, or a list of edges."
+            "Use wider ones, or a short list of edges."
         )
-    return [number for each in ranges for number in each]
 
 
 def by_width(model: Model, position: int, width: Decimal | float) -> Groups:
@@ -113,30 +117,34 @@ def by_width(model: Model, position: int, width: Decimal | float) -> Groups:
         last = [number + 1 for number in last]
     multiples = [number * step for number in bucket_numbers(column, first, last)]
     if column.is_float:
-        edges = np.array([float(multiple) for multiple in multiples])
-        starts = np.unique(float_keys(edges.astype(np.float32) if column.sql_type == "FLOAT" else edges))
+        dtype = np.float32 if column.sql_type == "FLOAT" else np.float64
+        largest = float(np.finfo(dtype).max)
+        edges = [float(max(multiple, -largest)) for multiple in multiples if multiple <= largest]
+        starts = np.unique(float_keys(np.array(edges).astype(dtype)))
     else:
         starts = as_keys(max(int(multiple), finite_range(column)[0]) for multiple in multiples)
     return covering(model, position, starts, starts)
 
 
-def _each_label(model: Model, position: int) -> Groups:
-    column, labels = model.columns[position], sorted(model.schema.labels[position])
+def each_label(model: Model, position: int, spellings: Mapping[str, Sequence[str]]) -> Groups:
+    """A group for each set of labels that the column's collation makes equal, named by one of them."""
+    column = model.columns[position]
     if not model.schema.complete[position]:
         raise CubeError(
             f"Column {column.name!r} has more labels than the model lists, so it cannot be grouped by "
             "each value. Ask for labels one by one, or fit with a larger budget."
         )
-    if column.collation not in ("", "locale"):
-        raise CubeError(
-            f"Column {column.name!r} is collated, so several of its labels may be one group. "
-            "To group by it, fit lower() or strip_accents() of it, without the collation."
-        )
+    groups = [sorted(spellings[text]) for text in sorted(spellings)]
     if column.categorical:
-        labels = [labels[i] for i in np.argsort(from_text(column, labels))]
-    is_null = np.arange(len(labels) + 1) == len(labels)
-    return Groups(position, Choices(np.arange(len(labels)), labels, np.zeros_like(is_null), is_null), labels)
+        groups = [groups[i] for i in np.argsort(from_text(column, [group[0] for group in groups]))]
+    box = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+    is_null = np.arange(len(groups) + 1) == len(groups)
+    choices = Choices(box, [label for group in groups for label in group], np.zeros_like(is_null), is_null)
+    return Groups(position, choices, [group[0] for group in groups])
 
 
 def _with_null(position: int, low: Keys, high: Keys, names: Keys) -> Groups:
-    return Groups(position, Spans(np.arange(len(low)), low, high, np.arange(len(low) + 1) == len(low)), names)
+    """A group for each name, from ascending spans, and one for NULL."""
+    names, box = np.unique(names, return_inverse=True)
+    order, is_null = np.argsort(box, kind="stable"), np.arange(len(names) + 1) == len(names)
+    return Groups(position, Spans(box[order], low[order], high[order], is_null), names)

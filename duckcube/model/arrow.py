@@ -24,12 +24,19 @@ _WIDE_INTEGERS = ("HUGEINT", "UHUGEINT")
 
 
 def plain_array(array: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """One contiguous array, without the wrappers of DuckDB's lossless conversion."""
+    """One contiguous array, without the wrappers and views that DuckDB's Arrow settings can add."""
     if isinstance(array, pa.ChunkedArray):
         array = array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
     if isinstance(array, pa.ExtensionArray):
         is_boolean = array.type.extension_name == "arrow.bool8"
         return array.storage.cast(pa.bool_()) if is_boolean else array.storage
+    if isinstance(array, pa.StringViewArray):
+        return array.cast(pa.large_string())
+    if isinstance(array, pa.DictionaryArray) and array.type.value_type == pa.string_view():
+        return pa.DictionaryArray.from_arrays(array.indices, plain_array(array.dictionary))
+    if isinstance(array, pa.ListViewArray | pa.LargeListViewArray):  # Arrow's own cast mangles these
+        ends = np.cumsum(array.value_lengths().fill_null(0).to_numpy())
+        return pa.LargeListArray.from_arrays(np.append(0, ends), array.flatten(), mask=array.is_null())
     return array
 
 
@@ -96,7 +103,7 @@ def labels_from_arrow(column: Column, array: pa.Array | pa.ChunkedArray) -> tupl
         codes, used = encode(array.indices)
         return recode(codes, _label_texts(column, plain_array(array.dictionary.take(used))))
     if is_text(array.type) and column.sql_type != "BOOLEAN" and not column.categorical:
-        codes, labels = encode(array.cast(pa.large_string()) if array.type == pa.string_view() else array)
+        codes, labels = encode(array)
         return codes, labels.cast(pa.string())
     try:
         codes, values = encode(array)

@@ -6,24 +6,41 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from duckcube.ask.groups import Groups, between, bucket_numbers, by_width, covering, each_value, finite_extent
+from duckcube.ask.groups import (
+    Groups,
+    between,
+    bucket_numbers,
+    by_width,
+    covering,
+    each_label,
+    each_value,
+    finite_extent,
+    require_few_buckets,
+)
 from duckcube.ask.model import Model
+from duckcube.model.arrays import Ints
 from duckcube.model.arrow import plain_array
 from duckcube.model.column import TIME_TYPES, ZONED_TYPES, brief
 from duckcube.model.errors import CubeError
 from duckcube.model.keys import SECONDS_PER_DAY, as_keys, finite_range
 from duckcube.model.settings import is_number, read_names
 from duckcube.sql.ranges import literal_keys
+from duckcube.sql.ranges.compare import labels_by_fold
 from duckcube.sql.scratch import select
+from duckcube.sql.udf import to_python
 
-# Seconds between probes, each of which names its bucket. Every bucket is longer than that.
+# Seconds between probes, each of which names its bucket. No bucket falls between two of them.
 _PROBE_SECONDS = {
     "minute": 60,
-    "hour": 1_800,
-    "day": 43_200,
-    "week": 259_200,
-    **dict.fromkeys(("month", "quarter", "year"), 14 * SECONDS_PER_DAY),
+    "hour": 3_600,
+    "day": 22 * 3_600,
+    **{
+        unit: days * SECONDS_PER_DAY
+        for unit, days in (("week", 5), ("month", 26), ("quarter", 88), ("year", 360))
+    },
 }
+_CLOCK_CHANGES = (1_800, 3_600, 7_200)
+_CALENDAR_REACH = 9 * 10**18  # microseconds from 1970
 _MICROS = 10**6
 
 
@@ -31,7 +48,7 @@ def group_names(groups: Any) -> tuple[str, ...]:
     """From the argument as Python has it."""
     if not (isinstance(groups, str | list | tuple | dict) and groups):
         raise CubeError(
-            "groups must name at least one column, as in ['origin'] or {origin: true, date: 'month'}."
+            "groups must name at least one column. Write ['origin'] or {origin: true, date: 'month'}."
         )
     return tuple(groups) if isinstance(groups, dict) else read_names("groups", groups)
 
@@ -49,12 +66,10 @@ def read_groups(model: Model, buckets: dict[str, pa.Array], time_zone: str) -> l
 
 def _read(model: Model, position: int, how: pa.Array, time_zone: str) -> Groups:
     column = model.columns[position]
-    is_edges = (
-        pa.types.is_list(how.type)
-        or pa.types.is_large_list(how.type)
-        or pa.types.is_fixed_size_list(how.type)
-    )
-    value = None if is_edges else how[0].as_py()
+    is_edges = isinstance(how.type, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
+    value = None if is_edges else to_python(how[0])
+    if value is True and column.is_label:
+        return each_label(model, position, labels_by_fold(model.schema, position))
     if value is True:
         return each_value(model, position)
     if column.is_label:
@@ -62,6 +77,7 @@ def _read(model: Model, position: int, how: pa.Array, time_zone: str) -> Groups:
             f"Column {column.name!r} holds labels, which have no buckets. Write {{{column.name}: true}}."
         )
     if is_edges and len(edges := how.flatten()) > 1:
+        require_few_buckets(column, len(edges) - 1)
         keys = literal_keys(column, edges, "", time_zone)
         if (keys[:-1] > keys[1:]).any():
             raise CubeError(f"The edges of column {column.name!r} are out of order. List them ascending.")
@@ -102,16 +118,35 @@ def _by_calendar(model: Model, position: int, unit: str, time_zone: str) -> Grou
     )
     numbers = bucket_numbers(column, first, [number + 1 for number in last])
     probes = as_keys(number * step * _MICROS for number in numbers)
-    if probes.dtype == object:
+    if len(probes) and max(-int(probes[0]), int(probes[-1])) > _CALENDAR_REACH:
         raise CubeError(
             f"Column {column.name!r} has dates beyond the calendar's reach. Group it by a list of edges."
         )
-    moments = pa.array(probes, pa.timestamp("us", "UTC" if column.sql_type in ZONED_TYPES else None))
-    truncated = select(f"epoch_us(date_trunc('{unit}', moment))", {"moment": moments}, time_zone)[0]
+    starts, names = _calendar_spans(probes, unit, time_zone if column.sql_type in ZONED_TYPES else None)
     least, greatest = finite_range(column)
-    keys = (
-        micros * keys_per_day // (SECONDS_PER_DAY * _MICROS)
-        for micros in np.unique(truncated.to_numpy()).tolist()
-    )
-    starts = as_keys(sorted({max(key, least) for key in keys if key <= greatest}))
-    return covering(model, position, starts, starts)
+
+    def as_key(micros: int) -> int:
+        return max(micros * keys_per_day // (SECONDS_PER_DAY * _MICROS), least)
+
+    spans = {as_key(start): as_key(name) for start, name in zip(starts.tolist(), names.tolist(), strict=True)}
+    spans = {start: name for start, name in spans.items() if max(start, name) <= greatest}
+    return covering(model, position, as_keys(spans), as_keys(spans.values()))
+
+
+def _calendar_spans(probes: Ints, unit: str, time_zone: str | None) -> tuple[Ints, Ints]:
+    """The microseconds at which date_trunc changes around these, and what it gives from each one on."""
+
+    def truncated(micros: Ints) -> Ints:
+        moments = pa.array(micros, pa.timestamp("us", None if time_zone is None else "UTC"))
+        (found,) = select(f"epoch_us(date_trunc('{unit}', moment))", {"moment": moments}, time_zone)
+        return np.asarray(found.to_numpy())
+
+    names = np.unique(truncated(probes))
+    if time_zone is None:
+        return names, names
+    # When the clocks go back, a bucket is named by the second time that they show its start.
+    earlier = [names - seconds * _MICROS for seconds in _CLOCK_CHANGES]
+    starts = np.unique(np.concatenate([probes, names, *earlier]))
+    names = truncated(starts)
+    changes = np.diff(names, prepend=names[:1] - 1) != 0
+    return starts[changes], names[changes]

@@ -72,19 +72,23 @@ def _write_sql(groups: pa.ChunkedArray, measures: pa.ChunkedArray, bounded: pa.C
     names = [quoted(name) for name in group_names(_buckets(groups))]
     fields = FIELDS if _read_bounded(constant(bounded)) else ()
     selected = [
-        f"cast_to_type(cell.names[{i}], typed.{name}) AS {name}" for i, name in enumerate(names, start=1)
+        f"cast_to_type(__duckcube_cell.names[{i}], __duckcube_row.{name}) AS {name}"
+        for i, name in enumerate(names, start=1)
     ]
     for i, name in enumerate(figure_names(read_names("measures", constant(measures)))):
         bounds = ", ".join(
-            f"{field}: cell.figures[{i * len(fields) + k}]" for k, field in enumerate(fields, start=1)
+            f"{field}: __duckcube_cell.figures[{i * len(fields) + k}]"
+            for k, field in enumerate(fields, start=1)
         )
         selected.append(
-            f"{{{bounds}}} AS {quoted(name)}" if fields else f"cell.figures[{i + 1}] AS {quoted(name)}"
+            f"{{{bounds}}} AS {quoted(name)}"
+            if fields
+            else f"__duckcube_cell.figures[{i + 1}] AS {quoted(name)}"
         )
     # With a stand-in for each name, one that is not in the model gets our message rather than the binder's.
     stand_ins = ", ".join(f"NULL::VARCHAR AS {name}" for name in names)
-    typed = f"(SELECT typed FROM (SELECT *, {stand_ins} FROM __duckcube_typed) typed)"
-    cells = f"(SELECT cell, {typed} AS typed FROM __duckcube_cells) __duckcube_result"
+    typed = f"(SELECT __duckcube_types FROM (SELECT *, {stand_ins} FROM __duckcube_typed) __duckcube_types)"
+    cells = f"(SELECT *, {typed} AS __duckcube_row FROM __duckcube_cells)"
     return pa.array([f"SELECT {', '.join(selected)} FROM {cells}"])
 
 

@@ -1,11 +1,14 @@
 -- The functions that users call. Python can register only scalar UDFs, and those must never query,
 -- so defaults, named arguments, table results and all reading of tables happen here.
 
+-- A UDF's argument. For DuckDB 1.4, old_arrow.sql adds a check.
+CREATE OR REPLACE TEMP MACRO __duckcube_passable(argument) AS argument;
+
 -- A UDF's value, or its refusal as a plain SQL error.
 CREATE OR REPLACE TEMP MACRO __duckcube_value(outcome) AS
 list_transform([outcome], lambda __duckcube_outcome: CASE
-    WHEN __duckcube_outcome.error IS NULL THEN __duckcube_outcome.value
-    ELSE error(__duckcube_outcome.error)
+    WHEN __duckcube_outcome['error'] IS NULL THEN __duckcube_outcome['value']
+    ELSE error(__duckcube_outcome['error'])
 END)[1];
 
 -- The same inside a table function's arguments, where a lambda cannot stand.
@@ -17,7 +20,7 @@ CASE WHEN outcome['error'] IS NULL THEN outcome['value'] ELSE error(outcome['err
 CREATE OR REPLACE TEMP MACRO __duckcube_model(model) AS (
     WITH __duckcube_key AS MATERIALIZED (
         SELECT
-            'of ' || model || string_agg(concat(' ', part, ' ', checksum)) FILTER (checksum IS NOT NULL)
+            'of ' || model || string_agg(concat(' ', part::VARCHAR, ' ', checksum::VARCHAR)) FILTER (checksum IS NOT NULL)
                 || concat(' ', count(*), ' ', sum(hash(n, sum, sumsq))) AS __duckcube_key,
             count(*) AS __duckcube_count
         -- The NULLs stand in for the columns of a table that is no model.
@@ -26,7 +29,7 @@ CREATE OR REPLACE TEMP MACRO __duckcube_model(model) AS (
             FROM query_table(model)
         )
     )
-    SELECT __duckcube_open(__duckcube_key, __duckcube_count, (
+    SELECT __duckcube_open(__duckcube_passable(__duckcube_key), __duckcube_count, (
         SELECT list(__duckcube_row) FROM query_table(model) __duckcube_row,
             (SELECT 1 FROM __duckcube_key k WHERE __duckcube_needs_rows(k.__duckcube_key))
     )) FROM __duckcube_key
@@ -96,9 +99,9 @@ WITH __duckcube_cells AS (
     SELECT unnest(__duckcube_value(__duckcube_crosstab(
         __duckcube_model(model), groups, ranges, typeof(ranges), current_setting('TimeZone'),
         measures, bounds, min_count
-    ))) AS cell
+    ))) AS __duckcube_cell
 ), __duckcube_typed AS (SELECT unnest("row") FROM __duckcube_stored(model))
-FROM query(__duckcube_sql(__duckcube_crosstab_sql(groups, measures, bounds)));
+FROM query(__duckcube_sql(__duckcube_crosstab_sql(__duckcube_passable(groups), measures, bounds)));
 
 CREATE OR REPLACE TEMP MACRO cube_fit(
     source, cols := NULL, budget := '256KB', measure := NULL, categorical := [], weights := NULL,
@@ -106,7 +109,7 @@ CREATE OR REPLACE TEMP MACRO cube_fit(
     tile_points := NULL, tile_accuracy := NULL, tile_percentage := NULL, part := NULL, seed := 0
 ) AS TABLE
 WITH __duckcube_given AS (SELECT NULL AS handle, NULL AS stored_types)
-FROM query(__duckcube_sql(__duckcube_fit_sql(source, cols, {
+FROM query(__duckcube_sql(__duckcube_fit_sql(__duckcube_passable(source), cols, {
     'budget': budget, 'measure': measure, 'categorical': categorical, 'weights': weights,
     'outliers': outliers, 'method': method, 'covariance': covariance, 'algorithm': algorithm,
     'clusters': clusters, 'tile_points': tile_points, 'tile_accuracy': tile_accuracy,

@@ -7,7 +7,7 @@ import duckdb
 from duckdb.func import FunctionNullHandling, PythonUDFType
 
 from duckcube.sql import asking, cache, crosstab, looking, scanning
-from duckcube.sql.udf import sql_type
+from duckcube.sql.udf import Udf, sql_type
 
 _UDFS = [udf for module in (cache, asking, crosstab, looking, scanning) for udf in module.UDFS]
 _lock = threading.Lock()
@@ -31,17 +31,28 @@ def add_functions(con: duckdb.DuckDBPyConnection) -> None:
         present = {name for (name,) in found.fetchall()}
         for udf in _UDFS:
             if udf.name not in present:
-                con.create_function(
-                    udf.name,
-                    udf.function,
-                    None,
-                    con.sqltype(sql_type(udf.returns)),
-                    type=PythonUDFType.ARROW if udf.arrow else PythonUDFType.NATIVE,
-                    null_handling=FunctionNullHandling.SPECIAL,
-                    side_effects=udf.side_effects,
-                )
+                try:
+                    _create(con, udf)
+                except duckdb.NotImplementedException:
+                    # A ROLLBACK took it out of the catalog, but the connection still refuses its name.
+                    with con.cursor() as cursor:
+                        _create(cursor, udf)
+
+
+def _create(con: duckdb.DuckDBPyConnection, udf: Udf) -> None:
+    con.create_function(
+        udf.name,
+        udf.function,
+        None,
+        con.sqltype(sql_type(udf.returns)),
+        type=PythonUDFType.ARROW if udf.arrow else PythonUDFType.NATIVE,
+        null_handling=FunctionNullHandling.SPECIAL,
+        side_effects=udf.side_effects,
+    )
 
 
 def add_macros(con: duckdb.DuckDBPyConnection) -> None:
     """The temporary macros, which each cursor needs for itself."""
-    con.execute(files(__package__).joinpath("macros.sql").read_text(encoding="utf-8"))
+    scripts = ["macros.sql", "old_arrow.sql"] if duckdb.__version__.startswith("1.4.") else ["macros.sql"]
+    for script in scripts:
+        con.execute(files(__package__).joinpath(script).read_text(encoding="utf-8"))

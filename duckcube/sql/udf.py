@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from duckcube.model.column import quoted
+from duckcube.model.column import brief, quoted
 from duckcube.model.errors import CubeError
 
 _SQL_TYPES = {
@@ -75,4 +75,14 @@ def refusing(
 
 
 def constant(argument: pa.ChunkedArray) -> Any:
-    return argument[0].as_py()
+    return to_python(argument[0])
+
+
+def to_python(value: pa.Scalar) -> Any:
+    try:
+        return value.as_py()
+    except (OverflowError, ValueError):
+        raise CubeError(
+            f"An argument of type {brief(str(value.type))} has a value that cannot be read. "
+            "Pass a number, a name or a list of names, as that argument needs."
+        ) from None

@@ -37,7 +37,7 @@ def compare(
     if operator == "=" and column.collation not in _FOLDS:
         return Region.of_labels(texts)
 
-    texts, labels = _folded(column, texts), _labels_by_fold(schema, position)
+    texts, labels = _folded(column, texts), labels_by_fold(schema, position)
     if operator == "=":
         named = [label for text in texts for label in labels.get(text, ())]
         if not schema.complete[position]:
@@ -143,7 +143,7 @@ def _folded(column: Column, texts: list[str]) -> list[str]:
     return list(select(_FOLDS[column.collation], {"x": pa.array(texts, pa.string())})[0].to_pylist())
 
 
-def _labels_by_fold(schema: Schema, position: int) -> dict[str, list[str]]:
+def labels_by_fold(schema: Schema, position: int) -> dict[str, list[str]]:
     def group() -> dict[str, list[str]]:
         labels, groups = list(schema.labels[position]), defaultdict(list)
         for label, text in zip(labels, _folded(schema.columns[position], labels), strict=True):
