@@ -4,6 +4,10 @@
 class CubeError(ValueError):
     """Bad input. The message is one line that names the cause and the remedy."""
 
+    def __init__(self, message: str) -> None:
+        # Names and values from outside may hold line breaks, or what UTF-8 cannot encode.
+        super().__init__(" ".join(message.splitlines()).encode(errors="backslashreplace").decode())
+
 
 class CubeWarning(UserWarning):
     """The work was done, but not quite as asked."""

@@ -77,7 +77,8 @@ def _with_our_types(table: pa.Table) -> pa.Table:
 
 def _guarded(name: str, read: Callable[[], T]) -> T:
     try:
-        return read()
+        with np.errstate(divide="raise", over="raise", invalid="raise"):
+            return read()
     except _Refusal:
         raise
     except (

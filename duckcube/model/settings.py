@@ -143,9 +143,14 @@ def require_measure(column: Column) -> None:
 
 def read_names(argument: str, value: Any) -> tuple[str, ...]:
     names = [value] if isinstance(value, str) else value
-    if not (isinstance(names, Sequence) and all(isinstance(name, str) for name in names)):
+    if not (isinstance(names, Sequence) and all(map(is_name, names))):
         raise _refusal(argument, value, "a list of column names, such as ['origin', 'distance']")
     return tuple(names)
+
+
+def is_name(value: object) -> TypeGuard[str]:
+    """Whether SQL can quote it."""
+    return isinstance(value, str) and value != "" and "\0" not in value
 
 
 def is_number(value: object) -> TypeGuard[float | Decimal]:

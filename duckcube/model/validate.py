@@ -3,7 +3,8 @@
 import numpy as np
 
 from duckcube.model.frame import Frame
-from duckcube.model.keys import key_range
+from duckcube.model.keys import from_text, key_range
+from duckcube.model.layout import LARGEST_EXACT_DOUBLE
 from duckcube.model.part import AGGREGATES, CONFIDENCES, Part
 from duckcube.model.runs import Runs
 
@@ -18,6 +19,10 @@ def validate(part: Part, rows: int) -> None:
     sizes = np.zeros(len(clusters.n), dtype=np.int64)
     np.add.at(sizes, subclusters.cluster, subclusters.size)
     _require((subclusters.cluster >= 0).all() and np.array_equal(sizes, clusters.n))
+    _require(rows < LARGEST_EXACT_DOUBLE and (subclusters.size <= rows).all())
+    _require(((clusters.valued >= 0) & (clusters.valued <= clusters.n[:, None])).all())
+    _require((clusters.sumsq >= 0).all() and not np.isnan(clusters.sum).any())
+    _require((np.abs(subclusters.correlations) <= 1).all())
     _require(part.settings.method == "histogram" or len(subclusters) == len(sizes))
     _require(all(0 <= i < j < width for i, j in subclusters.pairs))
     _require(all(0 <= j < width for failed in clusters.non_gaussian for j in failed))
@@ -27,17 +32,23 @@ def validate(part: Part, rows: int) -> None:
         _require(
             all(np.shape(v) == shape and (np.array(v, dtype=float) >= 0).all() for v in figures.values())
         )
-    for frame, runs in zip(part.frames, subclusters.runs, strict=True):
+    for frame, runs, valued in zip(part.frames, subclusters.runs, clusters.valued.T, strict=True):
         _validate_frame(frame, part.clustered_rows)
+        _require(frame.column.is_label or valued.sum() == frame.count[frame.finite].sum())
         _validate_runs(runs, len(subclusters))
 
 
 def _validate_frame(frame: Frame, rows: int) -> None:
     _require(len(frame.low) == len(frame.count) and frame.cells <= MOST_CELLS)
-    _require((frame.count > 0).all() and frame.nulls >= 0 and frame.rows_before_bin[-1] == rows)
+    _require(((frame.count > 0) & (frame.count <= rows)).all())
+    _require(frame.nulls >= 0 and frame.rows_before_bin[-1] == rows)
     _require((np.diff(frame.edge_bins)[1:] > 0).all() and frame.edge_bins[1] == 0)
     _require((frame.low <= frame.high).all() and (frame.high[:-1] < frame.low[1:]).all())
     _require(((frame.middle > 0) & (frame.middle < 1)).all() and len(frame.bin_of_label) == len(frame.labels))
+    listed = [label for label in frame.labels if label is not None]
+    _require(frame.column.sql_type != "BOOLEAN" or set(listed) <= {"true", "false"})
+    if frame.column.categorical:
+        from_text(frame.column, listed)
     if len(frame.low) and not frame.column.is_label:
         least, greatest = key_range(frame.column)
         _require(least <= frame.low[0] and frame.high[-1] <= greatest)

@@ -12,7 +12,7 @@ from duckcube.ask.regions import take_queries
 from duckcube.model.arrow import plain_array
 from duckcube.sql.cache import model_of
 from duckcube.sql.ranges import read_ranges
-from duckcube.sql.udf import constant, refusing
+from duckcube.sql.udf import constant, refusing, to_python
 
 BOUNDS = pa.struct(dict.fromkeys(FIELDS, pa.float64()))
 
@@ -42,7 +42,7 @@ def _ask(ask: Callable[..., np.ma.MaskedArray], *arguments: pa.ChunkedArray) -> 
 
 
 def _values(argument: pa.ChunkedArray) -> list[Any]:
-    return [None] * len(argument) if argument.null_count == len(argument) else list(argument.to_pylist())
+    return [None] * len(argument) if argument.null_count == len(argument) else list(map(to_python, argument))
 
 
 @refusing("__duckcube_answer", pa.float64())

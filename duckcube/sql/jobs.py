@@ -23,7 +23,7 @@ ABANDONED_SECONDS = 24 * 3600
 @dataclass
 class _Slot:
     job: Any
-    patience: float = QUIET_SECONDS
+    patience: float
     used: float = field(default_factory=time.monotonic)
     users: int = 0
     parked: IO[bytes] | None = None
@@ -39,7 +39,7 @@ def begin(job: Any) -> int:
     global _sweeper
     with _lock:
         number = next(_numbers)
-        _slots[number] = _Slot(job)
+        _slots[number] = _Slot(job, QUIET_SECONDS)
         if _sweeper is None or not _sweeper.is_alive():
             _sweeper = threading.Thread(target=_sweep, name="duckcube-sweeper", daemon=True)
             _sweeper.start()

@@ -26,6 +26,7 @@ from duckcube.sql.sources import (
     described_columns,
     match_columns,
     require_columns,
+    require_unreserved,
     source_sql,
 )
 from duckcube.sql.storage import TEXT_ROWS, StoredSize
@@ -127,6 +128,7 @@ def _check_sql(source: pa.ChunkedArray) -> pa.Array:
 @refusing("__duckcube_begin", pa.int64(), side_effects=True)
 def _begin(*arguments: pa.ChunkedArray) -> pa.Array:
     text, handle, stored_types, all_names, names, types, probes = map(constant, arguments)
+    require_unreserved(names)
     task = json.loads(text)
     progress = Reporter(task["watcher"])
     if task["task"] == "fit":

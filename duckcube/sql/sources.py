@@ -7,6 +7,7 @@ from typing import Any
 
 from duckcube.model.column import Column, brief, find_column, quoted
 from duckcube.model.errors import CubeError
+from duckcube.model.settings import is_name
 from duckcube.sql.scratch import text_sql
 
 # A column's collation shows in no type name, so ask how text of its kind compares. As bits: 1 if
@@ -24,13 +25,20 @@ _FILE = re.compile(r".*\.(?:parquet|csv|tsv|json|jsonl|ndjson|xlsx|gz|zst)", re.
 
 def source_sql(source: Any) -> str:
     """What FROM takes for this name. Whatever it holds, it stays a name."""
-    if not (isinstance(source, str) and source) or "\0" in source:
+    if not is_name(source):
         raise CubeError(
             f"The source cannot be {brief(repr(source))}. It must be a table's or file's name, in quotes."
         )
     if _FILE.fullmatch(source) or not _QUALIFIED.fullmatch(source):
         return text_sql(source)
     return ".".join(name if name.startswith('"') else quoted(name) for name in re.findall(_NAME, source))
+
+
+def require_unreserved(names: Sequence[str]) -> None:
+    """The SQL around a source tells its own columns from the source's by their prefix."""
+    for name in names:
+        if name.lower().startswith("__duckcube_"):
+            raise CubeError(f"Column {brief(name)!r} has a name that duckcube uses. Rename it in the source.")
 
 
 def described_columns(names: Sequence[str], types: Sequence[str], probes: Sequence[int]) -> list[Column]:
