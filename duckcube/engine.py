@@ -1,13 +1,17 @@
 """The DuckDB connection behind the Python API, and its errors as ours."""
 
 import re
+import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 
 import duckdb
 import pyarrow as pa
 
+from duckcube.build import Progress
 from duckcube.model.errors import CubeError
+from duckcube.sql.progress import watching
 
 BATCH_ROWS = 2**16
 
@@ -33,6 +37,32 @@ def plain_errors() -> Iterator[None]:
         if str(error) == "Query interrupted":
             raise KeyboardInterrupt from None
         raise
+
+
+def run_watched(con: duckdb.DuckDBPyConnection, sql: str, progress: Progress) -> None:
+    """Run a fit on another thread. DuckDB sees Ctrl-C only between UDF calls, and one may take minutes."""
+    stopped = threading.Event()
+
+    def report(stage: str, done: float | None) -> None:
+        if stopped.is_set():
+            raise CubeError("The fit was interrupted.")
+        progress(stage, done)
+
+    def run() -> None:
+        with watching(report):
+            con.execute(sql)
+
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            running = pool.submit(run)
+            # A wait without a timeout would sleep through the signal on Windows, or once Polars is loaded.
+            while not wait([running], timeout=0.1).done:
+                pass
+            running.result()
+        except KeyboardInterrupt:
+            stopped.set()
+            con.interrupt()
+            raise
 
 
 def arrow_batches(relation: duckdb.DuckDBPyRelation) -> Iterator[pa.RecordBatch]:

@@ -7,7 +7,7 @@ import duckdb
 
 from duckcube.build import Build, Progress
 from duckcube.cube import Cube
-from duckcube.engine import arrow_batches, own_connection
+from duckcube.engine import arrow_batches, own_connection, run_watched
 from duckcube.files import ReadOptions
 from duckcube.inputs import Relation, are_paths, opened, reading_options
 from duckcube.model.column import brief
@@ -16,7 +16,6 @@ from duckcube.model.rows import Rows
 from duckcube.model.settings import Settings, read_names
 from duckcube.relations import chosen, columns_of, rows_of, settled, streamed, types_of
 from duckcube.sql.passes import Fitting
-from duckcube.sql.progress import watching
 from duckcube.sql.register import register
 from duckcube.sql.scanning import MAY_WIN, lot_sql
 from duckcube.sql.scratch import text_sql
@@ -107,8 +106,7 @@ def _fit_in_sql(
     register(con)
     source.create_view("source")
     arguments = "".join(f", {name} := {_literal(value)}" for name, value in settings.changed().items())
-    with watching(progress):
-        con.execute(f"CREATE TABLE model AS FROM cube_fit('source'{arguments})")
+    run_watched(con, f"CREATE TABLE model AS FROM cube_fit('source'{arguments})", progress)
     return Stored.of_relation(con.table("model"))
 
 
