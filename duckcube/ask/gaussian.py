@@ -38,6 +38,10 @@ class Gaussian(Histogram):
         low, high = frame.low[[self.bin]], frame.high[[self.bin]]
         ends = offsets(frame.column, np.concatenate([low, high]), clusters.shifts[column])
         self.low, self.high = ends / frame.column.keys_per_unit
+        # Where SUMSQ overflowed, take the column's range for six deviations.
+        self.deviations = np.where(
+            np.isfinite(self.deviations), self.deviations, self.high / 6 - self.low / 6
+        )
         points = lattice_points(frame.column, frame.grid, low, high, high)[1][0]
         self.step = (self.high - self.low) / (points - 1) if points > 1 else 0.0
 

@@ -6,6 +6,7 @@ from importlib.resources import files
 import duckdb
 from duckdb.func import FunctionNullHandling, PythonUDFType
 
+from duckcube.model.errors import CubeError
 from duckcube.sql import asking, cache, crosstab, looking, scanning
 from duckcube.sql.udf import Udf, sql_type
 
@@ -25,18 +26,24 @@ def register(con: duckdb.DuckDBPyConnection) -> None:
 def add_functions(con: duckdb.DuckDBPyConnection) -> None:
     """The UDFs, which every connection to the same database shares."""
     with _lock:
-        found = con.execute(
-            "SELECT function_name FROM duckdb_functions() WHERE starts_with(function_name, '__duckcube_')"
-        )
-        present = {name for (name,) in found.fetchall()}
-        for udf in _UDFS:
-            if udf.name not in present:
-                try:
-                    _create(con, udf)
-                except duckdb.NotImplementedException:
-                    # A ROLLBACK took it out of the catalog, but the connection still refuses its name.
-                    with con.cursor() as cursor:
-                        _create(cursor, udf)
+        try:
+            for udf in _missing(con):
+                _create(con, udf)
+        except duckdb.NotImplementedException:
+            # A ROLLBACK took them out of the catalog, but this connection still refuses their names.
+            with con.cursor() as cursor:
+                for udf in _missing(cursor):
+                    _create(cursor, udf)
+            if _missing(con):
+                raise CubeError("A ROLLBACK undid register. Call it again outside a transaction.") from None
+
+
+def _missing(con: duckdb.DuckDBPyConnection) -> list[Udf]:
+    found = con.execute(
+        "SELECT function_name FROM duckdb_functions() WHERE starts_with(function_name, '__duckcube_')"
+    )
+    present = {name for (name,) in found.fetchall()}
+    return [udf for udf in _UDFS if udf.name not in present]
 
 
 def _create(con: duckdb.DuckDBPyConnection, udf: Udf) -> None:

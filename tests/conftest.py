@@ -1,0 +1,80 @@
+"""Connections, and one ordinary table with a model of each kind."""
+
+from collections import OrderedDict
+from contextlib import nullcontext
+
+import pytest
+from referee import brief_calibration, connect, create, fit, normal, pick, sometimes_null, uniform
+
+from duckcube.sql import cache
+from duckcube.sql.register import add_macros
+
+SALES = {
+    "day": f"DATE '2023-01-01' + floor(400 * {uniform('day')})::INTEGER",
+    "sold": f"(day + to_seconds(floor(86400 * {uniform('sold')})::INTEGER))::TIMESTAMPTZ",
+    "region": sometimes_null("region", pick("region", ["north", "south", "east", "west", "it's", ""])),
+    "size": pick("size", ["small", "medium", "large"]) + "::ENUM('small', 'medium', 'large')",
+    "quantity": f"(1 + floor(12 * {uniform('quantity')} ** 2) + 8 * (size = 'large')::INTEGER)::INTEGER",
+    "price": sometimes_null("price", f"(quantity * exp({normal('price')}))::DECIMAL(9, 2)"),
+    "profit": sometimes_null("profit", f"10 * {normal('profit')} + if(region = 'north', -3, 1) * quantity"),
+    "paid": sometimes_null("paid", f"{uniform('paid')} < quantity / 15"),
+}
+MODELS = {
+    "cube": "budget := '32KB', outliers := 40, measure := 'price'",
+    "gaussian": "budget := '16KB', outliers := 40, method := 'gaussian', clusters := 6",
+    "tilted": "budget := '16KB', outliers := 40, method := 'gaussian', clusters := 2, covariance := 'full'",
+}
+
+
+@pytest.fixture(scope="session")
+def database():
+    """Shared, because registering on a new one takes longer than most tests."""
+    with connect() as connection:
+        yield connection
+
+
+@pytest.fixture
+def con(database):
+    """A registered connection to an empty database named `own`, whose fits calibrate only briefly."""
+    with database.cursor() as cursor, brief_calibration():
+        add_macros(cursor)
+        cursor.execute("ATTACH ':memory:' AS own; USE own; SET TimeZone = 'UTC'")
+        yield cursor
+    database.execute("DETACH own; SET threads = 1")
+
+
+@pytest.fixture
+def empty_cache(monkeypatch):
+    monkeypatch.setattr(cache, "_entries", OrderedDict())
+
+
+@pytest.fixture(scope="session")
+def shop_file(tmp_path_factory):
+    """`sales` with the MODELS of it, `few` of its rows with their exact model `whole`, and `parts`."""
+    path = tmp_path_factory.mktemp("shop") / "shop.duckdb"
+    with connect(path) as con:
+        create(con, "sales", 4_000, SALES)
+        for model, arguments in MODELS.items():
+            with brief_calibration() if model == "tilted" else nullcontext():
+                fit(con, model, "sales", arguments)
+        con.execute("CREATE TABLE few AS FROM sales LIMIT 300")
+        fit(con, "whole", "few")
+        con.execute("""
+            CREATE VIEW early AS FROM sales WHERE day < '2023-07-01';
+            CREATE VIEW late AS FROM sales WHERE day >= '2023-07-01' AND day < '2024-01-25';
+            CREATE VIEW latest AS FROM sales WHERE day >= '2024-01-25';
+            CREATE TABLE parts AS
+            FROM cube_fit('early', budget := '16KB', outliers := 10, part := 'early') UNION ALL
+            FROM cube_fit('late', outliers := 10, method := 'gaussian', clusters := 3, part := 'late')
+            UNION ALL FROM cube_fit('latest', part := 'latest')
+        """)
+    return path
+
+
+@pytest.fixture
+def shop(con, shop_file):
+    """`con`, which also finds the tables of `shop_file`, read-only."""
+    con.execute(
+        f"ATTACH IF NOT EXISTS '{shop_file}' AS shop (READ_ONLY); SET search_path = 'own.main,shop.main'"
+    )
+    return con

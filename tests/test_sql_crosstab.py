@@ -1,0 +1,218 @@
+"""approx_crosstab against GROUP BY, and against the scalar functions."""
+
+import pytest
+from referee import FIELDS, ask, close, create, fit, holds, one, random_conditions, refusal, rows
+
+# The groups, and the same as SQL.
+FORMS = [
+    ("['region']", "region"),
+    ("['size', 'paid', 'quantity']", "size, paid, quantity"),
+    ("{price: true}", "price"),
+    ("{Day: true, profit: true}", "day, profit"),
+    ("{quantity: 5, region: true}", "quantity // 5 * 5, region"),
+    ("{price: 2.5}", "(floor(price / 2.5) * 2.5)::DECIMAL(9, 2)"),
+    ("{profit: 7.5}", "floor(profit / 7.5) * 7.5"),
+    ("{day: 7}", "DATE '1970-01-01' + (day - DATE '1970-01-01')::INTEGER // 7 * 7"),
+    ("{sold: INTERVAL 6 HOURS}", "to_timestamp(epoch(sold) // 1 - epoch(sold) % 21600)"),
+    *(
+        (f"{{day: '{unit}'}}", f"date_trunc('{unit}', day)::DATE")
+        for unit in ("hour", "day", "week", "month", "quarter", "year")
+    ),
+    ("{sold: 'Month', paid: true}", "date_trunc('month', sold), paid"),
+]
+FIGURES = "count(*), sum(price)::DOUBLE, avg(price), sum(profit), avg(profit)"
+
+
+@pytest.mark.parametrize(("groups", "grouped"), FORMS)
+def test_a_small_table_is_exact(shop, groups, grouped):
+    for condition in random_conditions(shop, "few", 4, seed=len(groups)):
+        ours = shop.sql(
+            f"FROM approx_crosstab('whole', {groups}, $1, ['price', 'profit']) ORDER BY ALL",
+            params=[condition],
+        )
+        truth = shop.sql(f"SELECT {grouped}, {FIGURES} FROM few WHERE {condition} GROUP BY ALL ORDER BY ALL")
+        assert ours.fetchall() == close(truth.fetchall())
+        assert ours.types[:-5] == truth.types[:-5]
+    assert ours.columns[-5:] == ["count", "sum_price", "avg_price", "sum_profit", "avg_profit"]
+
+
+@pytest.mark.parametrize(
+    ("column", "edges", "names"),
+    [
+        ("quantity", "[2, 4.5, 4.7, 9]", ["2", "5", "9"]),
+        ("profit", "['-inf'::DOUBLE, 0, 0, 10]", ["'-inf'::DOUBLE", "0", "10"]),
+        (
+            "day",
+            "['2023-02-01', '2023-03-15', '2030-01-01']",
+            ["DATE '2023-02-01'", "DATE '2023-03-15'", "DATE '2030-01-01'"],
+        ),
+    ],
+)
+def test_rows_outside_the_edges_are_left_out_and_null_is_a_group(shop, column, edges, names):
+    a, b, c = names
+    truth = f"""SELECT CASE WHEN {column} >= {b} THEN {b} WHEN {column} >= {a} THEN {a} END, count(*) FROM few
+        WHERE {column} IS NULL OR ({column} >= {a} AND {column} < {c}) GROUP BY 1 ORDER BY 1"""
+    assert rows(shop, f"FROM approx_crosstab('whole', {{{column}: {edges}}}) ORDER BY 1") == rows(shop, truth)
+
+
+@pytest.mark.parametrize(
+    "zone", ["America/New_York", "Australia/Lord_Howe", "Asia/Kathmandu", "America/Havana"]
+)
+def test_calendar_units_follow_daylight_saving(con, zone):
+    changes = (
+        "['2017-03-11', '2017-11-04', '2017-04-01', '2017-09-30', '2017-11-05', '2017-03-12', '1969-12-31']"
+    )
+    moment = f"{changes}[1 + i % 7]::TIMESTAMPTZ + to_minutes(i // 7 * 19)"
+    create(
+        con,
+        "t",
+        900,
+        {
+            "at": f"CASE i WHEN 0 THEN 'infinity' WHEN 1 THEN NULL ELSE {moment} END",
+            "plain": '"at"::TIMESTAMP',
+        },
+    )
+    fit(con, "m", "t")
+    con.execute(f"SET TimeZone = '{zone}'")
+    for column, sql_type in (('"at"', "TIMESTAMPTZ"), ("plain", "TIMESTAMP")):
+        for unit in ("minute", "hour", "day", "week", "month"):
+            truth = f"SELECT date_trunc('{unit}', {column})::{sql_type}, count(*) FROM t GROUP BY 1"
+            ours = f"FROM approx_crosstab('m', {{{column}: '{unit}'}})"
+            differing = f"({truth} EXCEPT {ours}) UNION ALL ({ours} EXCEPT {truth})"
+            assert rows(con, f"SELECT COLUMNS(*)::VARCHAR FROM ({differing})") == [], (column, unit)
+
+
+@pytest.mark.parametrize(
+    ("value", "width", "bucket"),
+    [
+        ("(i - 20) / 10", "0.1", "x"),
+        ("((i - 20) / 10)::FLOAT", "0.1", "x"),
+        ("(i * 6 - 128)::TINYINT", "100", "greatest(floor(x / 100) * 100, -128)::TINYINT"),
+        ("['nan', 'inf', '-inf', '1e308', '-1e308', '3'][1 + i % 6]::DOUBLE", "2", "if(x = 3, 2, x)"),
+        (
+            "['1.7e308', '-1.7e308', '3'][1 + i % 3]::DOUBLE",
+            "1e308",
+            "if(x < 0, -1.7976931348623157e308, floor(x / 1e308) * 1e308)",
+        ),
+        (
+            "['3e38', '-3e38', '3'][1 + i % 3]::FLOAT",
+            "2e38",
+            "if(x < 0, -3.4028235e38, floor(x / 2e38) * 2e38)::FLOAT",
+        ),
+        ("9223372036854775807 - i", "10", "x // 10 * 10"),
+        ("(1::HUGEINT << 100) + i", "10", "x // 10 * 10"),
+        ("TIME '00:00' + to_minutes(i * 35)", "'hour'", "make_time(hour(x), 0, 0)"),
+        (
+            "make_timestamp_ns(1700000000123456789 + i * 20000000000)",
+            "'minute'",
+            "date_trunc('minute', x)::TIMESTAMP_NS",
+        ),
+        ("(TIMESTAMP '1969-12-31' + to_hours(i))::TIMESTAMP_S", "'day'", "x::DATE::TIMESTAMP_S"),
+        ("NULL::DATE", "'month'", "x"),
+        ("NULL::DOUBLE", "3", "x"),
+    ],
+)
+def test_buckets_of_awkward_values(con, value, width, bucket):
+    create(con, "t", 40, {"x": value})
+    fit(con, "m", "t")
+    as_text = "SELECT x::VARCHAR, count::DOUBLE FROM ({}) ORDER BY x"
+    truth = rows(con, as_text.format(f"SELECT {bucket} AS x, count(*) AS count FROM t GROUP BY 1"))
+    assert rows(con, as_text.format(f"FROM approx_crosstab('m', {{x: {width}}})")) == truth
+
+
+@pytest.mark.parametrize(
+    ("model", "condition"),
+    [
+        ("cube", "true"),
+        ("cube", "profit > -4 AND region <> 'east'"),
+        ("gaussian", "profit > -4 OR size = 'small'"),
+        ("tilted", "region <> 'east'"),
+        ("parts", "price < 5 OR NOT paid"),
+    ],
+)
+def test_each_cell_is_the_scalar_answer_and_they_add_up(shop, model, condition):
+    call = "FROM approx_crosstab($1, {size: true, profit: 40}, $2, ['profit', 'price'], $3, 0)"
+    cells, bounded = (rows(shop, call, [model, condition, flag]) for flag in (False, True))
+    conditions = [
+        f"({condition}) AND size = '{size}' AND "
+        + ("profit IS NULL" if low is None else f"profit >= {low} AND profit < {low + 40}")
+        for size, low, *_ in cells
+    ]
+    asked = [("count",), ("sum", "profit"), ("avg", "profit"), ("sum", "price"), ("avg", "price")]
+    for place, (function, *measure) in enumerate(asked, start=2):
+        assert [cell[place] for cell in cells] == close(
+            ask(shop, function, model, conditions, *measure), 1e-6
+        )
+        scalars = ask(shop, f"{function}_bounds", model, conditions, *measure)
+        assert [[cell[place][f] for f in FIELDS] for cell in bounded] == close(
+            [[s[f] for f in FIELDS] for s in scalars], 1e-6
+        )
+    assert sum(cell[2] for cell in cells) == pytest.approx(
+        ask(shop, "count", model, [condition])[0], rel=1e-3
+    )
+
+
+@pytest.mark.parametrize("model", ["cube", "gaussian", "parts"])
+def test_no_real_group_is_left_out_at_min_count_0_and_its_bounds_hold(shop, model):
+    found = rows(
+        shop,
+        f"""
+        SELECT count, sum_profit, n, total FROM (
+            SELECT region, quantity, count(*) AS n, sum(profit) AS total
+            FROM sales WHERE price > 9 GROUP BY ALL
+        ) truth
+        LEFT JOIN approx_crosstab('{model}', ['region', 'quantity'], 'price > 9', ['profit'], true, 0) ours
+        ON (truth.region, truth.quantity) IS NOT DISTINCT FROM (ours.region, ours.quantity)
+    """,
+    )
+    assert len(found) > 100
+    for count, total, true_count, true_total in found:
+        assert holds(count, true_count) and holds(total, true_total, 1e-9)
+
+
+def test_min_count_leaves_small_groups_out(shop):
+    truth = rows(shop, "SELECT quantity, count(*) FROM few GROUP BY 1 HAVING count(*) >= 12 ORDER BY 1")
+    assert rows(shop, "FROM approx_crosstab('whole', ['quantity'], min_count := 12) ORDER BY 1") == truth
+    for model in ("cube", "whole"):
+        for ranges in ("{quantity: 99}", "'false'"):
+            assert (
+                rows(shop, f"FROM approx_crosstab('{model}', ['size'], {ranges}, ['price'], true, 0)") == []
+            )
+
+
+def test_two_crosstabs_can_be_joined(shop):
+    joined = "approx_crosstab('cube', ['size']) a JOIN approx_crosstab('whole', ['size']) b USING (size)"
+    assert one(shop, f"SELECT sum(a.count), sum(b.count) FROM {joined}") == (4_000, 300)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        *((groups, "at least one column") for groups in ("[]", "NULL", "3")),
+        ("['nope']", "not in the model"),
+        ("['']", "groups cannot"),
+        ("['size'], measures := ['a' || chr(0)]", "measures cannot"),
+        ("['size', 'SIZE']", "twice"),
+        ("['size', 'size']", "twice"),
+        ("['profit']", "more values"),
+        ("{region: 5}", "holds labels"),
+        *(
+            (f"{{price: {how}}}", "cannot be grouped by")
+            for how in ("0", "-1", "false", "NULL", "'month'", "[1]", "{a: 1}", "NULL::INTEGER[]")
+        ),
+        ("{price: MAP {1: 2, 3: 4}}", "cannot be grouped by"),
+        ("{day: 'fortnight'}", "cannot be grouped by"),
+        ("{day: 'infinity'::DATE}", "cannot be read"),
+        ("{sold: INTERVAL 1 MONTH}", "cannot be grouped by"),
+        ("{quantity: 0.5}", "whole multiple"),
+        ("{price: [5, 1]}", "out of order"),
+        ("{price: [1, NULL]}", "is NULL"),
+        ("['size'], {nope: 1}", "not in the model"),
+        ("['size'], measures := ['region']", "must be a number"),
+        ("['size'], measures := [1]", "measures cannot"),
+        ("['size'], bounds := 'yes'", "true or false"),
+        ("['size'], min_count := NULL", "min_count cannot"),
+    ],
+)
+def test_bad_arguments_are_refused(shop, arguments, cause):
+    assert cause in refusal(shop, f"FROM approx_crosstab('cube', {arguments})")

@@ -1,0 +1,250 @@
+"""A model table that has travelled, or been damaged, or was made up by a stranger."""
+
+import copy
+import json
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from referee import (
+    ask,
+    brief_calibration,
+    connect,
+    create,
+    fit,
+    one,
+    random_conditions,
+    refusal,
+    sometimes_null,
+)
+
+from duckcube import CubeError, look
+from duckcube.ask.answer import answer, answer_with_bounds
+from duckcube.ask.model import Model
+from duckcube.model import read
+from duckcube.model.read import read_parts
+from duckcube.sql.buckets import read_groups
+from duckcube.sql.crosstab import tabulate
+from duckcube.sql.looking import columns_table
+from duckcube.sql.ranges import read_ranges
+
+
+def answers(con, model, conditions):
+    return [ask(con, "count_bounds", model, conditions), ask(con, "avg_bounds", model, conditions, "profit")]
+
+
+@pytest.mark.parametrize("model", ["cube", "parts"])
+def test_travel_changes_no_answer(shop, model, tmp_path):
+    conditions = random_conditions(shop, "sales", 20)
+    expected = answers(shop, model, conditions)
+    shop.execute(f"""
+        USE own;
+        CREATE TABLE shuffled AS FROM shop.{model} ORDER BY hash(rowid);
+        COPY shuffled TO '{tmp_path}/model.parquet';
+        EXPORT DATABASE '{tmp_path}/csv';
+        EXPORT DATABASE '{tmp_path}/parquet' (FORMAT parquet);
+    """)
+    assert (
+        answers(shop, "shuffled", conditions)
+        == answers(shop, f"{tmp_path}/model.parquet", conditions)
+        == expected
+    )
+    for form in ("csv", "parquet"):
+        with connect() as other:
+            other.execute(f"IMPORT DATABASE '{tmp_path}/{form}'; ALTER TABLE shuffled RENAME TO from_{form}")
+            assert answers(other, f"from_{form}", conditions) == expected
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        *(
+            (f"DELETE FROM m WHERE rowid = (SELECT max(rowid) FROM m WHERE kind = '{kind}')", "missing")
+            for kind in ("part", "column", "cluster", "subcluster", "outlier")
+        ),
+        *(
+            (f"INSERT INTO m FROM m WHERE kind = '{kind}' LIMIT 1", "doubled")
+            for kind in ("part", "column", "cluster", "subcluster", "outlier")
+        ),
+        ("UPDATE m SET n = n + 1 WHERE kind = 'cluster' AND id = 0", "edited"),
+        ("UPDATE m SET counts_1 = list_reverse(counts_1)", "edited"),
+        ("UPDATE m SET info = replace(info, 'INTEGER', 'BIGINT')", "edited"),
+        ("UPDATE m SET row = struct_update(row, quantity := 1) WHERE kind = 'outlier'", "edited"),
+        ("UPDATE m SET part = NULL WHERE kind = 'outlier'", "no part"),
+        ("UPDATE m SET part = 'other' WHERE kind = 'outlier'", "missing"),
+        ("ALTER TABLE m DROP COLUMN widths", "columns"),
+        ("ALTER TABLE m ALTER widths TYPE VARCHAR", "changed its type"),
+        ("ALTER TABLE m ALTER sum TYPE FLOAT[]", "edited"),
+        ("UPDATE m SET format = 2 WHERE kind = 'part'", "Upgrade duckcube"),
+        (
+            "UPDATE m SET format = 2 WHERE kind = 'part'; ALTER TABLE m DROP COLUMN widths",
+            "Upgrade duckcube",
+        ),
+    ],
+)
+def test_damage_is_refused_with_its_cause(shop, empty_cache, damage, cause):
+    shop.execute(f"CREATE TABLE m AS FROM cube; {damage}")
+    for call in ("SELECT approx_count('m')", "FROM cube_outliers('m')"):
+        assert cause in refusal(shop, call)
+
+
+def test_rows_that_go_missing_after_an_answer_are_noticed(shop):
+    assert one(shop, "CREATE TABLE shrinking AS FROM cube; SELECT approx_count('shrinking')") == 4_000
+    shop.execute("DELETE FROM shrinking WHERE kind = 'subcluster' AND id = 0")
+    assert "missing" in refusal(shop, "SELECT approx_count('shrinking')")
+
+
+@pytest.mark.xfail(strict=True, reason="The checksum adds up row hashes that are themselves sums of fields")
+def test_values_swapped_between_rows_are_refused(shop, empty_cache):
+    shop.execute("""
+        CREATE TABLE m AS FROM gaussian;
+        UPDATE m SET sum = other.sum FROM gaussian other
+        WHERE m.kind = 'cluster' AND other.kind = 'cluster' AND other.id = 1 - m.id
+    """)
+    assert "edited" in refusal(shop, "SELECT approx_count('m')")
+
+
+def test_nothing_in_a_model_is_run(con, empty_cache, monkeypatch):
+    create(con, "t", 5, {"x": "i"})
+    fit(con, "m", "t")
+    con.execute("UPDATE m SET info = replace(info, 'BIGINT', 'BIGINT); DROP TABLE t; --')")
+    signature = one(con, "SELECT max(checksum) FROM m")
+    monkeypatch.setattr(read, "checksum", lambda hashes: signature)
+    for call in ("cube_columns('m')", "approx_crosstab('m', ['x'])", "cube_check('m', 't')"):
+        assert "damaged" in refusal(con, f"FROM {call}")
+    assert one(con, "SELECT count(*) FROM t") == 5
+
+
+NUMBERS = [0, 1, -1, 2, 7, 255, 10**6, 2**31 - 1, 2**62, 2**63 - 1, -(2**63), None]
+JSON_VALUES = [
+    *NUMBERS,
+    10**400,
+    0.5,
+    float("nan"),
+    float("inf"),
+    "",
+    "x",
+    "\ud800",
+    "DOUBLE",
+    "VARCHAR",
+    "DATE",
+    "BOOLEAN",
+    "HUGEINT",
+    "gaussian",
+    True,
+    [],
+    [[]],
+    {},
+]
+CONDITIONS = pa.array(["true", "x < 20 AND s <> '1'", "y > 0.5 OR z = 2 OR d IS NULL"])
+
+
+@pytest.fixture(scope="module")
+def small_models():
+    with connect() as con, brief_calibration():
+        columns = {
+            "x": "i % 41",
+            "y": sometimes_null("y", "if(i % 9 = 0, 'inf', sin(i))"),
+            "s": "(x % 4)::VARCHAR",
+            "z": "i % 3",
+            "d": "DATE '2024-01-01' + x::INTEGER",
+        }
+        create(con, "t", 300, columns)
+        fitted = """FROM cube_fit(
+            't', budget := '12KB', outliers := 3, clusters := 3, categorical := ['z'], method := $1
+        )"""
+        return [con.sql(fitted, params=[method]).to_arrow_table() for method in ("histogram", "gaussian")]
+
+
+def mutated(value, rng, choices=NUMBERS):
+    """With one thing changed, somewhere inside."""
+    if isinstance(value, dict) and value and rng.random() < 0.95:
+        key = list(value)[rng.integers(len(value))]
+        return {**value, key: mutated(value[key], rng, choices)}
+    if isinstance(value, list) and value and rng.random() < 0.9:
+        at = rng.integers(len(value))
+        replacement = [[], [value[at]] * 2, *[[mutated(value[at], rng, choices)]] * 6][rng.integers(8)]
+        return [*value[:at], *replacement, *value[at + 1 :]]
+    if isinstance(value, str) and value.startswith("{"):
+        return json.dumps(mutated(json.loads(value), rng, JSON_VALUES))
+    if choices is NUMBERS and isinstance(value, str | float):
+        choices = (
+            ["", "x", "1", "nan", "-inf", None]
+            if isinstance(value, str)
+            else [np.nan, np.inf, -1e308, -1.0, None]
+        )
+    elif type(value) is int and rng.random() < 0.4:
+        return value + int(rng.choice([-1, 1]))
+    return choices[rng.integers(len(choices))]
+
+
+def mutations(table, count):
+    rng, records = np.random.default_rng(0), table.to_pylist()
+    cells = [
+        (row, name)
+        for row, record in enumerate(records)
+        for name, value in record.items()
+        if value not in (None, [])
+    ]
+    cells += [cell for cell in cells if cell[1] == "info"] * 5
+    for place in rng.integers(len(cells), size=count):
+        (row, name), changed = cells[place], copy.copy(records)
+        changed[row] = {**records[row], name: mutated(records[row][name], rng)}
+        try:
+            yield (name, records[row][name], changed[row][name]), pa.Table.from_pylist(changed, table.schema)
+        except (pa.ArrowException, OverflowError, TypeError):
+            continue  # no table can hold that value
+
+
+def interrogate(table):
+    """All that SQL would ask, without its cost."""
+    model = Model(read_parts(table))
+    boxes = read_ranges(model.schema, CONDITIONS, "VARCHAR", "UTC")
+    counts = answer_with_bounds(model, "count", boxes, None, 0.9).tolist()
+    found = [
+        answer_with_bounds(model, "avg", boxes, "y", 0.9),
+        answer(model, "median", read_ranges(model.schema, CONDITIONS[:1], "VARCHAR", "UTC"), "x"),
+    ]
+    groups = read_groups(
+        model, {"z": pa.array([True]), "s": pa.array([True]), "d": pa.array(["month"])}, "UTC"
+    )
+    found += tabulate(
+        model, groups, read_ranges(model.schema, CONDITIONS[:1], "VARCHAR", "UTC"), [], False, 0.5
+    )[1]
+    described = [look.info(model), look.clusters(model), columns_table(model, "UTC")]
+    return counts, repr(
+        [
+            [figures.tolist() for figures in found],
+            [each.drop_columns("part") if "part" in each.column_names else each for each in described],
+        ]
+    )
+
+
+@pytest.mark.parametrize("method", [0, 1])
+def test_any_mutation_gives_the_same_answers_or_a_refusal(small_models, method):
+    expected, refused = interrogate(small_models[method]), 0
+    for change, table in mutations(small_models[method], 60):
+        try:
+            assert interrogate(table) == expected, change
+        except CubeError:
+            refused += 1
+    assert refused > 30
+
+
+@pytest.mark.parametrize("method", [0, 1])
+def test_a_well_signed_mutation_gives_orderly_answers_or_a_refusal(small_models, method, monkeypatch):
+    signature = small_models[method]["checksum"].drop_null()[0].as_py()
+    monkeypatch.setattr(read, "checksum", lambda hashes: signature)
+    outcomes = []
+    for change, table in mutations(small_models[method], 120):
+        try:
+            counts, _ = interrogate(table)
+        except CubeError:
+            outcomes.append("refused")
+        except Exception as error:
+            pytest.fail(f"{error!r} after {change}")
+        else:
+            outcomes.append("answered")
+            for estimate, low, high, at_least, at_most in zip(*counts, strict=True):
+                assert 0 <= at_least <= low <= estimate <= high <= at_most <= 301, change
+    assert set(outcomes) == {"refused", "answered"}

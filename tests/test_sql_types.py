@@ -1,0 +1,355 @@
+"""Every column type with its extreme values, awkward labels and names, and degenerate tables."""
+
+import pytest
+from referee import (
+    ask,
+    assert_bounded,
+    assert_exact,
+    brief_calibration,
+    close,
+    connect,
+    create,
+    fit,
+    normal,
+    one,
+    parquet_bytes,
+    pick,
+    random_conditions,
+    refusal,
+    rows,
+    sometimes_null,
+    uniform,
+)
+from typed_values import VALUES, VERSION
+
+from duckcube.model.column import Column, quoted
+
+U, Z = uniform("u"), normal("z")
+CROWDED = {
+    "near 2^63": f"(9223372036854775807 - floor({U} * 5000)::BIGINT)",
+    "all 64 bits": f"(({U} - 0.5) * 1.8e19)::BIGINT",
+    "past 2^63": f"({U} * 1.8e19)::UBIGINT",
+    "near 2^126": f"(1::HUGEINT << 126) + floor({U} * 5000)::HUGEINT",
+    "all 128 bits": f"(({U} - 0.5) * 3e38)::HUGEINT",
+    "38 digits": f"({Z} * 1e26)::DECIMAL(38, 10)",
+    "offset float": f"(1e7 + {Z} * 50)::FLOAT",
+    "offset double": f"1e15 + {Z}",
+    "tiny": f"{Z} * 1e-300",
+    "subnormal": f"{Z} * 1e-320",
+    "huge": f"{Z} * 1e300",
+    "squares overflow": f"{Z} * 5e153",
+    "every size": f"sign({Z}) * 10 ** ({U} * 600 - 300)",
+    "rare specials": f"CASE i WHEN 5 THEN 'nan'::DOUBLE WHEN 9 THEN '-inf'::DOUBLE ELSE {Z} END",
+    "infinities": f"CASE WHEN {U} < 0.1 THEN 'inf'::DOUBLE WHEN {U} > 0.95 THEN '-inf'::DOUBLE ELSE {Z} END",
+    "only nan": "'nan'::DOUBLE",
+    "constant": "0.1::DOUBLE",
+    "nothing": "NULL::INTEGER",
+    "no label": "NULL::VARCHAR",
+    "nanoseconds": f"make_timestamp_ns(1700000000000000000 + floor({U} * 5000)::BIGINT)",
+    "open dates": f"if(i % 5 = 0, 'infinity'::DATE, DATE '0001-01-01' + floor({U} * 2e6)::INTEGER)",
+    "clock": f"TIME '00:00' + to_microseconds(floor({U} * 864e8)::BIGINT)",
+}
+TABLES = {
+    "typed": {
+        name: sometimes_null(j, f"{pick(j, values)}::{name}")
+        for j, (name, values) in enumerate(VALUES.items())
+    },
+    "crowded": {name: sometimes_null(j, sql) for j, (name, sql) in enumerate(CROWDED.items())},
+}
+METHODS = {
+    "whole": "budget := '1MB'",
+    "histogram": "budget := '64KB', outliers := 30, clusters := 12",
+    "gaussian": "budget := '64KB', outliers := 30, method := 'gaussian', clusters := 3",
+}
+each_model = pytest.mark.parametrize(("table", "method"), [(t, m) for t in TABLES for m in METHODS])
+
+
+@pytest.fixture(scope="module")
+def odd():
+    with connect() as con, brief_calibration():
+        con.execute("SET TimeZone = 'America/New_York'")
+        for table, columns in TABLES.items():
+            create(con, table, 600, columns)
+            for method, arguments in METHODS.items():
+                fit(con, f"{table}_{method}", table, arguments)
+        yield con
+
+
+def measures(con, table):
+    return [
+        name for name, sql_type, *_ in rows(con, f"DESCRIBE {table}") if Column(name, sql_type).is_numeric
+    ]
+
+
+@each_model
+def test_counts(odd, table, method):
+    conditions = random_conditions(odd, table, 150, depth=0) + random_conditions(odd, table, 60)
+    _, answers = assert_bounded(odd, f"{table}_{method}", table, conditions)
+    assert (method == "whole") == all(answer["at_least"] == answer["at_most"] for answer in answers)
+
+
+@each_model
+def test_sums_and_averages(odd, table, method):
+    others = random_conditions(odd, table, 6, depth=1)
+    for measure in measures(odd, table):
+        conditions = random_conditions(odd, table, 14, [measure], depth=1) + others
+        _, answers = assert_bounded(odd, f"{table}_{method}", table, conditions, measure)
+        for answer in answers if method == "whole" else answers[:1]:
+            assert answer["at_least"] == close(answer["at_most"], 5e-324), measure
+
+
+@each_model
+def test_percentiles_ascend_between_the_exact_extremes(odd, table, method):
+    names = measures(odd, table)
+    asked = f"""
+        SELECT list(approx_percentile('{table}_{method}', NULL, measure, f) ORDER BY f) AS found
+        FROM unnest($1) WITH ORDINALITY a(measure, place), unnest([0, 0.3, 0.6, 1]) b(f)
+        GROUP BY place ORDER BY place
+    """
+    extremes = one(odd, f"SELECT [min(COLUMNS({names})), max(COLUMNS({names}))]::DOUBLE[] FROM {table}")
+    found = rows(odd, f"SELECT [found[1], found[4]], found = list_sort(found) FROM ({asked})", [names])
+    assert found == close([(ends, True) for ends in extremes])
+
+
+@each_model
+def test_a_model_describes_its_columns(odd, table, method):
+    tests = []
+    for name, sql_type, *ends, nulls, labels, _ in rows(odd, f"FROM cube_columns('{table}_{method}')"):
+        x = quoted(name)
+        least, greatest = (f"'{end}'::{sql_type}" if end else "NULL" for end in ends)
+        tests.append(f"count(*) - count({x}) = {nulls}")
+        if labels is None:
+            tests += [f"min({x}) IS NOT DISTINCT FROM {least}", f"max({x}) IS NOT DISTINCT FROM {greatest}"]
+        else:
+            tests.append(f"count(DISTINCT {x}) = {labels}")
+    passed = one(odd, f"SELECT {', '.join(tests)} FROM {table}")
+    assert [test for test, holds in zip(tests, passed, strict=True) if not holds] == []
+    broken = f"FROM cube_clusters('{table}_{method}') WHERE isnan(mean) OR isnan(stddev)"
+    assert rows(odd, broken) == []
+
+
+@each_model
+def test_outliers_are_real_rows_in_their_own_types(odd, table, method):
+    kept = f"cube_outliers('{table}_{method}')"
+    assert one(odd, f"SELECT count(*) FROM {kept}") == (600 if method == "whole" else 30)
+    assert one(odd, f"SELECT count(*) FROM (FROM {kept} EXCEPT ALL FROM {table})") == 0
+    assert rows(odd, f"DESCRIBE FROM {kept}") == rows(odd, f"DESCRIBE {table}")
+
+
+@each_model
+def test_parquet_changes_no_answer(odd, table, method, tmp_path):
+    model, conditions = f"{table}_{method}", random_conditions(odd, table, 40)
+    assert parquet_bytes(odd, model, tmp_path) <= one(odd, f"SELECT budget FROM cube_info('{model}')")
+    assert ask(odd, "count", str(tmp_path / "measured.parquet"), conditions) == ask(
+        odd, "count", model, conditions
+    )
+
+
+@pytest.mark.parametrize("method", ["whole", "histogram"])
+def test_every_type_names_its_groups_exactly(odd, method):
+    for name in VALUES:
+        truth = f"SELECT {quoted(name)}, count(*)::DOUBLE FROM typed GROUP BY 1"
+        ours = f"FROM approx_crosstab('typed_{method}', $1)"
+        assert one(odd, f"SELECT count(*) FROM ({truth} EXCEPT {ours})", [[name]]) == 0, name
+
+
+def test_groups_stay_apart_where_parquet_has_made_doubles_of_their_type(odd, tmp_path):
+    parquet_bytes(odd, "typed_whole", tmp_path)
+    found = rows(odd, "FROM approx_crosstab($1, ['HUGEINT'])", [str(tmp_path / "measured.parquet")])
+    truth = rows(odd, 'SELECT "HUGEINT"::DOUBLE, count(*) FROM typed GROUP BY "HUGEINT" ORDER BY "HUGEINT"')
+    assert found == truth
+
+
+@pytest.mark.parametrize("table", TABLES)
+def test_check_sees_no_change_in_an_unchanged_source(odd, table):
+    assert rows(odd, f"SELECT DISTINCT source_changed FROM cube_check('{table}_histogram', '{table}')") == [
+        (False,)
+    ]
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "arrow_lossless_conversion = true",
+        "arrow_large_buffer_size = true",
+        "arrow_output_version = '1.4'; SET produce_arrow_string_view = true",
+        "arrow_output_version = '1.5'; SET arrow_output_list_view = true",
+        "preserve_insertion_order = false; SET default_order = 'DESC'; SET integer_division = true",
+    ],
+)
+def test_session_settings_change_no_answer(setting):
+    con = connect()  # some of these are global
+    names = ["BOOLEAN", "UUID", "HUGEINT", "VARCHAR", "DECIMAL(4,2)", next(n for n in VALUES if "ENUM" in n)]
+    create(
+        con, "t", 60, {letter: TABLES["typed"][name] for letter, name in zip("buhvde", names, strict=True)}
+    )
+    conditions = random_conditions(con, "t", 30)
+    con.execute(f"SET {setting}")
+    model = f"m{len(setting)}"  # one that is not in the cache
+    if VERSION == (1, 4) and ("lossless" in setting or "string_view" in setting):
+        assert "garbles" in refusal(con, "FROM cube_fit('t')")
+        assert "garbles" in refusal(con, "SELECT approx_count('t', {u: u, e: e}) FROM t")
+        return
+    fit(con, model, "t")
+    assert_exact(con, model, "t", conditions, "d")
+    assert one(con, f"SELECT count(*) FROM (FROM t EXCEPT ALL FROM cube_outliers('{model}'))") == 0
+    call = f"approx_count('{model}', {{b: b, u: u, e: e, v: {{'in': [v]}}}})"
+    complete = "FROM t WHERE COLUMNS('^[buev]$') IS NOT NULL GROUP BY b, u, e, v"
+    assert rows(con, f"SELECT DISTINCT count(*) = {call} {complete}") == [(True,)]
+    truth = rows(con, "SELECT b, e, count(*) FROM t GROUP BY ALL ORDER BY ALL")
+    assert rows(con, f"FROM approx_crosstab('{model}', {{b: true, e: true}}) ORDER BY ALL") == truth
+
+
+DEGENERATE = {
+    "empty": (0, {"x": Z, "s": "'a'"}),
+    "one row": (1, {"x": Z, "s": "'a'"}),
+    "all null": (500, {"x": "NULL::DOUBLE", "s": "NULL::VARCHAR"}),
+    "constant": (500, {"x": "7", "s": "'a'"}),
+    "three rows repeated": (500, {"x": "i % 3", "twin": "x", "s": "x::VARCHAR"}),
+    "mostly one row": (1000, {"x": f"if(i % 100 = 0, {Z}, 1)", "s": "if(i % 100 = 0, i::VARCHAR, 'a')"}),
+    "sorted": (1000, {"x": "i", "twin": "x", "s": "(i // 300)::VARCHAR"}),
+}
+
+
+@pytest.mark.parametrize(
+    ("shape", "arguments"),
+    [
+        *((shape, "clusters := 8") for shape in DEGENERATE),
+        *((shape, "method := 'gaussian'") for shape in list(DEGENERATE)[1:]),
+        ("three rows repeated", "method := 'gaussian', covariance := 'full', clusters := 5"),
+    ],
+)
+def test_degenerate_tables(con, shape, arguments):
+    create(con, "t", *DEGENERATE[shape])
+    fit(con, "m", "t", f"budget := '12KB', outliers := 0, {arguments}")
+    conditions = random_conditions(con, "t", 10, depth=1)
+    assert_bounded(con, "m", "t", conditions)
+    assert_bounded(con, "m", "t", conditions, "x")
+    assert_exact(con, "m", "t", ["true"], "x", ("sum", "avg", "min", "max"))
+    assert one(con, "SELECT sum(n), count(*) FILTER (kind = 'outlier') FROM m") == (
+        DEGENERATE[shape][0] or None,
+        0,
+    )
+    assert one(
+        con, "SELECT coalesce(sum(count), 0) FROM approx_crosstab('m', {s: true, x: 100}, min_count := 0)"
+    ) == pytest.approx(DEGENERATE[shape][0], rel=1e-3)
+
+
+def test_labels_beyond_what_the_model_lists(con, tmp_path):
+    create(
+        con,
+        "t",
+        5_000,
+        {
+            "id": "if(i % 2, 'common', md5(i::VARCHAR))",
+            "long": "repeat('x', 30000 * (i < 5)::INTEGER) || i % 3",
+            "x": "i % 10",
+        },
+    )
+    fit(con, "m", "t", "budget := '16KB'")
+    assert parquet_bytes(con, "m", tmp_path) <= 16_000
+    assert_bounded(con, "m", "t", [*random_conditions(con, "t", 60), f"long = '{'x' * 30000}0'"])
+    assert one(con, "SELECT approx_count('m', {id: 'common'})") == 2_500
+    unlisted = one(con, "SELECT approx_count_bounds('m', {id: 'never seen'})")
+    assert unlisted["at_least"] == 0 and 0 < unlisted["estimate"] < 3
+    assert "more labels" in refusal(con, "SELECT approx_count('m', $$id LIKE 'a%'$$)")
+    assert "more labels" in refusal(con, "FROM approx_crosstab('m', ['id'])")
+
+
+@pytest.mark.parametrize(
+    ("collation", "arguments"),
+    [("nocase", ""), ("noaccent", ""), ("de", ""), ("nocase.noaccent", "outliers := 5, budget := '16KB'")],
+)
+def test_collated_text(con, collation, arguments):
+    con.execute(f"CREATE TABLE t (city VARCHAR COLLATE {collation}, x INTEGER)")
+    cities = sometimes_null(0, pick(0, ["Zürich", "zurich", "ZURICH", "zürich", "Åre", "are", "bern"]))
+    con.execute(f"INSERT INTO t SELECT {cities}, i % 7 FROM range(400) r(i)")
+    fit(con, "m", "t", arguments)
+    assert_exact(con, "m", "t", random_conditions(con, "t", 20, ["city"]))
+    for condition in ("true", "city <> 'ZURICH'"):
+        ours = rows(con, "SELECT city, count FROM approx_crosstab('m', ['city'], $1)", [condition])
+        assert len(ours) == one(
+            con, f"SELECT count(*) FROM (SELECT 1 FROM t WHERE {condition} GROUP BY city)"
+        )
+        for city, count in ours:
+            assert count == one(
+                con,
+                f"SELECT count(*) FROM t WHERE city {'= $1' if city else 'IS NOT DISTINCT FROM $1'}",
+                [city],
+            )
+
+
+NAMES = [
+    "kind",
+    "n",
+    "part",
+    "model",
+    "row",
+    "sum",
+    "count",
+    "source",
+    "ranges",
+    "job",
+    "seen",
+    "found",
+    "typed",
+    "cell",
+    "name",
+    "handle",
+]
+NAMES += ["select", 'a "b".c', "it's", "É", "é", "日本", "a b", "$1", "*", "a\\b", "{x}", "0", "x\ny"]
+
+
+@pytest.mark.parametrize("arguments", ["", "outliers := 5, budget := '48KB', clusters := 2"])
+def test_odd_column_names(con, arguments):
+    create(con, "t", 100, {name: f"(i + {j}) % 3 * {j + 1}" for j, name in enumerate(NAMES)})
+    con.execute(f"CREATE TABLE m AS FROM cube_fit('t', $1{arguments and ', '}{arguments})", [NAMES])
+    assert_exact(con, "m", "t", random_conditions(con, "t", 80, depth=0))
+    sums = one(
+        con,
+        "SELECT list(approx_sum('m', measure := x) ORDER BY j) FROM unnest($1) WITH ORDINALITY r(x, j)",
+        [NAMES],
+    )
+    assert sums == close(list(one(con, "SELECT sum(COLUMNS(*)) FROM t")))
+    for names in (NAMES[start : start + 5] for start in range(0, len(NAMES), 5)):
+        found = con.sql("FROM approx_crosstab('m', $1, min_count := 0)", params=[names])
+        assert found.columns[:-1] == names and sum(row[-1] for row in found.fetchall()) == pytest.approx(
+            100, rel=0.5
+        )
+    assert one(con, "SELECT count(*) FROM (FROM cube_outliers('m') EXCEPT ALL FROM t)") == 0
+
+
+def test_a_hundred_columns(con, tmp_path):
+    create(con, "t", 500, {f"c{j}": f"(i * {j + 1} % 17)" + "::VARCHAR" * (j % 4 == 0) for j in range(100)})
+    fit(con, "m", "t", "budget := '100KB', outliers := 5, clusters := 4")
+    assert parquet_bytes(con, "m", tmp_path) <= 100_000
+    everything = " AND ".join(f"c{j} <> '3'" for j in range(100))
+    assert_bounded(con, "m", "t", [everything, *random_conditions(con, "t", 20)], "c99")
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        "[1]",
+        "{a: 1}",
+        "INTERVAL 1 DAY",
+        "'a'::BLOB",
+        "'1'::BIT",
+        "'12:00:00+01'::TIMETZ",
+        "'{}'::JSON",
+        "MAP {1: 2}",
+        "1::BIGNUM",
+    ],
+)
+def test_other_types_are_refused_with_a_cast_that_works(con, value):
+    con.execute(f"CREATE TABLE t AS SELECT 1 AS fine, {value} AS odd")
+    message = refusal(con, "FROM cube_fit('t')")
+    assert "'odd'" in message
+    con.execute(
+        f"CREATE VIEW v AS SELECT {message.partition('or fit ')[2].removesuffix(' instead.')} AS x FROM t"
+    )
+    assert (
+        one(con, "SELECT sum(n) FROM cube_fit('v')")
+        == one(con, "SELECT sum(n) FROM cube_fit('t', ['fine'])")
+        == 1
+    )
