@@ -9,7 +9,7 @@ from duckcube.fit.assemble import assemble
 from duckcube.fit.count import ROWS_AT_ONCE, Plan, Tally
 from duckcube.fit.plan import make_plan
 from duckcube.fit.sample import MOST_EXACT_ROWS, Sample
-from duckcube.fit.shrink import Shrinker, Size
+from duckcube.fit.shrink import Size, shrink
 from duckcube.fit.workers import in_parallel
 from duckcube.model.column import Column
 from duckcube.model.errors import CubeError
@@ -20,7 +20,7 @@ from duckcube.update.fold import fold, join
 
 Progress = Callable[[str, float | None], None]  # a stage, and how much of it is done, if that is known
 
-REPORT_BYTES = 700  # kept free for what calibration finds
+REPORT_BYTES = 450  # kept free for what calibration finds
 
 
 def _unwatched(stage: str, done: float | None) -> None:
@@ -52,7 +52,7 @@ class Build:
         if not part.clustered_rows:
             return part
         self.progress("fitting the budget", None)
-        part = self.shrink(part, REPORT_BYTES)
+        part = self.shrink(part, REPORT_BYTES + 5 * len(self.columns), sample.rows if sample.share == 1 else None)
         self.progress("calibrating", None)
         part = replace(part, report=calibrate(part, sample))
         return part if self.size(part) <= self.settings.budget else self.shrink(part)
@@ -75,10 +75,10 @@ class Build:
             )
         return Allowance(self.settings, self.columns, self.settings.budget - least)
 
-    def shrink(self, part: Part, spare: int = 0) -> Part:
+    def shrink(self, part: Part, spare: int = 0, rows: Rows | None = None) -> Part:
         """Drop knots. If the forecasts were so far out that this is not enough, coarsen all else too."""
         allowance = None
-        while (shrunk := Shrinker(part).within(self.settings.budget - spare, self.size)) is None:
+        while (shrunk := shrink(part, self.settings.budget - spare, self.size, rows)) is None:
             allowance = allowance or self.allowance()
             if not allowance.room:
                 raise CubeError(

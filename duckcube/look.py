@@ -58,7 +58,7 @@ def info(model: Model) -> pa.Table:
 
 
 def _part_info(part: Part) -> dict[str, Any]:
-    exact, errors = not part.clustered_rows, part.report.errors
+    exact, errors = not part.clustered_rows, {name: e * part.staleness for name, e in part.report.errors.items()}
     return {
         "part": part.settings.part,
         "rows": part.rows,
@@ -71,7 +71,7 @@ def _part_info(part: Part) -> dict[str, Any]:
         "measure": part.settings.measure,
         "stopped": part.report.stopped,
         "tiles_passed": part.report.tiles_passed,
-        **{f"{name}_error": 0.0 if exact else errors.get(name, [None])[0] for name in AGGREGATES},
+        **{f"{name}_error": 0.0 if exact else errors.get(name) for name in AGGREGATES},
         "format": FORMAT,
     }
 
@@ -126,7 +126,7 @@ def _top_labels(part: Part, column: int) -> list[str | None]:
     """Each cluster's commonest label, as far as the model can tell; None for NULL or an unlisted one."""
     frame, before = (
         part.frames[column],
-        part.subclusters.runs[column].spread(part.frames[column].rows_before_edge)[0],
+        part.subclusters.runs[column].spread(part.frames[column].rows_before_edge),
     )
     by_cell = np.zeros((len(part.clusters.n), frame.cells))
     np.add.at(by_cell, part.subclusters.cluster, np.diff(before, axis=1))

@@ -7,7 +7,7 @@ import numpy as np
 
 from duckcube.ask.boxes import Boxes
 from duckcube.ask.model import Clustered, Model, Totals, batches, conclude, extremes_per_query, per_query
-from duckcube.ask.spread import filters_several, multiplier, spread
+from duckcube.ask.spread import doubts, multiplier
 from duckcube.model.arrays import Bools, Floats
 
 FIELDS = ("estimate", "low", "high", "at_least", "at_most")
@@ -57,11 +57,11 @@ def spreads(
     for clustered in model.clustered if boxes.columns else ():
         each, several = np.zeros((2, len(boxes.query)))
         for taken, cuts in clustered.batches(boxes):
-            each[taken] = spread(clustered.density, cuts, measure, centre[taken])
-            several[taken] = filters_several(cuts, measure, clustered.density.rows)
+            own = doubts(clustered.density, cuts, measure, centre[taken])
+            each[taken], several[taken] = own.spread(clustered.part.report.roughness), own.several
         errors = np.zeros(boxes.queries)
         np.hypot.at(errors, boxes.query, each)
-        yield clustered, errors / rows, per_query(boxes, several) > 0
+        yield clustered, errors / rows * clustered.part.staleness, per_query(boxes, several) > 0
 
 
 def guaranteed(model: Model, boxes: Boxes, measure: int | None) -> tuple[Floats, Floats, Floats]:

@@ -68,9 +68,6 @@ class Gaussian(Histogram):
     def moments(self, cut: Cut) -> tuple[Floats, Floats]:
         return self._integrals(cut, self.scale.origin - self.shift, self.scale.unit)[1:]
 
-    def doubt(self, cut: Cut, share: Floats) -> Floats:
-        return np.maximum(self.sizes * share * (1 - share), 0.0)
-
     def pieces(self) -> tuple[Keys, Keys]:
         frame, rng = self.frame, np.random.default_rng(0)
         drawn = rng.choice(len(self.sizes), PIECES, p=self.sizes / self.sizes.sum())

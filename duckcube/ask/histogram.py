@@ -39,14 +39,10 @@ class Histogram:
         """(B, K) the share, with rows counted as their values in `scale`, and as the squares of those."""
         return self._halves(cut.shares()(self._moments))
 
-    def doubt(self, cut: Cut, share: Floats) -> Floats:
-        """(B, K) the variance, in rows, of a share whose ends lie where the counts are not known."""
-        box, cell, into = np.tile(cut.spans.box, 2), cut.cell, cut.into_cell
-        rows = np.concatenate([cell, cell + 1, cell + self.frame.cells + 1])
-        at_ends = Reading(
-            cut.boxes, np.tile(box, 3), rows, np.concatenate([1 - into, into, into * (1 - into)])
-        )
-        return np.maximum(np.minimum(at_ends(self._doubts), self.sizes * share * (1 - share)), 0.0)
+    def at_ends(self, cut: Cut) -> Floats:
+        """(B, K) the share in the cells where spans end inside a bin."""
+        inside = (cut.place.begun > cut.place.passed).astype(float)
+        return np.maximum(Reading(cut.boxes, np.tile(cut.spans.box, 2), cut.cell, inside)(self._cell_shares), 0)
 
     def pieces(self) -> tuple[Keys, Keys]:
         """Spans of keys that cover the column, within each of which the density says little."""
@@ -65,7 +61,7 @@ class Histogram:
     @cached_property
     def _shares(self) -> Floats:
         """(C + 1, 2K) cumulative shares beside cumulative leans."""
-        before = self.runs.spread(self.frame.rows_before_edge)[0].T / self.sizes
+        before = self.runs.spread(self.frame.rows_before_edge).T / self.sizes
         # The ranks below a share u have a mean of sqrt(3) * (u - 1).
         return np.ascontiguousarray(np.hstack([before, np.sqrt(3) * before * (before - 1)]))
 
@@ -89,11 +85,6 @@ class Histogram:
         return cumulate_from(
             per_cell, int(frame.cell_of_bin[np.argmin(np.abs(values))]) if len(values) else 0
         )
-
-    @cached_property
-    def _doubts(self) -> Floats:
-        at_edges = self.runs.spread(self.frame.rows_before_edge)[1].T
-        return np.ascontiguousarray(np.vstack([at_edges, np.abs(self._cell_shares) * self.sizes]))
 
 
 class HistogramDensity:

@@ -1,8 +1,10 @@
-"""How far an estimate is likely to be off, up to a factor that each fit calibrates.
+"""How far an estimate is likely to be off, up to factors that each fit calibrates.
 
-Three things are unknown: how columns depend on each other within a subcluster, where its rows lie
-within a run, and where all rows lie within a bin. Each is taken to vary as it would by chance.
+Two things matter: how columns depend on each other within a subcluster, and where rows lie within
+a bin. Each is taken to vary as it would by chance, and by more where there are many rows.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +13,30 @@ from duckcube.ask.histogram import Cuts, HistogramDensity
 from duckcube.model.arrays import Bools, Floats
 from duckcube.model.part import CONFIDENCES
 
-LUMPINESS = 0.1  # of a bin's rows: real values bunch far more than chance would have them
+STRUCTURE_ROWS = 100  # in a subcluster's part of a box, or in a bin, past which structure outweighs chance
 TINY = 1e-30
 
 
-def spread(density: HistogramDensity, cuts: Cuts, measure: int | None, centre: Floats) -> Floats:
-    """(B,) for the rows in each box, or for their sum of the measure less `centre` (B,)."""
-    sizes, unit = density.sizes, 1.0
+class Doubts(NamedTuple):
+    """For B boxes. The variances are in `unit`s squared, so that they cannot overflow."""
+
+    dependence: Floats  # (B,)
+    within_bins: Floats  # (B,)
+    one_row: Floats  # (B,) so that an answer that may be wrong has some width
+    unit: Floats  # (B,)
+    involved: Bools  # (B, D) the columns that filter, and the measure
+    several: Bools  # (B,) whether more than one column filters
+
+    def spread(self, roughness: list[float] | Floats) -> Floats:
+        """(B,) given a weight for each column's part in dependence, and a last one for bins."""
+        *columns, bins = np.log(roughness) if len(roughness) else np.zeros(self.involved.shape[1] + 1)
+        variance = self.dependence * np.exp(self.involved @ columns) + self.within_bins * np.exp(bins)
+        return np.asarray(np.sqrt(variance + self.one_row / 4) * self.unit)
+
+
+def doubts(density: HistogramDensity, cuts: Cuts, measure: int | None, centre: Floats) -> Doubts:
+    """About the rows in each box, or about their sum of the measure less `centre` (B,)."""
+    sizes, unit, one_row = density.sizes, np.ones((len(centre), 1)), np.ones(len(centre))
     shares = {j: np.clip(density.columns[j].factor(cut).share, 0, 1) for j, cut in cuts.items()}
     means, squares = dict(shares), dict(shares)
     if measure is not None:
@@ -28,50 +47,41 @@ def spread(density: HistogramDensity, cuts: Cuts, measure: int | None, centre: F
         distance, ratio = distance / unit, column.scale.unit / unit
         means[measure] = first * ratio + distance * shares[measure]
         squares[measure] = np.maximum(second * ratio**2 + distance * (first * ratio + means[measure]), 0)
+        one_row = (squares[measure] @ sizes) / (shares[measure] @ sizes + TINY)
 
-    # The variance of a product of independent terms, less what each term explains alone.
-    product, alone, together = np.ones((1, 1)), np.zeros((1, 1)), np.zeros((1, 1))
+    # The variance of a product of independent terms: what each explains alone, and what only all together do.
+    rows, product, alone, together = sizes[None], np.ones((1, 1)), np.zeros((1, 1)), np.zeros((1, 1))
     for j in cuts:
-        own = np.maximum(squares[j] - means[j] ** 2, 0)
+        squared = means[j] ** 2
+        own = np.maximum(squares[j] - squared, 0)
         together = together * squares[j] + alone * own
-        alone, product = alone * means[j] ** 2 + product * own, product * means[j] ** 2
-    # Large subclusters hide more structure than chance accounts for.
-    weight = (1 + sizes / sizes.mean()) / 2
-    variance = (sizes * together) @ weight
+        rows, product, alone = rows * shares[j], product * squared, alone * squared + product * own
+    unknown = together if density.follows_frame else together + alone
+    dependence = (unknown * (1 + rows / STRUCTURE_ROWS)) @ sizes
 
-    one_row = np.ones(len(variance))
+    within_bins, involved = np.zeros(len(centre)), np.zeros((len(centre), len(density.columns)), dtype=bool)
     for j, cut in cuts.items():
-        stake = np.ones(shares[j].shape)  # what one more row in this column's range adds
-        for other in cuts.keys() - {j}:
-            stake *= means[other]
-        if j == measure:
-            stake *= np.sqrt(squares[j] / (shares[j] + TINY))
-            one_row = (squares[j] @ sizes) / (shares[j] @ sizes + TINY)
-        doubt = density.columns[j].doubt(cut, shares[j]) * weight
-        if density.follows_frame:
-            common = np.vecdot(doubt, stake) / (doubt.sum(axis=1) + TINY)
-            # A common stake cancels, because the subclusters add up to the frame. Within a bin it does not.
-            variance += np.vecdot(doubt, (stake - common[:, None]) ** 2) * (len(cuts) > 1)
-            typical = np.vecdot(shares[j] * sizes, stake) / (shares[j] @ sizes + TINY)
-            variance += _within_bins(cut) * np.maximum(common**2, typical**2)
-        else:
-            variance += np.vecdot(doubt, stake**2)
-    return np.asarray(np.sqrt(variance + one_row / 4) * np.ravel(unit))
+        involved[:, j] = ~cut.holds_every_number if j == measure else cut.sure_rows < density.rows
+        variance = _within_bins(cut)
+        if density.follows_frame and variance.any():
+            at_ends = density.columns[j].at_ends(cut) * sizes
+            stake = at_ends / (at_ends.sum(axis=1, keepdims=True) + TINY)  # what one more row there adds
+            for other in cuts.keys() - {j}:
+                stake *= means[other]
+            within_bins += variance * stake.sum(axis=1) ** 2 * (one_row if j == measure else 1)
+    several = involved.sum(axis=1) > 1
+    if measure is not None:
+        involved[:, measure] = True
+    return Doubts(dependence, within_bins, one_row, unit.ravel(), involved, several)
 
 
 def _within_bins(cut: Cut) -> Floats:
     """(B,) the variance of the frame's own count."""
     place = cut.place
     count = np.append(cut.frame.count, 1)[place.passed]
-    chance = place.rows * (1 - place.rows / count)
-    at_ends = chance * (1 + LUMPINESS**2 * count)
+    at_ends = place.rows * (1 - place.rows / count) * (1 + count / STRUCTURE_ROWS)
+    # Both ends of a narrow span err together.
     return np.minimum(cut.per_box(at_ends.reshape(2, -1).sum(axis=0)), cut.rows * (1 + cut.rows))
-
-
-def filters_several(cuts: Cuts, measure: int | None, rows: int) -> Bools:
-    """(B,) whether more than one column keeps rows out."""
-    filters = [~cut.holds_every_number if j == measure else cut.sure_rows < rows for j, cut in cuts.items()]
-    return np.asarray(np.sum(filters, axis=0) > 1)
 
 
 def multiplier(quantiles: list[float], confidence: float) -> float:

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from duckcube.model.arrays import Floats, Ints, Keys
 from duckcube.model.column import Column
+from duckcube.model.frame import Frame
 from duckcube.model.keys import as_keys, finite_range, is_finite, key_range, offsets
 from duckcube.model.lattice import find_grid
 from duckcube.model.rows import Labelled, Ordered
@@ -52,7 +53,7 @@ class KeyBinning:
         cuts = self.cell_cuts
         if not len(cuts) or cuts.dtype == object or int(cuts[-1]) - int(cuts[0]) > LOOKUP_KEYS:
             return None
-        widths = np.diff(cuts, prepend=cuts[0] - 1, append=cuts[-1] + 1)
+        widths = np.pad(np.diff(cuts), 1, constant_values=1)
         return int(cuts[0]) - 1, np.repeat(np.arange(1, self.cells, dtype=np.int16), widths)
 
     def __getstate__(self) -> dict[str, object]:
@@ -141,6 +142,15 @@ def bin_labels(column: Column, values: Labelled, most_bytes: int) -> LabelBinnin
     return LabelBinning(
         column, labels.take(listed), np.append(cell, cell.max(initial=-1) + 1) + 1, spare, repeat_rate
     )
+
+
+def binning_of(frame: Frame, shift: int) -> Binning:
+    """Finds a frame's cells for the rows that it has counted."""
+    if not frame.column.is_label:
+        return KeyBinning(frame.column, frame.low[1:], frame.low[frame.starts[1:]], frame.grid, shift)
+    listed = [place for place, label in enumerate(frame.labels) if label is not None]
+    cell = frame.cell_of_bin[[*listed, frame.bin_of_label.get(None, -1)]]
+    return LabelBinning(frame.column, pa.array([frame.labels[p] for p in listed], pa.string()), cell, 0, 0.0)
 
 
 def affordable(labels: pa.StringArray, most_bytes: int) -> Ints:

@@ -6,16 +6,28 @@ from dataclasses import replace
 import numpy as np
 
 from duckcube.fit.knots import knot_worth, reach
+from duckcube.fit.tune import tuned_correlations
 from duckcube.fit.workers import in_parallel
 from duckcube.model.arrays import Floats
 from duckcube.model.part import Part
+from duckcube.model.rows import Rows
 
 Size = Callable[[Part], int]  # in bytes, as stored
 
-SMALL_FIRST = 0.7  # a row misplaced in a small subcluster matters more, being among fewer
-WEAK_CORRELATION = 0.5  # in the units of a knot's worth; weaker ones are stored as 0
+SMALL_FIRST = 1.0  # a row misplaced in a small subcluster matters more, being among fewer
+WEAK_CORRELATION = 0.3  # in the units of a knot's worth; weaker ones are stored as 0
 CLOSE_ENOUGH = 0.004  # of the budget
 BYTES_PER_KNOT = 1.7
+
+
+def shrink(part: Part, budget: int, size: Size, rows: Rows | None) -> Part | None:
+    """The finest form that fits, if any does. With all of its `rows`, its correlations are tuned to it."""
+    shrinker = Shrinker(part)
+    knots = shrinker.knots_within(budget, size, budget / BYTES_PER_KNOT * 0.7)
+    if knots and rows and part.subclusters.pairs and part.settings.method == "histogram":
+        shrinker.part = tuned_correlations(part, shrinker.keeping(knots), rows)
+        knots = shrinker.knots_within(budget, size, knots * 0.98)
+    return None if knots is None else shrinker.keeping(knots)
 
 
 class Shrinker:
@@ -43,25 +55,23 @@ class Shrinker:
             )
         return replace(self.part, subclusters=replace(subclusters, runs=runs, correlations=correlations))
 
-    def within(self, budget: int, size: Size) -> Part | None:
-        """The finest part that fits, or None if none does."""
-        fits, too_many, best = -1, len(self.ranked), None
-        knots, slope, last = min(int(0.8 * budget / BYTES_PER_KNOT), too_many - 1), BYTES_PER_KNOT, None
+    def knots_within(self, budget: int, size: Size, guess: float) -> int | None:
+        """About the most that fit, by secant steps. Compression is not quite monotone, so each is measured."""
+        fits, too_many, slope, last = -1, len(self.ranked), BYTES_PER_KNOT, None
         for attempt in range(64):
-            part = self.keeping(knots)
-            spare = budget - size(part)
-            fits, too_many, best = (knots, too_many, part) if spare >= 0 else (fits, knots, best)
-            if 0 <= spare <= CLOSE_ENOUGH * budget or too_many - fits <= 1 or (best and attempt > 6):
+            knots = int(np.clip(guess, fits + 1, too_many - 1)) if attempt < 6 else (fits + too_many) // 2
+            spare = budget - size(self.keeping(knots))
+            fits, too_many = (knots, too_many) if spare >= 0 else (fits, knots)
+            if 0 <= spare <= CLOSE_ENOUGH * budget or too_many - fits <= 1 or (fits >= 0 and attempt > 6):
                 break
             if last:
                 slope = float(np.clip((last[1] - spare) / (knots - last[0]), 0.5, 8))
-            guess, last = knots + int((spare - CLOSE_ENOUGH * budget / 2) / slope), (knots, spare)
-            knots = int(np.clip(guess, fits + 1, too_many - 1)) if attempt < 6 else (fits + too_many) // 2
-        return best
+            guess, last = knots + (spare - CLOSE_ENOUGH * budget / 2) / slope, (knots, spare)
+        return fits if fits >= 0 else None
 
     def _appraise(self, column: int) -> tuple[Floats, Floats]:
         frame, runs = self.part.frames[column], self.part.subclusters.runs[column]
-        before = runs.spread(frame.rows_before_edge)[0]
+        before = runs.spread(frame.rows_before_edge)
         if self.part.settings.method == "gaussian" and not frame.column.is_label:
             return np.full(len(runs.end), np.inf), np.ones(len(before))  # they say how many rows have a value
         weight = self.column_weights[column]

@@ -14,6 +14,7 @@ from duckcube.model.settings import Settings
 
 AGGREGATES = ("count", "sum", "avg")
 CONFIDENCES = (0.5, 0.8, 0.9, 0.95, 0.99)
+STALE_ERROR = 1.5
 # A correlation is stored as a whole number of these. Fifteen levels pack into four bits.
 CORRELATION_UNITS = {"histogram": 1 / 8, "gaussian": 1 / 1000}
 CORRELATION_LIMITS = {"histogram": 7, "gaussian": 1000}
@@ -68,7 +69,9 @@ class Report:
     # By aggregate: errors over their predicted spread at CONFIDENCES, for conditions on one column,
     # then on several.
     calibration: dict[str, list[list[float]]] = field(default_factory=dict)
-    errors: dict[str, list[float]] = field(default_factory=dict)  # by aggregate: median and p95, relative
+    roughness: list[float] = field(default_factory=list)  # weights in that spread: each column's, then bins'
+    errors: dict[str, float] = field(default_factory=dict)  # by aggregate: the median, relative
+    calibrated_rows: int = 0  # the part's rows at the time
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,11 @@ class Part:
     @property
     def rows(self) -> int:
         return self.clustered_rows + len(self.outliers)
+
+    @property
+    def staleness(self) -> float:
+        """How much larger errors are taken to be, for the rows that were folded in since calibration."""
+        return 1 + STALE_ERROR * max(1 - self.report.calibrated_rows / max(self.rows, 1), 0)
 
     @classmethod
     def exact(cls, settings: Settings, columns: tuple[Column, ...], rows: Rows) -> "Part":

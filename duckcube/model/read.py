@@ -6,7 +6,7 @@ The table may come from a stranger: its text is parsed as JSON or as numbers, an
 import json
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -164,9 +164,7 @@ def _part(name: str, table: pa.Table, columns: tuple[Column, ...]) -> Part:
         for column, info in zip(columns, infos, strict=True)
     )
     pairs = tuple((int(i), int(j)) for i, j in info.get("pairs", ()))
-    report = Report(
-        info["stopped"], info.get("tiles_passed"), info.get("calibration", {}), info.get("errors", {})
-    )
+    report = Report(**{field.name: info[field.name] for field in fields(Report) if field.name in info})
     part = Part(
         settings,
         frames,
@@ -189,8 +187,8 @@ def _counts(table: pa.Table) -> Ints:
 
 def _outliers(table: pa.Table, columns: tuple[Column, ...]) -> Rows:
     whole = table["row"].combine_chunks()
-    fields = dict(zip((field.name for field in whole.type), whole.flatten(), strict=True))
-    arrays = [fields[column.name] for column in columns]
+    by_name = dict(zip((field.name for field in whole.type), whole.flatten(), strict=True))
+    arrays = [by_name[column.name] for column in columns]
     for place, j in enumerate(wide_columns(columns) if len(table) else ()):
         exact = pc.list_element(table["texts"].combine_chunks(), place)
         small = pc.if_else(exact.is_null(), arrays[j], pa.scalar(None, arrays[j].type))

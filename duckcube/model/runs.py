@@ -69,11 +69,11 @@ class Runs:
         most = np.where(self.per_cell(frame_before[self.start]) == frame_before[1:], before, after)
         return _from_zero(fewest), _from_zero(most)
 
-    def spread(self, frame_before: Ints) -> tuple[Floats, Floats]:
-        """(K, C + 1) the rows to expect before each edge, and the variance that chance would give that.
+    def spread(self, frame_before: Ints) -> Floats:
+        """(K, C + 1) the rows to expect before each edge.
 
         Inside a run rows follow the frame. What then keeps the subclusters from adding up to the
-        frame at an edge is shared among them, in proportion to that variance.
+        frame at an edge is shared among them, in proportion to the variance that chance gives each.
         """
         origin = frame_before[self.start]
         extent = np.maximum(frame_before[self.end] - origin, 1)
@@ -83,7 +83,7 @@ class Runs:
         total_doubt = doubt.sum(axis=0)
         missing = frame_before[1:] - expected.sum(axis=0)
         expected += doubt * (missing / np.where(total_doubt > 0, total_doubt, np.inf))
-        return _from_zero(expected), _from_zero(doubt)
+        return _from_zero(expected)
 
 
 def _from_zero(after_cells: np.ndarray) -> np.ndarray:

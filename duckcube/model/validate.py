@@ -27,15 +27,20 @@ def validate(part: Part, rows: int) -> None:
     _require(all(0 <= i < j < width for i, j in subclusters.pairs))
     _require(all(0 <= j < width for failed in clusters.non_gaussian for j in failed))
     _require(isinstance(report.stopped, str) and isinstance(report.tiles_passed, float | None))
-    for figures, shape in ((report.calibration, (2, len(CONFIDENCES))), (report.errors, (2,))):
+    for figures, shape in ((report.calibration, (2, len(CONFIDENCES))), (report.errors, ())):
         _require(figures.keys() <= set(AGGREGATES))
-        _require(
-            all(np.shape(v) == shape and (np.array(v, dtype=float) >= 0).all() for v in figures.values())
-        )
+        _require(all(_are_positive(values, shape, or_zero=True) for values in figures.values()))
+    _require(report.roughness == [] or _are_positive(report.roughness, (width + 1,), or_zero=False))
+    _require(isinstance(report.calibrated_rows, int) and 0 <= report.calibrated_rows < LARGEST_EXACT_DOUBLE)
     for frame, runs, valued in zip(part.frames, subclusters.runs, clusters.valued.T, strict=True):
         _validate_frame(frame, part.clustered_rows)
         _require(frame.column.is_label or valued.sum() == frame.count[frame.finite].sum())
         _validate_runs(runs, len(subclusters))
+
+
+def _are_positive(values: object, shape: tuple[int, ...], or_zero: bool) -> bool:
+    array = np.array(values)
+    return array.shape == shape and array.dtype.kind in "if" and bool((array >= 0 if or_zero else array > 0).all())
 
 
 def _validate_frame(frame: Frame, rows: int) -> None:

@@ -111,7 +111,7 @@ def _transfer(frame: Frame, runs: Runs, joined: Frame) -> tuple[Floats, Bools, B
     moves = np.zeros((frame.cells, joined.cells))
     np.add.at(moves, (source, target), np.append(frame.nulls, frame.count))
     moves /= np.maximum(moves.sum(axis=1, keepdims=True), 1)
-    estimate = np.clip(runs.spread(frame.rows_before_edge)[0], *runs.limits(frame.rows_before_edge))
+    estimate = np.clip(runs.spread(frame.rows_before_edge), *runs.limits(frame.rows_before_edge))
     counts = np.diff(np.maximum.accumulate(estimate, axis=1), axis=1) @ moves
     before = np.hstack([np.zeros((len(counts), 1)), counts.cumsum(axis=1)])
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from duckcube.fit.allowance import Allowance
-from duckcube.fit.binning import MOST_LABEL_CELLS, SHARED_LABEL_CELLS, Binning, label_bytes
+from duckcube.fit.binning import MOST_LABEL_CELLS, SHARED_LABEL_CELLS, Binning, binning_of, label_bytes
 from duckcube.fit.correlate import linear_correlations, rank_correlations
 from duckcube.fit.count import cells_of
 from duckcube.fit.gaussian import ordered_values
@@ -14,10 +14,10 @@ from duckcube.fit.outliers import Deviation, OutlierRule, oddest
 from duckcube.fit.statistics import Statistics, pooled
 from duckcube.model.arrays import Ints
 from duckcube.model.frame import Frame
-from duckcube.model.part import Clusters, Part, Report
+from duckcube.model.part import Clusters, Part
 from duckcube.model.rows import Rows
 from duckcube.update.draft import Draft
-from duckcube.update.reframe import binning_of, frame_beside, join_keys, join_labels
+from duckcube.update.reframe import frame_beside, join_keys, join_labels
 from duckcube.update.retire import retire
 from duckcube.update.route import route_gaussians, route_histograms
 
@@ -35,9 +35,8 @@ def join(parts: Sequence[Part], allowance: Allowance) -> Part:
         offset += len(part.clusters.n)
     clusters = pooled(first.columns, [part.clusters for part in parts], np.arange(offset))
     whole = Rows.concat([part.outliers for part in parts])
-    report = _most_cautious([part.report for part in parts])
     return _finished(
-        replace(first, outliers=whole, report=report), frames, Draft.end_to_end(drafts), clusters, allowance
+        replace(first, outliers=whole), frames, Draft.end_to_end(drafts), clusters, allowance
     )
 
 
@@ -156,18 +155,3 @@ def _finished(
         )
     subclusters = draft.take(np.argsort(draft.cluster, kind="stable")).subclusters()
     return replace(part, frames=frames, clusters=clusters, subclusters=subclusters)
-
-
-def _most_cautious(reports: Sequence[Report]) -> Report:
-    def greatest(figures: list[dict[str, list]]) -> dict[str, list]:  # type: ignore[type-arg]
-        return {
-            name: np.max([f[name] for f in figures if name in f], axis=0).tolist()
-            for f in figures
-            for name in f
-        }
-
-    return replace(
-        reports[0],
-        calibration=greatest([r.calibration for r in reports]),
-        errors=greatest([r.errors for r in reports]),
-    )

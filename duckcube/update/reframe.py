@@ -9,9 +9,6 @@ import numpy as np
 import pyarrow as pa
 
 from duckcube.fit.binning import (
-    Binning,
-    KeyBinning,
-    LabelBinning,
     affordable,
     bin_keys,
     distances,
@@ -60,15 +57,6 @@ def bins_in(joined: Frame, frame: Frame) -> Ints:
         positions = joined.bin_of_label
         return np.array([positions.get(label, positions.get(None)) for label in frame.labels], dtype=np.intp)
     return joined.low.searchsorted(frame.low, "right") - 1
-
-
-def binning_of(frame: Frame, shift: int) -> Binning:
-    """Finds the cells of rows that the frame has counted."""
-    if not frame.column.is_label:
-        return KeyBinning(frame.column, frame.low[1:], frame.low[frame.starts[1:]], frame.grid, shift)
-    listed = [place for place, label in enumerate(frame.labels) if label is not None]
-    cell = frame.cell_of_bin[[*listed, frame.bin_of_label.get(None, -1)]]
-    return LabelBinning(frame.column, pa.array([frame.labels[p] for p in listed], pa.string()), cell, 0, 0.0)
 
 
 def join_labels(frames: Sequence[Frame], knots: Floats, most_bytes: int, cells: int) -> Frame:
