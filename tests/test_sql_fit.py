@@ -154,7 +154,8 @@ def test_only_the_listed_columns_matter(con):
 
 def test_a_column_with_a_reserved_name_is_refused(con):
     create(con, "t", 10, {"x": "i", "__duckcube_lot": "i"})
-    assert "Rename it" in refusal(con, "FROM cube_fit('t')")
+    with pytest.raises(Exception, match="has a name that duckcube uses"):
+        fit(con, "m", "t")
 
 
 @pytest.mark.parametrize("model", ["cube", "gaussian", "tilted", "whole"])

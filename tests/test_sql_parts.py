@@ -50,7 +50,13 @@ def test_clustered_parts_answer_with_the_sum_of_their_answers(shop):
         )
     sizes = [(name, one(shop, f"SELECT count(*) FROM {name}"), name == "latest") for name in names]
     assert rows(shop, "SELECT part, rows, exact FROM cube_info('parts')") == sizes
-    assert rows(shop, "SELECT DISTINCT source_changed FROM cube_check('parts', 'sales')") == [(False,)]
+
+
+def test_check_covers_all_parts(con):
+    create(con, "t", 50, {"x": "i"})
+    con.execute("CREATE TABLE m AS FROM cube_fit('t', part := 'a') UNION ALL FROM cube_fit('t', part := 'b')")
+    checked = "WITH s AS (FROM t UNION ALL FROM t) SELECT DISTINCT verdict FROM cube_check('m', 's')"
+    assert one(con, checked) == "exact"
 
 
 def test_a_part_twice_is_refused_until_one_is_renamed(shop):

@@ -1,8 +1,9 @@
 -- The functions that users call. Python can register only scalar UDFs, and those must never query,
 -- so defaults, named arguments, table results and all reading of tables happen here.
 
--- A UDF's argument. For DuckDB 1.4, old_arrow.sql adds a check.
+-- A UDF's argument, and a model's name. For older DuckDBs, the before_*.sql files replace these.
 CREATE OR REPLACE TEMP MACRO __duckcube_passable(argument) AS argument;
+CREATE OR REPLACE TEMP MACRO __duckcube_named(model) AS model;
 
 -- A UDF's value, or its refusal as a plain SQL error.
 CREATE OR REPLACE TEMP MACRO __duckcube_value(outcome) AS
@@ -26,18 +27,18 @@ CREATE OR REPLACE TEMP MACRO __duckcube_model(model) AS (
         -- The NULLs stand in for the columns of a table that is no model.
         FROM (
             SELECT *, NULL AS part, NULL AS checksum, NULL AS n, NULL AS sum, NULL AS sumsq
-            FROM query_table(model)
+            FROM query_table(__duckcube_named(model))
         )
     )
     SELECT __duckcube_open(__duckcube_passable(__duckcube_key), __duckcube_count, (
-        SELECT list(__duckcube_row) FROM query_table(model) __duckcube_row,
+        SELECT list(__duckcube_row) FROM query_table(__duckcube_named(model)) __duckcube_row,
             (SELECT 1 FROM __duckcube_key k WHERE __duckcube_needs_rows(k.__duckcube_key))
     )) FROM __duckcube_key
 );
 
 -- No rows, in the types of the model's `row`.
 CREATE OR REPLACE TEMP MACRO __duckcube_stored(model) AS TABLE
-SELECT "row" FROM (SELECT *, {"not a model": NULL} AS "row" FROM query_table(model)) LIMIT 0;
+SELECT "row" FROM (SELECT *, {"not a model": NULL} AS "row" FROM query_table(__duckcube_named(model))) LIMIT 0;
 
 CREATE OR REPLACE TEMP MACRO __duckcube_given(model) AS TABLE
 SELECT __duckcube_model(model) AS handle, (
@@ -140,7 +141,7 @@ SELECT unnest(found) FROM (
     SELECT unnest(CASE WHEN __duckcube_value(__duckcube_is_sound(__duckcube_model(model))) THEN whole END) AS found
     FROM (
         SELECT list("row") AS whole
-        FROM (SELECT *, NULL AS kind, {"not a model": NULL} AS "row" FROM query_table(model))
+        FROM (SELECT *, NULL AS kind, {"not a model": NULL} AS "row" FROM query_table(__duckcube_named(model)))
         WHERE kind::VARCHAR = 'outlier'
     )
 );

@@ -11,6 +11,7 @@ from duckcube.sql import asking, cache, crosstab, looking, scanning
 from duckcube.sql.udf import Udf, sql_type
 
 _UDFS = [udf for module in (cache, asking, crosstab, looking, scanning) for udf in module.UDFS]
+_WORKAROUNDS = {"before_1_5.sql": (1, 5), "before_2_0.sql": (2, 0)}
 _lock = threading.Lock()
 
 
@@ -60,6 +61,6 @@ def _create(con: duckdb.DuckDBPyConnection, udf: Udf) -> None:
 
 def add_macros(con: duckdb.DuckDBPyConnection) -> None:
     """The temporary macros, which each cursor needs for itself."""
-    scripts = ["macros.sql", "old_arrow.sql"] if duckdb.__version__.startswith("1.4.") else ["macros.sql"]
-    for script in scripts:
+    version = tuple(map(int, duckdb.__version__.split(".")[:2]))
+    for script in ["macros.sql", *(name for name, mended in _WORKAROUNDS.items() if version < mended)]:
         con.execute(files(__package__).joinpath(script).read_text(encoding="utf-8"))
