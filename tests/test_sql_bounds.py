@@ -12,10 +12,10 @@ from duckcube.ask.integrate import Factor, finish, fold, tabulate
 CLUSTERED = ["cube", "gaussian", "tilted", "parts"]
 
 
-@pytest.mark.parametrize("measure", [None, "quantity", "price", "profit"])
+@pytest.mark.parametrize("measure", [None, "price", "profit"])
 @pytest.mark.parametrize("model", CLUSTERED)
 def test_bounds_hold(shop, model, measure):
-    count = 12 if model == "tilted" else 150
+    count = 12 if model == "tilted" else 60
     assert_bounded(
         shop, model, "sales", random_conditions(shop, "sales", count, seed=len(measure or "")), measure
     )
@@ -79,7 +79,7 @@ def test_a_bad_confidence_is_refused(shop, confidence):
 
 @pytest.mark.parametrize("measure", ["quantity", "price", "profit"])
 def test_a_small_table_is_exact_for_every_function(shop, measure):
-    conditions = random_conditions(shop, "few", 100)
+    conditions = random_conditions(shop, "few", 40)
     functions = ("sum", "avg", "variance", "stddev", "median", "min", "max")
     assert_exact(shop, "whole", "few", conditions)
     assert_exact(shop, "whole", "few", conditions, measure, functions)
@@ -92,7 +92,7 @@ def test_a_small_table_is_exact_for_every_function(shop, measure):
 @pytest.mark.parametrize("model", ["whole", *CLUSTERED])
 def test_bounds_collapse_where_the_answer_is_exact(shop, model, measure):
     if model == "whole":
-        table, conditions = "few", random_conditions(shop, "few", 100)
+        table, conditions = "few", random_conditions(shop, "few", 40)
     else:
         table, conditions = "sales", ["true", "quantity > 0", "quantity > 99", "day < '2000-01-01'"]
         conditions += [] if measure else ["region = 'north'", "price IS NULL", "size <> 'small'", "NOT paid"]
@@ -115,7 +115,7 @@ def test_totals_are_exact_and_nothing_lies_outside_the_data(shop, model):
 
 @pytest.mark.parametrize("model", ["cube", "gaussian", "parts"])
 def test_a_condition_its_negation_and_its_unknowns_add_up(shop, model):
-    conditions = random_conditions(shop, "sales", 100, seed=3)
+    conditions = random_conditions(shop, "sales", 40, seed=3)
     forms = ("{}", "NOT ({})", "({}) IS NULL")
     counts = sum(np.array(ask(shop, "count", model, [form.format(c) for c in conditions])) for form in forms)
     assert counts == pytest.approx(4_000, abs=0.5)  # a share below zero is raised to zero

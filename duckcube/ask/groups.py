@@ -118,7 +118,7 @@ def by_width(model: Model, position: int, width: Decimal | float) -> Groups:
     multiples = [number * step for number in bucket_numbers(column, first, last)]
     if column.is_float:
         dtype = np.float32 if column.sql_type == "FLOAT" else np.float64
-        largest = float(np.finfo(dtype).max)
+        largest = Fraction(float(np.finfo(dtype).max))
         edges = [float(max(multiple, -largest)) for multiple in multiples if multiple <= largest]
         starts = np.unique(float_keys(np.array(edges).astype(dtype)))
     else:
