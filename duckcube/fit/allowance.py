@@ -17,11 +17,11 @@ from duckcube.model.settings import MOST_CLUSTERS, Settings
 
 RESERVE, RESERVE_PER_COLUMN = 2_200, 330  # bytes that one cluster and a few bins add to an empty model
 LABEL_SHARE = 0.3  # of the room, at most
-OUTLIER_SHARE, ASKED_OUTLIER_SHARE = 0.04, 0.4
+OUTLIER_SHARE, ASKED_OUTLIER_SHARE = 0.06, 0.4
 MOST_OUTLIER_ROWS = 0.01  # of the source's, unless more are asked for
 BIN_BYTES, OFF_GRID_BIN_BYTES = 5, 16
 STATISTICS_BYTES = 17  # for a cluster's SUM and SUMSQ of one column
-HISTOGRAM_BYTES = 14  # for a subcluster's runs in one column
+HISTOGRAM_BYTES = 12.5  # for a subcluster's runs in one column
 MOST_BINS, MOST_CELLS = 4_000, 255
 MOST_COUNTS = 12_000_000  # subclusters times cells; each takes some 100 bytes while fitting
 MOST_SUBCLUSTERS, MOST_GAUSSIANS = 3 * MOST_CLUSTERS // 2, 2_000
@@ -41,12 +41,12 @@ class Allowance:
         if self.settings.method == "gaussian":
             return 1
         weight = np.sqrt(self.settings.weight_of(self.columns)[position])
-        bins = 160 * (self.room / len(self.columns) / 7_500) ** 0.82 * weight
+        bins = 220 * (self.room / len(self.columns) / 7_500) ** 0.82 * weight
         return int(np.clip(bins * (1 if on_grid else 0.8), 4, MOST_BINS))
 
     @property
     def cells(self) -> int:
-        return int(np.clip(128 * np.sqrt(self.room / len(self.columns) / 32_000), 128, MOST_CELLS))
+        return int(np.clip(200 * np.sqrt(self.room / len(self.columns) / 32_000), 200, MOST_CELLS))
 
     def label_bytes(self, needs: dict[int, int]) -> dict[int, int]:
         """For each label column an equal share, except that what one does not need goes to the others."""

@@ -10,8 +10,8 @@ from duckcube.model.frame import Frame
 
 CODES = 48  # of an ordered column; a label column has one per cell
 SMOOTHING = 0.15  # the share of a code's rows that EM lends to each neighbour
-TYPICAL_RANGE = 0.25  # of a column's rows
-MOST_FEATURES, FEATURES_PER_COLUMN = 240, 6
+TYPICAL_RANGE = 0.15  # of a column's rows
+MOST_FEATURES, FEATURES_PER_COLUMN = 240, 8
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from duckcube.model.rows import Rows
 FORMAT = 1
 LARGEST_EXACT_DOUBLE = 2**53
 
-# Every column but the last, `row`, which is a STRUCT of the source's columns.
+# Every column but the last, `row`, which is a STRUCT of the source's columns. The long lists hold
+# digits below 16, which Parquet packs two to a byte and zstd then codes at nearly their entropy.
 FIELDS = pa.schema(
     {
         "part": pa.string(),
@@ -21,9 +22,8 @@ FIELDS = pa.schema(
         "sum": pa.list_(pa.float64()),
         "sumsq": pa.list_(pa.float64()),
         "info": pa.string(),
-        "widths": pa.list_(pa.int64()),
-        # Split into digits, counts take a fifth less room in Parquet: each digit gets a tiny dictionary.
-        "counts_256": pa.list_(pa.int64()),
+        "widths": pa.list_(pa.uint8()),
+        "counts_256": pa.list_(pa.uint8()),
         "counts_16": pa.list_(pa.uint8()),
         "counts_1": pa.list_(pa.uint8()),
         "correlations": pa.list_(pa.int16()),
@@ -34,6 +34,8 @@ FIELDS = pa.schema(
         "checksum": pa.string(),
     }
 )
+PACKED = ("widths", "counts_256")  # each number as one or more octal digits
+MOST_DIGITS = 16
 _UNHASHED = ("part", "checksum")  # so a part may be renamed
 
 
@@ -43,6 +45,34 @@ def to_digits(counts: Ints) -> dict[str, Ints]:
 
 def from_digits(high: Ints, middle: Ints, low: Ints) -> Ints:
     return high.astype(np.int64) * 256 + middle.astype(np.int64) * 16 + low
+
+
+def pack(numbers: pa.ListArray) -> pa.ListArray:
+    """Each number's octal digits, the lowest first, with 8 added to all but the last."""
+    values = numbers.flatten().to_numpy()
+    lengths = 1 + np.searchsorted(8 ** np.arange(1, MOST_DIGITS), values, side="right")
+    ends = np.cumsum(lengths)
+    place = np.arange(lengths.sum()) - np.repeat(ends - lengths, lengths)
+    digits = (np.repeat(values, lengths) >> 3 * place & 7 | 8).astype(np.uint8)
+    digits[ends - 1] -= 8
+    return _relisted(numbers, np.append(0, ends), digits)
+
+
+def unpack(digits: pa.ListArray) -> pa.ListArray:
+    values = digits.flatten().to_numpy().astype(np.int64)
+    is_last = values < 8
+    starts = np.flatnonzero(np.roll(is_last, 1))
+    place = np.arange(len(values)) - np.repeat(starts, np.diff(starts, append=len(values)))
+    if len(values) and not (is_last[-1] and values.max() < 16 and place.max() < MOST_DIGITS):
+        raise ValueError("these are not the digits of numbers")
+    numbers = np.add.reduceat((values & 7) << 3 * place, starts)
+    return _relisted(digits, np.append(0, np.cumsum(is_last)), numbers)
+
+
+def _relisted(lists: pa.ListArray, new_before: Ints, values: Ints) -> pa.ListArray:
+    """The same rows over new values, given how many of those come before each old one."""
+    old_before = np.append(0, np.cumsum(lists.value_lengths().fill_null(0).to_numpy()))
+    return pa.ListArray.from_arrays(new_before[old_before].astype(np.int32), values, mask=lists.is_null())
 
 
 def wide_columns(columns: tuple[Column, ...]) -> list[int]:

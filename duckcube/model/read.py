@@ -22,7 +22,16 @@ from duckcube.model.errors import CubeError
 from duckcube.model.frame import MIDDLE_LEVELS, Frame
 from duckcube.model.keys import as_keys, from_text
 from duckcube.model.lattice import from_points
-from duckcube.model.layout import FIELDS, FORMAT, from_digits, hash_rows, to_digits, wide_columns
+from duckcube.model.layout import (
+    FIELDS,
+    FORMAT,
+    PACKED,
+    from_digits,
+    hash_rows,
+    to_digits,
+    unpack,
+    wide_columns,
+)
 from duckcube.model.part import CORRELATION_UNITS, Clusters, Part, Report, Subclusters
 from duckcube.model.rows import Rows
 from duckcube.model.runs import Runs
@@ -79,7 +88,7 @@ def _guarded(name: str, read: Callable[[], T]) -> T:
     try:
         with np.errstate(divide="raise", over="raise", invalid="raise"):
             return read()
-    except _Refusal:
+    except (_Refusal, MemoryError):
         raise
     except (
         ValueError,
@@ -153,6 +162,8 @@ def _part(name: str, table: pa.Table, columns: tuple[Column, ...]) -> Part:
         raise _damaged(name, "its checksum does not match, so rows are missing, doubled or edited")
     # Sums of doubles depend on their order, and answers must not.
     table = table.take(np.argsort(hashes, kind="stable"))
+    for field in PACKED:
+        table = table.set_column(FIELDS.get_field_index(field), field, unpack(table[field].combine_chunks()))
     outliers = outliers.take(np.argsort(hashes[is_outlier], kind="stable"))
 
     settings = replace(Settings.read(info.get("settings", {})), part=name)

@@ -12,7 +12,16 @@ from duckcube.model.checksum import checksum
 from duckcube.model.frame import MIDDLE_LEVELS, Frame
 from duckcube.model.keys import as_keys, to_text
 from duckcube.model.lattice import to_points
-from duckcube.model.layout import FIELDS, FORMAT, LARGEST_EXACT_DOUBLE, hash_rows, to_digits, wide_columns
+from duckcube.model.layout import (
+    FIELDS,
+    FORMAT,
+    LARGEST_EXACT_DOUBLE,
+    PACKED,
+    hash_rows,
+    pack,
+    to_digits,
+    wide_columns,
+)
 from duckcube.model.part import CORRELATION_LIMITS, CORRELATION_UNITS, Part
 
 
@@ -38,6 +47,7 @@ def write_part(part: Part) -> pa.Table:
 
 def _block(kind: str, rows: int, **values: Any) -> pa.Table:
     values["kind"] = pa.repeat(kind, rows)
+    values |= {name: pack(pa.array(values[name], pa.list_(pa.int64()))) for name in PACKED if name in values}
     arrays = [
         pa.array(values[f.name], f.type) if f.name in values else pa.nulls(rows, f.type) for f in FIELDS
     ]

@@ -1,6 +1,29 @@
 -- The model's parts, columns and measure, and what is wrong with them. Compare model/read.py.
 
-stored AS MATERIALIZED (SELECT *, row_number() OVER () AS row_id FROM duckcube_sql_table),
+packed AS MATERIALIZED (SELECT *, row_number() OVER () AS row_id FROM duckcube_sql_table),
+
+-- A number's octal digits come lowest first, with 8 added to all but the last.
+unpacked AS (
+    SELECT row_id,
+        list(number ORDER BY ordinal ASC) FILTER (is_width) AS widths,
+        list(number ORDER BY ordinal ASC) FILTER (NOT is_width) AS counts_256
+    FROM (
+        SELECT row_id, is_width, ordinal, sum((digit & 7) << (3 * least(place - 1 - ordinal, 16)))::BIGINT AS number
+        FROM (
+            SELECT *, coalesce(max(place) FILTER (digit < 8) OVER earlier, 0) AS ordinal
+            FROM (
+                SELECT row_id, is_width, unnest(digits) AS digit, generate_subscripts(digits, 1) AS place
+                FROM (SELECT row_id, unnest([true, false]) AS is_width, unnest([widths, counts_256]) AS digits FROM packed)
+            )
+            WINDOW earlier AS (PARTITION BY row_id, is_width ORDER BY place ASC ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
+        ) GROUP BY row_id, is_width, ordinal
+    ) GROUP BY row_id
+),
+
+stored AS MATERIALIZED (
+    SELECT packed.* EXCLUDE (widths, counts_256), coalesce(unpacked.widths, []) AS widths, unpacked.counts_256
+    FROM packed LEFT JOIN unpacked USING (row_id)
+),
 
 declared AS (
     SELECT part, id AS col, info ->> 'type' AS type, coalesce(info ->> 'name', '') AS name,
