@@ -75,6 +75,6 @@ def test_the_checksum_follows_the_specification(arguments):
     total = 0
     for row in con.execute(f"SELECT {', '.join(HASHED)}, {keys} FROM cube").fetchall():
         whole = list(row[len(HASHED) :]) if row[0] == "outlier" else None
-        total += hashed([*row[: len(HASHED)], whole])
+        total += mix(hashed([*row[: len(HASHED)], whole]))
     stored = con.execute("SELECT checksum FROM cube WHERE kind = 'part'").fetchall()
     assert stored == [(f"{total % WORD:016x}",)]

@@ -94,7 +94,6 @@ def test_rows_that_go_missing_after_an_answer_are_noticed(shop):
     assert "missing" in refusal(shop, "SELECT approx_count('shrinking')")
 
 
-@pytest.mark.xfail(strict=True, reason="The checksum adds up row hashes that are themselves sums of fields")
 def test_values_swapped_between_rows_are_refused(shop, empty_cache):
     shop.execute("""
         CREATE TABLE m AS FROM gaussian;

@@ -22,7 +22,7 @@ def hash_array(array: pa.Array) -> Hashes:
         lengths = array.value_lengths().fill_null(0).to_numpy()
         ends = np.cumsum(lengths)
         places = np.arange(1, lengths.sum() + 1) - np.repeat(ends - lengths, lengths)
-        terms = _mix(hash_array(array.flatten()) + places.astype(np.uint64) * _GOLDEN)
+        terms = mix(hash_array(array.flatten()) + places.astype(np.uint64) * _GOLDEN)
         running = np.concatenate([np.zeros(1, dtype=np.uint64), np.cumsum(terms)])
         return np.asarray(running[ends] - running[ends - lengths])
     if pa.types.is_string(array.type):
@@ -38,13 +38,13 @@ def hash_values(values: Ordered | Labelled) -> Hashes:
         return np.frombuffer(digests + bytes(8), dtype="<u8")[values.codes]
     keys = values.keys
     words = (keys % 2**64).astype(np.uint64) if keys.dtype == object else keys.view(np.uint64)
-    return np.where(values.null, np.uint64(0), _mix(words + _GOLDEN))
+    return np.where(values.null, np.uint64(0), mix(words + _GOLDEN))
 
 
 def hash_fields(fields: Sequence[Hashes]) -> Hashes:
     """One hash per row, as for a list of its fields."""
     places = np.arange(1, len(fields) + 1, dtype=np.uint64) * _GOLDEN
-    return np.asarray(_mix(np.array(fields) + places[:, None]).sum(axis=0, dtype=np.uint64))
+    return np.asarray(mix(np.array(fields) + places[:, None]).sum(axis=0, dtype=np.uint64))
 
 
 def checksum(rows: Hashes) -> str:
@@ -55,7 +55,7 @@ def _digest(text: str) -> bytes:
     return hashlib.md5(text.encode(), usedforsecurity=False).digest()[:8]
 
 
-def _mix(words: Hashes) -> Hashes:
+def mix(words: Hashes) -> Hashes:
     """SplitMix64's finaliser."""
     words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

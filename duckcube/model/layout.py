@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from duckcube.model.arrays import Ints
-from duckcube.model.checksum import Hashes, hash_array, hash_fields, hash_values
+from duckcube.model.checksum import Hashes, hash_array, hash_fields, hash_values, mix
 from duckcube.model.column import Column
 from duckcube.model.rows import Rows
 
@@ -85,4 +85,4 @@ def hash_rows(table: pa.Table, is_outlier: np.ndarray, outliers: Rows) -> Hashes
     fields = [hash_array(table[name].combine_chunks()) for name in FIELDS.names if name not in _UNHASHED]
     whole = np.zeros(len(table), dtype=np.uint64)
     whole[is_outlier] = hash_fields([hash_values(values) for values in outliers.columns])
-    return hash_fields([*fields, whole])
+    return mix(hash_fields([*fields, whole]))  # or else two rows could swap a field unseen
