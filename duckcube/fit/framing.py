@@ -8,10 +8,10 @@ import numpy as np
 
 from duckcube.fit.binning import Binning, KeyBinning, LabelBinning, label_bytes
 from duckcube.fit.statistics import summable
-from duckcube.fit.sums import ExactSums, rounded
+from duckcube.fit.sums import ExactSums, quotient
 from duckcube.model.arrays import Ints
 from duckcube.model.frame import Frame
-from duckcube.model.keys import as_keys, is_finite, key_range, offsets
+from duckcube.model.keys import as_keys, is_finite, key_range, offsets, to_numbers
 from duckcube.model.rows import Labelled, Ordered
 
 
@@ -53,30 +53,20 @@ class KeyCounts:
         cells, starts = np.unique(
             np.searchsorted(binning.cell_cuts, low, side="right") + 1, return_index=True
         )
-        sums = self.sums.fractions()
-        means = np.array([rounded(sums[b] / int(self.count[b])) for b in filled])
+        means = self.sums.divided(np.maximum(self.count, 1))[filled]
         wide, middle = low != high, np.full(len(filled), 0.5)
         with np.errstate(all="ignore"):
-            middle[wide] = (means[wide] - summable(column, binning.shift, low[wide])) / offsets(
-                column, high[wide], low[wide]
-            )
-        shift = Fraction(
-            offsets(column, as_keys([binning.shift]), 0)[0] if column.is_float else binning.shift
-        )
-        total = (sum(sums) + shift * int(self.count[self.finite].sum())) / column.keys_per_unit
+            above_low = means[wide] - summable(column, binning.shift, low[wide])
+            middle[wide] = above_low / offsets(column, high[wide], low[wide])
         middle = np.clip(np.nan_to_num(middle, nan=0.5), 1e-6, 1 - 1e-6)
-        frame = Frame(
-            column,
-            low,
-            high,
-            count,
-            middle,
-            starts,
-            self.nulls,
-            rounded(total) * column.is_numeric,
-            binning.grid,
-        )
+        frame = Frame(column, low, high, count, middle, starts, self.nulls, self._total(), binning.grid)
         return frame, np.append(0, cells)
+
+    def _total(self) -> float:
+        column, shift = self.binning.column, self.binning.shift
+        each = Fraction(to_numbers(column, as_keys([shift]))[0] if column.is_float else shift)
+        total = (self.sums.total() + each * int(self.count[self.finite].sum())) / column.keys_per_unit
+        return quotient(total.numerator, total.denominator) if column.is_numeric else 0.0
 
 
 class LabelCounts:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from duckcube.fit.sums import MOST_ROWS, ExactSums, rounded
+from duckcube.fit.sums import MOST_ROWS, ExactSums
 from duckcube.model.arrays import Floats, Ints, Keys
 from duckcube.model.column import Column
 from duckcube.model.keys import as_keys, is_finite, offsets
@@ -34,9 +34,7 @@ class Statistics:
     def clusters(self, kept: Ints | slice) -> Clusters:
         def in_own_units(sums: list[ExactSums], power: int) -> Floats:
             each = zip(sums, self.columns, strict=True)
-            return np.array(
-                [[rounded(x / c.keys_per_unit**power) for x in s.fractions()] for s, c in each]
-            ).T[kept]
+            return np.array([own.divided(column.keys_per_unit**power) for own, column in each]).T[kept]
 
         total, squares, n = in_own_units(self.sums, 1), in_own_units(self.squares, 2), self.n[kept]
         return Clusters(n, self.valued[kept], total, squares, self.shifts, ((),) * len(n))

@@ -1,7 +1,6 @@
 """Sums of doubles without rounding, so that the order of batches, threads and machines cannot matter."""
 
 import math
-import sys
 from fractions import Fraction
 
 import numpy as np
@@ -34,10 +33,20 @@ class ExactSums:
         for power, multiples in other.digits.items():
             self._multiples(power)[:] += multiples
 
-    def fractions(self) -> list[Fraction]:
+    def divided(self, divisors: Ints | int) -> Floats:
+        """(G,) each sum over its divisor, rounded once."""
+        wholes, unit = self._wholes()
+        each = zip(wholes.tolist(), np.broadcast_to(np.array(divisors, dtype=object), self.groups).tolist(), strict=True)
+        return np.array([quotient(whole * unit.numerator, divisor * unit.denominator) for whole, divisor in each])
+
+    def total(self) -> Fraction:
+        wholes, unit = self._wholes()
+        return int(wholes.sum()) * unit
+
+    def _wholes(self) -> tuple[np.ndarray, Fraction]:
         least = min(self.digits, default=0)
-        whole = sum((m << (power - least) for power, m in self.digits.items()), np.zeros(self.groups, object))
-        return [Fraction(number) * Fraction(2) ** least for number in whole.tolist()]
+        wholes = sum((m << (power - least) for power, m in self.digits.items()), np.zeros(self.groups, object))
+        return wholes, Fraction(2) ** least
 
     def _multiples(self, power: int) -> np.ndarray:
         if power not in self.digits:
@@ -45,5 +54,8 @@ class ExactSums:
         return self.digits[power]
 
 
-def rounded(number: Fraction) -> float:
-    return float(number) if abs(number) < sys.float_info.max else math.inf * (1 if number > 0 else -1)
+def quotient(numerator: int, denominator: int) -> float:
+    try:
+        return numerator / denominator
+    except OverflowError:
+        return math.inf if numerator > 0 else -math.inf
