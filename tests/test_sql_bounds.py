@@ -21,17 +21,8 @@ def test_bounds_hold(shop, model, measure):
     )
 
 
-NARROW = pytest.mark.xfail(reason="An AVG's intervals hold 84% of the time where a part is three Gaussians")
-
-
-@pytest.mark.parametrize(
-    ("model", "measure"),
-    [
-        *((model, measure) for model in ("cube", "gaussian") for measure in (None, "profit")),
-        ("parts", None),
-        pytest.param("parts", "profit", marks=NARROW),
-    ],
-)
+@pytest.mark.parametrize("model", ["cube", "gaussian", "parts"])
+@pytest.mark.parametrize("measure", [None, "profit"])
 def test_intervals_mostly_hold_and_say_more_than_the_bounds(shop, model, measure):
     truths, answers = assert_bounded(
         shop, model, "sales", random_conditions(shop, "sales", 200, seed=9), measure

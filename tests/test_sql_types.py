@@ -10,6 +10,7 @@ from referee import (
     connect,
     create,
     fit,
+    holds,
     normal,
     one,
     parquet_bytes,
@@ -99,6 +100,15 @@ def test_sums_and_averages(odd, table, method):
             assert answer["at_least"] == close(answer["at_most"], 5e-324), measure
 
 
+def test_huge_values_do_not_swamp_the_bounds_of_small_ones(con):
+    create(con, "t", 300, {"x": "['-inf', '-1e30', '-2.5', '1', '1e30'][1 + i % 5]::DOUBLE", "y": "i % 7"})
+    fit(con, "m", "t", "outliers := 0, clusters := 2")
+    for condition, value in (("x = -2.5", -2.5), ("x = 1", 1.0)):
+        alone, joint = ask(con, "sum_bounds", "m", [condition, f"{condition} AND y < 3"], "x")
+        assert set(alone.values()) == {60 * value}
+        assert holds(joint, one(con, f"SELECT sum(x) FROM t WHERE {condition} AND y < 3"))
+
+
 @each_model
 def test_percentiles_ascend_between_the_exact_extremes(odd, table, method):
     names = measures(odd, table)
@@ -124,7 +134,7 @@ def test_a_model_describes_its_columns(odd, table, method):
         else:
             tests.append(f"count(DISTINCT {x}) = {labels}")
     passed = one(odd, f"SELECT {', '.join(tests)} FROM {table}")
-    assert [test for test, holds in zip(tests, passed, strict=True) if not holds] == []
+    assert [test for test, true in zip(tests, passed, strict=True) if not true] == []
     broken = f"FROM cube_clusters('{table}_{method}') WHERE isnan(mean) OR isnan(stddev)"
     assert rows(odd, broken) == []
 

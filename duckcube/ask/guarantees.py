@@ -15,6 +15,7 @@ from duckcube.model.frame import Frame, cumulate_from
 from duckcube.model.part import Part
 from duckcube.model.runs import Runs
 
+CANCELLING = 1 + 1e-13  # allows for the small values that a huge one has rounded away
 Range = tuple[Floats, Floats]
 
 
@@ -129,7 +130,7 @@ class Guarantees:
         def greatest_total(top: Floats, own_bottom: Floats, whole: Floats) -> Floats:
             """By the rows that may be in, or by the whole subcluster less the rows that may be out."""
             by_rows = np.where(top > 0, most, fewest) * np.where(live, top, 0.0)
-            by_whole = whole - (self.sizes - fewest) * np.minimum(own_bottom, 0)
+            by_whole = whole - (self.sizes - fewest) * np.minimum(own_bottom, 0) * CANCELLING
             return np.asarray(np.where(live, np.fmin(by_rows, by_whole), 0.0).sum(axis=1))
 
         alone = framed_out == self.rows - cut.sure_rows  # no other column keeps a row out
@@ -146,9 +147,8 @@ class Guarantees:
 
 def _framed_total(cut: Cut, top: Floats, alone: Bools) -> Floats:
     """(B,) the greatest sum, if no value in a bin exceeds `top`: all gains, and the certain losses."""
-    pivot = int(np.argmin(np.abs(top))) if len(top) else 0
-    gains = cumulate_from(np.maximum(top, 0) * cut.frame.count, pivot)
-    losses = cumulate_from(np.minimum(top, 0) * cut.frame.count, pivot)
+    gains = cumulate_from(np.maximum(top, 0) * cut.frame.count, cut.frame.pivot)
+    losses = cumulate_from(np.minimum(top, 0) * cut.frame.count, cut.frame.pivot)
     (first, after), (sure_first, sure_after) = cut.touched, cut.contained
     lost = np.where(alone, cut.per_box(losses[sure_after] - losses[sure_first]), 0.0)
     return cut.per_box(gains[after] - gains[first]) + lost

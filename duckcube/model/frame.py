@@ -139,7 +139,12 @@ class Frame:
     @cached_property
     def sum_before_bin(self) -> Floats:
         """(B + 1,) up to a constant."""
-        return cumulate_from(self.count * self.means, int((self.means < 0).sum()))
+        return cumulate_from(self.count * self.means, self.pivot)
+
+    @cached_property
+    def pivot(self) -> int:
+        """The bin after the last negative one, from which running sums lose least."""
+        return int(np.flatnonzero(self.means < 0).max(initial=-1)) + 1
 
     def cell_average(self, per_bin: Floats) -> Floats:
         """(C,) the mean over each cell's rows of a figure per bin (B,); 0 for the NULLs."""
