@@ -27,7 +27,9 @@ def error_against_bytes():
         for method in ("histogram", "gaussian"):
             fit = f"cube_fit('flights', budget := '{budget}KB', method := '{method}')"
             con.execute(f"CREATE OR REPLACE TABLE cube AS FROM {fit}")
-            own, sample = con.execute("SELECT median_error, sample_median_error FROM cube_check('cube', 'flights')").fetchone()
+            own, sample = con.execute(
+                "SELECT median_error, sample_median_error FROM cube_check('cube', 'flights')"
+            ).fetchone()
             curves[method].append(100 * own)
             if method == "histogram":
                 curves["sample"].append(100 * sample)
@@ -40,7 +42,9 @@ def draw(curves):
     names = {"histogram": "duckcube", "gaussian": "method := 'gaussian'", "sample": "random sample"}
     for name, errors in curves.items():
         axes.loglog(BUDGETS, errors, marker="o", label=names[name])
-    axes.set(xlabel="budget", ylabel="median COUNT error", title="336,776 flights, conditions on 2 to 4 columns")
+    axes.set(
+        xlabel="budget", ylabel="median COUNT error", title="336,776 flights, conditions on 2 to 4 columns"
+    )
     axes.set_xticks(BUDGETS, [f"{budget}KB" for budget in BUDGETS])
     axes.set_yticks([0.5, 1, 2, 5, 10, 20], ["0.5%", "1%", "2%", "5%", "10%", "20%"])
     axes.minorticks_off()

@@ -26,8 +26,13 @@ def measure():
     con.execute(f"CREATE TABLE lineitem AS FROM '{lineitem(10)}'")
     con.execute("CREATE TABLE cube AS FROM cube_fit('lineitem')")
     cube, batch = duckcube.load("cube", con), draw_ranges()
-    singles = [{name: [end[i].item() for end in ends] for name, ends in batch.items()} for i in range(SINGLES)]
-    literals = [{name: [f"'{v}'" if name == "l_shipdate" else v for v in ends] for name, ends in s.items()} for s in singles]
+    singles = [
+        {name: [end[i].item() for end in ends] for name, ends in batch.items()} for i in range(SINGLES)
+    ]
+    literals = [
+        {name: [f"'{v}'" if name == "l_shipdate" else v for v in ends] for name, ends in s.items()}
+        for s in singles
+    ]
     structs = ["{" + ", ".join(f"{name}: [{a}, {b}]" for name, (a, b) in s.items()) + "}" for s in literals]
     filters = [" AND ".join(f"{name} BETWEEN {a} AND {b}" for name, (a, b) in s.items()) for s in literals]
 
@@ -38,9 +43,13 @@ def measure():
     truths, ours = counts("lineitem", filters[:100]), cube.count(batch)[:100]
     rows = cube.count()
     con.execute(f"CREATE TABLE pilot AS FROM lineitem USING SAMPLE {PILOT_ROWS} ROWS (reservoir, 1)")
-    own, pilot = (np.median(np.abs(a / truths - 1)) for a in (ours, counts("pilot", filters[:100]) * rows / PILOT_ROWS))
+    own, pilot = (
+        np.median(np.abs(a / truths - 1)) for a in (ours, counts("pilot", filters[:100]) * rows / PILOT_ROWS)
+    )
     equal = 1 / (1 / rows + (1 / PILOT_ROWS - 1 / rows) * (own / pilot) ** 2)
-    con.execute(f"CREATE TABLE equal AS FROM lineitem USING SAMPLE {100 * equal / rows} PERCENT (bernoulli, 1)")
+    con.execute(
+        f"CREATE TABLE equal AS FROM lineitem USING SAMPLE {100 * equal / rows} PERCENT (bernoulli, 1)"
+    )
 
     for copy in range(5):
         con.execute(f"CREATE TABLE cold_{copy} AS FROM cube")
@@ -52,7 +61,9 @@ def measure():
     one = typical(cube.count, singles)
     each = typical(cube.count, [batch] * 3) / BATCH
 
-    con.register("asked", pa.table({f"{name}_{i}": end for name, ends in batch.items() for i, end in enumerate(ends)}))
+    con.register(
+        "asked", pa.table({f"{name}_{i}": end for name, ends in batch.items() for i, end in enumerate(ends)})
+    )
     con.execute("CREATE TABLE ranges AS FROM asked")
     fields = ", ".join(f"{name}: [{name}_0, {name}_1]" for name in batch)
     each_in_sql = sql_seconds(con, [f"SELECT approx_count('cube', {{{fields}}}) FROM ranges"] * 3) / BATCH

@@ -11,7 +11,9 @@ from benchmarks.common import connect, lineitem, real_tables, sql_seconds
 def fit_from_parquet(path):
     """Seconds and peak megabytes."""
     seconds = sql_seconds(connect(), [f"CREATE TABLE cube AS FROM cube_fit('{path}')"])
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e3
+    )
 
 
 def in_fresh_process(path):
@@ -35,7 +37,9 @@ def fit_in_memory(name, path, codes):
 
 
 def measure():
-    (small_time, small_peak), (large_time, large_peak) = (in_fresh_process(lineitem(scale)) for scale in (1, 10))
+    (small_time, small_peak), (large_time, large_peak) = (
+        in_fresh_process(lineitem(scale)) for scale in (1, 10)
+    )
     figures = {
         "lineitem in Parquet: time at 60M rows / 6M": large_time / small_time,
         "lineitem in Parquet: peak memory at 60M rows / 6M": large_peak / small_peak,

@@ -17,7 +17,9 @@ def measure():
             FROM (SELECT {names}, count(*) AS rows FROM flights GROUP BY ALL)
             FULL JOIN approx_crosstab('cube', {columns}) USING ({names})
         """).fetchone()
-        possible = con.execute(f"SELECT {' * '.join(f'count(DISTINCT {c})' for c in columns)} FROM flights").fetchone()[0]
+        possible = con.execute(
+            f"SELECT {' * '.join(f'count(DISTINCT {c})' for c in columns)} FROM flights"
+        ).fetchone()[0]
         figures |= {
             f"{names}: real groups": real,
             f"{names}: empty combinations": possible - real,

@@ -3,8 +3,6 @@
 Both fits use the same EM code on the same rows, and end by the same rule: steps on every row until
 the log likelihood per row moves by less than 0.001. The fit at known K starts from greedy k-means++
 seeds, as scikit-learn's does. `likelihood_gain` shows whether the two reach equally good models.
-
-    python benchmarks/growth.py
 """
 
 import time
@@ -72,8 +70,3 @@ def measure(rows: int = 300_000, columns: int = 4, clusters: int = 16, tables: i
         "found_clusters": found,
         "likelihood_gain": gain,
     }
-
-
-if __name__ == "__main__":
-    for name, value in measure().items():
-        print(f"{name:16} {value:8.3f}")

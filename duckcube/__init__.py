@@ -4,8 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from duckcube.cube import Cube, load
-    from duckcube.fitting import fit
+    from duckcube.api.cube import Cube, load
+    from duckcube.api.fitting import fit
     from duckcube.model.errors import CubeError, CubeWarning
     from duckcube.sql.install import install
     from duckcube.sql.register import register
@@ -14,12 +14,12 @@ __all__ = ["Cube", "CubeError", "CubeWarning", "fit", "install", "load", "regist
 
 # Each name is imported on first use, so that `duckcube --help` does not wait for SciPy and DuckDB.
 _HOMES = {
-    "Cube": "cube",
+    "Cube": "api.cube",
     "CubeError": "model.errors",
     "CubeWarning": "model.errors",
-    "fit": "fitting",
+    "fit": "api.fitting",
     "install": "sql.install",
-    "load": "cube",
+    "load": "api.cube",
     "register": "sql.register",
 }
 

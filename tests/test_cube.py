@@ -19,7 +19,8 @@ import pyarrow.dataset as ds
 import pytest
 
 import duckcube
-from duckcube import CubeError, stored, watch
+from duckcube import CubeError
+from duckcube.api import stored, watch
 from duckcube.sql import passes
 
 SMALL = {"budget": "16KB", "outliers": 20, "measure": "fare"}

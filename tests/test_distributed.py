@@ -10,16 +10,17 @@ import pytest
 from distributed import Client, LocalCluster
 
 import duckcube
-from duckcube import CubeError, distributed
+from duckcube import CubeError
+from duckcube.api import distributed
+from duckcube.api.partitions import row_groups, share_out
+from duckcube.api.relations import columns_of, rows_of
+from duckcube.api.transit import pack
 from duckcube.build import Build, count, merged
 from duckcube.model.rows import Rows
 from duckcube.model.settings import Settings
 from duckcube.model.write import write_part
-from duckcube.partitions import row_groups, share_out
-from duckcube.relations import columns_of, rows_of
 from duckcube.sql import passes
 from duckcube.sql.storage import StoredSize, plain_types
-from duckcube.transit import pack
 
 ROWS, SAMPLE = 48_000, 2_000
 SMALL = {"budget": "16KB", "outliers": 20}

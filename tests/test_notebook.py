@@ -10,7 +10,7 @@ from nbclient import NotebookClient
 NOTEBOOK = Path(__file__).parents[1] / "sql_examples" / "notebook.ipynb"
 SLOW_FIT = """
 import time
-from duckcube.watch import PATIENCE_SECONDS
+from duckcube.api.watch import PATIENCE_SECONDS
 
 def slowly():
     yield trips.limit(5).df()

@@ -148,4 +148,4 @@ def test_a_missing_extra_is_named():
                 print(error)
     """
     said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
-    assert "duckcube[plot]" in said and "duckcube[dask]" in said
+    assert ".[plot]" in said and ".[dask]" in said

@@ -33,6 +33,6 @@ def main() -> NoReturn:
 
 
 def _say(message: str) -> None:
-    from duckcube.watch import printable
+    from duckcube.api.watch import printable
 
     print(printable(message), file=sys.stderr)

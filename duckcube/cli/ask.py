@@ -4,15 +4,15 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from duckcube.api.cube import Bounds
+from duckcube.api.inputs import Relation, opened, reading_options
+from duckcube.api.watch import watched
 from duckcube.cli.flags import items
 from duckcube.cli.output import print_rows
 from duckcube.cli.places import model_connection, source_data
-from duckcube.cube import Bounds
 from duckcube.files.quoting import identifier, literal, literals
-from duckcube.inputs import Relation, opened, reading_options
 from duckcube.model.errors import CubeError
 from duckcube.sql.progress import watching
-from duckcube.watch import watched
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?", re.IGNORECASE)
 _STATEMENT = re.compile(r"\s*(?:select|from|with)\s", re.IGNORECASE)

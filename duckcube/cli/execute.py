@@ -8,12 +8,12 @@ from contextlib import ExitStack, suppress
 
 import duckdb
 
+from duckcube.api.engine import plain_errors
+from duckcube.api.watch import printable, watched
 from duckcube.cli.output import print_rows
-from duckcube.engine import plain_errors
 from duckcube.model.column import brief
 from duckcube.model.errors import CubeError
 from duckcube.sql.progress import watching
-from duckcube.watch import printable, watched
 
 POLL_SECONDS = 0.1
 LONGEST_ERROR = 1_500

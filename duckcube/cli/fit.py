@@ -10,6 +10,9 @@ from typing import Any
 
 import duckdb
 
+from duckcube.api.engine import own_connection
+from duckcube.api.fitting import fit
+from duckcube.api.watch import printable
 from duckcube.cli.places import (
     has_model_columns,
     is_database,
@@ -18,11 +21,8 @@ from duckcube.cli.places import (
     source_data,
     table_at,
 )
-from duckcube.engine import own_connection
 from duckcube.files.opening import find_files
-from duckcube.fitting import fit
 from duckcube.model.errors import CubeError
-from duckcube.watch import printable
 
 CONNECT_SECONDS = 10
 

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import duckdb
 
-import duckcube
+from duckcube.api.engine import plain_errors
+from duckcube.api.watch import printable
 from duckcube.cli.places import is_database
-from duckcube.engine import plain_errors
 from duckcube.model.errors import CubeError
-from duckcube.watch import printable
+from duckcube.sql.install import install as store_macros
 
 
 def install_in_file(database: str) -> None:
@@ -17,5 +17,5 @@ def install_in_file(database: str) -> None:
     if not is_database(path):
         raise CubeError(f"{database!r} is not a DuckDB database. Name the file that holds your models.")
     with plain_errors(), duckdb.connect(path.absolute()) as con:
-        duckcube.install(con)
+        store_macros(con)
     print(printable(f"Stored approx_count, approx_sum and approx_avg in {database}"), file=sys.stderr)

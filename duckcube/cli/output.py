@@ -6,11 +6,11 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
+from duckcube.api.engine import arrow_batches
+from duckcube.api.inputs import Relation
+from duckcube.api.watch import printable
 from duckcube.cli.tables import print_table
-from duckcube.engine import arrow_batches
-from duckcube.inputs import Relation
 from duckcube.model.column import FLOAT_TYPES, INTEGER_RANGES
-from duckcube.watch import printable
 
 MOST_TABLE_ROWS = 1_000
 

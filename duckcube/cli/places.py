@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import duckdb
 
-from duckcube.engine import own_connection
+from duckcube.api.engine import own_connection
 from duckcube.files.quoting import identifier, literal, path_list
 from duckcube.model.errors import CubeError
 from duckcube.model.read import NOT_A_MODEL

@@ -18,11 +18,11 @@ from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
 from prompt_toolkit.lexers import PygmentsLexer
 from pygments.lexers.sql import PostgresLexer
 
+from duckcube.api.watch import printable
 from duckcube.cli.execute import execute
 from duckcube.cli.statements import split
 from duckcube.files.quoting import identifier
 from duckcube.model.errors import CubeError
-from duckcube.watch import printable
 
 HISTORY_FILE = "~/.duckcube_history"
 GREETING = "End a statement with a semicolon. Type .help for help."

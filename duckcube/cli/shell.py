@@ -7,10 +7,10 @@ from pathlib import Path
 
 import duckdb
 
+from duckcube.api.engine import plain_errors
 from duckcube.cli.execute import execute
 from duckcube.cli.places import is_database, is_parquet, model_connection, table_at
 from duckcube.cli.statements import split
-from duckcube.engine import plain_errors
 from duckcube.model.errors import CubeError
 from duckcube.sql.register import register
 

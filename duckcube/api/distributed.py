@@ -11,6 +11,11 @@ from typing import Any
 import duckdb
 import numpy as np
 
+from duckcube.api.partitions import Partition, row_groups, share_out
+from duckcube.api.relations import chosen, columns_of
+from duckcube.api.stored import Stored
+from duckcube.api.transit import pack, unpack
+from duckcube.api.watch import Watch
 from duckcube.build import Build, Progress, merged
 from duckcube.files import open_file
 from duckcube.files.opening import Paths, find_files
@@ -21,18 +26,15 @@ from duckcube.model.column import Column
 from duckcube.model.errors import CubeError
 from duckcube.model.rows import Rows
 from duckcube.model.settings import Settings
-from duckcube.partitions import Partition, row_groups, share_out
-from duckcube.relations import chosen, columns_of
 from duckcube.sql.scanning import lot_sql
 from duckcube.sql.storage import StoredSize, plain_types
-from duckcube.stored import Stored
-from duckcube.transit import pack, unpack
-from duckcube.watch import Watch
 
 try:
     import distributed
 except ImportError:
-    raise CubeError("Fitting on a cluster needs Dask. Run: pip install 'duckcube[dask]'.") from None
+    raise CubeError(
+        "Fitting on a cluster needs Dask. In duckcube's checkout, run: pip install '.[dask]'."
+    ) from None
 
 LEAST_ROWS, MOST_ROWS = 1_000_000, 50_000_000  # in a partition: worth a tally, and cheap to do again
 PARTITIONS_PER_THREAD = 4

@@ -9,22 +9,22 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 
-from duckcube import summary
+from duckcube.api import summary
+from duckcube.api.engine import own_connection, plain_errors
+from duckcube.api.inputs import Relation, is_path, opened, reading_options
+from duckcube.api.relations import streamed
+from duckcube.api.stored import Stored
+from duckcube.api.tabulating import LOCAL_ZONE, crosstab_table, one_condition
+from duckcube.api.watch import watched
 from duckcube.ask.answer import answer, answer_with_bounds
 from duckcube.ask.model import Model
-from duckcube.engine import own_connection, plain_errors
 from duckcube.files.quoting import path_list
-from duckcube.inputs import Relation, is_path, opened, reading_options
 from duckcube.model.errors import CubeError
 from duckcube.model.read import read_parts
-from duckcube.relations import streamed
 from duckcube.sql.ranges import read_python_ranges
 from duckcube.sql.sources import source_sql
 from duckcube.sql.storage import StoredSize, plain_types
-from duckcube.stored import Stored
 from duckcube.stream import Stream
-from duckcube.tabulating import LOCAL_ZONE, crosstab_table, one_condition
-from duckcube.watch import watched
 
 Ranges = Mapping[str, Any] | str | None
 
@@ -109,7 +109,7 @@ class Cube:
 
     def plot(self, x: str, y: str | None = None, ranges: Ranges = None, *, ax: Any = None) -> Any:
         """Draw one column's distribution, or two columns' density. Returns the matplotlib Axes."""
-        from duckcube.plot import draw  # matplotlib is an extra
+        from duckcube.api.plot import draw  # matplotlib is an extra
 
         return draw(self._model, [x] if y is None else [x, y], one_condition(self._model, ranges), ax)
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import pyarrow.compute as pc
 
-from duckcube.engine import arrow_batches
-from duckcube.inputs import Relation
+from duckcube.api.engine import arrow_batches
+from duckcube.api.inputs import Relation
 from duckcube.model.column import (
     FLOAT_TYPES,
     INTEGER_RANGES,

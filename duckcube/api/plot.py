@@ -17,9 +17,11 @@ try:
     from matplotlib import colormaps, colors, pyplot
     from matplotlib.axes import Axes
 except ImportError:
-    raise CubeError("Plotting needs matplotlib. Run: pip install 'duckcube[plot]'.") from None
+    raise CubeError(
+        "Plotting needs matplotlib. In duckcube's checkout, run: pip install '.[plot]'."
+    ) from None
 
-from duckcube.plot_scale import LabelScale, OrderedScale, Scale, scale_of
+from duckcube.api.plot_scale import LabelScale, OrderedScale, Scale, scale_of
 
 BARS, CELLS = 100, (110, 70)
 BLUE, ORANGE, RED, GREY = "#2b6cb0", "#f6ad55", "#c53030", "#4a5568"

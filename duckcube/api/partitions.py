@@ -7,7 +7,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from duckcube.engine import arrow_batches, own_connection
+from duckcube.api.engine import arrow_batches, own_connection
 from duckcube.files.quoting import path_list
 from duckcube.model.column import Column, quoted
 from duckcube.model.errors import CubeError

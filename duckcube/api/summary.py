@@ -4,11 +4,11 @@ from html import escape
 from typing import Any
 
 from duckcube import look
+from duckcube.api.tabulating import LOCAL_ZONE
+from duckcube.api.watch import printable
 from duckcube.ask.model import Model
 from duckcube.model.column import brief
 from duckcube.sql.looking import columns_table
-from duckcube.tabulating import LOCAL_ZONE
-from duckcube.watch import printable
 
 LABELS_SHOWN = 4
 

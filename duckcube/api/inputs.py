@@ -11,9 +11,9 @@ from typing import Any
 import duckdb
 import pyarrow as pa
 
+from duckcube.api.watch import Watch
 from duckcube.files import ReadOptions, open_file, open_stream
 from duckcube.model.errors import CubeError
-from duckcube.watch import Watch
 
 Relation = duckdb.DuckDBPyRelation
 

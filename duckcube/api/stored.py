@@ -11,7 +11,7 @@ from typing import Self
 import duckdb
 import pyarrow as pa
 
-from duckcube.engine import own_connection, plain_errors
+from duckcube.api.engine import own_connection, plain_errors
 from duckcube.model.column import brief, quoted
 from duckcube.model.errors import CubeError
 from duckcube.model.part import Part

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib import dates, ticker
 from matplotlib.axis import Axis
 
+from duckcube.api.watch import printable
 from duckcube.ask.boxes import Boxes, Choices
 from duckcube.ask.crosstab import crosstab
 from duckcube.ask.groups import Groups, between
@@ -17,7 +18,6 @@ from duckcube.model.column import TIME_TYPES, ZONED_TYPES, Column, brief
 from duckcube.model.errors import CubeError
 from duckcube.model.keys import SECONDS_PER_DAY, as_keys, finite_range, float_keys, from_text, to_numbers
 from duckcube.model.rows import Labelled, Ordered
-from duckcube.watch import printable
 
 MOST_LABELS = 24
 HEAVY_TAIL = 6  # the whole range over that of the middle 80%, past which the tails are squeezed

@@ -5,24 +5,24 @@ from typing import Any
 
 import duckdb
 
+from duckcube.api.cube import Cube
+from duckcube.api.engine import arrow_batches, own_connection, run_watched
+from duckcube.api.inputs import Relation, are_paths, opened, reading_options
+from duckcube.api.relations import chosen, columns_of, rows_of, settled, streamed, types_of
+from duckcube.api.stored import Stored
+from duckcube.api.watch import watched
 from duckcube.build import Build, Progress
-from duckcube.cube import Cube
-from duckcube.engine import arrow_batches, own_connection, run_watched
 from duckcube.files import ReadOptions
-from duckcube.inputs import Relation, are_paths, opened, reading_options
 from duckcube.model.column import brief
 from duckcube.model.errors import CubeError
 from duckcube.model.rows import Rows
 from duckcube.model.settings import Settings, read_names
-from duckcube.relations import chosen, columns_of, rows_of, settled, streamed, types_of
 from duckcube.sql.passes import Fitting
 from duckcube.sql.register import register
 from duckcube.sql.scanning import MAY_WIN, lot_sql
 from duckcube.sql.scratch import text_sql
 from duckcube.sql.storage import StoredSize, plain_types
-from duckcube.stored import Stored
 from duckcube.stream import Stream
-from duckcube.watch import watched
 
 
 def fit(
@@ -79,7 +79,7 @@ def fit(
             raise CubeError(
                 "A cluster reads only Parquet files, as they are. Pass a path, and no reading options."
             )
-        from duckcube.distributed import fit_on_cluster  # Dask is an extra
+        from duckcube.api.distributed import fit_on_cluster  # Dask is an extra
 
         with watched(progress) as watch, own_connection() as con:
             return Cube(fit_on_cluster(client, con, data, names, settings, watch))

@@ -1,0 +1,1 @@
+"""The Python API: `fit`, `load` and `Cube`, with plots and Dask."""
