@@ -10,6 +10,7 @@ from duckcube.fit.count import ROWS_AT_ONCE, Plan, Tally
 from duckcube.fit.plan import make_plan
 from duckcube.fit.sample import MOST_EXACT_ROWS, Sample
 from duckcube.fit.shrink import Size, shrink
+from duckcube.fit.tune import Targets, is_tunable, true_counts
 from duckcube.fit.workers import in_parallel
 from duckcube.model.column import Column
 from duckcube.model.errors import CubeError
@@ -47,12 +48,14 @@ class Build:
     def finish(self, plan: Plan, tallies: Sequence[Tally], sample: Sample) -> Part:
         return self.polish(assemble(plan, merged(plan, tallies), sample.rows), sample)
 
-    def polish(self, part: Part, sample: Sample) -> Part:
+    def polish(self, part: Part, sample: Sample, targets: Targets | None = None) -> Part:
         """Within the budget, and calibrated on a sample of all its rows."""
         if not part.clustered_rows:
             return part
         self.progress("fitting the budget", None)
-        part = self.shrink(part, REPORT_BYTES + 5 * len(self.columns), sample.rows if sample.share == 1 else None)
+        if sample.share == 1 and is_tunable(part):  # a mere sample's counts would be noisier than the model
+            targets = true_counts(part, sample.rows)
+        part = self.shrink(part, targets, REPORT_BYTES + 5 * len(self.columns))
         self.progress("calibrating", None)
         part = replace(part, report=calibrate(part, sample))
         return part if self.size(part) <= self.settings.budget else self.shrink(part)
@@ -75,10 +78,10 @@ class Build:
             )
         return Allowance(self.settings, self.columns, self.settings.budget - least)
 
-    def shrink(self, part: Part, spare: int = 0, rows: Rows | None = None) -> Part:
+    def shrink(self, part: Part, targets: Targets | None = None, spare: int = 0) -> Part:
         """Drop knots. If the forecasts were so far out that this is not enough, coarsen all else too."""
         allowance = None
-        while (shrunk := shrink(part, self.settings.budget - spare, self.size, rows)) is None:
+        while (shrunk := shrink(part, self.settings.budget - spare, self.size, targets)) is None:
             allowance = allowance or self.allowance()
             if not allowance.room:
                 raise CubeError(
@@ -86,7 +89,7 @@ class Build:
                     "Raise the budget."
                 )
             allowance = replace(allowance, room=allowance.room // 2 if allowance.room > 1000 else 0)
-            part = join([fold(part, Rows.empty(self.columns), allowance)], allowance)
+            part, targets = join([fold(part, Rows.empty(self.columns), allowance)[0]], allowance), None
         return shrunk
 
 

@@ -58,7 +58,10 @@ def info(model: Model) -> pa.Table:
 
 
 def _part_info(part: Part) -> dict[str, Any]:
-    exact, errors = not part.clustered_rows, {name: e * part.staleness for name, e in part.report.errors.items()}
+    exact, errors = (
+        not part.clustered_rows,
+        {name: e * part.staleness for name, e in part.report.errors.items()},
+    )
     return {
         "part": part.settings.part,
         "rows": part.rows,

@@ -12,6 +12,7 @@ from duckcube.build import Build, Progress, count, merged
 from duckcube.fit.assemble import assemble
 from duckcube.fit.sample import Sample, Sampler, sample_size
 from duckcube.fit.shrink import Size
+from duckcube.fit.tune import Targets
 from duckcube.model.errors import CubeError
 from duckcube.model.part import Part
 from duckcube.model.rows import Rows
@@ -65,21 +66,23 @@ class Stream:
             whole = self.build.start(self._shuffled(self._drain()))
             assert isinstance(whole, Part)
             return whole
-        part = self._fold()
-        return self.build.polish(part, self.sampler.sample()) if self.sampler else self.build.shrink(part)
+        part, targets = self._fold()
+        if self.sampler:
+            return self.build.polish(part, self.sampler.sample(), targets)
+        return self.build.shrink(part, targets)
 
-    def _fold(self) -> Part:
-        rows = self._drain()
+    def _fold(self) -> tuple[Part, Targets | None]:
+        rows, targets = self._drain(), None
         if self.sampler:
             self.sampler.add(rows, self.rng.random(len(rows)))
         if self.part:
             self.build.progress(f"folding rows into {self.part.rows:,}", None)
-            self.part = fold(self.part, rows, self.build.allowance())
+            self.part, targets = fold(self.part, rows, self.build.allowance())
         else:
             sample = self._shuffled(rows)
             plan = self.build.plan(sample)
             self.part = assemble(plan, merged(plan, count(plan, rows)), sample.rows)
-        return self.part
+        return self.part, targets
 
     def _drain(self) -> Rows:
         rows = Rows.concat(self.waiting)

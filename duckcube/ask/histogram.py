@@ -42,7 +42,9 @@ class Histogram:
     def at_ends(self, cut: Cut) -> Floats:
         """(B, K) the share in the cells where spans end inside a bin."""
         inside = (cut.place.begun > cut.place.passed).astype(float)
-        return np.maximum(Reading(cut.boxes, np.tile(cut.spans.box, 2), cut.cell, inside)(self._cell_shares), 0)
+        return np.maximum(
+            Reading(cut.boxes, np.tile(cut.spans.box, 2), cut.cell, inside)(self._cell_shares), 0
+        )
 
     def pieces(self) -> tuple[Keys, Keys]:
         """Spans of keys that cover the column, within each of which the density says little."""

@@ -6,27 +6,27 @@ from dataclasses import replace
 import numpy as np
 
 from duckcube.fit.knots import knot_worth, reach
-from duckcube.fit.tune import tuned_correlations
+from duckcube.fit.tune import Targets, tuned_correlations
 from duckcube.fit.workers import in_parallel
 from duckcube.model.arrays import Floats
 from duckcube.model.part import Part
-from duckcube.model.rows import Rows
 
 Size = Callable[[Part], int]  # in bytes, as stored
 
 SMALL_FIRST = 1.0  # a row misplaced in a small subcluster matters more, being among fewer
 WEAK_CORRELATION = 0.3  # in the units of a knot's worth; weaker ones are stored as 0
-CLOSE_ENOUGH = 0.004  # of the budget
+ROUGHLY, CLOSE_ENOUGH = 0.05, 0.005  # of the budget
 BYTES_PER_KNOT = 1.7
 
 
-def shrink(part: Part, budget: int, size: Size, rows: Rows | None) -> Part | None:
-    """The finest form that fits, if any does. With all of its `rows`, its correlations are tuned to it."""
-    shrinker = Shrinker(part)
-    knots = shrinker.knots_within(budget, size, budget / BYTES_PER_KNOT * 0.7)
-    if knots and rows and part.subclusters.pairs and part.settings.method == "histogram":
-        shrinker.part = tuned_correlations(part, shrinker.keeping(knots), rows)
-        knots = shrinker.knots_within(budget, size, knots * 0.98)
+def shrink(part: Part, budget: int, size: Size, targets: Targets | None) -> Part | None:
+    """The finest form that fits, if any does, with its correlations tuned to any `targets`."""
+    shrinker, own = Shrinker(part), part.subclusters
+    knots = shrinker.knots_within(budget, size, budget / BYTES_PER_KNOT * 0.7, ROUGHLY if targets else CLOSE_ENOUGH)
+    if knots is not None and targets:
+        correlations = tuned_correlations(shrinker.keeping(knots), own.correlations, targets)
+        shrinker.part = replace(part, subclusters=replace(own, correlations=correlations))
+        knots = shrinker.knots_within(budget, size, knots, CLOSE_ENOUGH)
     return None if knots is None else shrinker.keeping(knots)
 
 
@@ -55,18 +55,18 @@ class Shrinker:
             )
         return replace(self.part, subclusters=replace(subclusters, runs=runs, correlations=correlations))
 
-    def knots_within(self, budget: int, size: Size, guess: float) -> int | None:
+    def knots_within(self, budget: int, size: Size, guess: float, tolerance: float) -> int | None:
         """About the most that fit, by secant steps. Compression is not quite monotone, so each is measured."""
         fits, too_many, slope, last = -1, len(self.ranked), BYTES_PER_KNOT, None
         for attempt in range(64):
             knots = int(np.clip(guess, fits + 1, too_many - 1)) if attempt < 6 else (fits + too_many) // 2
             spare = budget - size(self.keeping(knots))
             fits, too_many = (knots, too_many) if spare >= 0 else (fits, knots)
-            if 0 <= spare <= CLOSE_ENOUGH * budget or too_many - fits <= 1 or (fits >= 0 and attempt > 6):
+            if 0 <= spare <= tolerance * budget or too_many - fits <= 1 or (fits >= 0 and attempt > 6):
                 break
             if last:
                 slope = float(np.clip((last[1] - spare) / (knots - last[0]), 0.5, 8))
-            guess, last = knots + (spare - CLOSE_ENOUGH * budget / 2) / slope, (knots, spare)
+            guess, last = knots + (spare - tolerance * budget / 2) / slope, (knots, spare)
         return fits if fits >= 0 else None
 
     def _appraise(self, column: int) -> tuple[Floats, Floats]:

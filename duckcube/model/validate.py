@@ -40,7 +40,11 @@ def validate(part: Part, rows: int) -> None:
 
 def _are_positive(values: object, shape: tuple[int, ...], or_zero: bool) -> bool:
     array = np.array(values)
-    return array.shape == shape and array.dtype.kind in "if" and bool((array >= 0 if or_zero else array > 0).all())
+    return (
+        array.shape == shape
+        and array.dtype.kind in "if"
+        and bool((array >= 0 if or_zero else array > 0).all())
+    )
 
 
 def _validate_frame(frame: Frame, rows: int) -> None:

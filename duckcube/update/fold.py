@@ -12,6 +12,7 @@ from duckcube.fit.count import cells_of
 from duckcube.fit.gaussian import ordered_values
 from duckcube.fit.outliers import Deviation, OutlierRule, oddest
 from duckcube.fit.statistics import Statistics, pooled
+from duckcube.fit.tune import Targets, is_tunable, pair_counts, predicted_counts
 from duckcube.model.arrays import Ints
 from duckcube.model.frame import Frame
 from duckcube.model.part import Clusters, Part
@@ -40,12 +41,12 @@ def join(parts: Sequence[Part], allowance: Allowance) -> Part:
     )
 
 
-def fold(part: Part, rows: Rows, allowance: Allowance) -> Part:
-    """A clustered part with these rows too, not yet shrunk to its budget."""
+def fold(part: Part, rows: Rows, allowance: Allowance) -> tuple[Part, Targets | None]:
+    """A clustered part with these rows too, not yet shrunk to its budget, and what to tune it to."""
     whole, rows = _sift(part, rows, allowance)
     part = replace(part, outliers=whole)
     if not len(rows):
-        return part
+        return part, None
     beside = [
         frame_beside(frame, values, *_limits(frame, j, allowance))
         for j, (frame, values) in enumerate(zip(part.frames, rows.columns, strict=True))
@@ -69,13 +70,12 @@ def fold(part: Part, rows: Rows, allowance: Allowance) -> Part:
     target = np.append(np.arange(len(part.clusters.n)), np.arange(len(statistics.n)))
     clusters = pooled(part.columns, [part.clusters, statistics.clusters(slice(None))], target)
     absorbed = old.plus(new.take(slice(len(old.cluster))), by_rank=not is_gaussian)
-    return _finished(
-        part,
-        frames,
-        Draft.end_to_end([absorbed, new.take(slice(len(old.cluster), None))]),
-        clusters,
-        allowance,
-    )
+    draft = Draft.end_to_end([absorbed, new.take(slice(len(old.cluster), None))])
+    targets = None
+    if is_tunable(part):  # the old model is the best that is known of the old rows
+        known = predicted_counts(old.before, old.pairs, old.correlations), pair_counts(frames, old.pairs, cells)
+        targets = [theirs + ours for theirs, ours in zip(*known, strict=True)]
+    return _finished(part, frames, draft, clusters, allowance), targets
 
 
 def _sift(part: Part, rows: Rows, allowance: Allowance) -> tuple[Rows, Rows]:

@@ -20,8 +20,8 @@ from duckcube.model.part import Part
 from duckcube.model.rows import Rows
 from duckcube.update.draft import Draft
 
-BEYOND_CHANCE = 3.0  # times the misfit that chance gives a subcluster's new rows
-TOLERATED = 4.0  # times the misfit that chance gives a whole subcluster of the usual size
+BEYOND_CHANCE = 1.5  # times the misfit that chance gives a subcluster's new rows
+TOLERATED = 0.7  # times the misfit that chance gives a whole subcluster of the usual size
 NEW_SUBCLUSTERS = 1.0  # times the share of all subclusters that the rows which do not fit would have
 LEARNING_ROWS = 100_000
 
