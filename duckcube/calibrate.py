@@ -41,32 +41,49 @@ def calibrate(part: Part, sample: Sample) -> Report:
     if not workload.families:
         return part.report
     with np.errstate(all="ignore"):
-        found = {name: misses for name, misses in _misses(part, sample.rows, workload).items() if len(misses.miss)}
+        found = {
+            name: misses for name, misses in _misses(part, sample.rows, workload).items() if len(misses.miss)
+        }
         roughness = _roughness(list(found.values()), len(part.columns))
         calibration, errors = {}, {}
         for aggregate, (miss, noise, truth, ordinary, own) in found.items():
             spread, everything = own.spread(roughness), np.ones(len(miss), dtype=bool)
             one, many = (_enough(ordinary & kind, kind, everything) for kind in (~own.several, own.several))
-            calibration[aggregate] = [_quantiles(miss[kind], noise[kind], spread[kind]) for kind in (one, many)]
+            calibration[aggregate] = [
+                _quantiles(miss[kind], noise[kind], spread[kind]) for kind in (one, many)
+            ]
             # A sample's own error is no part of what to expect from the model.
             expected = spread * calibration[aggregate][1][0] if noise.any() else miss
             relative = (expected / np.abs(truth))[many & (truth != 0)]
             errors[aggregate] = _short(np.median(relative) if len(relative) else 0.0)
-    return replace(part.report, calibration=calibration, roughness=roughness, errors=errors, calibrated_rows=part.rows)
+    return replace(
+        part.report, calibration=calibration, roughness=roughness, errors=errors, calibrated_rows=part.rows
+    )
 
 
 def _misses(part: Part, sample: Rows, workload: Workload) -> dict[str, Misses]:
     model, scale = Model([part]), part.rows / len(sample)
-    count, valued, total, squares = np.sum(in_parallel(workload.totals, sample.batches(4 * ROWS_AT_ONCE)), axis=0)
+    count, valued, total, squares = np.sum(
+        in_parallel(workload.totals, sample.batches(4 * ROWS_AT_ONCE)), axis=0
+    )
     truths = count * scale, total * scale, total / valued
     variances = count * scale**2, squares * scale**2, np.maximum(squares - total**2 / valued, 0) / valued**2
     ordinary = count >= max(FEWEST_ROWS, LEAST_SHARE * len(sample))
     asked = in_parallel(lambda family: _ask(model, family), workload.families)
     found = {}
-    for aggregate, truth, variance, answers in zip(AGGREGATES, truths, variances, zip(*asked, strict=True), strict=False):
-        estimate, *fields = (np.concatenate(field) for field in zip(*((e, *d) for e, d in answers), strict=True))
-        miss, noise = np.abs(estimate - truth), np.sqrt(variance * (1 - 1 / scale)) if scale > 1 else np.zeros(len(truth))
-        usable = np.isfinite(np.hypot(miss, noise) / Doubts(*fields).spread([])) & ((count if aggregate == "count" else valued) > 0)
+    for aggregate, truth, variance, answers in zip(
+        AGGREGATES, truths, variances, zip(*asked, strict=True), strict=False
+    ):
+        estimate, *fields = (
+            np.concatenate(field) for field in zip(*((e, *d) for e, d in answers), strict=True)
+        )
+        miss, noise = (
+            np.abs(estimate - truth),
+            np.sqrt(variance * (1 - 1 / scale)) if scale > 1 else np.zeros(len(truth)),
+        )
+        usable = np.isfinite(np.hypot(miss, noise) / Doubts(*fields).spread([])) & (
+            (count if aggregate == "count" else valued) > 0
+        )
         kept = (figures[usable] for figures in (miss, noise, truth, ordinary))
         found[aggregate] = Misses(*kept, Doubts(*(field[usable] for field in fields)))  # type: ignore[call-arg]
     return found
@@ -96,16 +113,23 @@ def _roughness(found: list[Misses], columns: int) -> list[float]:
     design, floor = np.hstack([own.involved, aggregate]), own.one_row / 4 + noise**2
 
     def cost(logs: Floats) -> tuple[float, Floats]:
-        dependence, bins = own.dependence * np.exp(design @ logs[1:]), own.within_bins * np.exp(logs[0] + aggregate @ logs[1 + columns :])
+        dependence, bins = (
+            own.dependence * np.exp(design @ logs[1:]),
+            own.within_bins * np.exp(logs[0] + aggregate @ logs[1 + columns :]),
+        )
         variance = dependence + bins + floor
         score = np.minimum(miss / np.sqrt(variance), 1e3)
         slope = (1 - score) / variance / 2
-        gradient = np.concatenate([[slope @ bins], (slope * dependence) @ own.involved, (slope * (dependence + bins)) @ aggregate])
+        gradient = np.concatenate(
+            [[slope @ bins], (slope * dependence) @ own.involved, (slope * (dependence + bins)) @ aggregate]
+        )
         pull = np.append(logs[: 1 + columns], np.zeros(len(found)))
         return float((score + np.log(variance) / 2).sum() + RIDGE * pull @ pull), gradient + 2 * RIDGE * pull
 
     start = np.zeros(1 + design.shape[1])
-    logs = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=[(-6, 6)] * len(start), options={"maxiter": 40}).x
+    logs = minimize(
+        cost, start, jac=True, method="L-BFGS-B", bounds=[(-6, 6)] * len(start), options={"maxiter": 40}
+    ).x
     return [float(f"{weight:.2g}") for weight in np.exp(np.nan_to_num([*logs[1 : 1 + columns], logs[0]]))]
 
 

@@ -247,3 +247,13 @@ def test_an_error_in_the_source_leaves_the_connection_working(con):
         fit(con, "m", "v")
     con.execute(f"CREATE TABLE m AS WITH s AS ({TEN}) FROM cube_fit('s')")
     assert one(con, TOTALS) == (10, 45)
+
+
+def test_a_sample_that_many_threads_deliver(con, monkeypatch):
+    monkeypatch.setattr(passes, "sample_size", lambda columns: 3_000)
+    monkeypatch.setattr(passes, "ROWS_AT_ONCE", 4_096)
+    con.execute("CREATE TABLE t AS SELECT range % 1000 AS x, range // 1000 AS y FROM range(400000)")
+    for model, threads in (("m", 1), ("again", 4)):
+        con.execute(f"SET threads = {threads}")
+        fit(con, model, "t", "budget := '12KB'")
+    assert rows(con, "FROM again") == rows(con, "FROM m")

@@ -30,7 +30,9 @@ EVENTS = {
     "moment": "TIMESTAMP '2024-01-01' + to_minutes(7 * i)",
     "shop": sometimes_null("shop", f"'shop ' || (step + floor(4 * {uniform('shop')}))::INTEGER"),
     "kind": pick("kind", ["a", "b", "c"]),
-    "amount": sometimes_null("amount", f"(exp({normal('amount')} + step / 2) - 3 * (kind = 'b')::INTEGER)::DECIMAL(9, 2)"),
+    "amount": sometimes_null(
+        "amount", f"(exp({normal('amount')} + step / 2) - 3 * (kind = 'b')::INTEGER)::DECIMAL(9, 2)"
+    ),
     "load": f"if(step > 2 AND {uniform('odd')} < 0.01, 'nan', amount + {normal('load')} - step)::DOUBLE",
     "id": f"(2 ** 70)::HUGEINT + floor(1000 * step * {uniform('id')})::HUGEINT",
 }
@@ -51,7 +53,10 @@ def update(con, model, new_rows):
 
 def assert_sound(con, model, table="events"):
     """Exact totals, and bounds that hold."""
-    assert one(con, f"SELECT sum(n), count(DISTINCT part) FROM {model}") == (one(con, f"SELECT count(*) FROM {table}"), 1)
+    assert one(con, f"SELECT sum(n), count(DISTINCT part) FROM {model}") == (
+        one(con, f"SELECT count(*) FROM {table}"),
+        1,
+    )
     conditions = random_conditions(con, table, 60)
     for measure in (None, "amount", "load"):
         assert_exact(con, model, table, ["true"], measure)
@@ -60,7 +65,12 @@ def assert_sound(con, model, table="events"):
 
 @pytest.mark.parametrize(
     "arguments",
-    ["seed := 1", "clusters := 5", "method := 'gaussian'", "method := 'gaussian', covariance := 'full', clusters := 2"],
+    [
+        "seed := 1",
+        "clusters := 5",
+        "method := 'gaussian'",
+        "method := 'gaussian', covariance := 'full', clusters := 2",
+    ],
 )
 def test_updates_keep_totals_bounds_and_budget(events, arguments, tmp_path):
     fit(events, "cube", "step_0", f"{SMALL}, {arguments}")
@@ -81,7 +91,9 @@ def test_an_updated_model_follows_time_and_new_labels(events):
     for step in range(1, STEPS):
         update(events, "cube", f"step_{step}")
     assert_exact(events, "cube", "events", ["shop = 'shop 7'", "step = 3", "moment >= '2030-01-01'"])
-    error, coverage, changed = one(events, "SELECT median_error, coverage, source_changed FROM cube_check('cube', 'events') LIMIT 1")
+    error, coverage, changed = one(
+        events, "SELECT median_error, coverage, source_changed FROM cube_check('cube', 'events') LIMIT 1"
+    )
     assert error < 0.04 and coverage >= 0.9 and not changed
 
 
@@ -90,11 +102,15 @@ def test_rows_unlike_any_before_get_subclusters_of_their_own(con):
     create(con, "new", 400, {"x": f"50 + {normal('x')}", "y": f"50 + {normal('y')}"})
     fit(con, "cube", "old", SMALL)
     update(con, "cube", "new")
-    assert one(con, "SELECT approx_count('cube', 'x > 25 AND y > 25'), approx_count('cube', 'x > 25 AND y < 25')") == close((400.0, 0.0), 2)
+    assert one(
+        con, "SELECT approx_count('cube', 'x > 25 AND y > 25'), approx_count('cube', 'x > 25 AND y < 25')"
+    ) == close((400.0, 0.0), 2)
 
 
 def test_an_exact_model_stays_exact_until_it_outgrows_its_budget(events):
-    events.execute("CREATE VIEW few AS FROM events LIMIT 100; CREATE VIEW more AS FROM events LIMIT 100 OFFSET 100")
+    events.execute(
+        "CREATE VIEW few AS FROM events LIMIT 100; CREATE VIEW more AS FROM events LIMIT 100 OFFSET 100"
+    )
     events.execute("CREATE VIEW both_ AS FROM events LIMIT 200; CREATE VIEW rest AS FROM events OFFSET 200")
     fit(events, "cube", "few", "budget := '24KB'")
     update(events, "cube", "more")
@@ -107,7 +123,9 @@ def test_an_exact_model_stays_exact_until_it_outgrows_its_budget(events):
 def test_an_update_makes_one_part_of_several(events, tmp_path):
     events.execute("CREATE VIEW few AS FROM step_3 LIMIT 50; CREATE VIEW rest AS FROM events OFFSET 6050")
     fits = [f"FROM cube_fit('step_{step}', {SMALL})" for step in range(3)]
-    events.execute(f"CREATE TABLE cube AS {' UNION ALL '.join(fits)} UNION ALL FROM cube_fit('few', budget := '24KB')")
+    events.execute(
+        f"CREATE TABLE cube AS {' UNION ALL '.join(fits)} UNION ALL FROM cube_fit('few', budget := '24KB')"
+    )
     update(events, "cube", "rest")
     assert_sound(events, "cube")
     assert parquet_bytes(events, "cube", tmp_path) <= 24_000
@@ -115,7 +133,16 @@ def test_an_update_makes_one_part_of_several(events, tmp_path):
 
 
 def test_more_labels_than_the_budget_lists(con, tmp_path):
-    create(con, "events", 9_000, {"user": f"md5((i // 3000 * 500 + floor(900 * {uniform('u')} ** 3))::VARCHAR)", "amount": normal("a"), "load": "i::DOUBLE"})
+    create(
+        con,
+        "events",
+        9_000,
+        {
+            "user": f"md5((i // 3000 * 500 + floor(900 * {uniform('u')} ** 3))::VARCHAR)",
+            "amount": normal("a"),
+            "load": "i::DOUBLE",
+        },
+    )
     for step in range(3):
         con.execute(f"CREATE VIEW step_{step} AS FROM events WHERE floor(load / 3000) = {step}")
     fit(con, "cube", "step_0", SMALL)
@@ -135,7 +162,9 @@ def test_an_empty_batch_changes_nothing_and_a_wrong_one_is_refused(events):
         CREATE VIEW retyped AS SELECT * REPLACE (amount::DOUBLE AS amount) FROM step_1
     """)
     for view, column in (("narrow", "'kind'"), ("retyped", "'amount'")):
-        assert column in refusal(events, f"CREATE OR REPLACE TABLE cube AS FROM cube_update('cube', '{view}')")
+        assert column in refusal(
+            events, f"CREATE OR REPLACE TABLE cube AS FROM cube_update('cube', '{view}')"
+        )
     update(events, "cube", "nothing")
     assert rows(events, "SELECT part, checksum FROM cube WHERE kind = 'part'") == before
 

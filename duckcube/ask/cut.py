@@ -23,8 +23,9 @@ class Reading:
 
     def __call__(self, table: Floats) -> Floats:
         """(B, K) from (E, K)."""
-        if self.boxes == 1 and len(self.row) <= _FEW_TERMS:  # quicker than setting up a sparse matrix
-            return np.asarray(np.dot(self.weight[None], table.take(self.row, axis=0)))
+        # Quicker than setting up a sparse matrix, and than BLAS, whose threads then spin on DuckDB's cores.
+        if self.boxes == 1 and len(self.row) <= _FEW_TERMS:
+            return np.asarray(np.einsum("i,ik->k", self.weight, table.take(self.row, axis=0))[None])
         order = np.argsort(self.box, kind="stable")
         starts = np.searchsorted(self.box[order], np.arange(self.boxes + 1))
         return np.asarray(

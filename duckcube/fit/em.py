@@ -9,7 +9,8 @@ from duckcube.fit.features import Coding
 from duckcube.model.arrays import Floats, Ints
 
 PRIOR_ROWS = 4.0  # of the frame's distribution, in every cluster
-SCORES_AT_ONCE = 2**17
+SCORES_AT_ONCE = 2**19  # few calls matter more than the cache, once threads share the interpreter's lock
+_TALLEST_TABLE, _VECTOR = 1_000, 32
 _WORST_TOTAL = 32_000  # so that a row's score fits 16 bits
 
 
@@ -50,16 +51,38 @@ def whole_scores(tables: Sequence[Floats]) -> list[Ints]:
 
 
 def likeliest(tables: Sequence[Ints], codes: Ints) -> Ints:
-    """The E step: each row's best cluster (N,). Hard assignment is as accurate here, and counts stay whole."""
-    best = np.empty(codes.shape[1], dtype=np.intp)
-    step = max(SCORES_AT_ONCE // tables[0].shape[1], 64)
+    """The E step: each row's best cluster (N,). Hard assignment keeps counts whole."""
+    best = np.zeros(codes.shape[1], dtype=np.intp)
+    if tables[0].shape[1] == 1:
+        return best
+    (first, first_code), *others = _fused(tables, codes)
+    step = max(SCORES_AT_ONCE // first.shape[1], 64)
     for start in range(0, len(best), step):
-        taken = codes[:, start : start + step]
-        scores = tables[0].take(taken[0], axis=0)
-        for table, code in zip(tables[1:], taken[1:], strict=True):
-            scores += table.take(code, axis=0)
-        scores.argmax(axis=1, out=best[start : start + step])
+        taken = slice(start, start + step)
+        scores = first.take(first_code[taken], axis=0)
+        for table, code in others:
+            scores += table.take(code[taken], axis=0)
+        scores.argmax(axis=1, out=best[taken])
     return best
+
+
+def _fused(tables: Sequence[Ints], codes: Ints) -> list[tuple[Ints, Ints]]:
+    """Fewer, taller tables with their codes: a look-up in one stands for those of several columns.
+
+    Each is padded to whole vectors, on which argmax is twice as quick, with copies of its first cluster.
+    """
+    clusters, tallest = tables[0].shape[1], min(codes.shape[1] // 4, _TALLEST_TABLE)
+    padded = np.arange(-(-clusters // _VECTOR) * _VECTOR)
+    padded[clusters:] = 0
+    fused: list[tuple[Ints, Ints]] = []
+    for j in sorted(range(len(tables)), key=lambda j: -len(tables[j])):
+        table, code = tables[j].take(padded, axis=1), codes[j]
+        place = next((p for p, (other, _) in enumerate(fused) if len(other) * len(table) <= tallest), None)
+        if place is not None:
+            other, other_code = fused.pop(place)
+            table, code = (other[:, None] + table).reshape(-1, len(padded)), other_code * len(table) + code
+        fused.append((table, code))
+    return fused
 
 
 def by_cluster(cluster: Ints, clusters: int) -> list[Ints]:

@@ -15,18 +15,23 @@ Size = Callable[[Part], int]  # in bytes, as stored
 
 SMALL_FIRST = 1.0  # a row misplaced in a small subcluster matters more, being among fewer
 WEAK_CORRELATION = 0.3  # in the units of a knot's worth; weaker ones are stored as 0
-ROUGHLY, CLOSE_ENOUGH = 0.05, 0.005  # of the budget
-BYTES_PER_KNOT = 1.7
+CLOSE_ENOUGH = 0.008  # of the budget
+BYTES_PER_KNOT, KNOT_SHARE = 1.7, 0.75  # a first guess
 
 
 def shrink(part: Part, budget: int, size: Size, targets: Targets | None) -> Part | None:
     """The finest form that fits, if any does, with its correlations tuned to any `targets`."""
     shrinker, own = Shrinker(part), part.subclusters
-    knots = shrinker.knots_within(budget, size, budget / BYTES_PER_KNOT * 0.7, ROUGHLY if targets else CLOSE_ENOUGH)
-    if knots is not None and targets:
-        correlations = tuned_correlations(shrinker.keeping(knots), own.correlations, targets)
+    guess = min(KNOT_SHARE * budget / BYTES_PER_KNOT, len(shrinker.ranked) - 1)
+    if targets:
+        guess = np.clip(
+            guess + (budget - size(shrinker.keeping(int(guess)))) / BYTES_PER_KNOT,
+            0,
+            len(shrinker.ranked) - 1,
+        )
+        correlations = tuned_correlations(shrinker.keeping(int(guess)), own.correlations, targets)
         shrinker.part = replace(part, subclusters=replace(own, correlations=correlations))
-        knots = shrinker.knots_within(budget, size, knots, CLOSE_ENOUGH)
+    knots = shrinker.knots_within(budget, size, guess)
     return None if knots is None else shrinker.keeping(knots)
 
 
@@ -55,18 +60,18 @@ class Shrinker:
             )
         return replace(self.part, subclusters=replace(subclusters, runs=runs, correlations=correlations))
 
-    def knots_within(self, budget: int, size: Size, guess: float, tolerance: float) -> int | None:
+    def knots_within(self, budget: int, size: Size, guess: float) -> int | None:
         """About the most that fit, by secant steps. Compression is not quite monotone, so each is measured."""
         fits, too_many, slope, last = -1, len(self.ranked), BYTES_PER_KNOT, None
         for attempt in range(64):
             knots = int(np.clip(guess, fits + 1, too_many - 1)) if attempt < 6 else (fits + too_many) // 2
             spare = budget - size(self.keeping(knots))
             fits, too_many = (knots, too_many) if spare >= 0 else (fits, knots)
-            if 0 <= spare <= tolerance * budget or too_many - fits <= 1 or (fits >= 0 and attempt > 6):
+            if 0 <= spare <= CLOSE_ENOUGH * budget or too_many - fits <= 1 or (fits >= 0 and attempt > 6):
                 break
             if last:
                 slope = float(np.clip((last[1] - spare) / (knots - last[0]), 0.5, 8))
-            guess, last = knots + (spare - tolerance * budget / 2) / slope, (knots, spare)
+            guess, last = knots + (spare - CLOSE_ENOUGH * budget / 2) / slope, (knots, spare)
         return fits if fits >= 0 else None
 
     def _appraise(self, column: int) -> tuple[Floats, Floats]:

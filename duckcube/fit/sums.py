@@ -36,8 +36,14 @@ class ExactSums:
     def divided(self, divisors: Ints | int) -> Floats:
         """(G,) each sum over its divisor, rounded once."""
         wholes, unit = self._wholes()
-        each = zip(wholes.tolist(), np.broadcast_to(np.array(divisors, dtype=object), self.groups).tolist(), strict=True)
-        return np.array([quotient(whole * unit.numerator, divisor * unit.denominator) for whole, divisor in each])
+        each = zip(
+            wholes.tolist(),
+            np.broadcast_to(np.array(divisors, dtype=object), self.groups).tolist(),
+            strict=True,
+        )
+        return np.array(
+            [quotient(whole * unit.numerator, divisor * unit.denominator) for whole, divisor in each]
+        )
 
     def total(self) -> Fraction:
         wholes, unit = self._wholes()
@@ -45,7 +51,9 @@ class ExactSums:
 
     def _wholes(self) -> tuple[np.ndarray, Fraction]:
         least = min(self.digits, default=0)
-        wholes = sum((m << (power - least) for power, m in self.digits.items()), np.zeros(self.groups, object))
+        wholes = sum(
+            (m << (power - least) for power, m in self.digits.items()), np.zeros(self.groups, object)
+        )
         return wholes, Fraction(2) ** least
 
     def _multiples(self, power: int) -> np.ndarray:

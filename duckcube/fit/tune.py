@@ -46,19 +46,25 @@ def true_counts(part: Part, rows: Rows) -> Targets:
     """From all of a part's rows, its outliers among them."""
     binnings, pairs = tuple(binning_of(frame, 0) for frame in part.frames), part.subclusters.pairs
     cells = np.hstack(in_parallel(lambda batch: cells_of(binnings, batch), rows.batches(ROWS_AT_ONCE)))
-    every, whole = (pair_counts(part.frames, pairs, own) for own in (cells, cells_of(binnings, part.outliers)))
+    every, whole = (
+        pair_counts(part.frames, pairs, own) for own in (cells, cells_of(binnings, part.outliers))
+    )
     return [counts - less for counts, less in zip(every, whole, strict=True)]
 
 
 def predicted_counts(befores: Sequence[Floats], pairs: Pairs, correlations: Floats) -> Targets:
     """From each column's rows before each edge (K, C + 1)."""
     counts = [np.diff(before, axis=1).astype(np.float32) for before in befores]
-    leans = [count * mid_ranks(before).astype(np.float32) for count, before in zip(counts, befores, strict=True)]
+    leans = [
+        count * mid_ranks(before).astype(np.float32) for count, before in zip(counts, befores, strict=True)
+    ]
     per_row = (1 / befores[0][:, -1]).astype(np.float32)
 
     def predict(place: int) -> Floats:
         (i, j), pull = pairs[place], correlations[:, place].astype(np.float32)
-        return np.asarray((counts[i].T * per_row) @ counts[j] + (leans[i].T * (per_row * pull)) @ leans[j], dtype=float)
+        return np.asarray(
+            (counts[i].T * per_row) @ counts[j] + (leans[i].T * (per_row * pull)) @ leans[j], dtype=float
+        )
 
     return in_parallel(predict, range(len(pairs)))
 
@@ -78,7 +84,11 @@ def tuned_correlations(part: Part, start: Floats, targets: Targets) -> Floats:
     def tune(place: int) -> Floats:
         (i, j), tuned = own.pairs[place], start[:, place].copy()
         first, second = leans[i] * sizes[:, None], leans[j]
-        missed = seen[i].T @ targets[place] @ seen[j] - (shares[i].T * sizes) @ shares[j] - (first.T * tuned) @ second
+        missed = (
+            seen[i].T @ targets[place] @ seen[j]
+            - (shares[i].T * sizes) @ shares[j]
+            - (first.T * tuned) @ second
+        )
         order, done = np.argsort(-np.vecdot(first, first) * np.vecdot(second, second), kind="stable"), 0
         for share in ROUNDED_IN_TURN:
             free, fixed = order[done:], order[done : int(share * len(order))]

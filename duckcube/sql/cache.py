@@ -11,12 +11,13 @@ from duckcube.ask.model import Model
 from duckcube.model.arrow import plain_array
 from duckcube.model.errors import CubeError
 from duckcube.model.read import NOT_A_MODEL, read_parts
-from duckcube.sql.udf import Udf
+from duckcube.sql.udf import Udf, constant
 
 MOST_MODELS, MOST_BYTES = 64, 1_000_000_000
 IN_USE_SECONDS = 10.0  # a model asked this recently may be in mid-query
 OVERDRAFT = 8  # times the limits, for models that may be in mid-query
 _REFUSED = "!"  # begins a handle that is really a message
+_NO_CHECKSUM = "0"
 _BYTES_PER_COUNT = 64  # in the tables that answering builds
 
 
@@ -31,7 +32,11 @@ _lock = threading.Lock()
 _entries: OrderedDict[str, _Entry] = OrderedDict()
 
 
-def model_of(handle: str) -> Model:
+def model_of(handle: str | None) -> Model:
+    if handle is None:
+        raise CubeError("The model table has no rows. Fill it from cube_fit.")
+    if handle == _NO_CHECKSUM:
+        raise CubeError(NOT_A_MODEL)
     if handle.startswith(_REFUSED):
         raise CubeError(handle.removeprefix(_REFUSED))
     entry = _touch(handle)
@@ -70,17 +75,14 @@ def _keep(key: str, model: Model) -> None:
 
 def _needs_rows(key: str | None) -> bool:
     """A table without a checksum is no model, and may be far too large to fetch."""
-    return key is not None and _touch(key) is None
+    return key is not None and key != _NO_CHECKSUM and _touch(key) is None
 
 
 def _open(*arguments: pa.ChunkedArray) -> pa.Array:
-    """A handle for the model, from its key, its count of rows, and its rows unless it was cached."""
-    key, count, rows = arguments[0][0].as_py(), arguments[1][0].as_py(), arguments[2]
+    """The key again, or a refusal, from a model's key and its rows."""
+    key, rows = constant(arguments[0]), plain_array(arguments[1]).flatten()
     try:
-        if key is None:
-            raise CubeError(NOT_A_MODEL if count else "The model table has no rows. Fill it from cube_fit.")
-        if not rows.null_count:
-            _keep(key, Model(read_parts(pa.Table.from_struct_array(plain_array(rows).flatten()))))
+        _keep(key, Model(read_parts(pa.Table.from_struct_array(rows))))
     except CubeError as error:
         return pa.array([f"{_REFUSED}{error}"])
     return pa.array([key])

@@ -17,23 +17,27 @@ CREATE OR REPLACE TEMP MACRO __duckcube_sql(outcome) AS
 CASE WHEN outcome['error'] IS NULL THEN outcome['value'] ELSE error(outcome['error']) END;
 
 -- A handle for the decoded model. Its rows are fetched, and their checksum verified, only when the
--- cache lacks this table with these checksums, this many rows and these statistics.
+-- cache lacks this table with these parts, checksums and statistics. Planning this is most of the
+-- time of a warm answer, and of the forms that were tried this one plans fastest.
 CREATE OR REPLACE TEMP MACRO __duckcube_model(model) AS (
-    WITH __duckcube_key AS MATERIALIZED (
-        SELECT
-            'of ' || model || string_agg(concat(' ', part::VARCHAR, ' ', checksum::VARCHAR)) FILTER (checksum IS NOT NULL)
-                || concat(' ', count(*), ' ', sum(hash(n, sum, sumsq))) AS __duckcube_key,
-            count(*) AS __duckcube_count
+    WITH __duckcube_keys AS MATERIALIZED (
+        -- 0 without a checksum, and NULL without rows.
+        SELECT (sum(hash(model, part, checksum, n, sum, sumsq)) * sign(count(checksum)))::VARCHAR AS __duckcube_key
         -- The NULLs stand in for the columns of a table that is no model.
         FROM (
             SELECT *, NULL AS part, NULL AS checksum, NULL AS n, NULL AS sum, NULL AS sumsq
             FROM query_table(__duckcube_named(model))
         )
     )
-    SELECT __duckcube_open(__duckcube_passable(__duckcube_key), __duckcube_count, (
-        SELECT list(__duckcube_row) FROM query_table(__duckcube_named(model)) __duckcube_row,
-            (SELECT 1 FROM __duckcube_key k WHERE __duckcube_needs_rows(k.__duckcube_key))
-    )) FROM __duckcube_key
+    -- A refusal sorts before a key.
+    SELECT min(__duckcube_key) FROM (
+        SELECT __duckcube_passable(__duckcube_key) AS __duckcube_key FROM __duckcube_keys
+        UNION ALL
+        SELECT __duckcube_open(any_value(__duckcube_key), list(__duckcube_row))
+        FROM query_table(__duckcube_named(model)) __duckcube_row,
+            (FROM __duckcube_keys WHERE __duckcube_needs_rows(__duckcube_passable(__duckcube_key)))
+        HAVING count(*) > 0
+    )
 );
 
 -- No rows, in the types of the model's `row`.

@@ -1,7 +1,7 @@
 """What cube_fit, cube_update and cube_check do with a source's rows.
 
-A task sees the source at most twice: first in stored order, whole or thinned to a sample, and then,
-if it asks, whole and on many threads at once.
+A task sees the source at most twice: first a batch at a time, whole or thinned to a sample, and then,
+if it asks, whole and on many threads at once. In both passes batches come in any order.
 """
 
 import threading
@@ -24,6 +24,7 @@ from duckcube.stream import Stream
 
 _BYTES_AT_ONCE = 32_000_000
 _lock = threading.Lock()  # not a task's own, since a quiet task is pickled
+_one_at_a_time = threading.Lock()  # DuckDB 2.0 numbers rows on many threads
 
 
 class Task(Protocol):
@@ -83,7 +84,8 @@ class Passes:
         )
         rows = Rows.from_arrow(self.columns, arrays)
         if self.sampling:
-            self.task.first(rows, lots.to_numpy())
+            with _one_at_a_time:
+                self.task.first(rows, lots.to_numpy())
         else:
             self.task.second(rows)
 

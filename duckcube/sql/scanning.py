@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from duckcube.build import Build
 from duckcube.check import CHECK_ROWS
-from duckcube.fit.sample import MOST_ROWS
+from duckcube.fit.sample import MOST_ROWS, sample_size
 from duckcube.model.column import brief, quoted
 from duckcube.model.errors import CubeError
 from duckcube.model.settings import Settings, read_names
@@ -50,7 +50,9 @@ def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int
     chosen = ", ".join(map(quoted, names))
     stand_ins = ", ".join(f"NULL AS {quoted(name)}" for name in names)
     rows = f"(SELECT {chosen} FROM (SELECT *, {stand_ins} FROM {table}))" if names else table
-    may_win = f"WHERE {MAY_WIN}" if thinned else ""
+    # Sorting packs the few rows that are left into full chunks, and every chunk is a call into Python.
+    winners = int(1.05 * sample_size(len(names) or 1))
+    may_win = f"WHERE {MAY_WIN} ORDER BY __duckcube_lot ASC LIMIT {winners}" if thinned else ""
     columns = "*COLUMNS(lambda name: NOT starts_with(name, '__duckcube_'))"
 
     def one_null_row(of: str) -> str:
@@ -71,8 +73,8 @@ def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int
         SELECT count(__duckcube_rows((FROM __duckcube_begun), {columns}, __duckcube_lot)) AS seen
         FROM (
             SELECT *, {lot_sql(seed)}
-            FROM (SELECT *, row_number() OVER () AS __duckcube_number FROM {rows})
-        ) {may_win}
+            FROM (SELECT *, row_number() OVER () AS __duckcube_number FROM {rows}) {may_win}
+        )
     ), __duckcube_planned AS MATERIALIZED (
         SELECT __duckcube_value(__duckcube_between(job, seen)) AS __duckcube_job
         FROM __duckcube_begun, __duckcube_sampled

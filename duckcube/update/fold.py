@@ -36,9 +36,7 @@ def join(parts: Sequence[Part], allowance: Allowance) -> Part:
         offset += len(part.clusters.n)
     clusters = pooled(first.columns, [part.clusters for part in parts], np.arange(offset))
     whole = Rows.concat([part.outliers for part in parts])
-    return _finished(
-        replace(first, outliers=whole), frames, Draft.end_to_end(drafts), clusters, allowance
-    )
+    return _finished(replace(first, outliers=whole), frames, Draft.end_to_end(drafts), clusters, allowance)
 
 
 def fold(part: Part, rows: Rows, allowance: Allowance) -> tuple[Part, Targets | None]:
@@ -73,7 +71,10 @@ def fold(part: Part, rows: Rows, allowance: Allowance) -> tuple[Part, Targets | 
     draft = Draft.end_to_end([absorbed, new.take(slice(len(old.cluster), None))])
     targets = None
     if is_tunable(part):  # the old model is the best that is known of the old rows
-        known = predicted_counts(old.before, old.pairs, old.correlations), pair_counts(frames, old.pairs, cells)
+        known = (
+            predicted_counts(old.before, old.pairs, old.correlations),
+            pair_counts(frames, old.pairs, cells),
+        )
         targets = [theirs + ours for theirs, ours in zip(*known, strict=True)]
     return _finished(part, frames, draft, clusters, allowance), targets
 
