@@ -36,7 +36,7 @@ def lineitem(scale):
         program = Path(sys.executable).with_name("tpchgen-cli")
         subprocess.run([program, "parquet", "-s", str(scale), "--tables=lineitem"], cwd=CACHE, check=True)
         whole = CACHE / "lineitem.parquet"
-        duckdb.read_parquet(str(whole)).project(LINEITEM_COLUMNS).write_parquet(str(path))
+        connect().read_parquet(str(whole)).project(LINEITEM_COLUMNS).write_parquet(str(path))
         whole.unlink()
     return path
 
@@ -48,7 +48,8 @@ def flights_table(con):
         path = archive.extract("flights.csv", CACHE)
     columns = "sched_dep_time, dep_delay, arr_delay, air_time, distance, carrier, origin, dest"
     con.execute(
-        f"CREATE TABLE flights AS SELECT make_date(year, month, day) AS date, {columns} FROM read_csv(?, nullstr = 'NA')",
+        f"CREATE TABLE flights AS SELECT make_date(year, month, day) AS date, {columns} "
+        "FROM read_csv(?, nullstr = 'NA')",
         [path],
     )
 

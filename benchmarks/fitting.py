@@ -26,7 +26,7 @@ def fit_in_memory(name, path, codes):
     con.execute(f"CREATE TABLE t AS FROM '{path}'")
     con.execute("CREATE TABLE new_rows AS FROM t USING SAMPLE 1 PERCENT (bernoulli, 1)")
     con.execute("FROM cube_fit('new_rows', budget := '32KB')").fetchall()  # so that imports are not timed
-    summarize = sql_seconds(con, ["SUMMARIZE t"] * 3)
+    summarize = sql_seconds(con, ["SUMMARIZE t"] * (1 if "60M" in name else 3))
     fit = sql_seconds(con, [f"CREATE TABLE cube AS FROM cube_fit('t', categorical := {codes})"])
     update = sql_seconds(con, ["CREATE OR REPLACE TABLE updated AS FROM cube_update('cube', 'new_rows')"] * 3)
     return {

@@ -73,8 +73,8 @@ class Build:
         )
         if self.settings.budget < least:
             raise CubeError(
-                f"A budget of {self.settings.budget:,} bytes is too small for these {len(self.columns)} columns. "
-                f"The least that works is '{least // 1000}KB'."
+                f"A budget of {self.settings.budget:,} bytes is too small for these {len(self.columns)} "
+                f"columns. The least that works is '{least // 1000}KB'."
             )
         return Allowance(self.settings, self.columns, self.settings.budget - least)
 

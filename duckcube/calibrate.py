@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from duckcube.ask.model import Model, conclude
 from duckcube.ask.spread import Doubts, doubts
@@ -106,17 +105,19 @@ def _ask(model: Model, family: Family) -> list[tuple[Floats, Doubts]]:
 
 
 def _roughness(found: list[Misses], columns: int) -> list[float]:
-    """The likeliest weights if errors are Laplacian. Each aggregate's own scale is fitted and then dropped."""
+    """The likeliest weights if errors are Laplacian. Each aggregate's scale is fitted, then dropped."""
+    from scipy.optimize import minimize  # slow to import, and asking never needs it
+
     own = Doubts(*(np.concatenate(field) for field in zip(*(misses.doubts for misses in found), strict=True)))
-    miss, noise = (np.concatenate([misses[field] for misses in found]) / own.unit for field in (0, 1))
+    miss = np.concatenate([misses.miss for misses in found]) / own.unit
+    noise = np.concatenate([misses.noise for misses in found]) / own.unit
     aggregate = np.repeat(np.eye(len(found)), [len(misses.miss) for misses in found], axis=0)
     design, floor = np.hstack([own.involved, aggregate]), own.one_row / 4 + noise**2
 
     def cost(logs: Floats) -> tuple[float, Floats]:
-        dependence, bins = (
-            own.dependence * np.exp(design @ logs[1:]),
-            own.within_bins * np.exp(logs[0] + aggregate @ logs[1 + columns :]),
-        )
+        """`logs` has the bins' weight, then the columns', then the aggregates' scales."""
+        dependence = own.dependence * np.exp(design @ logs[1:])
+        bins = own.within_bins * np.exp(logs[0] + aggregate @ logs[1 + columns :])
         variance = dependence + bins + floor
         score = np.minimum(miss / np.sqrt(variance), 1e3)
         slope = (1 - score) / variance / 2

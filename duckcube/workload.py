@@ -63,7 +63,8 @@ class Workload:
                 inside = np.bitwise_and.reduce(
                     [masks.of(j, selection, box) for j, selection in boxes.columns.items()]
                 )
-                count, values = float(np.bitwise_count(inside).sum()), np.zeros(0)
+                count = float(np.bitwise_count(inside).sum())
+                values: Floats = np.zeros(0)
                 if measure is not None:
                     valued, all_values = numbers[measure]
                     values = all_values.take(np.unpackbits(inside & valued).view(bool).nonzero()[0])

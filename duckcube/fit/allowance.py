@@ -85,8 +85,8 @@ class Allowance:
         runs = sum(min(HISTOGRAM_BYTES, 1.6 * (count - 1)) + 0.4 for count in cells)
         each = 3 + runs + 0.2 * self._pairs(len(cells))
         clusters = max(int(min(0.75 * isqrt(int(left / each)), 0.08 * left / self._cluster_bytes)), 1)
-        most = min((left - clusters * self._cluster_bytes) / each, MOST_COUNTS / sum(cells), MOST_SUBCLUSTERS)
-        return clusters, max(int(most), clusters)
+        affordable = (left - clusters * self._cluster_bytes) / each
+        return clusters, max(int(min(affordable, MOST_COUNTS / sum(cells), MOST_SUBCLUSTERS)), clusters)
 
     def _left(self, frames: Sequence[Frame]) -> float:
         """What the frames and outliers leave for the clusters."""

@@ -41,7 +41,7 @@ class KeyBinning:
         assert isinstance(values, Ordered)
         if self._lookup is not None and values.keys.dtype != object:
             least, table = self._lookup
-            cells = table.take(values.keys.clip(least, least + len(table) - 1) - least)
+            cells: Ints = table.take(values.keys.clip(least, least + len(table) - 1) - least)
         else:
             cells = np.searchsorted(self.cell_cuts, values.keys, side="right").astype(np.int16) + 1
         cells[values.null] = 0
@@ -177,7 +177,7 @@ def weighted_median(keys: Keys, counts: Ints | Floats) -> int:
 
 
 def edge_weights(counts: Ints, distance: Floats, groups: int) -> Floats:
-    """How much each value deserves edges: by its rows and, to resolve tails, by its distance from the median."""
+    """How much each value deserves edges: by its rows and, for the tails, by its distance from the median."""
     deviation = counts * (distance / max(distance.max(), np.finfo(float).tiny))
     deviation = np.minimum(deviation, deviation.sum() / groups)
     by_deviation = deviation / max(deviation.sum(), np.finfo(float).tiny)

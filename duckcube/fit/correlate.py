@@ -3,7 +3,6 @@
 from itertools import combinations
 
 import numpy as np
-from scipy.cluster.hierarchy import leaves_list, linkage
 
 from duckcube.model.arrays import Floats, Ints
 from duckcube.model.frame import Frame
@@ -22,6 +21,8 @@ def order_labels(frame: Frame, runs: Runs) -> tuple[Frame, Runs, Ints]:
     """
     if not frame.column.is_label or frame.cells < 4:
         return frame, runs, np.arange(frame.cells)
+    from scipy.cluster.hierarchy import leaves_list, linkage  # slow to import, and asking never needs it
+
     counts = np.diff(runs.limits(frame.rows_before_edge)[0], axis=1)
     profiles = np.sqrt(counts[:, 1:] / counts[:, 1:].sum(axis=0)).T
     distances = np.sqrt(np.maximum(2 - 2 * profiles @ profiles.T, 0))[np.triu_indices(len(profiles), 1)]

@@ -49,7 +49,7 @@ def query_kernel(frame: Frame, share: Floats, means: Floats) -> Floats:
     kernel[0] = kernel[:, 0] = 0  # NULL is in no range
     kernel[0, 0] = 1
     values = relative_values(frame, share, means)
-    return kernel + np.outer(values, values) / np.sqrt(max(share @ values**2, 1))
+    return np.asarray(kernel + np.outer(values, values) / np.sqrt(max(float(share @ values**2), 1.0)))
 
 
 def relative_values(frame: Frame, share: Floats, means: Floats) -> Floats:

@@ -114,7 +114,7 @@ def find_strays(mixture: Mixture, values: Floats, cluster: Ints) -> Ints:
     suspects = np.flatnonzero((np.abs(values - mixture.means[cluster]) > reach[cluster]).any(axis=1))
     stray = np.zeros(len(values), dtype=bool)
     for rows in np.array_split(suspects, 1 + len(suspects) * reach.size // 1_000_000):
-        stray[rows] = (np.abs(values[rows, None] - mixture.means) > reach).any(axis=2).all(axis=1)
+        stray[rows] = np.all((np.abs(values[rows, None] - mixture.means) > reach).any(axis=2), axis=1)
     return np.flatnonzero(stray)
 
 

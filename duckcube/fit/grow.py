@@ -44,7 +44,8 @@ class Branch:
 
     def __init__(self, learner: Learner, codes: Ints) -> None:
         self.learner, self.codes = learner, codes
-        self.cluster, self.clusters = np.zeros(min(codes.shape[1], 2 * ROWS_PER_CLUSTER), dtype=np.intp), 1
+        self.cluster: Ints = np.zeros(min(codes.shape[1], 2 * ROWS_PER_CLUSTER), dtype=np.intp)
+        self.clusters = 1
         self.features = np.hstack(
             [c.features.take(code, axis=0) for c, code in zip(learner.codings, codes, strict=True)]
         )
@@ -92,7 +93,7 @@ class Branch:
             np.empty((len(cluster), len(ordered))),
             np.empty((self.clusters, len(ordered))),
         )
-        for place, j in enumerate(ordered):
+        for place, j in enumerate(ordered.tolist()):
             share, rank = shares[j], np.cumsum(learner.codings[j].share)
             quantiles[:, place] = share.cumsum(axis=1)[cluster, codes[j]] - share[
                 cluster, codes[j]

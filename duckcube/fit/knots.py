@@ -58,7 +58,7 @@ def reach(frame: Frame, before: Floats) -> Floats:
 
 
 def _cell_shares(frame: Frame) -> Floats:
-    return np.diff(frame.rows_before_edge) / frame.rows_before_edge[-1]
+    return np.asarray(np.diff(frame.rows_before_edge) / frame.rows_before_edge[-1])
 
 
 def _running(values: Floats) -> Floats:

@@ -31,7 +31,8 @@ class Sampler:
 
     def __init__(self, empty: Rows, size: int) -> None:
         self.size, self.share = size, 1.0
-        self.batches, self.lots = [empty], [np.zeros(0)]
+        self.batches = [empty]
+        self.lots: list[Floats] = [np.zeros(0)]
 
     def add(self, rows: Rows, lots: Floats) -> None:
         """`lots` (N,) are uniform on [0, 1). Rows whose lots cannot win may be left out."""

@@ -61,7 +61,7 @@ class Shrinker:
         return replace(self.part, subclusters=replace(subclusters, runs=runs, correlations=correlations))
 
     def knots_within(self, budget: int, size: Size, guess: float) -> int | None:
-        """About the most that fit, by secant steps. Compression is not quite monotone, so each is measured."""
+        """About the most that fit, by secant steps. Compression is not monotone, so each is measured."""
         fits, too_many, slope, last = -1, len(self.ranked), BYTES_PER_KNOT, None
         for attempt in range(64):
             knots = int(np.clip(guess, fits + 1, too_many - 1)) if attempt < 6 else (fits + too_many) // 2

@@ -117,4 +117,4 @@ def decode_tile(tile: Ints, parts: Ints) -> Ints:
 
 
 def _nearest(values: Floats) -> Ints:
-    return np.floor(values + 0.5).astype(np.intp)
+    return np.asarray(np.floor(values + 0.5), dtype=np.intp)

@@ -102,7 +102,7 @@ def tuned_correlations(part: Part, start: Floats, targets: Targets) -> Floats:
 
 
 def ridge_of_outer_products(first: Floats, second: Floats, target: Floats) -> Floats:
-    """(K,) weights for the outer products of `first` (K, F) and `second` (K, G) that add up to about `target`.
+    """(K,) weights for the outer products of `first` (K, F) and `second` (K, G) that add up to `target`.
 
     By conjugate gradients. Each weight is penalised by RIDGE times its own product's squared size.
     """

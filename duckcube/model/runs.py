@@ -43,12 +43,12 @@ class Runs:
     def rows_before(self) -> Ints:
         """(R,) its subcluster's rows in earlier runs."""
         before = np.cumsum(self.count) - self.count
-        return before - np.maximum.accumulate(np.where(self.start == 0, before, 0))
+        return np.asarray(before - np.maximum.accumulate(np.where(self.start == 0, before, 0)))
 
     @cached_property
     def owner(self) -> Ints:
         """(R,) its subcluster."""
-        return np.cumsum(self.start == 0) - 1
+        return np.asarray(np.cumsum(self.start == 0) - 1)
 
     def keeping(self, knots: Bools) -> Self:
         """Each run joined to the next, unless its end is among the `knots` (R,)."""

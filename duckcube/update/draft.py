@@ -51,7 +51,7 @@ class Draft:
         return cls(cluster, before, exact, blurred, drafts[0].pairs, correlations)
 
     def take(self, kept: Ints | Bools | slice) -> Self:
-        before, exact = (tuple(figures[kept] for figures in each) for each in (self.before, self.exact))
+        before, exact = tuple(b[kept] for b in self.before), tuple(e[kept] for e in self.exact)
         return type(self)(
             self.cluster[kept], before, exact, self.blurred[kept], self.pairs, self.correlations[kept]
         )

@@ -13,7 +13,7 @@ from duckcube.fit.gaussian import ordered_values
 from duckcube.fit.outliers import Deviation, OutlierRule, oddest
 from duckcube.fit.statistics import Statistics, pooled
 from duckcube.fit.tune import Targets, is_tunable, pair_counts, predicted_counts
-from duckcube.model.arrays import Ints
+from duckcube.model.arrays import Floats, Ints
 from duckcube.model.frame import Frame
 from duckcube.model.part import Clusters, Part
 from duckcube.model.rows import Rows
@@ -26,7 +26,7 @@ SLACK = 1.15  # times the subclusters and cells of a fresh fit, so that not ever
 
 
 def join(parts: Sequence[Part], allowance: Allowance) -> Part:
-    """One part within an allowance, from clustered parts. It keeps all their outliers, and the first's order."""
+    """One part within an allowance, from clustered parts. It keeps all of their outliers."""
     first = parts[0]
     frames = _joined_frames(first, [part.frames for part in parts], allowance)
     drafts, offset = [], 0
@@ -69,7 +69,7 @@ def fold(part: Part, rows: Rows, allowance: Allowance) -> tuple[Part, Targets | 
     clusters = pooled(part.columns, [part.clusters, statistics.clusters(slice(None))], target)
     absorbed = old.plus(new.take(slice(len(old.cluster))), by_rank=not is_gaussian)
     draft = Draft.end_to_end([absorbed, new.take(slice(len(old.cluster), None))])
-    targets = None
+    targets: Targets | None = None
     if is_tunable(part):  # the old model is the best that is known of the old rows
         known = (
             predicted_counts(old.before, old.pairs, old.correlations),
@@ -129,7 +129,7 @@ def _counted(
     for frame, cell in zip(frames, cells, strict=True):
         counts = np.bincount(subcluster * (frame.cells + 1) + cell + 1, minlength=count * (frame.cells + 1))
         before.append(counts.reshape(count, -1).cumsum(axis=1, dtype=float))
-    correlations = np.zeros((count, 0))
+    correlations: Floats = np.zeros((count, 0))
     if pairs and part.settings.method == "gaussian":
         place = np.cumsum([not column.is_label for column in part.columns]) - 1
         correlations = linear_correlations(ordered_values(binnings, rows), subcluster, count)[

@@ -45,8 +45,8 @@ def route_histograms(
     usual = (part.clustered_rows + len(subcluster)) / most
     misfit = np.flatnonzero(_misfits(codings, counts, codes, subcluster, usual)[subcluster])
     misfit = settings.rng(2).permutation(misfit)
-    pools = by_cluster(old.cluster[subcluster[misfit]], len(part.clusters.n))
-    pools = {cluster: misfit[own] for cluster, own in enumerate(pools) if len(own) >= FEWEST_ROWS}
+    grouped = by_cluster(old.cluster[subcluster[misfit]], len(part.clusters.n))
+    pools = {cluster: misfit[own] for cluster, own in enumerate(grouped) if len(own) >= FEWEST_ROWS}
     is_label = np.array([column.is_label for column in part.columns])
     learner = Learner(codings, is_label, replace(settings, clusters=None), weights)
     branches = [Branch(learner, codes[:, own]) for own in pools.values()]
