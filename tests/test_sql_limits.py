@@ -9,13 +9,16 @@ import pytest
 
 SCRIPT = """
 import json, resource, sys
-resource.setrlimit(resource.RLIMIT_DATA, (2 * 10**9, 2 * 10**9))
+# DuckDB reserves 3 MB a column for sorting the sample, without touching it.
+resource.setrlimit(resource.RLIMIT_DATA, (4 * 10**9, 4 * 10**9))
 resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
 from referee import connect, refusal
 
 con = connect(config={"threads": 1})
 con.execute(f"ATTACH '{sys.argv[1]}' AS shop (READ_ONLY); USE shop")
 print(json.dumps([refusal(con, sql) for sql in json.load(sys.stdin)]))
+(peak,) = (int(line.split()[1]) for line in open('/proc/self/status') if line.startswith('VmHWM'))
+assert peak < 1_000_000, f'{peak} kB were in use'
 """
 WIDE = ", ".join(f"1 AS c{j}" for j in range(501))
 PAST_THE_LIMITS = {

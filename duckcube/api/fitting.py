@@ -13,13 +13,14 @@ from duckcube.api.stored import Stored
 from duckcube.api.watch import watched
 from duckcube.build import Build, Progress
 from duckcube.files import ReadOptions
+from duckcube.fit.sample import sample_size
 from duckcube.model.column import brief
 from duckcube.model.errors import CubeError
 from duckcube.model.rows import Rows
 from duckcube.model.settings import Settings, read_names
 from duckcube.sql.passes import Fitting
 from duckcube.sql.register import register
-from duckcube.sql.scanning import MAY_WIN, lot_sql
+from duckcube.sql.scanning import lot_sql, may_win_sql
 from duckcube.sql.scratch import text_sql
 from duckcube.sql.storage import StoredSize, plain_types
 from duckcube.stream import Stream
@@ -126,7 +127,8 @@ def _fit_relation(source: Relation, settings: Settings, progress: Progress) -> S
     types = types_of(source)
     fitting = Fitting(Build(settings, columns, StoredSize(types), progress))
     numbered = source.project("*, row_number() OVER () AS __duckcube_number")
-    for batch in arrow_batches(numbered.project(f"*, {lot_sql(settings.seed)}").filter(MAY_WIN)):
+    may_win = may_win_sql(sample_size(len(columns)))
+    for batch in arrow_batches(numbered.project(f"*, {lot_sql(settings.seed)}").filter(may_win)):
         *arrays, _, lots = batch.columns
         fitting.first(Rows.from_arrow(columns, arrays), lots.to_numpy())
     if fitting.between():

@@ -33,8 +33,12 @@ from duckcube.sql.storage import TEXT_ROWS, StoredSize
 from duckcube.sql.udf import Udf, as_one_list, constant, refusing, rows_type
 
 _SEED_STRIDE = 0x9E3779B97F4A7C15
-# Row n can be among the lowest lots only if its own is below about (sample size) / n.
-MAY_WIN = f"__duckcube_lot * __duckcube_number < {1.05 * MOST_ROWS}"
+_SPARE = 1.05  # lots are random, so a few more rows are let through than the sample takes
+
+
+def may_win_sql(size: int | str) -> str:
+    """Row n can be among the lowest lots only if its own is below about (sample size) / n."""
+    return f"__duckcube_lot * __duckcube_number < {_SPARE} * {size}"
 
 
 def lot_sql(seed: int) -> str:
@@ -50,9 +54,11 @@ def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int
     chosen = ", ".join(map(quoted, names))
     stand_ins = ", ".join(f"NULL AS {quoted(name)}" for name in names)
     rows = f"(SELECT {chosen} FROM (SELECT *, {stand_ins} FROM {table}))" if names else table
-    # Sorting packs the few rows that are left into full chunks, and every chunk is a call into Python.
-    winners = int(1.05 * sample_size(len(names) or 1))
-    may_win = f"WHERE {MAY_WIN} ORDER BY __duckcube_lot ASC LIMIT {winners}" if thinned else ""
+    # No row passes until the job has begun, so that a refusal need not wait for the scan. Sorting then
+    # packs the few rows that are left into full chunks, since every chunk is a call into Python.
+    size = "(SELECT __duckcube_sample_size(job) FROM __duckcube_begun)"
+    may_win = f"WHERE {may_win_sql(size)} ORDER BY __duckcube_lot ASC LIMIT {int(_SPARE * MOST_ROWS)}"
+    thinning = may_win if thinned else ""
     columns = "*COLUMNS(lambda name: NOT starts_with(name, '__duckcube_'))"
 
     def one_null_row(of: str) -> str:
@@ -73,7 +79,7 @@ def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int
         SELECT count(__duckcube_rows((FROM __duckcube_begun), {columns}, __duckcube_lot)) AS seen
         FROM (
             SELECT *, {lot_sql(seed)}
-            FROM (SELECT *, row_number() OVER () AS __duckcube_number FROM {rows}) {may_win}
+            FROM (SELECT *, row_number() OVER () AS __duckcube_number FROM {rows}) {thinning}
         )
     ), __duckcube_planned AS MATERIALIZED (
         SELECT __duckcube_value(__duckcube_between(job, seen)) AS __duckcube_job
@@ -150,6 +156,11 @@ def _begin(*arguments: pa.ChunkedArray) -> pa.Array:
     return pa.array([jobs.begin(passes)], pa.int64())
 
 
+def _sample_size(job: int) -> int:
+    with jobs.using(job) as passes:
+        return sample_size(len(passes.columns))
+
+
 def _rows(*arguments: pa.ChunkedArray) -> pa.Array:
     with jobs.using(constant(arguments[0])) as passes:
         passes.add(arguments[1:])
@@ -175,6 +186,7 @@ UDFS = [
     _update_sql,
     _check_sql,
     _begin,
+    Udf("__duckcube_sample_size", _sample_size, pa.int64(), arrow=False),
     Udf("__duckcube_rows", _rows, pa.bool_(), side_effects=True),
     _between,
     refusing("__duckcube_model_rows", rows_type(TEXT_ROWS), side_effects=True)(_finish),
