@@ -1,5 +1,6 @@
 """A new user's first steps, on an installed copy with no extras. Leaves cube.parquet behind."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -9,6 +10,9 @@ import duckcube
 
 assert Path(duckcube.__file__).is_relative_to(sys.prefix), "this is the checkout, not the installed copy"
 assert Path(duckcube.__file__).with_name("py.typed").exists()
+
+readme = Path(__file__).parents[1].joinpath("README.md").read_text(encoding="utf-8")
+exec(re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1], {})
 
 con = duckdb.connect("shop.duckdb")
 duckcube.register(con)

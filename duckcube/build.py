@@ -43,10 +43,13 @@ class Build:
         return self.finish(plan, count(plan, sample.rows), sample) if sample.share == 1 else plan
 
     def plan(self, sample: Sample) -> Plan:
-        return make_plan(self.allowance(), sample, lambda done: self.progress("growing clusters", done))
+        return make_plan(
+            self.allowance(), sample.halves()[0], lambda done: self.progress("growing clusters", done)
+        )
 
     def finish(self, plan: Plan, tallies: Sequence[Tally], sample: Sample) -> Part:
-        return self.polish(assemble(plan, merged(plan, tallies), sample.rows), sample)
+        learning, unseen = sample.halves()
+        return self.polish(assemble(plan, merged(plan, tallies), learning.rows), unseen)
 
     def polish(self, part: Part, sample: Sample, targets: Targets | None = None) -> Part:
         """Within the budget, and calibrated on a sample of all its rows."""

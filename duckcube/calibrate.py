@@ -20,6 +20,7 @@ QUERIES_PER_FAMILY = 8
 FEWEST_ROWS, LEAST_SHARE = 20, 0.0005  # that an ordinary query matches
 FEWEST_QUERIES = 50  # to take quantiles of
 CAUTION = 0.5  # standard errors added to each confidence, since the queries are a sample too
+UNDETECTABLE = 0.15  # the share of the squared misses that may be the model's and yet pass for noise
 RIDGE = 0.3  # holds a column that few queries involve near the others
 # Errors over their root mean square at CONFIDENCES, with the heavy tails that real tables give them.
 USUAL_SHAPE = np.array([0.5, 1.15, 1.7, 2.3, 3.8])
@@ -148,7 +149,7 @@ def _quantiles(miss: Floats, noise: Floats, spread: Floats) -> list[float]:
     # The least scale, from chance upwards, at which the model's error and the sample's explain the misses.
     for scale in 1.1 ** np.arange(150):
         scores = miss / np.hypot(scale * spread, noise)
-        if np.mean(np.minimum(scores, 5) ** 2) <= 1:
+        if np.mean(np.minimum(scores, 5) ** 2) <= 1 - UNDETECTABLE:
             break
     return [_short(value) for value in scale * np.maximum(np.quantile(scores, levels), USUAL_SHAPE)]
 

@@ -257,3 +257,10 @@ def test_a_sample_that_many_threads_deliver(con, monkeypatch):
         con.execute(f"SET threads = {threads}")
         fit(con, model, "t", "budget := '12KB'")
     assert rows(con, "FROM again") == rows(con, "FROM m")
+
+
+def test_intervals_hold_when_they_were_calibrated_on_a_sample(con, two_passes):
+    columns = {"x": normal("x"), "y": f"x ** 2 + {normal('y')} / 4", "z": f"exp(x * y / 9) + {uniform('z')}"}
+    create(con, "t", 30_000, columns)
+    fit(con, "m", "t", "budget := '16KB'")
+    assert one(con, "SELECT min(coverage) FROM cube_check('m', 't')") >= 0.9

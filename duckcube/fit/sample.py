@@ -25,6 +25,17 @@ class Sample:
     def source_rows(self) -> float:
         return len(self.rows) / self.share
 
+    def halves(self) -> tuple["Sample", "Sample"]:
+        """One to learn from, and one to calibrate on: a model echoes the noise of the rows that it has seen.
+
+        A whole source has no noise, and serves for both.
+        """
+        middle = len(self.rows) // 2
+        if self.share == 1 or not middle:
+            return self, self
+        first, second = self.rows.take(slice(middle)), self.rows.take(slice(middle, None))
+        return Sample(first, self.share / 2), Sample(second, self.share / 2)
+
 
 class Sampler:
     """Batches may come in any order. Not thread-safe."""
