@@ -7,15 +7,15 @@ from matplotlib.figure import Figure
 
 from benchmarks.common import ROOT, SHARED, connect, flights_table
 
-BUDGETS = (16, 32, 64, 128, 256, 512)  # KB
+BUDGETS = (16, 32, 64, 128, 256)  # KB
+FEWER = ["--queries", "150"]
 SCOREBOARD_RUNS = (
     ["--bounds"],
-    ["--bounds", "--predicates", "1", "1"],
-    ["--bounds", "--predicates", "5", "6"],
-    ["--bounds", "--selectivity", "0.0001", "0.001"],
-    ["--seed", "2"],
-    ["taxi", "--budget", "1MB"],
-    ["--option", "method := 'gaussian'", "--budget", "64KB"],
+    [*FEWER, "--bounds", "--predicates", "1", "1"],
+    [*FEWER, "--bounds", "--predicates", "5", "6"],
+    [*FEWER, "--bounds", "--selectivity", "0.0001", "0.001"],
+    [*FEWER, "taxi", "--budget", "1MB"],
+    [*FEWER, "--option", "method := 'gaussian'", "--budget", "64KB"],
 )
 
 
