@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from referee import assert_bounded, fit, one, refusal
 
 SCRIPT = """
 import json, resource, sys
@@ -50,3 +51,12 @@ def test_refusals_come_within_a_cap_on_memory_and_time(shop_file):
     assert result.returncode == 0, result.stderr
     for cause, message in zip(PAST_THE_LIMITS.values(), json.loads(result.stdout), strict=True):
         assert cause in message
+
+
+def test_a_million_distinct_labels(con):
+    con.execute("CREATE TABLE t AS SELECT 'user ' || range AS who, range % 100 AS x FROM range(1000000)")
+    fit(con, "m", "t", "budget := '12KB'")
+    conditions = ["who = 'user 777777'", "who <> 'user 5' AND x < 50", "who = 'nobody'"]
+    assert_bounded(con, "m", "t", conditions)
+    assert one(con, "SELECT approx_count('m', {who: 'user 777777'})") == pytest.approx(1, rel=0.1)
+    assert "more labels" in refusal(con, "FROM approx_crosstab('m', ['who'])")
