@@ -1,5 +1,7 @@
 """Connections, and one ordinary table with a model of each kind."""
 
+import signal
+import threading
 from collections import OrderedDict
 from contextlib import nullcontext
 
@@ -8,6 +10,10 @@ from referee import brief_calibration, connect, create, fit, normal, pick, somet
 
 from duckcube.sql import cache
 from duckcube.sql.register import add_macros
+
+# A run that was started in the background ignores Ctrl-C, and so would the commands that it tests.
+if threading.current_thread() is threading.main_thread():
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 SALES = {
     "day": f"DATE '2023-01-01' + floor(400 * {uniform('day')})::INTEGER",

@@ -14,7 +14,7 @@ from duckcube.model.settings import Settings
 
 AGGREGATES = ("count", "sum", "avg")
 CONFIDENCES = (0.5, 0.8, 0.9, 0.95, 0.99)
-STALE_ERROR = 3.5  # more, once all rows came by updates: what kept 90% inside on three real tables
+STALE_ERROR = 5.0  # times more, once all rows came by updates; set by the coverage on three real tables
 # A correlation is stored as a whole number of these. Fifteen levels pack into four bits.
 CORRELATION_UNITS = {"histogram": 1 / 8, "gaussian": 1 / 1000}
 CORRELATION_LIMITS = {"histogram": 7, "gaussian": 1000}
