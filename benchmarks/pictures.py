@@ -12,11 +12,11 @@ from duckcube.build import Build, count, merged
 from duckcube.fit.assemble import assemble
 from duckcube.fit.count import cells_of
 from duckcube.fit.sample import Sample
-from duckcube.model.column import Column
-from duckcube.model.keys import to_numbers
-from duckcube.model.rows import Rows
 from duckcube.model.settings import Settings
 from duckcube.sql.storage import StoredSize
+from duckcube.values.column import Column
+from duckcube.values.keys import to_numbers
+from duckcube.values.rows import Rows
 
 COLOURS = ("tab:blue", "tab:orange", "tab:green")
 

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from duckcube.api.cube import Cube, load
     from duckcube.api.fitting import fit
-    from duckcube.model.errors import CubeError, CubeWarning
     from duckcube.sql.install import install
     from duckcube.sql.register import register
+    from duckcube.values.errors import CubeError, CubeWarning
 
 __all__ = ["Cube", "CubeError", "CubeWarning", "fit", "install", "load", "register"]
 
 # Each name is imported on first use, so that `duckcube --help` does not wait for SciPy and DuckDB.
 _HOMES = {
     "Cube": "api.cube",
-    "CubeError": "model.errors",
-    "CubeWarning": "model.errors",
+    "CubeError": "values.errors",
+    "CubeWarning": "values.errors",
     "fit": "api.fitting",
     "install": "sql.install",
     "load": "api.cube",

@@ -12,12 +12,12 @@ from duckcube.fit.sample import MOST_EXACT_ROWS, Sample
 from duckcube.fit.shrink import Size, shrink
 from duckcube.fit.tune import Targets, is_tunable, true_counts
 from duckcube.fit.workers import in_parallel
-from duckcube.model.column import Column
-from duckcube.model.errors import CubeError
 from duckcube.model.part import Part
-from duckcube.model.rows import Rows
 from duckcube.model.settings import Settings
 from duckcube.update.fold import fold, join
+from duckcube.values.column import Column
+from duckcube.values.errors import CubeError
+from duckcube.values.rows import Rows
 
 Progress = Callable[[str, float | None], None]  # a stage, and how much of it is done, if that is known
 

@@ -10,9 +10,9 @@ from duckcube.ask.spread import Doubts, doubts
 from duckcube.fit.count import ROWS_AT_ONCE
 from duckcube.fit.sample import Sample
 from duckcube.fit.workers import in_parallel
-from duckcube.model.arrays import Bools, Floats
 from duckcube.model.part import AGGREGATES, CONFIDENCES, Part, Report
-from duckcube.model.rows import Rows
+from duckcube.values.arrays import Bools, Floats
+from duckcube.values.rows import Rows
 from duckcube.workload import Family, Workload
 
 WIDTHS = [1] * 16 + [2, 3, 4, 2, 3] * 16  # columns in each family of queries

@@ -9,10 +9,10 @@ import pyarrow as pa
 from duckcube.ask.bounds import bounds
 from duckcube.ask.boxes import Boxes
 from duckcube.ask.model import Model
-from duckcube.model.arrays import Floats
-from duckcube.model.keys import is_finite, to_numbers
 from duckcube.model.part import AGGREGATES, Part
-from duckcube.model.rows import Ordered, Rows
+from duckcube.values.arrays import Floats
+from duckcube.values.keys import is_finite, to_numbers
+from duckcube.values.rows import Ordered, Rows
 from duckcube.workload import Workload
 
 WIDTHS = [2, 3, 4] * 20  # columns in each family of queries

@@ -7,10 +7,10 @@ import pyarrow as pa
 
 from duckcube.ask.groups import extent
 from duckcube.ask.model import Model
-from duckcube.model.arrays import Keys
-from duckcube.model.keys import as_keys, to_numbers
-from duckcube.model.layout import FORMAT
+from duckcube.model.format.layout import FORMAT
 from duckcube.model.part import AGGREGATES, Part
+from duckcube.values.arrays import Keys
+from duckcube.values.keys import as_keys, to_numbers
 
 INFO = pa.schema(
     {

@@ -13,10 +13,10 @@ from duckcube.fit.assemble import assemble
 from duckcube.fit.sample import Sample, Sampler, sample_size
 from duckcube.fit.shrink import Size
 from duckcube.fit.tune import Targets
-from duckcube.model.errors import CubeError
 from duckcube.model.part import Part
-from duckcube.model.rows import Rows
 from duckcube.update.fold import fold, join
+from duckcube.values.errors import CubeError
+from duckcube.values.rows import Rows
 
 
 class Stream:

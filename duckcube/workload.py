@@ -8,10 +8,10 @@ import pyarrow.compute as pc
 
 from duckcube.ask.boxes import Boxes, Choices, Spans
 from duckcube.ask.spans import one_span_each
-from duckcube.model.arrays import Floats, Ints, Keys
-from duckcube.model.column import Column
-from duckcube.model.keys import as_keys, is_finite, key_range, to_numbers
-from duckcube.model.rows import Labelled, Ordered, Rows
+from duckcube.values.arrays import Floats, Ints, Keys
+from duckcube.values.column import Column
+from duckcube.values.keys import as_keys, is_finite, key_range, to_numbers
+from duckcube.values.rows import Labelled, Ordered, Rows
 
 POOL_ROWS = 20_000
 RUNGS = 40  # ranges end on this many values of a column, so that they share their comparisons

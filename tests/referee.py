@@ -8,8 +8,8 @@ import pytest
 
 import duckcube
 from duckcube import calibrate
-from duckcube.model.column import LABEL_TYPES, quoted
 from duckcube.sql.scratch import text_sql
+from duckcube.values.column import LABEL_TYPES, quoted
 
 FIELDS = ("estimate", "low", "high", "at_least", "at_most")
 EXACT_SQL = {

@@ -6,10 +6,10 @@ import pyarrow as pa
 import pytest
 from typed_values import VALUES, VERSION, arrow_columns, make_table
 
-from duckcube.model.column import Column, find_column
-from duckcube.model.errors import CubeError
-from duckcube.model.keys import finite_range, float_keys, from_text, key_range, to_numbers, to_text
-from duckcube.model.rows import Labelled, Rows
+from duckcube.values.column import Column, find_column
+from duckcube.values.errors import CubeError
+from duckcube.values.keys import finite_range, float_keys, from_text, key_range, to_numbers, to_text
+from duckcube.values.rows import Labelled, Rows
 
 CATEGORICAL = ["INTEGER", "UBIGINT", "HUGEINT", "UHUGEINT", "FLOAT", "DOUBLE", "DECIMAL(4,2)"]
 CASES = [(name, False) for name in VALUES] + [(name, True) for name in CATEGORICAL]

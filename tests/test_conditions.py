@@ -12,10 +12,10 @@ from typed_values import exact_matches, make_flights, schema_of
 from duckcube.ask import conditions
 from duckcube.ask import schema as schema_module
 from duckcube.ask.schema import Schema
-from duckcube.model.column import Column
-from duckcube.model.errors import CubeError
 from duckcube.sql.ranges import read_python_ranges, read_ranges
 from duckcube.sql.ranges.parse import MAX_CHARACTERS
+from duckcube.values.column import Column
+from duckcube.values.errors import CubeError
 
 ZONE = "America/New_York"
 NUMBERS = [

@@ -16,11 +16,11 @@ from duckcube.api.partitions import row_groups, share_out
 from duckcube.api.relations import columns_of, rows_of
 from duckcube.api.transit import pack
 from duckcube.build import Build, count, merged
-from duckcube.model.rows import Rows
+from duckcube.model.format.write import write_part
 from duckcube.model.settings import Settings
-from duckcube.model.write import write_part
 from duckcube.sql import passes
 from duckcube.sql.storage import StoredSize, plain_types
+from duckcube.values.rows import Rows
 
 ROWS, SAMPLE = 48_000, 2_000
 SMALL = {"budget": "16KB", "outliers": 20}

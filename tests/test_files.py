@@ -9,7 +9,7 @@ import duckdb
 import pytest
 
 from duckcube.files import ReadOptions, open_file, open_stream
-from duckcube.model.errors import CubeError
+from duckcube.values.errors import CubeError
 
 HEADER = "day,units,price,shop,country\n"
 BODY = """\

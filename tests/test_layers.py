@@ -6,7 +6,19 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "duckcube"
-CORE = ["model", "ask", "fit", "update", "workload", "calibrate", "build", "stream", "check", "look"]
+CORE = [
+    "values",
+    "model",
+    "ask",
+    "fit",
+    "update",
+    "workload",
+    "calibrate",
+    "build",
+    "stream",
+    "check",
+    "look",
+]
 LAYERS = [*CORE, "files", "sql", "api", "dbt", "cli", "__init__", "__main__"]
 APART = {("fit", "ask"), ("update", "ask")}  # fitting and asking meet only in the model
 MODULES = sorted(PACKAGE.rglob("*.py"))

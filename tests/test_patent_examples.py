@@ -11,8 +11,8 @@ from duckcube.fit.gaussian_em import Mixture
 from duckcube.fit.gaussian_grow import seed_clusters
 from duckcube.fit.gaussian_points import Points
 from duckcube.fit.tiles import TileTest, draw_clusters, judge
-from duckcube.model.errors import CubeError
 from duckcube.model.normal import range_moments
+from duckcube.values.errors import CubeError
 
 TABLE_2 = np.array([125, 325, 300, 250])
 STATUS = np.array([[0.45, 0.15, 0.20, 0.20]])  # Table 4: salaried, hourly, contract, part time

@@ -15,11 +15,11 @@ from naive import matches
 from typed_values import VALUES, VERSION, arrow_columns, exact_matches, make_flights, make_table, schema_of
 
 from duckcube.ask.schema import Schema
-from duckcube.model.column import INTEGER_RANGES, Column
-from duckcube.model.errors import CubeError
-from duckcube.model.keys import to_numbers
 from duckcube.sql import scratch
 from duckcube.sql.ranges import literal_keys, read_python_ranges, read_ranges
+from duckcube.values.column import INTEGER_RANGES, Column
+from duckcube.values.errors import CubeError
+from duckcube.values.keys import to_numbers
 
 ZONE = "America/New_York"
 NUMBERS = [name for name in VALUES if name in INTEGER_RANGES or name.startswith(("FLOAT", "DOUBLE", "DEC"))]

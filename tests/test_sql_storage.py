@@ -21,8 +21,8 @@ from referee import (
 from duckcube import CubeError, look
 from duckcube.ask.answer import answer, answer_with_bounds
 from duckcube.ask.model import Model
-from duckcube.model import read
-from duckcube.model.read import read_parts
+from duckcube.model.format import read
+from duckcube.model.format.read import read_parts
 from duckcube.sql.buckets import read_groups
 from duckcube.sql.crosstab import tabulate
 from duckcube.sql.looking import columns_table

@@ -23,7 +23,7 @@ from referee import (
 )
 from typed_values import VALUES, VERSION
 
-from duckcube.model.column import Column, quoted
+from duckcube.values.column import Column, quoted
 
 U, Z = uniform("u"), normal("z")
 CROWDED = {

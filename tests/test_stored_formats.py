@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from referee import close, one, rows
 
-from duckcube.model.layout import FORMAT
+from duckcube.model.format.layout import FORMAT
 
 FIXTURES = Path(__file__).parent / "fixtures"
 

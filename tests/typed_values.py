@@ -4,8 +4,8 @@ import duckdb
 import numpy as np
 
 from duckcube.ask.schema import Schema
-from duckcube.model.column import INTEGER_RANGES, Column
-from duckcube.model.rows import Rows
+from duckcube.values.column import INTEGER_RANGES, Column
+from duckcube.values.rows import Rows
 
 VERSION = tuple(int(part) for part in duckdb.__version__.split(".")[:2])
 

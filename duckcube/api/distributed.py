@@ -21,13 +21,13 @@ from duckcube.files import open_file
 from duckcube.files.opening import Paths, find_files
 from duckcube.fit.count import Plan, Tally
 from duckcube.fit.sample import Sample, Sampler, sample_size
-from duckcube.model.arrays import Floats
-from duckcube.model.column import Column
-from duckcube.model.errors import CubeError
-from duckcube.model.rows import Rows
 from duckcube.model.settings import Settings
 from duckcube.sql.scanning import lot_sql
 from duckcube.sql.storage import StoredSize, plain_types
+from duckcube.values.arrays import Floats
+from duckcube.values.column import Column
+from duckcube.values.errors import CubeError
+from duckcube.values.rows import Rows
 
 try:
     import distributed

@@ -10,8 +10,8 @@ import duckdb
 import pyarrow as pa
 
 from duckcube.build import Progress
-from duckcube.model.errors import CubeError
 from duckcube.sql.progress import watching
+from duckcube.values.errors import CubeError
 
 BATCH_ROWS = 2**16
 

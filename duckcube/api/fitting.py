@@ -14,9 +14,6 @@ from duckcube.api.watch import watched
 from duckcube.build import Build, Progress
 from duckcube.files import ReadOptions
 from duckcube.fit.sample import sample_size
-from duckcube.model.column import brief
-from duckcube.model.errors import CubeError
-from duckcube.model.rows import Rows
 from duckcube.model.settings import Settings, read_names
 from duckcube.sql.passes import Fitting
 from duckcube.sql.register import register
@@ -24,6 +21,9 @@ from duckcube.sql.scanning import lot_sql, may_win_sql
 from duckcube.sql.scratch import text_sql
 from duckcube.sql.storage import StoredSize, plain_types
 from duckcube.stream import Stream
+from duckcube.values.column import brief
+from duckcube.values.errors import CubeError
+from duckcube.values.rows import Rows
 
 
 def fit(

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from duckcube.api.watch import Watch
 from duckcube.files import ReadOptions, open_file, open_stream
-from duckcube.model.errors import CubeError
+from duckcube.values.errors import CubeError
 
 Relation = duckdb.DuckDBPyRelation
 

@@ -9,8 +9,8 @@ import pyarrow.parquet as pq
 
 from duckcube.api.engine import arrow_batches, own_connection
 from duckcube.files.quoting import path_list
-from duckcube.model.column import Column, quoted
-from duckcube.model.errors import CubeError
+from duckcube.values.column import Column, quoted
+from duckcube.values.errors import CubeError
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ import numpy as np
 from duckcube.ask.boxes import Boxes
 from duckcube.ask.crosstab import crosstab
 from duckcube.ask.model import Model
-from duckcube.model.arrays import Floats
-from duckcube.model.errors import CubeError
-from duckcube.model.keys import as_keys, to_numbers
 from duckcube.model.part import Part
-from duckcube.model.rows import Rows
+from duckcube.values.arrays import Floats
+from duckcube.values.errors import CubeError
+from duckcube.values.keys import as_keys, to_numbers
+from duckcube.values.rows import Rows
 
 try:
     from matplotlib import colormaps, colors, pyplot

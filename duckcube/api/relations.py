@@ -7,7 +7,11 @@ import pyarrow.compute as pc
 
 from duckcube.api.engine import arrow_batches
 from duckcube.api.inputs import Relation
-from duckcube.model.column import (
+from duckcube.model.part import Part
+from duckcube.sql.sources import COLLATION_PROBE, described_columns, require_columns
+from duckcube.sql.storage import plain_types
+from duckcube.stream import Stream
+from duckcube.values.column import (
     FLOAT_TYPES,
     INTEGER_RANGES,
     TIME_TYPES,
@@ -17,12 +21,8 @@ from duckcube.model.column import (
     brief,
     quoted,
 )
-from duckcube.model.errors import CubeError
-from duckcube.model.part import Part
-from duckcube.model.rows import Rows
-from duckcube.sql.sources import COLLATION_PROBE, described_columns, require_columns
-from duckcube.sql.storage import plain_types
-from duckcube.stream import Stream
+from duckcube.values.errors import CubeError
+from duckcube.values.rows import Rows
 
 # How far a stream is read ahead to settle its types.
 HEAD_BATCHES, HEAD_ROWS = 100, 100_000

@@ -12,12 +12,12 @@ import duckdb
 import pyarrow as pa
 
 from duckcube.api.engine import own_connection, plain_errors
-from duckcube.model.column import brief, quoted
-from duckcube.model.errors import CubeError
+from duckcube.model.format.read import NOT_A_MODEL
+from duckcube.model.format.write import write_part
 from duckcube.model.part import Part
-from duckcube.model.read import NOT_A_MODEL
-from duckcube.model.write import write_part
 from duckcube.sql.storage import write_parquet
+from duckcube.values.column import brief, quoted
+from duckcube.values.errors import CubeError
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from duckcube import look
 from duckcube.api.tabulating import LOCAL_ZONE
 from duckcube.api.watch import printable
 from duckcube.ask.model import Model
-from duckcube.model.column import brief
 from duckcube.sql.looking import columns_table
+from duckcube.values.column import brief
 
 LABELS_SHOWN = 4
 

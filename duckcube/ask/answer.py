@@ -6,9 +6,9 @@ from duckcube.ask.bounds import bounds
 from duckcube.ask.boxes import Boxes
 from duckcube.ask.distribution import distributions
 from duckcube.ask.model import Model
-from duckcube.model.column import brief
-from duckcube.model.errors import CubeError
 from duckcube.model.settings import is_number
+from duckcube.values.column import brief
+from duckcube.values.errors import CubeError
 
 _FRACTIONS = {"min": 0.0, "median": 0.5, "max": 1.0}
 

@@ -8,7 +8,7 @@ import numpy as np
 from duckcube.ask.boxes import Boxes
 from duckcube.ask.model import Clustered, Model, Totals, batches, conclude, extremes_per_query, per_query
 from duckcube.ask.spread import doubts, multiplier
-from duckcube.model.arrays import Bools, Floats
+from duckcube.values.arrays import Bools, Floats
 
 FIELDS = ("estimate", "low", "high", "at_least", "at_most")
 ROUNDING = 1e-12  # bounds this close, relative to their size, are one number

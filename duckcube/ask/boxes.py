@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from duckcube.model.arrays import Bools, Ints, Keys
+from duckcube.values.arrays import Bools, Ints, Keys
 
 
 @dataclass(frozen=True)

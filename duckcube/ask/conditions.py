@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from duckcube.ask.regions import Box, Region
-from duckcube.model.errors import CubeError
+from duckcube.values.errors import CubeError
 
 MAX_BOXES = 10_000
 MAX_COLUMNS = 200

@@ -11,8 +11,8 @@ from duckcube.ask.groups import MOST_GROUPS, Groups
 from duckcube.ask.model import Clustered, Model, Totals, conclude
 from duckcube.ask.regions import slice_boxes, take_boxes
 from duckcube.ask.spans import intersect
-from duckcube.model.arrays import Ints
-from duckcube.model.errors import CubeError
+from duckcube.values.arrays import Ints
+from duckcube.values.errors import CubeError
 
 CONFIDENCE = 0.95
 MOST_BOUNDED_GROUPS = 100_000  # bounds are worked out group by group

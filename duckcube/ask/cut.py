@@ -8,9 +8,9 @@ from scipy.sparse import csr_array
 
 from duckcube.ask.boxes import Choices, Spans
 from duckcube.ask.spans import label_spans
-from duckcube.model.arrays import Bools, Floats, Ints
 from duckcube.model.frame import Frame, Place
-from duckcube.model.keys import to_numbers
+from duckcube.values.arrays import Bools, Floats, Ints
+from duckcube.values.keys import to_numbers
 
 _FEW_TERMS = 64
 

@@ -8,9 +8,9 @@ from duckcube.ask.boxes import Boxes, Spans
 from duckcube.ask.model import Clustered, Model
 from duckcube.ask.regions import slice_boxes
 from duckcube.ask.spans import intersect, one_span_each
-from duckcube.model.arrays import Floats
-from duckcube.model.keys import to_numbers
-from duckcube.model.rows import Ordered
+from duckcube.values.arrays import Floats
+from duckcube.values.keys import to_numbers
+from duckcube.values.rows import Ordered
 
 POINTS_PER_PIECE = 16
 _EVEN = (np.arange(POINTS_PER_PIECE) + 0.5) / POINTS_PER_PIECE

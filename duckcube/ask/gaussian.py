@@ -14,12 +14,12 @@ from duckcube.ask.cut import Cut, Reading
 from duckcube.ask.histogram import Cuts, Histogram, HistogramDensity
 from duckcube.ask.integrate import Factor
 from duckcube.ask.regions import take_boxes
-from duckcube.model.arrays import Floats, Keys
-from duckcube.model.errors import CubeError
-from duckcube.model.keys import as_keys, float_keys, offsets, to_numbers
-from duckcube.model.lattice import lattice_points
 from duckcube.model.normal import Moments, box_moments, range_moments
 from duckcube.model.part import Part
+from duckcube.values.arrays import Floats, Keys
+from duckcube.values.errors import CubeError
+from duckcube.values.keys import as_keys, float_keys, offsets, to_numbers
+from duckcube.values.lattice import lattice_points
 
 PIECES = 400
 MOST_JOINT_INTEGRALS = 5_000  # for one call or cross-tab, with full covariance

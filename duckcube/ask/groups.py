@@ -10,11 +10,11 @@ import numpy as np
 
 from duckcube.ask.boxes import Choices, Spans
 from duckcube.ask.model import Model
-from duckcube.model.arrays import Keys
-from duckcube.model.column import Column
-from duckcube.model.errors import CubeError
-from duckcube.model.keys import as_keys, finite_range, float_keys, from_text, is_finite, to_numbers
-from duckcube.model.lattice import from_points, to_points
+from duckcube.values.arrays import Keys
+from duckcube.values.column import Column
+from duckcube.values.errors import CubeError
+from duckcube.values.keys import as_keys, finite_range, float_keys, from_text, is_finite, to_numbers
+from duckcube.values.lattice import from_points, to_points
 
 MOST_GROUPS = 1_000_000  # combinations in one cross-tab
 MOST_BUCKETS = 100_000  # of one column

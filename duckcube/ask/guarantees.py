@@ -10,10 +10,10 @@ import numpy as np
 
 from duckcube.ask.cut import Cut, Reading
 from duckcube.ask.histogram import Cuts
-from duckcube.model.arrays import Bools, Floats, Ints
 from duckcube.model.frame import Frame, cumulate_from
 from duckcube.model.part import Part
 from duckcube.model.runs import Runs
+from duckcube.values.arrays import Bools, Floats, Ints
 
 CANCELLING = 1 + 1e-13  # allows for the small values that a huge one has rounded away
 Range = tuple[Floats, Floats]

@@ -8,10 +8,10 @@ import numpy as np
 
 from duckcube.ask.cut import Cut, Reading
 from duckcube.ask.integrate import Factor, finish, fold, tabulate
-from duckcube.model.arrays import Floats, Keys
 from duckcube.model.frame import Frame, cumulate_from
 from duckcube.model.part import Part
 from duckcube.model.runs import Runs
+from duckcube.values.arrays import Floats, Keys
 
 Cuts = Mapping[int, Cut]
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from duckcube.model.arrays import Floats, Ints
+from duckcube.values.arrays import Floats, Ints
 
 FIGURES_AT_ONCE = 2**17
 

@@ -15,13 +15,13 @@ from duckcube.ask.outliers import Outliers
 from duckcube.ask.regions import slice_boxes
 from duckcube.ask.schema import Schema
 from duckcube.ask.spans import restrict
-from duckcube.model.arrays import Floats
-from duckcube.model.column import brief
-from duckcube.model.errors import CubeError
-from duckcube.model.keys import INFINITY_KEY, NAN_KEY, finite_range
 from duckcube.model.part import Part
-from duckcube.model.rows import Labelled, Ordered, Rows
 from duckcube.model.settings import require_measure
+from duckcube.values.arrays import Floats
+from duckcube.values.column import brief
+from duckcube.values.errors import CubeError
+from duckcube.values.keys import INFINITY_KEY, NAN_KEY, finite_range
+from duckcube.values.rows import Labelled, Ordered, Rows
 
 FIGURES_AT_ONCE = 2**18  # boxes times subclusters
 NOISE = 1e-12  # of a part's rows: what rounding leaves of a whole number

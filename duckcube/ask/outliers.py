@@ -6,10 +6,10 @@ import numpy as np
 
 from duckcube.ask.boxes import Boxes, Choices, Spans
 from duckcube.ask.spans import label_spans
-from duckcube.model.arrays import Bools, Floats, Ints, Keys
-from duckcube.model.column import Column
-from duckcube.model.keys import to_numbers
-from duckcube.model.rows import Labelled, Ordered, Rows
+from duckcube.values.arrays import Bools, Floats, Ints, Keys
+from duckcube.values.column import Column
+from duckcube.values.keys import to_numbers
+from duckcube.values.rows import Labelled, Ordered, Rows
 
 
 class Values:

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from duckcube.ask.boxes import Boxes, Choices, Spans
-from duckcube.model.arrays import Ints
-from duckcube.model.column import Column
-from duckcube.model.errors import CubeError
-from duckcube.model.keys import as_keys, key_range
+from duckcube.values.arrays import Ints
+from duckcube.values.column import Column
+from duckcube.values.errors import CubeError
+from duckcube.values.keys import as_keys, key_range
 
 MAX_BATCH_ITEMS = 20_000_000  # boxes, or one column's spans or labels, in one batch of calls
 

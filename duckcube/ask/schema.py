@@ -7,7 +7,7 @@ from functools import cached_property
 from threading import Lock
 from typing import Any, TypeVar, cast
 
-from duckcube.model.column import Column, find_column
+from duckcube.values.column import Column, find_column
 
 T = TypeVar("T")
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from duckcube.ask.boxes import Boxes, Choices, Spans
-from duckcube.model.arrays import Ints, Keys
-from duckcube.model.keys import as_keys
+from duckcube.values.arrays import Ints, Keys
+from duckcube.values.keys import as_keys
 
 
 def one_span_each(low: Keys, high: Keys) -> Spans:

@@ -10,8 +10,8 @@ import numpy as np
 
 from duckcube.ask.cut import Cut
 from duckcube.ask.histogram import Cuts, HistogramDensity
-from duckcube.model.arrays import Bools, Floats
 from duckcube.model.part import CONFIDENCES
+from duckcube.values.arrays import Bools, Floats
 
 STRUCTURE_ROWS = 100  # in a subcluster's part of a box, or in a bin, past which structure outweighs chance
 TINY = 1e-30

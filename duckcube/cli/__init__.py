@@ -7,7 +7,7 @@ from typing import NoReturn
 import click
 
 from duckcube.cli.commands import duckcube
-from duckcube.model.errors import CubeError
+from duckcube.values.errors import CubeError
 
 FAILED, INTERRUPTED = 1, 130
 

@@ -11,8 +11,8 @@ from duckcube.cli.flags import items
 from duckcube.cli.output import print_rows
 from duckcube.cli.places import model_connection, source_data
 from duckcube.files.quoting import identifier, literal, literals
-from duckcube.model.errors import CubeError
 from duckcube.sql.progress import watching
+from duckcube.values.errors import CubeError
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?", re.IGNORECASE)
 _STATEMENT = re.compile(r"\s*(?:select|from|with)\s", re.IGNORECASE)

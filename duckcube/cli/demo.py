@@ -14,9 +14,9 @@ from duckcube.api.watch import watched
 from duckcube.cli.output import short_number
 from duckcube.cli.tables import print_table
 from duckcube.files.quoting import literal, path_list
-from duckcube.model.errors import CubeError
 from duckcube.sql.progress import watching
 from duckcube.sql.register import register
+from duckcube.values.errors import CubeError
 
 FIT = "CREATE TABLE cube AS FROM cube_fit('flights', budget := '64KB')"
 QUESTIONS = [  # aggregate, measure, condition

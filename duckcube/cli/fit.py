@@ -22,7 +22,7 @@ from duckcube.cli.places import (
     table_at,
 )
 from duckcube.files.opening import find_files
-from duckcube.model.errors import CubeError
+from duckcube.values.errors import CubeError
 
 CONNECT_SECONDS = 10
 

@@ -8,8 +8,8 @@ import duckdb
 from duckcube.api.engine import plain_errors
 from duckcube.api.watch import printable
 from duckcube.cli.places import is_database
-from duckcube.model.errors import CubeError
 from duckcube.sql.install import install as store_macros
+from duckcube.values.errors import CubeError
 
 
 def install_in_file(database: str) -> None:

@@ -10,7 +10,7 @@ from duckcube.api.engine import arrow_batches
 from duckcube.api.inputs import Relation
 from duckcube.api.watch import printable
 from duckcube.cli.tables import print_table
-from duckcube.model.column import FLOAT_TYPES, INTEGER_RANGES
+from duckcube.values.column import FLOAT_TYPES, INTEGER_RANGES
 
 MOST_TABLE_ROWS = 1_000
 

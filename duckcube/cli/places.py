@@ -10,10 +10,10 @@ import duckdb
 
 from duckcube.api.engine import own_connection
 from duckcube.files.quoting import identifier, literal, path_list
-from duckcube.model.errors import CubeError
-from duckcube.model.read import NOT_A_MODEL
+from duckcube.model.format.read import NOT_A_MODEL
 from duckcube.sql.register import register
 from duckcube.sql.sources import source_sql
+from duckcube.values.errors import CubeError
 
 
 class Table(NamedTuple):

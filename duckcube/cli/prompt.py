@@ -22,7 +22,7 @@ from duckcube.api.watch import printable
 from duckcube.cli.execute import execute
 from duckcube.cli.statements import split
 from duckcube.files.quoting import identifier
-from duckcube.model.errors import CubeError
+from duckcube.values.errors import CubeError
 
 HISTORY_FILE = "~/.duckcube_history"
 GREETING = "End a statement with a semicolon. Type .help for help."

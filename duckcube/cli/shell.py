@@ -11,8 +11,8 @@ from duckcube.api.engine import plain_errors
 from duckcube.cli.execute import execute
 from duckcube.cli.places import is_database, is_parquet, model_connection, table_at
 from duckcube.cli.statements import split
-from duckcube.model.errors import CubeError
 from duckcube.sql.register import register
+from duckcube.values.errors import CubeError
 
 DATA_SUFFIXES = (".parquet", ".csv", ".tsv", ".json", ".sql")
 

@@ -11,7 +11,7 @@ from duckcube.files import dates, numbers
 from duckcube.files.kinds import Column, survey
 from duckcube.files.options import ReadOptions
 from duckcube.files.quoting import counted, identifier, shown
-from duckcube.model.errors import CubeError
+from duckcube.values.errors import CubeError
 
 NUMERIC_TYPES = ("INT", "DOUBLE", "FLOAT", "DECIMAL")
 FAMILIES = {"number": numbers.NUMBER_KINDS, "date": dates.DATE_KINDS}

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from duckcube.files.kinds import Column
 from duckcube.files.quoting import literal, literals, shown
-from duckcube.model.errors import CubeError
+from duckcube.values.errors import CubeError
 
 ISO_KINDS = {"iso date", "iso timestamp"}
 DATE_KINDS = ISO_KINDS | {"date", "timestamp"}

@@ -7,7 +7,7 @@ import shutil
 from pathlib import Path
 from typing import IO, cast
 
-from duckcube.model.errors import CubeError
+from duckcube.values.errors import CubeError
 
 # UTF-32 comes first because its mark starts with UTF-16's.
 BYTE_ORDER_MARKS = {

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from duckcube.files.kinds import CURRENCY, GAP, NUMBERS, Column, matches, undressed
 from duckcube.files.quoting import literal, shown
-from duckcube.model.errors import CubeError
+from duckcube.values.errors import CubeError
 
 NUMBER_KINDS = {*NUMBERS, *(f"dressed {kind}" for kind in NUMBERS)}
 IMPLIES = {".": {"point", "point grouped", "point whole"}, ",": {"comma", "comma whole"}}

@@ -21,7 +21,7 @@ from duckcube.files.encoding import starts_with
 from duckcube.files.options import ReadOptions
 from duckcube.files.quoting import first_line, identifier, path_list
 from duckcube.files.rows import TextRows, read_rows
-from duckcube.model.errors import CubeError
+from duckcube.values.errors import CubeError
 
 DEFAULTS = ReadOptions()
 JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")

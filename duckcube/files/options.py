@@ -4,7 +4,7 @@ import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from duckcube.model.errors import CubeError
+from duckcube.values.errors import CubeError
 
 CHOICES = {"decimal": (".", ","), "date_order": ("dmy", "mdy", "ymd"), "total_rows": ("drop", "keep")}
 

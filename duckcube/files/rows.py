@@ -16,7 +16,7 @@ from duckcube.files.layout import Layout, find_layout, long_fields
 from duckcube.files.options import ReadOptions
 from duckcube.files.quoting import counted, identifier, literal, literals, path_list, shown
 from duckcube.files.totals import TOTAL_LABEL, is_labelled_total, settle_total
-from duckcube.model.errors import CubeError
+from duckcube.values.errors import CubeError
 
 
 @dataclass(frozen=True)

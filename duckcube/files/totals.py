@@ -12,7 +12,7 @@ from duckcube.files.encoding import open_bytes
 from duckcube.files.layout import FIGURE, split
 from duckcube.files.options import ReadOptions
 from duckcube.files.quoting import counted, identifier, literal, shown
-from duckcube.model.errors import CubeError
+from duckcube.values.errors import CubeError
 
 TOTAL_WORD = "(grand |sub[- ]?)?total[se]?|sum|summe|gesamt(summe|ergebnis)?|totaal|итого|合计|合計"
 TOTAL_LABEL = f"(?i)({TOTAL_WORD}) ?:?"

@@ -9,11 +9,11 @@ import numpy as np
 from duckcube.fit.binning import finite_keys, label_bytes
 from duckcube.fit.correlate import MOST_PAIRS
 from duckcube.fit.outliers import LONGEST_LABEL
-from duckcube.model.column import Column
 from duckcube.model.frame import Frame
-from duckcube.model.lattice import find_grid, to_points
-from duckcube.model.rows import Labelled, Ordered, Rows
 from duckcube.model.settings import MOST_CLUSTERS, Settings
+from duckcube.values.column import Column
+from duckcube.values.lattice import find_grid, to_points
+from duckcube.values.rows import Labelled, Ordered, Rows
 
 RESERVE, RESERVE_PER_COLUMN = 2_200, 330  # bytes that one cluster and a few bins add to an empty model
 LABEL_SHARE = 0.3  # of the room, at most

@@ -9,9 +9,9 @@ from duckcube.fit.count import ROWS_AT_ONCE, Plan, Tally, cells_of
 from duckcube.fit.gaussian import ordered_values
 from duckcube.fit.normality import non_gaussian
 from duckcube.fit.workers import in_parallel
-from duckcube.model.arrays import Ints
 from duckcube.model.part import Part
-from duckcube.model.rows import Rows
+from duckcube.values.arrays import Ints
+from duckcube.values.rows import Rows
 
 ROWS_PER_SUBCLUSTER, FEWEST_ROWS = 500, 300_000  # of the sample, for correlations
 TESTED_ROWS = 100_000  # for the histogram test of the default density, which does not depend on it

@@ -8,12 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from duckcube.model.arrays import Floats, Ints, Keys
-from duckcube.model.column import Column
 from duckcube.model.frame import Frame
-from duckcube.model.keys import as_keys, finite_range, is_finite, key_range, offsets
-from duckcube.model.lattice import find_grid
-from duckcube.model.rows import Labelled, Ordered
+from duckcube.values.arrays import Floats, Ints, Keys
+from duckcube.values.column import Column
+from duckcube.values.keys import as_keys, finite_range, is_finite, key_range, offsets
+from duckcube.values.lattice import find_grid
+from duckcube.values.rows import Labelled, Ordered
 
 DEVIATION_WEIGHT = 0.3  # of where edges go; the rest follows the row count
 MOST_LABEL_CELLS, SHARED_LABEL_CELLS = 300, 32

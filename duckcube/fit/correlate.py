@@ -4,9 +4,9 @@ from itertools import combinations
 
 import numpy as np
 
-from duckcube.model.arrays import Floats, Ints
 from duckcube.model.frame import Frame
 from duckcube.model.runs import Runs, mid_ranks
+from duckcube.values.arrays import Floats, Ints
 
 MOST_PAIRS = 66  # every pair of 12 columns; a wider table keeps its strongest
 LEAST_VARIANCE = 0.1  # of a product of ranks; ties leave too little to divide by below this

@@ -12,11 +12,11 @@ from duckcube.fit.binning import Binning, KeyBinning
 from duckcube.fit.framing import counts_for
 from duckcube.fit.outliers import OutlierRule, oddest
 from duckcube.fit.statistics import Statistics
-from duckcube.model.arrays import Floats, Ints
 from duckcube.model.part import Part, Report, Subclusters
-from duckcube.model.rows import Rows
 from duckcube.model.runs import Runs
 from duckcube.model.settings import Settings
+from duckcube.values.arrays import Floats, Ints
+from duckcube.values.rows import Rows
 
 ROWS_AT_ONCE = 2**17
 

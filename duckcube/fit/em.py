@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from duckcube.fit.features import Coding
-from duckcube.model.arrays import Floats, Ints
+from duckcube.values.arrays import Floats, Ints
 
 PRIOR_ROWS = 4.0  # of the frame's distribution, in every cluster
 SCORES_AT_ONCE = 2**19  # few calls matter more than the cache, once threads share the interpreter's lock

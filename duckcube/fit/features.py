@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from duckcube.fit.binning import even_groups
-from duckcube.model.arrays import Floats, Ints
 from duckcube.model.frame import Frame
+from duckcube.values.arrays import Floats, Ints
 
 CODES = 48  # of an ordered column; a label column has one per cell
 SMOOTHING = 0.15  # the share of a code's rows that EM lends to each neighbour

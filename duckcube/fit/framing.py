@@ -9,10 +9,10 @@ import numpy as np
 from duckcube.fit.binning import Binning, KeyBinning, LabelBinning, label_bytes
 from duckcube.fit.statistics import summable
 from duckcube.fit.sums import ExactSums, quotient
-from duckcube.model.arrays import Ints
 from duckcube.model.frame import Frame
-from duckcube.model.keys import as_keys, is_finite, key_range, offsets, to_numbers
-from duckcube.model.rows import Labelled, Ordered
+from duckcube.values.arrays import Ints
+from duckcube.values.keys import as_keys, is_finite, key_range, offsets, to_numbers
+from duckcube.values.rows import Labelled, Ordered
 
 
 class KeyCounts:

@@ -9,9 +9,9 @@ from duckcube.fit.count import cells_of
 from duckcube.fit.gaussian_em import Mixture
 from duckcube.fit.gaussian_points import Points
 from duckcube.fit.statistics import summable
-from duckcube.model.arrays import Floats, Ints
-from duckcube.model.keys import is_finite
-from duckcube.model.rows import Ordered, Rows
+from duckcube.values.arrays import Floats, Ints
+from duckcube.values.keys import is_finite
+from duckcube.values.rows import Ordered, Rows
 
 
 @dataclass(frozen=True)

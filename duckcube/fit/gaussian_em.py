@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from duckcube.fit.gaussian_points import Points, Units, common_patterns
 from duckcube.fit.gaussian_scores import Scorer, diagonal_coefficients, full_coefficients, monomials
-from duckcube.model.arrays import Bools, Floats, Ints
+from duckcube.values.arrays import Bools, Floats, Ints
 
 Algorithm = Literal["em", "kmeans"]
 Covariance = Literal["diagonal", "full"]

@@ -18,7 +18,7 @@ from duckcube.fit.gaussian_em import (
 )
 from duckcube.fit.gaussian_points import Points
 from duckcube.fit.tiles import TileTest, Verdict, draw_clusters, judge
-from duckcube.model.arrays import Bools, Floats, Ints
+from duckcube.values.arrays import Bools, Floats, Ints
 
 XI = 5.0  # standard deviations from a cluster at which a row is foreign to it
 FEWEST_STRAYS = 10  # fewer do not earn a cluster

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from duckcube.model.arrays import Bools, Floats, Ints
+from duckcube.values.arrays import Bools, Floats, Ints
 
 FARTHEST = 1e60  # in standard units; products of such values still fit in a double
 SCALE_REACH = 30.0  # median deviations past which a row stops widening its column's scale

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from duckcube.fit.gaussian_points import Points
-from duckcube.model.arrays import Floats
+from duckcube.values.arrays import Floats
 
 LOG_2PI = float(np.log(2 * np.pi))
 BLOCK = 48  # a multiple of the register tiles of common BLAS kernels

@@ -12,9 +12,9 @@ from duckcube.fit.em import TreeRouter, by_cluster, histograms, likeliest, score
 from duckcube.fit.features import Coding
 from duckcube.fit.tiles import TileTest, judge
 from duckcube.fit.workers import in_parallel
-from duckcube.model.arrays import Bools, Floats, Ints
 from duckcube.model.part import Report
 from duckcube.model.settings import Settings
+from duckcube.values.arrays import Bools, Floats, Ints
 
 GROWTH = 1 / 3  # the share of clusters that each round splits
 EM_STEPS = 2

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from duckcube.fit.features import relative_values
-from duckcube.model.arrays import Floats, Ints
 from duckcube.model.frame import Frame
 from duckcube.model.runs import Runs
+from duckcube.values.arrays import Floats, Ints
 
 RANGE_WEIGHT = 50.0  # two ends, each against a range of a fifth of the rows
 SUM_WEIGHT = 30.0

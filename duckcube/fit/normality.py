@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import chdtri, ndtr, xlogy
 
-from duckcube.model.arrays import Bools, Floats, Ints
+from duckcube.values.arrays import Bools, Floats, Ints
 
 BIN_WIDTH, REACH = 0.5, 3.0  # in standard deviations; one more bin takes each tail
 FALSE_ALARMS = 1e-3  # the chance that noise flags anything in a model whose clusters are all Gaussian

@@ -7,13 +7,13 @@ from typing import Protocol
 import numpy as np
 
 from duckcube.fit.binning import distances, finite_keys, label_bytes, weighted_median
-from duckcube.model.arrays import Floats, Ints
-from duckcube.model.checksum import hash_fields, hash_values
-from duckcube.model.column import Column
+from duckcube.model.format.checksum import hash_fields, hash_values
 from duckcube.model.frame import Frame
-from duckcube.model.keys import is_finite
-from duckcube.model.rows import Labelled, Ordered, Rows
 from duckcube.model.settings import Settings
+from duckcube.values.arrays import Floats, Ints
+from duckcube.values.column import Column
+from duckcube.values.keys import is_finite
+from duckcube.values.rows import Labelled, Ordered, Rows
 
 FAR_ENOUGH = 6.0  # mean absolute deviations; a nearer row is not worth its bytes
 LONGEST_LABEL = 200  # bytes; one longer row could take the room of all the others

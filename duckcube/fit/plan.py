@@ -21,13 +21,13 @@ from duckcube.fit.outliers import Deviation, OutlierRule, oddest
 from duckcube.fit.sample import Sample
 from duckcube.fit.tiles import TileTest
 from duckcube.fit.workers import in_parallel
-from duckcube.model.arrays import Ints
-from duckcube.model.errors import CubeError, CubeWarning
 from duckcube.model.frame import Frame
-from duckcube.model.lattice import find_grid
 from duckcube.model.part import Report
-from duckcube.model.rows import Labelled, Ordered, Rows
 from duckcube.model.settings import Settings
+from duckcube.values.arrays import Ints
+from duckcube.values.errors import CubeError, CubeWarning
+from duckcube.values.lattice import find_grid
+from duckcube.values.rows import Labelled, Ordered, Rows
 
 Progress = Callable[[float], None]
 

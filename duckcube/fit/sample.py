@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from duckcube.model.arrays import Floats
-from duckcube.model.rows import Rows
+from duckcube.values.arrays import Floats
+from duckcube.values.rows import Rows
 
 MOST_ROWS = 1_500_000
 MOST_VALUES = 16_000_000

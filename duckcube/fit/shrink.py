@@ -8,8 +8,8 @@ import numpy as np
 from duckcube.fit.knots import knot_worth, reach
 from duckcube.fit.tune import Targets, tuned_correlations
 from duckcube.fit.workers import in_parallel
-from duckcube.model.arrays import Floats
 from duckcube.model.part import Part
+from duckcube.values.arrays import Floats
 
 Size = Callable[[Part], int]  # in bytes, as stored
 

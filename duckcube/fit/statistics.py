@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from duckcube.fit.sums import MOST_ROWS, ExactSums
-from duckcube.model.arrays import Floats, Ints, Keys
-from duckcube.model.column import Column
-from duckcube.model.keys import as_keys, is_finite, offsets
 from duckcube.model.part import Clusters
-from duckcube.model.rows import Ordered, Rows
+from duckcube.values.arrays import Floats, Ints, Keys
+from duckcube.values.column import Column
+from duckcube.values.keys import as_keys, is_finite, offsets
+from duckcube.values.rows import Ordered, Rows
 
 
 class Statistics:

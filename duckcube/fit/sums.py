@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from duckcube.model.arrays import Floats, Ints
+from duckcube.values.arrays import Floats, Ints
 
 MOST_ROWS = 2**20  # at once
 _DIGIT_BITS = 32  # so that MOST_ROWS digits add up exactly in a double

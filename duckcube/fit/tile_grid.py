@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from duckcube.model.arrays import Bools, Floats, Ints
+from duckcube.values.arrays import Bools, Floats, Ints
 
 
 def entropy(probabilities: Floats) -> Floats:

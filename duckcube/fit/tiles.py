@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from duckcube.fit.tile_grid import decode_tile, encode_tile, entropy, pack_labels, partitions
-from duckcube.model.arrays import Bools, Floats, Ints
-from duckcube.model.errors import CubeError
+from duckcube.values.arrays import Bools, Floats, Ints
+from duckcube.values.errors import CubeError
 
 MOST_PAIRS = 120  # every pair of 16 columns; wider tables pair each column with its neighbours
 FALSE_ALARMS = 1e-3  # how often chance alone may fail a cluster on the evidence of a single pair

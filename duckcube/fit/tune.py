@@ -13,11 +13,11 @@ from duckcube.fit.correlate import Pairs
 from duckcube.fit.count import ROWS_AT_ONCE, cells_of
 from duckcube.fit.features import query_kernel
 from duckcube.fit.workers import in_parallel
-from duckcube.model.arrays import Floats, Ints
 from duckcube.model.frame import Frame
 from duckcube.model.part import CORRELATION_LIMITS, CORRELATION_UNITS, Part
-from duckcube.model.rows import Rows
 from duckcube.model.runs import mid_ranks
+from duckcube.values.arrays import Floats, Ints
+from duckcube.values.rows import Rows
 
 RIDGE = 0.5  # a subcluster's own correlation still serves conditions on three columns and more
 DIRECTIONS, LABEL_DIRECTIONS = 32, 128  # of a column's cells: those that queries tell apart best

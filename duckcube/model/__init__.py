@@ -1,1 +1,1 @@
-"""What a model is. Imports nothing else of ours."""
+"""What a model is."""

@@ -7,10 +7,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from duckcube.model.arrays import Bools, Floats, Ints, Keys
-from duckcube.model.column import Column
-from duckcube.model.keys import is_finite, to_numbers
-from duckcube.model.lattice import lattice_points
+from duckcube.values.arrays import Bools, Floats, Ints, Keys
+from duckcube.values.column import Column
+from duckcube.values.keys import is_finite, to_numbers
+from duckcube.values.lattice import lattice_points
 
 MIDDLE_LEVELS = 256  # a bin's mean is stored as one of this many places between its ends
 

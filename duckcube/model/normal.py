@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from duckcube.model.arrays import Floats
+from duckcube.values.arrays import Floats
 
 FAR = 40.0  # standard deviations beyond which a double holds no mass
 NARROW = 1e-3  # a range this narrow is better served by a series than by a difference

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from duckcube.model.arrays import Bools, Floats, Ints
-from duckcube.model.column import Column
 from duckcube.model.frame import Frame
-from duckcube.model.rows import Rows
 from duckcube.model.runs import Runs
 from duckcube.model.settings import Settings
+from duckcube.values.arrays import Bools, Floats, Ints
+from duckcube.values.column import Column
+from duckcube.values.rows import Rows
 
 AGGREGATES = ("count", "sum", "avg")
 CONFIDENCES = (0.5, 0.8, 0.9, 0.95, 0.99)

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from duckcube.model.arrays import Bools, Floats, Ints
+from duckcube.values.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from typing import Any, Self, TypeGuard
 
 import numpy as np
 
-from duckcube.model.arrays import Floats
-from duckcube.model.column import Column, brief, find_column
-from duckcube.model.errors import CubeError
+from duckcube.values.arrays import Floats
+from duckcube.values.column import Column, brief, find_column
+from duckcube.values.errors import CubeError
 
 MOST_COLUMNS = 500
 LARGEST_BUDGET = 64_000_000

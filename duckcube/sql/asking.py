@@ -9,10 +9,10 @@ import pyarrow as pa
 from duckcube.ask.answer import answer, answer_with_bounds
 from duckcube.ask.bounds import FIELDS
 from duckcube.ask.regions import take_queries
-from duckcube.model.arrow import plain_array
 from duckcube.sql.cache import model_of
 from duckcube.sql.ranges import read_ranges
 from duckcube.sql.udf import constant, refusing, to_python
+from duckcube.values.arrow import plain_array
 
 BOUNDS = pa.struct(dict.fromkeys(FIELDS, pa.float64()))
 

@@ -18,16 +18,16 @@ from duckcube.ask.groups import (
     require_few_buckets,
 )
 from duckcube.ask.model import Model
-from duckcube.model.arrays import Ints
-from duckcube.model.arrow import plain_array
-from duckcube.model.column import TIME_TYPES, ZONED_TYPES, brief
-from duckcube.model.errors import CubeError
-from duckcube.model.keys import SECONDS_PER_DAY, as_keys, finite_range
 from duckcube.model.settings import is_number, read_names
 from duckcube.sql.ranges import literal_keys
 from duckcube.sql.ranges.compare import labels_by_fold
 from duckcube.sql.scratch import select
 from duckcube.sql.udf import to_python
+from duckcube.values.arrays import Ints
+from duckcube.values.arrow import plain_array
+from duckcube.values.column import TIME_TYPES, ZONED_TYPES, brief
+from duckcube.values.errors import CubeError
+from duckcube.values.keys import SECONDS_PER_DAY, as_keys, finite_range
 
 # Seconds between probes, each of which names its bucket. No bucket falls between two of them.
 _PROBE_SECONDS = {

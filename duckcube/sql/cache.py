@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from duckcube.ask.model import Model
-from duckcube.model.arrow import plain_array
-from duckcube.model.errors import CubeError
-from duckcube.model.read import NOT_A_MODEL, read_parts
+from duckcube.model.format.read import NOT_A_MODEL, read_parts
 from duckcube.sql.udf import Udf, constant
+from duckcube.values.arrow import plain_array
+from duckcube.values.errors import CubeError
 
 MOST_MODELS, MOST_BYTES = 64, 1_000_000_000
 IN_USE_SECONDS = 10.0  # a model asked this recently may be in mid-query

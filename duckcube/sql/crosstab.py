@@ -11,9 +11,6 @@ from duckcube.ask.boxes import Boxes
 from duckcube.ask.crosstab import crosstab
 from duckcube.ask.groups import Groups
 from duckcube.ask.model import Model
-from duckcube.model.arrow import keys_to_arrow, labels_to_arrow, plain_array
-from duckcube.model.column import brief, quoted
-from duckcube.model.errors import CubeError
 from duckcube.model.settings import is_number, read_names
 from duckcube.sql.asking import figures_to_arrow
 from duckcube.sql.buckets import group_names, read_groups
@@ -21,6 +18,9 @@ from duckcube.sql.cache import model_of
 from duckcube.sql.ranges import read_ranges
 from duckcube.sql.scratch import select
 from duckcube.sql.udf import as_one_list, constant, refusing, rows_type
+from duckcube.values.arrow import keys_to_arrow, labels_to_arrow, plain_array
+from duckcube.values.column import brief, quoted
+from duckcube.values.errors import CubeError
 
 _ROWS = pa.schema({"names": pa.list_(pa.string()), "figures": pa.list_(pa.float64())})
 

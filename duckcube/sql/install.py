@@ -11,8 +11,8 @@ from importlib.resources import files
 
 import duckdb
 
-from duckcube.model.errors import CubeError
-from duckcube.model.layout import FIELDS, FORMAT
+from duckcube.model.format.layout import FIELDS, FORMAT
+from duckcube.values.errors import CubeError
 
 _STEPS = ("read", "frame", "ranges", "spans", "integrate", "answer")
 _FORMULA = re.compile(r"CREATE MACRO (\w+)\((.*?)\) AS\s(.*?);", re.DOTALL)

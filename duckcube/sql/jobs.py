@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import IO, Any
 
-from duckcube.model.errors import CubeError
+from duckcube.values.errors import CubeError
 
 QUIET_SECONDS = 2.0  # doubled whenever a job proves to be alive
 ABANDONED_SECONDS = 24 * 3600

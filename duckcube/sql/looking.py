@@ -6,10 +6,10 @@ import pyarrow as pa
 
 from duckcube import look
 from duckcube.ask.model import Model
-from duckcube.model.arrow import keys_to_arrow
 from duckcube.sql.cache import model_of
 from duckcube.sql.scratch import select
 from duckcube.sql.udf import Udf, as_one_list, constant, refusing, rows_type
+from duckcube.values.arrow import keys_to_arrow
 
 
 def columns_table(model: Model, time_zone: str) -> pa.Table:

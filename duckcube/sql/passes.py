@@ -15,12 +15,12 @@ from duckcube.build import Build, Progress
 from duckcube.check import Check
 from duckcube.fit.count import ROWS_AT_ONCE, Plan, Tally
 from duckcube.fit.sample import Sample, Sampler, sample_size
-from duckcube.model.arrays import Floats
-from duckcube.model.column import Column
 from duckcube.model.part import Part
-from duckcube.model.rows import Rows
 from duckcube.sql.storage import StoredSize, parquet_size, with_text_rows
 from duckcube.stream import Stream
+from duckcube.values.arrays import Floats
+from duckcube.values.column import Column
+from duckcube.values.rows import Rows
 
 _BYTES_AT_ONCE = 32_000_000
 _lock = threading.Lock()  # not a task's own, since a quiet task is pickled

@@ -13,8 +13,6 @@ import pyarrow as pa
 from duckcube.build import Build
 from duckcube.check import CHECK_ROWS
 from duckcube.fit.sample import MOST_ROWS, sample_size
-from duckcube.model.column import brief, quoted
-from duckcube.model.errors import CubeError
 from duckcube.model.settings import Settings, read_names
 from duckcube.sql import jobs
 from duckcube.sql.cache import model_of
@@ -31,6 +29,8 @@ from duckcube.sql.sources import (
 )
 from duckcube.sql.storage import TEXT_ROWS, StoredSize
 from duckcube.sql.udf import Udf, as_one_list, constant, refusing, rows_type
+from duckcube.values.column import brief, quoted
+from duckcube.values.errors import CubeError
 
 _SEED_STRIDE = 0x9E3779B97F4A7C15
 _SPARE = 1.05  # lots are random, so a few more rows are let through than the sample takes

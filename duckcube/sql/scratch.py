@@ -11,8 +11,8 @@ from typing import Any
 import duckdb
 import pyarrow as pa
 
-from duckcube.model.column import brief
-from duckcube.model.errors import CubeError
+from duckcube.values.column import brief
+from duckcube.values.errors import CubeError
 
 _SETTINGS: dict[str, Any] = {
     "autoinstall_known_extensions": False,

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from duckcube.model.column import Column, brief, find_column, quoted
-from duckcube.model.errors import CubeError
 from duckcube.model.settings import is_name
 from duckcube.sql.scratch import text_sql
+from duckcube.values.column import Column, brief, find_column, quoted
+from duckcube.values.errors import CubeError
 
 # A column's collation shows in no type name, so ask how text of its kind compares. As bits: 1 if
 # case is ignored, 2 if accents are, and 4 if the order is not that of the bytes.

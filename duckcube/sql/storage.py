@@ -7,12 +7,12 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from duckcube.model.arrow import plain_array
-from duckcube.model.column import Column, quoted
-from duckcube.model.layout import FIELDS
+from duckcube.model.format.layout import FIELDS
+from duckcube.model.format.write import write_part
 from duckcube.model.part import Part
-from duckcube.model.write import write_part
 from duckcube.sql.scratch import private_cursor, select, text_sql
+from duckcube.values.arrow import plain_array
+from duckcube.values.column import Column, quoted
 
 TEXT_ROWS = FIELDS.append(pa.field("row", pa.string()))
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from duckcube.model.column import brief, quoted
-from duckcube.model.errors import CubeError
+from duckcube.values.column import brief, quoted
+from duckcube.values.errors import CubeError
 
 _SQL_TYPES = {
     pa.string(): "VARCHAR",

@@ -7,11 +7,11 @@ from typing import Self
 import numpy as np
 
 from duckcube.fit.correlate import LEAST_VARIANCE, Pairs
-from duckcube.model.arrays import Bools, Floats, Ints
 from duckcube.model.frame import Frame
 from duckcube.model.part import Part, Subclusters
 from duckcube.model.runs import Runs, mid_ranks
 from duckcube.update.reframe import bins_in
+from duckcube.values.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)

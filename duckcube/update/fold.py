@@ -13,14 +13,14 @@ from duckcube.fit.gaussian import ordered_values
 from duckcube.fit.outliers import Deviation, OutlierRule, oddest
 from duckcube.fit.statistics import Statistics, pooled
 from duckcube.fit.tune import Targets, is_tunable, pair_counts, predicted_counts
-from duckcube.model.arrays import Floats, Ints
 from duckcube.model.frame import Frame
 from duckcube.model.part import Clusters, Part
-from duckcube.model.rows import Rows
 from duckcube.update.draft import Draft
 from duckcube.update.reframe import frame_beside, join_keys, join_labels
 from duckcube.update.retire import retire
 from duckcube.update.route import route_gaussians, route_histograms
+from duckcube.values.arrays import Floats, Ints
+from duckcube.values.rows import Rows
 
 SLACK = 1.15  # times the subclusters and cells of a fresh fit, so that not every update has to merge
 

@@ -16,10 +16,10 @@ from duckcube.fit.binning import (
     weighted_median,
 )
 from duckcube.fit.framing import KeyCounts
-from duckcube.model.arrays import Bools, Floats, Ints
 from duckcube.model.frame import Frame
-from duckcube.model.keys import as_keys, key_range, offsets
-from duckcube.model.rows import Labelled, Ordered
+from duckcube.values.arrays import Bools, Floats, Ints
+from duckcube.values.keys import as_keys, key_range, offsets
+from duckcube.values.rows import Labelled, Ordered
 
 
 def frame_beside(old: Frame, values: Ordered | Labelled, bins: int, cells: int) -> Frame:

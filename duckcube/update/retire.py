@@ -7,11 +7,11 @@ import numpy as np
 
 from duckcube.fit.features import Coding
 from duckcube.fit.statistics import pooled
-from duckcube.model.arrays import Floats, Ints
-from duckcube.model.column import Column
 from duckcube.model.frame import Frame
 from duckcube.model.part import Clusters
 from duckcube.update.draft import Draft
+from duckcube.values.arrays import Floats, Ints
+from duckcube.values.column import Column
 
 COMPARED_AT_ONCE = 512
 

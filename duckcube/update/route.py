@@ -14,11 +14,11 @@ from duckcube.fit.gaussian_em import Mixture, variance_floor
 from duckcube.fit.gaussian_grow import FEWEST_STRAYS, find_strays, grow_gaussians
 from duckcube.fit.gaussian_points import Points, Units
 from duckcube.fit.grow import FEWEST_ROWS, Branch, Learner, grow_branches
-from duckcube.model.arrays import Floats, Ints
 from duckcube.model.frame import Frame
 from duckcube.model.part import Part
-from duckcube.model.rows import Rows
 from duckcube.update.draft import Draft
+from duckcube.values.arrays import Floats, Ints
+from duckcube.values.rows import Rows
 
 BEYOND_CHANCE = 1.5  # times the misfit that chance gives a subcluster's new rows
 TOLERATED = 0.7  # times the misfit that chance gives a whole subcluster of the usual size

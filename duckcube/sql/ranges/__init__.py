@@ -14,16 +14,16 @@ import pyarrow as pa
 from duckcube.ask.boxes import Boxes
 from duckcube.ask.regions import pack, take_queries
 from duckcube.ask.schema import Schema
-from duckcube.model.arrays import Keys
-from duckcube.model.arrow import encode, is_text, plain_array
-from duckcube.model.column import Column, brief
-from duckcube.model.errors import CubeError
 from duckcube.sql.ranges.arrow_values import layout_of, vector_of
 from duckcube.sql.ranges.batches import read_batch
 from duckcube.sql.ranges.cuts import least_keys
 from duckcube.sql.ranges.fields import read_fields
 from duckcube.sql.ranges.python_values import from_python
 from duckcube.sql.ranges.strings import read_string
+from duckcube.values.arrays import Keys
+from duckcube.values.arrow import encode, is_text, plain_array
+from duckcube.values.column import Column, brief
+from duckcube.values.errors import CubeError
 
 __all__ = ["literal_keys", "read_python_ranges", "read_ranges"]
 

@@ -12,12 +12,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from duckcube.model.arrow import is_text, null_mask, plain_array
-from duckcube.model.column import brief, is_supported
-from duckcube.model.errors import CubeError
-from duckcube.model.keys import INT64_MAX
 from duckcube.sql.ranges.fields import null_field
 from duckcube.sql.ranges.literals import Fields, Lists, Literal, Vector
+from duckcube.values.arrow import is_text, null_mask, plain_array
+from duckcube.values.column import brief, is_supported
+from duckcube.values.errors import CubeError
+from duckcube.values.keys import INT64_MAX
 
 _QUOTED = re.compile(r"""(?:"[^"]*")+|(?:'[^']*')+""")
 _SQL_TYPES = {

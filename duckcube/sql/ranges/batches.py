@@ -8,12 +8,12 @@ import numpy as np
 from duckcube.ask.boxes import Boxes, Choices, Spans
 from duckcube.ask.regions import pack_column, take_boxes
 from duckcube.ask.schema import Schema
-from duckcube.model.arrays import Ints
-from duckcube.model.column import TEXT_TYPES, Column
-from duckcube.model.keys import as_keys, key_range
 from duckcube.sql.ranges.cuts import vector_cuts
 from duckcube.sql.ranges.fields import LIST_KEYS, Clause, clauses_by_column, read_clauses
 from duckcube.sql.ranges.literals import Fields, Lists, Literal, Vector
+from duckcube.values.arrays import Ints
+from duckcube.values.column import TEXT_TYPES, Column
+from duckcube.values.keys import as_keys, key_range
 
 
 def read_batch(schema: Schema, fields: Fields, count: int, time_zone: str) -> Boxes:

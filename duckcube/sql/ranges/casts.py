@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from duckcube.model.arrays import Bools, Ints
-from duckcube.model.arrow import keys_to_arrow, plain_array
-from duckcube.model.column import TIMESTAMP_TYPES, ZONED_TYPES, Column, brief
-from duckcube.model.errors import CubeError
-from duckcube.model.keys import SECONDS_PER_DAY, as_keys, finite_range, has_infinite_dates
 from duckcube.sql.ranges.literals import Literal, Vector, typed
 from duckcube.sql.scratch import select
+from duckcube.values.arrays import Bools, Ints
+from duckcube.values.arrow import keys_to_arrow, plain_array
+from duckcube.values.column import TIMESTAMP_TYPES, ZONED_TYPES, Column, brief
+from duckcube.values.errors import CubeError
+from duckcube.values.keys import SECONDS_PER_DAY, as_keys, finite_range, has_infinite_dates
 
 EPOCH = datetime(1970, 1, 1)
 MICROSECOND = timedelta(microseconds=1)

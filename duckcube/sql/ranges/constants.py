@@ -6,13 +6,13 @@ The user's text is never run. Each part is written out afresh, from the pieces t
 import re
 from collections.abc import Iterator, Sequence
 
-from duckcube.model.column import INTEGER_RANGES, TEMPORAL_TYPES, Column, brief, is_supported
-from duckcube.model.errors import CubeError
 from duckcube.sql.ranges.arrow_values import vector_of
 from duckcube.sql.ranges.casts import cast, read_iso
 from duckcube.sql.ranges.literals import Literal, Vector, integer_literal, typed
 from duckcube.sql.ranges.parse import Expression
 from duckcube.sql.scratch import select, text_sql
+from duckcube.values.column import INTEGER_RANGES, TEMPORAL_TYPES, Column, brief, is_supported
+from duckcube.values.errors import CubeError
 
 _ARITHMETIC = frozenset({"+", "-", "*", "/", "//", "%", "**", "^", "||"})
 # The parser turns INTERVAL 3 DAY into to_days(trunc(...)).

@@ -13,9 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from duckcube.model.arrays import Keys
-from duckcube.model.column import TEXT_TYPES, TIME_TYPES, ZONED_TYPES, Column
-from duckcube.model.keys import (
+from duckcube.sql.ranges.casts import cast, incomparable, read_iso, search_cuts, utc_offset
+from duckcube.sql.ranges.literals import Literal, Vector, typed
+from duckcube.values.arrays import Keys
+from duckcube.values.column import TEXT_TYPES, TIME_TYPES, ZONED_TYPES, Column
+from duckcube.values.keys import (
     INT64_MAX,
     NAN_KEY,
     SECONDS_PER_DAY,
@@ -26,8 +28,6 @@ from duckcube.model.keys import (
     key_range,
     to_numbers,
 )
-from duckcube.sql.ranges.casts import cast, incomparable, read_iso, search_cuts, utc_offset
-from duckcube.sql.ranges.literals import Literal, Vector, typed
 
 Cut = tuple[int, int]
 Rule = Callable[[Any, str], tuple[Any, Any, Any]]  # (values, time zone) -> (first, after, settled)

@@ -7,10 +7,10 @@ import numpy as np
 
 from duckcube.ask.regions import EVERYTHING, NOT_NULL, NOTHING, ONLY_NULL, Box, Region
 from duckcube.ask.schema import Schema
-from duckcube.model.column import Column, brief
-from duckcube.model.errors import CubeError
 from duckcube.sql.ranges.compare import compare
 from duckcube.sql.ranges.literals import Fields, Lists, Literal, Vector
+from duckcube.values.column import Column, brief
+from duckcube.values.errors import CubeError
 
 LIST_KEYS = ("in", "not_in")
 _OPERATORS = {"gt": ">", "gte": ">=", "lt": "<", "lte": "<=", **{key: key for key in (*LIST_KEYS, "is_null")}}

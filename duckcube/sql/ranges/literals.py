@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 
-from duckcube.model.arrays import Bools, Ints, Keys
-from duckcube.model.arrow import encode, keys_from_arrow, keys_to_arrow, labels_from_arrow, null_mask
-from duckcube.model.column import Column
-from duckcube.model.keys import as_keys, to_numbers
+from duckcube.values.arrays import Bools, Ints, Keys
+from duckcube.values.arrow import encode, keys_from_arrow, keys_to_arrow, labels_from_arrow, null_mask
+from duckcube.values.column import Column
+from duckcube.values.keys import as_keys, to_numbers
 
 
 class Literal(NamedTuple):

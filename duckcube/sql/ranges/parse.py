@@ -9,9 +9,9 @@ from typing import Any
 
 import duckdb
 
-from duckcube.model.column import brief
-from duckcube.model.errors import CubeError
 from duckcube.sql.scratch import scratch
+from duckcube.values.column import brief
+from duckcube.values.errors import CubeError
 
 MAX_CHARACTERS = 500_000
 MAX_DEPTH = 100

@@ -9,13 +9,13 @@ from uuid import UUID
 import numpy as np
 import pyarrow as pa
 
-from duckcube.model.arrow import plain_array
-from duckcube.model.column import brief
-from duckcube.model.errors import CubeError
 from duckcube.sql.ranges.arrow_values import vector_of
 from duckcube.sql.ranges.casts import EPOCH, MICROSECOND
 from duckcube.sql.ranges.fields import LIST_KEYS
 from duckcube.sql.ranges.literals import Fields, Literal, Vector, integer_literal
+from duckcube.values.arrow import plain_array
+from duckcube.values.column import brief
+from duckcube.values.errors import CubeError
 
 _PANDAS_NULLS = ("NAType", "NaTType")
 

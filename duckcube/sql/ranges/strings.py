@@ -16,12 +16,12 @@ from duckcube.ask.conditions import (
 )
 from duckcube.ask.regions import NOTHING, Box
 from duckcube.ask.schema import Schema
-from duckcube.model.column import brief
-from duckcube.model.errors import CubeError
 from duckcube.sql.ranges.compare import compare, like
 from duckcube.sql.ranges.constants import evaluate, in_common_type, refuse_clock
 from duckcube.sql.ranges.literals import Literal
 from duckcube.sql.ranges.parse import Expression, parse, too_deep
+from duckcube.values.column import brief
+from duckcube.values.errors import CubeError
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _SAME = "IS NOT DISTINCT FROM"

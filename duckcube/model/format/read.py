@@ -14,15 +14,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from duckcube.model.arrays import Ints
-from duckcube.model.arrow import encode, plain_array
-from duckcube.model.checksum import checksum
-from duckcube.model.column import Column, brief
-from duckcube.model.errors import CubeError
-from duckcube.model.frame import MIDDLE_LEVELS, Frame
-from duckcube.model.keys import as_keys, from_text
-from duckcube.model.lattice import from_points
-from duckcube.model.layout import (
+from duckcube.model.format.checksum import checksum
+from duckcube.model.format.layout import (
     FIELDS,
     FORMAT,
     PACKED,
@@ -32,11 +25,18 @@ from duckcube.model.layout import (
     unpack,
     wide_columns,
 )
+from duckcube.model.format.validate import validate
+from duckcube.model.frame import MIDDLE_LEVELS, Frame
 from duckcube.model.part import CORRELATION_UNITS, Clusters, Part, Report, Subclusters
-from duckcube.model.rows import Rows
 from duckcube.model.runs import Runs
 from duckcube.model.settings import Settings
-from duckcube.model.validate import validate
+from duckcube.values.arrays import Ints
+from duckcube.values.arrow import encode, plain_array
+from duckcube.values.column import Column, brief
+from duckcube.values.errors import CubeError
+from duckcube.values.keys import as_keys, from_text
+from duckcube.values.lattice import from_points
+from duckcube.values.rows import Rows
 
 T = TypeVar("T")
 _DIGITS = tuple(to_digits(np.zeros(0, dtype=np.int64)))

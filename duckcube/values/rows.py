@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from duckcube.model.arrays import Bools, Ints, Keys
-from duckcube.model.arrow import keys_from_arrow, keys_to_arrow, labels_from_arrow, labels_to_arrow, recode
-from duckcube.model.column import Column
-from duckcube.model.errors import CubeError
-from duckcube.model.keys import as_keys
+from duckcube.values.arrays import Bools, Ints, Keys
+from duckcube.values.arrow import keys_from_arrow, keys_to_arrow, labels_from_arrow, labels_to_arrow, recode
+from duckcube.values.column import Column
+from duckcube.values.errors import CubeError
+from duckcube.values.keys import as_keys
 
 
 @dataclass(frozen=True)

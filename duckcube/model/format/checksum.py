@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from duckcube.model.arrow import encode, null_mask
-from duckcube.model.keys import float_keys
-from duckcube.model.rows import Labelled, Ordered
+from duckcube.values.arrow import encode, null_mask
+from duckcube.values.keys import float_keys
+from duckcube.values.rows import Labelled, Ordered
 
 Hashes = NDArray[np.uint64]
 

@@ -4,10 +4,10 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import DTypeLike
 
-from duckcube.model.arrays import Bools, Ints, Keys
-from duckcube.model.column import INTEGER_RANGES, TIME_TYPES, TIMESTAMP_TYPES, ZONED_TYPES, Column, brief
-from duckcube.model.errors import CubeError
-from duckcube.model.keys import (
+from duckcube.values.arrays import Bools, Ints, Keys
+from duckcube.values.column import INTEGER_RANGES, TIME_TYPES, TIMESTAMP_TYPES, ZONED_TYPES, Column, brief
+from duckcube.values.errors import CubeError
+from duckcube.values.keys import (
     INT64_MAX,
     as_keys,
     float_keys,

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from duckcube.model.format.layout import LARGEST_EXACT_DOUBLE
 from duckcube.model.frame import Frame
-from duckcube.model.keys import from_text, key_range
-from duckcube.model.layout import LARGEST_EXACT_DOUBLE
 from duckcube.model.part import AGGREGATES, CONFIDENCES, Part
 from duckcube.model.runs import Runs
+from duckcube.values.keys import from_text, key_range
 
 MOST_CELLS = 1024
 

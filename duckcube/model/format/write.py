@@ -7,12 +7,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from duckcube.model.arrays import Floats, Ints
-from duckcube.model.checksum import checksum
-from duckcube.model.frame import MIDDLE_LEVELS, Frame
-from duckcube.model.keys import as_keys, to_text
-from duckcube.model.lattice import to_points
-from duckcube.model.layout import (
+from duckcube.model.format.checksum import checksum
+from duckcube.model.format.layout import (
     FIELDS,
     FORMAT,
     LARGEST_EXACT_DOUBLE,
@@ -22,7 +18,11 @@ from duckcube.model.layout import (
     to_digits,
     wide_columns,
 )
+from duckcube.model.frame import MIDDLE_LEVELS, Frame
 from duckcube.model.part import CORRELATION_LIMITS, CORRELATION_UNITS, Part
+from duckcube.values.arrays import Floats, Ints
+from duckcube.values.keys import as_keys, to_text
+from duckcube.values.lattice import to_points
 
 
 def write_part(part: Part) -> pa.Table:

@@ -3,10 +3,10 @@
 import numpy as np
 import pyarrow as pa
 
-from duckcube.model.arrays import Ints
-from duckcube.model.checksum import Hashes, hash_array, hash_fields, hash_values, mix
-from duckcube.model.column import Column
-from duckcube.model.rows import Rows
+from duckcube.model.format.checksum import Hashes, hash_array, hash_fields, hash_values, mix
+from duckcube.values.arrays import Ints
+from duckcube.values.column import Column
+from duckcube.values.rows import Rows
 
 FORMAT = 1
 LARGEST_EXACT_DOUBLE = 2**53

@@ -6,9 +6,9 @@ for every other type the keys from one point to the next.
 
 import numpy as np
 
-from duckcube.model.arrays import Bools, Floats, Keys
-from duckcube.model.column import Column
-from duckcube.model.keys import as_keys, float_keys, to_numbers
+from duckcube.values.arrays import Bools, Floats, Keys
+from duckcube.values.column import Column
+from duckcube.values.keys import as_keys, float_keys, to_numbers
 
 MOST_DECIMALS = 9
 LARGEST_POINT = 2**50  # further out, a double cannot tell neighbouring points apart

@@ -1,0 +1,1 @@
+"""A model as the rows of its table, which docs/format.md specifies."""
