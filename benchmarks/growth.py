@@ -9,9 +9,9 @@ import time
 
 import numpy as np
 
-from duckcube.fit.gaussian_em import Mixture, converge, summarise
-from duckcube.fit.gaussian_grow import grow_gaussians
-from duckcube.fit.gaussian_points import Points
+from duckcube.gaussian.em import Mixture, converge, summarise
+from duckcube.gaussian.grow import grow_gaussians
+from duckcube.gaussian.points import Points
 
 
 def gaussians(rows: int, columns: int, clusters: int, seed: int) -> Points:

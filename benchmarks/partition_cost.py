@@ -11,8 +11,8 @@ from duckcube.api.distributed import _add, _count, _draw
 from duckcube.api.partitions import row_groups, share_out
 from duckcube.api.relations import columns_of
 from duckcube.api.transit import pack, unpack
-from duckcube.build import Build
-from duckcube.fit.sample import Sample, sample_size
+from duckcube.learn.pipeline import Build
+from duckcube.learn.sample import Sample, sample_size
 from duckcube.model.settings import Settings
 from duckcube.sql.storage import StoredSize, plain_types
 

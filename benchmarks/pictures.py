@@ -8,10 +8,10 @@ from PIL import Image
 
 import duckcube
 from benchmarks.common import ROOT, connect, flights_table
-from duckcube.build import Build, count, merged
-from duckcube.fit.assemble import assemble
-from duckcube.fit.count import cells_of
-from duckcube.fit.sample import Sample
+from duckcube.learn.assemble import assemble
+from duckcube.learn.count import cells_of
+from duckcube.learn.pipeline import Build, count, merged
+from duckcube.learn.sample import Sample
 from duckcube.model.settings import Settings
 from duckcube.sql.storage import StoredSize
 from duckcube.values.column import Column

@@ -24,9 +24,6 @@ _HOMES = {
 }
 
 if not TYPE_CHECKING:
-    # A subpackage takes its name here at its first import. Doing it now frees `fit` for the function.
-    import_module("duckcube.fit")
-    del globals()["fit"]
 
     def __getattr__(name: str) -> object:
         if name not in _HOMES:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import duckcube
-from duckcube import calibrate
+from duckcube.evaluate import calibrate
 from duckcube.sql.scratch import text_sql
 from duckcube.values.column import LABEL_TYPES, quoted
 

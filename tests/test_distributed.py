@@ -15,7 +15,7 @@ from duckcube.api import distributed
 from duckcube.api.partitions import row_groups, share_out
 from duckcube.api.relations import columns_of, rows_of
 from duckcube.api.transit import pack
-from duckcube.build import Build, count, merged
+from duckcube.learn.pipeline import Build, count, merged
 from duckcube.model.format.write import write_part
 from duckcube.model.settings import Settings
 from duckcube.sql import passes

@@ -6,13 +6,13 @@ from scipy import integrate, stats
 from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
 
-from duckcube.fit.gaussian_em import Mixture, converge, summarise
-from duckcube.fit.gaussian_grow import grow_gaussians
-from duckcube.fit.gaussian_points import Points
-from duckcube.fit.normality import non_gaussian
-from duckcube.fit.tile_grid import partitions
-from duckcube.fit.tiles import TileTest, judge
-from duckcube.model.normal import box_moments, range_moments
+from duckcube.gaussian.em import Mixture, converge, summarise
+from duckcube.gaussian.grow import grow_gaussians
+from duckcube.gaussian.integrals import box_moments, range_moments
+from duckcube.gaussian.normality import non_gaussian
+from duckcube.gaussian.points import Points
+from duckcube.learn.tile_grid import partitions
+from duckcube.learn.tiles import TileTest, judge
 
 COVARIANCES = ["diagonal", "full"]
 INF = np.inf

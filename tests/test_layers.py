@@ -6,21 +6,14 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "duckcube"
-CORE = [
-    "values",
-    "model",
-    "ask",
-    "fit",
-    "update",
-    "workload",
-    "calibrate",
-    "build",
-    "stream",
-    "check",
-    "look",
-]
+CORE = ["values", "model", "ask", "learn", "gaussian", "evaluate"]
 LAYERS = [*CORE, "files", "sql", "api", "dbt", "cli", "__init__", "__main__"]
-APART = {("fit", "ask"), ("update", "ask")}  # fitting and asking meet only in the model
+APART = {("learn", "ask")}  # fitting and asking meet only in the model
+# The modules that put later layers to work: where a method is chosen, and where a fit is calibrated.
+CALLERS = {
+    "gaussian": {"ask/model", "learn/plan", "learn/assemble", "learn/update/fold", "learn/update/route"},
+    "evaluate": {"learn/pipeline"},
+}
 MODULES = sorted(PACKAGE.rglob("*.py"))
 
 
@@ -34,8 +27,9 @@ def imported(path):
 
 @pytest.mark.parametrize("path", MODULES, ids=lambda path: str(path.relative_to(PACKAGE)))
 def test_a_module_imports_only_from_earlier_layers(path):
-    layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+    module = path.relative_to(PACKAGE).with_suffix("")
+    layer = module.parts[0]
     for package, *names in imported(path):
         assert package != "duckdb" or layer not in CORE
-        if package == "duckcube":
+        if package == "duckcube" and module.as_posix() not in CALLERS.get(names[0], ()):
             assert names[0] in LAYERS[: LAYERS.index(layer) + 1] and (layer, names[0]) not in APART, names

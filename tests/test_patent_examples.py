@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from duckcube.fit import tile_grid
-from duckcube.fit.gaussian_em import Mixture
-from duckcube.fit.gaussian_grow import seed_clusters
-from duckcube.fit.gaussian_points import Points
-from duckcube.fit.tiles import TileTest, draw_clusters, judge
-from duckcube.model.normal import range_moments
+from duckcube.gaussian.em import Mixture
+from duckcube.gaussian.grow import seed_clusters
+from duckcube.gaussian.integrals import range_moments
+from duckcube.gaussian.points import Points
+from duckcube.learn import tile_grid
+from duckcube.learn.tiles import TileTest, draw_clusters, judge
 from duckcube.values.errors import CubeError
 
 TABLE_2 = np.array([125, 325, 300, 250])

@@ -20,7 +20,7 @@ from referee import (
     uniform,
 )
 
-from duckcube.fit import sample
+from duckcube.learn import sample
 from duckcube.sql import passes, scanning
 
 TOTALS = "SELECT approx_count('m'), approx_sum('m', measure := 'x')"

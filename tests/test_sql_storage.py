@@ -18,7 +18,8 @@ from referee import (
     sometimes_null,
 )
 
-from duckcube import CubeError, look
+from duckcube import CubeError
+from duckcube.ask import look
 from duckcube.ask.answer import answer, answer_with_bounds
 from duckcube.ask.model import Model
 from duckcube.model.format import read

@@ -21,8 +21,8 @@ from referee import (
 )
 
 import duckcube
-from duckcube import stream
-from duckcube.update.reframe import thin
+from duckcube.learn import stream
+from duckcube.learn.update.reframe import thin
 
 STEPS, ROWS_PER_STEP = 5, 2_000
 EVENTS = {

@@ -16,11 +16,11 @@ from duckcube.api.relations import chosen, columns_of
 from duckcube.api.stored import Stored
 from duckcube.api.transit import pack, unpack
 from duckcube.api.watch import Watch
-from duckcube.build import Build, Progress, merged
 from duckcube.files import open_file
 from duckcube.files.opening import Paths, find_files
-from duckcube.fit.count import Plan, Tally
-from duckcube.fit.sample import Sample, Sampler, sample_size
+from duckcube.learn.count import Plan, Tally
+from duckcube.learn.pipeline import Build, Progress, merged
+from duckcube.learn.sample import Sample, Sampler, sample_size
 from duckcube.model.settings import Settings
 from duckcube.sql.scanning import lot_sql
 from duckcube.sql.storage import StoredSize, plain_types

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 import duckdb
 import pyarrow as pa
 
-from duckcube.build import Progress
+from duckcube.learn.pipeline import Progress
 from duckcube.sql.progress import watching
 from duckcube.values.errors import CubeError
 

@@ -11,16 +11,16 @@ from duckcube.api.inputs import Relation, are_paths, opened, reading_options
 from duckcube.api.relations import chosen, columns_of, rows_of, settled, streamed, types_of
 from duckcube.api.stored import Stored
 from duckcube.api.watch import watched
-from duckcube.build import Build, Progress
 from duckcube.files import ReadOptions
-from duckcube.fit.sample import sample_size
+from duckcube.learn.pipeline import Build, Progress
+from duckcube.learn.sample import sample_size
+from duckcube.learn.stream import Stream
 from duckcube.model.settings import Settings, read_names
 from duckcube.sql.passes import Fitting
 from duckcube.sql.register import register
 from duckcube.sql.scanning import lot_sql, may_win_sql
 from duckcube.sql.scratch import text_sql
 from duckcube.sql.storage import StoredSize, plain_types
-from duckcube.stream import Stream
 from duckcube.values.column import brief
 from duckcube.values.errors import CubeError
 from duckcube.values.rows import Rows

@@ -7,10 +7,10 @@ import pyarrow.compute as pc
 
 from duckcube.api.engine import arrow_batches
 from duckcube.api.inputs import Relation
+from duckcube.learn.stream import Stream
 from duckcube.model.part import Part
 from duckcube.sql.sources import COLLATION_PROBE, described_columns, require_columns
 from duckcube.sql.storage import plain_types
-from duckcube.stream import Stream
 from duckcube.values.column import (
     FLOAT_TYPES,
     INTEGER_RANGES,

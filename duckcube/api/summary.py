@@ -3,9 +3,9 @@
 from html import escape
 from typing import Any
 
-from duckcube import look
 from duckcube.api.tabulating import LOCAL_ZONE
 from duckcube.api.watch import printable
+from duckcube.ask import look
 from duckcube.ask.model import Model
 from duckcube.sql.looking import columns_table
 from duckcube.values.column import brief

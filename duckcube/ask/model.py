@@ -8,13 +8,13 @@ import numpy as np
 
 from duckcube.ask.boxes import Boxes
 from duckcube.ask.cut import Cut
-from duckcube.ask.gaussian import GaussianDensity
 from duckcube.ask.guarantees import Guarantees
 from duckcube.ask.histogram import Cuts, HistogramDensity
 from duckcube.ask.outliers import Outliers
 from duckcube.ask.regions import slice_boxes
 from duckcube.ask.schema import Schema
 from duckcube.ask.spans import restrict
+from duckcube.gaussian.density import GaussianDensity
 from duckcube.model.part import Part
 from duckcube.model.settings import require_measure
 from duckcube.values.arrays import Floats

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import pyarrow as pa
 
-from duckcube import look
+from duckcube.ask import look
 from duckcube.ask.model import Model
 from duckcube.sql.cache import model_of
 from duckcube.sql.scratch import select

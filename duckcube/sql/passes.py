@@ -11,13 +11,13 @@ from typing import Protocol
 import numpy as np
 import pyarrow as pa
 
-from duckcube.build import Build, Progress
-from duckcube.check import Check
-from duckcube.fit.count import ROWS_AT_ONCE, Plan, Tally
-from duckcube.fit.sample import Sample, Sampler, sample_size
+from duckcube.evaluate.check import Check
+from duckcube.learn.count import ROWS_AT_ONCE, Plan, Tally
+from duckcube.learn.pipeline import Build, Progress
+from duckcube.learn.sample import Sample, Sampler, sample_size
+from duckcube.learn.stream import Stream
 from duckcube.model.part import Part
 from duckcube.sql.storage import StoredSize, parquet_size, with_text_rows
-from duckcube.stream import Stream
 from duckcube.values.arrays import Floats
 from duckcube.values.column import Column
 from duckcube.values.rows import Rows

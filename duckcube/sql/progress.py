@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from duckcube.build import Progress
+from duckcube.learn.pipeline import Progress
 
 _watchers: dict[int, Progress] = {}
 _numbers = itertools.count(1)

@@ -10,9 +10,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from duckcube.build import Build
-from duckcube.check import CHECK_ROWS
-from duckcube.fit.sample import MOST_ROWS, sample_size
+from duckcube.evaluate.check import CHECK_ROWS
+from duckcube.learn.pipeline import Build
+from duckcube.learn.sample import MOST_ROWS, sample_size
 from duckcube.model.settings import Settings, read_names
 from duckcube.sql import jobs
 from duckcube.sql.cache import model_of

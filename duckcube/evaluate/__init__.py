@@ -1,0 +1,1 @@
+"""A model against known answers: workloads, calibration and checks."""

@@ -1,0 +1,158 @@
+"""Conformal calibration: ask the model questions with known answers, and keep how far off it was."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from duckcube.ask.model import Model, conclude
+from duckcube.ask.spread import Doubts, doubts
+from duckcube.evaluate.workload import Family, Workload
+from duckcube.learn.count import ROWS_AT_ONCE
+from duckcube.learn.sample import Sample
+from duckcube.learn.workers import in_parallel
+from duckcube.model.part import AGGREGATES, CONFIDENCES, Part, Report
+from duckcube.values.arrays import Bools, Floats
+from duckcube.values.rows import Rows
+
+WIDTHS = [1] * 16 + [2, 3, 4, 2, 3] * 16  # columns in each family of queries
+QUERIES_PER_FAMILY = 8
+FEWEST_ROWS, LEAST_SHARE = 20, 0.0005  # that an ordinary query matches
+FEWEST_QUERIES = 50  # to take quantiles of
+CAUTION = 0.5  # standard errors added to each confidence, since the queries are a sample too
+UNDETECTABLE = 0.15  # the share of the squared misses that may be the model's and yet pass for noise
+RIDGE = 0.3  # holds a column that few queries involve near the others
+# Errors over their root mean square at CONFIDENCES, with the heavy tails that real tables give them.
+USUAL_SHAPE = np.array([0.5, 1.15, 1.7, 2.3, 3.8])
+
+
+class Misses(NamedTuple):
+    """One aggregate's errors on Q queries."""
+
+    miss: Floats
+    noise: Floats  # the standard error of the known answer, if that comes from a sample
+    truth: Floats
+    ordinary: Bools
+    doubts: Doubts
+
+
+def calibrate(part: Part, sample: Sample) -> Report:
+    workload = Workload.draw(part.columns, sample.rows, WIDTHS, QUERIES_PER_FAMILY, part.settings.rng(0))
+    if not workload.families:
+        return part.report
+    with np.errstate(all="ignore"):
+        found = {
+            name: misses for name, misses in _misses(part, sample.rows, workload).items() if len(misses.miss)
+        }
+        roughness = _roughness(list(found.values()), len(part.columns))
+        calibration, errors = {}, {}
+        for aggregate, (miss, noise, truth, ordinary, own) in found.items():
+            spread, everything = own.spread(roughness), np.ones(len(miss), dtype=bool)
+            one, many = (_enough(ordinary & kind, kind, everything) for kind in (~own.several, own.several))
+            calibration[aggregate] = [
+                _quantiles(miss[kind], noise[kind], spread[kind]) for kind in (one, many)
+            ]
+            # A sample's own error is no part of what to expect from the model.
+            expected = spread * calibration[aggregate][1][0] if noise.any() else miss
+            relative = (expected / np.abs(truth))[many & (truth != 0)]
+            errors[aggregate] = _short(np.median(relative) if len(relative) else 0.0)
+    return replace(
+        part.report, calibration=calibration, roughness=roughness, errors=errors, calibrated_rows=part.rows
+    )
+
+
+def _misses(part: Part, sample: Rows, workload: Workload) -> dict[str, Misses]:
+    model, scale = Model([part]), part.rows / len(sample)
+    count, valued, total, squares = np.sum(
+        in_parallel(workload.totals, sample.batches(4 * ROWS_AT_ONCE)), axis=0
+    )
+    truths = count * scale, total * scale, total / valued
+    variances = count * scale**2, squares * scale**2, np.maximum(squares - total**2 / valued, 0) / valued**2
+    ordinary = count >= max(FEWEST_ROWS, LEAST_SHARE * len(sample))
+    asked = in_parallel(lambda family: _ask(model, family), workload.families)
+    found = {}
+    for aggregate, truth, variance, answers in zip(
+        AGGREGATES, truths, variances, zip(*asked, strict=True), strict=False
+    ):
+        estimate, *fields = (
+            np.concatenate(field) for field in zip(*((e, *d) for e, d in answers), strict=True)
+        )
+        miss, noise = (
+            np.abs(estimate - truth),
+            np.sqrt(variance * (1 - 1 / scale)) if scale > 1 else np.zeros(len(truth)),
+        )
+        usable = np.isfinite(np.hypot(miss, noise) / Doubts(*fields).spread([])) & (
+            (count if aggregate == "count" else valued) > 0
+        )
+        kept = (figures[usable] for figures in (miss, noise, truth, ordinary))
+        found[aggregate] = Misses(*kept, Doubts(*(field[usable] for field in fields)))  # type: ignore[call-arg]
+    return found
+
+
+def _ask(model: Model, family: Family) -> list[tuple[Floats, Doubts]]:
+    """For COUNT and, with a measure, SUM and AVG: the estimates and the doubts about them."""
+    (clustered,), (boxes, measure) = model.clustered, family
+    zero = np.zeros(boxes.queries)
+    with np.errstate(all="ignore"):
+        found = [(model.count(boxes), doubts(clustered.density, clustered.cuts(boxes), None, zero))]
+        if measure is not None:
+            boxes = model.finite(boxes, measure)
+            totals, cuts = model.totals(boxes, measure), clustered.cuts(boxes)
+            average = conclude("avg", totals, []).filled(np.nan)
+            of_average = doubts(clustered.density, cuts, measure, np.nan_to_num(average))
+            found.append((totals.total, doubts(clustered.density, cuts, measure, zero)))
+            found.append((average, of_average._replace(unit=of_average.unit / totals.rows)))
+    return found
+
+
+def _roughness(found: list[Misses], columns: int) -> list[float]:
+    """The likeliest weights if errors are Laplacian. Each aggregate's scale is fitted, then dropped."""
+    from scipy.optimize import minimize  # slow to import, and asking never needs it
+
+    own = Doubts(*(np.concatenate(field) for field in zip(*(misses.doubts for misses in found), strict=True)))
+    miss = np.concatenate([misses.miss for misses in found]) / own.unit
+    noise = np.concatenate([misses.noise for misses in found]) / own.unit
+    aggregate = np.repeat(np.eye(len(found)), [len(misses.miss) for misses in found], axis=0)
+    design, floor = np.hstack([own.involved, aggregate]), own.one_row / 4 + noise**2
+
+    def cost(logs: Floats) -> tuple[float, Floats]:
+        """`logs` has the bins' weight, then the columns', then the aggregates' scales."""
+        dependence = own.dependence * np.exp(design @ logs[1:])
+        bins = own.within_bins * np.exp(logs[0] + aggregate @ logs[1 + columns :])
+        variance = dependence + bins + floor
+        score = np.minimum(miss / np.sqrt(variance), 1e3)
+        slope = (1 - score) / variance / 2
+        gradient = np.concatenate(
+            [[slope @ bins], (slope * dependence) @ own.involved, (slope * (dependence + bins)) @ aggregate]
+        )
+        pull = np.append(logs[: 1 + columns], np.zeros(len(found)))
+        return float((score + np.log(variance) / 2).sum() + RIDGE * pull @ pull), gradient + 2 * RIDGE * pull
+
+    start = np.zeros(1 + design.shape[1])
+    logs = minimize(
+        cost, start, jac=True, method="L-BFGS-B", bounds=[(-6, 6)] * len(start), options={"maxiter": 40}
+    ).x
+    return [float(f"{weight:.2g}") for weight in np.exp(np.nan_to_num([*logs[1 : 1 + columns], logs[0]]))]
+
+
+def _enough(*choices: Bools) -> Bools:
+    return next((chosen for chosen in choices if chosen.sum() >= FEWEST_QUERIES), choices[-1])
+
+
+def _quantiles(miss: Floats, noise: Floats, spread: Floats) -> list[float]:
+    """The spreads that cover the misses at each confidence."""
+    confidences = np.array(CONFIDENCES)
+    levels = np.minimum(confidences + CAUTION * np.sqrt(confidences * (1 - confidences) / len(miss)), 1)
+    if not noise.any():
+        found = np.maximum(np.quantile(miss / spread, levels, method="higher"), USUAL_SHAPE / 4)
+        return [_short(value) for value in found]
+    # The least scale, from chance upwards, at which the model's error and the sample's explain the misses.
+    for scale in 1.1 ** np.arange(150):
+        scores = miss / np.hypot(scale * spread, noise)
+        if np.mean(np.minimum(scores, 5) ** 2) <= 1 - UNDETECTABLE:
+            break
+    return [_short(value) for value in scale * np.maximum(np.quantile(scores, levels), USUAL_SHAPE)]
+
+
+def _short(value: float | np.floating) -> float:
+    return float(f"{min(value, 1e99):.3g}")

@@ -1,0 +1,140 @@
+"""cube_check: a model against its source's exact answers, beside a sample of the same bytes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from duckcube.ask.bounds import bounds
+from duckcube.ask.boxes import Boxes
+from duckcube.ask.model import Model
+from duckcube.evaluate.workload import Workload
+from duckcube.model.part import AGGREGATES, Part
+from duckcube.values.arrays import Floats
+from duckcube.values.keys import is_finite, to_numbers
+from duckcube.values.rows import Ordered, Rows
+
+WIDTHS = [2, 3, 4] * 20  # columns in each family of queries
+QUERIES_PER_FAMILY = 8
+LEAST_SHARE = 0.001  # of the rows, that a query must match to count
+CONFIDENCE = 0.95
+CHECK_ROWS = pa.schema(
+    {
+        "aggregate": pa.string(),
+        "queries": pa.int64(),
+        **dict.fromkeys(
+            ("median_error", "p95_error", "sample_median_error", "sample_p95_error"), pa.float64()
+        ),
+        "gain": pa.float64(),
+        "coverage": pa.float64(),
+        "source_changed": pa.bool_(),
+        "verdict": pa.string(),
+    }
+)
+
+
+class Check:
+    """`measure` each batch of the source, add up what that gives, and hand it to `report`."""
+
+    def __init__(self, parts: Sequence[Part], sample: Rows) -> None:
+        self.parts, self.sample = parts, sample
+        self.workload = Workload.draw(
+            parts[0].columns, sample, WIDTHS, QUERIES_PER_FAMILY, np.random.default_rng(1)
+        )
+
+    def measure(self, rows: Rows) -> Floats:
+        """(4, D + Q) each column's rows, NULLs, sum and absolute sum, and then the queries' totals."""
+        figures = np.zeros((4, len(rows.columns)))
+        for j, (column, values) in enumerate(zip(self.parts[0].columns, rows.columns, strict=True)):
+            figures[:2, j] = len(rows), values.null.sum()
+            if column.is_numeric and isinstance(values, Ordered):
+                numbers = to_numbers(column, values.keys[is_finite(column, values.keys)])
+                with np.errstate(all="ignore"):
+                    figures[2:, j] = numbers.sum(), np.abs(numbers).sum()
+        return np.hstack([figures, self.workload.totals(rows)])
+
+    def report(self, measured: Floats, model_bytes: int, bytes_of: Callable[[Rows], int]) -> pa.Table:
+        model, width = Model(self.parts), len(self.parts[0].columns)
+        source_rows, rival = int(measured[0, 0]), self._rival(model_bytes, bytes_of)
+        with np.errstate(all="ignore"):
+            truths = _answers(measured[:, width:], 1.0)
+            theirs = _answers(self.workload.totals(rival), source_rows / max(len(rival), 1))
+            ours = self._ask(model)
+            slack = 1e-9 * np.abs(truths)
+            impossible = (truths < ours[:, 3] - slack) | (truths > ours[:, 4] + slack)
+            change = _change(model, measured[:, :width]) or ("its values differ" if impossible.any() else "")
+            rows = []
+            for aggregate, truth, own, other, allowed in zip(
+                AGGREGATES, truths, ours, theirs, slack, strict=True
+            ):
+                asked = np.isfinite(truth) & (truth != 0) & (truths[0] >= LEAST_SHARE * source_rows)
+                if asked.any() or aggregate == "count":
+                    covered = (own[1] - allowed <= truth) & (truth <= own[2] + allowed)
+                    rows.append(
+                        _row(aggregate, truth[asked], own[0, asked], other[asked], covered[asked], change)
+                    )
+        return pa.Table.from_pylist(rows, CHECK_ROWS)
+
+    def _ask(self, model: Model) -> Floats:
+        """(3, 5, Q) each aggregate's bounds."""
+        found = [np.zeros((3, 5, 0))]
+        for boxes, measure in self.workload.families:
+            found.append(np.full((3, 5, boxes.queries), np.nan))
+            found[-1][0] = bounds(model, "count", boxes, None, CONFIDENCE)
+            for place, aggregate in enumerate(AGGREGATES[1:] if measure is not None else (), start=1):
+                found[-1][place] = bounds(
+                    model, aggregate, model.finite(boxes, measure or 0), measure, CONFIDENCE
+                ).filled(np.nan)
+        return np.concatenate(found, axis=-1)
+
+    def _rival(self, budget: int, bytes_of: Callable[[Rows], int]) -> Rows:
+        """As many rows as fit, sorted to compress well. The queries' centres come from the other end."""
+        count = budget // 10
+        for _ in range(5):
+            rows = self.sample.take(slice(-max(count, 1), None))
+            count = len(rows) * budget // min(bytes_of(rows.take(order)) for order in rows.sort_orders())
+        return rows
+
+
+def _answers(totals: Floats, scale: float) -> Floats:
+    return np.array(
+        [totals[0] * scale, np.where(totals[1] > 0, totals[2] * scale, np.nan), totals[2] / totals[1]]
+    )
+
+
+def _change(model: Model, figures: Floats) -> str:
+    if figures[0, 0] != model.rows:
+        return f"it has {figures[0, 0]:,.0f} rows and the model has {model.rows:,}"
+    everything = Boxes(1, np.zeros(1, dtype=np.intp), {})
+    for j, (column, (_, nulls, total, size)) in enumerate(zip(model.columns, figures.T, strict=True)):
+        own_total = model.totals(model.finite(everything, j), j).total[0] if column.is_numeric else 0.0
+        if nulls != model.nulls(j) or abs(total - own_total) > 1e-11 * size:
+            return f"its column {column.name!r} differs"
+    return ""
+
+
+def _row(
+    aggregate: str, truth: Floats, ours: Floats, theirs: Floats, covered: np.ndarray, change: str
+) -> dict[str, Any]:
+    row: dict[str, Any] = {"aggregate": aggregate, "queries": len(truth), "source_changed": bool(change)}
+    verdict = "there was nothing to ask"
+    if len(truth):
+        # No answer counts as an error of 100%.
+        own, other = (
+            np.quantile(np.nan_to_num(np.abs(a / truth - 1), nan=1.0), [0.5, 0.95]).round(12)
+            for a in (ours, theirs)
+        )
+        figures = zip(CHECK_ROWS.names[2:6], (*own, *other), strict=True)
+        row |= {name: float(f"{figure:.3g}") for name, figure in figures}
+        row |= {
+            "gain": round(float(other[0] / own[0]), 1) if own[0] else None,
+            "coverage": round(float(covered.mean()), 3),
+        }
+        if not own[0]:
+            verdict = "mostly exact" if own[1] else "exact"
+        elif other[0] > own[0]:
+            verdict = f"typically {100 * own[0]:.2g}% off, {row['gain']}x closer than a sample"
+        else:
+            verdict = f"typically {100 * own[0]:.2g}% off; a sample does as well"
+    return row | {"verdict": f"the source has moved on: {change}" if change else verdict}

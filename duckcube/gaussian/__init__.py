@@ -1,0 +1,1 @@
+"""The patent's density as written: fitting Gaussians, and integrating them."""

@@ -1,0 +1,177 @@
+"""The patent's density: Gaussians from N, SUM and SUMSQ, with probabilities for labels and NULL.
+
+A range that reaches a column's least or greatest value takes the Gaussians' tails beyond it too.
+So totals are exact, and a range outside the data holds nothing.
+"""
+
+from functools import cached_property
+from itertools import product
+from math import prod
+
+import numpy as np
+
+from duckcube.ask.cut import Cut, Reading
+from duckcube.ask.histogram import Cuts, Histogram, HistogramDensity
+from duckcube.ask.integrate import Factor
+from duckcube.ask.regions import take_boxes
+from duckcube.gaussian.integrals import Moments, box_moments, range_moments
+from duckcube.model.part import Part
+from duckcube.values.arrays import Floats, Keys
+from duckcube.values.errors import CubeError
+from duckcube.values.keys import as_keys, float_keys, offsets, to_numbers
+from duckcube.values.lattice import lattice_points
+
+PIECES = 400
+MOST_JOINT_INTEGRALS = 5_000  # for one call or cross-tab, with full covariance
+
+
+class Gaussian(Histogram):
+    """An ordered column, whose frame has one finite bin. NULL, NaN and infinities keep their counts."""
+
+    def __init__(self, part: Part, column: int, sizes: Floats) -> None:
+        super().__init__(part.frames[column], part.subclusters.runs[column], sizes)
+        frame, clusters, own = self.frame, part.clusters, part.subclusters.cluster
+        self.bin = int(frame.finite.argmax())
+        self.means, self.deviations = clusters.means[own, column], clusters.deviations[own, column]
+        self.valued = clusters.valued[own, column] / sizes
+        self.shift = float(to_numbers(frame.column, as_keys([clusters.shifts[column]]))[0])
+        low, high = frame.low[[self.bin]], frame.high[[self.bin]]
+        ends = offsets(frame.column, np.concatenate([low, high]), clusters.shifts[column])
+        self.low, self.high = ends / frame.column.keys_per_unit
+        # Where SUMSQ overflowed, take the column's range for six deviations.
+        self.deviations = np.where(
+            np.isfinite(self.deviations), self.deviations, self.high / 6 - self.low / 6
+        )
+        points = lattice_points(frame.column, frame.grid, low, high, high)[1][0]
+        self.step = (self.high - self.low) / (points - 1) if points > 1 else 0.0
+
+    def ends(self, cut: Cut) -> tuple[Floats, Floats]:
+        """(S,) each span's ends about the shift, halfway between lattice points."""
+        reach = cut.place.passed - self.bin + cut.place.reach
+        inside = self.low - self.step / 2 + reach * (self.high - self.low + self.step)
+        low, high = np.where(reach <= 0, -np.inf, np.where(reach >= 1, np.inf, inside)).reshape(2, -1)
+        return low, high
+
+    def unvalued(self, cut: Cut) -> Floats:
+        """(B, K) the share that is let through without having a finite value."""
+        finite = np.clip(cut.place.passed - self.bin + cut.place.rows / self.frame.count[self.bin], 0, 1)
+        share: Floats = super().factor(cut).share - cut.between_ends(finite)[:, None] * self.valued
+        return np.maximum(share, 0.0)
+
+    def factor(self, cut: Cut) -> Factor:
+        return _independent(self._integrals(cut, 0.0, 1.0).mass + self.unvalued(cut))
+
+    def sum_factor(self, cut: Cut) -> Factor:
+        mass, first, _ = self._integrals(cut, 0.0, 1.0)
+        return _independent(first + self.shift * mass)
+
+    def moments(self, cut: Cut) -> tuple[Floats, Floats]:
+        return self._integrals(cut, self.scale.origin - self.shift, self.scale.unit)[1:]
+
+    def pieces(self) -> tuple[Keys, Keys]:
+        frame, rng = self.frame, np.random.default_rng(0)
+        drawn = rng.choice(len(self.sizes), PIECES, p=self.sizes / self.sizes.sum())
+        at = np.clip(rng.normal(self.means[drawn], 1.5 * self.deviations[drawn]), self.low, self.high)
+        least, greatest = int(frame.low[self.bin]), int(frame.high[self.bin])
+        if frame.column.is_float:
+            inner = float_keys(at + self.shift).tolist()
+        else:
+            inner = [least + int(distance * frame.column.keys_per_unit) for distance in at - self.low]
+        starts = sorted({*frame.low.tolist(), *(key for key in inner if least < key <= greatest)})
+        return as_keys(starts), as_keys([*(key - 1 for key in starts[1:]), int(frame.high[-1])])
+
+    def _integrals(self, cut: Cut, origin: float, unit: float) -> Moments:
+        """As differences of integrals from minus infinity, so that a point is in just one of two ranges."""
+        ends = np.concatenate(self.ends(cut))[:, None]
+        below = range_moments(
+            (self.means - origin) / unit, self.deviations / unit, -np.inf, (ends - origin) / unit
+        )
+        sign = np.repeat([-1.0, 1.0], len(cut.spans.box))
+        spans = Reading(cut.boxes, np.tile(cut.spans.box, 2), np.arange(len(ends)), sign)
+        return Moments(*(spans(np.where(ends > -np.inf, figure, 0.0)) * self.valued for figure in below))
+
+
+class GaussianDensity(HistogramDensity):
+    follows_frame = False
+
+    def __init__(self, part: Part) -> None:
+        super().__init__(part)
+        self.joint, self.correlations = self.correlations, {}
+        self.gaussians = {
+            j: Gaussian(part, j, self.sizes)
+            for j, frame in enumerate(part.frames)
+            if not frame.column.is_label and frame.finite.any()
+        }
+        self.columns = [self.gaussians.get(j, column) for j, column in enumerate(self.columns)]
+
+    def integrate(self, cuts: Cuts, measure: int | None) -> tuple[Floats, Floats]:
+        if not self._are_correlated(cuts):
+            return super().integrate(cuts, measure)
+        joint = [j for j in cuts if j in self.gaussians]
+        mass = np.tile(self.sizes, (cuts[joint[0]].boxes, 1))
+        for j in cuts.keys() - self.gaussians.keys():
+            mass *= self.columns[j].factor(cuts[j]).share
+        options = [self._options(self.gaussians[j], cuts[j]) for j in joint]
+        _require_few(max((prod(map(len, box)) for box in zip(*options, strict=True)), default=0))
+        means, deviations = (
+            np.array([getattr(self.gaussians[j], name) for j in joint]).T for name in ("means", "deviations")
+        )
+        matrices = self._matrices[:, joint][:, :, joint]
+        measured = joint.index(measure) if measure in joint else 0
+        count, total = np.zeros((2, len(mass)))
+        for box, choices in enumerate(zip(*options, strict=True)):
+            for choice in product(*choices):
+                low, high, shares = (np.array(figures) for figures in zip(*choice, strict=True))
+                inside = box_moments(means, deviations, matrices, low, high, measured)
+                rows = mass[box] * shares.prod(axis=0)
+                count[box] += rows @ inside.mass
+                total[box] += rows @ inside.first
+        if measure not in self.gaussians:
+            return count, np.zeros(len(count))
+        return count, total + self.gaussians[measure].shift * count
+
+    def tabulate(self, cuts: Cuts, measure: int | None) -> tuple[Floats, Floats]:
+        if not self._are_correlated(cuts):
+            return super().tabulate(cuts, measure)
+        shape = tuple(cut.boxes for cut in cuts.values())
+        _require_few(prod(shape))
+        indices = np.indices(shape).reshape(len(shape), -1)
+        each = {
+            j: Cut.of(cut.frame, take_boxes(cut.spans, index))
+            for (j, cut), index in zip(cuts.items(), indices, strict=True)
+        }
+        count, total = self.integrate(each, measure)
+        return count.reshape(shape), total.reshape(shape)
+
+    def _are_correlated(self, cuts: Cuts) -> bool:
+        return bool(self.joint) and len(cuts.keys() & self.gaussians.keys()) > 1
+
+    @staticmethod
+    def _options(gaussian: Gaussian, cut: Cut) -> list[list[tuple[float, float, Floats]]]:
+        """For each box, the ways to be let through: a range, and the share of rows that can be in it."""
+        options = [
+            [(-np.inf, np.inf, share)] if share.max() > 1e-12 else [] for share in gaussian.unvalued(cut)
+        ]
+        for box, low, high in zip(cut.spans.box, *gaussian.ends(cut), strict=True):
+            if low < high:
+                options[box].append((low, high, gaussian.valued))
+        return options
+
+    @cached_property
+    def _matrices(self) -> Floats:
+        matrices = np.tile(np.eye(len(self.columns)), (len(self.sizes), 1, 1))
+        for (i, j), correlation in self.joint.items():
+            matrices[:, i, j] = correlation
+        return matrices
+
+
+def _independent(share: Floats) -> Factor:
+    return Factor(share, np.zeros_like(share))
+
+
+def _require_few(integrals: int) -> None:
+    if integrals > MOST_JOINT_INTEGRALS:
+        raise CubeError(
+            f"With covariance := 'full' this takes {integrals:,} joint integrals, and the limit is "
+            f"{MOST_JOINT_INTEGRALS:,}. Ask for fewer groups or values, or fit with another method."
+        )

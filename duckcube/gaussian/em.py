@@ -1,0 +1,254 @@
+"""A mixture of Gaussians with label probabilities, and the EM and k-means steps that fit it.
+
+`Mixture.assign` takes rows in their own units. Everything else here is in standard units.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from duckcube.gaussian.points import Points, Units, common_patterns
+from duckcube.gaussian.scores import Scorer, diagonal_coefficients, full_coefficients, monomials
+from duckcube.values.arrays import Bools, Floats, Ints
+
+Algorithm = Literal["em", "kmeans"]
+Covariance = Literal["diagonal", "full"]
+
+ROWS_AT_ONCE = 4800
+NEGLIGIBLE = 9.0  # a cluster this far below a row's best, in log likelihood, takes no share of it
+VARIANCE_FLOOR = 1e-6
+LABEL_PRIOR = 0.1  # rows' worth of the table's label frequencies in every cluster
+FEWEST_ROWS = 0.5  # a cluster with less is dropped
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """K clusters over D ordered and L label columns."""
+
+    units: Units
+    patterns: Bools  # (P, D) sets of present columns whose full covariance is marginalised exactly
+    weights: Floats  # (K,) summing to 1
+    means: Floats  # (K, D)
+    covariances: Floats  # (K, D) if diagonal, (K, D, D) if full
+    labels: tuple[Floats, ...]  # L of (K, level) probabilities, none of them 0
+
+    @classmethod
+    def start(cls, points: Points, covariance: Covariance) -> "Mixture":
+        """The patent's first cluster for rows in their own units: mean 0, labels equally likely."""
+        columns = points.values.shape[1]
+        spread = np.eye(columns)[None] if covariance == "full" else np.ones((1, columns))
+        patterns = common_patterns(points) if covariance == "full" else np.ones((0, columns), dtype=bool)
+        labels = tuple(np.full((1, level), 1 / level) for level in points.levels)
+        return cls(Units.of(points), patterns, np.ones(1), np.zeros((1, columns)), spread, labels)
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def full(self) -> bool:
+        return self.covariances.ndim == 3
+
+    @property
+    def variances(self) -> Floats:
+        """(K, D)"""
+        return np.diagonal(self.covariances, axis1=1, axis2=2) if self.full else self.covariances
+
+    def assign(self, points: Points) -> tuple[Ints, Floats]:
+        """Each row's likeliest cluster (N,), and the log of that cluster's weighted density (N,).
+
+        The density is in standard units, so that rows with and without gaps can be compared.
+        """
+        cluster, likelihood = np.empty(len(points), dtype=np.intp), np.empty(len(points))
+        for rows, batch, scorer in self.batches(self.units.standardise(points), "em"):
+            best = [_row_maxima(scores) for scores in scorer.scores(batch)]
+            cluster[rows] = np.concatenate([where for where, _ in best])
+            likelihood[rows] = np.concatenate([score for _, score in best])
+        return cluster, likelihood
+
+    def batches(self, points: Points, algorithm: Algorithm) -> Iterator[tuple[Ints, Points, Scorer]]:
+        """Bounded batches of rows that share a scorer, with their row numbers."""
+        scorers = self._likelihoods if algorithm == "em" else [self._nearness]
+        which = np.full(len(points), len(scorers) - 1)
+        if len(scorers) > 1:
+            seen = ~np.isnan(points.values)
+            complete = seen.all(axis=1)
+            which[complete] = 0
+            partial = np.flatnonzero(~complete)
+            for index, pattern in enumerate(self.patterns[1:], start=1):
+                which[partial[(seen[partial] == pattern).all(axis=1)]] = index
+        for index, scorer in enumerate(scorers):
+            members = np.flatnonzero(which == index)
+            for start in range(0, len(members), ROWS_AT_ONCE):
+                rows = members[start : start + ROWS_AT_ONCE]
+                yield rows, points.take(rows), scorer
+
+    @cached_property
+    def _likelihoods(self) -> list[Scorer]:
+        """A scorer per pattern, and a last one that takes columns as independent for any other row."""
+        offsets = np.log(self.weights)
+        labels = [np.log(table) for table in self.labels]
+        scorers = []
+        for seen in self.patterns:
+            # An absent column is scored at the mean of a Gaussian whose density there is 1.
+            marginal = np.where(np.outer(seen, seen), self.covariances, np.eye(len(seen)) / (2 * np.pi))
+            scorers.append(Scorer.of(full_coefficients(self.means * seen, marginal), offsets, labels, True))
+        return [
+            *scorers,
+            Scorer.of(diagonal_coefficients(self.means, self.variances), offsets, labels, False),
+        ]
+
+    @cached_property
+    def _nearness(self) -> Scorer:
+        """Minus half the squared distance to each mean, with labels as indicator vectors."""
+        labels = [table - 0.5 * (table**2).sum(axis=1, keepdims=True) for table in self.labels]
+        coefficients = diagonal_coefficients(self.means, np.ones_like(self.means))
+        return Scorer.of(coefficients, np.zeros(len(self)), labels, False)
+
+
+@dataclass(frozen=True)
+class Shares:
+    """A batch's responsibilities, without the negligible ones: M entries in order of row."""
+
+    row: Ints  # (M,)
+    cluster: Ints  # (M,)
+    share: Floats  # (M,)
+
+
+def variance_floor(means: Floats, variances: Floats) -> Floats:
+    """(K, D) what is added to variances: enough to outweigh the rounding of SUMSQ/N - mean squared."""
+    return VARIANCE_FLOOR * (1 + variances + VARIANCE_FLOOR * means**2)
+
+
+def responsibilities(scorer: Scorer, batch: Points, algorithm: Algorithm) -> tuple[Shares, Floats, Floats]:
+    """The E step: how n rows are shared, each one's best score (n,) and its total score (n,)."""
+    runs, done = [], 0
+    for scores in scorer.scores(batch):
+        cluster, top = _row_maxima(scores)
+        row = np.arange(len(scores))
+        if algorithm == "em":
+            row, cluster = np.divmod(np.flatnonzero(scores >= (top - NEGLIGIBLE)[:, None]), scores.shape[1])
+        runs.append((row + done, cluster, np.exp(scores[row, cluster] - top[row]), top))
+        done += len(scores)
+    row, cluster, odds, top = (np.concatenate(parts) for parts in zip(*runs, strict=True))
+    total = np.bincount(row, odds)
+    return Shares(row, cluster, odds / total[row]), top, top + np.log(total)
+
+
+class Statistics:
+    """The M step: N, SUM, SUMSQ and label counts, gathered batch by batch."""
+
+    def __init__(self, like: Mixture, points: Points, clusters: int) -> None:
+        self.like = like
+        self.gappy = np.flatnonzero(np.isnan(points.values).any(axis=0))
+        self.sums = np.zeros((clusters, self._terms(points.values[:0]).shape[1]))
+        self.counts = [np.zeros((clusters, level)) for level in points.levels]
+
+    def add(self, batch: Points, shares: Shares) -> None:
+        # A sparse product adds in one fixed order, where a threaded BLAS product would not.
+        starts = np.concatenate([[0], np.cumsum(np.bincount(shares.row, minlength=len(batch)))])
+        matrix = csr_array((shares.share, shares.cluster, starts), shape=(len(batch), len(self.sums)))
+        self.sums += matrix.T @ self._terms(batch.values)
+        for codes, counts in zip(batch.codes.T, self.counts, strict=True):
+            np.add.at(counts.reshape(-1), shares.cluster * counts.shape[1] + codes[shares.row], shares.share)
+
+    def mixture(self) -> tuple[Mixture, Bools]:
+        """The likeliest mixture, and which of the clusters had the rows to stay in it."""
+        alive = self.sums[:, 0] >= FEWEST_ROWS
+        columns = self.like.means.shape[1]
+        rows, seen, total, squares, products = np.split(self.sums[alive], 1 + columns * np.arange(4), axis=1)
+        known = seen > 1e-6
+        seen = np.where(known, seen, np.inf)
+        means = total / seen
+        variances = np.where(known, np.maximum(squares / seen - means**2, 0.0), 1.0)
+        covariances = variances = variances + variance_floor(means, variances)
+        if self.like.full:
+            covariances = self._scatter(products, means) / np.sqrt(seen[:, :, None] * seen[:, None, :])
+            covariances[:, np.arange(columns), np.arange(columns)] = variances
+        labels = tuple(_smoothed(counts[alive]) for counts in self.counts)
+        weights = rows[:, 0] / rows.sum()
+        return replace(self.like, weights=weights, means=means, covariances=covariances, labels=labels), alive
+
+    def _terms(self, values: Floats) -> Floats:
+        """(n, F) the diagonal monomials, then for full covariance the products of (x, 1, gaps)."""
+        terms = monomials(values, full=False)
+        if not self.like.full:
+            return terms
+        u = np.hstack([np.nan_to_num(values), terms[:, :1], np.isnan(values[:, self.gappy])])
+        i, j = np.triu_indices(u.shape[1])
+        return np.hstack([terms, u[:, i] * u[:, j]])
+
+    def _scatter(self, products: Floats, means: Floats) -> Floats:
+        """(K, D, D) sums of products of deviations, a gap deviating by 0: always semidefinite."""
+        clusters, columns = means.shape
+        size = columns + 1 + len(self.gappy)
+        i, j = np.triu_indices(size)
+        gram = np.empty((clusters, size, size))
+        gram[:, i, j] = gram[:, j, i] = products
+        centring = np.tile(np.eye(columns, size), (clusters, 1, 1))  # x - mean * (1 - gap)
+        centring[:, :, columns] = -means
+        centring[:, self.gappy, np.arange(columns + 1, size)] = means[:, self.gappy]
+        scatter: Floats = np.einsum("kib,kjb->kij", np.einsum("kia,kab->kib", centring, gram), centring)
+        return scatter
+
+
+def step(
+    mixture: Mixture, points: Points, algorithm: Algorithm = "em", counts: Floats | None = None
+) -> tuple[Mixture, float]:
+    """One EM or k-means step, on rows that each stand for `counts` (N,) rows.
+
+    Returns the next mixture and this one's mean score: under EM, its log likelihood per row.
+    """
+    counts = np.ones(len(points)) if counts is None else counts
+    statistics, score = Statistics(mixture, points, len(mixture)), 0.0
+    for rows, batch, scorer in mixture.batches(points, algorithm):
+        shares, _, total = responsibilities(scorer, batch, algorithm)
+        statistics.add(batch, replace(shares, share=shares.share * counts[rows][shares.row]))
+        score += float((total * counts[rows]).sum())
+    return statistics.mixture()[0], score / float(counts.sum())
+
+
+def converge(
+    mixture: Mixture,
+    points: Points,
+    algorithm: Algorithm = "em",
+    counts: Floats | None = None,
+    *,
+    tolerance: float = 1e-3,
+    most_steps: int = 100,
+) -> tuple[Mixture, float]:
+    """Step until the mean score moves by less than `tolerance`. Returns what the last step did."""
+    score = -np.inf
+    for _ in range(most_steps):
+        before = score
+        mixture, score = step(mixture, points, algorithm, counts)
+        if abs(score - before) < tolerance:
+            break
+    return mixture, score
+
+
+def summarise(like: Mixture, points: Points, cluster: Ints) -> tuple[Mixture, Ints]:
+    """The mixture of rows whose clusters (N,) are given, and those renumbered past any empty ones."""
+    statistics = Statistics(like, points, int(cluster.max()) + 1)
+    for start in range(0, len(points), ROWS_AT_ONCE):
+        rows = slice(start, start + ROWS_AT_ONCE)
+        size = len(cluster[rows])
+        statistics.add(points.take(rows), Shares(np.arange(size), cluster[rows], np.ones(size)))
+    mixture, alive = statistics.mixture()
+    return mixture, (np.cumsum(alive) - 1)[cluster]
+
+
+def _row_maxima(scores: Floats) -> tuple[Ints, Floats]:
+    best = scores.argmax(axis=1)
+    return best, scores[np.arange(len(scores)), best]
+
+
+def _smoothed(counts: Floats) -> Floats:
+    """(K, level) probabilities under which a label that the sample missed is unlikely, not impossible."""
+    overall = counts.sum(axis=0) + 0.5
+    counts = counts + LABEL_PRIOR * overall / overall.sum()
+    probabilities: Floats = counts / counts.sum(axis=1, keepdims=True)
+    return probabilities

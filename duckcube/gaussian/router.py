@@ -1,0 +1,66 @@
+"""Rows as the Gaussian learner's points, and its mixture as a router for the counting pass."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from duckcube.gaussian.em import Mixture
+from duckcube.gaussian.points import Points
+from duckcube.learn.binning import Binning, KeyBinning
+from duckcube.learn.count import cells_of
+from duckcube.learn.statistics import summable
+from duckcube.values.arrays import Floats, Ints
+from duckcube.values.keys import is_finite
+from duckcube.values.rows import Ordered, Rows
+
+
+@dataclass(frozen=True)
+class Encoding:
+    binnings: tuple[Binning, ...]
+    coded: tuple[int, ...]  # label columns, and ordered ones with gaps, whose cells say which kind
+
+    @classmethod
+    def of(cls, binnings: tuple[Binning, ...], sample: Rows) -> "Encoding":
+        varied = np.ptp(cells_of(binnings, sample), axis=1) > 0
+        return cls(binnings, tuple(j for j, b in enumerate(binnings) if b.column.is_label or varied[j]))
+
+    @property
+    def ordered(self) -> list[int]:
+        return [j for j, binning in enumerate(self.binnings) if isinstance(binning, KeyBinning)]
+
+    def points(self, rows: Rows) -> Points:
+        codes = cells_of(self.binnings, rows)[list(self.coded)].T.astype(np.intp)
+        return Points(
+            ordered_values(self.binnings, rows), codes, tuple(self.binnings[j].cells for j in self.coded)
+        )
+
+
+def ordered_values(binnings: tuple[Binning, ...], rows: Rows) -> Floats:
+    """(N, D) the ordered columns in their own units about their shifts, and NaN where there is no number."""
+    columns = []
+    for binning, values in zip(binnings, rows.columns, strict=True):
+        if isinstance(binning, KeyBinning) and isinstance(values, Ordered):
+            valued = ~values.null & is_finite(binning.column, values.keys)
+            numbers = np.full(len(rows), np.nan)
+            numbers[valued] = (
+                summable(binning.column, binning.shift, values.keys[valued]) / binning.column.keys_per_unit
+            )
+            columns.append(numbers)
+    return np.array(columns).reshape(len(columns), len(rows)).T
+
+
+@dataclass(frozen=True)
+class GaussianRouter:
+    encoding: Encoding
+    mixture: Mixture
+
+    @property
+    def cluster(self) -> Ints:
+        return np.arange(len(self.mixture))
+
+    def __call__(self, rows: Rows, cells: Ints) -> Ints:
+        return self.mixture.assign(self.encoding.points(rows))[0]
+
+    def unlikeliness(self, rows: Rows) -> Floats:
+        """The patent's outliers are the rows that are least likely under their best cluster."""
+        return np.nan_to_num(-self.mixture.assign(self.encoding.points(rows))[1], nan=0.0)

@@ -1,0 +1,1 @@
+"""From rows to a model, on arrays alone. `pipeline` is the whole fit."""

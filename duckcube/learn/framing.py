@@ -1,0 +1,122 @@
+"""One column's frame, counted over all rows. Counts merge exactly, in any order."""
+
+from collections import Counter
+from fractions import Fraction
+from typing import Self
+
+import numpy as np
+
+from duckcube.learn.binning import Binning, KeyBinning, LabelBinning, label_bytes
+from duckcube.learn.statistics import summable
+from duckcube.learn.sums import ExactSums, quotient
+from duckcube.model.frame import Frame
+from duckcube.values.arrays import Ints
+from duckcube.values.keys import as_keys, is_finite, key_range, offsets, to_numbers
+from duckcube.values.rows import Labelled, Ordered
+
+
+class KeyCounts:
+    def __init__(self, binning: KeyBinning) -> None:
+        self.binning, self.nulls = binning, 0
+        least, greatest = key_range(binning.column)
+        bins = len(binning.cuts) + 1
+        self.count, self.sums = np.zeros(bins, dtype=np.int64), ExactSums(bins)
+        self.low, self.high = as_keys([greatest, least]).repeat(bins).reshape(2, bins)
+        self.finite = is_finite(binning.column, np.concatenate([as_keys([least]), binning.cuts]))
+
+    def add(self, values: Ordered | Labelled) -> None:
+        assert isinstance(values, Ordered)
+        keys = np.sort(values.keys[~values.null] if values.null.any() else values.keys)
+        edges = np.concatenate([[0], np.searchsorted(keys, self.binning.cuts), [len(keys)]])
+        count = np.diff(edges)
+        filled = count > 0
+        self.nulls += len(values) - len(keys)
+        self.count += count
+        self.low[filled] = np.minimum(self.low[filled], keys[edges[:-1][filled]])
+        self.high[filled] = np.maximum(self.high[filled], keys[edges[1:][filled] - 1])
+        first, last = np.flatnonzero(self.finite)[[0, -1]]
+        self.sums.add(
+            summable(self.binning.column, self.binning.shift, keys[edges[first] : edges[last + 1]]),
+            count * self.finite,
+        )
+
+    def merge(self, other: Self) -> None:
+        self.nulls += other.nulls
+        self.count += other.count
+        self.low, self.high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+        self.sums.merge(other.sums)
+
+    def frame(self) -> tuple[Frame, Ints]:
+        """Without empty bins and cells, and which of the binning's cells its cells are."""
+        binning, column, filled = self.binning, self.binning.column, np.flatnonzero(self.count)
+        low, high, count = as_keys(self.low[filled]), as_keys(self.high[filled]), self.count[filled]
+        cells, starts = np.unique(
+            np.searchsorted(binning.cell_cuts, low, side="right") + 1, return_index=True
+        )
+        means = self.sums.divided(np.maximum(self.count, 1))[filled]
+        wide, middle = low != high, np.full(len(filled), 0.5)
+        with np.errstate(all="ignore"):
+            above_low = means[wide] - summable(column, binning.shift, low[wide])
+            middle[wide] = above_low / offsets(column, high[wide], low[wide])
+        middle = np.clip(np.nan_to_num(middle, nan=0.5), 1e-6, 1 - 1e-6)
+        frame = Frame(column, low, high, count, middle, starts, self.nulls, self._total(), binning.grid)
+        return frame, np.append(0, cells)
+
+    def _total(self) -> float:
+        column, shift = self.binning.column, self.binning.shift
+        each = Fraction(to_numbers(column, as_keys([shift]))[0] if column.is_float else shift)
+        total = (self.sums.total() + each * int(self.count[self.finite].sum())) / column.keys_per_unit
+        return quotient(total.numerator, total.denominator) if column.is_numeric else 0.0
+
+
+class LabelCounts:
+    def __init__(self, binning: LabelBinning) -> None:
+        self.binning, self.nulls = binning, 0
+        self.count = np.zeros(len(binning.listed) + 1, dtype=np.int64)  # the last is for all other labels
+        self.unseen: Counter[str] | None = Counter()  # None once they are too many to list
+
+    def add(self, values: Ordered | Labelled) -> None:
+        assert isinstance(values, Labelled)
+        positions = self.binning.positions(values)
+        counts = np.bincount(values.codes + 1, minlength=len(positions) + 1)
+        self.nulls += int(counts[0])
+        np.add.at(self.count, positions, counts[1:])
+        others = np.flatnonzero(positions == len(self.binning.listed))
+        if len(others) and self.unseen is not None:
+            labels = values.labels.take(others)
+            fit = label_bytes(labels).sum() <= self.binning.spare_bytes
+            self._note(
+                Counter(dict(zip(labels.to_pylist(), counts[1:][others].tolist(), strict=True)))
+                if fit
+                else None
+            )
+
+    def merge(self, other: Self) -> None:
+        self.nulls += other.nulls
+        self.count += other.count
+        self._note(other.unseen)
+
+    def frame(self) -> tuple[Frame, Ints]:
+        """Without empty bins and cells, and which of the binning's cells its cells are."""
+        binning, others = self.binning, int(self.count[-1])
+        extra: list[tuple[str | None, int]] = (
+            [(None, others)] if self.unseen is None else [*sorted(self.unseen.items())]
+        )
+        labels = np.array([*binning.listed.to_pylist(), *(label for label, _ in extra)], dtype=object)
+        count = np.array([*self.count[:-1], *(rows for _, rows in extra)], dtype=np.int64)
+        cell = np.append(binning.cell[:-1], np.full(len(extra), binning.cell[-1]))
+        cells, starts = np.unique(cell[count > 0], return_index=True)
+        distinct = round(others / (1 + others * binning.repeat_rate))
+        frame = Frame.of_labels(
+            binning.column, labels[count > 0].tolist(), count[count > 0], starts, self.nulls, distinct
+        )
+        return frame, np.append(0, cells)
+
+    def _note(self, unseen: Counter[str] | None) -> None:
+        self.unseen = None if unseen is None or self.unseen is None else self.unseen + unseen
+        if self.unseen and label_bytes(self.unseen).sum() > self.binning.spare_bytes:
+            self.unseen = None
+
+
+def counts_for(binning: Binning) -> KeyCounts | LabelCounts:
+    return KeyCounts(binning) if isinstance(binning, KeyBinning) else LabelCounts(binning)

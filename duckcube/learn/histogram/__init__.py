@@ -1,0 +1,1 @@
+"""The default density: growing its subclusters, and choosing their knots and correlations."""

@@ -1,0 +1,171 @@
+"""Grow the default density from one cluster: tile, split what fits worst, recluster, and repeat.
+
+The tiles here are pairs of columns' codes. Their counts are compared with the cluster's prediction
+through `features`, which weighs each miss by the error that it would cause a range query.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from duckcube.learn.histogram.em import TreeRouter, by_cluster, histograms, likeliest, score_tables
+from duckcube.learn.histogram.features import Coding
+from duckcube.learn.tiles import TileTest, judge
+from duckcube.learn.workers import in_parallel
+from duckcube.model.part import Report
+from duckcube.model.settings import Settings
+from duckcube.values.arrays import Bools, Floats, Ints
+
+GROWTH = 1 / 3  # the share of clusters that each round splits
+EM_STEPS = 2
+FEWEST_ROWS = 20  # that a cluster needs to be split
+TILED_ROWS = 2_000  # of a cluster; more would hardly change its split
+ROWS_PER_CLUSTER = 1_500  # that EM looks at, while clusters are few
+MOST_ROUNDS = 60
+
+
+class Learner:
+    """What every branch of one fit shares."""
+
+    def __init__(
+        self, codings: Sequence[Coding], is_label: Bools, settings: Settings, weights: Floats
+    ) -> None:
+        self.codings, self.is_label, self.settings, self.weights = codings, is_label, settings, weights
+        self.levels = [len(coding.share) for coding in codings]
+        self.test = TileTest(**settings.tiles_given)
+        widths = [coding.features.shape[1] for coding in codings]
+        self.first_feature = np.cumsum(widths) - widths
+        column = np.repeat(np.arange(len(widths)), widths)
+        self.across_columns = (column[:, None] != column).astype(np.float32)
+
+
+class Branch:
+    """Some rows of the sample, in random order, and the clusters that they have been split into."""
+
+    def __init__(self, learner: Learner, codes: Ints) -> None:
+        self.learner, self.codes = learner, codes
+        self.cluster: Ints = np.zeros(min(codes.shape[1], 2 * ROWS_PER_CLUSTER), dtype=np.intp)
+        self.clusters = 1
+        self.features = np.hstack(
+            [c.features.take(code, axis=0) for c, code in zip(learner.codings, codes, strict=True)]
+        )
+        self.all_passed = False
+
+    def tables(self) -> list[Ints]:
+        learner = self.learner
+        counts = histograms(self.codes[:, : len(self.cluster)], self.cluster, self.clusters, learner.levels)
+        return score_tables(learner.codings, counts, learner.settings.algorithm)
+
+    def misfits(self) -> Floats:
+        """(K,) the squared error that each cluster adds to queries; 0 for one that must not be split."""
+        learner, width = self.learner, self.features.shape[1]
+        self.members = by_cluster(self.cluster, self.clusters)
+        self.residuals = np.zeros((self.clusters, width, width), dtype=np.float32)
+        for residual, own in zip(self.residuals, self.members, strict=True):
+            if len(own) >= FEWEST_ROWS:
+                features = self.features.take(own[:TILED_ROWS], axis=0)
+                features -= np.ones(len(features), dtype=np.float32) @ features / len(features)
+                residual[:] = features.T @ features / len(features)
+        spread = np.add.reduceat(self.residuals.diagonal(axis1=1, axis2=2), learner.first_feature, axis=1)
+        self.residuals *= learner.across_columns
+        seen = np.array([max(len(own), 1) for own in self.members])
+        rows = seen * self.codes.shape[1] / max(len(self.cluster), 1)
+        # What looking at only some of the rows adds is no misfit of the cluster's.
+        noise = (spread.sum(axis=1) ** 2 - (spread**2).sum(axis=1)) * (
+            1 / np.minimum(seen, TILED_ROWS) - 1 / rows
+        )
+        squared = np.einsum("kij,kij->k", self.residuals, self.residuals).astype(float)
+        misfit = np.where(squared > 1e-9, np.maximum(squared - noise, squared / 100), 0.0) * rows**2
+        if learner.settings.tiles_given and not learner.settings.clusters:
+            passed = self.passes()
+            self.all_passed = bool(passed.all())
+            misfit[passed] = 0
+        return np.asarray(misfit)
+
+    def passes(self) -> Bools:
+        """(K,) the patent's tile test, with each row at a random quantile within its code."""
+        learner, cluster = self.learner, self.cluster
+        codes, rng = self.codes[:, : len(cluster)], learner.settings.rng(self.clusters)
+        counts = histograms(codes, cluster, self.clusters, learner.levels)
+        shares = [count.T / np.maximum(count.sum(axis=0), 1)[:, None] for count in counts]
+        ordered, labelled = np.flatnonzero(~learner.is_label), np.flatnonzero(learner.is_label)
+        quantiles, deviations = (
+            np.empty((len(cluster), len(ordered))),
+            np.empty((self.clusters, len(ordered))),
+        )
+        for place, j in enumerate(ordered.tolist()):
+            share, rank = shares[j], np.cumsum(learner.codings[j].share)
+            quantiles[:, place] = share.cumsum(axis=1)[cluster, codes[j]] - share[
+                cluster, codes[j]
+            ] * rng.random(len(cluster))
+            deviations[:, place] = np.sqrt(np.maximum(share @ rank**2 - (share @ rank) ** 2, 0))
+        weights = learner.weights[[*ordered, *labelled]]
+        labels = [shares[j] for j in labelled]
+        return judge(
+            learner.test, cluster, quantiles.clip(0, 1), deviations, codes[labelled].T, labels, weights
+        ).passed
+
+    def split(self, chosen: Ints) -> None:
+        """Halve these clusters along the leading direction of their residuals, then recluster."""
+        directions = np.linalg.eigh(self.residuals[chosen])[1][:, :, -1]
+        for parent, direction in zip(chosen, directions, strict=True):
+            own = self.members[parent]
+            along = self.features.take(own, axis=0) @ direction
+            self.cluster[own[along > along.mean()]] = self.clusters
+            self.clusters += 1
+        self.recluster(EM_STEPS if len(chosen) else 0, self.clusters * ROWS_PER_CLUSTER)
+
+    def recluster(self, steps: int, rows: int) -> None:
+        for _ in range(steps):
+            self.cluster = likeliest(self.tables(), self.codes[:, : max(rows, len(self.cluster))])
+        used = np.bincount(self.cluster, minlength=self.clusters) > 0
+        self.cluster, self.clusters = (np.cumsum(used) - 1)[self.cluster], max(int(used.sum()), 1)
+
+
+def grow(
+    learner: Learner, cells: Ints, clusters: int, subclusters: int, progress: Callable[[float], None]
+) -> tuple[TreeRouter, Report]:
+    """From the sample's cells (D, N): up to so many clusters, and then so many subclusters inside them."""
+    fixed = learner.settings.clusters
+    code = tuple(coding.code for coding in learner.codings)
+    codes = np.array([of_cell.astype(np.int16).take(cell) for of_cell, cell in zip(code, cells, strict=True)])
+    trunk = Branch(learner, codes[:, : max(clusters * ROWS_PER_CLUSTER * 2, 100_000)])
+    grow_branches([trunk], clusters, lambda _: None)
+    top = trunk.tables()
+    branches = [
+        Branch(learner, codes.take(own, axis=1)) for own in by_cluster(likeliest(top, codes), trunk.clusters)
+    ]
+    del trunk
+    grow_branches(branches, subclusters, progress)
+    in_parallel(lambda branch: branch.recluster(1, branch.codes.shape[1]), branches)
+
+    sizes = [branch.clusters for branch in branches]
+    cluster = np.arange(sum(sizes)) if fixed else np.repeat(np.arange(len(branches)), sizes)
+    passed = np.concatenate(in_parallel(Branch.passes, branches))
+    if sum(sizes) >= (fixed or 0.97 * subclusters):
+        stopped = "clusters fixed" if fixed else "budget full"
+    else:
+        stopped = "tiles passed" if all(branch.all_passed for branch in branches) else "nothing left to split"
+    router = TreeRouter(code, top, [branch.tables() for branch in branches], cluster)
+    return router, Report(stopped, round(float(passed.mean()), 3))
+
+
+def grow_branches(branches: Sequence[Branch], most: int, progress: Callable[[float], None]) -> None:
+    """Split the worst clusters of all the branches, round by round, until they have so many in all."""
+    stalls = 0
+    for _ in range(MOST_ROUNDS):
+        count = sum(branch.clusters for branch in branches)
+        # EM empties a few clusters each round, so only a fixed K is worth chasing to the last one.
+        if count >= (most if branches[0].learner.settings.clusters else 0.98 * most) or stalls > 2:
+            return
+        progress(count / most)
+        misfits = in_parallel(Branch.misfits, branches)
+        joined = np.concatenate(misfits)
+        worst = np.argsort(-joined, kind="stable")[: min(max(int(count * GROWTH), 1), most - count)]
+        chosen = np.zeros(len(joined), dtype=bool)
+        chosen[worst[joined[worst] > 0]] = True
+        if not chosen.any():
+            return
+        own = np.split(chosen, np.cumsum([len(misfit) for misfit in misfits])[:-1])
+        in_parallel(lambda work: work[0].split(np.flatnonzero(work[1])), zip(branches, own, strict=True))
+        stalls += sum(branch.clusters for branch in branches) - count <= chosen.sum() // 10

@@ -1,0 +1,114 @@
+"""What each knot is worth: the squared error that queries would gain if its two runs were joined."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from duckcube.learn.histogram.features import relative_values
+from duckcube.model.frame import Frame
+from duckcube.model.runs import Runs
+from duckcube.values.arrays import Floats, Ints
+
+RANGE_WEIGHT = 50.0  # two ends, each against a range of a fifth of the rows
+SUM_WEIGHT = 30.0
+RARE_LABEL, NEGLIGIBLE_LABEL = 0.01, 0.002  # shares of the rows
+ODD_WEIGHT = 1e6  # one stray NaN spoils a whole SUM
+
+RunError = Callable[[Ints, Ints, Ints], Floats]  # of one run each: subcluster, first edge, last edge
+
+
+def knot_worth(frame: Frame, runs: Runs, before: Floats) -> Floats:
+    """(R,) for the edge that ends each run; infinite for a subcluster's last.
+
+    Knots are taken out cheapest first, so the knots above any worth are a good set of their number.
+    `before` (K, C + 1) is the best that is known of the rows before each edge.
+    """
+    error = (_label_error if frame.column.is_label else _range_error)(frame, before)
+    worth, floor = np.full(len(runs.end), np.inf), np.zeros(len(runs.end))
+    alive, start = np.arange(len(runs.end)), runs.start.copy()
+    own = error(runs.owner, start, runs.end)
+    joined, stale = np.full(len(own), np.inf), runs.end < runs.cells
+    while True:
+        redo = np.flatnonzero(stale[alive])
+        this, following = alive[redo], alive[redo + 1]
+        joined[this] = error(runs.owner[this], start[this], runs.end[following])
+        stale[this] = False
+        cost = joined[alive] - own[alive] - np.roll(own[alive], -1)
+        # A pinch of noise breaks up stretches of ties, which would otherwise go one knot at a time.
+        cost = np.maximum(cost, 0) + 1e-6 * (alive * 0.618 % 1)
+        cheapest = np.flatnonzero((cost < np.roll(cost, 1)) & (cost <= np.roll(cost, -1)))
+        if not len(cheapest):
+            return worth
+        earlier, gone, following = alive[cheapest - 1], alive[cheapest], alive[cheapest + 1]
+        worth[gone] = np.maximum(cost[cheapest], floor[gone])
+        start[following], own[following] = start[gone], joined[gone]
+        for neighbour in (earlier, following):
+            floor[neighbour] = np.maximum(floor[neighbour], worth[gone])
+            stale[neighbour] = runs.end[neighbour] < runs.cells
+        alive = np.delete(alive, cheapest)
+
+
+def reach(frame: Frame, before: Floats) -> Floats:
+    """(K,) how much of a column's queries cut through each subcluster: about 1 if it spans the column."""
+    share, through = _cell_shares(frame), before / before[:, -1:]
+    if frame.column.is_label:
+        lean = np.diff(through, axis=1) * (through[:, 1:] + through[:, :-1] - 1)
+        return np.asarray(np.sqrt(0.6 * lean**2 @ (share / np.maximum(share, RARE_LABEL) ** 2)))
+    return np.asarray(np.sqrt(30 * (through * (1 - through))[:, 1:-1] ** 2 @ ((share[1:] + share[:-1]) / 2)))
+
+
+def _cell_shares(frame: Frame) -> Floats:
+    return np.asarray(np.diff(frame.rows_before_edge) / frame.rows_before_edge[-1])
+
+
+def _running(values: Floats) -> Floats:
+    sums = np.zeros((*values.shape[:-1], values.shape[-1] + 1))
+    np.cumsum(values, axis=-1, out=sums[..., 1:])
+    return sums
+
+
+def _label_error(frame: Frame, before: Floats) -> RunError:
+    """Each label's own count is wrong by what the run spreads on it."""
+    share, counts, edges = _cell_shares(frame), np.diff(before, axis=1), frame.cells + 1
+    weight = share / np.maximum(share, RARE_LABEL) ** 2 * np.minimum(share / NEGLIGIBLE_LABEL, 1)
+    weight = np.maximum(weight, 1.0)
+    own = np.stack(
+        [before, _running(weight * counts**2), _running(weight * counts * share)], axis=-1
+    ).reshape(-1, 3)
+    framed = np.stack([_running(share), _running(weight * share**2)], axis=-1)
+
+    def error(subcluster: Ints, first: Ints, last: Ints) -> Floats:
+        rows, squares, products = (
+            own.take(subcluster * edges + last, 0) - own.take(subcluster * edges + first, 0)
+        ).T
+        extent, frame_squares = (framed.take(last, 0) - framed.take(first, 0)).T
+        slope = rows / np.maximum(extent, 1e-300)
+        return np.asarray(squares - slope * (2 * products - slope * frame_squares))
+
+    return error
+
+
+def _range_error(frame: Frame, before: Floats) -> RunError:
+    """The rows before each edge are wrong by their distance from a straight line, and so is the run's sum."""
+    share, edges = _cell_shares(frame), frame.cells + 1
+    rank = _running(share)
+    weight = RANGE_WEIGHT * (0.8 * (np.append(share, 0) + np.append(0, share)) / 2 + 0.2 / edges)
+    value = np.sqrt(SUM_WEIGHT) * relative_values(frame, share, frame.cell_means)
+    if frame.column.is_numeric:
+        value[1:][~frame.finite[frame.starts]] = ODD_WEIGHT
+    terms = (weight * before, weight * before * rank, weight * before**2)
+    sums = _running(np.diff(before, axis=1) * value)
+    own = np.stack([before, sums, *(_running(term)[:, :-1] for term in terms)], axis=-1).reshape(-1, 5)
+    frame_terms = (_running(weight * rank**power)[:-1] for power in range(3))
+    framed = np.stack([rank, _running(share * value), *frame_terms], axis=-1)
+
+    def error(subcluster: Ints, first: Ints, last: Ints) -> Floats:
+        own_first, framed_first = own.take(subcluster * edges + first, 0), framed.take(first, 0)
+        rows, total, y, xy, yy = (own.take(subcluster * edges + last, 0) - own_first).T
+        extent, frame_total, n, x, xx = (framed.take(last, 0) - framed_first).T
+        slope = rows / np.maximum(extent, 1e-300)
+        level = own_first[:, 0] - slope * framed_first[:, 0]
+        off_line = yy + slope * (slope * xx - 2 * xy + 2 * level * x) + level * (level * n - 2 * y)
+        return np.asarray(off_line + (total - slope * frame_total) ** 2)
+
+    return error

@@ -1,0 +1,107 @@
+"""The patent's RS: which rows are kept whole."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from duckcube.learn.binning import distances, finite_keys, label_bytes, weighted_median
+from duckcube.model.format.checksum import hash_fields, hash_values
+from duckcube.model.frame import Frame
+from duckcube.model.settings import Settings
+from duckcube.values.arrays import Floats, Ints
+from duckcube.values.column import Column
+from duckcube.values.keys import is_finite
+from duckcube.values.rows import Labelled, Ordered, Rows
+
+FAR_ENOUGH = 6.0  # mean absolute deviations; a nearer row is not worth its bytes
+LONGEST_LABEL = 200  # bytes; one longer row could take the room of all the others
+
+
+class Oddity(Protocol):
+    def __call__(self, rows: Rows) -> Floats:
+        """(N,) the higher, the more a row deserves to be kept whole."""
+
+
+@dataclass(frozen=True)
+class Deviation:
+    """A row's greatest distance from a column's median, in mean absolute deviations: its pull on a SUM."""
+
+    columns: tuple[Column, ...]
+    scales: dict[int, tuple[int, float]]  # by position: the median's key, and the deviation over the weight
+
+    @classmethod
+    def of(
+        cls, columns: tuple[Column, ...], rows: Rows, weights: Floats, frames: Sequence[Frame] = ()
+    ) -> "Deviation":
+        """Among these rows, and those that the frames have counted."""
+        scales = {}
+        for j, (column, values) in enumerate(zip(columns, rows.columns, strict=True)):
+            if isinstance(values, Ordered):
+                keys, counts = np.unique(finite_keys(column, values), return_counts=True)
+                if frames:
+                    frame = frames[j]
+                    keys = np.concatenate([keys, frame.low[frame.finite], frame.high[frame.finite]])
+                    ends = (frame.count * np.array([1 - frame.middle, frame.middle]))[:, frame.finite]
+                    counts = np.append(counts, ends)
+                if len(keys):
+                    median = weighted_median(keys, counts)
+                    deviation = float(np.abs(distances(column, keys, median)) @ (counts / counts.sum()))
+                    scales[j] = median, max(deviation / np.sqrt(weights[j]), 1e-308)
+        return cls(columns, scales)
+
+    def __call__(self, rows: Rows) -> Floats:
+        score = np.zeros(len(rows))
+        for j, (median, deviation) in self.scales.items():
+            values = rows.columns[j]
+            assert isinstance(values, Ordered)
+            with np.errstate(over="ignore"):
+                distance = np.abs(distances(self.columns[j], values.keys, median)) / deviation
+            np.maximum(
+                score, distance, out=score, where=~values.null & is_finite(self.columns[j], values.keys)
+            )
+        return score
+
+
+@dataclass(frozen=True)
+class OutlierRule:
+    """The `most` oddest rows, among those at least as odd as `least`."""
+
+    columns: tuple[Column, ...]
+    oddity: Oddity
+    most: int
+    least: float
+    rare_specials: tuple[int, ...] = ()  # columns whose NaNs and infinities are few enough to keep them all
+
+    @classmethod
+    def of(
+        cls, settings: Settings, deviation: Deviation, most: int, sample: Rows, share: float
+    ) -> "OutlierRule":
+        columns = deviation.columns
+        specials = tuple(
+            j
+            for j, values in enumerate(sample.columns)
+            if isinstance(values, Ordered) and (~is_finite(columns[j], values.keys)).sum() <= most * share / 2
+        )
+        return cls(columns, deviation, most, FAR_ENOUGH if settings.outliers is None else -np.inf, specials)
+
+    def score(self, rows: Rows) -> Floats:
+        """(N,) -inf for a row that is never kept."""
+        score = self.oddity(rows)
+        for j, values in enumerate(rows.columns):
+            if isinstance(values, Labelled):
+                too_long = np.append(label_bytes(values.labels) > LONGEST_LABEL, False)
+                if too_long.any():
+                    score = np.where(too_long[values.codes], np.nan, score)
+            elif j in self.rare_specials and not (finite := is_finite(self.columns[j], values.keys)).all():
+                score = score + np.where(finite, 0, np.inf)
+        return np.where(score >= self.least, score, -np.inf)
+
+
+def oddest(rows: Rows, score: Floats, most: int) -> Ints:
+    """Positions, oddest first. Ties go by content, so that the order of the rows does not matter."""
+    bar = np.partition(score, -most)[-most] if 0 < most < len(score) else -np.inf
+    candidates = np.flatnonzero((score >= bar) & (score > -np.inf) & (most > 0))
+    content = hash_fields([hash_values(values) for values in rows.take(candidates).columns])
+    return candidates[np.lexsort((content, -score[candidates]))[:most]]

@@ -1,0 +1,104 @@
+"""Each cluster's N, SUM and SUMSQ, added up without rounding."""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+
+from duckcube.learn.sums import MOST_ROWS, ExactSums
+from duckcube.model.part import Clusters
+from duckcube.values.arrays import Floats, Ints, Keys
+from duckcube.values.column import Column
+from duckcube.values.keys import as_keys, is_finite, offsets
+from duckcube.values.rows import Ordered, Rows
+
+
+class Statistics:
+    def __init__(self, columns: tuple[Column, ...], shifts: tuple[int, ...], clusters: int) -> None:
+        self.columns, self.shifts = columns, shifts
+        self.n = np.zeros(clusters, dtype=np.int64)
+        self.valued = np.zeros((clusters, len(columns)), dtype=np.int64)
+        self.sums = [ExactSums(clusters) for _ in columns]
+        self.squares = [ExactSums(clusters) for _ in columns]
+
+    def add(self, rows: Rows, cluster: Ints) -> None:
+        for number, batch in enumerate(rows.batches(MOST_ROWS)):
+            self._add(batch, cluster[number * MOST_ROWS :][:MOST_ROWS].astype(np.int16))
+
+    def merge(self, other: "Statistics") -> None:
+        self.n += other.n
+        self.valued += other.valued
+        for own, theirs in zip(self.sums + self.squares, other.sums + other.squares, strict=True):
+            own.merge(theirs)
+
+    def clusters(self, kept: Ints | slice) -> Clusters:
+        def in_own_units(sums: list[ExactSums], power: int) -> Floats:
+            each = zip(sums, self.columns, strict=True)
+            return np.array([own.divided(column.keys_per_unit**power) for own, column in each]).T[kept]
+
+        total, squares, n = in_own_units(self.sums, 1), in_own_units(self.squares, 2), self.n[kept]
+        return Clusters(n, self.valued[kept], total, squares, self.shifts, ((),) * len(n))
+
+    def _add(self, rows: Rows, cluster: Ints) -> None:
+        order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster, minlength=len(self.n))
+        self.n += sizes
+        for j, (column, values) in enumerate(zip(self.columns, rows.columns, strict=True)):
+            if isinstance(values, Ordered):
+                missing = values.null | ~is_finite(column, values.keys)
+                counts = sizes - np.bincount(cluster[missing], minlength=len(sizes))
+                keys = values.keys.take(order[~missing[order]] if missing.any() else order)
+                numbers = summable(column, self.shifts[j], keys)
+                self.valued[:, j] += counts
+                self.sums[j].add(numbers, counts)
+                with np.errstate(over="ignore"):
+                    self.squares[j].add(np.minimum(numbers * numbers, sys.float_info.max), counts)
+
+
+def summable(column: Column, shift: int, keys: Keys) -> Floats:
+    """Finite keys about a shift: in keys for an exact type, and in its own units for a float."""
+    with np.errstate(over="ignore"):
+        values = offsets(column, keys, shift)
+    return np.nan_to_num(values, copy=False) if shift and column.is_float else values
+
+
+def pooled(columns: tuple[Column, ...], each: list[Clusters], target: Ints) -> Clusters:
+    """Several sets of clusters end to end, with those of one `target` added up, about the first's shifts."""
+    shifts = each[0].shifts
+    each = [_about(columns, clusters, shifts) for clusters in each]
+    count = int(target.max()) + 1
+
+    def added(name: str) -> np.ndarray:
+        figures = np.concatenate([getattr(clusters, name) for clusters in each])
+        total = np.zeros((count, *figures.shape[1:]), dtype=figures.dtype)
+        with np.errstate(all="ignore"):
+            np.add.at(total, target, figures)
+        return total
+
+    failed: list[set[int]] = [set() for _ in range(count)]
+    for cluster, columns_failed in zip(
+        target, (f for clusters in each for f in clusters.non_gaussian), strict=True
+    ):
+        failed[cluster].update(columns_failed)
+    return Clusters(
+        added("n"),
+        added("valued"),
+        added("sum"),
+        added("sumsq"),
+        shifts,
+        tuple(tuple(sorted(f)) for f in failed),
+    )
+
+
+def _about(columns: tuple[Column, ...], clusters: Clusters, shifts: tuple[int, ...]) -> Clusters:
+    if clusters.shifts == shifts:
+        return clusters
+    moves = zip(columns, clusters.shifts, shifts, strict=True)
+    move = np.array(
+        [
+            summable(c, new, as_keys([old]))[0] / c.keys_per_unit if old != new else 0.0
+            for c, old, new in moves
+        ]
+    )
+    with np.errstate(all="ignore"):
+        sumsq = clusters.sumsq + move * (2 * clusters.sum + clusters.valued * move)
+        return replace(clusters, sum=clusters.sum + clusters.valued * move, sumsq=sumsq, shifts=shifts)

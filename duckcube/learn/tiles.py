@@ -1,0 +1,198 @@
+"""The tile test: does each cluster hold, tile by tile, about the rows that its density predicts?
+
+It sees only each row's cluster, its quantiles within that cluster and its labels, so it serves
+any density. `tile_grid` lays out the tiles.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from numbers import Real
+
+import numpy as np
+from scipy.special import chdtrc, ndtri
+
+from duckcube.learn.tile_grid import decode_tile, encode_tile, entropy, pack_labels, partitions
+from duckcube.values.arrays import Bools, Floats, Ints
+from duckcube.values.errors import CubeError
+
+MOST_PAIRS = 120  # every pair of 16 columns; wider tables pair each column with its neighbours
+FALSE_ALARMS = 1e-3  # how often chance alone may fail a cluster on the evidence of a single pair
+
+
+@dataclass(frozen=True)
+class TileTest:
+    """The patent's NumPointsPerTile, TileAccuracy and TilePercentage."""
+
+    points: int = 100
+    accuracy: float = 0.8  # a tile's count may miss its prediction by 1 - accuracy
+    percentage: float = 0.9  # the share of a cluster's tiles that must be accurate
+
+    def __post_init__(self) -> None:
+        if not (_is_number(self.points) and 1 <= self.points < 2**63 and self.points % 1 == 0):
+            raise CubeError(f"tile_points must be a whole number of rows, 1 or more, not {self.points!r}")
+        for name, value in ("tile_accuracy", self.accuracy), ("tile_percentage", self.percentage):
+            if not (_is_number(value) and 0 < value < 1):
+                raise CubeError(f"{name} must be a fraction between 0 and 1, such as 0.8, not {value!r}")
+
+    def chance_warning(self, rows: int) -> str | None:
+        """Says so if sampling noise alone would fail a perfectly modelled cluster of `rows` rows."""
+        z = -float(ndtri((1 - self.percentage) / 2))
+        slack = 1 - self.accuracy
+        if rows <= self.points or np.sqrt(1 / self.points - 1 / rows) * z < slack:
+            return None
+        enough = int(1 / ((slack / z) ** 2 + 1 / rows)) + 1
+        return (
+            f"with tile_points := {self.points}, chance alone misses tile_accuracy := {self.accuracy} in more"
+            f" tiles than tile_percentage := {self.percentage} allows, so even exact clusters will be split;"
+            f" raise tile_points to {enough} or more, or lower one of the other two"
+        )
+
+    def accurate(self, observed: Floats | Ints, expected: Floats) -> Bools:
+        """Which tiles hold their expected rows, to within 1 - accuracy of them. Any shape.
+
+        A tile that expects fewer than `points` rows is allowed as many standard errors as a whole
+        one, or noise would fail it.
+        """
+        allowed = (1 - self.accuracy) * np.sqrt(expected * np.maximum(expected, self.points))
+        within: Bools = np.abs(observed - expected) <= allowed * (1 + 1e-12)  # 1 - 0.8 < 0.2 in binary
+        return within
+
+    def passes(self, share: Floats) -> Bools:
+        """Which clusters have a large enough share of accurate tiles."""
+        return share >= self.percentage
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The test's result for K clusters. One that is too small or too uniform to tile passes."""
+
+    share: Floats  # (K,) of tiles that are accurate
+    passed: Bools  # (K,)
+    tiled: Bools  # (K,) whether there was more than one tile
+    misfit: Floats  # (K,) chi-square beyond its expectation, on the worst grid
+    # The worst tile is the fullest inaccurate one, else the emptiest, against its prediction.
+    surplus: Floats  # (K,) its rows less its expected rows
+    centre: Floats  # (K, D) the quantiles at its middle
+    width: Floats  # (K, D) its extent in quantiles: 1 in a column that its grid does not cut
+    labels: tuple[Bools, ...]  # L of (K, level): the labels in it
+
+
+def draw_clusters(row: Ints, cluster: Ints, share: Floats, chance: Floats) -> Ints:
+    """(N,) a cluster for each row, picked in proportion to its responsibility.
+
+    `row`, `cluster` and `share` (M,) list the responsibilities in order of row, and each row's sum
+    to 1. `chance` (N,) is uniform on [0, 1).
+    """
+    entries = np.bincount(row, minlength=len(chance))
+    last = np.cumsum(entries) - 1
+    picked = np.searchsorted(np.cumsum(share), np.arange(len(chance)) + chance, side="right")
+    drawn: Ints = cluster[np.clip(picked, last - entries + 1, last)]
+    return drawn
+
+
+def judge(
+    test: TileTest,
+    cluster: Ints,
+    quantiles: Floats,
+    deviations: Floats,
+    codes: Ints,
+    labels: Sequence[Floats],
+    weights: Floats,
+) -> Verdict:
+    """Tile every cluster and count its rows.
+
+    cluster: (N,) each row's cluster.
+    quantiles: (N, D) in [0, 1], uniform and independent within a cluster if its density is right.
+        Give a missing value a random one.
+    deviations: (K, D) standard deviations in comparable units; 0 leaves the column uncut.
+    codes: (N, L) label codes.
+    labels: L of (K, level) label probabilities.
+    weights: (D + L,) the importance of each column.
+    """
+    clusters, ordered = deviations.shape
+    rows = np.bincount(cluster, minlength=clusters).astype(float)
+    entropies = np.array([entropy(table) for table in labels]).reshape(-1, clusters).T
+    parts, by_pairs = partitions(rows, deviations, entropies, weights, test.points)
+    packed = [pack_labels(table, parts[:, ordered + j]) for j, table in enumerate(labels)]
+
+    index = np.empty((len(weights), len(cluster)), dtype=np.int32)
+    row_parts = parts.T.astype(np.int32).take(cluster, axis=1)
+    index[:ordered] = np.minimum(quantiles.T * row_parts[:ordered], row_parts[:ordered] - 1)
+    for j, (partition, _) in enumerate(packed):
+        index[ordered + j] = partition[cluster, codes[:, j]]
+    masses = [*(None for _ in range(ordered)), *(mass for _, mass in packed)]
+
+    tally = _Tally(test, rows, parts, masses)
+    for chosen, grids in (~by_pairs, [tuple(range(len(weights)))]), (by_pairs, _pairs(len(weights))):
+        members = np.flatnonzero(chosen[cluster])
+        if len(members) and len(weights):
+            own, own_index, own_parts = (a.take(members, axis=-1) for a in (cluster, index, row_parts))
+            for columns in map(list, grids):
+                tile = encode_tile([own_index[j] for j in columns], [own_parts[j] for j in columns])
+                tally.count(columns, chosen, own, tile, len(grids))
+
+    pooled = np.where(tally.tiles > 0, tally.accurate / np.maximum(tally.tiles, 1), 1.0)
+    share = np.minimum(pooled, tally.damning_share)
+    cut = tally.worst >= 0
+    width = np.where(cut, 1 / parts, 1.0)[:, :ordered]
+    inside = tuple(
+        (partition == tally.worst[:, [j]]) | ~cut[:, [j]] for j, (partition, _) in enumerate(packed, ordered)
+    )
+    centre = (np.maximum(tally.worst[:, :ordered], 0) + 0.5) * width
+    return Verdict(
+        share, test.passes(share), tally.tiles > 0, tally.misfit, tally.surplus, centre, width, inside
+    )
+
+
+class _Tally:
+    """Each cluster's results, gathered over its grids: one of all columns, or one per pair."""
+
+    def __init__(self, test: TileTest, rows: Floats, parts: Ints, masses: Sequence[Floats | None]) -> None:
+        self.test, self.rows, self.parts = test, rows, parts
+        self.masses = masses  # per column, (K, partitions) probabilities, or None if they are equal
+        self.tiles, self.accurate, self.surplus = np.zeros((3, len(rows)))
+        self.damning_share = np.ones(len(rows))
+        self.misfit = np.full(len(rows), -np.inf)
+        self.worst = np.full(parts.shape, -1)  # the worst tile's partition in each column of its grid
+
+    def count(self, columns: list[int], chosen: Bools, cluster: Ints, tile: Ints, grids: int) -> None:
+        """Take in one of the `chosen` (K,) clusters' grids, given their rows' clusters and tiles."""
+        sizes = self.parts[:, columns].prod(axis=1, where=chosen[:, None])  # the others' may overflow
+        first = np.cumsum(sizes * chosen) - sizes * chosen
+        owner = np.repeat(np.arange(len(sizes)), sizes * chosen)
+        index = decode_tile(np.arange(len(owner)) - first[owner], self.parts[owner][:, columns].T)
+        expected = self.rows[owner]
+        for column, partition in zip(columns, index, strict=True):
+            mass = self.masses[column]
+            expected = expected * (1 / self.parts[owner, column] if mass is None else mass[owner, partition])
+        observed = np.bincount(first[cluster] + tile, minlength=len(owner))
+        accurate, surplus = self.test.accurate(observed, expected), observed - expected
+
+        tested = chosen & (sizes > 1)
+        hits = np.bincount(owner, accurate, len(sizes))
+        self.tiles += sizes * tested
+        self.accurate += hits * tested
+        # Pooling would hide one bad pair among many good ones, and the worst of many is bad by
+        # chance. So a grid decides alone only when chance cannot explain it.
+        chi_square = np.bincount(owner, surplus**2 / np.maximum(expected, 1.0), len(sizes))
+        damning = tested & (chdtrc(np.maximum(sizes - 1, 1), chi_square) < FALSE_ALARMS / grids)
+        self.damning_share = np.minimum(self.damning_share, np.where(damning, hits / sizes, 1.0))
+
+        misfit = chi_square - (sizes - 1)
+        worse = tested & (misfit > self.misfit)
+        rank = np.where(accurate, 0, np.where(surplus > 0, 2, 1))
+        order = np.lexsort((np.where(rank == 1, -surplus, surplus), rank, owner))
+        worst = order[(first + sizes - 1)[worse]]
+        self.misfit[worse], self.surplus[worse] = misfit[worse], surplus[worst]
+        self.worst[worse] = -1
+        self.worst[np.ix_(worse, columns)] = index[:, worst].T
+
+
+def _pairs(columns: int) -> list[tuple[int, ...]]:
+    nearest_first = sorted(combinations(range(columns), 2), key=lambda pair: pair[1] - pair[0])
+    return list(nearest_first[: max(MOST_PAIRS, 2 * columns)])
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)

@@ -1,0 +1,162 @@
+"""One frame from several, as exact as they are: bins only ever merge, and cells follow the bins."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from math import ceil, fsum
+
+import numpy as np
+import pyarrow as pa
+
+from duckcube.learn.binning import (
+    affordable,
+    bin_keys,
+    distances,
+    edge_weights,
+    weighted_median,
+)
+from duckcube.learn.framing import KeyCounts
+from duckcube.model.frame import Frame
+from duckcube.values.arrays import Bools, Floats, Ints
+from duckcube.values.keys import as_keys, key_range, offsets
+from duckcube.values.rows import Labelled, Ordered
+
+
+def frame_beside(old: Frame, values: Ordered | Labelled, bins: int, cells: int) -> Frame:
+    """New rows' own frame, whose bins each lie inside one of the old bins or outside them all."""
+    column = old.column
+    if isinstance(values, Labelled):
+        count = np.bincount(values.codes + 1, minlength=len(values.labels) + 1)
+        labels = values.labels.to_pylist()
+        order = sorted(range(len(labels)), key=lambda place: (-count[place + 1], labels[place]))
+        own_cells = np.arange(min(len(order), cells))
+        return Frame.of_labels(
+            column, [labels[p] for p in order], count[1:][order], own_cells, int(count[0]), 0
+        )
+    outside = values.take(
+        ~values.null & (old.low.searchsorted(values.keys, "right") == old.high.searchsorted(values.keys))
+    )
+    # Twice their share of the bins and cells, since it is easy to merge later and impossible to split.
+    share = min(2 * len(outside) / (old.count.sum() + len(values)), 1)
+    fresh = bin_keys(column, outside, min(bins, max(ceil(bins * share), 8)), max(ceil(cells * share), 1))
+    after = [key + 1 for key in old.high.tolist() if key < key_range(column)[1]]
+    finite = old.finite[: len(after)]
+    ends = (
+        [*old.low[old.finite][:1].tolist(), *np.array(after, dtype=object)[finite][-1:]] if bins > 1 else []
+    )
+    cell_cuts = as_keys(sorted({*fresh.cell_cuts.tolist(), *ends}))
+    cuts = as_keys(sorted({*fresh.cuts.tolist(), *old.low.tolist(), *after}))
+    counts = KeyCounts(replace(fresh, cuts=cuts, cell_cuts=cell_cuts))
+    counts.add(values)
+    return counts.frame()[0]
+
+
+def bins_in(joined: Frame, frame: Frame) -> Ints:
+    """(B,) the bin of the joined frame that took each bin of one of its frames."""
+    if frame.column.is_label:
+        positions = joined.bin_of_label
+        return np.array([positions.get(label, positions.get(None)) for label in frame.labels], dtype=np.intp)
+    return joined.low.searchsorted(frame.low, "right") - 1
+
+
+def join_labels(frames: Sequence[Frame], knots: Floats, most_bytes: int, cells: int) -> Frame:
+    """In the first frame's order, whose cells begin with so many `knots` (C - 1,)."""
+    count: Counter[str | None] = Counter()
+    cell: dict[str | None, tuple[int, int]] = {}
+    for number, frame in enumerate(frames):
+        for label, rows, own in zip(
+            frame.labels, frame.count.tolist(), frame.cell_of_bin.tolist(), strict=False
+        ):
+            count[label] += rows
+            cell.setdefault(label, (number, own))
+    # A label's count is known only if no frame may have hidden some of its rows among the unlisted.
+    hiding = [frame.bin_of_label for frame in frames if frame.unlisted]
+    known = [
+        label for label, _ in count.most_common() if label is not None and all(label in h for h in hiding)
+    ]
+    listed = {known[place] for place in affordable(pa.array(known, pa.string()), most_bytes)}
+    dropped = [label for label in cell if label is not None and label not in listed]
+    if dropped:
+        count[None] += sum(count[label] for label in dropped)
+        cell.setdefault(None, (len(frames), 0))
+    labels = [label for label in cell if label is None or label in listed]
+    rows, cells_of = (
+        np.array([count[label] for label in labels], dtype=np.int64),
+        [cell[label] for label in labels],
+    )
+    starts = np.array([p for p, own in enumerate(cells_of) if not p or own != cells_of[p - 1]], dtype=np.intp)
+    if len(starts) > cells:
+        worth = np.array([knots[cells_of[p][1] - 1] if cells_of[p][0] == 0 else 0.0 for p in starts])
+        starts = starts[thin(np.add.reduceat(rows, starts).astype(float), _reluctance(worth), cells)]
+    unlisted = max(len(dropped), *(frame.unlisted for frame in frames))
+    return Frame.of_labels(
+        frames[0].column, labels, rows, starts, sum(frame.nulls for frame in frames), unlisted
+    )
+
+
+def join_keys(frames: Sequence[Frame], knots: Floats, bins: int, cells: int) -> Frame:
+    """The same for an ordered column. Bins that overlap become one."""
+    first, column = next((frame for frame in frames if len(frame.low)), frames[0]), frames[0].column
+    fields = [
+        np.concatenate([getattr(frame, name) for frame in frames])
+        for name in ("low", "high", "count", "middle")
+    ]
+    order = np.argsort(fields[0], kind="stable")
+    low, high, count, middle = (field[order] for field in fields)
+    totals = [frame.total for frame in frames]
+    total = fsum(totals) if np.isfinite(sum(map(abs, totals))) else sum(totals)
+    joined = Frame(
+        column, low, high, count, middle, order[:0], sum(f.nulls for f in frames), total, first.grid
+    )
+    if not len(low):
+        return joined
+    joined = _merge_bins(joined, np.append(True, low[1:] > np.maximum.accumulate(high)[:-1]))
+
+    odd = ~joined.finite
+    worth = np.full(len(joined.low), np.nan)  # of beginning a cell at each bin; NaN where none begins
+    for frame in frames[::-1]:
+        worth[bins_in(joined, frame)[frame.starts]] = knots if frame is frames[0] else 0.0
+    fixed = odd | np.roll(odd, 1) | (np.arange(len(odd)) == 0)
+    starts = np.flatnonzero(fixed | ~np.isnan(worth))
+    median = weighted_median(joined.low, joined.count * ~odd)
+    distance = np.where(odd, 0.0, np.abs(distances(column, np.where(odd, median, joined.high), median)))
+    weights = edge_weights(joined.count, distance, bins)
+    reluctance = np.where(fixed[starts], np.inf, _reluctance(np.nan_to_num(worth[starts])))
+    starts = starts[thin(np.add.reduceat(weights, starts), reluctance, min(cells, bins) + int(odd.sum()))]
+    begins_cell = np.isin(np.arange(len(odd)), starts)
+    kept = thin(weights, np.where(begins_cell, np.inf, 1.0), bins + int(odd.sum()))
+    return replace(_merge_bins(joined, kept), starts=np.flatnonzero(begins_cell[kept]))
+
+
+def thin(weights: Floats, reluctance: Floats, most: int) -> Bools:
+    """Which items still begin a group, once the lightest neighbours have merged down to so many groups.
+
+    `reluctance` scales the cost of joining each item to the one before it.
+    """
+    alive, weights = np.arange(len(weights)), weights.copy()
+    while len(alive) > most:
+        cost = np.append(np.inf, (weights[alive[1:]] + weights[alive[:-1]] + 1e-300) * reluctance[alive[1:]])
+        dips = np.flatnonzero((cost < np.roll(cost, 1)) & (cost <= np.roll(cost, -1)))
+        if not len(dips):
+            break
+        gone = dips[np.argsort(cost[dips], kind="stable")[: max(min(len(dips), len(alive) - most) // 2, 1)]]
+        weights[alive[gone - 1]] += weights[alive[gone]]
+        alive = np.delete(alive, gone)
+    return np.isin(np.arange(len(weights)), alive)
+
+
+def _reluctance(knots: Floats) -> Floats:
+    """An edge that many runs end on is worth keeping."""
+    return np.asarray(1 + 2 * knots / max(knots.mean(), 1))
+
+
+def _merge_bins(frame: Frame, begins: Bools) -> Frame:
+    """Without cells."""
+    starts, group, column = np.flatnonzero(begins), np.cumsum(begins) - 1, frame.column
+    low, high = as_keys(frame.low[starts]), as_keys(np.maximum.reduceat(frame.high, starts))
+    count = np.add.reduceat(frame.count, starts)
+    with np.errstate(all="ignore"):
+        means = offsets(column, frame.low, low[group]) + frame.middle * offsets(column, frame.high, frame.low)
+        middle = np.add.reduceat(means * (frame.count / count[group]), starts) / offsets(column, high, low)
+    middle = np.clip(np.nan_to_num(middle, nan=0.5), 1e-6, 1 - 1e-6)
+    return replace(frame, low=low, high=high, count=count, middle=middle)
