@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from duckcube.api.cube import Cube, load
     from duckcube.api.fitting import fit
-    from duckcube.sql.install import install
     from duckcube.sql.register import register
+    from duckcube.sql.stored.install import install
     from duckcube.values.errors import CubeError, CubeWarning
 
 __all__ = ["Cube", "CubeError", "CubeWarning", "fit", "install", "load", "register"]
@@ -18,7 +18,7 @@ _HOMES = {
     "CubeError": "values.errors",
     "CubeWarning": "values.errors",
     "fit": "api.fitting",
-    "install": "sql.install",
+    "install": "sql.stored.install",
     "load": "api.cube",
     "register": "sql.register",
 }

@@ -8,7 +8,7 @@ import pytest
 
 import duckcube
 from duckcube.evaluate import calibrate
-from duckcube.sql.scratch import text_sql
+from duckcube.parse.scratch import text_sql
 from duckcube.values.column import LABEL_TYPES, quoted
 
 FIELDS = ("estimate", "low", "high", "at_least", "at_most")

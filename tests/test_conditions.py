@@ -9,11 +9,11 @@ import pytest
 from naive import matches
 from typed_values import exact_matches, make_flights, schema_of
 
-from duckcube.ask import conditions
 from duckcube.ask import schema as schema_module
 from duckcube.ask.schema import Schema
-from duckcube.sql.ranges import read_python_ranges, read_ranges
-from duckcube.sql.ranges.parse import MAX_CHARACTERS
+from duckcube.parse import conditions
+from duckcube.parse.ranges import read_python_ranges, read_ranges
+from duckcube.parse.syntax import MAX_CHARACTERS
 from duckcube.values.column import Column
 from duckcube.values.errors import CubeError
 

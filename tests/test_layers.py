@@ -7,7 +7,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "duckcube"
 CORE = ["values", "model", "ask", "learn", "gaussian", "evaluate"]
-LAYERS = [*CORE, "files", "sql", "api", "dbt", "cli", "__init__", "__main__"]
+LAYERS = [*CORE, "parse", "files", "sql", "api", "dbt", "cli", "__init__", "__main__"]
 APART = {("learn", "ask")}  # fitting and asking meet only in the model
 # The modules that put later layers to work: where a method is chosen, and where a fit is calibrated.
 CALLERS = {

@@ -15,8 +15,8 @@ from naive import matches
 from typed_values import VALUES, VERSION, arrow_columns, exact_matches, make_flights, make_table, schema_of
 
 from duckcube.ask.schema import Schema
-from duckcube.sql import scratch
-from duckcube.sql.ranges import literal_keys, read_python_ranges, read_ranges
+from duckcube.parse import scratch
+from duckcube.parse.ranges import literal_keys, read_python_ranges, read_ranges
 from duckcube.values.column import INTEGER_RANGES, Column
 from duckcube.values.errors import CubeError
 from duckcube.values.keys import to_numbers

@@ -24,10 +24,10 @@ from duckcube.ask.answer import answer, answer_with_bounds
 from duckcube.ask.model import Model
 from duckcube.model.format import read
 from duckcube.model.format.read import read_parts
+from duckcube.parse.ranges import read_ranges
 from duckcube.sql.buckets import read_groups
 from duckcube.sql.crosstab import tabulate
 from duckcube.sql.looking import columns_table
-from duckcube.sql.ranges import read_ranges
 
 
 def answers(con, model, conditions):

@@ -21,7 +21,7 @@ from duckcube.ask.model import Model
 from duckcube.files.quoting import path_list
 from duckcube.learn.stream import Stream
 from duckcube.model.format.read import read_parts
-from duckcube.sql.ranges import read_python_ranges
+from duckcube.parse.ranges import read_python_ranges
 from duckcube.sql.sources import source_sql
 from duckcube.sql.storage import StoredSize, plain_types
 from duckcube.values.errors import CubeError

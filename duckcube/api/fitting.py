@@ -16,10 +16,10 @@ from duckcube.learn.pipeline import Build, Progress
 from duckcube.learn.sample import sample_size
 from duckcube.learn.stream import Stream
 from duckcube.model.settings import Settings, read_names
+from duckcube.parse.scratch import text_sql
 from duckcube.sql.passes import Fitting
 from duckcube.sql.register import register
 from duckcube.sql.scanning import lot_sql, may_win_sql
-from duckcube.sql.scratch import text_sql
 from duckcube.sql.storage import StoredSize, plain_types
 from duckcube.values.column import brief
 from duckcube.values.errors import CubeError

@@ -9,11 +9,11 @@ import pyarrow as pa
 from duckcube.ask.boxes import Boxes
 from duckcube.ask.model import Model
 from duckcube.model.settings import read_names
+from duckcube.parse.ranges import read_python_ranges
+from duckcube.parse.scratch import select
 from duckcube.sql.asking import figures_to_arrow
 from duckcube.sql.buckets import group_names, read_groups
 from duckcube.sql.crosstab import figure_names, tabulate
-from duckcube.sql.ranges import read_python_ranges
-from duckcube.sql.scratch import select
 from duckcube.sql.storage import plain_types
 from duckcube.values.column import brief
 from duckcube.values.errors import CubeError

@@ -9,8 +9,8 @@ import pyarrow as pa
 from duckcube.ask.answer import answer, answer_with_bounds
 from duckcube.ask.bounds import FIELDS
 from duckcube.ask.regions import take_queries
+from duckcube.parse.ranges import read_ranges
 from duckcube.sql.cache import model_of
-from duckcube.sql.ranges import read_ranges
 from duckcube.sql.udf import constant, refusing, to_python
 from duckcube.values.arrow import plain_array
 

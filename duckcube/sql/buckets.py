@@ -19,9 +19,9 @@ from duckcube.ask.groups import (
 )
 from duckcube.ask.model import Model
 from duckcube.model.settings import is_number, read_names
-from duckcube.sql.ranges import literal_keys
-from duckcube.sql.ranges.compare import labels_by_fold
-from duckcube.sql.scratch import select
+from duckcube.parse.compare import labels_by_fold
+from duckcube.parse.ranges import literal_keys
+from duckcube.parse.scratch import select
 from duckcube.sql.udf import to_python
 from duckcube.values.arrays import Ints
 from duckcube.values.arrow import plain_array

@@ -12,11 +12,11 @@ from duckcube.ask.crosstab import crosstab
 from duckcube.ask.groups import Groups
 from duckcube.ask.model import Model
 from duckcube.model.settings import is_number, read_names
+from duckcube.parse.ranges import read_ranges
+from duckcube.parse.scratch import select
 from duckcube.sql.asking import figures_to_arrow
 from duckcube.sql.buckets import group_names, read_groups
 from duckcube.sql.cache import model_of
-from duckcube.sql.ranges import read_ranges
-from duckcube.sql.scratch import select
 from duckcube.sql.udf import as_one_list, constant, refusing, rows_type
 from duckcube.values.arrow import keys_to_arrow, labels_to_arrow, plain_array
 from duckcube.values.column import brief, quoted

@@ -6,8 +6,8 @@ import pyarrow as pa
 
 from duckcube.ask import look
 from duckcube.ask.model import Model
+from duckcube.parse.scratch import select
 from duckcube.sql.cache import model_of
-from duckcube.sql.scratch import select
 from duckcube.sql.udf import Udf, as_one_list, constant, refusing, rows_type
 from duckcube.values.arrow import keys_to_arrow
 

@@ -14,11 +14,11 @@ from duckcube.evaluate.check import CHECK_ROWS
 from duckcube.learn.pipeline import Build
 from duckcube.learn.sample import MOST_ROWS, sample_size
 from duckcube.model.settings import Settings, read_names
+from duckcube.parse.scratch import text_sql
 from duckcube.sql import jobs
 from duckcube.sql.cache import model_of
 from duckcube.sql.passes import Checking, Fitting, Passes, Updating
 from duckcube.sql.progress import Reporter, current_watcher
-from duckcube.sql.scratch import text_sql
 from duckcube.sql.sources import (
     COLLATION_PROBE,
     described_columns,

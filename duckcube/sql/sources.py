@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from duckcube.model.settings import is_name
-from duckcube.sql.scratch import text_sql
+from duckcube.parse.scratch import text_sql
 from duckcube.values.column import Column, brief, find_column, quoted
 from duckcube.values.errors import CubeError
 

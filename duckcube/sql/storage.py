@@ -10,7 +10,7 @@ import pyarrow as pa
 from duckcube.model.format.layout import FIELDS
 from duckcube.model.format.write import write_part
 from duckcube.model.part import Part
-from duckcube.sql.scratch import private_cursor, select, text_sql
+from duckcube.parse.scratch import private_cursor, select, text_sql
 from duckcube.values.arrow import plain_array
 from duckcube.values.column import Column, quoted
 

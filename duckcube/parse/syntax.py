@@ -9,7 +9,7 @@ from typing import Any
 
 import duckdb
 
-from duckcube.sql.scratch import scratch
+from duckcube.parse.scratch import scratch
 from duckcube.values.column import brief
 from duckcube.values.errors import CubeError
 

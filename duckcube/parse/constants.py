@@ -6,11 +6,11 @@ The user's text is never run. Each part is written out afresh, from the pieces t
 import re
 from collections.abc import Iterator, Sequence
 
-from duckcube.sql.ranges.arrow_values import vector_of
-from duckcube.sql.ranges.casts import cast, read_iso
-from duckcube.sql.ranges.literals import Literal, Vector, integer_literal, typed
-from duckcube.sql.ranges.parse import Expression
-from duckcube.sql.scratch import select, text_sql
+from duckcube.parse.arrow_values import vector_of
+from duckcube.parse.casts import cast, read_iso
+from duckcube.parse.literals import Literal, Vector, integer_literal, typed
+from duckcube.parse.scratch import select, text_sql
+from duckcube.parse.syntax import Expression
 from duckcube.values.column import INTEGER_RANGES, TEMPORAL_TYPES, Column, brief, is_supported
 from duckcube.values.errors import CubeError
 

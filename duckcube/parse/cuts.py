@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from duckcube.sql.ranges.casts import cast, incomparable, read_iso, search_cuts, utc_offset
-from duckcube.sql.ranges.literals import Literal, Vector, typed
+from duckcube.parse.casts import cast, incomparable, read_iso, search_cuts, utc_offset
+from duckcube.parse.literals import Literal, Vector, typed
 from duckcube.values.arrays import Keys
 from duckcube.values.column import TEXT_TYPES, TIME_TYPES, ZONED_TYPES, Column
 from duckcube.values.keys import (

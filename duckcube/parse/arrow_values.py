@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from duckcube.sql.ranges.fields import null_field
-from duckcube.sql.ranges.literals import Fields, Lists, Literal, Vector
+from duckcube.parse.fields import null_field
+from duckcube.parse.literals import Fields, Lists, Literal, Vector
 from duckcube.values.arrow import is_text, null_mask, plain_array
 from duckcube.values.column import brief, is_supported
 from duckcube.values.errors import CubeError

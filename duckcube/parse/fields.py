@@ -7,8 +7,8 @@ import numpy as np
 
 from duckcube.ask.regions import EVERYTHING, NOT_NULL, NOTHING, ONLY_NULL, Box, Region
 from duckcube.ask.schema import Schema
-from duckcube.sql.ranges.compare import compare
-from duckcube.sql.ranges.literals import Fields, Lists, Literal, Vector
+from duckcube.parse.compare import compare
+from duckcube.parse.literals import Fields, Lists, Literal, Vector
 from duckcube.values.column import Column, brief
 from duckcube.values.errors import CubeError
 

@@ -2,7 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 
-from duckcube.ask.conditions import (
+from duckcube.ask.regions import NOTHING, Box
+from duckcube.ask.schema import Schema
+from duckcube.parse.compare import compare, like
+from duckcube.parse.conditions import (
     FALSE,
     IS_FALSE,
     IS_TRUE,
@@ -14,12 +17,9 @@ from duckcube.ask.conditions import (
     Logic,
     edge_count,
 )
-from duckcube.ask.regions import NOTHING, Box
-from duckcube.ask.schema import Schema
-from duckcube.sql.ranges.compare import compare, like
-from duckcube.sql.ranges.constants import evaluate, in_common_type, refuse_clock
-from duckcube.sql.ranges.literals import Literal
-from duckcube.sql.ranges.parse import Expression, parse, too_deep
+from duckcube.parse.constants import evaluate, in_common_type, refuse_clock
+from duckcube.parse.literals import Literal
+from duckcube.parse.syntax import Expression, parse, too_deep
 from duckcube.values.column import brief
 from duckcube.values.errors import CubeError
 

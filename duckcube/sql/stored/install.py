@@ -2,7 +2,7 @@
 
 A stored macro looks other macros up in the caller's search path, so it cannot call its neighbours
 once the file is attached under another name. Each of the three is therefore one whole query,
-put together here from the files in `installed/`.
+put together here from the SQL files beside this one.
 """
 
 import re
@@ -52,7 +52,7 @@ def _macros() -> str:
 
 
 def _read(name: str) -> str:
-    text = files(__package__).joinpath("installed", f"{name}.sql").read_text(encoding="utf-8")
+    text = files(__package__).joinpath(f"{name}.sql").read_text(encoding="utf-8")
     return re.sub(r"--.*", "", text)
 
 

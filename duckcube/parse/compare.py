@@ -9,10 +9,10 @@ import pyarrow as pa
 
 from duckcube.ask.regions import Region
 from duckcube.ask.schema import Schema
-from duckcube.sql.ranges.casts import cast, incomparable
-from duckcube.sql.ranges.cuts import cuts, round_up_to_type
-from duckcube.sql.ranges.literals import Literal, Vector
-from duckcube.sql.scratch import select, text_sql
+from duckcube.parse.casts import cast, incomparable
+from duckcube.parse.cuts import cuts, round_up_to_type
+from duckcube.parse.literals import Literal, Vector
+from duckcube.parse.scratch import select, text_sql
 from duckcube.values.column import TEXT_TYPES, Column
 from duckcube.values.errors import CubeError
 from duckcube.values.keys import as_keys, from_text, key_range, to_text

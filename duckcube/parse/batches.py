@@ -8,9 +8,9 @@ import numpy as np
 from duckcube.ask.boxes import Boxes, Choices, Spans
 from duckcube.ask.regions import pack_column, take_boxes
 from duckcube.ask.schema import Schema
-from duckcube.sql.ranges.cuts import vector_cuts
-from duckcube.sql.ranges.fields import LIST_KEYS, Clause, clauses_by_column, read_clauses
-from duckcube.sql.ranges.literals import Fields, Lists, Literal, Vector
+from duckcube.parse.cuts import vector_cuts
+from duckcube.parse.fields import LIST_KEYS, Clause, clauses_by_column, read_clauses
+from duckcube.parse.literals import Fields, Lists, Literal, Vector
 from duckcube.values.arrays import Ints
 from duckcube.values.column import TEXT_TYPES, Column
 from duckcube.values.keys import as_keys, key_range

@@ -9,10 +9,10 @@ from uuid import UUID
 import numpy as np
 import pyarrow as pa
 
-from duckcube.sql.ranges.arrow_values import vector_of
-from duckcube.sql.ranges.casts import EPOCH, MICROSECOND
-from duckcube.sql.ranges.fields import LIST_KEYS
-from duckcube.sql.ranges.literals import Fields, Literal, Vector, integer_literal
+from duckcube.parse.arrow_values import vector_of
+from duckcube.parse.casts import EPOCH, MICROSECOND
+from duckcube.parse.fields import LIST_KEYS
+from duckcube.parse.literals import Fields, Literal, Vector, integer_literal
 from duckcube.values.arrow import plain_array
 from duckcube.values.column import brief
 from duckcube.values.errors import CubeError

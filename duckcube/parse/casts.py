@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from duckcube.sql.ranges.literals import Literal, Vector, typed
-from duckcube.sql.scratch import select
+from duckcube.parse.literals import Literal, Vector, typed
+from duckcube.parse.scratch import select
 from duckcube.values.arrays import Bools, Ints
 from duckcube.values.arrow import keys_to_arrow, plain_array
 from duckcube.values.column import TIMESTAMP_TYPES, ZONED_TYPES, Column, brief

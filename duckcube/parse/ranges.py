@@ -1,7 +1,7 @@
 """Every form of `ranges`, as `Boxes`.
 
 A STRUCT (arrow_values) or dict (python_values) becomes typed literals, which fields reads for one
-call and batches for many. A string goes through parse, constants and strings. Each single comparison
+call and batches for many. A string goes through syntax, constants and strings. Each single comparison
 then goes to compare, which places a value among a column's keys with cuts and casts.
 """
 
@@ -14,12 +14,12 @@ import pyarrow as pa
 from duckcube.ask.boxes import Boxes
 from duckcube.ask.regions import pack, take_queries
 from duckcube.ask.schema import Schema
-from duckcube.sql.ranges.arrow_values import layout_of, vector_of
-from duckcube.sql.ranges.batches import read_batch
-from duckcube.sql.ranges.cuts import least_keys
-from duckcube.sql.ranges.fields import read_fields
-from duckcube.sql.ranges.python_values import from_python
-from duckcube.sql.ranges.strings import read_string
+from duckcube.parse.arrow_values import layout_of, vector_of
+from duckcube.parse.batches import read_batch
+from duckcube.parse.cuts import least_keys
+from duckcube.parse.fields import read_fields
+from duckcube.parse.python_values import from_python
+from duckcube.parse.strings import read_string
 from duckcube.values.arrays import Keys
 from duckcube.values.arrow import encode, is_text, plain_array
 from duckcube.values.column import Column, brief

@@ -1,0 +1,1 @@
+"""The pure-SQL macros that `install` stores in a database."""
