@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pytest
 from naive import matches
-from typed_values import exact_matches, make_flights, schema_of
+from typed_values import exact_matches, make_flights, python_boxes, schema_of
 
 from duckcube.ask import schema as schema_module
 from duckcube.ask.schema import Schema
 from duckcube.parse import conditions
-from duckcube.parse.ranges import read_python_ranges, read_ranges
+from duckcube.parse.ranges import read_ranges
 from duckcube.parse.syntax import MAX_CHARACTERS
 from duckcube.values.column import Column
 from duckcube.values.errors import CubeError
@@ -60,7 +60,7 @@ def flights(con):
 
 
 def read(schema, condition):
-    return read_python_ranges(schema, condition, ZONE)[0]
+    return python_boxes(schema, condition, ZONE)
 
 
 def refusal(schema, condition):

@@ -6,12 +6,12 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "duckcube"
-CORE = ["values", "model", "ask", "learn", "gaussian", "evaluate"]
+CORE = ["values", "model", "native", "ask", "learn", "gaussian", "evaluate"]
 LAYERS = [*CORE, "parse", "files", "sql", "api", "dbt", "cli", "__init__", "__main__"]
 APART = {("learn", "ask")}  # fitting and asking meet only in the model
 # The modules that put later layers to work: where a method is chosen, and where a fit is calibrated.
 CALLERS = {
-    "gaussian": {"ask/model", "learn/plan", "learn/assemble", "learn/update/fold", "learn/update/route"},
+    "gaussian": {"ask/clustered", "learn/plan", "learn/assemble", "learn/update/fold", "learn/update/route"},
     "evaluate": {"learn/pipeline"},
 }
 MODULES = sorted(PACKAGE.rglob("*.py"))

@@ -12,7 +12,16 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from naive import matches
-from typed_values import VALUES, VERSION, arrow_columns, exact_matches, make_flights, make_table, schema_of
+from typed_values import (
+    VALUES,
+    VERSION,
+    arrow_columns,
+    exact_matches,
+    make_flights,
+    make_table,
+    python_boxes,
+    schema_of,
+)
 
 from duckcube.ask.schema import Schema
 from duckcube.parse import scratch
@@ -212,17 +221,17 @@ def test_refusals_name_the_remedy(con, flights, ranges, message):
 def test_a_zoned_value_in_a_doubled_hour_is_refused():
     schema = Schema((Column("x", "TIMESTAMP"),), {}, {})
     ranges = {"x": {"gte": datetime(2013, 3, 10, 7, 30, tzinfo=UTC)}}
-    assert "clocks" in refusal(lambda: read_python_ranges(schema, ranges, ZONE))
+    assert "clocks" in refusal(lambda: python_boxes(schema, ranges, ZONE))
 
 
 def test_unlisted_labels(flights):
     known, rows = flights
     schema = schema_of(known.columns, rows, complete=False)
     for ranges in ({"origin": {"gt": "J"}}, {"zone": {"lt": 3}}):
-        assert "more labels" in refusal(lambda ranges=ranges: read_python_ranges(schema, ranges, ZONE))
+        assert "more labels" in refusal(lambda ranges=ranges: python_boxes(schema, ranges, ZONE))
 
     def named(ranges):
-        (choices,) = read_python_ranges(schema, ranges, ZONE)[0].columns.values()
+        (choices,) = python_boxes(schema, ranges, ZONE).columns.values()
         return set(choices.label)
 
     assert named({"origin": "SFO"}) == {"SFO"}
@@ -234,8 +243,8 @@ def test_unlisted_labels(flights):
 
 def test_labels_in_an_unknown_order():
     schema = Schema((Column("x", "VARCHAR", collation="locale"),), {0: frozenset("aA")}, {0: True})
-    assert read_python_ranges(schema, {"x": "a"}, ZONE)[0].columns[0].label == ["a"]
-    assert "order" in refusal(lambda: read_python_ranges(schema, {"x": {"gt": "a"}}, ZONE))
+    assert python_boxes(schema, {"x": "a"}, ZONE).columns[0].label == ["a"]
+    assert "order" in refusal(lambda: python_boxes(schema, {"x": {"gt": "a"}}, ZONE))
 
 
 @pytest.mark.parametrize(
@@ -273,7 +282,8 @@ def test_labels_in_an_unknown_order():
     ],
 )
 def test_python_values(con, flights, ranges, conditions):
-    boxes, is_batch = read_python_ranges(flights[0], ranges, ZONE)
+    boxes = python_boxes(flights[0], ranges, ZONE)
+    is_batch = not isinstance(read_python_ranges(flights[0], ranges, ZONE), list)
     assert is_batch == isinstance(conditions, list)
     expected = [exact_matches(con, each).tolist() for each in (conditions if is_batch else [conditions])]
     assert matches(boxes, flights[1]).tolist() == expected
@@ -282,7 +292,7 @@ def test_python_values(con, flights, ranges, conditions):
 def test_python_times_and_uuids(con):
     for sql_type, value in (("TIME", time(10, 30)), ("UUID", UUID(VALUES["UUID"][0]))):
         column, rows = make_table(con, sql_type)
-        assert matches(read_python_ranges(schema_of([column], rows), {"x": value}, "")[0], rows).sum() == 1
+        assert matches(python_boxes(schema_of([column], rows), {"x": value}, ""), rows).sum() == 1
 
 
 @pytest.mark.parametrize(
@@ -306,7 +316,7 @@ def test_python_times_and_uuids(con):
     ],
 )
 def test_bad_python_values_are_refused(flights, ranges):
-    refusal(lambda: read_python_ranges(flights[0], ranges, ZONE))
+    refusal(lambda: python_boxes(flights[0], ranges, ZONE))
 
 
 def test_ordinary_ranges_need_no_query(con, flights, monkeypatch):
@@ -325,7 +335,7 @@ def test_threads_keep_their_own_time_zones(flights):
     def first_key(call):
         hours, second = call
         ranges = f"seen >= TIMESTAMPTZ '1970-01-01 00:00:{second:02}'"
-        return read_python_ranges(schema, ranges, f"Etc/GMT+{hours}")[0].columns[1].low[0]
+        return python_boxes(schema, ranges, f"Etc/GMT+{hours}").columns[1].low[0]
 
     calls = [(hours, second) for second in range(8) for hours in (1, 2, 3)]
     with ThreadPoolExecutor(3) as pool:

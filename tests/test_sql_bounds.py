@@ -159,7 +159,8 @@ def test_the_integral_equals_a_naive_loop(width, monkeypatch):
             tilt = sum(r[k] * ranks[i, box[i], k] * ranks[j, box[j], k] for (i, j), r in pairs.items())
             naive[box] += sizes[k] * np.prod([shares[j, box[j], k] for j in range(width)]) * (1 + tilt)
 
-    assert tabulate(sizes, correlations, factors) == close(naive)
+    picks = dict(enumerate(np.indices(naive.shape).reshape(width, -1)))
+    assert tabulate(sizes, correlations, factors, picks) == close(naive.ravel())
     for last in range(width):
         folded = fold(sizes, correlations, {j: f for j, f in factors.items() if j != last}, last)
         assert finish(folded, factors[last]).tolist() == close(

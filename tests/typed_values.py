@@ -3,7 +3,9 @@
 import duckdb
 import numpy as np
 
+from duckcube.ask.regions import pack
 from duckcube.ask.schema import Schema
+from duckcube.parse.ranges import read_python_ranges
 from duckcube.values.column import INTEGER_RANGES, Column
 from duckcube.values.rows import Rows
 
@@ -132,3 +134,8 @@ def exact_matches(con, condition, table="flights"):
     """(N,): the rows that DuckDB's WHERE would keep."""
     (kept,) = arrow_columns(con, f"SELECT coalesce(({condition}\n), false) FROM {table} ORDER BY i")
     return kept.to_numpy()
+
+
+def python_boxes(schema, ranges, time_zone):
+    asked = read_python_ranges(schema, ranges, time_zone)
+    return pack(schema.columns, [asked]) if isinstance(asked, list) else asked

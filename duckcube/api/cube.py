@@ -16,8 +16,9 @@ from duckcube.api.relations import streamed
 from duckcube.api.stored import Stored
 from duckcube.api.tabulating import LOCAL_ZONE, crosstab_table, one_condition
 from duckcube.api.watch import watched
-from duckcube.ask.answer import answer, answer_with_bounds
+from duckcube.ask.answer import answer, answer_single, answer_with_bounds
 from duckcube.ask.model import Model
+from duckcube.ask.regions import pack
 from duckcube.files.quoting import path_list
 from duckcube.learn.stream import Stream
 from duckcube.model.format.read import read_parts
@@ -133,13 +134,17 @@ class Cube:
     def _ask(
         self, question: str, ranges: Ranges, measure: str | None, bounds: bool, confidence: float | None
     ) -> Any:
-        boxes, is_batch = read_python_ranges(self._model.schema, ranges, LOCAL_ZONE)
-        if not bounds and confidence is None:
-            return _unmasked(answer(self._model, question, boxes, measure), is_batch)
+        model, is_plain = self._model, not bounds and confidence is None
+        asked = read_python_ranges(model.schema, ranges, LOCAL_ZONE)
+        if is_plain and isinstance(asked, list):
+            return answer_single(model, question, asked, measure)
+        boxes = pack(model.columns, [asked]) if isinstance(asked, list) else asked
+        if is_plain:
+            return answer(model, question, boxes, measure).filled(np.nan)
         figures = answer_with_bounds(
-            self._model, question, boxes, measure, 0.95 if confidence is None else confidence
+            model, question, boxes, measure, 0.95 if confidence is None else confidence
         )
-        return Bounds(*(_unmasked(field, is_batch) for field in figures))
+        return Bounds(*(figures[:, 0].tolist() if isinstance(asked, list) else figures.filled(np.nan)))
 
 
 def load(path_or_table: Any, con: duckdb.DuckDBPyConnection | None = None) -> Cube:
@@ -169,7 +174,3 @@ def load(path_or_table: Any, con: duckdb.DuckDBPyConnection | None = None) -> Cu
 
 def _unpickle(table: pa.Table, row_types: dict[str, str]) -> Cube:
     return Cube(Stored(table, row_types))
-
-
-def _unmasked(figures: np.ma.MaskedArray, is_batch: bool) -> Any:
-    return figures.filled(np.nan) if is_batch else figures.tolist()[0]

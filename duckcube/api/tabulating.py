@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from duckcube.ask.boxes import Boxes
 from duckcube.ask.model import Model
+from duckcube.ask.regions import pack
 from duckcube.model.settings import read_names
 from duckcube.parse.ranges import read_python_ranges
 from duckcube.parse.scratch import select
@@ -42,10 +43,10 @@ def crosstab_table(
 
 
 def one_condition(model: Model, ranges: Any) -> Boxes:
-    boxes, is_batch = read_python_ranges(model.schema, ranges, LOCAL_ZONE)
-    if is_batch:
+    condition = read_python_ranges(model.schema, ranges, LOCAL_ZONE)
+    if isinstance(condition, Boxes):
         raise CubeError("Only count, sum and avg take arrays in ranges. Write a list, or {'in': values}.")
-    return boxes
+    return pack(model.columns, [condition])
 
 
 def _bucket(name: str, how: Any) -> pa.Array:

@@ -6,6 +6,7 @@ from duckcube.ask.bounds import bounds
 from duckcube.ask.boxes import Boxes
 from duckcube.ask.distribution import distributions
 from duckcube.ask.model import Model
+from duckcube.ask.regions import Box, pack
 from duckcube.model.settings import is_number
 from duckcube.values.column import brief
 from duckcube.values.errors import CubeError
@@ -21,7 +22,7 @@ def answer(
         return np.ma.MaskedArray(model.count(boxes))
     position = model.measure(measure)
     if question in ("sum", "avg"):
-        return model.aggregate(question, boxes, position)
+        return model.aggregates([question], boxes, position)[0]
     if question in ("variance", "stddev"):
         figures = [each.variance() for each in distributions(model, boxes, position)]
     else:
@@ -33,12 +34,24 @@ def answer(
     )
 
 
+def answer_single(model: Model, aggregate: str, condition: list[Box], measure: object) -> float | None:
+    """One condition's 'count', 'sum' or 'avg', or None for NULL."""
+    position = None if aggregate == "count" else model.measure(measure)
+    if totals := model.single_totals(condition, position):
+        rows, total = totals
+        if position is None:
+            return rows
+        return (total / rows if aggregate == "avg" else total) if rows > 0 else None
+    figure: float | None = answer(model, aggregate, pack(model.columns, [condition]), measure).tolist()[0]
+    return figure
+
+
 def answer_with_bounds(
     model: Model, question: str, boxes: Boxes, measure: object, confidence: object
 ) -> np.ma.MaskedArray:
     """(5, Q)"""
     position = None if question == "count" else model.measure(measure)
-    return bounds(model, question, boxes, position, _fraction("confidence", confidence, 0.95))
+    return bounds(model, [question], boxes, position, _fraction("confidence", confidence, 0.95))[0]
 
 
 def _fraction(name: str, value: object, example: float) -> float:

@@ -1,85 +1,91 @@
 """An estimate inside a calibrated interval, inside bounds that always hold."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
 
-from duckcube.ask.boxes import Boxes
-from duckcube.ask.model import Clustered, Model, Totals, batches, conclude, extremes_per_query, per_query
-from duckcube.ask.spread import doubts, multiplier
-from duckcube.values.arrays import Bools, Floats
+from duckcube.ask.grid import Conditions, layers
+from duckcube.ask.model import Model
+from duckcube.ask.spread import multiplier
+from duckcube.ask.totals import Totals, conclude, sum_boxes
+from duckcube.values.arrays import Floats
 
 FIELDS = ("estimate", "low", "high", "at_least", "at_most")
 ROUNDING = 1e-12  # bounds this close, relative to their size, are one number
 
 
 def bounds(
-    model: Model, aggregate: str, boxes: Boxes, measure: int | None, confidence: float
-) -> np.ma.MaskedArray:
-    """(5, Q) the FIELDS. With no estimate there is no interval, and bounds only if a row may have a value."""
-    finite = boxes if measure is None else model.finite(boxes, measure)
-    totals = model.totals(finite, measure)
+    model: Model, aggregates: Sequence[str], conditions: Conditions, measure: int | None, confidence: float
+) -> list[np.ma.MaskedArray]:
+    """(5, Q) the FIELDS of 'count', or of each of 'sum' and 'avg' that is asked.
+
+    With no estimate there is no interval, and there are bounds only if a row may have a value.
+    """
+    finite = conditions if measure is None else model.finite(conditions, measure)
+    totals, found = model.totals(finite, measure), []
+    estimated = np.ones(conditions.queries, dtype=bool) if measure is None else totals.rows > 0
     with np.errstate(all="ignore"):
         count, total, value = guaranteed(model, finite, measure)
-        estimate = totals.rows if measure is None else conclude(aggregate, totals, []).filled(0.0)
-        at_least, at_most = {"count": count, "sum": total, "avg": _ratio(total, count, value)}[aggregate]
-        half_width = np.zeros(boxes.queries)
-        for clustered, errors, several in spreads(model, aggregate, finite, measure, totals):
-            calibration = clustered.part.report.calibration.get(aggregate)
-            one, many = [multiplier(q, confidence) for q in calibration] if calibration else [np.inf] * 2
-            half_width = np.hypot(
-                half_width, np.nan_to_num(errors * np.where(several, many, one), nan=np.inf)
+        unknown = np.array([~estimated] * 3 + [~estimated & ~(count[1] > 0)] * 2)
+        limits = {"count": count, "sum": total, "avg": _ratio(total, count, value)}
+        for aggregate in aggregates:
+            estimate = totals.rows if measure is None else conclude(aggregate, totals, []).filled(0.0)
+            half_width = _half_width(model, aggregate, finite, measure, totals, confidence)
+            at_least, at_most = np.where(estimated, _around(estimate, *limits[aggregate]), limits[aggregate])
+            low, high = (
+                np.maximum(estimate - half_width, at_least),
+                np.minimum(estimate + half_width, at_most),
             )
-
-        estimated = np.ones(boxes.queries, dtype=bool) if measure is None else totals.rows > 0
-        exact = np.abs(at_most - at_least) <= ROUNDING * np.minimum(np.abs(at_least), np.abs(at_most))
-        exact &= np.abs(estimate - at_least) <= 1e3 * ROUNDING * np.abs(at_least)
-        # Correlations can carry an estimate just past a bound. A wider bound still holds.
-        at_least = np.where(estimated, np.where(exact, estimate, np.minimum(at_least, estimate)), at_least)
-        at_most = np.where(estimated, np.where(exact, estimate, np.maximum(at_most, estimate)), at_most)
-        low, high = np.maximum(estimate - half_width, at_least), np.minimum(estimate + half_width, at_most)
-    possible = estimated | (count[1] > 0)
-    result = np.ma.MaskedArray([estimate, low, high, at_least, at_most], [~estimated] * 3 + [~possible] * 2)
-    odd = [] if measure is None else model.not_finite(boxes, measure)
-    if odd:
-        counts = np.array([bounds(model, "count", only, None, confidence).data for only, _ in odd])
-        return _with_odd_values(result, counts, np.array([value for _, value in odd]))
-    return result
+            found.append(np.ma.MaskedArray(np.array([estimate, low, high, at_least, at_most]), unknown))
+    if measure is None or not (odd := model.not_finite(conditions, measure)):
+        return found
+    counts = np.array([bounds(model, ["count"], only, None, confidence)[0].data for only, _ in odd])
+    return [_with_odd_values(each, counts, np.array([value for _, value in odd])) for each in found]
 
 
-def spreads(
-    model: Model, aggregate: str, boxes: Boxes, measure: int | None, totals: Totals
-) -> Iterator[tuple[Clustered, Floats, Bools]]:
-    """For each part: (Q,) the uncalibrated error that it adds, and whether several columns filter."""
-    rows = np.where(totals.rows > 0, totals.rows, 1.0) if aggregate == "avg" else 1.0
-    centre = (totals.total / rows * (aggregate == "avg"))[boxes.query]
-    for clustered in model.clustered if boxes.columns else ():
-        each, several = np.zeros((2, len(boxes.query)))
-        for taken, cuts in clustered.batches(boxes):
-            own = doubts(clustered.density, cuts, measure, centre[taken])
-            each[taken], several[taken] = own.spread(clustered.part.report.roughness), own.several
-        errors = np.zeros(boxes.queries)
-        np.hypot.at(errors, boxes.query, each)
-        yield clustered, errors / rows * clustered.part.staleness, per_query(boxes, several) > 0
-
-
-def guaranteed(model: Model, boxes: Boxes, measure: int | None) -> tuple[Floats, Floats, Floats]:
-    """(2, Q) the least and greatest count, sum and single value."""
-    count, total = (np.array([figure, figure]) for figure in model.exact_totals(boxes, measure))
-    value = np.repeat([[np.inf], [-np.inf]], len(boxes.query), axis=1)
-    for taken, batch in batches(boxes, model.outliers.rows) if measure is not None else ():
-        value[:, taken] = model.outliers.extremes(batch, measure or 0)
+def guaranteed(model: Model, conditions: Conditions, measure: int | None) -> Floats:
+    """(3, 2, Q) the least and greatest count, sum and single value."""
+    figures = model.whole_sums(conditions, measure)[[0, 0, 1, 1, 2, 3]]
     for clustered in model.clustered:
-        figures = np.zeros((3, 2, len(boxes.query)))
-        figures[0] = clustered.density.rows
-        for taken, cuts in clustered.batches(boxes) if boxes.columns else ():
-            figures[:, :, taken] = clustered.guarantees.bound(cuts, measure)
-        fewest, most = (per_query(boxes, figure) for figure in figures[0])
-        count += fewest, np.minimum(most, clustered.density.rows)
-        total += [per_query(boxes, figure) for figure in figures[1]]
-        value = np.array([np.minimum(value[0], figures[2, 0]), np.maximum(value[1], figures[2, 1])])
-    return count, total, np.array(extremes_per_query(boxes, *value))
+        more = sum_boxes(clustered.guarantee, clustered.tables.rows, conditions, measure, sums=4)
+        more[1] = np.minimum(more[1], clustered.tables.rows)
+        figures[:4] += more[:4]
+        figures[4:] = np.minimum(figures[4], more[4]), np.maximum(figures[5], more[5])
+    return figures.reshape(3, 2, conditions.queries)
+
+
+def _half_width(
+    model: Model,
+    aggregate: str,
+    conditions: Conditions,
+    measure: int | None,
+    totals: Totals,
+    confidence: float,
+) -> Floats:
+    """(Q,) each part's predicted spread, times what its calibration found."""
+    rows = np.where(totals.rows > 0, totals.rows, 1.0) if aggregate == "avg" else 1.0
+    centre = totals.total / rows if aggregate == "avg" else np.zeros(conditions.queries)
+    half_width = np.zeros(conditions.queries)
+    for clustered in model.clustered:
+        report, (errors, several) = clustered.part.report, np.zeros((2, conditions.queries))
+        for boxes in layers(conditions):
+            if boxes.columns and len(boxes.query):
+                doubts = clustered.doubt(boxes, measure, centre[boxes.query])
+                np.hypot.at(errors, boxes.query, doubts.spread(report.roughness))
+                several += np.bincount(boxes.query, doubts.several, boxes.queries)
+        calibration = report.calibration.get(aggregate)
+        one, many = [multiplier(q, confidence) for q in calibration] if calibration else [np.inf] * 2
+        errors = errors / rows * clustered.part.staleness * np.where(several > 0, many, one)
+        half_width = np.hypot(half_width, np.nan_to_num(errors, nan=np.inf))
+    return half_width
+
+
+def _around(estimate: Floats, at_least: Floats, at_most: Floats) -> Floats:
+    """(2, Q) correlations can carry an estimate just past a bound, and a wider bound still holds."""
+    exact = np.abs(at_most - at_least) <= ROUNDING * np.minimum(np.abs(at_least), np.abs(at_most))
+    exact &= np.abs(estimate - at_least) <= 1e3 * ROUNDING * np.abs(at_least)
+    return np.where(exact, estimate, [np.minimum(at_least, estimate), np.maximum(at_most, estimate)])
 
 
 def _ratio(total: Floats, count: Floats, value: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """A batch of conditions as disjoint boxes: what every form of `ranges` becomes."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from duckcube.values.arrays import Bools, Ints, Keys
 
@@ -32,3 +33,6 @@ class Boxes:
     queries: int
     query: Ints  # (B,) ascending: the condition that each box belongs to
     columns: dict[int, Spans | Choices]  # by position in the model's columns
+    # For a cross-tab, whose boxes all differ and draw on a few disjoint selections of every column:
+    # (B,) which of those each box takes. Without picks, box b takes selection b.
+    picks: Mapping[int, Ints] = field(default_factory=dict)

@@ -1,5 +1,6 @@
 """What boxes let through on one column, located in one part's frame."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,7 +8,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from duckcube.ask.boxes import Choices, Spans
-from duckcube.ask.spans import label_spans
+from duckcube.ask.spans import key_spans
+from duckcube.ask.tables import ColumnTables
 from duckcube.model.frame import Frame, Place
 from duckcube.values.arrays import Bools, Floats, Ints
 from duckcube.values.keys import to_numbers
@@ -20,17 +22,18 @@ class Reading:
 
     def __init__(self, boxes: int, box: Ints, row: Ints, weight: Floats) -> None:
         self.boxes, self.box, self.row, self.weight = boxes, box, row, weight
+        self._matrix: csr_array | None = None
 
     def __call__(self, table: Floats) -> Floats:
-        """(B, K) from (E, K)."""
+        """(B, K) from (E, K), where every table has the same E."""
         # Quicker than setting up a sparse matrix, and than BLAS, whose threads then spin on DuckDB's cores.
         if self.boxes == 1 and len(self.row) <= _FEW_TERMS:
             return np.asarray(np.einsum("i,ik->k", self.weight, table.take(self.row, axis=0))[None])
-        order = np.argsort(self.box, kind="stable")
-        starts = np.searchsorted(self.box[order], np.arange(self.boxes + 1))
-        return np.asarray(
-            csr_array((self.weight[order], self.row[order], starts), (self.boxes, len(table))) @ table
-        )
+        if self._matrix is None:
+            order = np.argsort(self.box, kind="stable")
+            starts = np.searchsorted(self.box[order], np.arange(self.boxes + 1))
+            self._matrix = csr_array((self.weight[order], self.row[order], starts), (self.boxes, len(table)))
+        return np.asarray(self._matrix @ table)
 
 
 @dataclass(frozen=True)
@@ -40,12 +43,10 @@ class Cut:
     place: Place  # (2S,) the start of every span, then the end of every span
 
     @classmethod
-    def of(cls, frame: Frame, selection: Spans | Choices) -> "Cut":
-        if isinstance(selection, Choices):
-            keys = int(frame.high[-1]) + 1 if len(frame.high) else 0
-            selection = label_spans(selection, frame.bin_of_label, frame.low, keys)
-        after = np.arange(2 * len(selection.box)) >= len(selection.box)
-        return cls(frame, selection, frame.locate(np.concatenate([selection.low, selection.high]), after))
+    def of(cls, column: ColumnTables, selection: Spans | Choices) -> "Cut":
+        frame, spans = column.frame, key_spans(selection, column.label_keys)
+        after = np.arange(2 * len(spans.box)) >= len(spans.box)
+        return cls(frame, spans, frame.locate(np.concatenate([spans.low, spans.high]), after))
 
     @property
     def boxes(self) -> int:
@@ -129,15 +130,13 @@ class Cut:
             np.concatenate([sign - into, into, np.ones(len(null))]),
         )
 
-    def sums(self) -> Reading:
-        """Reads the column's sum from cumulative shares (C + 1, K) stacked on cumulative sums."""
-        frame, place, cell = self.frame, self.place, self.cell
+    def sums(self) -> tuple[Reading, Reading]:
+        """Read the column's sum: within the cells where spans end from shares, and between them from sums."""
+        frame, place, cell, box = self.frame, self.place, self.cell, np.tile(self.spans.box, 2)
         earlier_bins = frame.sum_before_bin[place.passed] - frame.sum_before_bin[frame.edge_bins[cell]]
         into = self._sign * (earlier_bins + place.total) / self._cell_rows
-        rows = np.concatenate([cell, cell + 1, cell + frame.cells + 1])
-        return Reading(
-            self.boxes, np.tile(self.spans.box, 6), rows, np.concatenate([-into, into, self._sign])
-        )
+        within = Reading(self.boxes, np.tile(box, 2), np.append(cell, cell + 1), np.append(-into, into))
+        return within, Reading(self.boxes, box, cell, self._sign)
 
     @cached_property
     def _sign(self) -> Floats:
@@ -151,3 +150,6 @@ class Cut:
     def _cell_rows(self) -> Ints:
         before = self.frame.rows_before_edge
         return np.asarray(np.maximum(before[self.cell + 1] - before[self.cell], 1))
+
+
+Cuts = Mapping[int, Cut]  # by position in the model's columns

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from duckcube.ask.boxes import Boxes, Spans
-from duckcube.ask.model import Clustered, Model
+from duckcube.ask.clustered import Clustered
+from duckcube.ask.model import Model
 from duckcube.ask.regions import slice_boxes
 from duckcube.ask.spans import intersect, one_span_each
+from duckcube.ask.totals import settle_count
 from duckcube.values.arrays import Floats
 from duckcube.values.keys import to_numbers
 from duckcube.values.rows import Ordered
@@ -56,7 +58,7 @@ class Distribution(NamedTuple):
 
 def distributions(model: Model, boxes: Boxes, measure: int) -> list[Distribution]:
     """One per condition."""
-    values = model.whole_rows.columns[measure]
+    values = model.tables.whole.columns[measure].values
     assert isinstance(values, Ordered)
     numbers = to_numbers(model.columns[measure], values.keys)
     points: list[list[Floats]] = [[np.zeros((4, 0))] for _ in range(boxes.queries)]
@@ -79,19 +81,22 @@ def _points(clustered: Clustered, box: Boxes, measure: int) -> Floats:
         pieces = one_span_each(pieces.low, pieces.high)
     if not len(pieces.box):
         return np.zeros((4, 0))
-    cuts = clustered.cuts(Boxes(1, box.query, {**box.columns, measure: pieces}))
-    count, total = (figure.ravel() for figure in clustered.density.tabulate(cuts, measure))
+    others = {j: selection for j, selection in box.columns.items() if j != measure}
+    picks = {**dict.fromkeys(others, np.zeros_like(pieces.box)), measure: pieces.box}
+    each = Boxes(len(pieces.box), pieces.box, {**others, measure: pieces}, picks)
+    count, total, *extremes = clustered.estimate(each, measure)
     low, high = (to_numbers(clustered.part.columns[measure], keys) for keys in (pieces.low, pieces.high))
     finite = np.isfinite(low)
-    low, high = np.where(finite, cuts[measure].extremes, low)
-    count = clustered.settle_count(count)
+    low, high = np.where(finite, extremes, low)
+    count = settle_count(count, clustered.tables.rows)
     kept = np.where(finite, count > 0, count >= 0.5) & ~(low > high)
     low, high, count, total = (figure[kept, None] for figure in (low, high, count, total))
     width = np.nan_to_num(high - low)
     middle = np.clip(np.nan_to_num((total / count - low) / width, nan=0.5), 0.02, 0.98)
     value = low + width * _EVEN ** (1 / middle - 1)  # which has its mean at `middle`
     points = np.array(np.broadcast_arrays(value, count / POINTS_PER_PIECE, low, high)).reshape(4, -1)
-    if any(cut.sure_rows[0] < clustered.density.rows for j, cut in cuts.items() if j != measure):
+    cuts = clustered.cuts(Boxes(1, box.query, others))
+    if any(cut.sure_rows[0] < clustered.tables.rows for cut in cuts.values()):
         return points
     # No other column keeps a row out, and the ends of bins are values of real rows.
     frame = clustered.part.frames[measure]

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
-from math import floor
 
 import numpy as np
 
@@ -31,7 +30,7 @@ class Groups:
 
 def extent(model: Model, column: int) -> tuple[Keys, Keys]:
     """Spans of keys, in no order, that hold every value of an ordered column."""
-    whole = model.outliers.columns[column].distinct
+    whole = model.tables.whole.columns[column].distinct
     frames = [clustered.part.frames[column] for clustered in model.clustered]
     return np.concatenate([whole, *(f.low for f in frames)]), np.concatenate(
         [whole, *(f.high for f in frames)]
@@ -111,18 +110,17 @@ def by_width(model: Model, position: int, width: Decimal | float) -> Groups:
         )
     low, high = finite_extent(model, position)
     if column.is_float:
-        low, high = to_numbers(column, low), to_numbers(column, high)
-    first, last = ([floor(Fraction(end) / step) for end in ends.tolist()] for ends in (low, high))
-    if column.is_float:  # an edge is the double nearest a multiple, which may lie just below it
-        last = [number + 1 for number in last]
-    multiples = [number * step for number in bucket_numbers(column, first, last)]
-    if column.is_float:
+        first, last = ([Fraction(end) // step for end in to_numbers(column, k).tolist()] for k in (low, high))
+        # An edge is the double nearest a multiple, which may lie just below it.
+        multiples = [n * step for n in bucket_numbers(column, first, [number + 1 for number in last])]
         dtype = np.float32 if column.sql_type == "FLOAT" else np.float64
         largest = Fraction(float(np.finfo(dtype).max))
         edges = [float(max(multiple, -largest)) for multiple in multiples if multiple <= largest]
         starts = np.unique(float_keys(np.array(edges).astype(dtype)))
     else:
-        starts = as_keys(max(int(multiple), finite_range(column)[0]) for multiple in multiples)
+        keys, least = int(step), finite_range(column)[0]
+        first, last = ([end // keys for end in ends.tolist()] for ends in (low, high))
+        starts = as_keys(max(number * keys, least) for number in bucket_numbers(column, first, last))
     return covering(model, position, starts, starts)
 
 

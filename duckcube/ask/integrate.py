@@ -50,21 +50,23 @@ def finish(folded: Factor, last: Factor) -> Floats:
     return np.asarray(np.vecdot(folded.share, last.share) + np.vecdot(folded.lean, last.lean))
 
 
-def tabulate(sizes: Floats, correlations: Correlations, factors: Mapping[int, Factor]) -> Floats:
-    """Every combination of one box from each column, with an axis per column, in their order."""
-    shape = {column: len(factor.share) for column, factor in factors.items()}
-    last = max(shape, key=shape.__getitem__)
-    others = {column: length for column, length in shape.items() if column != last}
-    combinations = int(np.prod(list(others.values())))
-    table = np.empty((combinations, shape[last]))
+def tabulate(
+    sizes: Floats, correlations: Correlations, factors: Mapping[int, Factor], picks: Mapping[int, Ints]
+) -> Floats:
+    """(B,) for combinations of one box from each column: a matrix product with the longest of them."""
+    last = max(factors, key=lambda column: len(factors[column].share))
+    others, number = [column for column in factors if column != last], np.zeros_like(picks[last])
+    for column in others:
+        number = number * len(factors[column].share) + picks[column]
+    _, examples, row = np.unique(number, return_index=True, return_inverse=True)
+    table = np.empty((len(examples), len(factors[last].share)))
     step = max(FIGURES_AT_ONCE // len(sizes), 1)
-    for start in range(0, combinations, step):
-        taken = np.arange(start, min(start + step, combinations))
-        indices = np.unravel_index(taken, tuple(others.values())) if others else ()
-        chosen = {column: factors[column].take(index) for column, index in zip(others, indices, strict=True)}
+    for start in range(0, len(examples), step):
+        taken = slice(start, start + step)
+        chosen = {column: factors[column].take(picks[column][examples[taken]]) for column in others}
         folded = fold(sizes, correlations, chosen, last)
         table[taken] = folded.share @ factors[last].share.T + folded.lean @ factors[last].lean.T
-    return np.moveaxis(table.reshape(*others.values(), shape[last]), -1, list(shape).index(last))
+    return table[row, picks[last]]
 
 
 def _pull(correlations: Correlations, leans: Mapping[int, Floats], column: int) -> Floats | None:

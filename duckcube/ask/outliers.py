@@ -1,102 +1,90 @@
-"""Exact answers from the rows that are kept whole."""
-
-from functools import cached_property
+"""Exact answers from the rows that are kept whole, in NumPy. `compiled` has `tally` in C."""
 
 import numpy as np
 
 from duckcube.ask.boxes import Boxes, Choices, Spans
-from duckcube.ask.spans import label_spans
-from duckcube.values.arrays import Bools, Floats, Ints, Keys
-from duckcube.values.column import Column
-from duckcube.values.keys import to_numbers
-from duckcube.values.rows import Labelled, Ordered, Rows
-
-
-class Values:
-    """One column of R rows, as ranks among its distinct keys. Labels stand in the order they are listed."""
-
-    def __init__(self, column: Column, values: Ordered | Labelled) -> None:
-        self.column, self.values = column, values
-
-    @cached_property
-    def positions(self) -> dict[str | None, int]:
-        assert isinstance(self.values, Labelled)
-        return {label: position for position, label in enumerate(self.values.labels.to_pylist())}
-
-    @cached_property
-    def distinct(self) -> Keys:
-        values = self.values
-        return (
-            np.arange(len(values.labels))
-            if isinstance(values, Labelled)
-            else np.unique(values.keys[~values.null])
-        )
-
-    @cached_property
-    def ranks(self) -> Ints:
-        """(R,) from 1, and 0 for NULL."""
-        values = self.values
-        ranks = values.codes if isinstance(values, Labelled) else np.searchsorted(self.distinct, values.keys)
-        return np.where(values.null, 0, ranks + 1).astype(np.int32)
-
-    @cached_property
-    def numbers(self) -> Floats:
-        """(R,) 0 where NULL or not finite."""
-        assert isinstance(self.values, Ordered)
-        return np.nan_to_num(to_numbers(self.column, self.values.keys), nan=0.0, posinf=0.0, neginf=0.0)
-
-    def passes(self, selection: Spans | Choices) -> Bools:
-        """(B, R)"""
-        box, first, after = self._rank_spans(selection)
-        boxes = len(selection.null)
-        if len(box) == boxes and not selection.null.any() and (boxes == 1 or (np.diff(box) == 1).all()):
-            return (self.ranks >= first[:, None]) & (self.ranks < after[:, None])
-        changes = np.zeros((boxes, len(self.distinct) + 2), dtype=np.int8)
-        live = after > first
-        changes[box[live], first[live]] += 1
-        changes[box[live], after[live]] -= 1
-        taken = changes.cumsum(axis=1, dtype=np.int8).view(bool)
-        taken[:, 0] = selection.null
-        return taken.take(self.ranks, axis=1)
-
-    def group(self, groups: Spans | Choices) -> Ints:
-        """(R,) which of some disjoint boxes takes each row, or -1."""
-        box, first, after = self._rank_spans(groups)
-        changes = np.zeros(len(self.distinct) + 2, dtype=np.int64)
-        np.add.at(changes, first, box + 1)
-        np.subtract.at(changes, after, box + 1)
-        of_rank = changes.cumsum() - 1
-        of_rank[0] = groups.null.argmax() if groups.null.any() else -1
-        return np.asarray(of_rank[self.ranks])
-
-    def _rank_spans(self, selection: Spans | Choices) -> tuple[Ints, Ints, Ints]:
-        if isinstance(selection, Choices):
-            selection = label_spans(selection, self.positions, self.distinct, len(self.distinct))
-        first = self.distinct.searchsorted(selection.low).astype(np.int32) + 1
-        return selection.box, first, self.distinct.searchsorted(selection.high, "right").astype(np.int32) + 1
+from duckcube.ask.regions import batches
+from duckcube.ask.spans import key_spans
+from duckcube.ask.tables import WholeColumn, WholeTables
+from duckcube.values.arrays import Bools, Floats, Ints
 
 
 class Outliers:
-    def __init__(self, columns: tuple[Column, ...], rows: Rows) -> None:
-        self.rows = len(rows)
-        self.columns = [Values(column, values) for column, values in zip(columns, rows.columns, strict=True)]
+    def __init__(self, tables: WholeTables) -> None:
+        self.tables = tables
 
     def inside(self, boxes: Boxes) -> Bools:
-        """(B, R)"""
-        inside = np.ones((len(boxes.query), self.rows), dtype=bool)
+        """(B, R) which rows each box takes."""
+        inside = np.ones((len(boxes.query), self.tables.rows), dtype=bool)
         for j, selection in boxes.columns.items():
-            inside &= self.columns[j].passes(selection)
+            inside &= _passes(self.tables.columns[j], selection)
         return inside
 
-    def totals(self, boxes: Boxes, measure: int | None) -> tuple[Floats, Floats]:
-        """(B,) rows, and their sum of the measure (or 0)."""
-        inside = self.inside(boxes)
-        total = np.zeros(len(inside)) if measure is None else inside @ self.columns[measure].numbers
-        return inside.sum(axis=1, dtype=np.int32).astype(float), total
+    def groups(self, column: int, selections: Spans | Choices) -> Ints:
+        """(R,) which of some disjoint selections takes each row, or -1."""
+        own = self.tables.columns[column]
+        selection, first, after = _rank_spans(own, selections)
+        changes = np.zeros(len(own.distinct) + 2, dtype=np.int64)
+        np.add.at(changes, first, selection + 1)
+        np.subtract.at(changes, after, selection + 1)
+        of_rank = changes.cumsum() - 1
+        of_rank[0] = selections.null.argmax() if selections.null.any() else -1
+        return np.asarray(of_rank[own.ranks])
 
-    def extremes(self, boxes: Boxes, measure: int) -> tuple[Floats, Floats]:
-        """(B,) inf and -inf for an empty box."""
-        inside = self.inside(boxes)
-        numbers = np.broadcast_to(self.columns[measure].numbers, inside.shape)
-        least = numbers.min(axis=1, initial=np.inf, where=inside)
-        return least, numbers.max(axis=1, initial=-np.inf, where=inside)
+    def tally(self, boxes: Boxes, measure: int | None) -> Floats:
+        """(4, B) rows, their sum, and their least and greatest value. 0 without a measure."""
+        if boxes.picks:
+            return self._tally_groups(boxes, measure)
+        figures = np.zeros((4, len(boxes.query)))
+        for taken, batch in batches(boxes, self.tables.rows // 8):
+            inside = self.inside(batch)
+            figures[0, taken] = inside.sum(axis=1, dtype=np.int32)
+            if measure is not None:
+                numbers = self.tables.columns[measure].numbers
+                each = np.broadcast_to(numbers, inside.shape)
+                figures[1, taken] = inside @ numbers
+                figures[2, taken] = each.min(axis=1, initial=np.inf, where=inside)
+                figures[3, taken] = each.max(axis=1, initial=-np.inf, where=inside)
+        return figures
+
+    def _tally_groups(self, boxes: Boxes, measure: int | None) -> Floats:
+        """A row is in at most one box of a cross-tab, so one pass serves them all."""
+        of_row, of_box = np.zeros(self.tables.rows, dtype=np.int64), np.zeros(len(boxes.query), np.int64)
+        grouped = np.ones(self.tables.rows, dtype=bool)
+        for j, selections in boxes.columns.items():
+            group, count = self.groups(j, selections), len(selections.null)
+            of_row, of_box = of_row * count + group, of_box * count + boxes.picks[j]
+            grouped &= group >= 0
+        order, rows = np.argsort(of_box, kind="stable"), np.flatnonzero(grouped)
+        box = order[np.searchsorted(of_box[order], of_row[rows]).clip(max=len(order) - 1)]
+        found = of_box[box] == of_row[rows]
+        rows, box, figures = rows[found], box[found], np.zeros((4, len(order)))
+        figures[0] = np.bincount(box, minlength=len(order))
+        if measure is not None:
+            numbers = self.tables.columns[measure].numbers[rows]
+            figures[1], figures[2], figures[3] = np.bincount(box, numbers, len(order)), np.inf, -np.inf
+            np.minimum.at(figures[2], box, numbers)
+            np.maximum.at(figures[3], box, numbers)
+        return figures
+
+
+def _passes(column: WholeColumn, selection: Spans | Choices) -> Bools:
+    """(B, R)"""
+    box, first, after = _rank_spans(column, selection)
+    boxes = len(selection.null)
+    if len(box) == boxes and not selection.null.any() and (boxes == 1 or (np.diff(box) == 1).all()):
+        return (column.ranks >= first[:, None]) & (column.ranks < after[:, None])
+    changes = np.zeros((boxes, len(column.distinct) + 2), dtype=np.int8)
+    live = after > first
+    changes[box[live], first[live]] += 1
+    changes[box[live], after[live]] -= 1
+    taken = changes.cumsum(axis=1, dtype=np.int8).view(bool)
+    taken[:, 0] = selection.null
+    return taken.take(column.ranks, axis=1)
+
+
+def _rank_spans(column: WholeColumn, selection: Spans | Choices) -> tuple[Ints, Ints, Ints]:
+    """(S,) each span's box, its first rank, and the rank after its last."""
+    spans, distinct = key_spans(selection, column.label_keys), column.distinct
+    first, after = distinct.searchsorted(spans.low), distinct.searchsorted(spans.high, "right")
+    return spans.box, first.astype(np.int32) + 1, after.astype(np.int32) + 1

@@ -1,7 +1,7 @@
 """Sets of one column's values, and their packing into `Boxes`."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from duckcube.values.errors import CubeError
 from duckcube.values.keys import as_keys, key_range
 
 MAX_BATCH_ITEMS = 20_000_000  # boxes, or one column's spans or labels, in one batch of calls
+FIGURES_AT_ONCE = 2**18  # boxes times subclusters, in the NumPy kernels
 
 
 class Region(NamedTuple):
@@ -134,9 +135,12 @@ def take_boxes(part: Spans | Choices, boxes: Ints) -> Spans | Choices:
 
 
 def slice_boxes(boxes: Boxes, taken: slice) -> Boxes:
-    """A run of boxes, each as a condition of its own."""
+    """A run of boxes, each as a condition of its own, and without picks."""
     columns: dict[int, Spans | Choices] = {}
     for key, part in boxes.columns.items():
+        if boxes.picks:
+            columns[key] = take_boxes(part, boxes.picks[key][taken])
+            continue
         items = slice(*part.box.searchsorted([taken.start, taken.stop]))
         box = part.box[items] - taken.start
         if isinstance(part, Spans):
@@ -144,6 +148,14 @@ def slice_boxes(boxes: Boxes, taken: slice) -> Boxes:
         else:
             columns[key] = Choices(box, part.label[items], part.inverted[taken], part.null[taken])
     return Boxes(taken.stop - taken.start, np.arange(taken.stop - taken.start), columns)
+
+
+def batches(boxes: Boxes, figures_per_box: int) -> Iterator[tuple[slice, Boxes]]:
+    """Runs of boxes that are small enough for NumPy to work on at once."""
+    count, step = len(boxes.query), max(FIGURES_AT_ONCE // max(figures_per_box, 256), 1)
+    for start in range(0, count, step):
+        taken = slice(start, min(start + step, count))
+        yield taken, boxes if count <= step and not boxes.picks else slice_boxes(boxes, taken)
 
 
 def _gather(owners: Ints, wanted: Ints) -> tuple[Ints, Ints]:

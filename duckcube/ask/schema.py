@@ -31,7 +31,7 @@ class Schema:
         return type(self), (self.columns, self.labels, self.complete)  # a lock cannot be pickled
 
     def position(self, name: str) -> int:
-        position = self._positions.get(name)
+        position = self.positions.get(name)
         return find_column(self.columns, name) if position is None else position
 
     def remember(self, key: Hashable, make: Callable[[], T], size: Callable[[T], int]) -> T:
@@ -50,5 +50,6 @@ class Schema:
         return value
 
     @cached_property
-    def _positions(self) -> dict[str, int]:
+    def positions(self) -> dict[str, int]:
+        """By exact name."""
         return {column.name: position for position, column in enumerate(self.columns)}

@@ -1,10 +1,24 @@
 """Operations on what boxes let through on one column."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from duckcube.ask.boxes import Boxes, Choices, Spans
 from duckcube.values.arrays import Ints, Keys
 from duckcube.values.keys import as_keys
+
+
+class LabelKeys(NamedTuple):
+    """The integers, from 0 up to `keys`, that stand for a column's labels."""
+
+    positions: dict[str | None, int]
+    low: Keys  # the key of the label at each position
+    keys: int
+    # Labels without a position take the unlisted keys in turn. The last is never spared, since any
+    # number of labels may hide there.
+    first_unlisted: int = 0
+    spare_keys: int = 0
 
 
 def one_span_each(low: Keys, high: Keys) -> Spans:
@@ -35,21 +49,22 @@ def intersect(many: Spans, one: Spans) -> Spans:
     return Spans(many.box[own], low, high, many.null & one.null[0])
 
 
-def label_spans(choices: Choices, positions: dict[str | None, int], low: Keys, keys: int) -> Spans:
-    """Labels as spans of the `keys` integers that stand for them, `low[positions[label]]`.
+def key_spans(selection: Spans | Choices, label_keys: LabelKeys | None) -> Spans:
+    if isinstance(selection, Spans):
+        return selection
+    assert label_keys
+    return _label_spans(selection, label_keys)
 
-    If None is among the labels, its keys stand for all the labels that `positions` lacks. They are
-    handed out in turn, and never the last of them, since any number of labels may hide there.
-    """
+
+def _label_spans(choices: Choices, label_keys: LabelKeys) -> Spans:
+    positions, low, keys, first_unlisted, spare_keys = label_keys
     position = np.array([positions.get(label, -1) for label in choices.label], dtype=np.intp)
     known = position >= 0
     code = choices.box[known] * keys + low[position[known]]
-    if None in positions and not known.all():
-        shared = positions[None]
-        spare = int(low[shared + 1] if shared + 1 < len(low) else keys) - int(low[shared]) - 1
-        counts = np.minimum(np.bincount(choices.box[~known]), spare)
+    if spare_keys and not known.all():
+        counts = np.minimum(np.bincount(choices.box[~known]), spare_keys)
         code = np.append(
-            code, np.repeat(np.arange(len(counts)), counts) * keys + low[shared] + _places(counts)
+            code, np.repeat(np.arange(len(counts)), counts) * keys + first_unlisted + _places(counts)
         )
     code.sort()
     box, key = np.divmod(code, max(keys, 1))

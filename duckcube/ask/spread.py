@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from duckcube.ask.cut import Cut
-from duckcube.ask.histogram import Cuts, HistogramDensity
+from duckcube.ask.cut import Cut, Cuts
+from duckcube.ask.histogram import HistogramDensity
 from duckcube.model.part import CONFIDENCES
 from duckcube.values.arrays import Bools, Floats
 
@@ -27,6 +27,13 @@ class Doubts(NamedTuple):
     involved: Bools  # (B, D) the columns that filter, and the measure
     several: Bools  # (B,) whether more than one column filters
 
+    @classmethod
+    def of(cls, figures: Floats, filtering: Bools, measure: int | None) -> "Doubts":
+        """From the first four fields (4, B), and the columns that keep some row out of each box (B, D)."""
+        dependence, within_bins, one_row, unit = figures
+        involved = filtering | (np.arange(filtering.shape[1]) == measure)
+        return cls(dependence, within_bins, one_row, unit, involved, filtering.sum(axis=1) > 1)
+
     def spread(self, roughness: list[float] | Floats) -> Floats:
         """(B,) given a weight for each column's part in dependence, and a last one for bins."""
         *columns, bins = np.log(roughness) if len(roughness) else np.zeros(self.involved.shape[1] + 1)
@@ -42,9 +49,10 @@ def doubts(density: HistogramDensity, cuts: Cuts, measure: int | None, centre: F
     if measure is not None:
         column = density.columns[measure]
         first, second = column.moments(cuts[measure])
-        distance = column.scale.origin - centre[:, None]
-        unit = np.maximum(column.scale.unit, np.abs(distance))
-        distance, ratio = distance / unit, column.scale.unit / unit
+        origin, own_unit = column.tables.scale
+        distance = origin - centre[:, None]
+        unit = np.maximum(own_unit, np.abs(distance))
+        distance, ratio = distance / unit, own_unit / unit
         means[measure] = first * ratio + distance * shares[measure]
         squares[measure] = np.maximum(second * ratio**2 + distance * (first * ratio + means[measure]), 0)
         one_row = (squares[measure] @ sizes) / (shares[measure] @ sizes + TINY)
@@ -59,9 +67,9 @@ def doubts(density: HistogramDensity, cuts: Cuts, measure: int | None, centre: F
     unknown = together if density.follows_frame else together + alone
     dependence = (unknown * (1 + rows / STRUCTURE_ROWS)) @ sizes
 
-    within_bins, involved = np.zeros(len(centre)), np.zeros((len(centre), len(density.columns)), dtype=bool)
+    within_bins, filtering = np.zeros(len(centre)), np.zeros((len(centre), len(density.columns)), dtype=bool)
     for j, cut in cuts.items():
-        involved[:, j] = ~cut.holds_every_number if j == measure else cut.sure_rows < density.rows
+        filtering[:, j] = ~cut.holds_every_number if j == measure else cut.sure_rows < density.rows
         variance = _within_bins(cut)
         if density.follows_frame and variance.any():
             at_ends = density.columns[j].at_ends(cut) * sizes
@@ -69,10 +77,7 @@ def doubts(density: HistogramDensity, cuts: Cuts, measure: int | None, centre: F
             for other in cuts.keys() - {j}:
                 stake *= means[other]
             within_bins += variance * stake.sum(axis=1) ** 2 * (one_row if j == measure else 1)
-    several = involved.sum(axis=1) > 1
-    if measure is not None:
-        involved[:, measure] = True
-    return Doubts(dependence, within_bins, one_row, unit.ravel(), involved, several)
+    return Doubts.of(np.array([dependence, within_bins, one_row, unit.ravel()]), filtering, measure)
 
 
 def _within_bins(cut: Cut) -> Floats:

@@ -5,14 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from duckcube.ask.model import Model, conclude
-from duckcube.ask.spread import Doubts, doubts
+from duckcube.ask.model import Model
+from duckcube.ask.spans import restrict
+from duckcube.ask.spread import Doubts
+from duckcube.ask.totals import conclude
 from duckcube.evaluate.workload import Family, Workload
 from duckcube.learn.count import ROWS_AT_ONCE
 from duckcube.learn.sample import Sample
 from duckcube.learn.workers import in_parallel
 from duckcube.model.part import AGGREGATES, CONFIDENCES, Part, Report
 from duckcube.values.arrays import Bools, Floats
+from duckcube.values.keys import finite_range
 from duckcube.values.rows import Rows
 
 WIDTHS = [1] * 16 + [2, 3, 4, 2, 3] * 16  # columns in each family of queries
@@ -94,13 +97,13 @@ def _ask(model: Model, family: Family) -> list[tuple[Floats, Doubts]]:
     (clustered,), (boxes, measure) = model.clustered, family
     zero = np.zeros(boxes.queries)
     with np.errstate(all="ignore"):
-        found = [(model.count(boxes), doubts(clustered.density, clustered.cuts(boxes), None, zero))]
+        found = [(model.count(boxes), clustered.doubt(boxes, None, zero))]
         if measure is not None:
-            boxes = model.finite(boxes, measure)
-            totals, cuts = model.totals(boxes, measure), clustered.cuts(boxes)
+            boxes = restrict(boxes, measure, *finite_range(model.columns[measure]))
+            totals = model.totals(boxes, measure)
             average = conclude("avg", totals, []).filled(np.nan)
-            of_average = doubts(clustered.density, cuts, measure, np.nan_to_num(average))
-            found.append((totals.total, doubts(clustered.density, cuts, measure, zero)))
+            of_average = clustered.doubt(boxes, measure, np.nan_to_num(average))
+            found.append((totals.total, clustered.doubt(boxes, measure, zero)))
             found.append((average, of_average._replace(unit=of_average.unit / totals.rows)))
     return found
 

@@ -81,11 +81,10 @@ class Check:
         found = [np.zeros((3, 5, 0))]
         for boxes, measure in self.workload.families:
             found.append(np.full((3, 5, boxes.queries), np.nan))
-            found[-1][0] = bounds(model, "count", boxes, None, CONFIDENCE)
-            for place, aggregate in enumerate(AGGREGATES[1:] if measure is not None else (), start=1):
-                found[-1][place] = bounds(
-                    model, aggregate, model.finite(boxes, measure or 0), measure, CONFIDENCE
-                ).filled(np.nan)
+            found[-1][:1] = bounds(model, ["count"], boxes, None, CONFIDENCE)
+            if measure is not None:
+                each = bounds(model, AGGREGATES[1:], model.finite(boxes, measure), measure, CONFIDENCE)
+                found[-1][1:] = [figures.filled(np.nan) for figures in each]
         return np.concatenate(found, axis=-1)
 
     def _rival(self, budget: int, bytes_of: Callable[[Rows], int]) -> Rows:

@@ -4,19 +4,21 @@ A range that reaches a column's least or greatest value takes the Gaussians' tai
 So totals are exact, and a range outside the data holds nothing.
 """
 
+from collections.abc import Mapping
 from functools import cached_property
 from itertools import product
 from math import prod
 
 import numpy as np
 
-from duckcube.ask.cut import Cut, Reading
-from duckcube.ask.histogram import Cuts, Histogram, HistogramDensity
+from duckcube.ask.cut import Cut, Cuts, Reading
+from duckcube.ask.histogram import Histogram, HistogramDensity
 from duckcube.ask.integrate import Factor
 from duckcube.ask.regions import take_boxes
+from duckcube.ask.tables import ColumnTables, PartTables
 from duckcube.gaussian.integrals import Moments, box_moments, range_moments
 from duckcube.model.part import Part
-from duckcube.values.arrays import Floats, Keys
+from duckcube.values.arrays import Floats, Ints, Keys
 from duckcube.values.errors import CubeError
 from duckcube.values.keys import as_keys, float_keys, offsets, to_numbers
 from duckcube.values.lattice import lattice_points
@@ -28,12 +30,13 @@ MOST_JOINT_INTEGRALS = 5_000  # for one call or cross-tab, with full covariance
 class Gaussian(Histogram):
     """An ordered column, whose frame has one finite bin. NULL, NaN and infinities keep their counts."""
 
-    def __init__(self, part: Part, column: int, sizes: Floats) -> None:
-        super().__init__(part.frames[column], part.subclusters.runs[column], sizes)
+    def __init__(self, tables: ColumnTables, part: Part, column: int) -> None:
+        super().__init__(tables)
+        self.frame, self.sizes = tables.frame, tables.sizes
         frame, clusters, own = self.frame, part.clusters, part.subclusters.cluster
         self.bin = int(frame.finite.argmax())
         self.means, self.deviations = clusters.means[own, column], clusters.deviations[own, column]
-        self.valued = clusters.valued[own, column] / sizes
+        self.valued = clusters.valued[own, column] / self.sizes
         self.shift = float(to_numbers(frame.column, as_keys([clusters.shifts[column]]))[0])
         low, high = frame.low[[self.bin]], frame.high[[self.bin]]
         ends = offsets(frame.column, np.concatenate([low, high]), clusters.shifts[column])
@@ -66,7 +69,8 @@ class Gaussian(Histogram):
         return _independent(first + self.shift * mass)
 
     def moments(self, cut: Cut) -> tuple[Floats, Floats]:
-        return self._integrals(cut, self.scale.origin - self.shift, self.scale.unit)[1:]
+        origin, unit = self.tables.scale
+        return self._integrals(cut, origin - self.shift, unit)[1:]
 
     def pieces(self) -> tuple[Keys, Keys]:
         frame, rng = self.frame, np.random.default_rng(0)
@@ -94,11 +98,11 @@ class Gaussian(Histogram):
 class GaussianDensity(HistogramDensity):
     follows_frame = False
 
-    def __init__(self, part: Part) -> None:
-        super().__init__(part)
+    def __init__(self, tables: PartTables, part: Part) -> None:
+        super().__init__(tables)
         self.joint, self.correlations = self.correlations, {}
         self.gaussians = {
-            j: Gaussian(part, j, self.sizes)
+            j: Gaussian(tables.columns[j], part, j)
             for j, frame in enumerate(part.frames)
             if not frame.column.is_label and frame.finite.any()
         }
@@ -130,18 +134,12 @@ class GaussianDensity(HistogramDensity):
             return count, np.zeros(len(count))
         return count, total + self.gaussians[measure].shift * count
 
-    def tabulate(self, cuts: Cuts, measure: int | None) -> tuple[Floats, Floats]:
+    def tabulate(self, cuts: Cuts, picks: Mapping[int, Ints], measure: int | None) -> tuple[Floats, Floats]:
         if not self._are_correlated(cuts):
-            return super().tabulate(cuts, measure)
-        shape = tuple(cut.boxes for cut in cuts.values())
-        _require_few(prod(shape))
-        indices = np.indices(shape).reshape(len(shape), -1)
-        each = {
-            j: Cut.of(cut.frame, take_boxes(cut.spans, index))
-            for (j, cut), index in zip(cuts.items(), indices, strict=True)
-        }
-        count, total = self.integrate(each, measure)
-        return count.reshape(shape), total.reshape(shape)
+            return super().tabulate(cuts, picks, measure)
+        _require_few(prod(cut.boxes for cut in cuts.values()))
+        each = {j: Cut.of(self.columns[j].tables, take_boxes(cut.spans, picks[j])) for j, cut in cuts.items()}
+        return self.integrate(each, measure)
 
     def _are_correlated(self, cuts: Cuts) -> bool:
         return bool(self.joint) and len(cuts.keys() & self.gaussians.keys()) > 1

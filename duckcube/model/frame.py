@@ -167,7 +167,7 @@ class Frame:
         return Place(passed, begun, *within)
 
     @cached_property
-    def _shapes(self) -> Floats:
+    def shapes(self) -> Floats:
         """(4, B) each bin as two even slabs that meet at its mean: rows, origin, extent, meeting place.
 
         On a lattice each point owns a slice of the bin, so the bin reaches half a step past its ends.
@@ -182,7 +182,7 @@ class Frame:
     def _part_of_bin(self, bins: Ints, last: Keys) -> tuple[Floats, Floats, Floats]:
         """The share of these bins' width up to and including the keys `last`, its rows, and their sum."""
         reach = lattice_points(self.column, self.grid, self.low[bins], self.high[bins], last)[0]
-        count, origin, extent, meeting = self._shapes[:, bins]
+        count, origin, extent, meeting = self.shapes[:, bins]
         first, second = np.minimum(reach, meeting), np.maximum(reach - meeting, 0.0)
         odds = meeting / (1 - meeting)
         in_first, in_second = first / odds, second * odds

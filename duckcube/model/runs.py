@@ -55,7 +55,7 @@ class Runs:
         kept = knots | (self.end == self.cells)
         return type(self)(self.cells, self.end[kept], np.diff(np.cumsum(self.count)[kept], prepend=0))
 
-    def per_cell(self, per_run: Ints | Floats) -> np.ndarray:
+    def per_cell(self, per_run: Ints | Floats | Bools) -> np.ndarray:
         """(K, C) for each cell, the figure of the run that covers it."""
         return np.repeat(per_run, self.end - self.start).reshape(-1, self.cells)
 

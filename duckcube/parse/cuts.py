@@ -40,7 +40,7 @@ _FEW = 8  # so few values are worth looking up and remembering one by one
 
 def cuts(column: Column, literals: Sequence[Literal], time_zone: str) -> list[Cut]:
     """Each literal's cut, which may lie outside the range of the column's type."""
-    found: list[Any] = [_quick_cut(column, literal, time_zone) for literal in literals]
+    found: list[Any] = [quick_cut(column, literal, time_zone) for literal in literals]
     if None in found:
         unsettled = defaultdict(list)
         for index, literal in enumerate(literals):
@@ -64,7 +64,7 @@ def vector_cuts(column: Column, vector: Vector, time_zone: str) -> tuple[Keys, K
         vector = cast(column, vector, time_zone)
     pending = ~null
     if not typed(vector.sql_type).is_label:
-        rule, values = _rule(column.sql_type, vector.sql_type), vector.numbers()
+        rule, values = rule_for(column.sql_type, vector.sql_type), vector.numbers()
         if rule and values.dtype != object:
             with np.errstate(all="ignore"):
                 first, after, settled = rule(values, time_zone)
@@ -98,14 +98,15 @@ def round_up_to_type(column: Column, keys: Keys) -> Keys:
     return keys
 
 
-def _quick_cut(column: Column, literal: Literal, time_zone: str) -> Cut | None:
+def quick_cut(column: Column, literal: Literal, time_zone: str) -> Cut | None:
+    """None if it takes DuckDB to tell."""
     sql_type, value = literal
     if sql_type in TEXT_TYPES:
         moment = read_iso(column, value)
         if moment is None:
             return None
         sql_type, value = moment
-    rule = _rule(column.sql_type, sql_type)
+    rule = rule_for(column.sql_type, sql_type)
     if rule:
         first, after, settled = rule(value, time_zone)
         if settled:
@@ -143,7 +144,7 @@ def _family(kind: Column) -> str:
 
 
 @lru_cache(maxsize=1024)
-def _rule(column_type: str, value_type: str) -> Rule | None:
+def rule_for(column_type: str, value_type: str) -> Rule | None:
     column, kind = _as_ordered(typed(column_type)), _as_ordered(typed(value_type))
     if _family(column) != _family(kind):
         return None

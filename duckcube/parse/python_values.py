@@ -37,9 +37,9 @@ def from_python(ranges: Mapping[str, Any]) -> tuple[Fields, int | None]:
                 ]
             )
         if isinstance(value, np.generic) or not hasattr(value, "__array__"):
-            return _literal(value)
+            return literal_of(value)
         if isinstance(value, np.ndarray) and not value.ndim:
-            return _literal(value[()])
+            return literal_of(value[()])
         vector = _vector(value)
         if is_members:
             return vector.items()
@@ -52,7 +52,8 @@ def from_python(ranges: Mapping[str, Any]) -> tuple[Fields, int | None]:
     return fields, lengths.pop() if lengths else None
 
 
-def _literal(value: Any) -> Literal | None:
+def literal_of(value: Any) -> Literal | None:
+    """A single value; None for NULL."""
     if isinstance(value, str):
         if not value.isascii() and value.encode(errors="ignore").decode() != value:
             raise _unusable(value)
@@ -60,7 +61,7 @@ def _literal(value: Any) -> Literal | None:
     if isinstance(value, bool | np.bool_):
         return Literal("BOOLEAN", bool(value))
     if isinstance(value, int | np.integer) and not isinstance(value, np.timedelta64):
-        return integer_literal(int(value)) or _literal(Decimal(int(value)))
+        return integer_literal(int(value)) or literal_of(Decimal(int(value)))
     if isinstance(value, float | np.floating):
         return Literal("FLOAT" if isinstance(value, np.float32) else "DOUBLE", float(value))
     if _is_null(value):
@@ -124,7 +125,7 @@ def _object_vector(values: Any) -> Vector:
     items = values.tolist() if isinstance(values, np.ndarray) else values.where(values.notna(), None).tolist()
     if set(map(type, items)) <= {str, type(None)}:
         return Vector("VARCHAR", pa.array(items, pa.string()))
-    literals = [_literal(item) for item in items]
+    literals = [literal_of(item) for item in items]
     types = {literal.sql_type for literal in literals if literal}
     if types and types <= {"INTEGER", "BIGINT", "HUGEINT"}:
         return Vector("HUGEINT", pa.array([literal and str(literal.value) for literal in literals]))

@@ -1,71 +1,96 @@
 """Every form of `ranges`, as `Boxes`.
 
 A STRUCT (arrow_values) or dict (python_values) becomes typed literals, which fields reads for one
-call and batches for many. A string goes through syntax, constants and strings. Each single comparison
-then goes to compare, which places a value among a column's keys with cuts and casts.
+call and batches for many. A STRUCT's text becomes one of those (text_values), and plain is a short cut
+for the commonest dicts. A string goes through syntax, constants and strings. Each single comparison then
+goes to compare, which places a value among a column's keys with cuts and casts.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from contextlib import suppress
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
 
 from duckcube.ask.boxes import Boxes
-from duckcube.ask.regions import pack, take_queries
+from duckcube.ask.regions import Box, pack, take_queries
 from duckcube.ask.schema import Schema
 from duckcube.parse.arrow_values import layout_of, vector_of
 from duckcube.parse.batches import read_batch
 from duckcube.parse.cuts import least_keys
 from duckcube.parse.fields import read_fields
+from duckcube.parse.plain import read_plain
 from duckcube.parse.python_values import from_python
 from duckcube.parse.strings import read_string
+from duckcube.parse.text_values import as_arrow, as_dict, is_plain
 from duckcube.values.arrays import Keys
 from duckcube.values.arrow import encode, is_text, plain_array
 from duckcube.values.column import Column, brief
 from duckcube.values.errors import CubeError
-
-__all__ = ["literal_keys", "read_python_ranges", "read_ranges"]
 
 _SMALL_BATCH = 8  # below this, array operations cost more than they save
 
 
 def read_ranges(schema: Schema, ranges: pa.Array, ranges_type: str, time_zone: str) -> Boxes:
     """One condition per entry of an Arrow UDF's argument, whose typeof() is `ranges_type` or ''."""
-    ranges = plain_array(ranges)
-    if isinstance(ranges, pa.DictionaryArray):
-        ranges = ranges.dictionary_decode()
-    is_struct = isinstance(ranges, (pa.StructArray, pa.MapArray))
-    if not (is_struct or is_text(ranges.type)):
-        if ranges.null_count < len(ranges):
-            raise _wrong_form(ranges_type or str(ranges.type))
-        return Boxes(len(ranges), np.arange(len(ranges)), {})
-    if ranges.null_count:
-        # Even if the whole batch is NULL: an outer join's unmatched rows arrive in batches of their own.
-        raise CubeError(
-            "The ranges are a NULL string or STRUCT, which could mean all rows or none. "
-            "Filter such calls out, or write coalesce(condition, 'true')."
-        )
-    if not is_struct:
-        return _read_strings(schema, ranges, time_zone)
-    layout = layout_of(ranges.type, ranges_type)
-    if len(ranges) >= _SMALL_BATCH and layout.is_regular:
-        return read_batch(schema, layout.columns(ranges), len(ranges), time_zone)
-    return pack(schema.columns, [[read_fields(schema, row, time_zone)] for row in layout.rows(ranges)])
+    if len(ranges) >= _SMALL_BATCH:
+        array = _checked(ranges, ranges_type)
+        if array is None:
+            return Boxes(len(ranges), np.arange(len(ranges)), {})
+        if is_text(array.type):
+            codes, distinct = encode(array.cast(pa.large_string()))
+            return take_queries(pack(schema.columns, read_each(schema, distinct, "", time_zone)), codes)
+        if (layout := layout_of(array.type, ranges_type)).is_regular:
+            return read_batch(schema, layout.columns(array), len(array), time_zone)
+    return pack(schema.columns, read_each(schema, ranges, ranges_type, time_zone))
+
+
+def read_each(schema: Schema, ranges: pa.Array, ranges_type: str, time_zone: str) -> list[list[Box]]:
+    """The same entry by entry, each as its disjoint boxes."""
+    array = _checked(ranges, ranges_type)
+    if array is None:
+        return [[{}] for _ in range(len(ranges))]
+    if is_text(array.type):
+        return [read_string(schema, text, time_zone) for text in array.to_pylist()]
+    return [[read_fields(schema, row, time_zone)] for row in layout_of(array.type, ranges_type).rows(array)]
+
+
+def read_single(schema: Schema, ranges: pa.Array, ranges_type: str, time_zone: str) -> list[Box]:
+    """The same for a lone entry, by the short cut if its values allow."""
+    if is_plain(ranges_type):
+        with suppress(OverflowError):  # Python has no infinite dates
+            (values,) = ranges.to_pylist()
+            if values is not None and (box := read_plain(schema, values, time_zone)) is not None:
+                return [box]
+    return read_each(schema, ranges, ranges_type, time_zone)[0]
+
+
+def read_text_ranges(schema: Schema, text: str | None, ranges_type: str, time_zone: str) -> list[Box]:
+    """One condition, from its argument cast to VARCHAR."""
+    if text is None and ranges_type == '"NULL"':
+        return [{}]
+    if text is not None:
+        ranges = text if ranges_type == "VARCHAR" else as_dict(text, ranges_type)
+        if ranges is not None:
+            return cast(list[Box], read_python_ranges(schema, ranges, time_zone))
+    return read_each(schema, as_arrow(text, ranges_type), ranges_type, time_zone)[0]
 
 
 def read_python_ranges(
     schema: Schema, ranges: Mapping[str, Any] | str | None, time_zone: str
-) -> tuple[Boxes, bool]:
-    """The conditions, and whether arrays made them a batch."""
+) -> list[Box] | Boxes:
+    """One condition's disjoint boxes or, if there are arrays in the ranges, a batch of conditions."""
+    if type(ranges) is dict and (box := read_plain(schema, ranges, time_zone)) is not None:
+        return [box]
     if isinstance(ranges, str):
-        return pack(schema.columns, [read_string(schema, ranges, time_zone)]), False
+        return read_string(schema, ranges, time_zone)
     if ranges is not None and not isinstance(ranges, Mapping):
         raise _wrong_form(type(ranges).__name__)
     fields, length = from_python(ranges or {})
     if length is None:
-        return pack(schema.columns, [[read_fields(schema, fields, time_zone)]]), False
-    return read_batch(schema, fields, length, time_zone), True
+        return [read_fields(schema, fields, time_zone)]
+    return read_batch(schema, fields, length, time_zone)
 
 
 def literal_keys(column: Column, values: pa.Array, value_type: str, time_zone: str) -> Keys:
@@ -81,12 +106,22 @@ def literal_keys(column: Column, values: pa.Array, value_type: str, time_zone: s
     return least_keys(column, vector, time_zone)
 
 
-def _read_strings(schema: Schema, texts: pa.Array, time_zone: str) -> Boxes:
-    if len(texts) < _SMALL_BATCH:
-        return pack(schema.columns, [read_string(schema, text, time_zone) for text in texts.to_pylist()])
-    codes, distinct = encode(texts.cast(pa.large_string()))
-    conditions = [read_string(schema, text, time_zone) for text in distinct.to_pylist()]
-    return take_queries(pack(schema.columns, conditions), codes)
+def _checked(ranges: pa.Array, ranges_type: str) -> pa.Array | None:
+    """Strings or STRUCTs without a NULL; or None for untyped NULLs, which mean all rows."""
+    array = plain_array(ranges)
+    if isinstance(array, pa.DictionaryArray):
+        array = array.dictionary_decode()
+    if not (isinstance(array, (pa.StructArray, pa.MapArray)) or is_text(array.type)):
+        if array.null_count < len(array):
+            raise _wrong_form(ranges_type or str(array.type))
+        return None
+    if array.null_count:
+        # Even if the whole batch is NULL: an outer join's unmatched rows arrive in batches of their own.
+        raise CubeError(
+            "The ranges are a NULL string or STRUCT, which could mean all rows or none. "
+            "Filter such calls out, or write coalesce(condition, 'true')."
+        )
+    return array
 
 
 def _wrong_form(form: str) -> CubeError:

@@ -16,28 +16,24 @@ END)[1];
 CREATE OR REPLACE TEMP MACRO __duckcube_sql(outcome) AS
 CASE WHEN outcome['error'] IS NULL THEN outcome['value'] ELSE error(outcome['error']) END;
 
--- A handle for the decoded model. Its rows are fetched, and their checksum verified, only when the
--- cache lacks this table with these parts, checksums and statistics. Planning this is most of the
--- time of a warm answer, and of the forms that were tried this one plans fastest.
+-- A handle for the decoded model. Its rows are fetched, and their checksum verified, only when the cache
+-- lacks this table with these parts, checksums and statistics. Otherwise the ticket is the handle, which
+-- sorts after every kind, so DuckDB skips the scan of whole rows. Planning is most of a warm answer's time, so each operator here counts.
+-- The NULLs stand in for the columns of a table that is no model: a real column comes before an alias.
 CREATE OR REPLACE TEMP MACRO __duckcube_model(model) AS (
-    WITH __duckcube_keys AS MATERIALIZED (
-        -- 0 without a checksum, and NULL without rows.
-        SELECT (sum(hash(model, part, checksum, n, sum, sumsq)) * sign(count(checksum)))::VARCHAR AS __duckcube_key
-        -- The NULLs stand in for the columns of a table that is no model.
-        FROM (
-            SELECT *, NULL AS part, NULL AS checksum, NULL AS n, NULL AS sum, NULL AS sumsq
-            FROM query_table(__duckcube_named(model))
-        )
-    )
-    -- A refusal sorts before a key.
-    SELECT min(__duckcube_key) FROM (
-        SELECT __duckcube_passable(__duckcube_key) AS __duckcube_key FROM __duckcube_keys
-        UNION ALL
-        SELECT __duckcube_open(any_value(__duckcube_key), list(__duckcube_row))
-        FROM query_table(__duckcube_named(model)) __duckcube_row,
-            (FROM __duckcube_keys WHERE __duckcube_needs_rows(__duckcube_passable(__duckcube_key)))
-        HAVING count(*) > 0
-    )
+    SELECT CASE
+        WHEN min(__duckcube_ticket) < 'a' THEN __duckcube_open(min(__duckcube_ticket), list(__duckcube_row))
+        ELSE min(__duckcube_ticket)
+    END
+    FROM (
+        SELECT NULL AS kind, kind::VARCHAR AS __duckcube_kind, __duckcube_row
+        FROM query_table(__duckcube_named(model)) __duckcube_row
+    ) RIGHT JOIN (
+        SELECT NULL AS part, NULL AS checksum, NULL AS n, NULL AS sum, NULL AS sumsq, __duckcube_ticket(
+            __duckcube_passable(model), count(*), count(checksum), sum(hash(part, checksum, n, sum, sumsq))
+        ) AS __duckcube_ticket
+        FROM query_table(__duckcube_named(model))
+    ) ON __duckcube_kind >= __duckcube_ticket
 );
 
 -- No rows, in the types of the model's `row`.
@@ -51,15 +47,33 @@ SELECT __duckcube_model(model) AS handle, (
     )
 ) AS stored_types;
 
+-- These raise their refusals as refusals.py explains.
 CREATE OR REPLACE TEMP MACRO __duckcube_ask(model, question, ranges, measure, fraction) AS
-__duckcube_value(__duckcube_answer(
+coalesce(__duckcube_answer(
     __duckcube_model(model), question, ranges, typeof(ranges), current_setting('TimeZone'), measure, fraction
-));
+), error(__duckcube_refusal()));
 
 CREATE OR REPLACE TEMP MACRO __duckcube_ask_bounds(model, question, ranges, measure, confidence) AS
-__duckcube_value(__duckcube_bounds(
+coalesce(__duckcube_bounds(
     __duckcube_model(model), question, ranges, typeof(ranges), current_setting('TimeZone'), measure, confidence
-));
+), error(__duckcube_refusal()));
+
+CREATE OR REPLACE TEMP MACRO __duckcube_ask_opened(handle, question, ranges, measure) AS
+coalesce(__duckcube_opened(
+    handle, question, ranges::VARCHAR, typeof(ranges), current_setting('TimeZone'), current_setting('Calendar'), measure
+), error(__duckcube_refusal()));
+
+CREATE OR REPLACE TEMP MACRO cube_open(model) AS
+coalesce(__duckcube_handle(__duckcube_model(model)), error(__duckcube_refusal()));
+
+CREATE OR REPLACE TEMP MACRO cube_count(handle, ranges := NULL) AS
+__duckcube_ask_opened(handle, 'count', ranges, NULL);
+
+CREATE OR REPLACE TEMP MACRO cube_sum(handle, ranges := NULL, measure := NULL) AS
+__duckcube_ask_opened(handle, 'sum', ranges, measure);
+
+CREATE OR REPLACE TEMP MACRO cube_avg(handle, ranges := NULL, measure := NULL) AS
+__duckcube_ask_opened(handle, 'avg', ranges, measure);
 
 CREATE OR REPLACE TEMP MACRO approx_count(model, ranges := NULL) AS
 __duckcube_ask(model, 'count', ranges, NULL, NULL);

@@ -6,11 +6,13 @@ from importlib.resources import files
 import duckdb
 from duckdb.func import FunctionNullHandling, PythonUDFType
 
-from duckcube.sql import asking, cache, crosstab, looking, scanning
+from duckcube.sql import asking, cache, crosstab, handles, looking, refusals, scanning
 from duckcube.sql.udf import Udf, sql_type
 from duckcube.values.errors import CubeError
 
-_UDFS = [udf for module in (cache, asking, crosstab, looking, scanning) for udf in module.UDFS]
+_UDFS = [
+    udf for module in (cache, refusals, asking, handles, crosstab, looking, scanning) for udf in module.UDFS
+]
 _WORKAROUNDS = {"before_1_5.sql": (1, 5), "before_2_0.sql": (2, 0)}
 _lock = threading.Lock()
 

@@ -74,7 +74,7 @@ def refusing(
     return declare
 
 
-def constant(argument: pa.ChunkedArray) -> Any:
+def constant(argument: pa.Array | pa.ChunkedArray) -> Any:
     return to_python(argument[0])
 
 

@@ -44,7 +44,7 @@ NOT_A_MODEL = (
     "This table is not a duckcube model, or is one with columns or its 'part' row missing. "
     "Name a table that was made with CREATE TABLE ... AS FROM cube_fit(...)."
 )
-_RESTORE = "Restore the table from a copy, or fit it again."
+RESTORE = "Restore the table from a copy, or fit it again."
 
 
 def read_parts(table: pa.Table) -> list[Part]:
@@ -53,7 +53,7 @@ def read_parts(table: pa.Table) -> list[Part]:
     if not len(table):
         raise CubeError("The model table has no rows. Fill it from cube_fit.")
     if table["part"].null_count:
-        raise CubeError(f"The model is damaged: some rows belong to no part. {_RESTORE}")
+        raise CubeError(f"The model is damaged: some rows belong to no part. {RESTORE}")
     names = sorted(table["part"].unique().to_pylist())
     tables = {name: _where(table, "part", name) for name in names}
     columns = {name: _guarded(name, partial(_declared_columns, name, rows)) for name, rows in tables.items()}
@@ -80,7 +80,7 @@ def _with_our_types(table: pa.Table) -> pa.Table:
             [plain_array(field) for field in whole.flatten()], whole.type.names
         )
     except (pa.ArrowException, AttributeError):
-        raise CubeError(f"The model is damaged: a column has changed its type. {_RESTORE}") from None
+        raise CubeError(f"The model is damaged: a column has changed its type. {RESTORE}") from None
     return pa.table(arrays, schema=FIELDS).append_column("row", whole)
 
 
@@ -107,7 +107,7 @@ class _Refusal(CubeError):
 
 
 def _damaged(name: str, cause: str) -> _Refusal:
-    return _Refusal(f"Part {brief(name)!r} of the model is damaged: {cause}. {_RESTORE}")
+    return _Refusal(f"Part {brief(name)!r} of the model is damaged: {cause}. {RESTORE}")
 
 
 def _where(table: pa.Table, field: str, value: str) -> pa.Table:

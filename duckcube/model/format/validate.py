@@ -25,6 +25,7 @@ def validate(part: Part, rows: int) -> None:
     _require((np.abs(subclusters.correlations) <= 1).all())
     _require(part.settings.method == "histogram" or len(subclusters) == len(sizes))
     _require(all(0 <= i < j < width for i, j in subclusters.pairs))
+    _require(len(set(subclusters.pairs)) == len(subclusters.pairs))
     _require(all(0 <= j < width for failed in clusters.non_gaussian for j in failed))
     _require(isinstance(report.stopped, str) and isinstance(report.tiles_passed, float | None))
     for figures, shape in ((report.calibration, (2, len(CONFIDENCES))), (report.errors, ())):
@@ -54,6 +55,7 @@ def _validate_frame(frame: Frame, rows: int) -> None:
     _require((np.diff(frame.edge_bins)[1:] > 0).all() and frame.edge_bins[1] == 0)
     _require((frame.low <= frame.high).all() and (frame.high[:-1] < frame.low[1:]).all())
     _require(((frame.middle > 0) & (frame.middle < 1)).all() and len(frame.bin_of_label) == len(frame.labels))
+    _require(frame.unlisted < LARGEST_EXACT_DOUBLE)
     listed = [label for label in frame.labels if label is not None]
     _require(frame.column.sql_type != "BOOLEAN" or set(listed) <= {"true", "false"})
     if frame.column.categorical:

@@ -1,0 +1,60 @@
+"""The three kernels that a part's clustered rows answer with, in NumPy. `compiled` has them in C.
+
+Each takes boxes on one or more columns. With a measure, they must take only its finite values.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from duckcube.ask.boxes import Boxes
+from duckcube.ask.cut import Cut, Cuts
+from duckcube.ask.guarantees import guarantee
+from duckcube.ask.histogram import HistogramDensity
+from duckcube.ask.regions import batches
+from duckcube.ask.spread import Doubts, doubts
+from duckcube.ask.tables import PartTables
+from duckcube.gaussian.density import GaussianDensity
+from duckcube.model.part import Part
+from duckcube.values.arrays import Floats
+
+
+class Clustered:
+    def __init__(self, part: Part, tables: PartTables) -> None:
+        self.part, self.tables = part, tables
+        is_gaussian = part.settings.method == "gaussian"
+        self.density = GaussianDensity(tables, part) if is_gaussian else HistogramDensity(tables)
+
+    def estimate(self, boxes: Boxes, measure: int | None) -> Floats:
+        """(4, B) rows, their sum, and the least and greatest value that one can have. 0 without a measure."""
+        figures = np.zeros((4, len(boxes.query)))
+        if boxes.picks:
+            cuts = self.cuts(boxes)
+            figures[:2] = self.density.tabulate(cuts, boxes.picks, measure)
+            if measure is not None:
+                figures[2:] = np.array(cuts[measure].extremes)[:, boxes.picks[measure]]
+            return figures
+        for taken, cuts in self._batches(boxes):
+            figures[:2, taken] = self.density.integrate(cuts, measure)
+            if measure is not None:
+                figures[2:, taken] = cuts[measure].extremes
+        return figures
+
+    def guarantee(self, boxes: Boxes, measure: int | None) -> Floats:
+        """(3, 2, B) the least and greatest count, sum and single value."""
+        figures = np.zeros((3, 2, len(boxes.query)))
+        for taken, cuts in self._batches(boxes):
+            figures[:, :, taken] = guarantee(self.tables, cuts, measure)
+        return figures
+
+    def doubt(self, boxes: Boxes, measure: int | None, centre: Floats) -> Doubts:
+        """About the rows in each box, or about their sum of the measure less `centre` (B,)."""
+        found = [doubts(self.density, cuts, measure, centre[taken]) for taken, cuts in self._batches(boxes)]
+        return Doubts(*map(np.concatenate, zip(*found, strict=True)))
+
+    def cuts(self, boxes: Boxes) -> Cuts:
+        return {j: Cut.of(self.tables.columns[j], each) for j, each in sorted(boxes.columns.items())}
+
+    def _batches(self, boxes: Boxes) -> Iterator[tuple[slice, Cuts]]:
+        for taken, batch in batches(boxes, len(self.tables.sizes)):
+            yield taken, self.cuts(batch)

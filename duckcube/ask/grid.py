@@ -1,0 +1,63 @@
+"""The groups of a cross-tab as conditions, without writing out a box for each."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from duckcube.ask.boxes import Boxes, Choices, Spans
+from duckcube.ask.regions import take_boxes
+from duckcube.ask.spans import intersect, restrict
+from duckcube.values.arrays import Ints
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Q different combinations of groups, each AND one condition."""
+
+    groups: Mapping[int, Spans | Choices]  # by position: a column's disjoint groups
+    indices: tuple[Ints, ...]  # (Q,) for each of those columns, every combination's group
+    condition: Boxes
+
+    @property
+    def queries(self) -> int:
+        return len(self.indices[0])
+
+    def take(self, combinations: Ints) -> "Grid":
+        return replace(self, indices=tuple(index[combinations] for index in self.indices))
+
+
+Conditions = Boxes | Grid
+
+
+def layers(conditions: Conditions) -> Iterator[Boxes]:
+    """The conditions' boxes, some at a time: a grid has a layer for each box of its own condition."""
+    if isinstance(conditions, Boxes):
+        yield conditions
+        return
+    condition, query = conditions.condition, np.arange(conditions.queries)
+    picks: dict[int, Ints] = dict.fromkeys(condition.columns, np.zeros_like(query))
+    picks.update(zip(conditions.groups, conditions.indices, strict=True))
+    for box in np.arange(len(condition.query))[:, None]:
+        own = {j: take_boxes(selection, box) for j, selection in condition.columns.items()}
+        within = {j: _narrowed(groups, own.get(j)) for j, groups in conditions.groups.items()}
+        yield Boxes(len(query), query, own | within, picks)
+
+
+def restricted(conditions: Conditions, column: int, least: int, greatest: int) -> Conditions:
+    """The same conditions, AND the column BETWEEN these keys."""
+    if isinstance(conditions, Boxes):
+        return restrict(conditions, column, least, greatest)
+    return replace(conditions, condition=restrict(conditions.condition, column, least, greatest))
+
+
+def _narrowed(groups: Spans | Choices, one: Spans | Choices | None) -> Spans | Choices:
+    """A column's groups, cut down to what one box lets through."""
+    if isinstance(groups, Spans) and isinstance(one, Spans):
+        return intersect(groups, one)
+    if isinstance(groups, Choices) and isinstance(one, Choices):
+        named = set(one.label)
+        kept = [place for place, label in enumerate(groups.label) if (label in named) != one.inverted[0]]
+        labels = [groups.label[place] for place in kept]
+        return Choices(groups.box[kept], labels, groups.inverted, groups.null & one.null[0])
+    return groups

@@ -1,0 +1,181 @@
+/* How far estimates are likely to be off. Twin: ask/spread.py. */
+#include "ask/walk.h"
+
+enum { SHARES, AT_ENDS };        /* a cut's readings; the second is of the cells where spans end inside a bin */
+enum { VARIANCE, ROWS_AT_ENDS }; /* its figures: of the frame's own count, and the rows in those cells */
+
+static const double STRUCTURE_ROWS = 100, TINY = 1e-30;
+
+/* A measure's values are taken about a centre, in units that can be squared safely. */
+typedef struct {
+    double ratio, distance;
+} Units;
+
+typedef struct {
+    Live reached;   /* by the latest cut */
+    double *means;  /* (width, TILE) each column's share, or the measure's sum */
+    double *stakes; /* (width,) what the rows at each column's ends add to the answer */
+    /* For the `measured` subclusters that the measure's cut reaches, whatever the other columns do: */
+    Index measured;
+    double *sizes, *shares, *firsts, *seconds;
+} Workspace;
+
+INLINE double clipped(double share) { return lesser(greater(share, 0), 1); }
+
+INLINE double mean_of(Units units, double share, double first) { return first * units.ratio + units.distance * share; }
+
+INLINE double square_of(Units units, double share, double first, double second) {
+    double square = second * (units.ratio * units.ratio);
+    return greater(square + units.distance * (first * units.ratio + mean_of(units, share, first)), 0);
+}
+
+static void read_moments(const Cut *cut, Index k, Live live, double *first, double *second) {
+    const Column *column = cut->column;
+    read_rows(column->moments, k, cut->readings + SHARES, live, false, first);
+    read_rows(column->moments + (column->cells + 1) * k, k, cut->readings + SHARES, live, false, second);
+}
+
+/* The rows in the cells at a cut's ends. */
+INLINE void read_ends(const Part *part, const Cut *cut, Live live, double *rows) {
+    read_rows(cut->column->shares, part->subclusters, cut->readings + AT_ENDS, live, false, rows);
+    for (Index i = 0; i < live.count; i++) rows[i] = greater(rows[i], 0) * part->sizes[live.index[i]];
+}
+
+INLINE double sum_of(Index n, const double *figures) {
+    double sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (Index i = 0; i < n; i++) sum += figures[i];
+    return sum;
+}
+
+VECTORISED double rows_at_ends(const Part *part, const Cut *cut, Live reached) {
+    double rows[TILE], sum = 0;
+    for (Index from = 0; from < reached.count; from += TILE) {
+        Live live = tile_of(reached, from);
+        read_ends(part, cut, live, rows);
+        sum += sum_of(live.count, rows);
+    }
+    return sum;
+}
+
+static void prepare(const Walk *walk, Cut *cut) {
+    Workspace *own = walk->own;
+    Index k = walk->part->subclusters;
+    double variance = 0;
+    weigh_shares(cut, cut->readings + SHARES);
+    for (Index end = 0; end < 2 * cut->spans; end++) {
+        const Place *place = (end % 2 ? cut->ends : cut->starts) + end / 2;
+        if (place->begun == place->passed) continue;
+        double count = cut->column->shapes[place->passed];
+        variance += place->rows * (1 - place->rows / count) * (1 + count / STRUCTURE_ROWS);
+        add_term(cut->readings + AT_ENDS, place->cell, -1);
+        add_term(cut->readings + AT_ENDS, place->cell + 1, 1);
+    }
+    /* Both ends of a narrow span err together. */
+    variance = cut->figures[VARIANCE] = lesser(variance, cut->rows * (1 + cut->rows));
+    if (variance != 0 || cut->is_measure) list_bits(cut->reached, k, &own->reached);
+    if (variance != 0) cut->figures[ROWS_AT_ENDS] = rows_at_ends(walk->part, cut, own->reached);
+    if (!cut->is_measure) return;
+    own->measured = own->reached.count;
+    gather(walk->part->sizes, own->reached, own->sizes);
+    read_rows(cut->column->shares, k, cut->readings + SHARES, own->reached, false, own->shares);
+    read_moments(cut, k, own->reached, own->firsts, own->seconds);
+}
+
+/* The mean square of a value that the measure's cut lets through. */
+VECTORISED double one_row_of(const Workspace *own, Units units) {
+    const double *sizes = own->sizes, *shares = own->shares, *firsts = own->firsts, *seconds = own->seconds;
+    double squares = 0, rows = 0;
+#pragma omp simd reduction(+ : squares, rows)
+    for (Index i = 0; i < own->measured; i++) {
+        double share = clipped(shares[i]);
+        squares += square_of(units, share, firsts[i], seconds[i]) * sizes[i];
+        rows += share * sizes[i];
+    }
+    return squares / (rows + TINY);
+}
+
+/* The variance of a product of independent terms, over one tile: what only all of them together explain. */
+VECTORISED double dependence_in(const Walk *walk, Live live, Units units) {
+    const Workspace *own = walk->own;
+    Index k = walk->part->subclusters, n = live.count;
+    double sizes[TILE], rows[TILE], product[TILE], alone[TILE], together[TILE];
+    double share[TILE], square[TILE], first[TILE], second[TILE];
+    gather(walk->part->sizes, live, sizes);
+    for (Index i = 0; i < n; i++) {
+        rows[i] = sizes[i];
+        product[i] = 1;
+        alone[i] = together[i] = 0;
+    }
+    for (Index j = 0; j < walk->boxes->width; j++) {
+        const Cut *cut = walk->cuts + j;
+        double *mean = own->means + j * TILE;
+        read_rows(cut->column->shares, k, cut->readings + SHARES, live, false, share);
+        for (Index i = 0; i < n; i++) mean[i] = square[i] = share[i] = clipped(share[i]);
+        if (cut->is_measure) {
+            read_moments(cut, k, live, first, second);
+            for (Index i = 0; i < n; i++) {
+                mean[i] = mean_of(units, share[i], first[i]);
+                square[i] = square_of(units, share[i], first[i], second[i]);
+            }
+        }
+        for (Index i = 0; i < n; i++) {
+            double squared = mean[i] * mean[i], variance = greater(square[i] - squared, 0);
+            together[i] = together[i] * square[i] + alone[i] * variance;
+            alone[i] = alone[i] * squared + product[i] * variance;
+            product[i] *= squared;
+            rows[i] *= share[i];
+        }
+    }
+    for (Index i = 0; i < n; i++) together[i] *= (1 + rows[i] * (1 / STRUCTURE_ROWS)) * sizes[i];
+    return sum_of(n, together);
+}
+
+/* For the tile whose `means` have just been worked out. */
+VECTORISED void add_stakes(const Walk *walk, Live live) {
+    const Workspace *own = walk->own;
+    double stake[TILE];
+    for (Index j = 0; j < walk->boxes->width; j++) {
+        if (walk->cuts[j].figures[VARIANCE] == 0) continue;
+        read_ends(walk->part, walk->cuts + j, live, stake);
+        for (Index other = 0; other < walk->boxes->width; other++)
+            if (other != j)
+                for (Index i = 0; i < live.count; i++) stake[i] *= own->means[other * TILE + i];
+        own->stakes[j] += sum_of(live.count, stake);
+    }
+}
+
+void doubt(const Part *part, const Boxes *boxes, const double *centre, Arena *arena, double *out, uint8_t *filters) {
+    Index k = part->subclusters, width = boxes->width, measured = -1;
+    Workspace own = {{0, TAKE(arena, k, int32_t)}, TAKE(arena, width * TILE, double), TAKE(arena, width, double), 0,
+                     TAKE(arena, k, double), TAKE(arena, k, double), TAKE(arena, k, double), TAKE(arena, k, double)};
+    Walk walk = begin_walk(part, boxes, prepare, arena);
+    walk.own = &own;
+    Units units = {0, 0};
+    double unit = 1, one_row = 1;
+    for (Index box = 0; box < boxes->boxes && !arena->failed; box++) {
+        step_to(&walk, box);
+        const Cut *last = walk.cuts + width - 1;
+        if (last->is_measure && (last->selection != measured || centre[box] != centre[box - 1])) {
+            const double *scale = last->column->scale;
+            unit = greater(fabs(scale[0] - centre[box]), scale[1]);
+            units = (Units){scale[1] / unit, (scale[0] - centre[box]) / unit};
+            one_row = one_row_of(&own, units);
+            measured = last->selection;
+        }
+        double figures[4] = {0, 0, one_row, unit};
+        memset(own.stakes, 0, (size_t)width * sizeof *own.stakes);
+        for (Index from = 0; from < walk.live.count; from += TILE) {
+            figures[0] += dependence_in(&walk, tile_of(walk.live, from), units);
+            add_stakes(&walk, tile_of(walk.live, from));
+        }
+        for (Index j = 0; j < width; j++) {
+            const Cut *cut = walk.cuts + j;
+            filters[box * width + j] = cut->is_measure ? !cut->holds_every_number : cut->sure_rows < part->rows;
+            if (cut->figures[VARIANCE] == 0) continue;
+            double stake = own.stakes[j] / (cut->figures[ROWS_AT_ENDS] + TINY);
+            figures[1] += cut->figures[VARIANCE] * stake * stake * (cut->is_measure ? one_row : 1);
+        }
+        for (int f = 0; f < 4; f++) out[f * boxes->boxes + box] = figures[f];
+    }
+}

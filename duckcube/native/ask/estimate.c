@@ -1,0 +1,114 @@
+/* The rows in boxes, and their sum. Twins: ask/histogram.py and ask/integrate.py. */
+#include "ask/walk.h"
+
+enum { SHARES, WITHIN_CELLS, BETWEEN_CELLS }; /* a cut's readings; the last two give a measure's sum */
+
+/* A correlation between two of the boxes' columns. */
+typedef struct {
+    Index earlier, later;
+    const double *correlation;
+} Tie;
+
+typedef struct {
+    Index count;
+    Tie *each;
+    Index *last_use; /* for each column, the latest that it is tied to, or 0 */
+    double *leans;   /* (width, TILE) the product so far, with one column's lean in place of its share */
+} Ties;
+
+static void prepare(const Walk *walk, Cut *cut) {
+    (void)walk;
+    weigh_shares(cut, cut->readings + SHARES);
+    const double *before = cut->column->sum_before_bin;
+    for (Index s = 0; cut->is_measure && s < cut->spans; s++) {
+        for (int side = -1; side <= 1; side += 2) {
+            const Place *place = (side < 0 ? cut->starts : cut->ends) + s;
+            double earlier_bins = before[place->passed] - before[cut->column->edge_bins[place->cell]];
+            double into = side * (earlier_bins + place->total) / place->cell_rows;
+            add_term(cut->readings + WITHIN_CELLS, place->cell, -into);
+            add_term(cut->readings + WITHIN_CELLS, place->cell + 1, into);
+            add_term(cut->readings + BETWEEN_CELLS, place->cell, side);
+        }
+    }
+}
+
+static Ties find_ties(const Part *part, const Boxes *boxes, Arena *arena) {
+    Ties ties = {0, TAKE(arena, part->pairs, Tie), TAKE(arena, boxes->width, Index),
+                 TAKE(arena, boxes->width * TILE, double)};
+    Index *place = TAKE(arena, part->width, Index);
+    if (arena->failed) return ties;
+    for (Index position = 0; position < part->width; position++) place[position] = -1;
+    for (Index j = 0; j < boxes->width; j++) {
+        place[boxes->columns[j].position] = j;
+        ties.last_use[j] = 0;
+    }
+    for (Index p = 0; p < part->pairs; p++) {
+        Index one = place[part->pair_ends[2 * p]], other = place[part->pair_ends[2 * p + 1]];
+        Tie tie = {least_index(one, other), greatest_index(one, other), part->correlations + p * part->subclusters};
+        if (tie.earlier < 0 || one == other) continue;
+        ties.each[ties.count++] = tie;
+        ties.last_use[tie.earlier] = greatest_index(ties.last_use[tie.earlier], tie.later);
+    }
+    return ties;
+}
+
+/* What multiplies a column's lean: the earlier columns' leans, each times its correlation with this one. */
+INLINE void pull_on(const Ties *ties, Index column, Live live, double *restrict pull) {
+    memset(pull, 0, (size_t)live.count * sizeof *pull);
+    for (const Tie *tie = ties->each; tie < ties->each + ties->count; tie++) {
+        if (tie->later != column) continue;
+        const double *r = tie->correlation, *lean = ties->leans + tie->earlier * TILE;
+        for (Index i = 0; i < live.count; i++) pull[i] += r[live.index[i]] * lean[i];
+    }
+}
+
+INLINE double finish(Index n, const double *mass, const double *pull, const double *share, const double *lean) {
+    double sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (Index i = 0; i < n; i++) sum += mass[i] * share[i] + pull[i] * lean[i];
+    return sum;
+}
+
+/* Adds one tile's rows and sum to `sums`. */
+VECTORISED void integrate(const Walk *walk, const Ties *ties, Live live, double *sums) {
+    Index k = walk->part->subclusters, n = live.count;
+    double product[TILE], mass[TILE], pull[TILE], share[TILE], lean[TILE];
+    gather(walk->part->sizes, live, product);
+    memcpy(mass, product, (size_t)n * sizeof *mass);
+    const Cut *cut = walk->cuts;
+    for (Index j = 0;; j++, cut++) {
+        read_shares(cut->column->shares, k, cut->readings + SHARES, live, share, lean);
+        pull_on(ties, j, live, pull);
+        if (j == walk->boxes->width - 1) break;
+        double *own_lean = ties->leans + j * TILE;
+        for (Index i = 0; i < n; i++) {
+            mass[i] = mass[i] * share[i] + pull[i] * lean[i];
+            own_lean[i] = product[i] * lean[i];
+            product[i] *= share[i];
+        }
+        for (Index earlier = 0; earlier < j; earlier++)
+            if (ties->last_use[earlier] > j)
+                for (Index i = 0; i < n; i++) ties->leans[earlier * TILE + i] *= share[i];
+    }
+    sums[0] += finish(n, mass, pull, share, lean);
+    if (!cut->is_measure) return;
+    const Column *column = cut->column;
+    read_shares(column->shares, k, cut->readings + WITHIN_CELLS, live, share, lean);
+    read_rows(column->sums, k, cut->readings + BETWEEN_CELLS, live, true, share);
+    read_rows(column->sums + (column->cells + 1) * k, k, cut->readings + BETWEEN_CELLS, live, true, lean);
+    sums[1] += finish(n, mass, pull, share, lean);
+}
+
+void estimate(const Part *part, const Boxes *boxes, Arena *arena, double *out) {
+    bool is_framed = boxes->width == 1; /* the frame alone answers for one column */
+    Walk walk = begin_walk(part, boxes, is_framed ? NULL : prepare, arena);
+    Ties ties = find_ties(part, boxes, arena);
+    for (Index box = 0; box < boxes->boxes && !arena->failed; box++) {
+        step_to(&walk, box);
+        const Cut *last = walk.cuts + boxes->width - 1;
+        double figures[4] = {is_framed ? last->rows : 0, is_framed ? last->total : 0, last->least, last->greatest};
+        for (Index from = 0; from < walk.live.count; from += TILE)
+            integrate(&walk, &ties, tile_of(walk.live, from), figures);
+        for (int f = 0; f < 4; f++) out[f * boxes->boxes + box] = !f || last->is_measure ? figures[f] : 0;
+    }
+}

@@ -1,0 +1,2 @@
+#include "binding.h"
+PyMethodDef learning_methods[] = {{0}};
