@@ -8,7 +8,8 @@ import pyarrow.compute as pc
 
 from duckcube.ask.boxes import Boxes, Choices, Spans
 from duckcube.ask.spans import one_span_each
-from duckcube.values.arrays import Floats, Ints, Keys
+from duckcube.learn.kernels import sum_marked
+from duckcube.values.arrays import Bools, Floats, Ints, Keys
 from duckcube.values.column import Column
 from duckcube.values.keys import as_keys, is_finite, key_range, to_numbers
 from duckcube.values.rows import Labelled, Ordered, Rows
@@ -63,19 +64,17 @@ class Workload:
                 inside = np.bitwise_and.reduce(
                     [masks.of(j, selection, box) for j, selection in boxes.columns.items()]
                 )
-                count = float(np.bitwise_count(inside).sum())
-                values: Floats = np.zeros(0)
+                figures = 0.0, 0.0, 0.0
                 if measure is not None:
-                    valued, all_values = numbers[measure]
-                    values = all_values.take(np.unpackbits(inside & valued).view(bool).nonzero()[0])
-                with np.errstate(all="ignore"):
-                    found.append((count, len(values), values.sum(), np.einsum("i,i", values, values)))
-        return np.array(found).reshape(-1, 4).T
+                    valued, values = numbers[measure]
+                    figures = sum_marked(values, inside & valued)
+                found.append((np.bitwise_count(inside).sum(), *figures))
+        return np.array(found, dtype=float).reshape(-1, 4).T
 
     def _numbers(self, measure: int, rows: Rows) -> tuple[Ints, Floats]:
         column, values = self.columns[measure], rows.columns[measure]
         assert isinstance(values, Ordered)
-        return np.packbits(~values.null & is_finite(column, values.keys)), to_numbers(column, values.keys)
+        return _packed(~values.null & is_finite(column, values.keys)), to_numbers(column, values.keys)
 
 
 class _Masks:
@@ -100,8 +99,12 @@ class _Masks:
                 passes = values.codes == (code if code >= 0 else -2)
             else:
                 passes = ~values.null if value is None else values.keys <= int(value)
-            self.made[column, value] = np.packbits(passes)
+            self.made[column, value] = _packed(passes)
         return self.made[column, value]
+
+
+def _packed(passes: Bools) -> Ints:
+    return np.packbits(passes, bitorder="little")
 
 
 def _ladder(values: Ordered, rng: np.random.Generator) -> tuple[Keys, Ints]:

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from duckcube.learn.kernels import find_bins
 from duckcube.model.frame import Frame
 from duckcube.values.arrays import Floats, Ints, Keys
 from duckcube.values.column import Column
@@ -19,7 +19,6 @@ DEVIATION_WEIGHT = 0.3  # of where edges go; the rest follows the row count
 MOST_LABEL_CELLS, SHARED_LABEL_CELLS = 300, 32
 LABEL_OVERHEAD = 6  # bytes, beside its text
 SHIFT_RATIO = 1e4  # of the median to the spread, past which SUMSQ would lose the variance
-LOOKUP_KEYS = 2**24
 
 
 @dataclass(frozen=True)
@@ -39,25 +38,9 @@ class KeyBinning:
     def cell_of(self, values: Ordered | Labelled) -> Ints:
         """(N,) 0 for NULL."""
         assert isinstance(values, Ordered)
-        if self._lookup is not None and values.keys.dtype != object:
-            least, table = self._lookup
-            cells: Ints = table.take(values.keys.clip(least, least + len(table) - 1) - least)
-        else:
-            cells = np.searchsorted(self.cell_cuts, values.keys, side="right").astype(np.int16) + 1
+        cells = find_bins(self.cell_cuts, values.keys).astype(np.int16, copy=False) + 1
         cells[values.null] = 0
         return cells
-
-    @cached_property
-    def _lookup(self) -> tuple[int, Ints] | None:
-        """Every key's cell, where the cuts lie close enough together to list the keys between them."""
-        cuts = self.cell_cuts
-        if not len(cuts) or cuts.dtype == object or int(cuts[-1]) - int(cuts[0]) > LOOKUP_KEYS:
-            return None
-        widths = np.pad(np.diff(cuts), 1, constant_values=1)
-        return int(cuts[0]) - 1, np.repeat(np.arange(1, self.cells, dtype=np.int16), widths)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_lookup"}
 
 
 @dataclass(frozen=True)

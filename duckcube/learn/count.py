@@ -10,6 +10,7 @@ import numpy as np
 
 from duckcube.learn.binning import Binning, KeyBinning
 from duckcube.learn.framing import counts_for
+from duckcube.learn.kernels import count_pairs
 from duckcube.learn.outliers import OutlierRule, oddest
 from duckcube.learn.statistics import Statistics
 from duckcube.model.part import Part, Report, Subclusters
@@ -106,5 +107,5 @@ class Tally:
             self.frames, self.histograms, rows.columns, cells, strict=True
         ):
             frame.add(values)
-            np.add.at(histogram.reshape(-1), subcluster * histogram.shape[1] + cell, 1)
+            count_pairs(subcluster, cell, histogram)
         self.statistics.add(rows, plan.router.cluster.take(subcluster))

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from duckcube.learn.binning import Binning, KeyBinning, LabelBinning, label_bytes
+from duckcube.learn.kernels import tally_bins
 from duckcube.learn.statistics import summable
 from duckcube.learn.sums import ExactSums, quotient
 from duckcube.model.frame import Frame
@@ -26,19 +27,12 @@ class KeyCounts:
 
     def add(self, values: Ordered | Labelled) -> None:
         assert isinstance(values, Ordered)
-        keys = np.sort(values.keys[~values.null] if values.null.any() else values.keys)
-        edges = np.concatenate([[0], np.searchsorted(keys, self.binning.cuts), [len(keys)]])
-        count = np.diff(edges)
-        filled = count > 0
+        binning, keys = self.binning, values.keys[~values.null] if values.null.any() else values.keys
         self.nulls += len(values) - len(keys)
-        self.count += count
-        self.low[filled] = np.minimum(self.low[filled], keys[edges[:-1][filled]])
-        self.high[filled] = np.maximum(self.high[filled], keys[edges[1:][filled] - 1])
-        first, last = np.flatnonzero(self.finite)[[0, -1]]
-        self.sums.add(
-            summable(self.binning.column, self.binning.shift, keys[edges[first] : edges[last + 1]]),
-            count * self.finite,
-        )
+        keys, bins = tally_bins(binning.cuts, keys, self.count, self.low, self.high)
+        if self.count[~self.finite].any():
+            keys, bins = keys[self.finite[bins]], bins[self.finite[bins]]
+        self.sums.add(summable(binning.column, binning.shift, keys), bins)
 
     def merge(self, other: Self) -> None:
         self.nulls += other.nulls

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from duckcube.learn.sums import MOST_ROWS, ExactSums
+from duckcube.learn.sums import ExactSums
 from duckcube.model.part import Clusters
 from duckcube.values.arrays import Floats, Ints, Keys
 from duckcube.values.column import Column
@@ -22,8 +22,19 @@ class Statistics:
         self.squares = [ExactSums(clusters) for _ in columns]
 
     def add(self, rows: Rows, cluster: Ints) -> None:
-        for number, batch in enumerate(rows.batches(MOST_ROWS)):
-            self._add(batch, cluster[number * MOST_ROWS :][:MOST_ROWS].astype(np.int16))
+        sizes, cluster = np.bincount(cluster, minlength=len(self.n)), cluster.astype(np.int16)
+        self.n += sizes
+        for j, (column, values) in enumerate(zip(self.columns, rows.columns, strict=True)):
+            if isinstance(values, Ordered):
+                keys, own, missing = values.keys, cluster, values.null | ~is_finite(column, values.keys)
+                self.valued[:, j] += sizes
+                if missing.any():
+                    self.valued[:, j] -= np.bincount(cluster[missing], minlength=len(sizes))
+                    keys, own = keys[~missing], cluster[~missing]
+                numbers = summable(column, self.shifts[j], keys)
+                self.sums[j].add(numbers, own)
+                with np.errstate(over="ignore"):
+                    self.squares[j].add(np.minimum(numbers * numbers, sys.float_info.max), own)
 
     def merge(self, other: "Statistics") -> None:
         self.n += other.n
@@ -38,20 +49,6 @@ class Statistics:
 
         total, squares, n = in_own_units(self.sums, 1), in_own_units(self.squares, 2), self.n[kept]
         return Clusters(n, self.valued[kept], total, squares, self.shifts, ((),) * len(n))
-
-    def _add(self, rows: Rows, cluster: Ints) -> None:
-        order, sizes = np.argsort(cluster, kind="stable"), np.bincount(cluster, minlength=len(self.n))
-        self.n += sizes
-        for j, (column, values) in enumerate(zip(self.columns, rows.columns, strict=True)):
-            if isinstance(values, Ordered):
-                missing = values.null | ~is_finite(column, values.keys)
-                counts = sizes - np.bincount(cluster[missing], minlength=len(sizes))
-                keys = values.keys.take(order[~missing[order]] if missing.any() else order)
-                numbers = summable(column, self.shifts[j], keys)
-                self.valued[:, j] += counts
-                self.sums[j].add(numbers, counts)
-                with np.errstate(over="ignore"):
-                    self.squares[j].add(np.minimum(numbers * numbers, sys.float_info.max), counts)
 
 
 def summable(column: Column, shift: int, keys: Keys) -> Floats:

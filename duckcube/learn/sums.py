@@ -5,10 +5,8 @@ from fractions import Fraction
 
 import numpy as np
 
+from duckcube.learn.kernels import MOST_SUMMED, sum_digits
 from duckcube.values.arrays import Floats, Ints
-
-MOST_ROWS = 2**20  # at once
-_DIGIT_BITS = 32  # so that MOST_ROWS digits add up exactly in a double
 
 
 class ExactSums:
@@ -18,16 +16,12 @@ class ExactSums:
         self.groups = groups
         self.digits: dict[int, np.ndarray] = {}
 
-    def add(self, values: Floats, counts: Ints) -> None:
-        """Finite `values` (N,) in order of group, and how many each group has (G,)."""
-        filled = np.flatnonzero(counts)
-        starts = (np.cumsum(counts) - counts)[filled]
-        while largest := max(values.max(initial=0.0), -values.min(initial=0.0)):
-            power = max(-(-math.frexp(largest)[1] // 4) * 4 - _DIGIT_BITS, -1074)
-            digits = np.trunc(values * 2.0**-power if abs(power) < 1000 else np.ldexp(values, -power))
-            self._multiples(power)[filled] += np.add.reduceat(digits, starts).astype(np.int64).astype(object)
-            digits *= 2.0**power
-            values = np.subtract(values, digits, out=digits)
+    def add(self, values: Floats, group: Ints) -> None:
+        """Finite `values` (N,), each to its group's sum."""
+        for start in range(0, len(values), MOST_SUMMED):
+            taken = slice(start, start + MOST_SUMMED)
+            for power, multiples in sum_digits(values[taken], group[taken], self.groups):
+                self._multiples(power)[:] += multiples.astype(object)
 
     def merge(self, other: "ExactSums") -> None:
         for power, multiples in other.digits.items():

@@ -8,8 +8,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from duckcube.learn.histogram.em import TreeRouter, by_cluster, histograms, likeliest, score_tables
+from duckcube.learn.histogram.em import TreeRouter, histograms, score_tables
 from duckcube.learn.histogram.features import Coding
+from duckcube.learn.histogram.scores import Scores, by_cluster
 from duckcube.learn.tiles import TileTest, judge
 from duckcube.learn.workers import in_parallel
 from duckcube.model.part import Report
@@ -117,7 +118,7 @@ class Branch:
 
     def recluster(self, steps: int, rows: int) -> None:
         for _ in range(steps):
-            self.cluster = likeliest(self.tables(), self.codes[:, : max(rows, len(self.cluster))])
+            self.cluster = Scores([self.tables()]).likeliest(self.codes[:, : max(rows, len(self.cluster))])
         used = np.bincount(self.cluster, minlength=self.clusters) > 0
         self.cluster, self.clusters = (np.cumsum(used) - 1)[self.cluster], max(int(used.sum()), 1)
 
@@ -131,9 +132,9 @@ def grow(
     codes = np.array([of_cell.astype(np.int16).take(cell) for of_cell, cell in zip(code, cells, strict=True)])
     trunk = Branch(learner, codes[:, : max(clusters * ROWS_PER_CLUSTER * 2, 100_000)])
     grow_branches([trunk], clusters, lambda _: None)
-    top = trunk.tables()
+    top = Scores([trunk.tables()])
     branches = [
-        Branch(learner, codes.take(own, axis=1)) for own in by_cluster(likeliest(top, codes), trunk.clusters)
+        Branch(learner, codes.take(own, axis=1)) for own in by_cluster(top.likeliest(codes), trunk.clusters)
     ]
     del trunk
     grow_branches(branches, subclusters, progress)
@@ -146,7 +147,7 @@ def grow(
         stopped = "clusters fixed" if fixed else "budget full"
     else:
         stopped = "tiles passed" if all(branch.all_passed for branch in branches) else "nothing left to split"
-    router = TreeRouter(code, top, [branch.tables() for branch in branches], cluster)
+    router = TreeRouter(code, top, Scores(in_parallel(Branch.tables, branches)), cluster)
     return router, Report(stopped, round(float(passed.mean()), 3))
 
 

@@ -12,6 +12,7 @@ from duckcube.learn.binning import binning_of
 from duckcube.learn.correlate import Pairs
 from duckcube.learn.count import ROWS_AT_ONCE, cells_of
 from duckcube.learn.histogram.features import query_kernel
+from duckcube.learn.kernels import count_pairs
 from duckcube.learn.workers import in_parallel
 from duckcube.model.frame import Frame
 from duckcube.model.part import CORRELATION_LIMITS, CORRELATION_UNITS, Part
@@ -36,8 +37,7 @@ def pair_counts(frames: Sequence[Frame], pairs: Pairs, cells: Ints) -> Targets:
 
     def count(pair: tuple[int, int]) -> Floats:
         (i, j), shape = pair, (frames[pair[0]].cells, frames[pair[1]].cells)
-        both = cells[i].astype(np.intp) * shape[1] + cells[j]
-        return np.bincount(both, minlength=shape[0] * shape[1]).reshape(shape).astype(float)
+        return count_pairs(cells[i], cells[j], np.zeros(shape, dtype=np.int64)).astype(float)
 
     return in_parallel(count, pairs)
 

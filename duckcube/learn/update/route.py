@@ -11,9 +11,10 @@ from duckcube.gaussian.grow import FEWEST_STRAYS, find_strays, grow_gaussians
 from duckcube.gaussian.points import Points, Units
 from duckcube.gaussian.router import ordered_values
 from duckcube.learn.binning import Binning
-from duckcube.learn.histogram.em import TreeRouter, by_cluster, score_tables
+from duckcube.learn.histogram.em import TreeRouter, score_tables
 from duckcube.learn.histogram.features import Coding
 from duckcube.learn.histogram.grow import FEWEST_ROWS, Branch, Learner, grow_branches
+from duckcube.learn.histogram.scores import Scores, by_cluster
 from duckcube.learn.update.draft import Draft
 from duckcube.model.frame import Frame
 from duckcube.model.part import Part
@@ -77,7 +78,7 @@ def _router(codings: Sequence[Coding], counts: Sequence[Floats], cluster: Ints, 
         score_tables(codings, own, algorithm)
         for own in zip(*(np.split(c, starts[1:], axis=1) for c in counts), strict=True)
     ]
-    return TreeRouter(tuple(coding.code for coding in codings), top, within, cluster)
+    return TreeRouter(tuple(coding.code for coding in codings), Scores([top]), Scores(within), cluster)
 
 
 def _misfits(

@@ -1,0 +1,72 @@
+"""The E step: a row's score for a cluster is one table entry per column, added up. In C, or in NumPy."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from duckcube import native
+from duckcube.values.arrays import Ints
+
+SCORES_AT_ONCE = 2**19  # few calls matter more than the cache, once threads share the interpreter's lock
+_LANES = 32  # tables are padded to whole vectors, which C needs, and on which argmax is twice as quick
+_TALLEST_TABLE = 1_000
+
+
+class Scores:
+    """For each of some groups of clusters, every column's table (E, K) of 16-bit scores."""
+
+    def __init__(self, groups: Sequence[Sequence[Ints]]) -> None:
+        self.first_code = np.cumsum([0, *map(len, groups[0])])
+        self.clusters = [tables[0].shape[1] for tables in groups]
+        self.tables = tuple(_padded(np.vstack(tables)) for tables in groups)
+
+    def likeliest(self, codes: Ints, group: Ints | None = None) -> Ints:
+        """(N,) each row's best cluster within its group, given its codes (D, N). The first wins a tie."""
+        best = np.zeros(codes.shape[1], dtype=np.intp)
+        if native.kernels:
+            codes = np.ascontiguousarray(codes, np.int16)
+            native.kernels.likeliest(self.tables, self.first_code, codes, group, best)
+        elif group is None:
+            best[:] = _likeliest(np.split(self.tables[0], self.first_code[1:-1]), codes)
+        else:
+            for table, own in zip(self.tables, by_cluster(group, len(self.tables)), strict=True):
+                best[own] = _likeliest(np.split(table, self.first_code[1:-1]), codes.take(own, axis=1))
+        return best
+
+
+def by_cluster(cluster: Ints, clusters: int) -> list[Ints]:
+    """Each cluster's rows, in their order."""
+    order = np.argsort(cluster.astype(np.int16) if clusters < 2**15 else cluster, kind="stable")
+    return np.split(order, np.cumsum(np.bincount(cluster, minlength=clusters))[:-1])
+
+
+def _padded(table: Ints) -> Ints:
+    """With copies of the first cluster, which never win."""
+    clusters = np.arange(table.shape[1] + -table.shape[1] % _LANES)
+    return table.take(np.where(clusters < table.shape[1], clusters, 0), axis=1)
+
+
+def _likeliest(tables: Sequence[Ints], codes: Ints) -> Ints:
+    best = np.zeros(codes.shape[1], dtype=np.intp)
+    (first, first_code), *others = _fused(tables, codes)
+    step = max(SCORES_AT_ONCE // first.shape[1], 64)
+    for start in range(0, len(best), step):
+        taken = slice(start, start + step)
+        scores = first.take(first_code[taken], axis=0)
+        for table, code in others:
+            scores += table.take(code[taken], axis=0)
+        scores.argmax(axis=1, out=best[taken])
+    return best
+
+
+def _fused(tables: Sequence[Ints], codes: Ints) -> list[tuple[Ints, Ints]]:
+    """Fewer, taller tables with their codes: a look-up in one stands for those of several columns."""
+    tallest = min(codes.shape[1] // 4, _TALLEST_TABLE)
+    fused: list[tuple[Ints, Ints]] = []
+    for table, code in sorted(zip(tables, codes, strict=True), key=lambda column: -len(column[0])):
+        place = next((p for p, (other, _) in enumerate(fused) if len(other) * len(table) <= tallest), None)
+        if place is not None:
+            other, other_code = fused.pop(place)
+            table, code = (other[:, None] + table).reshape(-1, table.shape[1]), other_code * len(table) + code
+        fused.append((table, code))
+    return fused
