@@ -15,6 +15,7 @@ from duckcube.model.frame import Frame, cumulate_from
 from duckcube.model.part import Part
 from duckcube.model.runs import Runs
 from duckcube.values.arrays import Bools, Floats, Ints, Keys
+from duckcube.values.bits import pack_bits
 from duckcube.values.column import Column
 from duckcube.values.keys import to_numbers
 from duckcube.values.rows import Labelled, Ordered, Rows
@@ -93,10 +94,7 @@ class ColumnTables:
     @cached_property
     def occupied(self) -> Ints:
         """(C, K / 64) for each cell, a bit for each subcluster that may have rows in it."""
-        runs, count = self._exact_runs, len(self.sizes)
-        bits = np.zeros((runs.cells, count + -count % 64), dtype=bool)
-        bits[:, :count] = runs.per_cell(runs.count > 0).T
-        return np.packbits(bits, axis=1, bitorder="little").view("<i8").astype(np.int64)
+        return pack_bits(self._exact_runs.per_cell(self._exact_runs.count > 0).T)
 
     @_table
     def shares(self) -> Floats:

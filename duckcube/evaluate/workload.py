@@ -1,22 +1,28 @@
 """Random ordinary queries and their exact answers, to calibrate a model and to check one."""
 
+from collections import defaultdict
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from duckcube.ask.boxes import Boxes, Choices, Spans
 from duckcube.ask.spans import one_span_each
-from duckcube.learn.kernels import sum_marked
-from duckcube.values.arrays import Bools, Floats, Ints, Keys
+from duckcube.learn.kernels import find_bins, sum_marked
+from duckcube.values.arrays import Floats, Ints, Keys
+from duckcube.values.bits import pack_bits
 from duckcube.values.column import Column
-from duckcube.values.keys import as_keys, is_finite, key_range, to_numbers
+from duckcube.values.keys import INT64_MAX, as_keys, is_finite, key_range, to_numbers
 from duckcube.values.rows import Labelled, Ordered, Rows
 
 POOL_ROWS = 20_000
 RUNGS = 40  # ranges end on this many values of a column, so that they share their comparisons
 NARROWEST, WIDEST = 0.04, 0.7  # of a column's rows
+
+Test = tuple[Any, str]  # a key or a label, and how a column is compared with it
 
 
 class Family(NamedTuple):
@@ -55,56 +61,70 @@ class Workload:
 
     def totals(self, rows: Rows) -> Floats:
         """(4, Q) matching rows, those with a finite measure, its sum and its sum of squares. They add up."""
-        masks, found = _Masks(rows), []
-        numbers = {
-            m: self._numbers(m, rows) for m in {family.measure for family in self.families} if m is not None
-        }
-        for boxes, measure in self.families:
-            for box in range(boxes.queries):
-                inside = np.bitwise_and.reduce(
-                    [masks.of(j, selection, box) for j, selection in boxes.columns.items()]
-                )
-                figures = 0.0, 0.0, 0.0
-                if measure is not None:
-                    valued, values = numbers[measure]
-                    figures = sum_marked(values, inside & valued)
-                found.append((np.bitwise_count(inside).sum(), *figures))
-        return np.array(found, dtype=float).reshape(-1, 4).T
+        if not self.families:
+            return np.zeros((4, 0))
+        masks = np.vstack([_masks(rows.columns[j], tests) for j, tests in self._tests.items()])
+        measured = {m: self._numbers(m, rows) for m in {family.measure for family in self.families}}
+        each = zip(self.families, self._chosen, strict=True)
+        return np.vstack([sum_marked(masks, chosen, *measured[family.measure]) for family, chosen in each]).T
 
-    def _numbers(self, measure: int, rows: Rows) -> tuple[Ints, Floats]:
-        column, values = self.columns[measure], rows.columns[measure]
-        assert isinstance(values, Ordered)
-        return _packed(~values.null & is_finite(column, values.keys)), to_numbers(column, values.keys)
+    @cached_property
+    def _tests(self) -> dict[int, list[Test]]:
+        """By column, every comparison that some query makes, in order."""
+        tests: dict[int, set[Test]] = defaultdict(set)
+        for boxes, _ in self.families:
+            for j, selection in boxes.columns.items():
+                tests[j].update(*_tests_of(selection))
+        return {j: sorted(own) for j, own in tests.items()}
 
+    @cached_property
+    def _chosen(self) -> list[Ints]:
+        """For each family, (Q, T) the places among all of those of each query's own."""
+        every = [(j, test) for j, tests in self._tests.items() for test in tests]
+        place = {test: number for number, test in enumerate(every)}
+        return [
+            np.column_stack(
+                [
+                    [place[j, t] for t in tests]
+                    for j, each in boxes.columns.items()
+                    for tests in _tests_of(each)
+                ]
+            )
+            for boxes, _ in self.families
+        ]
 
-class _Masks:
-    """Comparisons as packed bits, each made once."""
-
-    def __init__(self, rows: Rows) -> None:
-        self.rows = rows
-        self.made: dict[tuple[int, int | str | None], Ints] = {}
-
-    def of(self, column: int, selection: Spans | Choices, box: int) -> Ints:
-        if isinstance(selection, Choices):
-            return self._bits(column, selection.label[box])
-        low, high = int(selection.low[box]), int(selection.high[box])
-        return self._bits(column, high) & ~self._bits(column, low - 1) & self._bits(column, None)
-
-    def _bits(self, column: int, value: int | str | None) -> Ints:
-        """Rows equal to a label, up to a key, or not NULL."""
-        if (column, value) not in self.made:
-            values = self.rows.columns[column]
-            if isinstance(values, Labelled):
-                code = pc.index(values.labels, value).as_py()
-                passes = values.codes == (code if code >= 0 else -2)
-            else:
-                passes = ~values.null if value is None else values.keys <= int(value)
-            self.made[column, value] = _packed(passes)
-        return self.made[column, value]
+    def _numbers(self, measure: int | None, rows: Rows) -> tuple[Ints, Floats]:
+        """Which rows have a finite value, as bits, and a value for every bit."""
+        valued, numbers = np.zeros(len(rows), dtype=bool), np.zeros(len(rows) + -len(rows) % 64)
+        if measure is not None:
+            column, values = self.columns[measure], rows.columns[measure]
+            assert isinstance(values, Ordered)
+            valued = ~values.null & is_finite(column, values.keys)
+            numbers[: len(rows)] = to_numbers(column, values.keys)
+        return pack_bits(valued), numbers
 
 
-def _packed(passes: Bools) -> Ints:
-    return np.packbits(passes, bitorder="little")
+def _tests_of(selection: Spans | Choices) -> list[list[Test]]:
+    """One or two tests for each box, which has one label or one span."""
+    if isinstance(selection, Choices):
+        return [[(label, "=") for label in selection.label]]
+    return [[(key, ">=") for key in selection.low.tolist()], [(key, "<=") for key in selection.high.tolist()]]
+
+
+def _masks(values: Ordered | Labelled, tests: list[Test]) -> Ints:
+    """For each test, a bit for each row that passes it."""
+    operands = [operand for operand, _ in tests]
+    if isinstance(values, Labelled):
+        codes = pc.index_in(pa.array(operands, pa.string()), values.labels).fill_null(-2).to_numpy()
+        return pack_bits(values.codes == codes[:, None])
+    # Comparing a key's place among the operands is quicker than comparing the key, being narrower.
+    edges = [key + (operator == "<=") for key, operator in tests]
+    cuts = sorted(set(edges))
+    reachable = as_keys([cut for cut in cuts if cut <= INT64_MAX or values.keys.dtype == object])
+    places = find_bins(reachable, values.keys).astype(np.int16, copy=False)
+    reached = pack_bits(places > np.arange(len(cuts), dtype=np.int16)[:, None])[[*map(cuts.index, edges)]]
+    flips = np.array([-(operator == "<=") for _, operator in tests])
+    return np.asarray((reached ^ flips[:, None]) & pack_bits(~values.null))
 
 
 def _ladder(values: Ordered, rng: np.random.Generator) -> tuple[Keys, Ints]:

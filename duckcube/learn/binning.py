@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +12,7 @@ from duckcube.learn.kernels import find_bins
 from duckcube.model.frame import Frame
 from duckcube.values.arrays import Floats, Ints, Keys
 from duckcube.values.column import Column
-from duckcube.values.keys import as_keys, finite_range, is_finite, key_range, offsets
+from duckcube.values.keys import as_keys, distances, finite_range, is_finite, key_range, offsets
 from duckcube.values.lattice import find_grid
 from duckcube.values.rows import Labelled, Ordered
 
@@ -41,6 +42,10 @@ class KeyBinning:
         cells = find_bins(self.cell_cuts, values.keys).astype(np.int16, copy=False) + 1
         cells[values.null] = 0
         return cells
+
+    @cached_property
+    def cell_of_bin(self) -> Ints:
+        return np.append(1, find_bins(self.cell_cuts, self.cuts) + 1).astype(np.int16)
 
 
 @dataclass(frozen=True)
@@ -146,12 +151,6 @@ def affordable(labels: pa.StringArray, most_bytes: int) -> Ints:
 def label_bytes(labels: pa.StringArray | Iterable[str | None]) -> Ints:
     texts = labels if isinstance(labels, pa.Array) else pa.array(list(labels), pa.string())
     return np.asarray(pc.binary_length(texts).fill_null(0).to_numpy()).astype(np.int64) + LABEL_OVERHEAD
-
-
-def distances(column: Column, keys: Keys, origin: int) -> Floats:
-    """`offsets`, held to what can be added up."""
-    with np.errstate(over="ignore"):
-        return np.clip(offsets(column, keys, origin), -1e300, 1e300)
 
 
 def weighted_median(keys: Keys, counts: Ints | Floats) -> int:

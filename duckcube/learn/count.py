@@ -101,11 +101,8 @@ class Tally:
             self._count(plan, batch)
 
     def _count(self, plan: Plan, rows: Rows) -> None:
-        cells = cells_of(plan.binnings, rows)
+        cells = np.array([frame.add(values) for frame, values in zip(self.frames, rows.columns, strict=True)])
         subcluster = plan.router(rows, cells)
-        for frame, histogram, values, cell in zip(
-            self.frames, self.histograms, rows.columns, cells, strict=True
-        ):
-            frame.add(values)
+        for histogram, cell in zip(self.histograms, cells, strict=True):
             count_pairs(subcluster, cell, histogram)
         self.statistics.add(rows, plan.router.cluster.take(subcluster))

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from duckcube.learn.binning import Binning, KeyBinning, LabelBinning, label_bytes
-from duckcube.learn.kernels import tally_bins
+from duckcube.learn.kernels import find_bins, tally_bins
 from duckcube.learn.statistics import summable
 from duckcube.learn.sums import ExactSums, quotient
 from duckcube.model.frame import Frame
@@ -25,14 +25,21 @@ class KeyCounts:
         self.low, self.high = as_keys([greatest, least]).repeat(bins).reshape(2, bins)
         self.finite = is_finite(binning.column, np.concatenate([as_keys([least]), binning.cuts]))
 
-    def add(self, values: Ordered | Labelled) -> None:
+    def add(self, values: Ordered | Labelled) -> Ints:
+        """Count these values. Returns (N,) their cells, which come with their bins at little cost."""
         assert isinstance(values, Ordered)
-        binning, keys = self.binning, values.keys[~values.null] if values.null.any() else values.keys
+        binning, keys = self.binning, values.keys
+        bins = find_bins(binning.cuts, keys)
+        cells: Ints = binning.cell_of_bin.take(bins)
+        if values.null.any():
+            cells[values.null] = 0
+            keys, bins = keys[~values.null], bins[~values.null]
         self.nulls += len(values) - len(keys)
-        keys, bins = tally_bins(binning.cuts, keys, self.count, self.low, self.high)
+        tally_bins(keys, bins, self.count, self.low, self.high)
         if self.count[~self.finite].any():
             keys, bins = keys[self.finite[bins]], bins[self.finite[bins]]
         self.sums.add(summable(binning.column, binning.shift, keys), bins)
+        return cells
 
     def merge(self, other: Self) -> None:
         self.nulls += other.nulls
@@ -69,7 +76,8 @@ class LabelCounts:
         self.count = np.zeros(len(binning.listed) + 1, dtype=np.int64)  # the last is for all other labels
         self.unseen: Counter[str] | None = Counter()  # None once they are too many to list
 
-    def add(self, values: Ordered | Labelled) -> None:
+    def add(self, values: Ordered | Labelled) -> Ints:
+        """Count these values. Returns (N,) their cells."""
         assert isinstance(values, Labelled)
         positions = self.binning.positions(values)
         counts = np.bincount(values.codes + 1, minlength=len(positions) + 1)
@@ -84,6 +92,7 @@ class LabelCounts:
                 if fit
                 else None
             )
+        return self.binning.cell_of(values)
 
     def merge(self, other: Self) -> None:
         self.nulls += other.nulls

@@ -10,6 +10,10 @@ import numpy as np
 
 from duckcube import native
 from duckcube.values.arrays import Floats, Ints, Keys
+from duckcube.values.bits import unpack_bits
+from duckcube.values.column import Column
+from duckcube.values.keys import as_keys, distances, is_finite
+from duckcube.values.rows import Ordered
 
 MOST_SUMMED = 2**20  # values at once
 _DIGIT_BITS = 32  # so that MOST_SUMMED digits add up exactly in a double
@@ -30,23 +34,14 @@ def find_bins(cuts: Keys, keys: Keys) -> Ints:
     return listed.take(np.where(keys < cuts[0], 0, np.minimum(keys, cuts[-1]) - cuts[0] + 1))
 
 
-def tally_bins(cuts: Keys, keys: Keys, count: Ints, low: Keys, high: Keys) -> tuple[Keys, Ints]:
-    """Count keys into the bins between cuts, and widen each bin's `low` and `high` to hold its own.
-
-    Returns the keys, in some order, and the bin of each.
-    """
-    if _are_narrow(cuts, keys) and low.dtype != object:
-        bins = find_bins(cuts, keys)
-        native.kernels.tally_bins(np.ascontiguousarray(keys), bins, count, low, high)
-        return keys, bins
-    keys = np.sort(keys)
-    edges = np.concatenate([[0], np.searchsorted(keys, cuts), [len(keys)]])
-    own = np.diff(edges)
-    filled = own > 0
-    count += own
-    low[filled] = np.minimum(low[filled], keys[edges[:-1][filled]])
-    high[filled] = np.maximum(high[filled], keys[edges[1:][filled] - 1])
-    return keys, np.repeat(np.arange(len(own)), own)
+def tally_bins(keys: Keys, bins: Ints, count: Ints, low: Keys, high: Keys) -> None:
+    """Count each key in its bin, and widen that bin's `low` and `high` to hold it."""
+    if _are_narrow(low, keys):
+        native.kernels.tally_bins(np.ascontiguousarray(keys), np.asarray(bins, np.int16), count, low, high)
+        return
+    count += np.bincount(bins, minlength=len(count))
+    np.minimum.at(low, bins, keys.astype(low.dtype, copy=False))
+    np.maximum.at(high, bins, keys.astype(low.dtype, copy=False))
 
 
 def count_pairs(row: Ints, column: Ints, counts: Ints) -> Ints:
@@ -57,6 +52,17 @@ def count_pairs(row: Ints, column: Ints, counts: Ints) -> Ints:
     else:
         np.add.at(counts.reshape(-1), row.astype(np.intp, copy=False) * counts.shape[1] + column, 1)
     return counts
+
+
+def raise_scores(column: Column, values: Ordered, median: int, deviation: float, score: Floats) -> None:
+    """Raise each row's score to its finite value's distance from the median key, in deviations."""
+    keys, left_out = values.keys, values.null | ~is_finite(column, values.keys)
+    if _are_narrow(as_keys([median]), keys):
+        keys = np.ascontiguousarray(keys)
+        native.kernels.raise_scores(keys, left_out, column.is_float, median, deviation, score)
+        return
+    with np.errstate(over="ignore"):
+        np.maximum(score, np.abs(distances(column, keys, median)) / deviation, out=score, where=~left_out)
 
 
 def sum_digits(values: Floats, group: Ints, groups: int) -> Iterator[tuple[int, Ints]]:
@@ -76,15 +82,25 @@ def sum_digits(values: Floats, group: Ints, groups: int) -> Iterator[tuple[int, 
         values = values - digits * 2.0**power
 
 
-def sum_marked(values: Floats, bits: Ints) -> tuple[float, float, float]:
-    """How many values have their bit set, lowest bit first; their sum; and their sum of squares."""
+def sum_marked(masks: Ints, chosen: Ints, valued: Ints, values: Floats) -> Floats:
+    """(Q, 4) under the AND of each query's `chosen` (Q, T) masks: rows, valued rows, their sum and SUMSQ.
+
+    `masks` (M, W) and `valued` (W,) come from `pack_bits`, and there are 64 * W values.
+    """
+    figures = np.zeros((len(chosen), 4))
     if native.kernels:
-        figures: tuple[float, float, float] = native.kernels.sum_marked(np.ascontiguousarray(values), bits)
+        native.kernels.sum_marked(masks, len(masks), chosen, chosen.shape, valued, values, figures)
         return figures
-    is_marked = np.unpackbits(np.asarray(bits, np.uint8), count=len(values), bitorder="little").view(bool)
-    marked = values.take(is_marked.nonzero()[0])
-    with np.errstate(all="ignore"):
-        return len(marked), float(marked.sum()), float(np.einsum("i,i", marked, marked))
+    for own, inside in zip(figures, np.bitwise_and.reduce(masks[chosen], axis=1), strict=True):
+        marked = values.take(unpack_bits(inside & valued).nonzero()[0])
+        with np.errstate(all="ignore"):
+            own[:] = (
+                np.bitwise_count(inside.view(np.uint64)).sum(),
+                len(marked),
+                marked.sum(),
+                marked @ marked,
+            )
+    return figures
 
 
 def _are_narrow(cuts: Keys, keys: Keys) -> bool:

@@ -6,13 +6,14 @@ from typing import Protocol
 
 import numpy as np
 
-from duckcube.learn.binning import distances, finite_keys, label_bytes, weighted_median
+from duckcube.learn.binning import finite_keys, label_bytes, weighted_median
+from duckcube.learn.kernels import raise_scores
 from duckcube.model.format.checksum import hash_fields, hash_values
 from duckcube.model.frame import Frame
 from duckcube.model.settings import Settings
 from duckcube.values.arrays import Floats, Ints
 from duckcube.values.column import Column
-from duckcube.values.keys import is_finite
+from duckcube.values.keys import distances, is_finite
 from duckcube.values.rows import Labelled, Ordered, Rows
 
 FAR_ENOUGH = 6.0  # mean absolute deviations; a nearer row is not worth its bytes
@@ -56,11 +57,7 @@ class Deviation:
         for j, (median, deviation) in self.scales.items():
             values = rows.columns[j]
             assert isinstance(values, Ordered)
-            with np.errstate(over="ignore"):
-                distance = np.abs(distances(self.columns[j], values.keys, median)) / deviation
-            np.maximum(
-                score, distance, out=score, where=~values.null & is_finite(self.columns[j], values.keys)
-            )
+            raise_scores(self.columns[j], values, median, deviation, score)
         return score
 
 

@@ -20,7 +20,7 @@ from duckcube.learn.histogram.grow import Learner, grow
 from duckcube.learn.outliers import Deviation, OutlierRule, oddest
 from duckcube.learn.sample import Sample
 from duckcube.learn.tiles import TileTest
-from duckcube.learn.workers import in_parallel
+from duckcube.learn.workers import in_parallel, take_rows
 from duckcube.model.frame import Frame
 from duckcube.model.part import Report
 from duckcube.model.settings import Settings
@@ -46,7 +46,7 @@ def make_plan(allowance: Allowance, sample: Sample, progress: Progress) -> Plan:
     if settings.method == "histogram" and rule.most:
         score = np.concatenate(in_parallel(rule.score, rows.batches(ROWS_AT_ONCE)))
         odd = oddest(rows, score, min(ceil(rule.most * sample.share), len(rows) - 1))
-        rows = rows.take(np.delete(np.arange(len(rows)), odd))
+        rows = take_rows(rows, np.delete(np.arange(len(rows)), odd))
     binnings = _bin_columns(allowance, rows)
     first = rows.take(slice(FEWEST_LEARNING_ROWS))
     frames, filled = zip(*in_parallel(_frame, zip(binnings, first.columns, strict=True)), strict=True)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from duckcube.learn.workers import take_rows
 from duckcube.values.arrays import Floats
 from duckcube.values.rows import Rows
 
@@ -56,7 +57,7 @@ class Sampler:
 
     def sample(self) -> Sample:
         self._trim()
-        return Sample(self.batches[0].take(np.argsort(self.lots[0])), self.share)
+        return Sample(take_rows(self.batches[0], np.argsort(self.lots[0])), self.share)
 
     def _trim(self) -> None:
         self.batches, self.lots = [Rows.concat(self.batches)], [np.concatenate(self.lots)]

@@ -92,11 +92,12 @@ def pack_labels(probabilities: Floats, parts: Ints) -> tuple[Ints, Floats]:
     clusters = np.arange(len(parts))
     unused = np.arange(parts.max()) >= parts[:, None]
     mass = np.where(unused, np.inf, 0.0)
-    partition = np.zeros(probabilities.shape, dtype=np.intp)
-    for label in np.argsort(-probabilities, axis=1, kind="stable").T:
+    partition, order = np.full(probabilities.shape, -1), np.argsort(-probabilities, axis=1, kind="stable")
+    for label in order.T[: (probabilities > 0).sum(axis=1).max()]:
         emptiest = mass.argmin(axis=1)
         partition[clusters, label] = emptiest
         mass[clusters, emptiest] += probabilities[clusters, label]
+    partition = np.where(partition < 0, mass.argmin(axis=1)[:, None], partition)  # labels that weigh nothing
     return partition, np.where(unused, 0.0, mass)
 
 

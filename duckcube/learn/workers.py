@@ -10,6 +10,9 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from duckcube.values.arrays import Bools, Ints
+from duckcube.values.rows import Rows
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -26,6 +29,11 @@ def in_parallel(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
             return list(pool.map(work, items))
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def take_rows(rows: Rows, indices: Ints | Bools) -> Rows:
+    """`rows.take`, for when they are many."""
+    return Rows(tuple(in_parallel(lambda values: values.take(indices), rows.columns)))
 
 
 @contextmanager

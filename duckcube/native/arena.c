@@ -15,6 +15,11 @@ void *arena_take(Arena *arena, Index count, size_t item_size) {
     return (char *)block + (CACHE_LINE - (uintptr_t)block % CACHE_LINE);
 }
 
+void *arena_zeros(Arena *arena, Index count, size_t item_size) {
+    void *memory = arena_take(arena, count, item_size);
+    return memory ? memset(memory, 0, (size_t)count * item_size) : NULL;
+}
+
 void arena_free(Arena *arena) {
     while (arena->latest) {
         void **block = arena->latest;

@@ -59,5 +59,7 @@ typedef struct {
 
 /* Room for `count` items, not cleared, at the start of a cache line; or NULL. */
 void *arena_take(Arena *arena, Index count, size_t item_size);
+void *arena_zeros(Arena *arena, Index count, size_t item_size);
 void arena_free(Arena *arena);
 #define TAKE(arena, count, type) ((type *)arena_take(arena, count, sizeof(type)))
+#define TAKE_ZEROS(arena, count, type) ((type *)arena_zeros(arena, count, sizeof(type)))

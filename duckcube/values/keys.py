@@ -101,7 +101,15 @@ def offsets(column: Column, keys: Keys, origin: int | Keys) -> Floats:
     return np.asarray(difference.astype(np.float64))
 
 
+def distances(column: Column, keys: Keys, origin: int) -> Floats:
+    """`offsets`, held to what can be added up."""
+    with np.errstate(over="ignore"):
+        return np.clip(offsets(column, keys, origin), -1e300, 1e300)
+
+
 def is_finite(column: Column, keys: Keys) -> Bools:
+    if not (column.is_float or has_infinite_dates(column)):
+        return np.ones(np.shape(keys), dtype=bool)
     least, greatest = finite_range(column)
     return np.asarray((keys >= least) & (keys <= greatest), dtype=bool)
 

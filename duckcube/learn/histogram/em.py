@@ -24,9 +24,10 @@ def histograms(codes: Ints, cluster: Ints, clusters: int, levels: Sequence[int])
 
 def score_tables(codings: Sequence[Coding], counts: Sequence[Floats | Ints], algorithm: str) -> list[Ints]:
     """The M step: (E, K) for each column, from its counts (E, K)."""
-    sizes = counts[0].sum(axis=0)
+    sizes = counts[0].sum(axis=0).astype(np.float32)  # single precision is plenty for 16-bit scores
     tables = []
-    for coding, count in zip(codings, counts, strict=True):
+    for coding, given in zip(codings, counts, strict=True):
+        count = given.astype(np.float32, order="C")
         if algorithm == "kmeans":
             means = coding.features.T @ count / np.maximum(sizes, 1)
             squared = (
@@ -37,7 +38,8 @@ def score_tables(codings: Sequence[Coding], counts: Sequence[Floats | Ints], alg
             tables.append(-squared)
         else:
             smoothed = count if coding.smoothing is None else coding.smoothing @ count
-            tables.append(np.log((smoothed + PRIOR_ROWS * coding.share[:, None]) / (sizes + PRIOR_ROWS)))
+            prior = (PRIOR_ROWS * coding.share[:, None]).astype(np.float32)
+            tables.append(np.log((smoothed + prior) / (sizes + PRIOR_ROWS)))
     if algorithm == "em":
         tables[0] = tables[0] + np.log(np.maximum(sizes, 1e-9))
     return whole_scores(tables)

@@ -73,4 +73,4 @@ def _smoothing(share: Floats) -> Floats:
     for source, target in ((left, left + 1), (left + 1, left)):
         matrix[target, source] = moved / share[source]
         matrix[source, source] -= moved / share[source]
-    return matrix
+    return matrix.astype(np.float32)

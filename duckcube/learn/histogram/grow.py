@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from duckcube.learn.histogram.covariance import Features, leading_directions
 from duckcube.learn.histogram.em import TreeRouter, histograms, score_tables
 from duckcube.learn.histogram.features import Coding
 from duckcube.learn.histogram.scores import Scores, by_cluster
@@ -34,9 +35,8 @@ class Learner:
         self.codings, self.is_label, self.settings, self.weights = codings, is_label, settings, weights
         self.levels = [len(coding.share) for coding in codings]
         self.test = TileTest(**settings.tiles_given)
-        widths = [coding.features.shape[1] for coding in codings]
-        self.first_feature = np.cumsum(widths) - widths
-        column = np.repeat(np.arange(len(widths)), widths)
+        self.features = Features([coding.features for coding in codings])
+        column = np.repeat(np.arange(len(codings)), np.diff(self.features.first_feature))
         self.across_columns = (column[:, None] != column).astype(np.float32)
 
 
@@ -44,12 +44,9 @@ class Branch:
     """Some rows of the sample, in random order, and the clusters that they have been split into."""
 
     def __init__(self, learner: Learner, codes: Ints) -> None:
-        self.learner, self.codes = learner, codes
+        self.learner, self.codes = learner, np.ascontiguousarray(codes, np.int16)
         self.cluster: Ints = np.zeros(min(codes.shape[1], 2 * ROWS_PER_CLUSTER), dtype=np.intp)
         self.clusters = 1
-        self.features = np.hstack(
-            [c.features.take(code, axis=0) for c, code in zip(learner.codings, codes, strict=True)]
-        )
         self.all_passed = False
 
     def tables(self) -> list[Ints]:
@@ -59,15 +56,11 @@ class Branch:
 
     def misfits(self) -> Floats:
         """(K,) the squared error that each cluster adds to queries; 0 for one that must not be split."""
-        learner, width = self.learner, self.features.shape[1]
-        self.members = by_cluster(self.cluster, self.clusters)
-        self.residuals = np.zeros((self.clusters, width, width), dtype=np.float32)
-        for residual, own in zip(self.residuals, self.members, strict=True):
-            if len(own) >= FEWEST_ROWS:
-                features = self.features.take(own[:TILED_ROWS], axis=0)
-                features -= np.ones(len(features), dtype=np.float32) @ features / len(features)
-                residual[:] = features.T @ features / len(features)
-        spread = np.add.reduceat(self.residuals.diagonal(axis1=1, axis2=2), learner.first_feature, axis=1)
+        learner, self.members = self.learner, by_cluster(self.cluster, self.clusters)
+        tiled = [own[: TILED_ROWS if len(own) >= FEWEST_ROWS else 0] for own in self.members]
+        self.residuals = learner.features.covariances(self.codes, tiled)
+        variances = self.residuals.diagonal(axis1=1, axis2=2)
+        spread = np.add.reduceat(variances, learner.features.first_feature[:-1], axis=1)
         self.residuals *= learner.across_columns
         seen = np.array([max(len(own), 1) for own in self.members])
         rows = seen * self.codes.shape[1] / max(len(self.cluster), 1)
@@ -108,12 +101,17 @@ class Branch:
 
     def split(self, chosen: Ints) -> None:
         """Halve these clusters along the leading direction of their residuals, then recluster."""
-        directions = np.linalg.eigh(self.residuals[chosen])[1][:, :, -1]
-        for parent, direction in zip(chosen, directions, strict=True):
-            own = self.members[parent]
-            along = self.features.take(own, axis=0) @ direction
-            self.cluster[own[along > along.mean()]] = self.clusters
-            self.clusters += 1
+        if len(chosen):
+            rows = np.concatenate([self.members[parent] for parent in chosen])
+            sizes = np.array([len(self.members[parent]) for parent in chosen])
+            place, directions = (
+                np.repeat(np.arange(len(chosen)), sizes),
+                leading_directions(self.residuals[chosen]),
+            )
+            along = self.learner.features.along(directions, self.codes.take(rows, axis=1), place)
+            beyond = along > (np.bincount(place, along) / sizes)[place]
+            self.cluster[rows[beyond]] = self.clusters + place[beyond]
+            self.clusters += len(chosen)
         self.recluster(EM_STEPS if len(chosen) else 0, self.clusters * ROWS_PER_CLUSTER)
 
     def recluster(self, steps: int, rows: int) -> None:

@@ -11,14 +11,13 @@ import pyarrow as pa
 from duckcube.learn.binning import (
     affordable,
     bin_keys,
-    distances,
     edge_weights,
     weighted_median,
 )
 from duckcube.learn.framing import KeyCounts
 from duckcube.model.frame import Frame
 from duckcube.values.arrays import Bools, Floats, Ints
-from duckcube.values.keys import as_keys, key_range, offsets
+from duckcube.values.keys import as_keys, distances, key_range, offsets
 from duckcube.values.rows import Labelled, Ordered
 
 

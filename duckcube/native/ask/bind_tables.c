@@ -14,8 +14,8 @@ static void free_capsule(PyObject *capsule) { free_tables(tables_of(capsule)); }
 Tables *tables_of(PyObject *capsule) { return PyCapsule_GetPointer(capsule, NAME); }
 
 static void *cleared(Tables *tables, size_t item_size) {
-    void *memory = arena_take(&tables->arena, tables->width, item_size);
-    return memory ? memset(memory, 0, (size_t)tables->width * item_size) : PyErr_NoMemory();
+    void *memory = arena_zeros(&tables->arena, tables->width, item_size);
+    return memory ? memory : PyErr_NoMemory();
 }
 
 static Tables *new_tables(PyObject *sources, PyObject *arguments) {

@@ -1,4 +1,4 @@
-/* Where rows go: to which cluster, and to which bin. */
+/* Where rows go: to which cluster, to which bin, or among the outliers. */
 #include "learn/learn.h"
 
 /* Compilers vectorise loops this short badly, so the vectors are spelt out, at a size that every machine has. */
@@ -62,4 +62,14 @@ void find_bins(Index cuts, const int64_t *cut, Index n, const int64_t *keys, int
         for (int s = 0; s < ABREAST; s++) bin[i + s] = (int16_t)(first[s] + (cut[first[s]] <= keys[i + s]));
     }
     for (; i < n; i++) bin[i] = (int16_t)count_up_to(cut, cuts, keys[i]);
+}
+
+void raise_scores(Index n, const int64_t *keys, const uint8_t *left_out, bool are_floats, int64_t median,
+                  double deviation, double *score) {
+    double middle = float_of_key(median);
+    for (Index i = 0; i < n; i++) {
+        uint64_t below = -(uint64_t)(keys[i] < median), apart = (((uint64_t)keys[i] - (uint64_t)median) ^ below) - below;
+        double distance = are_floats ? lesser(fabs(float_of_key(keys[i]) - middle), 1e300) : (double)apart;
+        if (!left_out[i]) score[i] = greater(score[i], distance / deviation);
+    }
 }

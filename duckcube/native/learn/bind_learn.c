@@ -1,7 +1,51 @@
-/* Called from learn/kernels.py. */
 #include "binding.h"
 
 #include "learn/learn.h"
+
+/* Where some runs end. Each has from 0 to `longest` items. */
+static bool require_ends(const int64_t *ends, Index count, Index longest) {
+    for (Index i = 0, start = 0; i < count && !PyErr_Occurred(); start = ends[i++])
+        require(start <= ends[i] && ends[i] - start <= longest, "runs in order, and none too long");
+    return !PyErr_Occurred();
+}
+
+static void require_codes(const int16_t *codes, Index columns, Index n, const int64_t *first_code) {
+    require_ends(first_code, columns + 1, INT16_MAX);
+    for (Index j = 0; j < columns && !PyErr_Occurred(); j++)
+        require_indices(codes + j * n, INT16, n, first_code[j + 1] - first_code[j], "codes that are in the table");
+}
+
+static PyObject *call_covariances(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *table, *first_codes, *first_features, *codes, *group_ends, *listed, *result;
+    if (!PyArg_ParseTuple(arguments, "OOOOOOO", &table, &first_codes, &first_features, &codes, &group_ends, &listed,
+                          &result))
+        return NULL;
+    Features features = {0};
+    Index edges = 0, values = 0, groups = 0;
+    features.first_code = items_of(first_codes, INT64, ANY_COUNT, &edges);
+    features.first_feature = items_of(first_features, INT64, edges, NULL);
+    features.codes = items_of(codes, INT16, ANY_COUNT, &values);
+    const int64_t *ends = items_of(group_ends, INT64, ANY_COUNT, &groups);
+    if (!require(edges > 1 && groups > 0, "a column and a group")) return NULL;
+    features.columns = edges - 1;
+    features.rows = values / features.columns;
+    require_codes(features.codes, features.columns, features.rows, features.first_code);
+    require_ends(features.first_feature, edges, INT16_MAX);
+    require_ends(ends, groups, MOST_COVARYING_ROWS);
+    Index width = features.first_feature[edges - 1], entries = product_of(features.first_code[edges - 1], width);
+    require(width % FEATURE_LANES == 0, "padded features");
+    features.table = items_of(table, INT32, entries, NULL);
+    for (Index i = 0; features.table && i < entries; i++)
+        if (llabs(features.table[i]) > LARGEST_FEATURE) require(false, "smaller features");
+    const int64_t *rows = items_of(listed, INT64, ends[groups - 1], NULL);
+    float *out = writable_items_of(result, FLOAT32, product_of(groups, product_of(width, width)), NULL);
+    if (!require_indices(rows, INT64, ends[groups - 1], features.rows, "rows that have codes")) return NULL;
+    Arena arena = {0};
+    Py_BEGIN_ALLOW_THREADS
+    covariances(&features, groups, ends, rows, &arena, out);
+    Py_END_ALLOW_THREADS
+    return conclude(&arena, Py_NewRef(Py_None));
+}
 
 static PyObject *call_likeliest(PyObject *Py_UNUSED(module), PyObject *arguments) {
     PyObject *tables, *first_codes, *coded, *grouped, *result;
@@ -15,9 +59,7 @@ static PyObject *call_likeliest(PyObject *Py_UNUSED(module), PyObject *arguments
     if (!require(0 < rows && rows < INT32_MAX, "codes")) return NULL;
     const int16_t *codes = items_of(coded, INT16, product_of(columns, n), NULL);
     const int64_t *group = grouped == Py_None ? NULL : items_of(grouped, INT64, n, NULL);
-    require_indices(first_code, INT64, ends, rows + 1, "columns among the rows of scores");
-    for (Index j = 0; j < columns && !PyErr_Occurred(); j++)
-        require_indices(codes + j * n, INT16, n, first_code[j + 1] - first_code[j], "codes that have scores");
+    require_codes(codes, columns, n, first_code);
     if (group) require_indices(group, INT64, n, groups, "groups that have scores");
 
     Arena arena = {0};
@@ -84,45 +126,73 @@ static PyObject *call_sum_digits(PyObject *Py_UNUSED(module), PyObject *argument
     PyObject *given, *grouped;
     Py_ssize_t groups;
     if (!PyArg_ParseTuple(arguments, "OOn", &given, &grouped, &groups)) return NULL;
-    Index n = 0, first, after;
+    Index n = 0;
     const double *values = items_of(given, FLOAT64, ANY_COUNT, &n);
     const int16_t *group = items_of(grouped, INT16, n, NULL);
     require(n < INT32_MAX && groups <= INT16_MAX + 1, "fewer values and groups");
     if (!require_indices(group, INT16, n, groups, "groups that have a sum")) return NULL;
     Arena arena = {0};
+    Index lowest = 0, digits = 2;
     int64_t *sums;
     Py_BEGIN_ALLOW_THREADS
-    find_digits(n, values, &first, &after);
-    sums = TAKE(&arena, groups * (after - first), int64_t);
-    if (sums) {
-        memset(sums, 0, (size_t)(groups * (after - first)) * sizeof *sums);
-        add_digits(n, values, group, first, after - first, sums);
+    sums = TAKE_ZEROS(&arena, groups * digits, int64_t);
+    if (sums && !add_wholes(n, values, group, sums)) {
+        Index first, after;
+        find_digits(n, values, &first, &after);
+        lowest = first * DIGIT_BITS - 1074;
+        digits = after - first;
+        sums = TAKE_ZEROS(&arena, groups * digits, int64_t);
+        if (sums) add_digits(n, values, group, first, digits, sums);
     }
     Py_END_ALLOW_THREADS
-    Py_ssize_t bytes = groups * (after - first) * (Index)sizeof *sums;
-    return conclude(&arena, sums ? Py_BuildValue("ny#", first * DIGIT_BITS - 1074, (char *)sums, bytes) : NULL);
+    Index bytes = groups * digits * (Index)sizeof *sums;
+    return conclude(&arena, sums ? Py_BuildValue("ny#", lowest, (char *)sums, bytes) : NULL);
+}
+
+static PyObject *call_raise_scores(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *given, *skipped, *scores;
+    int are_floats;
+    long long median;
+    double deviation;
+    if (!PyArg_ParseTuple(arguments, "OOpLdO", &given, &skipped, &are_floats, &median, &deviation, &scores))
+        return NULL;
+    Index n = 0;
+    const int64_t *keys = items_of(given, INT64, ANY_COUNT, &n);
+    const uint8_t *left_out = items_of(skipped, UINT8, n, NULL);
+    double *score = writable_items_of(scores, FLOAT64, n, NULL);
+    if (PyErr_Occurred()) return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    raise_scores(n, keys, left_out, are_floats, median, deviation, score);
+    Py_END_ALLOW_THREADS
+    Py_RETURN_NONE;
 }
 
 static PyObject *call_sum_marked(PyObject *Py_UNUSED(module), PyObject *arguments) {
-    PyObject *given, *marks;
-    if (!PyArg_ParseTuple(arguments, "OO", &given, &marks)) return NULL;
-    Index n = 0;
-    const double *values = items_of(given, FLOAT64, ANY_COUNT, &n);
-    const uint8_t *bits = items_of(marks, UINT8, (n + 7) / 8, NULL);
-    if (PyErr_Occurred()) return NULL;
-    double figures[3];
+    PyObject *masks, *chosen, *marked, *given, *result;
+    Py_ssize_t rows, queries, terms;
+    if (!PyArg_ParseTuple(arguments, "OnO(nn)OOO", &masks, &rows, &chosen, &queries, &terms, &marked, &given, &result))
+        return NULL;
+    Marks marks = {.queries = queries, .terms = terms};
+    const uint64_t *valued = items_of(marked, INT64, ANY_COUNT, &marks.words);
+    const double *values = items_of(given, FLOAT64, product_of(marks.words, 64), NULL);
+    marks.masks = items_of(masks, INT64, product_of(rows, marks.words), NULL);
+    marks.chosen = items_of(chosen, INT64, product_of(queries, terms), NULL);
+    double *figures = writable_items_of(result, FLOAT64, product_of(queries, 4), NULL);
+    if (!require_indices(marks.chosen, INT64, product_of(queries, terms), rows, "masks that exist")) return NULL;
     Py_BEGIN_ALLOW_THREADS
-    sum_marked(n, values, bits, figures);
+    sum_marked(&marks, valued, values, figures);
     Py_END_ALLOW_THREADS
-    return Py_BuildValue("ddd", figures[0], figures[1], figures[2]);
+    Py_RETURN_NONE;
 }
 
 PyMethodDef learning_methods[] = {
     {"likeliest", call_likeliest, METH_VARARGS, "(tables, first_code, codes, group or None, best)"},
+    {"covariances", call_covariances, METH_VARARGS, "(table, first_code, first_feature, codes, ends, rows, out)"},
     {"find_bins", call_find_bins, METH_VARARGS, "(cuts, keys, bin)"},
     {"tally_bins", call_tally_bins, METH_VARARGS, "(keys, bin, count, low, high)"},
     {"count_pairs", call_count_pairs, METH_VARARGS, "(row, column, counts, their shape)"},
+    {"raise_scores", call_raise_scores, METH_VARARGS, "(keys, left_out, are_floats, median, deviation, score)"},
     {"sum_digits", call_sum_digits, METH_VARARGS, "(values, group, groups) -> (lowest power of two, digits)"},
-    {"sum_marked", call_sum_marked, METH_VARARGS, "(values, bits) -> (count, sum, squares)"},
+    {"sum_marked", call_sum_marked, METH_VARARGS, "(masks, how many, chosen, its shape, valued, values, figures)"},
     {0},
 };

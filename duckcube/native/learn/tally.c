@@ -13,6 +13,17 @@ void count_pairs(Index n, const int64_t *row, const int16_t *column, Index colum
     for (Index i = 0; i < n; i++) counts[row[i] * columns + column[i]]++;
 }
 
+bool add_wholes(Index n, const double *values, const int16_t *group, int64_t *sums) {
+    for (Index i = 0; i < n; i++) {
+        if (!(fabs(values[i]) < 0x1p63)) return false;
+        int64_t whole = (int64_t)values[i];
+        if ((double)whole != values[i]) return false;
+        sums[2 * group[i]] += whole & UINT32_MAX;
+        sums[2 * group[i] + 1] += whole >> DIGIT_BITS;
+    }
+    return true;
+}
+
 INLINE uint64_t bits_of(double value) {
     uint64_t bits;
     memcpy(&bits, &value, sizeof bits);
@@ -56,22 +67,30 @@ void add_digits(Index n, const double *values, const int16_t *group, Index first
     }
 }
 
-void sum_marked(Index n, const double *values, const uint8_t *bits, double *figures) {
-    double count = 0, sum = 0, squares = 0;
-    for (Index from = 0; from < n; from += 64) {
-        uint64_t word = 0;
-        if (n - from >= 64)
-            for (int byte = 0; byte < 8; byte++) word |= (uint64_t)bits[from / 8 + byte] << 8 * byte;
-        else
-            for (Index i = from; i < n; i++) word |= (uint64_t)(bits[i / 8] >> i % 8 & 1) << (i - from);
-        for (; word; word &= word - 1) {
-            double value = values[from + __builtin_ctzll(word)];
-            count++;
+VECTORISED void sum_stretch(const Marks *marks, const int64_t *chosen, Index from, Index to, const uint64_t *valued,
+                            const double *values, double *figures) {
+    Index rows = 0, counted = 0;
+    double sum = 0, squares = 0;
+    for (Index w = from; w < to; w++) {
+        uint64_t word = UINT64_MAX;
+        for (Index t = 0; t < marks->terms; t++) word &= marks->masks[chosen[t] * marks->words + w];
+        rows += __builtin_popcountll(word);
+        for (word &= valued[w]; word; word &= word - 1, counted++) {
+            double value = values[64 * w + __builtin_ctzll(word)];
             sum += value;
             squares += value * value;
         }
     }
-    figures[0] = count;
-    figures[1] = sum;
-    figures[2] = squares;
+    figures[0] += (double)rows;
+    figures[1] += (double)counted;
+    figures[2] += sum;
+    figures[3] += squares;
+}
+
+void sum_marked(const Marks *marks, const uint64_t *valued, const double *values, double *figures) {
+    enum { STRETCH = 256 }; /* words, whose values stay in the cache from one query to the next */
+    for (Index from = 0; from < marks->words; from += STRETCH)
+        for (Index q = 0; q < marks->queries; q++)
+            sum_stretch(marks, marks->chosen + q * marks->terms, from, least_index(from + STRETCH, marks->words),
+                        valued, values, figures + 4 * q);
 }
