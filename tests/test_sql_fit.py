@@ -21,7 +21,7 @@ from referee import (
 )
 
 from duckcube.learn import sample
-from duckcube.sql import passes, scanning
+from duckcube.sql import passes
 
 TOTALS = "SELECT approx_count('m'), approx_sum('m', measure := 'x')"
 TEN = "SELECT range AS x FROM range(10)"
@@ -206,8 +206,7 @@ def test_plain_sql_adds_the_statistics_up_to_the_exact_totals(shop, model):
 @pytest.fixture
 def two_passes(monkeypatch):
     """Samples of 2,000 rows, and small batches, so that a small table goes the way of a large one."""
-    for module in (sample, scanning):
-        monkeypatch.setattr(module, "MOST_ROWS", 2_000)
+    monkeypatch.setattr(sample, "MOST_ROWS", 2_000)
     monkeypatch.setattr(sample, "MOST_EXACT_ROWS", 2_000)
     monkeypatch.setattr(passes, "ROWS_AT_ONCE", 4_096)
 

@@ -4,7 +4,6 @@ Rows draw the lots that they would draw in cube_fit, and tallies add up exactly,
 local one. A task only reads files and returns a new value, so Dask may run it any number of times.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,7 +19,7 @@ from duckcube.files import open_file
 from duckcube.files.opening import Paths, find_files
 from duckcube.learn.count import Plan, Tally
 from duckcube.learn.pipeline import Build, Progress, merged
-from duckcube.learn.sample import Sample, Sampler, sample_size
+from duckcube.learn.sample import Sample, Sampler, candidates, sample_size
 from duckcube.model.settings import Settings
 from duckcube.sql.scanning import lot_sql
 from duckcube.sql.storage import StoredSize, plain_types
@@ -75,8 +74,7 @@ def find_partitions(client: Any, path: Paths) -> list[Partition]:
 
 def draw_sample(client: Any, partitions: Sequence[Partition], build: Build) -> Sample:
     size = sample_size(len(build.columns))
-    # Ten standard deviations more than the sample needs, so that no winning lot stays behind.
-    share = (size + 10 * math.sqrt(size)) / sum(partition.rows for partition in partitions)
+    share = candidates(size) / sum(partition.rows for partition in partitions)
     sampler = Sampler(Rows.empty(build.columns), size)
     build.progress("sampling", 0.0)
     drawn = _as_completed(

@@ -13,7 +13,7 @@ from duckcube.api.stored import Stored
 from duckcube.api.watch import watched
 from duckcube.files import ReadOptions
 from duckcube.learn.pipeline import Build, Progress
-from duckcube.learn.sample import sample_size
+from duckcube.learn.sample import candidates, sample_size
 from duckcube.learn.stream import Stream
 from duckcube.model.settings import Settings, read_names
 from duckcube.parse.scratch import text_sql
@@ -127,7 +127,7 @@ def _fit_relation(source: Relation, settings: Settings, progress: Progress) -> S
     types = types_of(source)
     fitting = Fitting(Build(settings, columns, StoredSize(types), progress))
     numbered = source.project("*, row_number() OVER () AS __duckcube_number")
-    may_win = may_win_sql(sample_size(len(columns)))
+    may_win = may_win_sql(candidates(sample_size(len(columns))))
     for batch in arrow_batches(numbered.project(f"*, {lot_sql(settings.seed)}").filter(may_win)):
         *arrays, _, lots = batch.columns
         fitting.first(Rows.from_arrow(columns, arrays), lots.to_numpy())

@@ -1,6 +1,7 @@
 """A uniform sample in bounded memory: the rows that drew the lowest lots."""
 
 from dataclasses import dataclass
+from math import isqrt
 
 import numpy as np
 
@@ -15,6 +16,11 @@ MOST_EXACT_ROWS = 100_000  # a source this small may be kept whole, so a sample 
 
 def sample_size(columns: int) -> int:
     return max(min(MOST_ROWS, MOST_VALUES // columns), MOST_EXACT_ROWS)
+
+
+def candidates(size: int) -> int:
+    """Lots are random, so let through ten standard deviations more rows than a sample of this size takes."""
+    return size + 10 * isqrt(size) + 100
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from duckcube.evaluate.check import CHECK_ROWS
 from duckcube.learn.pipeline import Build
-from duckcube.learn.sample import MOST_ROWS, sample_size
+from duckcube.learn.sample import candidates, sample_size
 from duckcube.model.settings import Settings, read_names
 from duckcube.parse.scratch import text_sql
 from duckcube.sql import jobs
@@ -33,12 +33,11 @@ from duckcube.values.column import brief, quoted
 from duckcube.values.errors import CubeError
 
 _SEED_STRIDE = 0x9E3779B97F4A7C15
-_SPARE = 1.05  # lots are random, so a few more rows are let through than the sample takes
 
 
-def may_win_sql(size: int | str) -> str:
-    """Row n can be among the lowest lots only if its own is below about (sample size) / n."""
-    return f"__duckcube_lot * __duckcube_number < {_SPARE} * {size}"
+def may_win_sql(wanted: int | str, rows: str = "__duckcube_number") -> str:
+    """Once so many rows have drawn, only a lot below `wanted` / `rows` can be among the lowest."""
+    return f"__duckcube_lot * {rows} < {wanted}"
 
 
 def lot_sql(seed: int) -> str:
@@ -54,11 +53,18 @@ def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int
     chosen = ", ".join(map(quoted, names))
     stand_ins = ", ".join(f"NULL AS {quoted(name)}" for name in names)
     rows = f"(SELECT {chosen} FROM (SELECT *, {stand_ins} FROM {table}))" if names else table
-    # No row passes until the job has begun, so that a refusal need not wait for the scan. Sorting then
-    # packs the few rows that are left into full chunks, since every chunk is a call into Python.
-    size = "(SELECT __duckcube_sample_size(job) FROM __duckcube_begun)"
-    may_win = f"WHERE {may_win_sql(size)} ORDER BY __duckcube_lot ASC LIMIT {int(_SPARE * MOST_ROWS)}"
-    thinning = may_win if thinned else ""
+    drawn = (
+        f"SELECT *, {lot_sql(seed)} FROM (SELECT *, row_number() OVER () AS __duckcube_number FROM {rows})"
+    )
+    if thinned:
+        # No row passes until the job has begun, so that a refusal need not wait for the scan. Storing the
+        # few that may win packs them into full chunks, since every chunk is a call into Python.
+        wanted = "(SELECT __duckcube_candidates(job) FROM __duckcube_begun)"
+        drawn = f"""
+            WITH __duckcube_hopeful AS MATERIALIZED ({drawn} WHERE {may_win_sql(wanted)})
+            FROM __duckcube_hopeful
+            WHERE {may_win_sql(wanted, "(SELECT max(__duckcube_number) FROM __duckcube_hopeful)")}
+        """
     columns = "*COLUMNS(lambda name: NOT starts_with(name, '__duckcube_'))"
 
     def one_null_row(of: str) -> str:
@@ -77,10 +83,7 @@ def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int
         )) AS job FROM __duckcube_given
     ), __duckcube_sampled AS MATERIALIZED (
         SELECT count(__duckcube_rows((FROM __duckcube_begun), {columns}, __duckcube_lot)) AS seen
-        FROM (
-            SELECT *, {lot_sql(seed)}
-            FROM (SELECT *, row_number() OVER () AS __duckcube_number FROM {rows}) {thinning}
-        )
+        FROM ({drawn})
     ), __duckcube_planned AS MATERIALIZED (
         SELECT __duckcube_value(__duckcube_between(job, seen)) AS __duckcube_job
         FROM __duckcube_begun, __duckcube_sampled
@@ -156,9 +159,9 @@ def _begin(*arguments: pa.ChunkedArray) -> pa.Array:
     return pa.array([jobs.begin(passes)], pa.int64())
 
 
-def _sample_size(job: int) -> int:
+def _candidates(job: int) -> int:
     with jobs.using(job) as passes:
-        return sample_size(len(passes.columns))
+        return candidates(sample_size(len(passes.columns)))
 
 
 def _rows(*arguments: pa.ChunkedArray) -> pa.Array:
@@ -186,7 +189,7 @@ UDFS = [
     _update_sql,
     _check_sql,
     _begin,
-    Udf("__duckcube_sample_size", _sample_size, pa.int64(), arrow=False),
+    Udf("__duckcube_candidates", _candidates, pa.int64(), arrow=False),
     Udf("__duckcube_rows", _rows, pa.bool_(), side_effects=True),
     _between,
     refusing("__duckcube_model_rows", rows_type(TEXT_ROWS), side_effects=True)(_finish),
