@@ -20,11 +20,12 @@ from referee import (
 
 from duckcube import CubeError
 from duckcube.ask import look
-from duckcube.ask.answer import answer, answer_with_bounds
+from duckcube.ask.answer import answer, answer_single, answer_with_bounds
 from duckcube.ask.model import Model
 from duckcube.model.format import read
 from duckcube.model.format.read import read_parts
-from duckcube.parse.ranges import read_ranges
+from duckcube.parse.ranges import read_each, read_ranges
+from duckcube.sql import opening
 from duckcube.sql.buckets import read_groups
 from duckcube.sql.crosstab import tabulate
 from duckcube.sql.looking import columns_table
@@ -72,6 +73,8 @@ def test_travel_changes_no_answer(shop, model, tmp_path):
         ("UPDATE m SET info = replace(info, 'INTEGER', 'BIGINT')", "edited"),
         ("UPDATE m SET row = struct_update(row, quantity := 1) WHERE kind = 'outlier'", "edited"),
         ("UPDATE m SET part = NULL WHERE kind = 'outlier'", "no part"),
+        ("INSERT INTO m (part) SELECT any_value(part) FROM m", "damaged"),
+        ("UPDATE m SET kind = NULL WHERE kind = 'part'", "damaged"),
         ("UPDATE m SET part = 'other' WHERE kind = 'outlier'", "missing"),
         ("ALTER TABLE m DROP COLUMN widths", "columns"),
         ("ALTER TABLE m ALTER widths TYPE VARCHAR", "changed its type"),
@@ -89,10 +92,31 @@ def test_damage_is_refused_with_its_cause(shop, empty_cache, damage, cause):
         assert cause in refusal(shop, call)
 
 
-def test_rows_that_go_missing_after_an_answer_are_noticed(shop):
-    assert one(shop, "CREATE TABLE shrinking AS FROM cube; SELECT approx_count('shrinking')") == 4_000
-    shop.execute("DELETE FROM shrinking WHERE kind = 'subcluster' AND id = 0")
-    assert "missing" in refusal(shop, "SELECT approx_count('shrinking')")
+@pytest.mark.parametrize(
+    "change",
+    [
+        "DELETE FROM m WHERE rowid = (SELECT max(rowid) FROM m WHERE kind = 'subcluster')",
+        "INSERT INTO m FROM m WHERE kind = 'outlier' LIMIT 1",
+        "INSERT INTO m FROM m",
+        "UPDATE m SET n = n + 1 WHERE kind = 'cluster' AND id = 0",
+        """DELETE FROM m WHERE rowid = (SELECT max(rowid) FROM m WHERE kind = 'subcluster');
+        INSERT INTO m FROM m WHERE kind = 'subcluster' ORDER BY id LIMIT 1""",
+        "UPDATE m SET checksum = reverse(checksum)",
+    ],
+)
+def test_rows_that_go_missing_are_doubled_or_are_replaced_after_an_answer_are_noticed(shop, change):
+    assert one(shop, "CREATE TABLE m AS FROM cube; SELECT approx_count('m')") == 4_000
+    shop.execute(change)
+    message = refusal(shop, "SELECT approx_count('m')")
+    assert "damaged" in message or "twice" in message
+
+
+def test_a_warm_answer_fetches_no_row(shop, monkeypatch, tmp_path):
+    shop.execute(f"CREATE VIEW viewed AS FROM cube; COPY cube TO '{tmp_path}/m.parquet'")
+    calls = [f"SELECT approx_count('{name}')" for name in ("cube", "viewed", f"{tmp_path}/m.parquet")]
+    assert [one(shop, call) for call in calls] == [4_000] * 3
+    monkeypatch.setattr(opening, "pa", None)
+    assert [one(shop, call) for call in calls] == [4_000] * 3
 
 
 def test_values_swapped_between_rows_are_refused(shop, empty_cache):
@@ -205,11 +229,13 @@ def interrogate(table):
         answer_with_bounds(model, "avg", boxes, "y", 0.9),
         answer(model, "median", read_ranges(model.schema, CONDITIONS[:1], "VARCHAR", "UTC"), "x"),
     ]
+    singly = read_each(model.schema, CONDITIONS, "VARCHAR", "UTC")
+    found.append(np.array([answer_single(model, "sum", condition, "x") for condition in singly]))
     groups = read_groups(
         model, {"z": pa.array([True]), "s": pa.array([True]), "d": pa.array(["month"])}, "UTC"
     )
     found += tabulate(
-        model, groups, read_ranges(model.schema, CONDITIONS[:1], "VARCHAR", "UTC"), [], False, 0.5
+        model, groups, read_ranges(model.schema, CONDITIONS[:1], "VARCHAR", "UTC"), ["y"], True, 0.5
     )[1]
     described = [look.info(model), look.clusters(model), columns_table(model, "UTC")]
     return counts, repr(

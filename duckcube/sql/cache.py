@@ -1,26 +1,19 @@
-"""Decoded models, kept under a key that a macro works out from the table without reading all of it."""
+"""Decoded models, kept under handles. `opening` says how a table comes by one."""
 
-import hashlib
 import threading
 import time
 from collections import OrderedDict
 from dataclasses import dataclass
 
-import pyarrow as pa
-
 from duckcube.ask.model import Model
-from duckcube.model.format.read import NOT_A_MODEL, RESTORE, read_parts
-from duckcube.sql.udf import Udf, constant
-from duckcube.values.arrow import plain_array
 from duckcube.values.column import brief
 from duckcube.values.errors import CubeError
 
 MOST_MODELS, MOST_BYTES = 64, 1_000_000_000
 IN_USE_SECONDS = 10.0  # a model asked this recently may be in mid-query
 OVERDRAFT = 8  # times the limits, for models that may be in mid-query
-# The macro fetches the rows whose `kind` sorts after its ticket. So none is fetched for a handle or a
-# refusal, and all are for a handle that is still wanted.
-_HANDLE, _REFUSED, _WANTED = "warm-cube-", "wrong:", " "
+HANDLE = "duckcube-"  # begins a handle
+REFUSED = "!"  # begins a handle that is really a message
 _BYTES_PER_COUNT = 64  # in the tables that answering builds
 
 
@@ -37,8 +30,8 @@ _entries: OrderedDict[str, _Entry] = OrderedDict()
 
 def model_of(handle: str) -> Model:
     """From what __duckcube_model gave, earlier in this statement."""
-    if handle.startswith(_REFUSED):
-        raise CubeError(handle.removeprefix(_REFUSED))
+    if handle.startswith(REFUSED):
+        raise CubeError(handle.removeprefix(REFUSED))
     entry = _touch(handle)
     if entry is None:
         raise CubeError(
@@ -51,7 +44,7 @@ def opened_model(handle: object) -> Model:
     """From what cube_open gave, at any time."""
     if isinstance(handle, str) and (entry := _touch(handle)):
         return entry.model
-    if isinstance(handle, str) and handle.startswith(_HANDLE):
+    if isinstance(handle, str) and handle.startswith(HANDLE):
         raise CubeError(
             "This handle has lapsed: its model has left the cache, or was opened by another process. "
             "Call cube_open again."
@@ -60,6 +53,10 @@ def opened_model(handle: object) -> Model:
     raise CubeError(
         f"The handle cannot be {shown}. SET VARIABLE m = cube_open('name'), and pass getvariable('m')."
     )
+
+
+def is_kept(handle: str) -> bool:
+    return _touch(handle) is not None
 
 
 def _touch(key: str) -> _Entry | None:
@@ -71,7 +68,7 @@ def _touch(key: str) -> _Entry | None:
         return entry
 
 
-def _keep(key: str, model: Model) -> None:
+def keep(key: str, model: Model) -> None:
     counts = sum(len(part.subclusters) * frame.cells for part in model.parts for frame in part.frames)
     now = time.monotonic()
     with _lock:
@@ -86,33 +83,3 @@ def _keep(key: str, model: Model) -> None:
             ):
                 return
             _entries.popitem(last=False)
-
-
-def _ticket(name: object, rows: int, checksums: int, digest: object) -> str:
-    if not rows:
-        return f"{_REFUSED}The model table has no rows. Fill it from cube_fit."
-    if not checksums:  # no model, and perhaps far too large to fetch
-        return f"{_REFUSED}{NOT_A_MODEL}"
-    named = hashlib.blake2b(f"{digest} {name}".encode(), digest_size=16).hexdigest()
-    handle = f"{_HANDLE}{named}-{rows}"
-    return handle if _touch(handle) else _WANTED + handle
-
-
-def _open(ticket: pa.ChunkedArray, fetched: pa.ChunkedArray) -> pa.Array:
-    """The wanted handle, once its rows are decoded; or a refusal."""
-    handle, rows = constant(ticket).removeprefix(_WANTED), plain_array(fetched).flatten().drop_null()
-    try:
-        if 0 < len(rows) < int(handle.rpartition("-")[2]):
-            raise CubeError(f"The model is damaged: some rows have no kind. {RESTORE}")
-        if not len(rows):
-            raise CubeError(NOT_A_MODEL)
-        _keep(handle, Model(read_parts(pa.Table.from_struct_array(rows))))
-    except CubeError as error:
-        return pa.array([f"{_REFUSED}{error}"])
-    return pa.array([handle])
-
-
-UDFS = [
-    Udf("__duckcube_ticket", _ticket, pa.string(), arrow=False),
-    Udf("__duckcube_open", _open, pa.string()),
-]

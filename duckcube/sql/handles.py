@@ -5,9 +5,11 @@ from typing import Any
 import pyarrow as pa
 
 from duckcube.ask.answer import answer_single
+from duckcube.model.part import AGGREGATES
 from duckcube.parse.ranges import read_text_ranges
 from duckcube.sql.cache import model_of, opened_model
 from duckcube.sql.refusals import noting_refusals
+from duckcube.sql.udf import Udf
 from duckcube.values.errors import CubeError
 
 
@@ -17,25 +19,21 @@ def _handle(handle: str) -> str:
     return handle
 
 
-@noting_refusals("__duckcube_opened", pa.float64(), arrow=False)
-def _answer(
-    handle: Any,
-    question: str,
-    text: str | None,
-    ranges_type: str,
-    time_zone: str,
-    calendar: str,
-    measure: Any,
-) -> float | None:
-    model = opened_model(handle)
-    if calendar != "gregorian" and ("TIME ZONE" in ranges_type or "TIMESTAMPTZ" in ranges_type):
-        raise CubeError(
-            f"cube_{question} cannot read a TIMESTAMPTZ under Calendar = {calendar!r}. "
-            f"RESET Calendar, or use approx_{question}."
-        )
-    return answer_single(
-        model, question, read_text_ranges(model.schema, text, ranges_type, time_zone), measure
-    )
+def _answering(aggregate: str) -> Udf:
+    @noting_refusals(f"__duckcube_opened_{aggregate}", pa.float64(), arrow=False)
+    def answer(
+        handle: Any, text: str | None, ranges_type: str, time_zone: str, calendar: str, measure: Any = None
+    ) -> float | None:
+        model = opened_model(handle)
+        if calendar != "gregorian" and ("TIME ZONE" in ranges_type or "TIMESTAMPTZ" in ranges_type):
+            raise CubeError(  # its text would be in that calendar's years
+                f"cube_{aggregate} cannot read a TIMESTAMPTZ under Calendar = {calendar!r}. "
+                f"RESET Calendar, or use approx_{aggregate}."
+            )
+        condition = read_text_ranges(model.schema, text, ranges_type, time_zone)
+        return answer_single(model, aggregate, condition, measure)
+
+    return answer
 
 
-UDFS = [_handle, _answer]
+UDFS = [_handle, *map(_answering, AGGREGATES)]

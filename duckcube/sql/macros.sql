@@ -16,23 +16,18 @@ END)[1];
 CREATE OR REPLACE TEMP MACRO __duckcube_sql(outcome) AS
 CASE WHEN outcome['error'] IS NULL THEN outcome['value'] ELSE error(outcome['error']) END;
 
--- A handle for the decoded model. Its rows are fetched, and their checksum verified, only when the cache
--- lacks this table with these parts, checksums and statistics. Otherwise the ticket is the handle, which
--- sorts after every kind, so DuckDB skips the scan of whole rows. Planning is most of a warm answer's time, so each operator here counts.
--- The NULLs stand in for the columns of a table that is no model: a real column comes before an alias.
+-- A handle for the decoded model: see opening.py. Planning this is most of a warm answer's time, so each
+-- operator counts. The NULLs stand in for the columns of a table that is no model, since a real column
+-- comes before an alias.
 CREATE OR REPLACE TEMP MACRO __duckcube_model(model) AS (
-    SELECT CASE
-        WHEN min(__duckcube_ticket) < 'a' THEN __duckcube_open(min(__duckcube_ticket), list(__duckcube_row))
-        ELSE min(__duckcube_ticket)
-    END
+    SELECT __duckcube_open_packed(min(__duckcube_ticket), list(__duckcube_packed))
     FROM (
-        SELECT NULL AS kind, kind::VARCHAR AS __duckcube_kind, __duckcube_row
-        FROM query_table(__duckcube_named(model)) __duckcube_row
+        SELECT NULL AS kind, kind::VARCHAR AS __duckcube_kind, __duckcube_pack(__duckcube_row) AS __duckcube_packed
+        FROM query_table(model) __duckcube_row
     ) RIGHT JOIN (
-        SELECT NULL AS part, NULL AS checksum, NULL AS n, NULL AS sum, NULL AS sumsq, __duckcube_ticket(
-            __duckcube_passable(model), count(*), count(checksum), sum(hash(part, checksum, n, sum, sumsq))
-        ) AS __duckcube_ticket
-        FROM query_table(__duckcube_named(model))
+        SELECT NULL AS part, NULL AS id, NULL AS n, NULL AS checksum,
+            __duckcube_ticket(model, count(*), count(checksum), sum(hash(part, id, n, checksum))) AS __duckcube_ticket
+        FROM query_table(model)
     ) ON __duckcube_kind >= __duckcube_ticket
 );
 
@@ -58,22 +53,24 @@ coalesce(__duckcube_bounds(
     __duckcube_model(model), question, ranges, typeof(ranges), current_setting('TimeZone'), measure, confidence
 ), error(__duckcube_refusal()));
 
-CREATE OR REPLACE TEMP MACRO __duckcube_ask_opened(handle, question, ranges, measure) AS
-coalesce(__duckcube_opened(
-    handle, question, ranges::VARCHAR, typeof(ranges), current_setting('TimeZone'), current_setting('Calendar'), measure
-), error(__duckcube_refusal()));
-
 CREATE OR REPLACE TEMP MACRO cube_open(model) AS
 coalesce(__duckcube_handle(__duckcube_model(model)), error(__duckcube_refusal()));
 
+-- Written out, since even one more macro would be a measurable share of their time.
 CREATE OR REPLACE TEMP MACRO cube_count(handle, ranges := NULL) AS
-__duckcube_ask_opened(handle, 'count', ranges, NULL);
+coalesce(__duckcube_opened_count(
+    handle, ranges::VARCHAR, typeof(ranges), current_setting('TimeZone'), current_setting('Calendar')
+), error(__duckcube_refusal()));
 
 CREATE OR REPLACE TEMP MACRO cube_sum(handle, ranges := NULL, measure := NULL) AS
-__duckcube_ask_opened(handle, 'sum', ranges, measure);
+coalesce(__duckcube_opened_sum(
+    handle, ranges::VARCHAR, typeof(ranges), current_setting('TimeZone'), current_setting('Calendar'), measure
+), error(__duckcube_refusal()));
 
 CREATE OR REPLACE TEMP MACRO cube_avg(handle, ranges := NULL, measure := NULL) AS
-__duckcube_ask_opened(handle, 'avg', ranges, measure);
+coalesce(__duckcube_opened_avg(
+    handle, ranges::VARCHAR, typeof(ranges), current_setting('TimeZone'), current_setting('Calendar'), measure
+), error(__duckcube_refusal()));
 
 CREATE OR REPLACE TEMP MACRO approx_count(model, ranges := NULL) AS
 __duckcube_ask(model, 'count', ranges, NULL, NULL);

@@ -11,6 +11,7 @@ from duckcube.values.errors import CubeError
 
 _SQL_TYPES = {
     pa.string(): "VARCHAR",
+    pa.binary(): "BLOB",
     pa.bool_(): "BOOLEAN",
     pa.float64(): "DOUBLE",
     pa.uint8(): "UTINYINT",
