@@ -1,6 +1,7 @@
 """The duckcube command, as a subprocess. Refusals call its entry directly, which is much quicker."""
 
 import csv
+import importlib.util
 import io
 import json
 import os
@@ -10,6 +11,7 @@ import sys
 import sysconfig
 import warnings
 import zipfile
+from importlib import metadata
 from pathlib import Path
 
 import duckdb
@@ -73,6 +75,25 @@ def test_help_waits_for_no_heavy_import():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--date-order" in done.stdout
     assert not any(name in done.stderr for name in ("numpy", "duckdb", "pyarrow", "rich"))
+
+
+def test_version_says_which_kernels_are_in_use():
+    def version(wanted):
+        command = [sys.executable, "-m", "duckcube", "--version"]
+        return subprocess.run(
+            command, capture_output=True, text=True, env=os.environ | {"DUCKCUBE_KERNELS": wanted}
+        )
+
+    is_built = importlib.util.find_spec("duckcube.native._kernels") is not None
+    assert version("").stdout.startswith(
+        f"duckcube {metadata.version('duckcube')} ({'C' if is_built else 'NumPy'} k"
+    )
+    assert "NumPy kernels" in version("numpy").stdout
+    assert version("c").returncode == (not is_built)
+    assert (
+        version("fortran").stderr
+        == "Error: DUCKCUBE_KERNELS cannot be 'fortran'. Set it to c or numpy, or unset it.\n"
+    )
 
 
 def test_public_names_are_there_before_their_first_use():

@@ -9,8 +9,25 @@ from duckcube.cli.flags import fit_flags, format_flags, given, names, pairs, rea
 SOURCE_CHANGED = 3
 
 
+def _show_version(context: click.Context, _: click.Parameter, wanted: bool) -> None:
+    if wanted and not context.resilient_parsing:
+        from importlib.metadata import version
+
+        from duckcube import native
+
+        click.echo(f"duckcube {version('duckcube')} ({native.description})")
+        context.exit()
+
+
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
-@click.version_option(package_name="duckcube", message="duckcube %(version)s")
+@click.option(
+    "--version",
+    is_flag=True,
+    is_eager=True,
+    expose_value=False,
+    callback=_show_version,
+    help="Show the version and the kernels in use, and exit.",
+)
 def duckcube() -> None:
     """Approximate COUNT, SUM and AVG for DuckDB, from a small model of a large table.
 

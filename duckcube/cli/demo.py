@@ -1,14 +1,20 @@
 """`duckcube demo`: a model of real flights, beside the exact answers."""
 
 import importlib.util
+import re
+import statistics
 import tempfile
 import time
 import zipfile
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import duckdb
 
+from duckcube import native
+from duckcube.api.cube import Cube, load
 from duckcube.api.engine import own_connection
 from duckcube.api.watch import watched
 from duckcube.cli.output import short_number
@@ -19,30 +25,75 @@ from duckcube.sql.register import register
 from duckcube.values.errors import CubeError
 
 FIT = "CREATE TABLE cube AS FROM cube_fit('flights', budget := '64KB')"
-QUESTIONS = [  # aggregate, measure, condition
-    ("count", None, "origin = 'JFK' AND distance BETWEEN 500 AND 1000"),
-    ("count", None, "dep_delay > 60 AND date >= '2013-07-01'"),
-    ("sum", "distance", "carrier = 'UA' AND air_time > 180"),
-    ("avg", "arr_delay", "dep_delay BETWEEN 15 AND 120 AND origin = 'EWR'"),
-    ("avg", "air_time", "distance > 2000 OR carrier = 'AA'"),
-]
-TIMED_RUNS = 7
+OPEN = "SET VARIABLE m = cube_open('cube')"
+HANDLE = "getvariable('m')"
+TIMED_RUNS = 41
+
+
+class Question(NamedTuple):
+    aggregate: str
+    measure: str | None
+    ranges: dict[str, Any] | str  # a dict's text is also a STRUCT
+    condition: str
+
+
+def questions(shift: int) -> list[Question]:
+    """Each `shift` moves a literal, so that no time is that of a remembered answer."""
+    far, late, long, either = (
+        1000 + shift,
+        60 + shift,
+        180 + shift,
+        f"distance > {2000 + shift} OR carrier = 'AA'",
+    )
+    return [
+        Question(
+            "count",
+            None,
+            {"origin": "JFK", "distance": [500, far]},
+            f"origin = 'JFK' AND distance BETWEEN 500 AND {far}",
+        ),
+        Question(
+            "count",
+            None,
+            {"dep_delay": {"gt": late}, "date": {"gte": "2013-07-01"}},
+            f"dep_delay > {late} AND date >= '2013-07-01'",
+        ),
+        Question(
+            "sum",
+            "distance",
+            {"carrier": "UA", "air_time": {"gt": long}},
+            f"carrier = 'UA' AND air_time > {long}",
+        ),
+        Question(
+            "avg",
+            "arr_delay",
+            {"dep_delay": [15, 2 * late], "origin": "EWR"},
+            f"dep_delay BETWEEN 15 AND {2 * late} AND origin = 'EWR'",
+        ),
+        Question("avg", "air_time", either, either),
+    ]
 
 
 def run_demo() -> None:
     with tempfile.TemporaryDirectory(prefix="duckcube-") as folder, own_connection() as con:
         register(con)
         rows = _load_flights(con, Path(folder))
-        print(f"{rows:,} flights left New York in 2013. Fitting a model of them:\n\n    {FIT};\n", flush=True)
+        print(f"{rows:,} flights left New York in 2013. Fitting a model ({native.description}):")
+        print(f"\n    {FIT};\n    {OPEN};\n", flush=True)
         started = time.perf_counter()
         with watched(None) as watch, watching(watch):
             con.execute(FIT)
+        con.execute(OPEN)
         seconds = time.perf_counter() - started
         model, source = (_parquet_size(con, table, Path(folder)) for table in ("cube", "flights"))
         print(f"That took {seconds:.1f} s. As Parquet, the model is {model / 1000:,.0f} KB, ", end="")
         print(f"and the flights are {source / 1000:,.0f} KB.\n")
-        for question in QUESTIONS:
-            _compare(con, *question)
+        cube = load("cube", con)
+        for variants in zip(*map(questions, range(TIMED_RUNS)), strict=True):
+            _compare(con, cube, variants)
+        nothing = _timed(partial(_value, con), ["SELECT 1"] * TIMED_RUNS)[1]
+    print(f"Each time is the median of {TIMED_RUNS} calls, with a literal that changes from call to call.")
+    print(f"The scan and the model in SQL are whole statements, of which even SELECT 1 takes {nothing}.")
     print("A scan's time grows with its table, and the model's does not: this table is small.")
     print("To try your own: duckcube fit FILE -o model.parquet")
 
@@ -69,28 +120,43 @@ def _parquet_size(con: duckdb.DuckDBPyConnection, table: str, folder: Path) -> i
     return path.stat().st_size
 
 
-def _compare(con: duckdb.DuckDBPyConnection, aggregate: str, measure: str | None, condition: str) -> None:
-    arguments = f"'cube', $${condition}$$" + (f", '{measure}'" if measure else "")
-    estimate, model_time = _timed(con, f"SELECT approx_{aggregate}({arguments})")
-    exact, scan_time = _timed(con, f"SELECT {aggregate}({measure or '*'}) FROM flights WHERE {condition}")
-    bounds = con.execute(f"SELECT approx_{aggregate}_bounds({arguments})").fetchall()[0][0]
+def _compare(con: duckdb.DuckDBPyConnection, cube: Cube, variants: Sequence[Question]) -> None:
+    """Print the first variant's answers, and the times of them all."""
+    aggregate, measure, *_ = variants[0]
+    named, ask = [measure] if measure else [], getattr(cube, aggregate)
+    scans = [f"SELECT {aggregate}({measure or '*'}) FROM flights WHERE {each.condition}" for each in variants]
+    calls = [
+        f"SELECT cube_{aggregate}({', '.join([HANDLE, _as_sql(each.ranges), *map(literal, named)])})"
+        for each in variants
+    ]
+    exact, scan_time = _timed(partial(_value, con), scans)
+    estimate, sql_time = _timed(partial(_value, con), calls)
+    _, python_time = _timed(lambda each: ask(each.ranges, *named), variants)
+    bounds = ask(variants[0].ranges, *named, bounds=True)
     cells = {
-        "approximate": short_number(estimate),
-        "95% interval": f"{short_number(bounds['low'])} to {short_number(bounds['high'])}",
+        "estimate": short_number(estimate),
+        "95% interval": f"{short_number(bounds.low)} to {short_number(bounds.high)}",
         "exact": short_number(exact),
         "off by": f"{abs(estimate / exact - 1):.2%}",
-        "model": f"{model_time * 1000:.1f} ms",
-        "scan": f"{scan_time * 1000:.1f} ms",
     }
-    print(f"approx_{aggregate}({arguments})")
+    print(calls[0])
     print_table(list(cells), [list(cells.values())], [True] * len(cells))
+    print(f"  exact scan {scan_time}; the model {sql_time} in SQL, and {python_time} in Python\n")
 
 
-def _timed(con: duckdb.DuckDBPyConnection, sql: str) -> tuple[Any, float]:
-    """Its value, and its best time."""
-    seconds = []
-    for _ in range(TIMED_RUNS):
+def _as_sql(ranges: dict[str, Any] | str) -> str:
+    return f"$${ranges}$$" if isinstance(ranges, str) else re.sub(r"'(\w+)':", r"\1:", str(ranges))
+
+
+def _value(con: duckdb.DuckDBPyConnection, sql: str) -> Any:
+    return con.execute(sql).fetchall()[0][0]
+
+
+def _timed(work: Callable[[Any], Any], items: Sequence[Any]) -> tuple[Any, str]:
+    """Its value on the first item, and its median time."""
+    values, seconds = [], []
+    for item in items:
         started = time.perf_counter()
-        value = con.execute(sql).fetchall()[0][0]
+        values.append(work(item))
         seconds.append(time.perf_counter() - started)
-    return value, min(seconds)
+    return values[0], f"{statistics.median(seconds) * 1000:.2f} ms"
