@@ -2,7 +2,8 @@ PYTHON ?= python3
 # How to fill an environment, given its Python. CI passes uv, which is quicker.
 PIP_INSTALL ?= $(1) -m pip install --quiet
 # Pinned, since each release finds new things to say.
-LINTERS = 'ruff==0.17.*' 'mypy==2.5.*'
+LINTERS = 'ruff==0.17.*' 'mypy==2.5.*' 'clang-format==23.*'
+C_FILES = $(wildcard duckcube/native/*.[ch] duckcube/native/*/*.[ch])
 
 .PHONY: demo test lint bench
 
@@ -19,6 +20,7 @@ bench: .venv/with-bench
 lint: .venv/with-test .venv-lint/with-lint
 	.venv-lint/bin/ruff check .
 	.venv-lint/bin/ruff format --check .
+	.venv-lint/bin/clang-format --dry-run --Werror $(C_FILES)
 	.venv-lint/bin/mypy --python-executable .venv/bin/python
 
 .venv/created .venv-lint/created: pyproject.toml
@@ -28,7 +30,7 @@ lint: .venv/with-test .venv-lint/with-lint
 	$(PYTHON) -m venv --clear $(@D)
 	@touch $@
 
-.venv/with-demo .venv/with-test .venv/with-bench: .venv/with-%: .venv/created
+.venv/with-demo .venv/with-test .venv/with-bench: .venv/with-%: .venv/created $(C_FILES) duckcube/native/CMakeLists.txt
 	$(call PIP_INSTALL,.venv/bin/python) --editable '.[$*]'
 	@touch $@
 

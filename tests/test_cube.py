@@ -21,6 +21,7 @@ import pytest
 import duckcube
 from duckcube import CubeError
 from duckcube.api import stored, watch
+from duckcube.parse import scratch
 from duckcube.sql import passes
 
 SMALL = {"budget": "16KB", "outliers": 20, "measure": "fare"}
@@ -345,3 +346,10 @@ def test_progress_shows_on_long_fits_to_those_who_watch(
         time.sleep(seconds)
     said = capsys.readouterr().err
     assert ("counting rows" in said, "40%" in said) == (shown, shown and terminal)
+
+
+def test_a_dict_reaches_the_kernels_without_any_sql(cube, monkeypatch):
+    ranges = {"fare": [5, 20.5], "km": {"gt": 1}}
+    expected = cube.count("fare BETWEEN 5 AND 20.5 AND km > 1")
+    monkeypatch.setattr(scratch, "scratch", None)
+    assert cube.count(ranges) == pytest.approx(expected) == cube.count(ranges, bounds=True).estimate

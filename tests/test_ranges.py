@@ -4,6 +4,7 @@ import pickle
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, date, datetime, time
 from decimal import Decimal
+from types import MappingProxyType
 from uuid import UUID
 
 import duckdb
@@ -25,6 +26,7 @@ from typed_values import (
 
 from duckcube.ask.schema import Schema
 from duckcube.parse import scratch
+from duckcube.parse.plain import read_plain
 from duckcube.parse.ranges import literal_keys, read_python_ranges, read_ranges
 from duckcube.values.column import INTEGER_RANGES, Column
 from duckcube.values.errors import CubeError
@@ -287,6 +289,26 @@ def test_python_values(con, flights, ranges, conditions):
     assert is_batch == isinstance(conditions, list)
     expected = [exact_matches(con, each).tolist() for each in (conditions if is_batch else [conditions])]
     assert matches(boxes, flights[1]).tolist() == expected
+
+
+@pytest.mark.parametrize("column_type", NUMBERS + MOMENTS + TIMES + ["VARCHAR", "BOOLEAN"])
+def test_the_short_cut_reads_a_dict_as_the_general_reader_does(con, column_type):
+    column, rows = make_table(con, column_type)
+    schema, short_cuts = schema_of([column], rows), 0
+    numbers = [0, -1, 2, 2**53 + 1, 2**64, -(10**40), 0.1, 2.5, 1e300, np.inf, np.nan, Decimal("0.07"), True]
+    moments = [date(2013, 6, 1), date.max, datetime(2013, 3, 10, 2, 30), datetime(2013, 6, 1, 4, tzinfo=UTC)]
+    texts = ["2013-06-01", "2013-06-01 10:30:00", "20130601", "2013-W22-6", "2013-02-30", "a", "", "\ud800"]
+    for value in [*numbers, *moments, *texts, np.int64(3), np.float64(0.07)]:
+        for form in (value, [value, None], (value, value), {"gt": value}, {"lt": value, "gte": None}):
+            outcomes = []
+            for ranges in ({"x": form}, MappingProxyType({"x": form})):  # only a real dict takes it
+                try:
+                    outcomes.append(matches(python_boxes(schema, ranges, ZONE), rows).tolist())
+                except CubeError as error:
+                    outcomes.append(str(error))
+            assert outcomes[0] == outcomes[1], form
+            short_cuts += isinstance(outcomes[0], list) and read_plain(schema, {"x": form}, ZONE) is not None
+    assert short_cuts or column_type in TIMES
 
 
 def test_python_times_and_uuids(con):

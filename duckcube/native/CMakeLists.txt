@@ -20,7 +20,8 @@ target_include_directories(_kernels PRIVATE .)
 # pragmas that allow a sum to be vectorised, and starts no threads.
 target_compile_options(_kernels PRIVATE
   -O3 -ffp-contract=off -fno-math-errno -fno-trapping-math -fopenmp-simd
-  -Wall -Wextra -Wpedantic -Wshadow -Wvla)
+  -Wall -Wextra -Wpedantic -Wshadow -Wvla
+  $<$<C_COMPILER_ID:Clang,AppleClang>:-Wno-pass-failed>) # Clang leaves minima and maxima unvectorised
 target_link_libraries(_kernels PRIVATE m)
 
 if(DUCKCUBE_SANITIZE)

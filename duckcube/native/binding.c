@@ -7,9 +7,11 @@ static const struct {
 
 static void *memory_of(PyObject *array, int flags, ItemType type, Index count, Index *found) {
     Py_buffer view;
-    if (PyErr_Occurred() || PyObject_GetBuffer(array, &view, flags | PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)) return NULL;
+    if (PyErr_Occurred() || PyObject_GetBuffer(array, &view, flags | PyBUF_C_CONTIGUOUS | PyBUF_FORMAT))
+        return NULL;
     Index size = ITEMS[type].size, items = view.len / size;
-    bool is_typed = view.itemsize == size && strlen(view.format) == 1 && strchr(ITEMS[type].codes, *view.format);
+    bool is_typed =
+        view.itemsize == size && strlen(view.format) == 1 && strchr(ITEMS[type].codes, *view.format);
     void *memory = view.buf;
     PyBuffer_Release(&view);
     if (!require(is_typed && (uintptr_t)memory % (size_t)size == 0, "an array of the right type") ||
@@ -33,9 +35,10 @@ bool require(bool condition, const char *what) {
 }
 
 VECTORISED bool are_below(const void *indices, ItemType type, Index count, int64_t limit) {
-#define ANY_OUTSIDE(item, most) \
-    for (Index i = 0; i < count; i++) \
-        outside |= (((const item *)indices)[i] < 0) | (((const item *)indices)[i] > (item)least_index(limit - 1, most))
+#define ANY_OUTSIDE(item, most)                                                                              \
+    for (Index i = 0; i < count; i++)                                                                        \
+    outside |=                                                                                               \
+        (((const item *)indices)[i] < 0) | (((const item *)indices)[i] > (item)least_index(limit - 1, most))
     int outside = 0;
     if (type == INT16) ANY_OUTSIDE(int16_t, INT16_MAX);
     else if (type == INT32) ANY_OUTSIDE(int32_t, INT32_MAX);

@@ -13,7 +13,8 @@ static PyMethodDef methods[] = {
     {0},
 };
 
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "duckcube.native._kernels", .m_methods = methods};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "duckcube.native._kernels",
+                                 .m_methods = methods};
 
 PyMODINIT_FUNC PyInit__kernels(void) {
     PyMethodDef *groups[] = {table_methods, batch_methods, single_methods, learning_methods};

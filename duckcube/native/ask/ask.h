@@ -72,6 +72,7 @@ void estimate(const Part *part, const Boxes *boxes, Arena *arena, double *out);
 /* (3, 2, boxes) the least and greatest count, sum and single value. */
 void guarantee(const Part *part, const Boxes *boxes, Arena *arena, double *out);
 /* (4, boxes) the first fields of Doubts in ask/spread.py, and (boxes, width) the columns that filter. */
-void doubt(const Part *part, const Boxes *boxes, const double *centre, Arena *arena, double *out, uint8_t *filters);
+void doubt(const Part *part, const Boxes *boxes, const double *centre, Arena *arena, double *out,
+           uint8_t *filters);
 /* (4, boxes) as `estimate`, but exact. Takes no picks. */
 void tally_whole(const WholeColumn *columns, Index rows, const Boxes *boxes, Arena *arena, double *out);

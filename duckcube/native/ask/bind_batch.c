@@ -30,13 +30,15 @@ static Selections read_selections(PyObject *fields, Index boxes, Arena *arena) {
     return own;
 }
 
-/* Reads (boxes, whether there is a measure, columns), and fetches the tables that they need. NULL if that fails. */
+/* Reads (boxes, whether there is a measure, columns), and fetches the tables that they need. NULL if that
+ * fails. */
 static Tables *prepare(PyObject *capsule, PyObject *asked, Purpose purpose, Arena *arena, Boxes *boxes) {
     Tables *tables = tables_of(capsule);
     PyObject *columns;
     Py_ssize_t count;
     int has_measure;
-    if (!tables || !PyArg_ParseTuple(asked, "npO!", &count, &has_measure, &PyTuple_Type, &columns)) return NULL;
+    if (!tables || !PyArg_ParseTuple(asked, "npO!", &count, &has_measure, &PyTuple_Type, &columns))
+        return NULL;
     Index width = PyTuple_Size(columns);
     Selections *each = TAKE(arena, width, Selections);
     require(count >= 0 && width > 0, "a column");
@@ -51,8 +53,8 @@ static Tables *prepare(PyObject *capsule, PyObject *asked, Purpose purpose, Aren
 
 static PyObject *answer(PyObject *arguments, Purpose purpose, Index figures) {
     PyObject *capsule, *asked, *result, *centres = NULL, *filtering = NULL;
-    if (!PyArg_ParseTuple(arguments, purpose == TO_DOUBT ? "OOOOO" : "OOO", &capsule, &asked, &result, &centres,
-                          &filtering))
+    if (!PyArg_ParseTuple(arguments, purpose == TO_DOUBT ? "OOOOO" : "OOO", &capsule, &asked, &result,
+                          &centres, &filtering))
         return NULL;
     Arena arena = {0};
     Boxes boxes;
@@ -60,7 +62,8 @@ static PyObject *answer(PyObject *arguments, Purpose purpose, Index figures) {
     if (!tables) return conclude(&arena, NULL);
     double *out = writable_items_of(result, FLOAT64, product_of(figures, boxes.boxes), NULL);
     const double *centre = centres ? items_of(centres, FLOAT64, boxes.boxes, NULL) : NULL;
-    uint8_t *filters = filtering ? writable_items_of(filtering, UINT8, product_of(boxes.boxes, boxes.width), NULL) : NULL;
+    uint8_t *filters =
+        filtering ? writable_items_of(filtering, UINT8, product_of(boxes.boxes, boxes.width), NULL) : NULL;
     if (PyErr_Occurred()) return conclude(&arena, NULL);
     Py_BEGIN_ALLOW_THREADS
     if (tables->whole) tally_whole(tables->whole, tables->whole_rows, &boxes, &arena, out);
@@ -71,8 +74,12 @@ static PyObject *answer(PyObject *arguments, Purpose purpose, Index figures) {
     return conclude(&arena, Py_NewRef(Py_None));
 }
 
-static PyObject *call_estimate(PyObject *Py_UNUSED(module), PyObject *all) { return answer(all, TO_ESTIMATE, 4); }
-static PyObject *call_guarantee(PyObject *Py_UNUSED(module), PyObject *all) { return answer(all, TO_GUARANTEE, 6); }
+static PyObject *call_estimate(PyObject *Py_UNUSED(module), PyObject *all) {
+    return answer(all, TO_ESTIMATE, 4);
+}
+static PyObject *call_guarantee(PyObject *Py_UNUSED(module), PyObject *all) {
+    return answer(all, TO_GUARANTEE, 6);
+}
 static PyObject *call_doubt(PyObject *Py_UNUSED(module), PyObject *all) { return answer(all, TO_DOUBT, 4); }
 
 PyMethodDef batch_methods[] = {

@@ -43,12 +43,14 @@ static int by_key(const void *one, const void *other) {
 }
 
 /* Each pair of edges is a label and the next possible string. Returns false if one holds several labels. */
-static bool add_label_spans(PyObject *edges, bool inverted, const Labels *labels, Arena *arena, Spans *spans) {
+static bool add_label_spans(PyObject *edges, bool inverted, const Labels *labels, Arena *arena,
+                            Spans *spans) {
     Index named = PyTuple_Size(edges) / 2, count = 0;
     int64_t *keys = TAKE(arena, named, int64_t), unlisted = 0, next = 0;
     for (Index e = 0; keys && e < named; e++) {
         PyObject *label = PyTuple_GetItem(edges, 2 * e);
-        if (PyUnicode_GetLength(label) + 1 != PyUnicode_GetLength(PyTuple_GetItem(edges, 2 * e + 1))) return false;
+        if (PyUnicode_GetLength(label) + 1 != PyUnicode_GetLength(PyTuple_GetItem(edges, 2 * e + 1)))
+            return false;
         PyObject *found = PyDict_GetItemWithError(labels->positions, label);
         Index position = found ? PyLong_AsSsize_t(found) : 0;
         if (!require(!found || (0 <= position && position < labels->listed), "a listed label")) return false;
@@ -57,7 +59,8 @@ static bool add_label_spans(PyObject *edges, bool inverted, const Labels *labels
     }
     if (!keys) return false;
     qsort(keys, (size_t)count, sizeof *keys, by_key);
-    for (Index i = 0; i < count; next = keys[i++] + 1) add_span(spans, inverted ? next : keys[i], keys[i] - inverted);
+    for (Index i = 0; i < count; next = keys[i++] + 1)
+        add_span(spans, inverted ? next : keys[i], keys[i] - inverted);
     if (inverted) add_span(spans, next, labels->keys - 1);
     return true;
 }
@@ -78,8 +81,8 @@ static bool read_region(Tables *tables, Index position, PyObject *region, Measur
     *own = (Selections){position, 1, spans->starts, spans->low, spans->high, &spans->null, NULL};
     const Labels *labels = tables->labels + position;
     if (edges && labels->positions) return add_label_spans(edges, inverted, labels, arena, spans);
-    add_key_spans(edges, inverted, is_measure ? measure.least : INT64_MIN, is_measure ? measure.greatest : INT64_MAX,
-                  spans);
+    add_key_spans(edges, inverted, is_measure ? measure.least : INT64_MIN,
+                  is_measure ? measure.greatest : INT64_MAX, spans);
     return !PyErr_Occurred();
 }
 
@@ -95,7 +98,8 @@ static bool estimate_box(Tables *tables, PyObject *box, Measure measure, Arena *
         else if (!read_region(tables, position, region, measure, arena, each + width++)) return false;
     }
     if (!each) return false;
-    if (measure.position >= 0 && !read_region(tables, measure.position, measured, measure, arena, each + width++))
+    if (measure.position >= 0 &&
+        !read_region(tables, measure.position, measured, measure, arena, each + width++))
         return false;
     if (!width) {
         figures[0] = tables->whole ? (double)tables->whole_rows : tables->part.rows;
@@ -148,6 +152,7 @@ static PyObject *totals(PyObject *Py_UNUSED(module), PyObject *arguments) {
 }
 
 PyMethodDef single_methods[] = {
-    {"totals", totals, METH_VARARGS, "(tables, condition, measure) -> (rows, total), or None if it takes arrays"},
+    {"totals", totals, METH_VARARGS,
+     "(tables, condition, measure) -> (rows, total), or None if it takes arrays"},
     {0},
 };

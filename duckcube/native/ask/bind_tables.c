@@ -88,7 +88,8 @@ static Labels fetch_labels(Tables *tables, Index position) {
         !PyArg_ParseTuple(found, "O!OLLL", &PyDict_Type, &labels.positions, &low, &keys, &first, &spare))
         return labels;
     labels.low = items_of(low, INT64, ANY_COUNT, &labels.listed);
-    require(0 <= first && first <= keys && 0 <= spare && spare <= keys - first, "unlisted keys among the keys");
+    require(0 <= first && first <= keys && 0 <= spare && spare <= keys - first,
+            "unlisted keys among the keys");
     require_indices(labels.low, INT64, labels.listed, keys, "labels among the keys");
     labels.keys = keys;
     labels.first_unlisted = first;
@@ -101,9 +102,9 @@ static Column fetch_frame(Tables *tables, Index position) {
     PyObject *frame = attribute(tables, position, "flat_frame"), *arrays[9];
     int kind;
     long long grid;
-    if (!frame || !PyArg_ParseTuple(frame, "iLdddOOOOOOOOO", &kind, &grid, &column.keys_per_unit, &column.total,
-                                    &column.finite_rows, arrays, arrays + 1, arrays + 2, arrays + 3, arrays + 4,
-                                    arrays + 5, arrays + 6, arrays + 7, arrays + 8))
+    if (!frame || !PyArg_ParseTuple(frame, "iLdddOOOOOOOOO", &kind, &grid, &column.keys_per_unit,
+                                    &column.total, &column.finite_rows, arrays, arrays + 1, arrays + 2,
+                                    arrays + 3, arrays + 4, arrays + 5, arrays + 6, arrays + 7, arrays + 8))
         return column;
     Index edges = 0;
     column.kind = (KeyKind)kind;
@@ -159,7 +160,8 @@ bool fetch_for(Tables *tables, const Boxes *boxes, Purpose purpose) {
         if (!fetch_keys(tables, position)) return false;
         if (tables->whole) {
             if (is_measure)
-                fetch_table(tables, position, "numbers", tables->whole_rows, &tables->whole[position].numbers);
+                fetch_table(tables, position, "numbers", tables->whole_rows,
+                            &tables->whole[position].numbers);
             continue;
         }
         if (purpose == TO_ESTIMATE && boxes->width == 1) break; /* the frame alone answers */
@@ -173,7 +175,8 @@ bool fetch_for(Tables *tables, const Boxes *boxes, Purpose purpose) {
         if (purpose == TO_GUARANTEE) {
             fetch_table(tables, position, "limits", two, &own->limits);
             if (is_measure) fetch_table(tables, position, "values", 4 * k, &own->values);
-            if (is_measure) fetch_table(tables, position, "bin_limits", 4 * (own->bins + 1), &own->bin_limits);
+            if (is_measure)
+                fetch_table(tables, position, "bin_limits", 4 * (own->bins + 1), &own->bin_limits);
         } else if (purpose == TO_DOUBT) {
             fetch_table(tables, position, "shares", one, &own->shares);
             if (is_measure) fetch_table(tables, position, "moments", two, &own->moments);

@@ -17,7 +17,8 @@ static double reach_in_bin(const Column *column, Index bin, int64_t last) {
     int64_t low = column->low[bin], high = column->high[bin];
     if (column->kind == EXACT_KEYS) {
         uint64_t grid = (uint64_t)column->grid;
-        uint64_t reached = ((uint64_t)last - (uint64_t)low) / grid, all = ((uint64_t)high - (uint64_t)low) / grid;
+        uint64_t reached = ((uint64_t)last - (uint64_t)low) / grid,
+                 all = ((uint64_t)high - (uint64_t)low) / grid;
         return ((double)reached + 1) / ((double)all + 1);
     }
     double from = float_of_key(low), to = float_of_key(high), at = float_of_key(last);
@@ -66,7 +67,8 @@ void cut_frame(const Selections *selections, Index selection, Cut *cut) {
     cut->least = INFINITY;
     cut->greatest = -INFINITY;
     for (Index s = selections->starts[selection]; s < selections->starts[selection + 1]; s++) {
-        Place start = locate(column, selections->low[s], false), end = locate(column, selections->high[s], true);
+        Place start = locate(column, selections->low[s], false),
+              end = locate(column, selections->high[s], true);
         if (end.begun <= start.passed) continue; /* it touches no bin */
         cut->starts[cut->spans] = start;
         cut->ends[cut->spans++] = end;
@@ -76,7 +78,8 @@ void cut_frame(const Selections *selections, Index selection, Cut *cut) {
         in_whole_bins += column->sum_before_bin[end.passed] - column->sum_before_bin[start.passed];
         in_parts += end.total - start.total;
         double low = greater(number_of(column, selections->low[s]), column->ends[start.passed]);
-        double high = lesser(number_of(column, selections->high[s]), column->ends[column->bins + end.begun - 1]);
+        double high =
+            lesser(number_of(column, selections->high[s]), column->ends[column->bins + end.begun - 1]);
         cut->least = lesser(cut->least, low);
         cut->greatest = greater(cut->greatest, high);
     }

@@ -1,7 +1,7 @@
 /* How far estimates are likely to be off. Twin: ask/spread.py. */
 #include "ask/walk.h"
 
-enum { SHARES, AT_ENDS };        /* a cut's readings; the second is of the cells where spans end inside a bin */
+enum { SHARES, AT_ENDS }; /* a cut's readings; the second is of the cells where spans end inside a bin */
 enum { VARIANCE, ROWS_AT_ENDS }; /* its figures: of the frame's own count, and the rows in those cells */
 
 static const double STRUCTURE_ROWS = 100, TINY = 1e-30;
@@ -22,7 +22,9 @@ typedef struct {
 
 INLINE double clipped(double share) { return lesser(greater(share, 0), 1); }
 
-INLINE double mean_of(Units units, double share, double first) { return first * units.ratio + units.distance * share; }
+INLINE double mean_of(Units units, double share, double first) {
+    return first * units.ratio + units.distance * share;
+}
 
 INLINE double square_of(Units units, double share, double first, double second) {
     double square = second * (units.ratio * units.ratio);
@@ -145,10 +147,13 @@ VECTORISED void add_stakes(const Walk *walk, Live live) {
     }
 }
 
-void doubt(const Part *part, const Boxes *boxes, const double *centre, Arena *arena, double *out, uint8_t *filters) {
+void doubt(const Part *part, const Boxes *boxes, const double *centre, Arena *arena, double *out,
+           uint8_t *filters) {
     Index k = part->subclusters, width = boxes->width, measured = -1;
-    Workspace own = {{0, TAKE(arena, k, int32_t)}, TAKE(arena, width * TILE, double), TAKE(arena, width, double), 0,
-                     TAKE(arena, k, double), TAKE(arena, k, double), TAKE(arena, k, double), TAKE(arena, k, double)};
+    Workspace own = {{0, TAKE(arena, k, int32_t)}, TAKE(arena, width * TILE, double),
+                     TAKE(arena, width, double),   0,
+                     TAKE(arena, k, double),       TAKE(arena, k, double),
+                     TAKE(arena, k, double),       TAKE(arena, k, double)};
     Walk walk = begin_walk(part, boxes, prepare, arena);
     walk.own = &own;
     Units units = {0, 0};
@@ -171,7 +176,8 @@ void doubt(const Part *part, const Boxes *boxes, const double *centre, Arena *ar
         }
         for (Index j = 0; j < width; j++) {
             const Cut *cut = walk.cuts + j;
-            filters[box * width + j] = cut->is_measure ? !cut->holds_every_number : cut->sure_rows < part->rows;
+            filters[box * width + j] =
+                cut->is_measure ? !cut->holds_every_number : cut->sure_rows < part->rows;
             if (cut->figures[VARIANCE] == 0) continue;
             double stake = own.stakes[j] / (cut->figures[ROWS_AT_ENDS] + TINY);
             figures[1] += cut->figures[VARIANCE] * stake * stake * (cut->is_measure ? one_row : 1);

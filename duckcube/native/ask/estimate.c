@@ -44,7 +44,8 @@ static Ties find_ties(const Part *part, const Boxes *boxes, Arena *arena) {
     }
     for (Index p = 0; p < part->pairs; p++) {
         Index one = place[part->pair_ends[2 * p]], other = place[part->pair_ends[2 * p + 1]];
-        Tie tie = {least_index(one, other), greatest_index(one, other), part->correlations + p * part->subclusters};
+        Tie tie = {least_index(one, other), greatest_index(one, other),
+                   part->correlations + p * part->subclusters};
         if (tie.earlier < 0 || one == other) continue;
         ties.each[ties.count++] = tie;
         ties.last_use[tie.earlier] = greatest_index(ties.last_use[tie.earlier], tie.later);
@@ -62,7 +63,8 @@ INLINE void pull_on(const Ties *ties, Index column, Live live, double *restrict 
     }
 }
 
-INLINE double finish(Index n, const double *mass, const double *pull, const double *share, const double *lean) {
+INLINE double finish(Index n, const double *mass, const double *pull, const double *share,
+                     const double *lean) {
     double sum = 0;
 #pragma omp simd reduction(+ : sum)
     for (Index i = 0; i < n; i++) sum += mass[i] * share[i] + pull[i] * lean[i];
@@ -106,7 +108,8 @@ void estimate(const Part *part, const Boxes *boxes, Arena *arena, double *out) {
     for (Index box = 0; box < boxes->boxes && !arena->failed; box++) {
         step_to(&walk, box);
         const Cut *last = walk.cuts + boxes->width - 1;
-        double figures[4] = {is_framed ? last->rows : 0, is_framed ? last->total : 0, last->least, last->greatest};
+        double figures[4] = {is_framed ? last->rows : 0, is_framed ? last->total : 0, last->least,
+                             last->greatest};
         for (Index from = 0; from < walk.live.count; from += TILE)
             integrate(&walk, &ties, tile_of(walk.live, from), figures);
         for (int f = 0; f < 4; f++) out[f * boxes->boxes + box] = !f || last->is_measure ? figures[f] : 0;

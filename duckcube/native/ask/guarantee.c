@@ -1,8 +1,12 @@
 /* Bounds that cannot fail. Twin: ask/guarantees.py. */
 #include "ask/walk.h"
 
-enum { FEWEST, MOST };                   /* a cut's readings, of each subcluster's rows */
-enum { FRAMED_ROWS, GAINS, LOSSES = 3 }; /* its figures; the last two each for the lower bound, then the upper */
+enum { FEWEST, MOST }; /* a cut's readings, of each subcluster's rows */
+enum {
+    FRAMED_ROWS,
+    GAINS,
+    LOSSES = 3
+}; /* its figures; the last two each for the lower bound, then the upper */
 
 static const double CANCELLING = 1 + 1e-13;
 
@@ -38,10 +42,13 @@ static Index edge_before(const Column *column, Index bin) {
 }
 
 static Index edge_after(const Column *column, Index bin) {
-    return bin ? least_index(1 + count_below(column->edge_bins + 1, column->cells, bin - 1), column->cells) : 0;
+    return bin ? least_index(1 + count_below(column->edge_bins + 1, column->cells, bin - 1), column->cells)
+               : 0;
 }
 
-static double rows_before(const Column *column, Index bin) { return bin ? column->rows_before_bin[bin - 1] : 0; }
+static double rows_before(const Column *column, Index bin) {
+    return bin ? column->rows_before_bin[bin - 1] : 0;
+}
 
 static void prepare(const Walk *walk, Cut *cut) {
     const Column *column = cut->column;
@@ -70,17 +77,20 @@ static void prepare(const Walk *walk, Cut *cut) {
     }
 
     for (int side = 0; cut->is_measure && side < 2; side++) {
-        const double *gains = column->bin_limits + 2 * side * (column->bins + 1), *losses = gains + column->bins + 1;
+        const double *gains = column->bin_limits + 2 * side * (column->bins + 1),
+                     *losses = gains + column->bins + 1;
         for (Index s = 0; s < cut->spans; s++) {
             const Place *start = cut->starts + s, *end = cut->ends + s;
             cut->figures[GAINS + side] += gains[end->begun] - gains[start->passed];
-            cut->figures[LOSSES + side] += losses[greatest_index(end->passed, start->begun)] - losses[start->begun];
+            cut->figures[LOSSES + side] +=
+                losses[greatest_index(end->passed, start->begun)] - losses[start->begun];
         }
     }
 }
 
 /* By the rows that may be in, or by the whole subcluster less the rows that may be out. */
-INLINE double greatest_total(double top, double own_bottom, double whole, double size, double fewest, double most) {
+INLINE double greatest_total(double top, double own_bottom, double whole, double size, double fewest,
+                             double most) {
     double by_rows = (top > 0 ? most : fewest) * top;
     return lesser(by_rows, whole - (size - fewest) * lesser(own_bottom, 0) * CANCELLING);
 }
@@ -124,8 +134,8 @@ VECTORISED void add_limits(const Walk *walk, Live live, Sums *sums) {
         least = lesser(least, may_be_in ? low : INFINITY);
         greatest = greater(greatest, may_be_in ? high : -INFINITY);
     }
-    *sums = (Sums){sums->fewest, sums->most, sums->negated_least_sum + negated, sums->greatest_sum + upper, least,
-                   greatest};
+    *sums = (Sums){sums->fewest, sums->most, sums->negated_least_sum + negated, sums->greatest_sum + upper,
+                   least,        greatest};
 }
 
 void guarantee(const Part *part, const Boxes *boxes, Arena *arena, double *out) {
@@ -134,7 +144,8 @@ void guarantee(const Part *part, const Boxes *boxes, Arena *arena, double *out) 
     for (Index box = 0; box < boxes->boxes && !arena->failed; box++) {
         step_to(&walk, box);
         Sums sums = {.least = INFINITY, .greatest = -INFINITY};
-        for (Index from = 0; from < walk.live.count; from += TILE) add_limits(&walk, tile_of(walk.live, from), &sums);
+        for (Index from = 0; from < walk.live.count; from += TILE)
+            add_limits(&walk, tile_of(walk.live, from), &sums);
         double framed_out = 0, framed_most = part->rows;
         for (Index j = 0; j < boxes->width; j++) {
             framed_out += part->rows - walk.cuts[j].sure_rows;

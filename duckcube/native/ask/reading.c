@@ -34,7 +34,8 @@ VECTORISED void add_rows(Pair pair, Live live, bool adding, double *restrict out
 VECTORISED void add_shares(Pair pair, Live live, bool adding, double *restrict share, double *restrict lean) {
     const double root_3 = sqrt(3);
     for (Index i = 0; i < live.count; i++) {
-        double a = pair.a[live.index[i]], b = pair.b[live.index[i]], from_a = pair.of_a * a, from_b = pair.of_b * b;
+        double a = pair.a[live.index[i]], b = pair.b[live.index[i]], from_a = pair.of_a * a,
+               from_b = pair.of_b * b;
         /* Working the leans out costs less than reading a second table. */
         double sum = from_a + from_b, leaning = root_3 * (from_a * (a - 1) + from_b * (b - 1));
         share[i] = adding ? share[i] + sum : sum;
@@ -43,12 +44,15 @@ VECTORISED void add_shares(Pair pair, Live live, bool adding, double *restrict s
 }
 
 void read_rows(const double *table, Index k, const Reading *reading, Live live, bool adding, double *out) {
-    for (Index t = 0; t < reading->count; t += 2) add_rows(pair_at(table, k, reading, t), live, adding || t, out);
+    for (Index t = 0; t < reading->count; t += 2)
+        add_rows(pair_at(table, k, reading, t), live, adding || t, out);
     if (!adding && !reading->count) memset(out, 0, (size_t)live.count * sizeof *out);
 }
 
-void read_shares(const double *table, Index k, const Reading *reading, Live live, double *share, double *lean) {
-    for (Index t = 0; t < reading->count; t += 2) add_shares(pair_at(table, k, reading, t), live, t, share, lean);
+void read_shares(const double *table, Index k, const Reading *reading, Live live, double *share,
+                 double *lean) {
+    for (Index t = 0; t < reading->count; t += 2)
+        add_shares(pair_at(table, k, reading, t), live, t, share, lean);
     if (reading->count) return;
     memset(share, 0, (size_t)live.count * sizeof *share);
     memset(lean, 0, (size_t)live.count * sizeof *lean);

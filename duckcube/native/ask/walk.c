@@ -36,10 +36,12 @@ static bool are_same(const Selections *selections, Index one, Index other) {
     if (one < 0 || one == other) return one == other;
     const int64_t *starts = selections->starts;
     Index spans = starts[one + 1] - starts[one];
-    if (spans != starts[other + 1] - starts[other] || selections->null[one] != selections->null[other]) return false;
+    if (spans != starts[other + 1] - starts[other] || selections->null[one] != selections->null[other])
+        return false;
     for (Index s = 0; s < spans; s++) {
         Index a = starts[one] + s, b = starts[other] + s;
-        if (selections->low[a] != selections->low[b] || selections->high[a] != selections->high[b]) return false;
+        if (selections->low[a] != selections->low[b] || selections->high[a] != selections->high[b])
+            return false;
     }
     return true;
 }
@@ -77,7 +79,8 @@ void step_to(Walk *walk, Index box) {
             for (int r = 0; r < 3; r++) cut->readings[r].count = 0;
             walk->prepare(walk, cut);
         }
-        for (Index w = 0; w < words; w++) walk->bits[w] = j ? walk->bits[w] & cut->reached[w] : cut->reached[w];
+        for (Index w = 0; w < words; w++)
+            walk->bits[w] = j ? walk->bits[w] & cut->reached[w] : cut->reached[w];
     }
     if (walk->prepare) list_bits(walk->bits, walk->part->subclusters, &walk->live);
 }

@@ -65,7 +65,9 @@ void step_to(Walk *walk, Index box);
 /* `live->index` needs room for all `k` subclusters. */
 void list_bits(const uint64_t *bits, Index k, Live *live);
 
-INLINE Live tile_of(Live live, Index from) { return (Live){least_index(TILE, live.count - from), live.index + from}; }
+INLINE Live tile_of(Live live, Index from) {
+    return (Live){least_index(TILE, live.count - from), live.index + from};
+}
 
 /* Locates a selection's spans, and works out what the frame alone says of them. */
 void cut_frame(const Selections *selections, Index selection, Cut *cut);
@@ -76,7 +78,8 @@ void add_term(Reading *reading, Index row, double weight);
 /* For each live subcluster, `out` becomes, or with `adding` gains, the weighted sum of rows `k` long. */
 void read_rows(const double *table, Index k, const Reading *reading, Live live, bool adding, double *out);
 /* The same for a table of cumulative shares, and for the leans that follow from them. */
-void read_shares(const double *table, Index k, const Reading *reading, Live live, double *share, double *lean);
+void read_shares(const double *table, Index k, const Reading *reading, Live live, double *share,
+                 double *lean);
 
 INLINE void gather(const double *row, Live live, double *restrict out) {
     for (Index i = 0; i < live.count; i++) out[i] = row[live.index[i]];

@@ -1,11 +1,13 @@
 /* Exact answers from the rows that are kept whole. Twin: ask/outliers.py. */
 #include "ask/ask.h"
 
-VECTORISED void keep_between(Index rows, const int32_t *ranks, uint32_t first, uint32_t after, int32_t *restrict inside) {
+VECTORISED void keep_between(Index rows, const int32_t *ranks, uint32_t first, uint32_t after,
+                             int32_t *restrict inside) {
     for (Index i = 0; i < rows; i++) inside[i] &= (uint32_t)ranks[i] - first < after - first;
 }
 
-VECTORISED void keep_listed(Index rows, const int32_t *ranks, const uint8_t *listed, int32_t *restrict inside) {
+VECTORISED void keep_listed(Index rows, const int32_t *ranks, const uint8_t *listed,
+                            int32_t *restrict inside) {
     for (Index i = 0; i < rows; i++) inside[i] &= listed[ranks[i]];
 }
 
@@ -65,7 +67,8 @@ void tally_whole(const WholeColumn *columns, Index rows, const Boxes *boxes, Are
             filter(columns + own->position, rows, own, box, listed, inside);
         double figures[4] = {count_inside(rows, inside), 0, 0, 0};
         if (boxes->has_measure)
-            measure_inside(rows, inside, columns[boxes->columns[boxes->width - 1].position].numbers, figures + 1);
+            measure_inside(rows, inside, columns[boxes->columns[boxes->width - 1].position].numbers,
+                           figures + 1);
         for (int f = 0; f < 4; f++) out[f * n + box] = figures[f];
     }
 }

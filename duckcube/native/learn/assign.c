@@ -1,7 +1,8 @@
 /* Where rows go: to which cluster, to which bin, or among the outliers. */
 #include "learn/learn.h"
 
-/* Compilers vectorise loops this short badly, so the vectors are spelt out, at a size that every machine has. */
+/* Compilers vectorise loops this short badly, so the vectors are spelt out, at a size that every machine has.
+ */
 enum { LANES = 8, VECTORS = SCORE_LANES / LANES };
 typedef int16_t Lanes __attribute__((vector_size(LANES * sizeof(int16_t))));
 typedef uint16_t UnsignedLanes __attribute__((vector_size(sizeof(Lanes))));
@@ -16,7 +17,8 @@ INLINE Lanes load(const int16_t *scores) {
 }
 
 INLINE Index best_of(const int16_t *const *rows, Index columns, Index width) {
-    Lanes top = (Lanes){0} + INT16_MIN, where = {0}, here = {0}; /* each lane's best, and which vector had it */
+    Lanes top = (Lanes){0} + INT16_MIN, where = {0},
+          here = {0}; /* each lane's best, and which vector had it */
     for (Index from = 0; from < width; from += SCORE_LANES) {
         Lanes sums[VECTORS] = {{0}};
         for (Index j = 0; j < columns; j++)
@@ -42,13 +44,14 @@ VECTORISED void score_rows(const Scores *scores, Index n, const int16_t *codes, 
     for (Index i = 0; i < n; i++) {
         Index own = group ? group[i] : 0, width = scores->widths[own];
         const int16_t *table = scores->tables[own];
-        for (Index j = 0; j < columns; j++) rows[j] = table + (scores->first_code[j] + codes[j * n + i]) * width;
+        for (Index j = 0; j < columns; j++)
+            rows[j] = table + (scores->first_code[j] + codes[j * n + i]) * width;
         best[i] = best_of(rows, columns, width);
     }
 }
 
-void likeliest(const Scores *scores, Index n, const int16_t *codes, const int64_t *group, const int16_t **rows,
-               int64_t *best) {
+void likeliest(const Scores *scores, Index n, const int16_t *codes, const int64_t *group,
+               const int16_t **rows, int64_t *best) {
     score_rows(scores, n, codes, group, rows, best);
 }
 
@@ -58,7 +61,8 @@ void find_bins(Index cuts, const int64_t *cut, Index n, const int64_t *keys, int
     for (; cuts && i + ABREAST <= n; i += ABREAST) {
         Index first[ABREAST] = {0};
         for (Index left = cuts; left > 1; left -= left / 2)
-            for (int s = 0; s < ABREAST; s++) first[s] += -(Index)(cut[first[s] + left / 2] <= keys[i + s]) & left / 2;
+            for (int s = 0; s < ABREAST; s++)
+                first[s] += -(Index)(cut[first[s] + left / 2] <= keys[i + s]) & left / 2;
         for (int s = 0; s < ABREAST; s++) bin[i + s] = (int16_t)(first[s] + (cut[first[s]] <= keys[i + s]));
     }
     for (; i < n; i++) bin[i] = (int16_t)count_up_to(cut, cuts, keys[i]);
@@ -68,7 +72,8 @@ void raise_scores(Index n, const int64_t *keys, const uint8_t *left_out, bool ar
                   double deviation, double *score) {
     double middle = float_of_key(median);
     for (Index i = 0; i < n; i++) {
-        uint64_t below = -(uint64_t)(keys[i] < median), apart = (((uint64_t)keys[i] - (uint64_t)median) ^ below) - below;
+        uint64_t below = -(uint64_t)(keys[i] < median),
+                 apart = (((uint64_t)keys[i] - (uint64_t)median) ^ below) - below;
         double distance = are_floats ? lesser(fabs(float_of_key(keys[i]) - middle), 1e300) : (double)apart;
         if (!left_out[i]) score[i] = greater(score[i], distance / deviation);
     }

@@ -12,13 +12,14 @@ static bool require_ends(const int64_t *ends, Index count, Index longest) {
 static void require_codes(const int16_t *codes, Index columns, Index n, const int64_t *first_code) {
     require_ends(first_code, columns + 1, INT16_MAX);
     for (Index j = 0; j < columns && !PyErr_Occurred(); j++)
-        require_indices(codes + j * n, INT16, n, first_code[j + 1] - first_code[j], "codes that are in the table");
+        require_indices(codes + j * n, INT16, n, first_code[j + 1] - first_code[j],
+                        "codes that are in the table");
 }
 
 static PyObject *call_covariances(PyObject *Py_UNUSED(module), PyObject *arguments) {
     PyObject *table, *first_codes, *first_features, *codes, *group_ends, *listed, *result;
-    if (!PyArg_ParseTuple(arguments, "OOOOOOO", &table, &first_codes, &first_features, &codes, &group_ends, &listed,
-                          &result))
+    if (!PyArg_ParseTuple(arguments, "OOOOOOO", &table, &first_codes, &first_features, &codes, &group_ends,
+                          &listed, &result))
         return NULL;
     Features features = {0};
     Index edges = 0, values = 0, groups = 0;
@@ -32,7 +33,8 @@ static PyObject *call_covariances(PyObject *Py_UNUSED(module), PyObject *argumen
     require_codes(features.codes, features.columns, features.rows, features.first_code);
     require_ends(features.first_feature, edges, INT16_MAX);
     require_ends(ends, groups, MOST_COVARYING_ROWS);
-    Index width = features.first_feature[edges - 1], entries = product_of(features.first_code[edges - 1], width);
+    Index width = features.first_feature[edges - 1],
+          entries = product_of(features.first_code[edges - 1], width);
     require(width % FEATURE_LANES == 0, "padded features");
     features.table = items_of(table, INT32, entries, NULL);
     for (Index i = 0; features.table && i < entries; i++)
@@ -49,7 +51,8 @@ static PyObject *call_covariances(PyObject *Py_UNUSED(module), PyObject *argumen
 
 static PyObject *call_likeliest(PyObject *Py_UNUSED(module), PyObject *arguments) {
     PyObject *tables, *first_codes, *coded, *grouped, *result;
-    if (!PyArg_ParseTuple(arguments, "O!OOOO", &PyTuple_Type, &tables, &first_codes, &coded, &grouped, &result))
+    if (!PyArg_ParseTuple(arguments, "O!OOOO", &PyTuple_Type, &tables, &first_codes, &coded, &grouped,
+                          &result))
         return NULL;
     Index groups = PyTuple_Size(tables), ends = 0, n = 0;
     const int64_t *first_code = items_of(first_codes, INT64, ANY_COUNT, &ends);
@@ -64,7 +67,8 @@ static PyObject *call_likeliest(PyObject *Py_UNUSED(module), PyObject *arguments
 
     Arena arena = {0};
     int64_t *widths = TAKE(&arena, groups, int64_t);
-    const int16_t **each = TAKE(&arena, groups, const int16_t *), **room = TAKE(&arena, columns, const int16_t *);
+    const int16_t **each = TAKE(&arena, groups, const int16_t *),
+                  **room = TAKE(&arena, columns, const int16_t *);
     for (Index g = 0; g < groups && !arena.failed; g++) {
         Index items = 0;
         each[g] = items_of(PyTuple_GetItem(tables, g), INT16, ANY_COUNT, &items);
@@ -82,7 +86,8 @@ static PyObject *call_find_bins(PyObject *Py_UNUSED(module), PyObject *arguments
     PyObject *cutting, *given, *result;
     if (!PyArg_ParseTuple(arguments, "OOO", &cutting, &given, &result)) return NULL;
     Index cuts = 0, n = 0;
-    const int64_t *cut = items_of(cutting, INT64, ANY_COUNT, &cuts), *keys = items_of(given, INT64, ANY_COUNT, &n);
+    const int64_t *cut = items_of(cutting, INT64, ANY_COUNT, &cuts),
+                  *keys = items_of(given, INT64, ANY_COUNT, &n);
     int16_t *bin = writable_items_of(result, INT16, n, NULL);
     if (!require(cuts <= INT16_MAX, "fewer cuts")) return NULL;
     Py_BEGIN_ALLOW_THREADS
@@ -98,7 +103,8 @@ static PyObject *call_tally_bins(PyObject *Py_UNUSED(module), PyObject *argument
     const int64_t *keys = items_of(given, INT64, ANY_COUNT, &n);
     const int16_t *bin = items_of(binned, INT16, n, NULL);
     int64_t *count = writable_items_of(counts, INT64, ANY_COUNT, &bins);
-    int64_t *low = writable_items_of(lows, INT64, bins, NULL), *high = writable_items_of(highs, INT64, bins, NULL);
+    int64_t *low = writable_items_of(lows, INT64, bins, NULL),
+            *high = writable_items_of(highs, INT64, bins, NULL);
     if (!require_indices(bin, INT16, n, bins, "bins that have a tally")) return NULL;
     Py_BEGIN_ALLOW_THREADS
     tally_bins(n, keys, bin, count, low, high);
@@ -170,7 +176,8 @@ static PyObject *call_raise_scores(PyObject *Py_UNUSED(module), PyObject *argume
 static PyObject *call_sum_marked(PyObject *Py_UNUSED(module), PyObject *arguments) {
     PyObject *masks, *chosen, *marked, *given, *result;
     Py_ssize_t rows, queries, terms;
-    if (!PyArg_ParseTuple(arguments, "OnO(nn)OOO", &masks, &rows, &chosen, &queries, &terms, &marked, &given, &result))
+    if (!PyArg_ParseTuple(arguments, "OnO(nn)OOO", &masks, &rows, &chosen, &queries, &terms, &marked, &given,
+                          &result))
         return NULL;
     Marks marks = {.queries = queries, .terms = terms};
     const uint64_t *valued = items_of(marked, INT64, ANY_COUNT, &marks.words);
@@ -178,7 +185,8 @@ static PyObject *call_sum_marked(PyObject *Py_UNUSED(module), PyObject *argument
     marks.masks = items_of(masks, INT64, product_of(rows, marks.words), NULL);
     marks.chosen = items_of(chosen, INT64, product_of(queries, terms), NULL);
     double *figures = writable_items_of(result, FLOAT64, product_of(queries, 4), NULL);
-    if (!require_indices(marks.chosen, INT64, product_of(queries, terms), rows, "masks that exist")) return NULL;
+    if (!require_indices(marks.chosen, INT64, product_of(queries, terms), rows, "masks that exist"))
+        return NULL;
     Py_BEGIN_ALLOW_THREADS
     sum_marked(&marks, valued, values, figures);
     Py_END_ALLOW_THREADS
@@ -187,12 +195,15 @@ static PyObject *call_sum_marked(PyObject *Py_UNUSED(module), PyObject *argument
 
 PyMethodDef learning_methods[] = {
     {"likeliest", call_likeliest, METH_VARARGS, "(tables, first_code, codes, group or None, best)"},
-    {"covariances", call_covariances, METH_VARARGS, "(table, first_code, first_feature, codes, ends, rows, out)"},
+    {"covariances", call_covariances, METH_VARARGS,
+     "(table, first_code, first_feature, codes, ends, rows, out)"},
     {"find_bins", call_find_bins, METH_VARARGS, "(cuts, keys, bin)"},
     {"tally_bins", call_tally_bins, METH_VARARGS, "(keys, bin, count, low, high)"},
     {"count_pairs", call_count_pairs, METH_VARARGS, "(row, column, counts, their shape)"},
-    {"raise_scores", call_raise_scores, METH_VARARGS, "(keys, left_out, are_floats, median, deviation, score)"},
+    {"raise_scores", call_raise_scores, METH_VARARGS,
+     "(keys, left_out, are_floats, median, deviation, score)"},
     {"sum_digits", call_sum_digits, METH_VARARGS, "(values, group, groups) -> (lowest power of two, digits)"},
-    {"sum_marked", call_sum_marked, METH_VARARGS, "(masks, how many, chosen, its shape, valued, values, figures)"},
+    {"sum_marked", call_sum_marked, METH_VARARGS,
+     "(masks, how many, chosen, its shape, valued, values, figures)"},
     {0},
 };

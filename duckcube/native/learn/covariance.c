@@ -9,8 +9,8 @@ INLINE Index code_row(const Features *features, Index j, Index row) {
 }
 
 /* For each code: the rows that have it, and their sums of the features of its own and later columns. */
-INLINE void sum_by_code(const Features *features, const int64_t *rows, Index n, int32_t *seen, int32_t *by_code,
-                        Lanes *own) {
+INLINE void sum_by_code(const Features *features, const int64_t *rows, Index n, int32_t *seen,
+                        int32_t *by_code, Lanes *own) {
     Index width = features->first_feature[features->columns];
     Index vectors = width / FEATURE_LANES;
     for (Index i = 0; i < n; i++) {
@@ -49,8 +49,8 @@ INLINE void multiply_out(const Features *features, int32_t *seen, int32_t *by_co
     }
 }
 
-VECTORISED void each_covariance(const Features *features, Index groups, const int64_t *ends, const int64_t *rows,
-                                Arena *arena, float *out) {
+VECTORISED void each_covariance(const Features *features, Index groups, const int64_t *ends,
+                                const int64_t *rows, Arena *arena, float *out) {
     Index width = features->first_feature[features->columns], codes = features->first_code[features->columns];
     int32_t *seen = TAKE_ZEROS(arena, codes, int32_t), *by_code = TAKE_ZEROS(arena, codes * width, int32_t);
     Lanes *own = TAKE(arena, width / FEATURE_LANES, Lanes);
@@ -62,13 +62,14 @@ VECTORISED void each_covariance(const Features *features, Index groups, const in
         multiply_out(features, seen, by_code, products, sums);
         for (Index f = 0; f < width; f++) {
             for (Index g = f; g < width; g++)
-                out[f * width + g] = (float)((products[f * width + g] - sums[f] * sums[g] * per_row) * per_row);
+                out[f * width + g] =
+                    (float)((products[f * width + g] - sums[f] * sums[g] * per_row) * per_row);
             for (Index g = 0; g < f; g++) out[f * width + g] = out[g * width + f];
         }
     }
 }
 
-void covariances(const Features *features, Index groups, const int64_t *ends, const int64_t *rows, Arena *arena,
-                 float *out) {
+void covariances(const Features *features, Index groups, const int64_t *ends, const int64_t *rows,
+                 Arena *arena, float *out) {
     each_covariance(features, groups, ends, rows, arena, out);
 }

@@ -11,7 +11,8 @@ enum { FEATURE_LANES = 8, MOST_COVARYING_ROWS = 1 << 11, LARGEST_FEATURE = 1 << 
 /* An exact sum is kept in digits of this many bits, the lowest worth 2^-1074. A double spans three. */
 enum { DIGIT_BITS = 32 };
 
-/* For each of some groups, a table with a row for every code of every column, and a score for each cluster. */
+/* For each of some groups, a table with a row for every code of every column, and a score for each cluster.
+ */
 typedef struct {
     Index columns;
     const int64_t *first_code; /* (columns + 1,) the row at which each column begins */
@@ -29,13 +30,14 @@ typedef struct {
 } Features;
 
 /* Of each group of `rows`, which ends at its place in `ends`. */
-void covariances(const Features *features, Index groups, const int64_t *ends, const int64_t *rows, Arena *arena,
-                 float *out);
+void covariances(const Features *features, Index groups, const int64_t *ends, const int64_t *rows,
+                 Arena *arena, float *out);
 /* `group` may be NULL if there is only one. `rows` is room for a pointer a column. */
-void likeliest(const Scores *scores, Index n, const int16_t *codes, const int64_t *group, const int16_t **rows,
-               int64_t *best);
+void likeliest(const Scores *scores, Index n, const int16_t *codes, const int64_t *group,
+               const int16_t **rows, int64_t *best);
 void find_bins(Index cuts, const int64_t *cut, Index n, const int64_t *keys, int16_t *bin);
-void tally_bins(Index n, const int64_t *keys, const int16_t *bin, int64_t *count, int64_t *low, int64_t *high);
+void tally_bins(Index n, const int64_t *keys, const int16_t *bin, int64_t *count, int64_t *low,
+                int64_t *high);
 void count_pairs(Index n, const int64_t *row, const int16_t *column, Index columns, int64_t *counts);
 
 /* Raises each score to its key's distance from the median, in deviations, unless the key is left out. */
@@ -47,7 +49,8 @@ bool add_wholes(Index n, const double *values, const int16_t *group, int64_t *su
 /* The digits that some finite values reach: the first, and the one after the last. */
 void find_digits(Index n, const double *values, Index *first, Index *after);
 /* `sums` has a row of `digits` digits for each group, from the `first` on. */
-void add_digits(Index n, const double *values, const int16_t *group, Index first, Index digits, int64_t *sums);
+void add_digits(Index n, const double *values, const int16_t *group, Index first, Index digits,
+                int64_t *sums);
 /* Rows of `words` words, with a bit for each value. A query ANDs the `terms` masks that it has chosen. */
 typedef struct {
     Index words, queries, terms;
@@ -55,5 +58,6 @@ typedef struct {
     const int64_t *chosen; /* (queries, terms) */
 } Marks;
 
-/* (queries, 4) the bits that are set, those also set in `valued`, and their values' sum and sum of squares. */
+/* (queries, 4) the bits that are set, those also set in `valued`, and their values' sum and sum of squares.
+ */
 void sum_marked(const Marks *marks, const uint64_t *valued, const double *values, double *figures);

@@ -1,7 +1,8 @@
 /* Counts and sums over rows. */
 #include "learn/learn.h"
 
-void tally_bins(Index n, const int64_t *keys, const int16_t *bin, int64_t *count, int64_t *low, int64_t *high) {
+void tally_bins(Index n, const int64_t *keys, const int16_t *bin, int64_t *count, int64_t *low,
+                int64_t *high) {
     for (Index i = 0; i < n; i++) {
         count[bin[i]]++;
         if (keys[i] < low[bin[i]]) low[bin[i]] = keys[i];
@@ -52,13 +53,15 @@ void find_digits(Index n, const double *values, Index *first, Index *after) {
     *after = place_of((uint64_t)greatest << 52) / DIGIT_BITS + 3;
 }
 
-void add_digits(Index n, const double *values, const int16_t *group, Index first, Index digits, int64_t *sums) {
+void add_digits(Index n, const double *values, const int16_t *group, Index first, Index digits,
+                int64_t *sums) {
     for (Index i = 0; i < n; i++) {
         uint64_t bits = bits_of(values[i]), fraction = bits & ((UINT64_C(1) << 52) - 1);
         uint64_t whole = fraction | (uint64_t)(bits << 1 >> 53 != 0) << 52;
         Index place = place_of(bits), shift = place % DIGIT_BITS;
         /* A zero may lie outside the digits, and adds nothing wherever it goes. */
-        int64_t *sum = sums + group[i] * digits + least_index(greatest_index(place / DIGIT_BITS - first, 0), digits - 3);
+        int64_t *sum =
+            sums + group[i] * digits + least_index(greatest_index(place / DIGIT_BITS - first, 0), digits - 3);
         int64_t sign = bits >> 63 ? -1 : 1;
         uint64_t upper = whole >> (DIGIT_BITS - shift);
         sum[0] += sign * (int64_t)(whole << shift & UINT32_MAX);
@@ -67,8 +70,8 @@ void add_digits(Index n, const double *values, const int16_t *group, Index first
     }
 }
 
-VECTORISED void sum_stretch(const Marks *marks, const int64_t *chosen, Index from, Index to, const uint64_t *valued,
-                            const double *values, double *figures) {
+VECTORISED void sum_stretch(const Marks *marks, const int64_t *chosen, Index from, Index to,
+                            const uint64_t *valued, const double *values, double *figures) {
     Index rows = 0, counted = 0;
     double sum = 0, squares = 0;
     for (Index w = from; w < to; w++) {
@@ -91,6 +94,6 @@ void sum_marked(const Marks *marks, const uint64_t *valued, const double *values
     enum { STRETCH = 256 }; /* words, whose values stay in the cache from one query to the next */
     for (Index from = 0; from < marks->words; from += STRETCH)
         for (Index q = 0; q < marks->queries; q++)
-            sum_stretch(marks, marks->chosen + q * marks->terms, from, least_index(from + STRETCH, marks->words),
-                        valued, values, figures + 4 * q);
+            sum_stretch(marks, marks->chosen + q * marks->terms, from,
+                        least_index(from + STRETCH, marks->words), valued, values, figures + 4 * q);
 }
