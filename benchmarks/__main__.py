@@ -4,9 +4,11 @@ import importlib
 import sys
 
 from benchmarks.common import show
+from duckcube import native
 
-NAMES = ("asking", "fitting", "updating", "groups", "growth", "partition_cost", "accuracy")
+NAMES = ("asking", "kernel", "fitting", "updating", "groups", "growth", "partition_cost", "accuracy")
 
+print(native.description)
 for name in sys.argv[1:] or NAMES:
     module = importlib.import_module(f"benchmarks.{name}")
     print(f"{name}: {module.__doc__.splitlines()[0]}", flush=True)

@@ -72,8 +72,21 @@ def typical(work, items):
     return statistics.median(seconds(lambda item=item: work(item)) for item in items)
 
 
+def in_turns(contenders, turns=10):
+    """The median time of each (work, items). They take turns, so that a busy spell slows all alike."""
+    times = {name: [] for name in contenders}
+    for turn in range(turns):
+        for name, (work, items) in contenders.items():
+            times[name] += [seconds(lambda work=work, item=item: work(item)) for item in items[turn::turns]]
+    return {name: statistics.median(own) for name, own in times.items()}
+
+
+def running(con):
+    return lambda sql: con.execute(sql).fetchall()
+
+
 def sql_seconds(con, statements):
-    return typical(lambda sql: con.execute(sql).fetchall(), statements)
+    return typical(running(con), statements)
 
 
 def show(figures):

@@ -5,7 +5,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
-from benchmarks.common import connect, lineitem, real_tables, sql_seconds
+from benchmarks.common import connect, in_turns, lineitem, real_tables, running, sql_seconds
 
 
 def fit_from_parquet(path):
@@ -26,8 +26,12 @@ def fit_in_memory(name, path, codes):
     con.execute(f"CREATE TABLE t AS FROM '{path}'")
     con.execute("CREATE TABLE new_rows AS FROM t USING SAMPLE 1 PERCENT (bernoulli, 1)")
     con.execute("FROM cube_fit('new_rows', budget := '32KB')").fetchall()  # so that imports are not timed
-    summarize = sql_seconds(con, ["SUMMARIZE t"] * (1 if "60M" in name else 3))
-    fit = sql_seconds(con, [f"CREATE TABLE cube AS FROM cube_fit('t', categorical := {codes})"])
+    rounds, run = 1 if "60M" in name else 3, running(con)
+    fitting = f"CREATE OR REPLACE TABLE cube AS FROM cube_fit('t', categorical := {codes})"
+    times = in_turns(
+        {"summarize": (run, ["SUMMARIZE t"] * rounds**2), "fit": (run, [fitting] * rounds)}, rounds
+    )
+    summarize, fit = times.values()
     update = sql_seconds(con, ["CREATE OR REPLACE TABLE updated AS FROM cube_update('cube', 'new_rows')"] * 3)
     return {
         f"{name}: fit, s": fit,
