@@ -39,6 +39,11 @@ def test_keys_find_their_bins(rng, cuts):
     assert found.tolist() == [bisect_right(cuts, key) for key in keys.tolist()]
 
 
+def test_entries_are_looked_up(rng):
+    table, index = rng.integers(-999, 999, 40), rng.integers(40, size=100).astype(np.int16)
+    assert kernels.look_up(table, index).tolist() == [table[each] for each in index]
+
+
 def test_bins_are_tallied(rng):
     keys, bins = np.append(EXTREMES, rng.integers(-99, 99, 93)), rng.integers(6, size=100)
     count, low, high = np.ones(7, dtype=np.int64), np.full(7, 50), np.full(7, -50)
@@ -141,6 +146,7 @@ def test_a_leading_direction_is_the_greatest_eigenvalues_and_not_the_largest():
     [
         lambda: kernels.count_pairs(np.array([5]), np.array([0]), np.zeros((5, 9), dtype=np.int64)),
         lambda: kernels.count_pairs(np.array([0]), np.array([-1]), np.zeros((5, 9), dtype=np.int64)),
+        lambda: kernels.look_up(np.arange(3), np.array([3], dtype=np.int16)),
         lambda: kernels.tally_bins(np.array([1]), np.array([2]), *np.zeros((3, 2), dtype=np.int64)),
         lambda: list(kernels.sum_digits(np.array([0.5]), np.array([3]), 3)),
         lambda: kernels.sum_marked(np.zeros((1, 1), int), np.array([[1]]), np.zeros(1, int), np.zeros(64)),

@@ -66,7 +66,9 @@ def calibrate(part: Part, sample: Sample) -> Report:
 
 def _misses(part: Part, sample: Rows, workload: Workload) -> dict[str, Misses]:
     model, scale = Model([part]), part.rows / len(sample)
-    count, valued, total, squares = np.sum(in_parallel(workload.totals, sample.batches(ROWS_AT_ONCE)), axis=0)
+    count, valued, total, squares = np.sum(
+        in_parallel(workload.totals, sample.batches(ROWS_AT_ONCE // 2)), axis=0
+    )
     truths = count * scale, total * scale, total / valued
     variances = count * scale**2, squares * scale**2, np.maximum(squares - total**2 / valued, 0) / valued**2
     ordinary = count >= max(FEWEST_ROWS, LEAST_SHARE * len(sample))

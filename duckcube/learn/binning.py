@@ -45,7 +45,7 @@ class KeyBinning:
 
     @cached_property
     def cell_of_bin(self) -> Ints:
-        return np.append(1, find_bins(self.cell_cuts, self.cuts) + 1).astype(np.int16)
+        return np.append(1, find_bins(self.cell_cuts, self.cuts) + 1)
 
 
 @dataclass(frozen=True)

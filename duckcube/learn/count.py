@@ -19,7 +19,7 @@ from duckcube.model.settings import Settings
 from duckcube.values.arrays import Floats, Ints
 from duckcube.values.rows import Rows
 
-ROWS_AT_ONCE = 2**17
+ROWS_AT_ONCE = 2**18  # on lineitem, half as many count 7% slower, in less memory
 
 
 class Router(Protocol):

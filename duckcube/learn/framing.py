@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from duckcube.learn.binning import Binning, KeyBinning, LabelBinning, label_bytes
-from duckcube.learn.kernels import find_bins, tally_bins
+from duckcube.learn.kernels import find_bins, look_up, tally_bins
 from duckcube.learn.statistics import summable
 from duckcube.learn.sums import ExactSums, quotient
 from duckcube.model.frame import Frame
@@ -30,7 +30,7 @@ class KeyCounts:
         assert isinstance(values, Ordered)
         binning, keys = self.binning, values.keys
         bins = find_bins(binning.cuts, keys)
-        cells: Ints = binning.cell_of_bin.take(bins)
+        cells = look_up(binning.cell_of_bin, bins)
         if values.null.any():
             cells[values.null] = 0
             keys, bins = keys[~values.null], bins[~values.null]

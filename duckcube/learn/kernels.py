@@ -34,6 +34,16 @@ def find_bins(cuts: Keys, keys: Keys) -> Ints:
     return listed.take(np.where(keys < cuts[0], 0, np.minimum(keys, cuts[-1]) - cuts[0] + 1))
 
 
+def look_up(table: Ints, index: Ints) -> Ints:
+    """(N,) a table's entries, which fit 16 bits. NumPy would first widen every index to 64."""
+    table = table.astype(np.int16)
+    if not (native.kernels and index.dtype == np.int16):
+        return table.take(index)
+    found = np.empty(len(index), dtype=np.int16)
+    native.kernels.look_up(table, np.ascontiguousarray(index), found)
+    return found
+
+
 def tally_bins(keys: Keys, bins: Ints, count: Ints, low: Keys, high: Keys) -> None:
     """Count each key in its bin, and widen that bin's `low` and `high` to hold it."""
     if _are_narrow(low, keys):

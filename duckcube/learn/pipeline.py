@@ -104,7 +104,7 @@ def count(plan: Plan, rows: Rows) -> list[Tally]:
         tally.add(plan, half)
         return tally
 
-    middle = max(len(rows) // 2, min(len(rows), ROWS_AT_ONCE // 4))
+    middle = max(len(rows) // 2, min(len(rows), ROWS_AT_ONCE // 8))
     return in_parallel(count_half, [rows.take(slice(middle)), rows.take(slice(middle, None))])
 
 

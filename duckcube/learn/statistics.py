@@ -34,7 +34,10 @@ class Statistics:
                 numbers = summable(column, self.shifts[j], keys)
                 self.sums[j].add(numbers, own)
                 with np.errstate(over="ignore"):
-                    self.squares[j].add(np.minimum(numbers * numbers, sys.float_info.max), own)
+                    squares = numbers * numbers
+                self.squares[j].add(
+                    np.minimum(squares, sys.float_info.max) if column.is_float else squares, own
+                )
 
     def merge(self, other: "Statistics") -> None:
         self.n += other.n

@@ -45,14 +45,16 @@ class Passes:
 
     def __init__(self, task: Task, columns: Sequence[Column], positions: Sequence[int]) -> None:
         self.task, self.columns, self.positions = task, columns, positions
-        self.chunks: list[Sequence[pa.ChunkedArray]] = []
+        self.chunks: list[Sequence[pa.Array]] = []
         self.rows = self.bytes_per_row = 0
         self.sampling = True
 
     def add(self, arrays: Sequence[pa.ChunkedArray]) -> None:
         """A chunk's columns, and in the first pass its lots after them."""
+        wanted = [arrays[position] for position in (*self.positions, *[-1] * self.sampling)]
+        chunk = [array.chunk(0) if array.num_chunks == 1 else array.combine_chunks() for array in wanted]
         with _lock:
-            self.chunks.append([*(arrays[position] for position in self.positions), arrays[-1]])
+            self.chunks.append(chunk)
             self.rows += len(arrays[0])
             if len(self.chunks) == 1:
                 self.bytes_per_row = (
@@ -77,15 +79,12 @@ class Passes:
         if chunks:
             self._hand_over(chunks)
 
-    def _hand_over(self, chunks: list[Sequence[pa.ChunkedArray]]) -> None:
-        *arrays, lots = (
-            pa.chunked_array([c for array in column for c in array.chunks])
-            for column in zip(*chunks, strict=True)
-        )
-        rows = Rows.from_arrow(self.columns, arrays)
+    def _hand_over(self, chunks: list[Sequence[pa.Array]]) -> None:
+        arrays = [pa.chunked_array(column) for column in zip(*chunks, strict=True)]
+        rows = Rows.from_arrow(self.columns, arrays[: len(self.columns)])
         if self.sampling:
             with _one_at_a_time:
-                self.task.first(rows, lots.to_numpy())
+                self.task.first(rows, arrays[-1].to_numpy())
         else:
             self.task.second(rows)
 

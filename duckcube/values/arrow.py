@@ -187,6 +187,8 @@ def _exact_keys(column: Column, array: pa.Array, null: Bools) -> Keys:
 def _wide_keys(column: Column, array: pa.Array, null: Bools) -> Keys:
     words = _values(array, "V16").view(np.int64)
     low, high = np.ascontiguousarray(words[0::2]), words[1::2]
+    if 0 < column.precision <= 18 and 0 < getattr(array.type, "precision", 0) <= 18:
+        return np.where(null, 0, low) if array.null_count else low  # the upper words are only its sign
     if array.null_count:
         low, high = np.where(null, 0, low), np.where(null, 0, high)
     # DuckDB hands over a UHUGEINT's bits as if they were a signed DECIMAL.

@@ -96,7 +96,8 @@ def offsets(column: Column, keys: Keys, origin: int | Keys) -> Floats:
     if not origins.any():
         return keys.astype(np.float64)
     difference = keys - origins
-    if difference.dtype != object and ((difference < 0) != (keys < origins)).any():
+    may_wrap = difference.dtype != object and _largest(keys) + _largest(origins) > INT64_MAX
+    if may_wrap and ((difference < 0) != (keys < origins)).any():
         difference = keys.astype(object) - origins.astype(object)
     return np.asarray(difference.astype(np.float64))
 
@@ -128,6 +129,10 @@ def from_text(column: Column, texts: Sequence[str]) -> Keys:
     if column.is_float:
         return float_keys(np.array([_read_float(column, text) for text in texts], dtype=np.float64))
     return as_keys([_read_exact(column, text) for text in texts])
+
+
+def _largest(keys: Keys) -> int:
+    return max(int(keys.max(initial=0)), -int(keys.min(initial=0)))
 
 
 def _decimal_text(key: int, scale: int) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from duckcube.learn.histogram.features import Coding
 from duckcube.learn.histogram.scores import Scores
-from duckcube.learn.kernels import count_pairs
+from duckcube.learn.kernels import count_pairs, look_up
 from duckcube.values.arrays import Floats, Ints
 
 PRIOR_ROWS = 4.0  # of the frame's distribution, in every cluster
@@ -62,9 +62,7 @@ class TreeRouter:
     cluster: Ints  # (K,) as the model will have them
 
     def __call__(self, rows: object, cells: Ints) -> Ints:
-        codes = np.array(
-            [code.astype(np.int16).take(cell) for code, cell in zip(self.code, cells, strict=True)]
-        )
+        codes = np.array(list(map(look_up, self.code, cells)))
         branch = self.top.likeliest(codes)
         first: Ints = np.cumsum([0, *self.within.clusters]).take(branch)
         return first + self.within.likeliest(codes, branch)

@@ -12,6 +12,7 @@ from duckcube.learn.histogram.covariance import Features, leading_directions
 from duckcube.learn.histogram.em import TreeRouter, histograms, score_tables
 from duckcube.learn.histogram.features import Coding
 from duckcube.learn.histogram.scores import Scores, by_cluster
+from duckcube.learn.kernels import look_up
 from duckcube.learn.tiles import TileTest, judge
 from duckcube.learn.workers import in_parallel
 from duckcube.model.part import Report
@@ -127,7 +128,7 @@ def grow(
     """From the sample's cells (D, N): up to so many clusters, and then so many subclusters inside them."""
     fixed = learner.settings.clusters
     code = tuple(coding.code for coding in learner.codings)
-    codes = np.array([of_cell.astype(np.int16).take(cell) for of_cell, cell in zip(code, cells, strict=True)])
+    codes = np.array(list(map(look_up, code, cells)))
     trunk = Branch(learner, codes[:, : max(clusters * ROWS_PER_CLUSTER * 2, 100_000)])
     grow_branches([trunk], clusters, lambda _: None)
     top = Scores([trunk.tables()])

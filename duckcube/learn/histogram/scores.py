@@ -41,9 +41,11 @@ def by_cluster(cluster: Ints, clusters: int) -> list[Ints]:
 
 
 def _padded(table: Ints) -> Ints:
-    """With copies of the first cluster, which never win."""
+    """With copies of the first cluster, which never win, and with each row at the start of a cache line."""
     clusters = np.arange(table.shape[1] + -table.shape[1] % _LANES)
-    return table.take(np.where(clusters < table.shape[1], clusters, 0), axis=1)
+    memory = np.empty(len(table) * len(clusters) + _LANES, dtype=np.int16)
+    padded = memory[-memory.ctypes.data % 64 // 2 :][: len(memory) - _LANES].reshape(len(table), -1)
+    return table.take(np.where(clusters < table.shape[1], clusters, 0), axis=1, out=padded, mode="clip")
 
 
 def _likeliest(tables: Sequence[Ints], codes: Ints) -> Ints:

@@ -1,40 +1,37 @@
 /* Where rows go: to which cluster, to which bin, or among the outliers. */
 #include "learn/learn.h"
 
-/* Compilers vectorise loops this short badly, so the vectors are spelt out, at a size that every machine has.
+/* Compilers vectorise loops this short badly, so the vectors are spelt out, at a size that the machine has.
  */
-enum { LANES = 8, VECTORS = SCORE_LANES / LANES };
+enum { LANES = HAS_CLONES ? 16 : 8, VECTORS = SCORE_LANES / LANES };
 typedef int16_t Lanes __attribute__((vector_size(LANES * sizeof(int16_t))));
-typedef uint16_t UnsignedLanes __attribute__((vector_size(sizeof(Lanes))));
+/* These wrap, as NumPy's do, and may lie anywhere. */
+typedef uint16_t Addends __attribute__((vector_size(sizeof(Lanes)), aligned(2), may_alias));
+typedef uint32_t Pairs __attribute__((vector_size(sizeof(Lanes))));
+typedef int32_t Ranks __attribute__((vector_size(sizeof(Lanes))));
 
-/* It wraps, as NumPy's does. */
-INLINE Lanes add(Lanes a, Lanes b) { return (Lanes)((UnsignedLanes)a + (UnsignedLanes)b); }
-
-INLINE Lanes load(const int16_t *scores) {
-    Lanes lanes;
-    memcpy(&lanes, scores, sizeof lanes);
-    return lanes;
-}
+static const uint16_t COUNTDOWN[16] = {65535, 65534, 65533, 65532, 65531, 65530, 65529, 65528,
+                                       65527, 65526, 65525, 65524, 65523, 65522, 65521, 65520};
 
 INLINE Index best_of(const int16_t *const *rows, Index columns, Index width) {
-    Lanes top = (Lanes){0} + INT16_MIN, where = {0},
-          here = {0}; /* each lane's best, and which vector had it */
+    /* Each lane's best score and its cluster, counted down from 65535. */
+    Lanes top = (Lanes){0} + INT16_MIN, where = (Lanes) * (const Addends *)COUNTDOWN, here = where;
     for (Index from = 0; from < width; from += SCORE_LANES) {
-        Lanes sums[VECTORS] = {{0}};
+        Addends sums[VECTORS] = {{0}};
         for (Index j = 0; j < columns; j++)
-            for (int v = 0; v < VECTORS; v++) sums[v] = add(sums[v], load(rows[j] + from + v * LANES));
-        for (int v = 0; v < VECTORS; v++, here += 1) {
-            Lanes is_better = sums[v] > top;
-            top = (sums[v] & is_better) | (top & ~is_better);
+            for (int v = 0; v < VECTORS; v++) sums[v] += ((const Addends *)(rows[j] + from))[v];
+        for (int v = 0; v < VECTORS; v++, here = (Lanes)((Addends)here - (uint16_t)LANES)) {
+            Lanes is_better = (Lanes)sums[v] > top;
+            top = ((Lanes)sums[v] & is_better) | (top & ~is_better);
             where = (here & is_better) | (where & ~is_better);
         }
     }
-    /* Each score sits above its cluster's number, inverted, so the greatest is the first of the best. */
+    /* With each score above its countdown in 32 bits, the greatest is the first of the best. */
+    Ranks upper = (Ranks)(((Pairs)top & 0xFFFF0000) | (Pairs)where >> 16);
+    Ranks lower = (Ranks)((Pairs)top << 16 | ((Pairs)where & 0xFFFF));
+    Ranks is_upper = upper > lower, ranks = (upper & is_upper) | (lower & ~is_upper);
     int32_t greatest = INT32_MIN;
-    for (int lane = 0; lane < LANES; lane++) {
-        int32_t ranked = top[lane] * 65536 + (65535 - where[lane] * LANES - lane);
-        greatest = ranked > greatest ? ranked : greatest;
-    }
+    for (int lane = 0; lane < LANES / 2; lane++) greatest = ranks[lane] > greatest ? ranks[lane] : greatest;
     return 65535 - (greatest & 65535);
 }
 
@@ -66,6 +63,10 @@ void find_bins(Index cuts, const int64_t *cut, Index n, const int64_t *keys, int
         for (int s = 0; s < ABREAST; s++) bin[i + s] = (int16_t)(first[s] + (cut[first[s]] <= keys[i + s]));
     }
     for (; i < n; i++) bin[i] = (int16_t)count_up_to(cut, cuts, keys[i]);
+}
+
+void look_up(const int16_t *table, Index n, const int16_t *index, int16_t *found) {
+    for (Index i = 0; i < n; i++) found[i] = table[index[i]];
 }
 
 void raise_scores(Index n, const int64_t *keys, const uint8_t *left_out, bool are_floats, int64_t median,

@@ -96,6 +96,20 @@ static PyObject *call_find_bins(PyObject *Py_UNUSED(module), PyObject *arguments
     Py_RETURN_NONE;
 }
 
+static PyObject *call_look_up(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *entries, *indices, *result;
+    if (!PyArg_ParseTuple(arguments, "OOO", &entries, &indices, &result)) return NULL;
+    Index size = 0, n = 0;
+    const int16_t *table = items_of(entries, INT16, ANY_COUNT, &size);
+    const int16_t *index = items_of(indices, INT16, ANY_COUNT, &n);
+    int16_t *found = writable_items_of(result, INT16, n, NULL);
+    if (!require_indices(index, INT16, n, size, "entries of the table")) return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    look_up(table, n, index, found);
+    Py_END_ALLOW_THREADS
+    Py_RETURN_NONE;
+}
+
 static PyObject *call_tally_bins(PyObject *Py_UNUSED(module), PyObject *arguments) {
     PyObject *given, *binned, *counts, *lows, *highs;
     if (!PyArg_ParseTuple(arguments, "OOOOO", &given, &binned, &counts, &lows, &highs)) return NULL;
@@ -198,6 +212,7 @@ PyMethodDef learning_methods[] = {
     {"covariances", call_covariances, METH_VARARGS,
      "(table, first_code, first_feature, codes, ends, rows, out)"},
     {"find_bins", call_find_bins, METH_VARARGS, "(cuts, keys, bin)"},
+    {"look_up", call_look_up, METH_VARARGS, "(table, index, found)"},
     {"tally_bins", call_tally_bins, METH_VARARGS, "(keys, bin, count, low, high)"},
     {"count_pairs", call_count_pairs, METH_VARARGS, "(row, column, counts, their shape)"},
     {"raise_scores", call_raise_scores, METH_VARARGS,

@@ -36,6 +36,7 @@ void covariances(const Features *features, Index groups, const int64_t *ends, co
 void likeliest(const Scores *scores, Index n, const int16_t *codes, const int64_t *group,
                const int16_t **rows, int64_t *best);
 void find_bins(Index cuts, const int64_t *cut, Index n, const int64_t *keys, int16_t *bin);
+void look_up(const int16_t *table, Index n, const int16_t *index, int16_t *found);
 void tally_bins(Index n, const int64_t *keys, const int16_t *bin, int64_t *count, int64_t *low,
                 int64_t *high);
 void count_pairs(Index n, const int64_t *row, const int16_t *column, Index columns, int64_t *counts);

@@ -1,5 +1,5 @@
 -- Expressions that the steps share. install.py writes them out in place, so an argument must be
--- a plain name or a constant. Keys are HUGEINTs here, and otherwise as in model/keys.py.
+-- a plain name or a constant. Keys are HUGEINTs here, and otherwise as in values/keys.py.
 
 -- Every key lies within this of 0. Beyond it are a key for NULL, and the two ends of any range.
 CREATE MACRO duckcube_sql_widest_key() AS '100000000000000000000000000000000000000'::HUGEINT;

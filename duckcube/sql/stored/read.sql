@@ -1,4 +1,4 @@
--- The model's parts, columns and measure, and what is wrong with them. Compare model/read.py.
+-- The model's parts, columns and measure, and what is wrong with them. Compare model/format/read.py.
 
 packed AS MATERIALIZED (SELECT *, row_number() OVER () AS row_id FROM duckcube_sql_table),
 
