@@ -1,5 +1,6 @@
 """cube_open, and the functions that ask an opened model."""
 
+import duckdb
 import pytest
 from referee import close, connect, create, fit, one, random_conditions, refusal, rows
 from typed_values import VALUES
@@ -27,7 +28,7 @@ AWKWARD = {
     ],
     "DATE": ["9999-12-31", "0001-01-01", "0044-03-15 (BC)", "12000-01-01"],
     "TIMESTAMP": ["9999-12-31 23:59:59.999999", "0044-03-15 (BC) 10:00:00"],
-    "TIMESTAMPTZ": ["9999-12-31 23:00:00", "1800-01-01 00:00:00+00"],
+    "TIMESTAMPTZ": ["9999-12-31 23:00:00", "1900-01-01 00:00:00+00"],
 }
 
 
@@ -167,3 +168,19 @@ def test_a_refusal_among_many_calls_is_never_lost_nor_left_behind(shop, call, th
         assert one(shop, f"SELECT cube_sum({M}, 'false', 'price')") is None
     shop.execute(f"PREPARE asked AS SELECT {call}, NULL, 'nope')")
     assert "nope" in refusal(shop, "EXECUTE asked") and "nope" in refusal(shop, "EXECUTE asked")
+
+
+@pytest.mark.parametrize(
+    ("zone", "instant"), [("America/New_York", "1800-01-01"), ("Africa/Monrovia", "1971-06-01")]
+)
+def test_a_utc_offset_with_seconds_is_read_exactly_or_refused(con, zone, instant):
+    value = f"TIMESTAMPTZ '{instant} 00:00:00+00'"
+    con.execute(f"CREATE TABLE t AS SELECT {value} AS x")
+    fit(con, "m", "t")
+    con.execute("SET VARIABLE m = cube_open('m')")
+    question = f"SELECT cube_count({M}, {{x: {value}}})"
+    con.execute(f"SET TimeZone = '{zone}'")
+    if duckdb.__version__.startswith("1."):
+        assert "SET TimeZone = 'UTC'" in refusal(con, question)
+        con.execute("SET TimeZone = 'UTC'")
+    assert rows(con, question) == [(1,)]

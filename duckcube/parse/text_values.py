@@ -31,6 +31,7 @@ _READERS: dict[str, Callable[[str], Any]] = {
 _ITEM = re.compile(r"'[^'\\]*'|[^'\\,\[\]{} ][^'\\,\[\]{}]*")  # quoted or bare, with nothing escaped
 _LIST = rf"NULL|\[(?:(?:{_ITEM.pattern})(?:, (?:{_ITEM.pattern}))*)?\]"
 _NAME = re.compile(r"[\w ]+")
+_LONG_AGO = re.compile(r"(?:0\d{3}|1[0-8]\d\d|19[0-7]\d)-\d\d-|\(BC\)")  # when UTC offsets had seconds
 
 
 class _Field(NamedTuple):
@@ -63,6 +64,18 @@ def as_dict(text: str, declared: str) -> dict[str, Any] | None:
 def is_plain(declared: str) -> bool:
     """Whether ranges of this type mean the same once they are Python values."""
     return _form(declared)[0] is not None
+
+
+def drops_seconds(text: str, declared: str, time_zone: str) -> bool:
+    """Whether a TIMESTAMPTZ in it is another instant now: DuckDB 1.x writes UTC offsets in whole minutes."""
+    if not _LONG_AGO.search(text):
+        return False
+    cursor = scratch(time_zone)
+    try:
+        again = cursor.sql(f"SELECT $1::VARCHAR::{cursor.sqltype(declared)}::VARCHAR", params=[text])
+        return again.fetchall() != [(text,)]
+    except duckdb.Error:
+        return False  # and as_arrow refuses it
 
 
 def as_arrow(text: str | None, declared: str) -> pa.Array:
