@@ -9,7 +9,7 @@ import duckdb
 from duckcube.api.cube import Cube
 from duckcube.api.engine import own_connection, run_interruptibly
 from duckcube.api.inputs import Relation, are_paths, opened, reading_options
-from duckcube.api.relations import RelationSource, chosen, columns_of, settled, streamed, types_of
+from duckcube.api.relations import RelationSource, chosen, columns_of, settled, streamed, types_of, zone_of
 from duckcube.api.stored import Stored
 from duckcube.api.watch import watched
 from duckcube.files import ReadOptions
@@ -41,11 +41,12 @@ def fit(
     tile_percentage: float | None = None,
     part: str | None = None,
     seed: int = 0,
+    totals: Sequence[str] | None = None,
     progress: bool | None = None,
     client: Any = None,
     **read_options: Any,
 ) -> Cube:
-    """Fit a model of `cols`, or of every column. The arguments up to `seed` are those of SQL's cube_fit.
+    """Fit a model of `cols`, or of every column. The arguments up to `totals` are those of SQL's cube_fit.
 
     `data` is a DuckDB relation, a pandas or Polars frame, an Arrow table or dataset, a path or glob,
     a list of them, or a binary file object.
@@ -72,13 +73,13 @@ def fit(
         if not isinstance(rows, Relation):
             columns, batches = settled(rows, names)
             types = plain_types(columns)
-            stream = Stream(FitContext(*settings.apply(columns), StoredSize(types), watch))
+            stream = Stream(FitContext(*settings.apply(columns), StoredSize(types), watch, zone_of(con.sql("SELECT 1"))))
             return Cube(Stored.of_part(streamed(stream, batches)[0], types))
         relation = chosen(rows, names)
         if client is None and rows is not data:
             return Cube(_fit_in_sql(con, relation, settings, watch))
         types = types_of(relation)
-        context = FitContext(*settings.apply(columns_of(relation)), StoredSize(types), watch)
+        context = FitContext(*settings.apply(columns_of(relation)), StoredSize(types), watch, zone_of(relation))
         source = (
             RelationSource(relation, context) if client is None else DaskSource(client, partitions, context)
         )

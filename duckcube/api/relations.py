@@ -54,6 +54,11 @@ def columns_of(relation: Relation) -> list[Column]:
     return described_columns(relation.columns, types_of(relation), probes)
 
 
+def zone_of(relation: Relation) -> str:
+    """The time zone of its connection."""
+    return str(relation.limit(0).aggregate("current_setting('TimeZone'), count(*)").fetchall()[0][0])
+
+
 def types_of(relation: Relation) -> list[str]:
     return ["INTEGER" if name == '"NULL"' else name for name in map(str, relation.types)]
 

@@ -8,7 +8,9 @@ import pyarrow as pa
 from duckcube.ask.groups import extent
 from duckcube.ask.model import Model
 from duckcube.model.format.layout import format_of
+from duckcube.model.grouping import describe
 from duckcube.model.part import AGGREGATES, Part
+from duckcube.model.rollup import Rollup
 from duckcube.values.arrays import Keys
 from duckcube.values.keys import as_keys, to_numbers
 
@@ -49,6 +51,18 @@ CLUSTERS = pa.schema(
         **dict.fromkeys(("sum", "sumsq", "shift", "mean", "stddev"), pa.float64()),
         "gaussian": pa.bool_(),
         "top_label": pa.string(),
+    }
+)
+TOTALS = pa.schema(
+    {
+        "part": pa.string(),
+        "grouping": pa.string(),
+        "columns": pa.list_(pa.string()),
+        "buckets": pa.list_(pa.string()),
+        "groups": pa.int64(),
+        "bytes": pa.int64(),
+        "named": pa.bool_(),
+        **dict.fromkeys(("exact_sums", "rounded_sums", "extremes"), pa.list_(pa.string())),
     }
 )
 
@@ -92,6 +106,24 @@ def columns(model: Model) -> tuple[list[dict[str, Any]], dict[int, Keys]]:
             ends[j] = as_keys([int(low.min()), int(high.max())])
         rows.append(row)
     return rows, ends
+
+
+def totals(part: Part, rollup: Rollup) -> dict[str, Any]:
+    """A row for TOTALS, without its bytes."""
+    names, sums = [column.name for column in part.columns], sorted(rollup.sums.items())
+    return {
+        "part": part.settings.part,
+        "grouping": describe(rollup.grouping, part.columns),
+        "columns": [names[axis.column] for axis in rollup.grouping],
+        "buckets": [
+            (axis.bucket or "each") if axis.only is None else f"top {len(axis.only)}" for axis in rollup.grouping
+        ],
+        "groups": len(rollup.groups),
+        "named": rollup.named,
+        "exact_sums": [names[j] for j, own in sums if own.step is None],
+        "rounded_sums": [names[j] for j, own in sums if own.step is not None],
+        "extremes": [names[j] for j, own in sums if own.extremes is not None],
+    }
 
 
 def clusters(model: Model) -> pa.Table:

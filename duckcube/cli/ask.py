@@ -8,7 +8,7 @@ from duckcube.api.cube import Bounds
 from duckcube.api.inputs import Relation, opened, reading_options, wanted_by
 from duckcube.api.stored import Stored
 from duckcube.api.watch import watched
-from duckcube.cli.flags import items
+from duckcube.values.lists import NUMBER, items
 from duckcube.cli.output import print_rows
 from duckcube.cli.places import model_connection, source_data
 from duckcube.model.format.read import read_parts
@@ -16,7 +16,6 @@ from duckcube.sql.progress import watching
 from duckcube.values.errors import CubeError
 from duckcube.values.text import sql_name, sql_text, sql_texts
 
-_NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?", re.IGNORECASE)
 _STATEMENT = re.compile(r"\s*(?:select|from|with)\s", re.IGNORECASE)
 
 
@@ -86,11 +85,11 @@ def _crosstab_sql(groups: dict[str, Any], ranges: str, measures: Sequence[str], 
 
 
 def _buckets_sql(how: str | bool) -> str:
-    if isinstance(how, bool) or _NUMBER.fullmatch(how):
+    if isinstance(how, bool) or NUMBER.fullmatch(how):
         return str(how)
     if how.startswith("[") and how.endswith("]"):
         return (
-            f"[{', '.join(edge if _NUMBER.fullmatch(edge) else sql_text(edge) for edge in items(how[1:-1]))}]"
+            f"[{', '.join(edge if NUMBER.fullmatch(edge) else sql_text(edge) for edge in items(how[1:-1]))}]"
         )
     return sql_text(how)
 

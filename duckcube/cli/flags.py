@@ -1,29 +1,22 @@
 """Flags that several commands share, and how their text becomes values."""
 
-import re
 from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, TypeVar
 
 import click
 
+from duckcube.values.lists import items, pair, unquoted
+
 Command = TypeVar("Command", bound=Callable[..., Any])
-
-# A comma inside quotes or brackets belongs to its item, as in DECIMAL(9,2).
-_ITEM = re.compile(r'(?:"[^"]*"|\([^()]*\)|\[[^\[\]]*\]|[^,])+')
-_PAIR = re.compile(r'("(?:[^"]|"")*"|[^=]*)\s*(?:=(.*))?', re.DOTALL)
-
-
-def items(text: str) -> list[str]:
-    return [item.strip() for item in _ITEM.findall(text) if item.strip()]
-
-
-def unquoted(name: str) -> str:
-    return name[1:-1].replace('""', '"') if len(name) > 1 and name[0] == name[-1] == '"' else name
 
 
 def _names(_context: click.Context, _flag: click.Parameter, given: Sequence[str]) -> list[str] | None:
     return [unquoted(item) for text in given for item in items(text)] if given else None
+
+
+def _groupings(_context: click.Context, _flag: click.Parameter, given: Sequence[str]) -> list[str] | None:
+    return [text for text in given if text] if given else None
 
 
 def names(flag: str, help: str) -> Callable[[Command], Command]:
@@ -39,12 +32,11 @@ def pairs(
     def parse(_context: click.Context, _flag: click.Parameter, given: Sequence[str]) -> dict[str, Any] | None:
         found = {}
         for item in (item for text in given for item in items(text)):
-            match = _PAIR.fullmatch(item)
+            name, text = pair(item)
             try:
-                if not match or (match[2] is None and bare is None):
+                if text is None and bare is None:
                     raise ValueError
-                name = unquoted(match[1].strip())
-                value = bare if match[2] is None else read(match[2].strip())
+                value = bare if text is None else read(text)
             except ValueError:
                 raise click.BadParameter(f"{item!r} is not {metavar}.") from None
             if name in found:
@@ -93,6 +85,13 @@ fit_flags = _together(
     _fraction("--tile-percentage", "The share of tiles that must pass."),
     click.option("--part", metavar="NAME", help="This fit's name in a model table."),
     _whole("--seed", "For repeatable fits. Default: 0."),
+    click.option(
+        "--totals",
+        multiple=True,
+        callback=_groupings,
+        metavar="COLUMN[=BUCKETS],...",
+        help="A grouping to keep exactly, beside automatic ones. May be repeated. '' keeps none.",
+    ),
 )
 read_flags = _together(
     click.option("--encoding", metavar="NAME", help="Of a CSV or JSON file, such as cp1252."),

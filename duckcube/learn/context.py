@@ -1,7 +1,7 @@
 """What every step of one fit or update shares."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil
 
@@ -27,6 +27,8 @@ class FitContext:
     columns: tuple[Column, ...]
     size: Size
     progress: Progress = _unwatched
+    zone: str = "UTC"  # in which totals cut a TIMESTAMPTZ into days
+    is_update: bool = False
 
     @cached_property
     def allocation(self) -> Allocation:
@@ -40,3 +42,9 @@ class FitContext:
                 f"columns. The least that works is '{least // 1000}KB'."
             )
         return Allocation(self.settings, self.columns, self.settings.budget - least)
+
+    def beside(self, reserved: int) -> "FitContext":
+        """For the density, once so many bytes are set aside for totals."""
+        narrowed = replace(self)
+        vars(narrowed)["allocation"] = replace(self.allocation, room=max(self.allocation.room - reserved, 0))
+        return narrowed

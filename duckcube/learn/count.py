@@ -4,7 +4,7 @@ All that it gathers is exact, so tallies merge to the same result however the ro
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from duckcube.learn.framing import counts_for
 from duckcube.learn.kernels import count_pairs
 from duckcube.learn.outliers import OutlierRule, most_outlying
 from duckcube.learn.statistics import Statistics
+from duckcube.learn.totals.tally import TotalsPlan, TotalsTally
 from duckcube.learn.workers import in_parallel
 from duckcube.model.part import Clusters, Report
 from duckcube.model.settings import Settings
@@ -43,6 +44,7 @@ class Plan:
     router: Router
     outliers: OutlierRule
     report: Report
+    totals: TotalsPlan = field(default_factory=TotalsPlan)
 
 
 class Counted(NamedTuple):
@@ -88,6 +90,7 @@ class Tally:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.counts = plan, plan.settings.method.counts(plan)
         self.frames = [counts_for(binning) for binning in plan.binnings]
+        self.totals = TotalsTally(plan.totals)
         # The most outlying rows so far, which are in no count.
         self.outliers = Rows.empty([binning.column for binning in plan.binnings])
         self.scores: Floats = np.zeros(0)  # theirs, descending
@@ -100,6 +103,7 @@ class Tally:
             for frame, theirs in zip(total.frames, tally.frames, strict=True):
                 frame.merge(theirs)  # type: ignore[arg-type]
             total.counts.merge(tally.counts)
+            total.totals.merge(tally.totals)
             total._add_scored(tally.outliers, tally.scores)
         return total
 
@@ -109,6 +113,7 @@ class Tally:
 
     def add(self, rows: Rows) -> None:
         for batch in rows.batches(ROWS_AT_ONCE):
+            self.totals.add(batch)
             self._add_scored(batch, self.plan.outliers.score(batch))
 
     def _add_scored(self, rows: Rows, score: Floats) -> None:

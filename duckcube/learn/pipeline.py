@@ -13,6 +13,7 @@ from duckcube.learn.histogram.tune import Targets, is_tunable, true_counts
 from duckcube.learn.plan import make_plan
 from duckcube.learn.sample import MOST_EXACT_ROWS, Sample
 from duckcube.learn.shrink import shrink
+from duckcube.learn.totals.keeping import reserved_for, settled, with_rows
 from duckcube.learn.tuning import Tuning
 from duckcube.model.part import Part
 from duckcube.values.rows import Rows
@@ -62,7 +63,10 @@ def extend(part: Part | None, source: InMemory, context: FitContext) -> tuple[Pa
     if part is None:
         return finest_part(source, source.sample(), context), None
     context.progress(f"adding rows to {part.rows:,}", None)
-    return context.settings.method.absorb(part, source.rows, context.allocation)
+    rollups = with_rows(part.rollups, source.rows, context.allocation)
+    allocation = context.beside(reserved_for(rollups, context.allocation)).allocation
+    part, targets = context.settings.method.absorb(part, source.rows, allocation)
+    return replace(part, rollups=rollups), targets
 
 
 def finest_part(source: Source, sample: Sample, context: FitContext, plan: Plan | None = None) -> Part:
@@ -77,14 +81,15 @@ def finest_part(source: Source, sample: Sample, context: FitContext, plan: Plan 
 
 
 def finish(part: Part, sample: Sample | None, context: FitContext, targets: Targets | None = None) -> Part:
-    """Shrunk to the budget with its correlations tuned to any `targets`, and calibrated on the sample.
+    """With its totals chosen, shrunk to the budget with its correlations tuned to any `targets`, and calibrated on the sample.
 
     An update has no sample of the old rows, so its part keeps the calibration that it has.
     """
-    if sample is None:
-        return shrink(part, context, targets)
     if not part.clustered_rows:
         return part
+    part = settled(part, context)
+    if sample is None:
+        return shrink(part, context, targets)
     context.progress("fitting the budget", None)
     part = shrink(part, context, targets, spare=Tuning.report_bytes + 5 * len(context.columns))
     context.progress("calibrating", None)

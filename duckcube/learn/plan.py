@@ -1,6 +1,7 @@
-"""From a sample to a plan: the rule for outliers, each column's bins, and the method's clusters."""
+"""From a sample to a plan: the totals, the rule for outliers, each column's bins, and the method's clusters."""
 
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 from duckcube.learn.allocation import Allocation
@@ -11,6 +12,7 @@ from duckcube.learn.framing import counts_for
 from duckcube.learn.outliers import Deviation, OutlierRule
 from duckcube.learn.sample import Sample
 from duckcube.learn.tiles import TileTest
+from duckcube.learn.totals.planning import plan_totals
 from duckcube.learn.tuning import Tuning
 from duckcube.learn.workers import in_parallel
 from duckcube.model.frame import Frame
@@ -32,6 +34,8 @@ class BinnedColumns(NamedTuple):
 
 def make_plan(sample: Sample, context: FitContext) -> Plan:
     settings, columns, sample = context.settings, context.columns, sample.learning
+    totals, reserved = plan_totals(sample.rows, context.allocation, context.zone)
+    context = context.beside(reserved)
     most_outliers = context.allocation.outliers(sample.rows, sample.source_rows)
     if settings.tiles_given and (
         warning := TileTest(**settings.tiles_given).chance_warning(len(sample.rows))
@@ -40,7 +44,7 @@ def make_plan(sample: Sample, context: FitContext) -> Plan:
     some = sample.rows.take(slice(2 * Tuning.learning_rows))
     deviation = Deviation.of(columns, some, settings.weight_of(columns))
     rule = OutlierRule.of(settings, columns, deviation, most_outliers, sample.rows, sample.share)
-    return settings.method.plan(sample, rule, context)
+    return replace(settings.method.plan(sample, rule, context), totals=totals)
 
 
 def bin_columns(rows: Rows, allocation: Allocation) -> BinnedColumns:

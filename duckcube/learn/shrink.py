@@ -32,6 +32,8 @@ def shrink(part: Part, context: FitContext, targets: Targets | None = None, spar
                 "Raise the budget."
             )
         room = room // 2 if room > 1000 else 0
+        if room < context.allocation.room / 4:  # the forecast of the totals may be what is out
+            part = replace(part, rollups=tuple(rollup for rollup in part.rollups if rollup.named))
         less = replace(context.allocation, room=room)
         # This clusters the outliers that no longer fit.
         part, _ = part.settings.method.absorb(part, Rows.empty(part.columns), less)

@@ -12,6 +12,7 @@ from duckcube.learn import pipeline
 from duckcube.learn.context import FitContext, Progress, Size
 from duckcube.learn.histogram.tune import Targets
 from duckcube.learn.sample import Sampler
+from duckcube.learn.totals.keeping import pooled, reserved_for
 from duckcube.learn.update.join import join
 from duckcube.model.part import Part
 from duckcube.values.errors import CubeError
@@ -30,13 +31,13 @@ class Stream:
         self.buffer_size = self.sampler.size
 
     @classmethod
-    def continuing(cls, parts: Sequence[Part], size: Size, progress: Progress) -> Self:
+    def continuing(cls, parts: Sequence[Part], size: Size, progress: Progress, zone: str = "UTC") -> Self:
         """From a model's parts. The largest gives the settings, but any may give the budget or measure."""
         largest_first = _largest_first(parts)
         budget = max(part.settings.budget for part in parts)
         measure = next((part.settings.measure for part in largest_first if part.settings.measure), None)
         settings = replace(largest_first[0].settings, part=None, budget=budget, measure=measure)
-        stream = cls(FitContext(settings, parts[0].columns, size, progress))
+        stream = cls(FitContext(settings, parts[0].columns, size, progress, zone, is_update=True))
         stream.stored = parts
         return stream
 
@@ -68,10 +69,15 @@ class Stream:
                 "Update each on its own, or add the new rows as another part."
             )
         if clustered := [replace(part, settings=settings) for part in parts if part.clustered_rows]:
-            self.part = join(clustered, self.context.allocation) if len(clustered) > 1 else clustered[0]
+            self.part = self._joined(clustered) if len(clustered) > 1 else clustered[0]
             self.sampler = None
         for part in parts[len(clustered) :]:
             self.add(part.outliers)
+
+    def _joined(self, parts: Sequence[Part]) -> Part:
+        rollups = pooled(parts)
+        allocation = self.context.beside(reserved_for(rollups, self.context.allocation)).allocation
+        return replace(join(parts, allocation), rollups=rollups)
 
     def _flush(self) -> tuple[Part, Targets | None]:
         rows = self._drain()

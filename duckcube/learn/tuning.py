@@ -11,6 +11,8 @@ Constants that only trade time for memory, guard against rounding, or scale one 
 they are used. So do STALE_ERROR and STRUCTURE_ROWS, on which the intervals of stored models depend.
 """
 
+from typing import ClassVar
+
 
 class Tuning:
     # The sample. A larger one learns and calibrates better, and takes memory and time. Values cap a wide
@@ -136,6 +138,39 @@ class Tuning:
     # Values outside every old bin get this many times their rows' share of the bins and cells, and at least
     # so many bins. Old ones merge to make room, but none can ever be split. Flat, and [0.93, 0.99].
     fresh_share, fewest_fresh_bins = 2.0, 8
+
+    # Totals. These were set on charts of four real tables, and on what they cost random ranges.
+    # The most of the room that automatic ones take, alone and with named ones: charts, against ranges.
+    totals_share, named_totals_share = 0.45, 0.8
+    # The share of all charts that they must mend for each share of the room. Less spends more on them.
+    least_chart_gain = 0.25
+    # How often charts have no label, one and two: without a time, and with one. Then each unit of time, and
+    # extremes. They are judgements of what dashboards ask. The last is what all those come to, roughly.
+    question_weights = ((0.0, 1.0), (1.0, 2.0), (1.0, 1.0))
+    unit_weights: ClassVar = {"minute": 0.02, "hour": 0.05, "day": 1.0, "week": 0.4, "month": 0.3, "year": 0.05}
+    extremes_weight, chart_weight = 0.4, 9.6
+    # A chart's worth with exact counts alone, with rounded sums too, and with coarser buckets than it wants.
+    counts_worth, rounded_worth = 0.3, 0.88
+    coarser_worth: ClassVar = {"week+month": 0.4, "week": 0.4, "month": 0.15}
+    # The mean relative error of rounded sums: over a rollup, and at most along one line of it. Then the largest
+    # step, in the spread of the groups. Half the error costs a bit for each sum.
+    rounding, line_rounding, spread_rounding = 0.005, 0.02, 0.33
+    # Sums stay exact unless rounding leaves less than this share of their bytes.
+    rounded_bytes = 0.8
+    # How many of a column's commonest labels a rollup may list, and the share of the rows that they must hold.
+    listed_labels, least_listed_share = (12, 24, 48, 96, 192, 384, 768), 0.2
+    # The columns that automatic totals consider. More find more, and each takes time in every fit.
+    totalled_labels, paired_labels, totalled_times, totalled_measures = 8, 4, 2, 12
+    # The most hours or minutes in a chart, and the days up to which charts by label show hours.
+    most_clock_buckets, brief_days = 2_500, 7
+    # The rows on which they are planned: truer forecasts, against time.
+    totals_rows = 50_000
+    # Groups that are counted for each byte of room, and at most: rollups that are given up, against memory.
+    # Then the groups up to which two rollups are counted as one, which saves a pass over the rows.
+    groups_per_byte, most_groups, merged_groups = 8, 2_000_000, 100_000
+    # Forecasts of their bytes, fitted to written files: for a row of the table, a line, a label that a frame
+    # lists too, and a bucket that breaks the pattern. Then the bits of a number beside its own.
+    total_row_bytes, line_bytes, listed_label_bytes, odd_bucket_bytes, length_bits = 14, 1.6, 1.0, 1.0, 1.6
 
     # Calibration, judged by the scoreboard's coverage and width.
     # The columns in each family of queries. More give steadier intervals, and are most of a small fit's

@@ -1,4 +1,4 @@
-"""One fit: frames, clusters, subclusters and outliers."""
+"""One fit: frames, clusters, subclusters, outliers and rollups."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from duckcube.model.frame import Frame
+from duckcube.model.rollup import Rollup
 from duckcube.model.runs import Runs
 from duckcube.model.settings import Settings
 from duckcube.values.arrays import Bools, Floats, Ints
@@ -92,6 +93,7 @@ class Part:
     subclusters: Subclusters
     outliers: Rows
     report: Report
+    rollups: tuple[Rollup, ...] = ()
 
     @cached_property
     def columns(self) -> tuple[Column, ...]:

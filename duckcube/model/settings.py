@@ -10,6 +10,7 @@ from typing import Any, Self, TypeGuard
 
 import numpy as np
 
+from duckcube.model.grouping import describe, read_grouping
 from duckcube.model.method import Method, method_named
 from duckcube.values.arrays import Floats
 from duckcube.values.column import Column, find_name, name_list
@@ -53,6 +54,7 @@ class Settings:
     tile_percentage: float | None = None
     part: str | None = None
     seed: int = 0
+    totals: tuple[str, ...] | None = None  # groupings, beside automatic ones; none at all if it is empty
 
     @classmethod
     def read(cls, arguments: Mapping[str, Any]) -> Self:
@@ -114,7 +116,10 @@ class Settings:
             column = fitted[position("measure", self.measure)]
             require_measure(column)
             measure = column.name
-        return replace(self, measure=measure, weights=weights, categorical=()), fitted
+        totals = self.totals and tuple(
+            dict.fromkeys(describe(read_grouping(text, fitted, ""), fitted) for text in self.totals)
+        )
+        return replace(self, measure=measure, weights=weights, categorical=(), totals=totals), fitted
 
     def weight_of(self, columns: Sequence[Column]) -> Floats:
         """(D,) how much each column's accuracy matters, scaled to a mean of 1."""
@@ -176,6 +181,11 @@ def _read(name: str, value: Any) -> Any:
         return _read_budget(value)
     if name == "categorical":
         return read_names(name, value)
+    if name == "totals":
+        groupings = [value] if isinstance(value, str) else value
+        if not (isinstance(groupings, Sequence) and all(map(is_name, groupings))):
+            raise _refusal(name, value, "a list of groupings, such as ['sold_at=day,country', 'customer_id']")
+        return tuple(groupings)
     if name == "weights":
         if not (isinstance(value, Mapping) and all(is_number(w) and w >= 0 for w in value.values())):
             raise _refusal(name, value, "a number of 0 or more for each column, such as {fare: 3}")

@@ -133,14 +133,15 @@ FROM query(__duckcube_sql(__duckcube_crosstab_sql(__duckcube_passable(groups), m
 CREATE OR REPLACE TEMP MACRO cube_fit(
     source, cols := NULL, budget := '256KB', measure := NULL, categorical := [], weights := NULL,
     outliers := NULL, method := 'histogram', covariance := NULL, algorithm := 'em', clusters := NULL,
-    tile_points := NULL, tile_accuracy := NULL, tile_percentage := NULL, part := NULL, seed := 0
+    tile_points := NULL, tile_accuracy := NULL, tile_percentage := NULL, part := NULL, seed := 0,
+    totals := NULL
 ) AS TABLE
 WITH __duckcube_given AS (SELECT NULL AS handle, NULL AS stored_types)
 FROM query(__duckcube_sql(__duckcube_fit_sql(__duckcube_passable(source), cols, {
     'budget': budget, 'measure': measure, 'categorical': categorical, 'weights': weights,
     'outliers': outliers, 'method': method, 'covariance': covariance, 'algorithm': algorithm,
     'clusters': clusters, 'tile_points': tile_points, 'tile_accuracy': tile_accuracy,
-    'tile_percentage': tile_percentage, 'part': part, 'seed': seed
+    'tile_percentage': tile_percentage, 'part': part, 'seed': seed, 'totals': totals
 })));
 
 CREATE OR REPLACE TEMP MACRO cube_update(model, new_rows) AS TABLE
@@ -161,6 +162,9 @@ SELECT unnest(found) FROM (
 
 CREATE OR REPLACE TEMP MACRO cube_clusters(model) AS TABLE
 SELECT unnest(found) FROM (SELECT unnest(__duckcube_value(__duckcube_clusters(__duckcube_model(model)))) AS found);
+
+CREATE OR REPLACE TEMP MACRO cube_totals(model) AS TABLE
+SELECT unnest(found) FROM (SELECT unnest(__duckcube_value(__duckcube_totals(__duckcube_model(model)))) AS found);
 
 CREATE OR REPLACE TEMP MACRO cube_outliers(model) AS TABLE
 SELECT unnest(found) FROM (

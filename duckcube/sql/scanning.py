@@ -77,7 +77,7 @@ def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int
     return f"""
     WITH __duckcube_begun AS MATERIALIZED (
         SELECT __duckcube_value(__duckcube_begin(
-            {sql_text(described)}, handle, stored_types,
+            {sql_text(described)}, handle, stored_types, current_setting('TimeZone'),
             (SELECT list([view_name, sql]) FROM duckdb_views() WHERE NOT internal),
             {each_column("alias(COLUMNS(*))", table)}, {each_column("alias(COLUMNS(*))", rows)},
             {each_column("typeof(COLUMNS(*))", rows)}, {each_column(COLLATION_PROBE, rows)}
@@ -137,7 +137,7 @@ def _check_sql(source: pa.ChunkedArray) -> pa.Array:
 
 @refusing("__duckcube_begin", pa.int64(), side_effects=True)
 def _begin(*arguments: pa.ChunkedArray) -> pa.Array:
-    text, handle, stored_types, views, all_names, names, types, probes = map(constant, arguments)
+    text, handle, stored_types, zone, views, all_names, names, types, probes = map(constant, arguments)
     require_unreserved(names)
     task = json.loads(text)
     require_no_pipe(definition_of(task["source"], views or ()))
@@ -145,13 +145,13 @@ def _begin(*arguments: pa.ChunkedArray) -> pa.Array:
     if task["task"] == "fit":
         require_columns(task["cols"], all_names)
         settings, columns = Settings.read(task["settings"]).apply(described_columns(names, types, probes))
-        fitting = Fitting(FitContext(settings, columns, StoredSize(types), progress))
+        fitting = Fitting(FitContext(settings, columns, StoredSize(types), progress, zone))
         passes = Passes(fitting, columns, range(len(columns)))
     else:
         model = model_of(handle)
         positions, size = match_columns(model.columns, names, types, probes), StoredSize(stored_types)
-        kind = Updating if task["task"] == "update" else Checking
-        passes = Passes(kind(model.parts, size, progress), model.columns, positions)
+        given = model.parts, size, progress
+        passes = Passes(Updating(*given, zone) if task["task"] == "update" else Checking(*given), model.columns, positions)
     return pa.array([jobs.begin(passes)], pa.int64())
 
 

@@ -54,6 +54,26 @@ def members_of_groups(group: Ints, groups: int) -> list[Ints]:
     return np.split(order, np.cumsum(np.bincount(group, minlength=groups))[:-1])
 
 
+def distinct(numbers: Ints) -> tuple[Ints, Ints]:
+    """The distinct numbers, ascending, and each item's place among them. Needs no sort if they lie close.
+
+    >>> distinct(np.array([7, 5, 7]))
+    (array([5, 7]), array([1, 0, 1]))
+    """
+    least, greatest = (int(numbers.min()), int(numbers.max())) if len(numbers) else (0, 0)
+    if numbers.dtype == object or greatest - least > 8 * len(numbers) + 2**12:
+        return np.unique(numbers, return_inverse=True)
+    offsets = (numbers - least if least else numbers).astype(np.intp, copy=False)
+    used = np.zeros(greatest - least + 1, dtype=bool)
+    used[offsets] = True
+    found = np.flatnonzero(used)
+    if len(found) == len(used):
+        return found + least, offsets
+    place = np.empty(len(used), dtype=np.intp)
+    place[found] = np.arange(len(found))
+    return found + least, place.take(offsets)
+
+
 def pack_bits(bits: Bools) -> Ints:
     """Along the last axis, as the 64-bit words that C reads: lowest bit first, and filled up with zeros."""
     packed = np.packbits(bits, axis=-1, bitorder="little")

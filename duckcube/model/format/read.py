@@ -4,7 +4,7 @@ The table may come from a stranger: its text is parsed as JSON or as numbers, an
 """
 
 import json
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
@@ -26,6 +26,8 @@ from duckcube.model.format.layout import (
     unpack,
     wide_columns,
 )
+from duckcube.model.format.rollups import KINDS, Row, read_rollup
+from duckcube.model.rollup import Rollup
 from duckcube.model.format.validate import validate
 from duckcube.model.frame import MIDDLE_LEVELS, Frame
 from duckcube.model.part import Clusters, Part, Report, Subclusters
@@ -190,7 +192,8 @@ def _part(name: str, table: pa.Table, columns: tuple[Column, ...]) -> Part:
         table = table.set_column(FIELDS.get_field_index(field), field, unpack(table[field].combine_chunks()))
     outliers = outliers.take(np.argsort(hashes[is_outlier], kind="stable"))
 
-    settings = replace(Settings.read(info.get("settings", {})), part=name)
+    totals = () if info.get("no_totals") else info.get("totals")
+    settings = replace(Settings.read({**info.get("settings", {}), "totals": totals}), part=name)
     column_rows = _by_id(table, "column")
     infos = [json.loads(text) for text in column_rows["info"].to_pylist()]
     frames = tuple(_frame(c, column_rows.slice(j, 1), infos[j]) for j, c in enumerate(columns))
@@ -207,6 +210,7 @@ def _part(name: str, table: pa.Table, columns: tuple[Column, ...]) -> Part:
         _subclusters(_by_id(table, "subcluster"), frames, pairs, settings.method.correlation_levels[0]),
         outliers,
         report,
+        _rollups(table, columns),
     )
     validate(part, info.get("rows", 0), head["format"])
     return part
@@ -218,6 +222,24 @@ def _flat(table: pa.Table, field: str, null: float = 0) -> np.ndarray:
 
 def _counts(table: pa.Table) -> Ints:
     return from_digits(*(_flat(table, name) for name in _DIGITS))
+
+
+def _rollups(table: pa.Table, columns: tuple[Column, ...]) -> tuple[Rollup, ...]:
+    table = table.drop_columns("row").filter(pc.is_in(table["kind"], pa.array(KINDS)))
+    by_number: dict[int, list[Row]] = defaultdict(list)
+    for row in (table.slice(place, 1) for place in range(len(table))):
+        steps = row["steps"].combine_chunks().flatten()
+        by_number[row["id"][0].as_py()].append(
+            {
+                "kind": row["kind"][0].as_py(),
+                "info": json.loads(row["info"][0].as_py()),
+                "counts": _counts(row),
+                "steps": np.ma.MaskedArray(_flat(row, "steps"), steps.is_null().to_numpy(zero_copy_only=False)),
+                "texts": row["texts"].combine_chunks().flatten().to_pylist(),
+                **{name: _flat(row, name) for name in ("widths", "sum", "correlations", "middles")},
+            }
+        )
+    return tuple(read_rollup(rows, columns) for _, rows in sorted(by_number.items()))
 
 
 def _outliers(table: pa.Table, columns: tuple[Column, ...]) -> Rows:

@@ -5,7 +5,10 @@ import numpy as np
 from duckcube.model.format.layout import LARGEST_EXACT_DOUBLE, format_of
 from duckcube.model.frame import Frame
 from duckcube.model.part import AGGREGATES, CONFIDENCES, LEAST_REACH, Part
+from duckcube.model.grouping import read_grouping
+from duckcube.model.rollup import Rollup
 from duckcube.model.runs import Runs
+from duckcube.values.column import Column
 from duckcube.values.keys import from_text, key_range
 
 MOST_CELLS = 1024
@@ -18,7 +21,7 @@ def validate(part: Part, rows: int, version: int) -> None:
     _require(
         isinstance(clusters.reach, float) and clusters.reach >= LEAST_REACH and version == format_of(part)
     )
-    _require(version == 1 or not (part.settings.method.has_subclusters or subclusters.pairs))
+    _require(np.isinf(clusters.reach) or not (part.settings.method.has_subclusters or subclusters.pairs))
     _require(width > 0 and part.rows == rows and (subclusters.size > 0).all())
     sizes = np.zeros(len(clusters.n), dtype=np.int64)
     np.add.at(sizes, subclusters.cluster, subclusters.size)
@@ -41,6 +44,35 @@ def validate(part: Part, rows: int, version: int) -> None:
         _validate_frame(frame, part.clustered_rows)
         _require(frame.column.is_label or valued.sum() == frame.count[frame.finite].sum())
         _validate_runs(runs, len(subclusters))
+    for rollup in part.rollups:
+        _validate_rollup(rollup, part)
+
+
+def _validate_rollup(rollup: Rollup, part: Part) -> None:
+    positions = [axis.column for axis in rollup.grouping]
+    _require(part.clustered_rows and 0 < len(positions) == len(set(positions)))
+    _require(all(type(j) is int and j >= 0 for j in (*positions, *rollup.sums)))
+    _require(((rollup.n > 0) & (rollup.n <= part.rows)).all() and rollup.n.sum() == part.rows)
+    for axis, buckets in zip(rollup.grouping, rollup.groups.buckets, strict=True):
+        column, listed = part.columns[axis.column], [label for label in buckets.labels if label is not None]
+        _require(isinstance(axis.zone, str) and isinstance(axis.bucket, str))
+        if axis.bucket:
+            read_grouping(axis.describe(part.columns), part.columns, axis.zone)
+        _require(listed == sorted(set(listed)) and None not in buckets.labels[:-1])
+        _validate_labels(column, listed)
+        _require((buckets.low <= buckets.high).all() and (buckets.high[:-1] < buckets.low[1:]).all())
+        least, greatest = key_range(column) if len(buckets.low) else (0, 0)
+        _require(((buckets.low >= least) & (buckets.high <= greatest)).all())
+    for j, sums in rollup.sums.items():
+        _require(part.columns[j].is_numeric and (sums.valued >= 0).all() and (sums.slack >= 0).all())
+        _require(np.isfinite(sums.total).all())
+        _require(sums.extremes is None or (np.less_equal(*sums.extremes) == (sums.valued > 0)).all())
+
+
+def _validate_labels(column: Column, listed: list[str]) -> None:
+    _require(column.sql_type != "BOOLEAN" or set(listed) <= {"true", "false"})
+    if column.categorical:
+        from_text(column, listed)
 
 
 def _are_positive(values: object, shape: tuple[int, ...], or_zero: bool) -> bool:
@@ -60,10 +92,7 @@ def _validate_frame(frame: Frame, rows: int) -> None:
     _require((frame.low <= frame.high).all() and (frame.high[:-1] < frame.low[1:]).all())
     _require(((frame.middle > 0) & (frame.middle < 1)).all() and len(frame.bin_of_label) == len(frame.labels))
     _require(frame.unlisted < LARGEST_EXACT_DOUBLE)
-    listed = [label for label in frame.labels if label is not None]
-    _require(frame.column.sql_type != "BOOLEAN" or set(listed) <= {"true", "false"})
-    if frame.column.categorical:
-        from_text(frame.column, listed)
+    _validate_labels(frame.column, [label for label in frame.labels if label is not None])
     if len(frame.low) and not frame.column.is_label:
         least, greatest = key_range(frame.column)
         _require(least <= frame.low[0] and frame.high[-1] <= greatest)

@@ -18,9 +18,12 @@ from duckcube.model.format.layout import (
     to_digits,
     wide_columns,
 )
+from duckcube.model.format.rollups import OTHER_LISTS, rows_of
 from duckcube.model.frame import MIDDLE_LEVELS, Frame
 from duckcube.model.part import Part
-from duckcube.values.arrays import Floats, Ints
+from duckcube.model.rollup import Rollup
+from duckcube.values.arrays import Floats, Ints, prefix_sums
+from duckcube.values.column import Column
 from duckcube.values.keys import as_keys, to_text
 from duckcube.values.lattice import to_points
 
@@ -32,6 +35,7 @@ def write_part(part: Part) -> pa.Table:
         _columns(part),
         _clusters(part),
         _subclusters(part),
+        *(_rollup(rollup, number, part.columns) for number, rollup in enumerate(part.rollups)),
         _outliers(part),
     ]
     table = pa.concat_tables(blocks).combine_chunks()
@@ -45,8 +49,8 @@ def write_part(part: Part) -> pa.Table:
     return table.append_column("row", pa.concat_arrays([pa.nulls(others, whole.type), whole]))
 
 
-def _block(kind: str, rows: int, **values: Any) -> pa.Table:
-    values["kind"] = pa.repeat(kind, rows)
+def _block(kind: str | list[str], rows: int, **values: Any) -> pa.Table:
+    values["kind"] = pa.repeat(kind, rows) if isinstance(kind, str) else kind
     values |= {name: pack(pa.array(values[name], pa.list_(pa.int64()))) for name in PACKED if name in values}
     arrays = [
         pa.array(values[f.name], f.type) if f.name in values else pa.nulls(rows, f.type) for f in FIELDS
@@ -72,6 +76,8 @@ def _json(fields: dict[str, Any]) -> str:
 
 def _part_info(part: Part) -> str:
     settings = {name: value for name, value in part.settings.changed().items() if name != "part"}
+    # Apart from the other settings, since a reader of format 1 refuses one that it does not know.
+    named = settings.pop("totals", None)
     sizes = {"rows": part.rows, "subclusters": len(part.subclusters), "outliers": len(part.outliers)}
     reach = part.clusters.reach if np.isfinite(part.clusters.reach) else None
     return _json(
@@ -80,6 +86,8 @@ def _part_info(part: Part) -> str:
             "settings": settings,
             "pairs": part.subclusters.pairs,
             "reach": reach,
+            "totals": named,
+            "no_totals": named == (),
             **asdict(part.report),
         }
     )
@@ -182,6 +190,27 @@ def _blurred_info(blurred: np.ndarray) -> pa.Array:
     columns = [np.flatnonzero(np.unpackbits(bits)).tolist() for bits in patterns]
     infos = pa.array([_json({"blurred": each}) if each else None for each in columns], pa.string())
     return infos.take(pattern)
+
+
+def _rollup(rollup: Rollup, number: int, columns: tuple[Column, ...]) -> pa.Table:
+    rows = list(rows_of(rollup, columns))
+
+    def lists(name: str, entry: pa.DataType) -> pa.Array:
+        own = [pa.array([] if row.get(name) is None else row[name], entry) for row in rows]
+        absent = pa.array([row.get(name) is None for row in rows])
+        ends = prefix_sums(np.array(list(map(len, own)))).astype(np.int32)
+        return pa.ListArray.from_arrays(ends, pa.concat_arrays(own), mask=absent)
+
+    counts = [row.get("counts", np.zeros(0, dtype=np.int64)) for row in rows]
+    return _block(
+        [row["kind"] for row in rows],
+        len(rows),
+        id=[number] * len(rows),
+        info=[_json(row["info"]) for row in rows],
+        widths=lists("widths", pa.int64()),
+        **{name: lists(name, FIELDS.field(name).type.value_type) for name in OTHER_LISTS},
+        **_counts(np.concatenate(counts), np.array(list(map(len, counts))), len(rows)),
+    )
 
 
 def _outliers(part: Part) -> pa.Table:

@@ -1,6 +1,10 @@
 -- The model's parts, columns and measure, and what is wrong with them. Compare model/format/read.py.
 
-packed AS MATERIALIZED (SELECT *, row_number() OVER () AS row_id FROM duckcube_sql_table),
+-- These macros answer from the density alone, so they pass over the rows of totals.
+packed AS MATERIALIZED (
+    SELECT *, row_number() OVER () AS row_id FROM duckcube_sql_table
+    WHERE coalesce(kind, '') NOT IN ('total', 'axis', 'measure')
+),
 
 -- A number's octal digits come lowest first, with 8 added to all but the last.
 unpacked AS (

@@ -1,0 +1,112 @@
+"""The bytes that a rollup would take in the model's file, without writing it."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from duckcube.learn.binning import label_bytes
+from duckcube.learn.totals.rounding import steps
+from duckcube.learn.tuning import Tuning
+from duckcube.model.format.digits import KEPT_BITS, as_decimals
+from duckcube.model.format.rollups import SUM_TOLERANCE
+from duckcube.model.rollup import Rollup, Sums
+from duckcube.values.arrays import Bools, Floats
+
+_TRIED_NUMBERS = 64  # in which the decimals of a measure are looked for
+
+
+class Forecast:
+    """Bytes are given for each of a rollup's G groups, so that those of any of its labels can be added up."""
+
+    def __init__(self, rollup: Rollup) -> None:
+        self.rollup, self.line = rollup, rollup.groups.line
+        self.begins_line = np.diff(self.line, prepend=-1) > 0
+
+    @cached_property
+    def counts(self) -> Floats:
+        gaps = np.diff(self.rollup.groups.numbers, prepend=-1) - 1.0
+        return _bytes(gaps) + self._coded(self.rollup.n.astype(float), np.ones(len(gaps)))
+
+    @cached_property
+    def exact(self) -> dict[int, Floats]:
+        """By measure, for those that are still exact."""
+        return {
+            j: self._numbers(sums.total, sums.valued.astype(float), SUM_TOLERANCE) + self._missing(sums)
+            for j, sums in self.rollup.sums.items()
+            if sums.step is None
+        }
+
+    @cached_property
+    def rounded(self) -> dict[int, Floats]:
+        """By measure, for those that gain by it or have no choice."""
+        found = {}
+        for j, sums in self.rollup.sums.items():
+            weight = np.sqrt(sums.valued)
+            own = self._coded(sums.total / steps(sums, self.line) / np.maximum(weight, 1), weight)
+            own += self._missing(sums) + self.begins_line
+            if j not in self.exact or own.sum() < Tuning.rounded_bytes * self.exact[j].sum():
+                found[j] = own
+        return found
+
+    @cached_property
+    def extremes(self) -> dict[int, Floats]:
+        return {
+            j: np.sum([self._numbers(np.nan_to_num(ends, posinf=0, neginf=0), np.ones(len(ends)), 0.0) for ends in sums.extremes], axis=0)
+            for j, sums in self.rollup.sums.items()
+            if sums.extremes is not None
+        }
+
+    def of_groups(self, measures: Sequence[int], rounded: bool, extremes: bool) -> Floats:
+        """(G,) with these measures."""
+        sums = self.exact | self.rounded if rounded else self.exact
+        each = [sums[j] for j in measures] + [self.extremes[j] for j in measures if extremes]
+        return sum(each, self.counts)
+
+    def of_axes(self, listed: Sequence[Bools], room: int) -> float:
+        """For the buckets that are listed on each axis. The text of a few labels is in the frames already."""
+        total = 0.0
+        for buckets, kept in zip(self.rollup.groups.buckets, listed, strict=True):
+            if buckets.labels:
+                text = float(label_bytes(buckets.labels)[kept[1:]].sum())
+                is_framed = text < Tuning.label_share * room / 2
+                total += Tuning.listed_label_bytes * kept.sum() if is_framed else Tuning.label_compression * text
+            else:
+                is_odd = np.diff(np.diff(buckets.low.astype(float), prepend=0), prepend=0) != 0
+                total += Tuning.odd_bucket_bytes * is_odd.sum()
+        return total
+
+    def as_it_is(self, room: int) -> float:
+        sums, listed = self.rollup.sums, [np.ones(size, dtype=bool) for size in self.rollup.groups.shape]
+        each = [*((self.exact if s.step is None else self.rounded)[j] for j, s in sums.items()), *self.extremes.values()]
+        rows = 1 + len(listed) + len(sums) + 2 * len(self.extremes)
+        return float(sum(each, self.counts).sum()) + self.of_axes(listed, room) + Tuning.total_row_bytes * rows
+
+    def shared_groups(self, listed: Sequence[Bools]) -> int:
+        """The most groups that have an axis's unlisted labels, which share a bucket."""
+        sizes = [int(kept[1:].sum()) for kept in listed]
+        return prod(size + (not kept.all()) for size, kept in zip(sizes, listed, strict=True)) - prod(sizes)
+
+    def _missing(self, sums: Sums) -> Floats:
+        return _bytes((self.rollup.n - sums.valued).astype(float))
+
+    def _numbers(self, numbers: Floats, weight: Floats, tolerance: float) -> Floats:
+        found = as_decimals(numbers[:: len(numbers) // _TRIED_NUMBERS + 1], tolerance)
+        if found is None:
+            return np.full(len(numbers), KEPT_BITS / 8 + 1 if tolerance else 8.0)
+        return self._coded(numbers * 10 ** found[0], weight)
+
+    def _coded(self, levels: Floats, weight: Floats) -> Floats:
+        """As model/format/digits.py codes them."""
+        with np.errstate(all="ignore"):
+            centres = np.bincount(self.line, levels) / np.maximum(np.bincount(self.line, weight), 1)
+            distances = np.rint(levels - centres[self.line] * weight)
+            plain, differences = (_bytes(2 * np.abs(d)) for d in (distances, np.diff(distances, prepend=0)))
+        return min(plain, differences, key=np.sum) + Tuning.line_bytes * self.begins_line
+
+
+def _bytes(numbers: Floats) -> Floats:
+    """For each its own bits, and those that say how many they are unless nearly all are 0."""
+    bits = np.log2(1 + np.fmin(numbers, 1e18).astype(np.float32))
+    return (bits + Tuning.length_bits * min(3 * np.count_nonzero(numbers) / max(len(numbers), 1), 1)).astype(float) / 8
