@@ -12,7 +12,7 @@ import pyarrow as pa
 from duckcube.api import summary
 from duckcube.api.engine import own_connection, plain_errors
 from duckcube.api.inputs import Relation, is_path, opened, reading_options, wanted_by
-from duckcube.api.relations import streamed
+from duckcube.api.relations import streamed, zone_of
 from duckcube.api.stored import Stored
 from duckcube.api.tabulating import crosstab_table, one_condition
 from duckcube.api.watch import watched
@@ -98,7 +98,8 @@ class Cube:
             own_connection() as con,
             opened(con, new_rows, options, watch, wanted_by(self._model.parts)) as source,
         ):
-            stream = Stream.continuing(self._model.parts, StoredSize(types), watch)
+            zone = zone_of(source if isinstance(source, Relation) else con.sql("SELECT 1"))
+            stream = Stream.continuing(self._model.parts, StoredSize(types), watch, zone)
             parts = streamed(stream, [source] if isinstance(source, Relation) else source)
         return self if parts is self._model.parts else Cube(Stored.of_part(parts[0], types))
 

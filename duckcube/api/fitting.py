@@ -73,13 +73,17 @@ def fit(
         if not isinstance(rows, Relation):
             columns, batches = settled(rows, names)
             types = plain_types(columns)
-            stream = Stream(FitContext(*settings.apply(columns), StoredSize(types), watch, zone_of(con.sql("SELECT 1"))))
+            stream = Stream(
+                FitContext(*settings.apply(columns), StoredSize(types), watch, zone_of(con.sql("SELECT 1")))
+            )
             return Cube(Stored.of_part(streamed(stream, batches)[0], types))
         relation = chosen(rows, names)
         if client is None and rows is not data:
             return Cube(_fit_in_sql(con, relation, settings, watch))
         types = types_of(relation)
-        context = FitContext(*settings.apply(columns_of(relation)), StoredSize(types), watch, zone_of(relation))
+        context = FitContext(
+            *settings.apply(columns_of(relation)), StoredSize(types), watch, zone_of(relation)
+        )
         source = (
             RelationSource(relation, context) if client is None else DaskSource(client, partitions, context)
         )

@@ -116,7 +116,8 @@ def totals(part: Part, rollup: Rollup) -> dict[str, Any]:
         "grouping": describe(rollup.grouping, part.columns),
         "columns": [names[axis.column] for axis in rollup.grouping],
         "buckets": [
-            (axis.bucket or "each") if axis.only is None else f"top {len(axis.only)}" for axis in rollup.grouping
+            (axis.bucket or "each") if axis.only is None else f"top {len(axis.only)}"
+            for axis in rollup.grouping
         ],
         "groups": len(rollup.groups),
         "named": rollup.named,

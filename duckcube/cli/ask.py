@@ -8,12 +8,12 @@ from duckcube.api.cube import Bounds
 from duckcube.api.inputs import Relation, opened, reading_options, wanted_by
 from duckcube.api.stored import Stored
 from duckcube.api.watch import watched
-from duckcube.values.lists import NUMBER, items
 from duckcube.cli.output import print_rows
 from duckcube.cli.places import model_connection, source_data
 from duckcube.model.format.read import read_parts
 from duckcube.sql.progress import watching
 from duckcube.values.errors import CubeError
+from duckcube.values.lists import NUMBER, items
 from duckcube.values.text import sql_name, sql_text, sql_texts
 
 _STATEMENT = re.compile(r"\s*(?:select|from|with)\s", re.IGNORECASE)

@@ -58,7 +58,9 @@ def assemble(tally: Tally, sample: Rows) -> Part:
     clusters = counted.clusters.take(used)
     tested = cluster[subcluster[: settings.method.normality_rows]]
     clusters = replace(clusters, non_gaussian=non_gaussian_columns(binned, tested, len(used)))
-    return Part(settings, tuple(frames), clusters, subclusters, tally.outliers, plan.report, tally.totals.rollups())
+    return Part(
+        settings, tuple(frames), clusters, subclusters, tally.outliers, plan.report, tally.totals.rollups()
+    )
 
 
 def _route(plan: Plan, rows: Rows) -> tuple[BinnedRows, Ints]:

@@ -29,6 +29,7 @@ class FitContext:
     progress: Progress = _unwatched
     zone: str = "UTC"  # in which totals cut a TIMESTAMPTZ into days
     is_update: bool = False
+    reserved: int = 0  # bytes set aside for totals
 
     @cached_property
     def allocation(self) -> Allocation:
@@ -41,10 +42,8 @@ class FitContext:
                 f"A budget of {self.settings.budget:,} bytes is too small for these {len(self.columns)} "
                 f"columns. The least that works is '{least // 1000}KB'."
             )
-        return Allocation(self.settings, self.columns, self.settings.budget - least)
+        return Allocation(self.settings, self.columns, max(self.settings.budget - least - self.reserved, 0))
 
     def beside(self, reserved: int) -> "FitContext":
         """For the density, once so many bytes are set aside for totals."""
-        narrowed = replace(self)
-        vars(narrowed)["allocation"] = replace(self.allocation, room=max(self.allocation.room - reserved, 0))
-        return narrowed
+        return replace(self, reserved=reserved)

@@ -81,7 +81,7 @@ def finest_part(source: Source, sample: Sample, context: FitContext, plan: Plan 
 
 
 def finish(part: Part, sample: Sample | None, context: FitContext, targets: Targets | None = None) -> Part:
-    """With its totals chosen, shrunk to the budget with its correlations tuned to any `targets`, and calibrated on the sample.
+    """With its totals chosen, shrunk to the budget, tuned to any `targets`, and calibrated on the sample.
 
     An update has no sample of the old rows, so its part keeps the calibration that it has.
     """

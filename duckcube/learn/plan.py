@@ -1,4 +1,4 @@
-"""From a sample to a plan: the totals, the rule for outliers, each column's bins, and the method's clusters."""
+"""From a sample to a plan: the totals, the rule for outliers, each column's bins, and the clusters."""
 
 import warnings
 from dataclasses import replace

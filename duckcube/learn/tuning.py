@@ -147,17 +147,24 @@ class Tuning:
     # How often charts have no label, one and two: without a time, and with one. Then each unit of time, and
     # extremes. They are judgements of what dashboards ask. The last is what all those come to, roughly.
     question_weights = ((0.0, 1.0), (1.0, 2.0), (1.0, 1.0))
-    unit_weights: ClassVar = {"minute": 0.02, "hour": 0.05, "day": 1.0, "week": 0.4, "month": 0.3, "year": 0.05}
+    unit_weights: ClassVar = {
+        "minute": 0.02,
+        "hour": 0.05,
+        "day": 1.0,
+        "week": 0.4,
+        "month": 0.3,
+        "year": 0.05,
+    }
     extremes_weight, chart_weight = 0.4, 9.6
     # A chart's worth with exact counts alone, with rounded sums too, and with coarser buckets than it wants.
     counts_worth, rounded_worth = 0.3, 0.88
     coarser_worth: ClassVar = {"week+month": 0.4, "week": 0.4, "month": 0.15}
-    # The mean relative error of rounded sums: over a rollup, and at most along one line of it. Then the largest
-    # step, in the spread of the groups. Half the error costs a bit for each sum.
+    # The mean relative error of rounded sums: over a rollup, and at most along one line of it. Then the
+    # largest step, in the spread of the groups. Half the error costs a bit for each sum.
     rounding, line_rounding, spread_rounding = 0.005, 0.02, 0.33
     # Sums stay exact unless rounding leaves less than this share of their bytes.
     rounded_bytes = 0.8
-    # How many of a column's commonest labels a rollup may list, and the share of the rows that they must hold.
+    # How many of a column's commonest labels a rollup may list, and the share of rows that they must hold.
     listed_labels, least_listed_share = (12, 24, 48, 96, 192, 384, 768), 0.2
     # The columns that automatic totals consider. More find more, and each takes time in every fit.
     totalled_labels, paired_labels, totalled_times, totalled_measures = 8, 4, 2, 12

@@ -97,7 +97,9 @@ def _read_axis(position: int, column: Column, bucket: str | None, zone: str) -> 
     if word in units:
         return Axis(position, word, zone)
     if column.is_label:
-        raise CubeError(f"Column {column.name!r} holds labels, which have no buckets. Name it alone in totals.")
+        raise CubeError(
+            f"Column {column.name!r} holds labels, which have no buckets. Name it alone in totals."
+        )
     try:
         if bucket.startswith("[") and bucket.endswith("]"):
             edge_keys(axis := Axis(position, f"[{','.join(items(bucket[1:-1]))}]", zone), column)
@@ -148,6 +150,10 @@ def _edge_key(edge: str, column: Column, zone: str) -> int:
 
 def _exactly(number: str) -> Fraction:
     exponent = number.lower().partition("e")[2] or "0"
-    if not NUMBER.fullmatch(number) or len(number) > _LONGEST_NUMBER or abs(int(exponent)) > _LARGEST_EXPONENT:
+    if (
+        not NUMBER.fullmatch(number)
+        or len(number) > _LONGEST_NUMBER
+        or abs(int(exponent)) > _LARGEST_EXPONENT
+    ):
         raise ValueError
     return Fraction(number)

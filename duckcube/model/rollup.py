@@ -1,4 +1,4 @@
-"""A part's totals: for each grouping a rollup, which has the exact N and SUM of every group that has a row."""
+"""A part's totals: for each grouping a rollup, with the N and SUM of every group that has a row."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -49,8 +49,8 @@ class Groups:
         if prod(shape) > MOST_COMBINATIONS:
             raise OverflowError
         number = index[0].astype(np.int64, copy=False)
-        for size, own in zip(shape[1:], index[1:], strict=True):
-            number = number * size + own
+        for size, bucket in zip(shape[1:], index[1:], strict=True):
+            number = number * size + bucket
         numbers, group = distinct(number)
         kept, places = [], []
         for own, place in zip(buckets, np.unravel_index(numbers, shape), strict=True):
@@ -70,7 +70,7 @@ class Groups:
 
     @cached_property
     def line(self) -> Ints:
-        """(G,) from 0 up. A line is the groups that differ only on the last axis, such as one label's days."""
+        """(G,) from 0 up. A line's groups differ only on the last axis, such as one label's days."""
         leading = self.numbers // self.shape[-1]
         return np.cumsum(np.diff(leading, prepend=leading[:1]) != 0)
 
@@ -121,7 +121,9 @@ class Rollup:
     named: bool = False  # by the user, so it is kept as it is
 
     @classmethod
-    def gathered(cls, grouping: Grouping, pieces: Sequence["Rollup"], groups: Groups, group: Ints) -> "Rollup":
+    def gathered(
+        cls, grouping: Grouping, pieces: Sequence["Rollup"], groups: Groups, group: Ints
+    ) -> "Rollup":
         """As `Sums.gathered`, with the measures that every piece has."""
         n = np.bincount(group, np.concatenate([piece.n for piece in pieces]), len(groups)).astype(np.int64)
         sums = {
@@ -133,4 +135,6 @@ class Rollup:
 
     def keeping(self, measures: Sequence[int], extremes: bool) -> "Rollup":
         sums = {j: own for j, own in self.sums.items() if j in measures}
-        return replace(self, sums=sums if extremes else {j: replace(s, extremes=None) for j, s in sums.items()})
+        return replace(
+            self, sums=sums if extremes else {j: replace(s, extremes=None) for j, s in sums.items()}
+        )

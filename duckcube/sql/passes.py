@@ -168,8 +168,8 @@ class Checking(Sampling):
 
 
 class Updating:
-    def __init__(self, parts: Sequence[Part], size: StoredSize, progress: Progress) -> None:
-        self.stream = Stream.continuing(parts, size, progress)
+    def __init__(self, parts: Sequence[Part], size: StoredSize, progress: Progress, zone: str) -> None:
+        self.stream = Stream.continuing(parts, size, progress, zone)
 
     def first(self, rows: Rows, priority: Floats) -> None:
         self.stream.add(rows)

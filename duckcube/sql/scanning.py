@@ -151,7 +151,9 @@ def _begin(*arguments: pa.ChunkedArray) -> pa.Array:
         model = model_of(handle)
         positions, size = match_columns(model.columns, names, types, probes), StoredSize(stored_types)
         given = model.parts, size, progress
-        passes = Passes(Updating(*given, zone) if task["task"] == "update" else Checking(*given), model.columns, positions)
+        passes = Passes(
+            Updating(*given, zone) if task["task"] == "update" else Checking(*given), model.columns, positions
+        )
     return pa.array([jobs.begin(passes)], pa.int64())
 
 

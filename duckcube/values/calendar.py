@@ -52,7 +52,7 @@ def day_starts(days: Ints, zone: str) -> Ints:
 
 
 def seconds_at(moment: datetime, zone: str) -> int:
-    """Whole seconds since 1970. A moment without an offset is read in the zone, or in UTC if that is unknown."""
+    """Seconds since 1970. A moment with no offset is read in the zone, or if that is unknown in UTC."""
     if moment.tzinfo is None:
         known = pytz.timezone(zone if zone in pytz.all_timezones_set else "UTC")
         # When the clocks change, they show a time twice or never. Take the first moment that has reached it.

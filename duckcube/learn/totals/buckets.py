@@ -136,4 +136,8 @@ def _calendar_spans(axis: Axis, column: Column, keys: Keys) -> tuple[Keys, Keys,
         first = ticks - (ticks - first) % hour
         after = np.minimum(first + hour, after)
     first, after = np.minimum(first, ticks), np.maximum(after, ticks + 1)  # whatever a zone's history
-    return first.astype(object) * _ZONE_TICK * per_second, after.astype(object) * _ZONE_TICK * per_second, place
+    return (
+        first.astype(object) * _ZONE_TICK * per_second,
+        after.astype(object) * _ZONE_TICK * per_second,
+        place,
+    )

@@ -29,9 +29,14 @@ def choose(held: Sequence[Rollup], allocation: Allocation) -> list[Offer]:
     if most <= 0 or not (found := sources(held, columns)):
         return []
     grouped = {axis.column for source in found for axis in source.grouping}
-    labels, times = ([j for j in by_importance(sorted(grouped), allocation) if columns[j].is_label == kind] for kind in (True, False))
+    labels, times = (
+        [j for j in by_importance(sorted(grouped), allocation) if columns[j].is_label == kind]
+        for kind in (True, False)
+    )
     questions = Questions(labels, times, allocation.settings.weight_of(columns), _is_brief(found, columns))
-    measures = by_importance(sorted({j for source in found for j in source.sums}), allocation)[: Tuning.totalled_measures]
+    measures = by_importance(sorted({j for source in found for j in source.sums}), allocation)[
+        : Tuning.totalled_measures
+    ]
     known = np.zeros(len(questions.asked))
     for rollup in named:
         known = np.maximum(known, questions.served_by(rollup.grouping, columns) * ~questions.of_extremes)
@@ -43,14 +48,22 @@ def choose(held: Sequence[Rollup], allocation: Allocation) -> list[Offer]:
     ]
     if not offered:
         return []
-    gains = np.maximum(np.array([offer.worth for offer in offered]) - known, 0) * questions.weights / Tuning.chart_weight
+    gains = (
+        np.maximum(np.array([offer.worth for offer in offered]) - known, 0)
+        * questions.weights
+        / Tuning.chart_weight
+    )
     sizes = np.array([offer.bytes for offer in offered])
     return [offered[place] for place in _best(gains, sizes / room, most / room)]
 
 
 def _is_brief(found: Sequence[Rollup], columns: Sequence[Column]) -> bool:
     """Whether nearly all rows lie in a few days. Stray dates are common."""
-    daily = (r.n for r in found if [a.bucket for a in r.grouping] == ["day"] and has_dates(columns[r.grouping[0].column]))
+    daily = (
+        r.n
+        for r in found
+        if [a.bucket for a in r.grouping] == ["day"] and has_dates(columns[r.grouping[0].column])
+    )
     return any(np.sort(n)[-Tuning.brief_days :].sum() >= 0.99 * n.sum() for n in daily)
 
 
@@ -62,9 +75,13 @@ def _best(gains: Floats, shares: Floats, most: float) -> list[int]:
         gain = np.maximum(gains - reached, 0).sum(axis=1)
         # An offer frees the bytes of any chosen one that it beats wherever that one is best.
         leads = [(gains[place] >= reached) & (reached > 0) for place in chosen]
-        replaces = np.array([(gains[:, own] >= reached[own]).all(axis=1) for own in leads]).reshape(-1, len(gains))
+        replaces = np.array([(gains[:, own] >= reached[own]).all(axis=1) for own in leads]).reshape(
+            -1, len(gains)
+        )
         cost = shares - shares[chosen] @ replaces
-        able = (gain > 1e-9) & (cost <= most - shares[chosen].sum()) & (gain >= Tuning.least_chart_gain * cost)
+        able = (
+            (gain > 1e-9) & (cost <= most - shares[chosen].sum()) & (gain >= Tuning.least_chart_gain * cost)
+        )
         if not able.any():
             return chosen
         best = int(np.argmax(np.where(able, gain / np.maximum(cost, 1e-6), -1)))

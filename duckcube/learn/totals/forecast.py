@@ -53,7 +53,13 @@ class Forecast:
     @cached_property
     def extremes(self) -> dict[int, Floats]:
         return {
-            j: np.sum([self._numbers(np.nan_to_num(ends, posinf=0, neginf=0), np.ones(len(ends)), 0.0) for ends in sums.extremes], axis=0)
+            j: np.sum(
+                [
+                    self._numbers(np.nan_to_num(ends, posinf=0, neginf=0), np.ones(len(ends)), 0.0)
+                    for ends in sums.extremes
+                ],
+                axis=0,
+            )
             for j, sums in self.rollup.sums.items()
             if sums.extremes is not None
         }
@@ -71,7 +77,9 @@ class Forecast:
             if buckets.labels:
                 text = float(label_bytes(buckets.labels)[kept[1:]].sum())
                 is_framed = text < Tuning.label_share * room / 2
-                total += Tuning.listed_label_bytes * kept.sum() if is_framed else Tuning.label_compression * text
+                total += (
+                    Tuning.listed_label_bytes * kept.sum() if is_framed else Tuning.label_compression * text
+                )
             else:
                 is_odd = np.diff(np.diff(buckets.low.astype(float), prepend=0), prepend=0) != 0
                 total += Tuning.odd_bucket_bytes * is_odd.sum()
@@ -79,9 +87,14 @@ class Forecast:
 
     def as_it_is(self, room: int) -> float:
         sums, listed = self.rollup.sums, [np.ones(size, dtype=bool) for size in self.rollup.groups.shape]
-        each = [*((self.exact if s.step is None else self.rounded)[j] for j, s in sums.items()), *self.extremes.values()]
+        each = [
+            *((self.exact if s.step is None else self.rounded)[j] for j, s in sums.items()),
+            *self.extremes.values(),
+        ]
         rows = 1 + len(listed) + len(sums) + 2 * len(self.extremes)
-        return float(sum(each, self.counts).sum()) + self.of_axes(listed, room) + Tuning.total_row_bytes * rows
+        return (
+            float(sum(each, self.counts).sum()) + self.of_axes(listed, room) + Tuning.total_row_bytes * rows
+        )
 
     def shared_groups(self, listed: Sequence[Bools]) -> int:
         """The most groups that have an axis's unlisted labels, which share a bucket."""
@@ -109,4 +122,5 @@ class Forecast:
 def _bytes(numbers: Floats) -> Floats:
     """For each its own bits, and those that say how many they are unless nearly all are 0."""
     bits = np.log2(1 + np.fmin(numbers, 1e18).astype(np.float32))
-    return (bits + Tuning.length_bits * min(3 * np.count_nonzero(numbers) / max(len(numbers), 1), 1)).astype(float) / 8
+    share = min(3 * np.count_nonzero(numbers) / max(len(numbers), 1), 1)
+    return np.asarray((bits + Tuning.length_bits * share) / 8, dtype=float)

@@ -27,14 +27,23 @@ def with_rows(rollups: Sequence[Rollup], rows: Rows, allocation: Allocation) -> 
     if not len(rows):
         return tuple(rollups)
     countings = [
-        Counting(r.grouping, tuple(r.sums), any(s.extremes is not None for s in r.sums.values()), r.named, Tuning.most_groups)
+        Counting(
+            r.grouping,
+            tuple(r.sums),
+            any(s.extremes is not None for s in r.sums.values()),
+            r.named,
+            Tuning.most_groups,
+        )
         for r in rollups
     ]
     new, grown = count_totals(TotalsPlan.of(allocation.columns, countings, rows), rows), []
     for old in rollups:
         alike = [r for r in new if r.grouping == old.grouping]
         with suppress(OverflowError, ValueError):
-            best = max(alike, key=lambda r: sum(1 + (s.extremes is not None) for j, s in r.sums.items() if j in old.sums))
+            best = max(
+                alike,
+                key=lambda r: sum(1 + (s.extremes is not None) for j, s in r.sums.items() if j in old.sums),
+            )
             grown.append(replace(regrouped(old.grouping, [old, best], allocation.columns), named=old.named))
     grown = [rollup for rollup in grown if len(rollup.n) <= Tuning.most_groups]
     is_large = any(len(rollup.n) > most_groups(allocation) for rollup in grown if not rollup.named)
@@ -96,7 +105,12 @@ def _measured(rollup: Rollup, context: FitContext) -> int:
 def _too_large(sizes: dict[str, int | None], context: FitContext) -> str:
     budget, room = context.settings.budget, context.allocation.room
     needs = "; ".join(
-        f"{brief(name)!r} " + (f"needs {size:,} bytes" if size else f"needs over {Tuning.most_groups:,} groups, which is the limit")
+        f"{brief(name)!r} "
+        + (
+            f"needs {size:,} bytes"
+            if size
+            else f"needs over {Tuning.most_groups:,} groups, which is the limit"
+        )
         for name, size in sizes.items()
     )
     enough = -(-(budget - room + sum(size or 0 for size in sizes.values())) // 1000)

@@ -33,7 +33,9 @@ class Offer:
     @property
     def grouping(self) -> Grouping:
         def axis(own: Axis, labels: tuple[str | None, ...], listed: Bools) -> Axis:
-            kept = (label for label, stays in zip(labels, listed[1:], strict=False) if stays and label is not None)
+            kept = (
+                label for label, stays in zip(labels, listed[1:], strict=False) if stays and label is not None
+            )
             return own if listed.all() else replace(own, only=frozenset(kept))
 
         labels = [buckets.labels for buckets in self.source.groups.buckets]
@@ -42,7 +44,9 @@ class Offer:
     def taken(self, columns: Sequence[Column]) -> Rollup:
         rollup = regrouped(self.grouping, [self.source.keeping(self.measures, self.extremes)], columns)
         line = rollup.groups.line
-        return replace(rollup, sums={j: rounded(s, line) if j in self.to_round else s for j, s in rollup.sums.items()})
+        return replace(
+            rollup, sums={j: rounded(s, line) if j in self.to_round else s for j, s in rollup.sums.items()}
+        )
 
 
 def has_dates(column: Column) -> bool:
@@ -71,7 +75,11 @@ def _detail(rollup: Rollup) -> tuple[int, int, int]:
 
 def _finest_first(grouping: Grouping) -> tuple[object, ...]:
     units = [UNITS.index(axis.bucket) for axis in grouping if axis.bucket]
-    return -len(grouping), units, [(a.column, a.zone, a.only is not None, sorted(a.only or ())) for a in grouping]
+    return (
+        -len(grouping),
+        units,
+        [(a.column, a.zone, a.only is not None, sorted(a.only or ())) for a in grouping],
+    )
 
 
 def _coarser(grouping: Grouping, columns: Sequence[Column]) -> Iterator[Grouping]:
@@ -82,12 +90,16 @@ def _coarser(grouping: Grouping, columns: Sequence[Column]) -> Iterator[Grouping
         for unit in UNITS
         if has_dates(columns[axis.column]) and unit in (axis.bucket, *COARSER.get(axis.bucket, ()))
     ]
-    for some, time in product([each for size in range(3) for each in combinations(labels, size)], [(), *times]):
+    for some, time in product(
+        [each for size in range(3) for each in combinations(labels, size)], [(), *times]
+    ):
         if some or time:
             yield (*some, *time)
 
 
-def offers(source: Rollup, served: Floats, questions: Questions, measures: Sequence[int], room: int) -> Iterator[Offer]:
+def offers(
+    source: Rollup, served: Floats, questions: Questions, measures: Sequence[int], room: int
+) -> Iterator[Offer]:
     """`served` is for the source's grouping, and `measures` are those that matter, the chief one first."""
     forecast, known = Forecast(source), tuple(j for j in measures if j in source.sums)
     details = {((), False, False), (known[:1], True, False), (known, True, False)}
@@ -97,7 +109,9 @@ def offers(source: Rollup, served: Floats, questions: Questions, measures: Seque
         details |= {(kept, rounding, True) for kept, rounding, _ in details if kept}
     costs = {detail: forecast.of_groups(*detail) for detail in sorted(details)}
     for listed in _listings(source):
-        apart = np.logical_and.reduce([own[index] for own, index in zip(listed, source.groups.index, strict=True)])
+        apart = np.logical_and.reduce(
+            [own[index] for own, index in zip(listed, source.groups.index, strict=True)]
+        )
         shared = min(forecast.shared_groups(listed), len(apart) - int(apart.sum()))
         of_axes, share = forecast.of_axes(listed, room), _share_apart(source, apart)
         for (kept, rounding, extremes), cost in costs.items():
@@ -121,7 +135,9 @@ def _listings(source: Rollup) -> Iterator[list[Bools]]:
     for buckets, index in zip(source.groups.buckets, source.groups.index, strict=True):
         rank = np.zeros(len(buckets), dtype=np.intp)
         if buckets.labels:
-            rows = np.bincount(index, source.n, len(buckets))[1:] * [label is not None for label in buckets.labels]
+            rows = np.bincount(index, source.n, len(buckets))[1:] * [
+                label is not None for label in buckets.labels
+            ]
             rank[1:] = np.argsort(np.argsort(-rows, kind="stable"))
         ranks.append(rank)
     most = max(int(rank.max()) + 1 for rank in ranks)

@@ -6,6 +6,7 @@ from itertools import combinations
 from math import prod
 
 import numpy as np
+import pyarrow.compute as pc
 
 from duckcube.learn.allocation import Allocation
 from duckcube.learn.binning import label_bytes
@@ -21,7 +22,11 @@ from duckcube.values.rows import Labelled, Rows
 
 
 def plan_totals(sample: Rows, allocation: Allocation, zone: str) -> tuple[TotalsPlan, int]:
-    columns, names, rows = allocation.columns, allocation.settings.totals, sample.take(slice(Tuning.totals_rows))
+    columns, names, rows = (
+        allocation.columns,
+        allocation.settings.totals,
+        sample.take(slice(Tuning.totals_rows)),
+    )
     if names == () or not len(rows):
         return TotalsPlan(), 0
     numeric = [j for j, column in enumerate(columns) if column.is_numeric]
@@ -30,10 +35,15 @@ def plan_totals(sample: Rows, allocation: Allocation, zone: str) -> tuple[Totals
         for name in names or ()
     ]
     measures = tuple(sorted(by_importance(numeric, allocation)[: Tuning.totalled_measures]))
-    tried = [Counting(grouping, measures, True, False, len(rows)) for grouping in _groupings(rows, allocation, zone)]
+    tried = [
+        Counting(grouping, measures, True, False, len(rows))
+        for grouping in _groupings(rows, allocation, zone)
+    ]
     held = count_totals(TotalsPlan.of(columns, [*named, *tried], rows), rows)
     chosen = choose(held, allocation)
-    size = sum(offer.bytes for offer in chosen) + sum(Forecast(r).as_it_is(allocation.room) for r in held if r.named)
+    size = sum(offer.bytes for offer in chosen) + sum(
+        Forecast(r).as_it_is(allocation.room) for r in held if r.named
+    )
     return TotalsPlan.of(columns, [*named, *_countings(chosen, allocation)], rows), int(size)
 
 
@@ -58,20 +68,25 @@ def _groupings(rows: Rows, allocation: Allocation, zone: str) -> list[Grouping]:
 
 
 def _label_axes(rows: Rows, allocation: Allocation) -> Iterator[Axis]:
-    """For each column that has several labels, and some that many rows share; the likeliest to be charted first."""
+    """For each column with several labels, of which many rows share some; the likeliest charted first."""
     found, weights = [], allocation.settings.weight_of(allocation.columns)
     for j, values in enumerate(rows.columns):
         if not isinstance(values, Labelled) or len(values.labels) + values.null.any() < 2:
             continue
-        counts, sizes = np.bincount(values.codes + 1)[1:], label_bytes(values.labels)
+        counts, sizes = (
+            np.bincount(values.codes + 1, minlength=len(values.labels) + 1)[1:],
+            label_bytes(values.labels),
+        )
         # A label that the sample has once stands for about one that it missed.
         if (sizes * (1 + (counts == 1))).sum() <= Tuning.label_share * allocation.room:
             found.append((-weights[j], len(counts), j, Axis(j)))
             continue
-        order = np.lexsort((values.ranks()[np.unique(values.codes, return_index=True)[1][-len(counts) :]], -counts))
+        order = np.lexsort((pc.rank(values.labels).to_numpy(), -counts))
         common = order[counts[order] > 1][: Tuning.listed_labels[-1]]
         if counts[common].sum() >= Tuning.least_listed_share * counts.sum():
-            found.append((-weights[j], len(counts), j, Axis(j, only=frozenset(values.labels.take(common).to_pylist()))))
+            found.append(
+                (-weights[j], len(counts), j, Axis(j, only=frozenset(values.labels.take(common).to_pylist())))
+            )
     return (axis for *_, axis in sorted(found))
 
 
@@ -104,7 +119,13 @@ def _countings(chosen: Sequence[Offer], allocation: Allocation) -> list[Counting
         else:
             merged.append((axes, set(offer.measures), offer.extremes))
     return [
-        Counting(in_order([axis for axis, _ in axes.values()], allocation.columns), tuple(sorted(measures)), extremes, False, most_groups(allocation))
+        Counting(
+            in_order([axis for axis, _ in axes.values()], allocation.columns),
+            tuple(sorted(measures)),
+            extremes,
+            False,
+            most_groups(allocation),
+        )
         for axes, measures, extremes in merged
     ]
 

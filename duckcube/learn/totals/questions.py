@@ -24,7 +24,7 @@ class Question(NamedTuple):
 
 class Questions:
     def __init__(self, labels: Sequence[int], times: Sequence[int], weights: Floats, is_brief: bool) -> None:
-        """`weights` (D,) are the user's. A table `is_brief` if it has so few days that its charts show hours."""
+        """`weights` are the user's. A table `is_brief` if it has so few days that charts show hours."""
         units = Tuning.unit_weights | ({"hour": 1.0} if is_brief else {})
         weighed: dict[Question, float] = {}
         for count, (alone, in_time) in enumerate(Tuning.question_weights):
@@ -36,13 +36,15 @@ class Questions:
                 for rank, time in enumerate(times):
                     own = share * in_time / (1 + 2 * rank)
                     weighed |= {Question(each, time, unit, False): own * w for unit, w in units.items()}
-                    weighed[Question(each, time, "day", True)] = own * Tuning.extremes_weight / 4 * (count == 0)
+                    weighed[Question(each, time, "day", True)] = (
+                        own * Tuning.extremes_weight / 4 * (count == 0)
+                    )
         self.asked = [question for question, weight in weighed.items() if weight]
         self.weights = np.array([weighed[question] for question in self.asked])
         self.of_extremes = np.array([question.extremes for question in self.asked], dtype=bool)
 
     def served_by(self, grouping: Grouping, columns: Sequence[Column]) -> Floats:
-        """(Q,) 1 for the questions that a grouping covers, and less for those that it has in coarser buckets."""
+        """(Q,) 1 for the questions that a grouping covers, and less where its buckets are too coarse."""
         buckets = {axis.column: axis.bucket for axis in grouping}
 
         def served(question: Question) -> float:

@@ -36,8 +36,12 @@ def steps(sums: Sums, line: Ints) -> Floats:
         centre = np.median(some)
         spread = np.mean(_without_far_ones(means - centre, some - centre) * weight)
         own = 4 * Tuning.line_rounding * np.add.reduceat(size, starts) / np.add.reduceat(weight, starts)
-        wanted = np.fmin(np.where(own > 0, own, np.nan), np.nan_to_num(min(overall, Tuning.spread_rounding * spread)))
-    finest = np.maximum(np.maximum.reduceat(np.abs(means) * weight, starts) * (4 / LARGEST_LEVEL), _FINEST_STEP)
+        wanted = np.fmin(
+            np.where(own > 0, own, np.nan), np.nan_to_num(min(overall, Tuning.spread_rounding * spread))
+        )
+    finest = np.maximum(
+        np.maximum.reduceat(np.abs(means) * weight, starts) * (4 / LARGEST_LEVEL), _FINEST_STEP
+    )
     wanted = step_of(exponent_of(np.maximum(wanted, finest)))
     if sums.step is not None:  # another step would round the same sums again
         old = np.maximum.reduceat(sums.step, starts)

@@ -1,4 +1,4 @@
-"""Counting rows into rollups. As with all tallies, the result is the same however the rows were shared out."""
+"""Counting rows into rollups. The result is the same however the rows were shared out."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -42,7 +42,10 @@ class TotalsPlan:
     @classmethod
     def of(cls, columns: tuple[Column, ...], countings: Sequence[Counting], sample: Rows) -> "TotalsPlan":
         some = sample.take(slice(1_000)).columns
-        units = [_unit(c, v) if c.is_float and isinstance(v, Ordered) else 0.0 for c, v in zip(columns, some, strict=True)]
+        units = [
+            _unit(c, v) if c.is_float and isinstance(v, Ordered) else 0.0
+            for c, v in zip(columns, some, strict=True)
+        ]
         return cls(columns, tuple(countings), tuple(units))
 
 
@@ -115,7 +118,9 @@ class TotalsTally:
             leading -= shift
             return _Measured(valued, keys, [leading, numbers - leading])
 
-    def _counted(self, counting: Counting, groups: Groups, group: Ints, measured: dict[int, _Measured]) -> _Piece:
+    def _counted(
+        self, counting: Counting, groups: Groups, group: Ints, measured: dict[int, _Measured]
+    ) -> _Piece:
         size, extremes = len(groups), []
         added = np.zeros((1 + 3 * len(counting.measures), size))
         added[0] = np.bincount(group, minlength=size)
@@ -133,7 +138,9 @@ class TotalsTally:
         if len(pieces) <= most_pieces and sum(len(piece.groups) for piece in pieces) <= counting.most_groups:
             return
         try:
-            groups, group = united(grouping, [(grouping, piece.groups) for piece in pieces], self.plan.columns)
+            groups, group = united(
+                grouping, [(grouping, piece.groups) for piece in pieces], self.plan.columns
+            )
             if len(groups) > counting.most_groups:
                 raise OverflowError
         except OverflowError:

@@ -22,10 +22,10 @@ class Coded(NamedTuple):
 
 def encode(levels: Ints, weight: Floats, line: Ints) -> Coded:
     with np.errstate(all="ignore"):
-        centres = np.nan_to_num(np.bincount(line, levels) / np.bincount(line, weight) * CENTRE_STEPS)
+        means = np.nan_to_num(np.bincount(line, levels) / np.bincount(line, weight) * CENTRE_STEPS)
     # A centre that one far value has moved would cost bits in every group, or pass what can be stored.
-    too_far = np.abs(centres) * weight.max(initial=0) > CENTRE_STEPS * LARGEST_LEVEL
-    centres = np.where(too_far, 0, np.rint(centres)).astype(np.int64)
+    too_far = np.abs(means) * weight.max(initial=0) > CENTRE_STEPS * LARGEST_LEVEL
+    centres = np.where(too_far, 0, np.rint(means)).astype(np.int64)
     distances = levels - _expected(centres, weight, line)
     plain, differences = _folded(distances), _folded(np.diff(distances, prepend=0))
     differenced = bool(np.log1p(differences).sum() < np.log1p(plain).sum())

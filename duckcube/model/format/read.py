@@ -27,10 +27,10 @@ from duckcube.model.format.layout import (
     wide_columns,
 )
 from duckcube.model.format.rollups import KINDS, Row, read_rollup
-from duckcube.model.rollup import Rollup
 from duckcube.model.format.validate import validate
 from duckcube.model.frame import MIDDLE_LEVELS, Frame
 from duckcube.model.part import Clusters, Part, Report, Subclusters
+from duckcube.model.rollup import Rollup
 from duckcube.model.runs import Runs
 from duckcube.model.settings import Settings
 from duckcube.values.arrays import Ints
@@ -234,7 +234,9 @@ def _rollups(table: pa.Table, columns: tuple[Column, ...]) -> tuple[Rollup, ...]
                 "kind": row["kind"][0].as_py(),
                 "info": json.loads(row["info"][0].as_py()),
                 "counts": _counts(row),
-                "steps": np.ma.MaskedArray(_flat(row, "steps"), steps.is_null().to_numpy(zero_copy_only=False)),
+                "steps": np.ma.MaskedArray(
+                    _flat(row, "steps"), steps.is_null().to_numpy(zero_copy_only=False)
+                ),
                 "texts": row["texts"].combine_chunks().flatten().to_pylist(),
                 **{name: _flat(row, name) for name in ("widths", "sum", "correlations", "middles")},
             }

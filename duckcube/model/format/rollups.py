@@ -43,7 +43,9 @@ def rows_of(rollup: Rollup, columns: Sequence[Column]) -> Iterator[Row]:
         yield row | {"kind": "axis", "info": info | row["info"]}
     for j, sums in sorted(rollup.sums.items()):
         yield _sum_row(j, sums, groups.line) | {"widths": _unless_all(rollup.n - sums.valued, 0)}
-        for figure, values in zip(("min", "max"), () if sums.extremes is None else sums.extremes, strict=False):
+        for figure, values in zip(
+            ("min", "max"), () if sums.extremes is None else sums.extremes, strict=False
+        ):
             info, some = {"column": j, "figure": figure}, sums.valued > 0
             yield _number_row(info, np.where(some, values, 0.0), some * 1.0, groups.line, 0.0)
 
@@ -142,7 +144,9 @@ def _read_buckets(row: Row, column: Column) -> Buckets:
         return Buckets(labels=tuple(row["texts"]))
     on_grid, past = ~np.ma.getmaskarray(row["steps"]), key_range(column)[1] + 1
     ends = np.empty(len(on_grid), dtype=object)
-    ends[on_grid] = from_points(column, int(row["info"].get("grid", 0)), np.cumsum(row["steps"].data[on_grid]))
+    ends[on_grid] = from_points(
+        column, int(row["info"].get("grid", 0)), np.cumsum(row["steps"].data[on_grid])
+    )
     keys = iter(from_text(column, [text for text in row["texts"] if text != ""]).tolist())
     ends[~on_grid] = np.array([past if text == "" else next(keys) for text in row["texts"]], dtype=object)
     low, after = ends.reshape(-1, 2).T

@@ -4,8 +4,8 @@ import numpy as np
 
 from duckcube.model.format.layout import LARGEST_EXACT_DOUBLE, format_of
 from duckcube.model.frame import Frame
-from duckcube.model.part import AGGREGATES, CONFIDENCES, LEAST_REACH, Part
 from duckcube.model.grouping import read_grouping
+from duckcube.model.part import AGGREGATES, CONFIDENCES, LEAST_REACH, Part
 from duckcube.model.rollup import Rollup
 from duckcube.model.runs import Runs
 from duckcube.values.column import Column
