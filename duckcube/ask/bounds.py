@@ -16,14 +16,20 @@ ROUNDING = 1e-12  # bounds this close, relative to their size, are one number
 
 
 def bounds(
-    model: Model, aggregates: Sequence[str], conditions: Conditions, measure: int | None, confidence: float
+    model: Model,
+    aggregates: Sequence[str],
+    conditions: Conditions,
+    measure: int | None,
+    confidence: float,
+    totals: Totals | None = None,
 ) -> list[np.ma.MaskedArray]:
     """(5, Q) the FIELDS of 'count', or of each of 'sum' and 'avg' that is asked.
 
-    With no estimate there is no interval, and there are bounds only if a row may have a value.
+    With no estimate there is no interval, and there are bounds only if a row may have a value. `totals` are
+    as `Model.aggregates` takes them.
     """
-    finite = conditions if measure is None else model.finite(conditions, measure)
-    totals, found = model.totals(finite, measure), []
+    finite = model.finite(conditions, measure)
+    totals, found = totals or model.totals(finite, measure), []
     estimated = np.ones(conditions.queries, dtype=bool) if measure is None else totals.rows > 0
     with np.errstate(all="ignore"):
         count, total, value = guaranteed(model, finite, measure)
@@ -45,9 +51,10 @@ def bounds(
 def guaranteed(model: Model, conditions: Conditions, measure: int | None) -> Floats:
     """(3, 2, Q) the least and greatest count, sum and single value."""
     figures = model.outlier_sums(conditions, measure)[[0, 0, 1, 1, 2, 3]]
-    for clustered in model.clustered:
-        more = sum_boxes(clustered.guarantee, clustered.tables.rows, conditions, measure, sums=4)
-        more[1] = np.minimum(more[1], clustered.tables.rows)
+    for blended in model.blended:
+        with np.errstate(all="ignore"):
+            more = sum_boxes(blended.guarantee, blended.rows, conditions, measure, sums=4)
+        more[1] = np.minimum(more[1], blended.rows)
         figures[:4] += more[:4]
         figures[4:] = np.minimum(figures[4], more[4]), np.maximum(figures[5], more[5])
     return figures.reshape(3, 2, conditions.queries)

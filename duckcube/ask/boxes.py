@@ -36,3 +36,4 @@ class Boxes:
     # For a cross-tab, whose boxes all differ and draw on a few disjoint selections of every column:
     # (B,) which of those each box takes. Without picks, box b takes selection b.
     picks: Mapping[int, Ints] = field(default_factory=dict)
+    union: "Boxes | None" = None  # one box that has just the rows of all these, so that they add up to it

@@ -18,13 +18,15 @@ class Combinations:
     groups: Mapping[int, Spans | Choices]  # by position: a column's disjoint groups
     indices: tuple[Ints, ...]  # (Q,) for each of those columns, every combination's group
     condition: Boxes
+    # If they are all that have rows: for each column whose groups leave values out, a box around them.
+    hulls: Mapping[int, Spans] | None = None
 
     @property
     def queries(self) -> int:
         return len(self.indices[0])
 
     def take(self, combinations: Ints) -> "Combinations":
-        return replace(self, indices=tuple(index[combinations] for index in self.indices))
+        return replace(self, indices=tuple(index[combinations] for index in self.indices), hulls=None)
 
 
 Conditions = Boxes | Combinations
@@ -44,7 +46,11 @@ def layers(conditions: Conditions) -> Iterator[Boxes]:
     for box in np.arange(len(condition.query) if len(query) else 0)[:, None]:
         own = {j: take_boxes(selection, box) for j, selection in condition.columns.items()}
         within = {j: _narrowed(groups, own.get(j)) for j, groups in conditions.groups.items()}
-        yield Boxes(len(query), query, own | within, picks)
+        union = None
+        if conditions.hulls is not None:
+            hulls = {j: _narrowed(hull, own.get(j)) for j, hull in conditions.hulls.items()}
+            union = Boxes(1, query[:1], own | hulls)
+        yield Boxes(len(query), query, own | within, picks, union)
 
 
 def restricted(conditions: Conditions, column: int, least: int, greatest: int) -> Conditions:

@@ -1,6 +1,7 @@
 """Cross-tabs. As in the patent, each column's integrals are worked out once and then combined."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import prod
 
 import numpy as np
@@ -10,6 +11,7 @@ from duckcube.ask.boxes import Boxes
 from duckcube.ask.combinations import Combinations
 from duckcube.ask.groups import MOST_GROUPS, Groups
 from duckcube.ask.model import Model
+from duckcube.ask.totals import Totals
 from duckcube.values.arrays import Ints
 from duckcube.values.errors import Unsupported
 
@@ -29,24 +31,30 @@ def crosstab(
 
     The figures are the count, then the sum and the average of each measure.
     """
-    combined = Combinations(
-        {each.column: each.selection for each in groups}, _combinations(model, groups), condition
+    hulls = {each.column: each.hull for each in groups if each.hull}
+    every = Combinations(
+        {each.column: each.selection for each in groups}, _combinations(model, groups), condition, hulls
     )
-    count = model.count(combined)
+    count = model.count(every)
     kept = count >= min_count
     if min_count <= 0 and not count.all():
         empty = np.flatnonzero(count == 0)
-        kept[empty] = guaranteed(model, _few_enough(combined.take(empty)), None)[0][1] > 0
-    combined = combined.take(np.flatnonzero(kept))
-    if bounded:
-        figures = bounds(model, ["count"], _few_enough(combined), None, CONFIDENCE)
-        for measure in measures:
-            figures += bounds(model, ["sum", "avg"], combined, measure, CONFIDENCE)
-    else:
-        figures = [np.ma.MaskedArray(count[kept])]
-        for measure in measures:
-            figures += model.aggregates(["sum", "avg"], combined, measure)
-    return combined.indices, figures
+        kept[empty] = guaranteed(model, _few_enough(every.take(empty)), None)[0][1] > 0
+    shown = every.take(np.flatnonzero(kept))
+    # Sums are worked out for the groups that are left out too, so that min_count changes none.
+    live = np.flatnonzero(kept | (count > 0))
+    filled = replace(every.take(live), hulls=hulls)
+
+    def figures(aggregates: Sequence[str], measure: int | None, totals: Totals) -> list[np.ma.MaskedArray]:
+        if bounded:
+            return bounds(model, aggregates, _few_enough(shown), measure, CONFIDENCE, totals)
+        return model.aggregates(aggregates, shown, measure, totals)
+
+    found = figures(["count"], None, Totals(count[kept], np.zeros(shown.queries)))
+    for measure in measures:
+        rows, total = model.totals(model.finite(filled, measure), measure)
+        found += figures(["sum", "avg"], measure, Totals(rows[kept[live]], total[kept[live]]))
+    return shown.indices, found
 
 
 def _combinations(model: Model, groups: Sequence[Groups]) -> tuple[Ints, ...]:

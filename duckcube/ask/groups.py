@@ -1,7 +1,7 @@
 """How a cross-tab cuts one column into groups."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from fractions import Fraction
 
@@ -26,6 +26,7 @@ class Groups:
     column: int
     selection: Spans | Choices  # a box per group
     names: Keys | list[str]  # all but NULL's
+    hull: Spans | None = None  # one box that has them all, if they leave some values out
 
 
 def extent(model: Model, column: int) -> tuple[Keys, Keys]:
@@ -61,7 +62,9 @@ def each_value(model: Model, position: int) -> Groups:
 def between(position: int, edges: Keys) -> Groups:
     """[low, high) between ascending edges."""
     wide = edges[:-1] < edges[1:]
-    return _with_null(position, edges[:-1][wide], edges[1:][wide] - 1, edges[:-1][wide])
+    low, high = edges[:-1][wide], edges[1:][wide] - 1
+    hull = Spans(np.zeros(len(low[:1]), dtype=np.intp), low[:1], high[-1:], np.ones(1, dtype=bool))
+    return replace(_with_null(position, low, high, low), hull=hull)
 
 
 def covering(model: Model, position: int, starts: Keys, names: Keys) -> Groups:

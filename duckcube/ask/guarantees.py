@@ -7,6 +7,7 @@ least its size less all that each column may keep out. The frame gives the same 
 import numpy as np
 
 from duckcube.ask.slab import Reading, Slab, Slabs
+from duckcube.ask.spans import merged
 from duckcube.ask.tables import PartTables
 from duckcube.values.arrays import Floats, Ints
 
@@ -69,9 +70,7 @@ def _limits(limits: Floats, slab: Slab) -> tuple[Floats, Floats, Floats]:
 
     box, first, after = _with_null(slab, *slab.touched)
     framed = np.bincount(box, rows_before[after] - rows_before[first], slab.boxes).astype(float)
-    box, first, after = _merged(
-        box, np.searchsorted(edges, first, "right") - 1, np.searchsorted(edges, after)
-    )
+    box, first, after = merged(box, np.searchsorted(edges, first, "right") - 1, np.searchsorted(edges, after))
     return np.maximum(fewest, 0), difference(box, most_at + after, first), framed
 
 
@@ -81,10 +80,4 @@ def _with_null(slab: Slab, first: Ints, after: Ints) -> tuple[Ints, Ints, Ints]:
     box = np.concatenate([null, slab.spans.box[live]])
     order = np.argsort(box, kind="stable")
     first, after = np.append(0 * null, first[live] + 1), np.append(0 * null + 1, after[live] + 1)
-    return _merged(box[order], first[order], after[order])
-
-
-def _merged(box: Ints, first: Ints, after: Ints) -> tuple[Ints, Ints, Ints]:
-    """Ascending half-open intervals, with those of a box that meet or overlap joined."""
-    begins = (np.diff(box, prepend=-1) != 0) | (first > np.roll(after, 1))
-    return box[begins], first[begins], after[np.roll(begins, -1)]
+    return merged(box[order], first[order], after[order])

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from duckcube import native
+from duckcube.ask.blended import Blended
 from duckcube.ask.clustered import Clustered
 from duckcube.ask.combinations import Conditions, restricted
 from duckcube.ask.compiled import CompiledClustered, CompiledOutliers, SingleTotals
@@ -40,6 +41,8 @@ class Model:
         else:
             self.outliers = Outliers(tables.outliers)
             self.clustered = list(map(Clustered, clustered, tables.clustered))
+        self.blended = list(map(Blended, self.clustered))
+        self._totalled = frozenset().union(*(blended.totalled for blended in self.blended))
         labels, complete = {}, {}
         for j, outliers in enumerate(tables.outliers.columns):
             if isinstance(outliers.values, Labelled):
@@ -58,12 +61,19 @@ class Model:
         return self.totals(conditions, None).rows
 
     def aggregates(
-        self, aggregates: Sequence[str], conditions: Conditions, measure: int | None
+        self,
+        aggregates: Sequence[str],
+        conditions: Conditions,
+        measure: int | None,
+        totals: Totals | None = None,
     ) -> list[np.ma.MaskedArray]:
-        """(Q,) the 'count', or each of 'sum' and 'avg' that is asked, masked where no row has a value."""
+        """(Q,) the 'count', or each of 'sum' and 'avg' that is asked, masked where no row has a value.
+
+        `totals` are those of the `finite` conditions, if they are known already.
+        """
+        totals = totals or self.totals(self.finite(conditions, measure), measure)
         if measure is None:
-            return [np.ma.MaskedArray(self.count(conditions))]
-        totals = self.totals(self.finite(conditions, measure), measure)
+            return [np.ma.MaskedArray(totals.rows)]
         non_finite = [(self.count(only), value) for only, value in self.non_finite(conditions, measure)]
         return [conclude(aggregate, totals, non_finite) for aggregate in aggregates]
 
@@ -71,14 +81,16 @@ class Model:
         """The rows and their sum by the quickest way; None where that cannot answer."""
         if self._single is None or (measure is not None and self._non_finite_values[measure]):
             return None
+        if not all(map(self._totalled.isdisjoint, condition)):
+            return None
         return self._single(condition, measure)
 
     def totals(self, conditions: Conditions, measure: int | None) -> Totals:
         """With a measure, the conditions must be `finite`."""
         with np.errstate(all="ignore"):
             rows, total, _, _ = self.outlier_sums(conditions, measure)
-            for clustered in self.clustered:
-                more = estimate_part(clustered, conditions, measure)
+            for blended in self.blended:
+                more = estimate_part(blended, conditions, measure)
                 rows, total = rows + more.rows, total + more.total
         return Totals(rows, total)
 
@@ -86,8 +98,10 @@ class Model:
         """(4, Q) the outliers: how many, their sum, their least value and their greatest."""
         return sum_boxes(self.outliers.aggregate, self.tables.outliers.rows, conditions, measure)
 
-    def finite(self, conditions: Conditions, measure: int) -> Conditions:
-        """The same conditions, for rows with a finite value of the measure."""
+    def finite(self, conditions: Conditions, measure: int | None) -> Conditions:
+        """The same conditions, for rows with a finite value of the measure, if there is one."""
+        if measure is None:
+            return conditions
         return restricted(conditions, measure, *finite_range(self.columns[measure]))
 
     def non_finite(self, conditions: Conditions, measure: int) -> list[tuple[Conditions, float]]:

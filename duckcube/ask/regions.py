@@ -134,6 +134,14 @@ def take_boxes(part: Spans | Choices, boxes: Ints) -> Spans | Choices:
     return Choices(box, labels, part.inverted[boxes], part.null[boxes])
 
 
+def chosen_boxes(boxes: Boxes, chosen: Ints) -> Boxes:
+    """Some of the boxes, in ascending order, each as a condition of its own."""
+    columns, picks = boxes.columns, {j: pick[chosen] for j, pick in boxes.picks.items()}
+    if not picks and len(chosen) < len(boxes.query):
+        columns = {j: take_boxes(selection, chosen) for j, selection in columns.items()}
+    return Boxes(len(chosen), np.arange(len(chosen)), columns, picks)
+
+
 def slice_boxes(boxes: Boxes, taken: slice) -> Boxes:
     """A run of boxes, each as a condition of its own, and without picks."""
     columns: dict[int, Spans | Choices] = {}

@@ -11,7 +11,7 @@ from duckcube.ask.boxes import Choices, Spans
 from duckcube.ask.spans import key_spans
 from duckcube.ask.tables import ColumnTables
 from duckcube.model.frame import Frame, Place
-from duckcube.values.arrays import Bools, Floats, Ints
+from duckcube.values.arrays import Bools, Floats, Ints, prefix_sums
 from duckcube.values.keys import to_numbers
 
 _FEW_TERMS = 64  # rows that one box reads, up to which it needs no sparse matrix
@@ -99,6 +99,21 @@ class Slab:
         first, after = self.contained
         before = self.frame.rows_before_bin
         return self.per_box(before[after] - before[first]) + self.spans.null * self.frame.nulls
+
+    @cached_property
+    def maybe_rows(self) -> Floats:
+        """(B,) no more rows than these are let through."""
+        (first, after), before = self.touched, self.frame.rows_before_bin
+        touched = self.per_box(before[after] - before[first]) + self.spans.null * self.frame.nulls
+        return touched.clip(max=before[-1])
+
+    @property
+    def takes_only_numbers(self) -> Bools:
+        """(B,) whether every row that is let through has a finite value."""
+        (first, after), odd_before = self.touched, prefix_sums(~self.frame.finite)
+        return np.equal(
+            self.per_box(odd_before[after] - odd_before[first]) + self.spans.null * self.frame.nulls, 0
+        )
 
     @cached_property
     def extremes(self) -> tuple[Floats, Floats]:

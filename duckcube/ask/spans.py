@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from duckcube.ask.boxes import Boxes, Choices, Spans
-from duckcube.values.arrays import Keys, places_in_groups
+from duckcube.values.arrays import Ints, Keys, places_in_groups
 from duckcube.values.keys import as_keys
 
 
@@ -47,6 +47,13 @@ def intersect(many: Spans, one: Spans) -> Spans:
     other = first[own] + places_in_groups(counts)
     low, high = np.maximum(many.low[own], one.low[other]), np.minimum(many.high[own], one.high[other])
     return Spans(many.box[own], low, high, many.null & one.null[0])
+
+
+def merged(box: Ints, first: Ints, after: Ints) -> tuple[Ints, Ints, Ints]:
+    """Ascending half-open intervals, with those of a box that meet or overlap joined."""
+    begins, ends = np.ones((2, len(box)), dtype=bool)
+    begins[1:] = ends[:-1] = (box[1:] != box[:-1]) | (first[1:] > after[:-1])
+    return box[begins], first[begins], after[ends]
 
 
 def key_spans(selection: Spans | Choices, label_keys: LabelKeys | None) -> Spans:

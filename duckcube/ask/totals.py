@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from duckcube.ask.blended import Blended
 from duckcube.ask.boxes import Boxes
-from duckcube.ask.clustered import Clustered
 from duckcube.ask.combinations import Conditions, layers
 from duckcube.values.arrays import Floats
 
@@ -42,11 +42,10 @@ def sum_boxes(
     return figures
 
 
-def estimate_part(clustered: Clustered, conditions: Conditions, measure: int | None) -> Totals:
+def estimate_part(blended: Blended, conditions: Conditions, measure: int | None) -> Totals:
     """A part's clustered rows. The sum is held to one that so many of the values allowed could have."""
-    rows = clustered.tables.rows
-    count, total, least, greatest = sum_boxes(clustered.estimate, rows, conditions, measure)
-    count = settle_count(count, rows)
+    count, total, least, greatest = sum_boxes(blended.estimate, blended.rows, conditions, measure)
+    count = settle_count(count, blended.rows)
     if measure is None:
         return Totals(count, total)
     count = np.where(least <= greatest, count, 0.0)
