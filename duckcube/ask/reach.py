@@ -57,7 +57,7 @@ class LabelRuler:
         assert isinstance(values, Labelled)
         others = len(self.labels) - 1
         places = [self.keys.positions.get(label, others) for label in values.labels.to_pylist()]
-        return np.array([*places, -1]).take(values.codes) + 1
+        return np.asarray(np.array([*places, -1])[values.codes] + 1)
 
     def reach(self, choices: Spans | Choices) -> Reach:
         assert isinstance(choices, Choices)
