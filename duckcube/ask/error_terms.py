@@ -69,21 +69,21 @@ def error_terms(density: HistogramDensity, slabs: Slabs, measure: int | None, ce
     unknown = together if density.follows_frame else together + alone
     dependence = (unknown * (1 + rows / STRUCTURE_ROWS)) @ sizes
 
-    within_bins, filtering = np.zeros(len(centre)), np.zeros((len(centre), len(density.columns)), dtype=bool)
+    in_bins, filtering = np.zeros(len(centre)), np.zeros((len(centre), len(density.columns)), dtype=bool)
     for j, slab in slabs.items():
         filtering[:, j] = ~slab.holds_every_number if j == measure else slab.sure_rows < density.rows
-        variance = _within_bins(slab)
+        variance = within_bins(slab)
         if density.follows_frame and variance.any():
             at_ends = density.columns[j].at_ends(slab) * sizes
             # What one more row at the ends adds to the answer.
             sensitivity = at_ends / (at_ends.sum(axis=1, keepdims=True) + TINY)
             for other in slabs.keys() - {j}:
                 sensitivity *= means[other]
-            within_bins += variance * sensitivity.sum(axis=1) ** 2 * (one_row if j == measure else 1)
-    return ErrorTerms.of(np.array([dependence, within_bins, one_row, unit.ravel()]), filtering, measure)
+            in_bins += variance * sensitivity.sum(axis=1) ** 2 * (one_row if j == measure else 1)
+    return ErrorTerms.of(np.array([dependence, in_bins, one_row, unit.ravel()]), filtering, measure)
 
 
-def _within_bins(slab: Slab) -> Floats:
+def within_bins(slab: Slab) -> Floats:
     """(B,) the variance of the frame's own count."""
     place = slab.place
     count = np.append(slab.frame.count, 1)[place.passed]

@@ -13,7 +13,15 @@ from duckcube.ask.reach import KeyRuler, LabelRuler, Reach, Ruler, Stretches
 from duckcube.model.grouping import Grouping, implies
 from duckcube.model.part import Part
 from duckcube.model.rollup import Rollup, gathered_extremes
-from duckcube.values.arrays import Bools, Floats, Ints, distinct, places_in_groups, prefix_sums
+from duckcube.values.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    distinct,
+    places_in_groups,
+    prefix_sums,
+    sums_of_groups,
+)
 from duckcube.values.keys import is_finite, to_numbers
 from duckcube.values.rows import Ordered
 
@@ -33,23 +41,14 @@ class Cells(NamedTuple):
 
 
 class Ranges(NamedTuple):
-    """The groups of B boxes, as R runs."""
+    """The groups of some boxes, as R runs."""
 
-    boxes: int
     box: Ints
-    first: Ints
-    after: Ints
+    ends: Ints  # (2R,) each run's first group, and the one after its last
 
-    def reduce(self, operation: np.ufunc, figures: Floats, empty: float) -> Floats:
-        """(B,) from (G + 1,), of which the last is never read."""
-        found = np.full(self.boxes, empty)
-        if len(self.box):
-            operation.at(found, self.box, operation.reduceat(figures, self.ends)[::2])
-        return found
-
-    @property
-    def ends(self) -> Ints:
-        return np.column_stack([self.first, self.after]).ravel()
+    def reduce(self, operation: np.ufunc, figures: Floats, into: Floats) -> None:
+        """Gather figures (G + 1,), of which the last is never used, into those of the boxes."""
+        operation.at(into, self.box, operation.reduceat(figures, self.ends)[::2])
 
 
 class Source:
@@ -58,12 +57,14 @@ class Source:
     def __init__(self, part: Part, rollup: Rollup) -> None:
         self.rollup, self.outliers = rollup, part.outliers
         self.columns = part.columns
-        self.rulers: dict[int, Ruler] = {
-            axis.column: LabelRuler(buckets)
-            if part.columns[axis.column].is_label
-            else KeyRuler(buckets, part.frames[axis.column])
-            for axis, buckets in zip(rollup.grouping, rollup.groups.buckets, strict=True)
-        }
+        self.rulers: dict[int, Ruler] = {}
+        for axis, buckets, index in zip(
+            rollup.grouping, rollup.groups.buckets, rollup.groups.index, strict=True
+        ):
+            frame, rows = part.frames[axis.column], sums_of_groups(rollup.n, index, len(buckets))
+            self.rulers[axis.column] = (
+                LabelRuler(buckets) if frame.column.is_label else KeyRuler(buckets, frame, rows)
+            )
         self._margins: dict[frozenset[int], Margin] = {}
 
     def on(self, columns: frozenset[int]) -> "Margin":
@@ -113,12 +114,6 @@ class Margin:
         """2 with the measure's exact sums, 1 with rounded ones, and 0 with neither."""
         return 0 if measure is None or measure not in self.sums else 1 + (self.sums[measure].step is None)
 
-    def summed(self, measure: int | None, filters: frozenset[int]) -> int | None:
-        """The measure, if its sums here are those of the rows that these filters leave to this margin."""
-        return (
-            measure if self.detail(measure) and (measure in self.columns or measure not in filters) else None
-        )
-
     def has_extremes(self, measure: int | None) -> bool:
         return measure is not None and measure in self.sums and self.sums[measure].extremes is not None
 
@@ -141,7 +136,7 @@ class Margin:
 
     def ranges(self, stretches: Sequence[Stretches], picks: Sequence[Ints]) -> Iterator[Ranges]:
         """The groups that B boxes take, some boxes at a time, given each box's selection on each axis."""
-        boxes, ends = len(picks[0]), [0, len(picks[0])]
+        ends = [0, boxes := len(picks[0])]
         if boxes * len(self._prefixes[-1]) > _RUNS_AT_ONCE:
             work = np.cumsum(self._most_runs(stretches, picks)) // _RUNS_AT_ONCE
             ends = [*np.flatnonzero(np.diff(work, prepend=-1)).tolist(), boxes]
@@ -161,7 +156,8 @@ class Margin:
             # Descending, since reduceat also adds up whatever lies from the end of one run to the next.
             live = np.flatnonzero(after > first)
             live = live[np.argsort(-first[live], kind="stable")]
-            yield Ranges(boxes, box[live], first[live], after[live])
+            if len(live):
+                yield Ranges(box[live], np.array([first[live], after[live]]).T.ravel())
 
     def _most_runs(self, stretches: Sequence[Stretches], picks: Sequence[Ints]) -> Floats:
         lines = np.ones(len(picks[0]))
@@ -171,9 +167,14 @@ class Margin:
             )
         return np.asarray(1 + lines * np.diff(stretches[-1].starts)[picks[-1]])
 
+    @property
+    def numbers(self) -> Ints:
+        """(G,) each group's place among all the combinations of buckets, ascending."""
+        return self._groups[0]
+
     @cached_property
     def _groups(self) -> tuple[Ints, Ints]:
-        """(G,) each group's number, ascending; and the group that each of the rollup's falls in."""
+        """Those, and the group that each of the rollup's falls in."""
         return distinct(np.ravel_multi_index(tuple(self.source.rollup.groups.index[self.axes]), self.shape))
 
     @cached_property
@@ -181,66 +182,3 @@ class Margin:
         """For each axis, the combinations of buckets up to it that have a group."""
         strides = [prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))]
         return [np.unique(self._groups[0] // stride) for stride in strides]
-
-
-class Lookup:
-    """B boxes in one margin, as if they filtered by its columns alone."""
-
-    def __init__(self, margin: Margin, boxes: Boxes) -> None:
-        self.margin = margin
-        self.reaches: Mapping[int, Reach] = {
-            j: ruler.reach(boxes.columns[j]) for j, ruler in margin.rulers.items()
-        }
-        self.picks = [boxes.picks[j] if boxes.picks else np.arange(len(boxes.query)) for j in margin.rulers]
-        self.is_aligned = all(reach.whole is reach.touched for reach in self.reaches.values())
-
-    @property
-    def unlisted(self) -> Bools:
-        """(B,) whether each box cuts through a bucket that labels share."""
-        each = zip(self.reaches.values(), self.picks, strict=True)
-        return np.asarray(np.logical_or.reduce([reach.unlisted[pick] for reach, pick in each]))
-
-    def cells(self, measure: int | None) -> tuple[Cells, Cells]:
-        """Of the groups that each box takes whole, and of all that it touches."""
-        touched = self._added(self._ranges(False), measure)
-        return touched if self.is_aligned else self._added(self._ranges(True), measure), touched
-
-    def extremes(self, measure: int, whole: bool = False) -> Floats:
-        """(2, B) of the groups that each box touches, or else takes whole."""
-        least, greatest = self.margin.extremes(measure)
-        found = [
-            (each.reduce(np.minimum, least, np.inf), each.reduce(np.maximum, greatest, -np.inf))
-            for each in self._ranges(whole)
-        ]
-        return np.array([np.min(found, axis=0)[0], np.max(found, axis=0)[1]])
-
-    def _ranges(self, whole: bool) -> Iterator[Ranges]:
-        stretches = [reach.whole if whole else reach.touched for reach in self.reaches.values()]
-        return self.margin.ranges(stretches, self.picks)
-
-    def _added(self, ranges: Iterator[Ranges], measure: int | None) -> Cells:
-        cells, found = self.margin.cells(measure), np.zeros((len(Cells._fields), len(self.picks[0])))
-        for each in ranges:
-            for figure in range(1 if measure is None else len(cells)):
-                found[figure] += each.reduce(np.add, cells[figure], 0.0)
-        return Cells(*found)
-
-
-def best_margins(
-    sources: Sequence[Source], columns: frozenset[int], measure: int | None, extremes: Sequence[int] = ()
-) -> list[Margin]:
-    """On these columns, without those that another says all of. The more that one tells, the later it is."""
-
-    def says_all_of(one: Margin, other: Margin) -> bool:
-        has_more = all(one.has_extremes(j) >= other.has_extremes(j) for j in extremes)
-        return (
-            implies(one.grouping, other.grouping)
-            and one.detail(measure) >= other.detail(measure)
-            and has_more
-        )
-
-    kept: list[Margin] = []
-    for margin in (source.on(columns) for source in sources if not columns.isdisjoint(source.rulers)):
-        if not any(says_all_of(other, margin) for other in kept):
-            kept = [*(other for other in kept if not says_all_of(margin, other)), margin]
-    return sorted(kept, key=lambda margin: (len(margin.shape), prod(margin.shape)))

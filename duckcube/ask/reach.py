@@ -10,9 +10,14 @@ from duckcube.ask.boxes import Choices, Spans
 from duckcube.ask.spans import LabelKeys, key_spans, merged
 from duckcube.model.frame import Frame
 from duckcube.model.rollup import Buckets
-from duckcube.values.arrays import Bools, Ints, Keys
+from duckcube.values.arrays import Bools, Floats, Ints, Keys, prefix_sums
 from duckcube.values.keys import as_keys
 from duckcube.values.rows import Labelled, Ordered
+
+
+# The rows of a cut bucket are shared out by its own column alone. That is as good as the density, while cut
+# buckets hold under this share of all rows: about one run of a subcluster's histogram.
+FINE_SHARE = 0.07
 
 
 class Stretches(NamedTuple):
@@ -38,11 +43,16 @@ class Stretches(NamedTuple):
             box, first, after = merged(box, first, after)
         return cls(np.searchsorted(box, np.arange(len(null) + 1)), first, after)
 
+    def added(self, before: Ints) -> Ints:
+        """(S,) each selection's sum of a figure, given its sum over earlier buckets."""
+        return np.diff(prefix_sums(before[self.after] - before[self.first])[self.starts])
+
 
 class Reach(NamedTuple):
     whole: Stretches  # the buckets that each selection takes every row of
     touched: Stretches  # and those that it may take some of; the same object if they do not differ
-    unlisted: Bools  # (S,) whether it cuts through the bucket that labels share
+    cuts: Bools  # (S,) whether they do for it. Of labels, only the bucket that the unlisted share can be cut
+    blurs: Bools  # (S,) whether so much of it is in cut buckets that the density knows better
 
 
 class LabelRuler:
@@ -66,7 +76,7 @@ class LabelRuler:
             is_listed = np.array([label in self.keys.positions for label in choices.label], dtype=bool)
             unlisted[choices.box[~is_listed]] = True
         if not unlisted.any():
-            return Reach(both := self._stretches(choices), both, unlisted)
+            return Reach(both := self._stretches(choices), both, unlisted, unlisted)
 
         def naming(kept: Bools) -> Stretches:
             labels = [label for label, stays in zip(choices.label, kept.tolist(), strict=True) if stays]
@@ -74,7 +84,7 @@ class LabelRuler:
 
         # Here an unlisted label stands for all of them.
         inverted = choices.inverted[choices.box]
-        return Reach(naming(is_listed | inverted), naming(is_listed | ~inverted), unlisted)
+        return Reach(naming(is_listed | inverted), naming(is_listed | ~inverted), unlisted, unlisted)
 
     def _stretches(self, choices: Choices) -> Stretches:
         spans = key_spans(choices, self.keys)
@@ -84,8 +94,9 @@ class LabelRuler:
 class KeyRuler:
     """An axis of an ordered column."""
 
-    def __init__(self, buckets: Buckets, frame: Frame) -> None:
-        self.buckets, self.frame = buckets, frame
+    def __init__(self, buckets: Buckets, frame: Frame, rows: Ints) -> None:
+        """With the rows in each bucket."""
+        self.buckets, self.frame, self.rows_before = buckets, frame, prefix_sums(rows)
 
     def bucket_of(self, values: Ordered | Labelled) -> Ints:
         assert isinstance(values, Ordered)
@@ -109,36 +120,28 @@ class KeyRuler:
     def reach(self, spans: Spans | Choices) -> Reach:
         assert isinstance(spans, Spans)
         first, after, cuts_first, cuts_last = self._located(spans)
-        whole = touched = Stretches.of(spans.null, spans.box, first, after)
-        if cuts_first.any() or cuts_last.any():
-            whole = Stretches.of(spans.null, spans.box, first + cuts_first, after - cuts_last)
-        return Reach(whole, touched, np.zeros(len(spans.null), dtype=bool))
+        touched = Stretches.of(spans.null, spans.box, first, after)
+        cuts = np.zeros(len(spans.null), dtype=bool)
+        cuts[spans.box[cuts_first | cuts_last]] = True
+        if not cuts.any():
+            return Reach(touched, touched, cuts, cuts)
+        whole = Stretches.of(spans.null, spans.box, first + cuts_first, after - cuts_last)
+        inside, around = whole.added(self.rows_before), touched.added(self.rows_before)
+        return Reach(
+            whole, touched, cuts, around - inside > np.maximum(inside, FINE_SHARE * self.rows_before[-1])
+        )
 
-    def outlines(self, spans: Spans) -> tuple[Spans, Spans, Spans]:
-        """The same selections: without the buckets that they cut, as they are, and with all of those.
-
-        Each leaves out what lies before the first bucket that it touches, and after the last.
-        """
+    def pieces(self, spans: Spans) -> tuple[Ints, Ints, Floats]:
+        """Each piece of a cut bucket that a selection takes: the selection, the bucket, and its share of it."""
         (low, high), (first, after, cuts_first, cuts_last) = self.ends, self._located(spans)
-        live = after > first
-        box, first, after, cuts_first, cuts_last = (
-            spans.box[live],
-            first[live],
-            after[live],
-            cuts_first[live],
-            cuts_last[live],
-        )
-        start, end = np.maximum(spans.low[live], low[first]), np.minimum(spans.high[live], high[after - 1])
-        kept = (after - first > 1) | ~(cuts_first | cuts_last)
-        since = np.where(cuts_first, high[first], start)[kept] + cuts_first[kept]
-        until = np.where(cuts_last, low[after - 1], end)[kept] - cuts_last[kept]
-        some = since <= until
-        wide_box, first, after = merged(box, first, after)
-        return (
-            Spans(box[kept][some], since[some], until[some], spans.null),
-            Spans(box, start, end, spans.null),
-            Spans(wide_box, low[first], high[after - 1], spans.null),
-        )
+        ends = np.flatnonzero(cuts_first), np.flatnonzero(cuts_last & ~(cuts_first & (after - first == 1)))
+        span, bucket = np.append(*ends), np.append(first[ends[0]], after[ends[1]] - 1)
+        start, end = np.maximum(spans.low[span], low[bucket]), np.minimum(spans.high[span], high[bucket])
+        keys = np.concatenate([start, low[bucket], end, high[bucket]])
+        place = self.frame.locate(keys, np.arange(len(keys)) >= 2 * len(span))
+        before, through = (self.frame.rows_before_bin[place.passed] + place.rows).reshape(2, 2, -1)
+        own, all_of_it = through - before
+        return spans.box[span], bucket + 1, np.divide(own, all_of_it, out=0 * own, where=all_of_it > 0)
 
     def _located(self, spans: Spans) -> tuple[Ints, Ints, Bools, Bools]:
         """Each span's first bucket and the one after its last, and whether it cuts the first and the last."""

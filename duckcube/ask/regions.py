@@ -134,6 +134,24 @@ def take_boxes(part: Spans | Choices, boxes: Ints) -> Spans | Choices:
     return Choices(box, labels, part.inverted[boxes], part.null[boxes])
 
 
+def joined(batches: Sequence[Boxes]) -> Boxes:
+    """Batches on the same columns, end to end, with each box a condition of its own."""
+    before, columns = prefix_sums(np.array([len(each.query) for each in batches])), {}
+    for j, first in batches[0].columns.items():
+        own: list[Any] = [each.columns[j] for each in batches]
+        box = np.concatenate([each.box + start for each, start in zip(own, before, strict=False)])
+        rest = (
+            np.concatenate([getattr(each, name) for each in own])
+            for name in (("low", "high", "null") if isinstance(first, Spans) else ("inverted", "null"))
+        )
+        columns[j] = (
+            Spans(box, *rest)
+            if isinstance(first, Spans)
+            else Choices(box, [label for each in own for label in each.label], *rest)
+        )
+    return Boxes(int(before[-1]), np.arange(before[-1]), columns)
+
+
 def chosen_boxes(boxes: Boxes, chosen: Ints) -> Boxes:
     """Some of the boxes, in ascending order, each as a condition of its own."""
     columns, picks = boxes.columns, {j: pick[chosen] for j, pick in boxes.picks.items()}

@@ -1,132 +1,191 @@
 """Conformal calibration: ask the model questions with known answers, and keep how far off it was."""
 
+from collections import defaultdict
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from duckcube.ask.error_terms import ErrorTerms
+from duckcube.ask.adding_up import held
+from duckcube.ask.doubt import KINDS, Cause, Doubt, variance_of
 from duckcube.ask.model import Model
 from duckcube.ask.spans import restrict
-from duckcube.ask.totals import conclude
-from duckcube.evaluate.workload import Family, Workload
+from duckcube.evaluate.cells import Cells
+from duckcube.evaluate.workload import Family, Workload, draw_topics
+from duckcube.ask.regions import joined
 from duckcube.learn.count import ROWS_AT_ONCE
 from duckcube.learn.sample import Sample
 from duckcube.learn.tuning import Tuning
 from duckcube.learn.workers import in_parallel
 from duckcube.model.part import AGGREGATES, CONFIDENCES, Part, Report
-from duckcube.values.arrays import Bools, Floats
+from duckcube.values.arrays import Bools, Floats, Ints
 from duckcube.values.keys import finite_range
-from duckcube.values.rows import Rows
+
+PRIOR = {"dscaling": 1.0, "dopen": 1.0, "bscaling": 1.0, "c": -2.0}
+RIDGE = {"shared": 0.5, "column": 1.0}
 
 
 class Misses(NamedTuple):
     """One aggregate's errors on Q queries."""
 
+    aggregate: str
     miss: Floats  # how far each estimate is from the known answer
     noise: Floats  # the standard error of the known answer, if that comes from a sample
-    truth: Floats  # that answer
-    ordinary: Bools  # whether the query matches enough rows to be typical
-    terms: ErrorTerms
+    size: Floats  # that answer
+    kind: Ints
+    causes: list[Cause]
 
 
 def calibrate(part: Part, sample: Sample) -> Report:
-    workload = Workload.draw(part.columns, sample.rows, Tuning.query_widths, part.settings.rng(0))
-    if not workload.families:
-        return part.report
-    with np.errstate(all="ignore"):
-        found = _misses(part, sample.rows, workload)
-        roughness = _roughness(list(found.values()), len(part.columns))
-        calibration, errors = {}, {}
-        for aggregate, (miss, noise, truth, ordinary, own) in found.items():
-            predicted, everything = own.standard_error(roughness), np.ones(len(miss), dtype=bool)
-            one, many = (_enough(ordinary & kind, kind, everything) for kind in (~own.several, own.several))
-            calibration[aggregate] = [
-                _quantiles(miss[kind], noise[kind], predicted[kind]) for kind in (one, many)
-            ]
-            # A sample's own error is no part of what to expect from the model.
-            expected = predicted * calibration[aggregate][1][0] if noise.any() else miss
-            relative = (expected / np.abs(truth))[many & (truth != 0)]
-            errors[aggregate] = _short(np.median(relative) if len(relative) else 0.0)
-    return replace(
-        part.report, calibration=calibration, roughness=roughness, errors=errors, calibrated_rows=part.rows
+    return conclude(part, gather(part, sample))
+
+
+def gather(part: Part, sample: Sample) -> list[Misses]:
+    rng, rows = part.settings.rng(0), sample.rows
+    pool = rows.take(slice(min(Tuning.pool_rows, len(rows) if sample.is_complete else len(rows) // 2)))
+    rows = rows if sample.is_complete else rows.take(slice(len(pool), None))
+    topics = draw_topics(part.columns, pool, Tuning.query_widths, rng, Tuning.charted)
+    workloads = (
+        Workload.about(part.columns, topics, pool, Tuning.topic_ranges, rng),
+        Cells(part.columns, topics * Tuning.topic_charts, pool, rng),
     )
-
-
-def _misses(part: Part, sample: Rows, workload: Workload) -> dict[str, Misses]:
-    """By aggregate, on the queries that have a finite answer. The sample stands in for the source."""
-    model, scale = Model([part]), part.rows / len(sample)
-    count, valued, total, squares = np.sum(
-        in_parallel(workload.totals, sample.batches(ROWS_AT_ONCE // 2)), axis=0
-    )
-    truths = count * scale, total * scale, total / valued
-    variances = count * scale**2, squares * scale**2, np.maximum(squares - total**2 / valued, 0) / valued**2
-    ordinary = count >= max(Tuning.ordinary_rows, Tuning.ordinary_share * len(sample))
-    asked = in_parallel(lambda family: _ask(model, family), workload.families)
-    found = {}
-    for aggregate, truth, variance, answers in zip(
-        AGGREGATES, truths, variances, zip(*asked, strict=True), strict=False
-    ):
-        estimate, *fields = (
-            np.concatenate(field) for field in zip(*((e, *d) for e, d in answers), strict=True)
-        )
-        miss = np.abs(estimate - truth)
-        noise = np.sqrt(variance * (1 - 1 / scale)) if scale > 1 else np.zeros(len(truth))
-        usable = np.isfinite(np.hypot(miss, noise) / ErrorTerms(*fields).standard_error([]))
-        usable &= (count if aggregate == "count" else valued) > 0
-        if usable.any():
-            terms = ErrorTerms(*(field[usable] for field in fields))
-            found[aggregate] = Misses(miss[usable], noise[usable], truth[usable], ordinary[usable], terms)
-    return found
-
-
-def _ask(model: Model, family: Family) -> list[tuple[Floats, ErrorTerms]]:
-    """For COUNT and, with a measure, SUM and AVG: the estimates and their error terms."""
-    (clustered,), (boxes, measure) = model.clustered, family
-    zero = np.zeros(boxes.queries)
+    model, scale = Model([part]), part.rows / len(rows)
+    by_topic = defaultdict(list)
     with np.errstate(all="ignore"):
-        found = [(model.count(boxes), clustered.error_terms(boxes, None, zero))]
+        for workload in workloads:
+            totals = np.sum(in_parallel(workload.totals, rows.batches(ROWS_AT_ONCE // 2)), axis=0)
+            families = workload.families
+            ends = np.cumsum([family.boxes.queries for family in families])
+            for family, known in zip(families, np.split(totals, ends[:-1], axis=1), strict=False):
+                by_topic[frozenset(family.boxes.columns), family.measure].append((family.boxes, known))
+        return [
+            misses
+            for (_, measure), each in by_topic.items()
+            for misses in _misses(
+                model, Family(joined([b for b, _ in each]), measure), np.hstack([k for _, k in each]), scale
+            )
+        ]
+
+
+def _misses(model: Model, family: Family, known: Floats, scale: float) -> list[Misses]:
+    (blended,), found = model.blended, []
+    count, valued, total, squares = known
+    for measure in {None, family.measure}:
+        boxes = family.boxes
         if measure is not None:
             boxes = restrict(boxes, measure, *finite_range(model.columns[measure]))
-            totals = model.totals(boxes, measure)
-            average = conclude("avg", totals, []).filled(np.nan)
-            of_average = clustered.error_terms(boxes, measure, np.nan_to_num(average))
-            found.append((totals.total, clustered.error_terms(boxes, measure, zero)))
-            found.append((average, of_average._replace(unit=of_average.unit / totals.rows)))
+        knowledge = blended.knowledge(placed := blended.place(boxes), measure)
+        doubt = Doubt(blended, placed, measure, knowledge)
+        if not len(places := doubt.places):
+            continue
+        rows, summed = model.outlier_sums(boxes, measure)[:2] + held(
+            knowledge.estimate, *knowledge.bounds[:2]
+        )
+        mean = np.where(rows > 0, summed / rows, 0.0)
+        seen = count if measure is None else valued
+        expected = (seen * scale + rows) / 2
+        for aggregate in ("count",) if measure is None else ("sum", "avg"):
+            causes, unit = doubt.causes(aggregate, mean[places] * (aggregate == "avg"))
+            one_row = causes[-2].variance * 4
+            if aggregate == "count":
+                miss, size, noise = rows - count * scale, count * scale, (expected * (scale - 1))[places]
+            elif aggregate == "sum":
+                miss, size = summed - total * scale, total * scale
+                noise = (np.where(valued > 2, squares / valued, np.nan) * expected * (scale - 1))[
+                    places
+                ] / unit**2
+                noise = np.where(np.isnan(noise), one_row * expected[places] * (scale - 1), noise)
+            else:
+                miss, size = (mean - total / valued) * rows, total / valued * rows
+                spread = np.where(
+                    valued > 5, np.maximum(squares - total**2 / valued, 0) / (valued - 1), np.nan
+                )
+                noise = (
+                    (spread / valued * rows**2 * (1 - 1 / scale))[places] / unit**2 if scale > 1 else 0 * unit
+                )
+            miss = np.abs(miss[places]) / unit
+            noise = noise + knowledge.rounding[places] * doubt.rows**2 / unit**2
+            usable = np.isfinite(miss + noise + variance_of(causes, {})) & (variance_of(causes, {}) > 0)
+            usable &= ((rows >= 0.5) | (seen > 0))[places] & ((rows > 0)[places] | (aggregate != "avg"))
+            causes = [
+                Cause(v[usable], {name: np.broadcast_to(t, v.shape)[usable] for name, t in traits.items()})
+                for v, traits in causes
+            ]
+            found.append(
+                Misses(
+                    aggregate,
+                    miss[usable],
+                    np.sqrt(noise[usable]),
+                    np.abs(size[places] / unit)[usable],
+                    doubt.kind[usable],
+                    causes,
+                )
+            )
     return found
 
 
-def _roughness(found: list[Misses], columns: int) -> list[float]:
-    """The likeliest weights if errors are Laplacian. Each aggregate's scale is fitted, then dropped."""
+def conclude(part: Part, found: list[Misses]) -> Report:
+    weights = _weights(found)
+    quantiles = {}
+    for aggregate in AGGREGATES:
+        own = [each for each in found if each.aggregate == aggregate]
+        miss, noise, kind = (
+            np.concatenate([getattr(each, f) for each in own]) for f in ("miss", "noise", "kind")
+        )
+        predicted = np.sqrt(np.concatenate([variance_of(each.causes, weights) for each in own]))
+        telling = predicted > noise
+        score = miss / np.hypot(predicted, 0.8 * noise)
+        quantiles[aggregate] = [
+            _quantiles(score[_enough(telling & (kind == k), telling)]) for k in range(len(KINDS))
+        ]
+    return replace(part.report, weights=weights, quantiles=quantiles, calibrated_rows=part.rows)
+
+
+def _weights(found: list[Misses]) -> dict[str, float]:
+    """The likeliest weights if errors are Laplacian."""
     from scipy.optimize import minimize  # slow to import, and asking never needs it
 
-    own = ErrorTerms(
-        *(np.concatenate(field) for field in zip(*(misses.terms for misses in found), strict=True))
+    names: dict[str, int] = defaultdict(lambda: len(names))
+    entries, queries, variances, asked, terms = [], [], [], 0, 0
+    for each in found:
+        own = np.arange(len(each.miss))
+        for variance, traits in each.causes:
+            entries += [
+                (terms + own, np.full(len(own), names[name]), value)
+                for name, value in traits.items()
+                if value.any()
+            ]
+            queries.append(asked + own)
+            variances.append(variance)
+            terms += len(own)
+        asked += len(own)
+    term, trait, value = (np.concatenate(field) for field in zip(*entries, strict=True))
+    design = csr_array((value[value != 0], (term[value != 0], trait[value != 0])), (terms, len(names)))
+    query, base, transposed = np.concatenate(queries), np.concatenate(variances), design.T.tocsr()
+    miss, noise = (
+        np.concatenate([each.miss for each in found]),
+        np.concatenate([each.noise for each in found]),
     )
-    miss = np.concatenate([misses.miss for misses in found]) / own.unit
-    noise = np.concatenate([misses.noise for misses in found]) / own.unit
-    aggregate = np.repeat(np.eye(len(found)), [len(misses.miss) for misses in found], axis=0)
-    design, floor = np.hstack([own.involved, aggregate]), own.one_row / 4 + noise**2
+    prior = np.array([PRIOR.get(name, 0.0) for name in names])
+    ridge = np.array([RIDGE["column" if "#" in name else "shared"] for name in names])
+    step = 1 / np.sqrt(2 * ridge + 0.1 * np.bincount(trait, value**2, len(names)))
 
-    def cost(logs: Floats) -> tuple[float, Floats]:
-        """`logs` has the bins' weight, then the columns', then the aggregates' scales."""
-        dependence = own.dependence * np.exp(design @ logs[1:])
-        bins = own.within_bins * np.exp(logs[0] + aggregate @ logs[1 + columns :])
-        variance = dependence + bins + floor
-        score = np.minimum(miss / np.sqrt(variance), 1e3)
-        slope = (1 - score) / variance / 2
-        gradient = np.concatenate(
-            [[slope @ bins], (slope * dependence) @ own.involved, (slope * (dependence + bins)) @ aggregate]
-        )
-        penalised, ridge = np.append(logs[: 1 + columns], np.zeros(len(found))), Tuning.roughness_ridge
-        loss = (score + np.log(variance) / 2).sum() + ridge * penalised @ penalised
-        return float(loss), gradient + 2 * ridge * penalised
+    def cost(steps: Floats) -> tuple[float, Floats]:
+        moved = steps * step
+        parts = base * np.exp(np.clip(design @ (prior + moved), -30, 30))
+        variance = np.bincount(query, parts, asked) + 0.55 * noise**2
+        score = miss / np.sqrt(variance)
+        # Far misses count for less than a Laplacian would have it, so that one does not decide a weight.
+        loss = (TAIL * np.log1p(score / TAIL) + np.log(variance) / 2).sum() + ridge @ moved**2
+        slope = (1 - score / (1 + score / TAIL)) / variance / 2
+        return float(loss), (transposed @ (slope[query] * parts) + 2 * ridge * moved) * step
 
-    start = np.zeros(1 + design.shape[1])
-    logs = minimize(
-        cost, start, jac=True, method="L-BFGS-B", bounds=[(-6, 6)] * len(start), options={"maxiter": 40}
-    ).x
-    return [float(f"{weight:.2g}") for weight in np.exp(np.nan_to_num([*logs[1 : 1 + columns], logs[0]]))]
+    steps = minimize(cost, np.zeros(len(names)), jac=True, method="L-BFGS-B", options={"maxiter": 60}).x
+    return dict(zip(names, (prior + steps * step).round(1).tolist(), strict=True))
+
+
+TAIL = 8.0
 
 
 def _enough(*choices: Bools) -> Bools:
@@ -134,21 +193,15 @@ def _enough(*choices: Bools) -> Bools:
     return next((chosen for chosen in choices if chosen.sum() >= Tuning.fewest_queries), choices[-1])
 
 
-def _quantiles(miss: Floats, noise: Floats, predicted: Floats) -> list[float]:
+def _quantiles(scores: Floats) -> list[float]:
     """How many standard errors cover the misses at each of CONFIDENCES."""
-    confidences, usual = np.array(CONFIDENCES), np.array(Tuning.usual_quantiles)
-    chance = np.sqrt(confidences * (1 - confidences) / len(miss))
+    confidences = np.array(CONFIDENCES)
+    if len(scores) < Tuning.fewest_queries:
+        return [_short(value) for value in -1.3 * np.log(1 - confidences)]
+    chance = np.sqrt(confidences * (1 - confidences) / len(scores))
     levels = np.minimum(confidences + Tuning.caution * chance, 1)
-    if not noise.any():
-        found = np.maximum(np.quantile(miss / predicted, levels, method="higher"), usual / 4)
-        return [_short(value) for value in found]
-    # The least scale, from chance upwards, at which the model's error and the sample's explain the misses.
-    for scale in 1.1 ** np.arange(150):
-        scores = miss / np.hypot(scale * predicted, noise)
-        if np.mean(np.minimum(scores, 5) ** 2) <= 1 - Tuning.undetectable:
-            break
-    return [_short(value) for value in scale * np.maximum(np.quantile(scores, levels), usual)]
+    return [_short(value) for value in np.quantile(scores, levels, method="higher")]
 
 
 def _short(value: float | np.floating) -> float:
-    return float(f"{min(value, 1e99):.3g}")
+    return float(f"{min(value, 1e99):.2g}")

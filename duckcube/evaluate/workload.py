@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,30 @@ from duckcube.values.keys import INT64_MAX, as_keys, is_finite, key_range, to_nu
 from duckcube.values.rows import Labelled, Ordered, Rows
 
 Test = tuple[Any, str]  # a key or a label, and how a column is compared with it
+
+
+class Topic(NamedTuple):
+    """What some queries are about."""
+
+    columns: tuple[int, ...]
+    measure: int | None
+
+
+def draw_topics(
+    columns: Sequence[Column], pool: Rows, widths: Sequence[int], rng: np.random.Generator, favour: float = 1
+) -> list[Topic]:
+    """With so many columns each, of which labels and times are `favour` times as likely as numbers."""
+    usable = [j for j, values in enumerate(pool.columns) if not values.null.all()]
+    measures = cycle(rng.permutation([j for j in usable if columns[j].is_numeric]).tolist() or [None])
+    chances = np.array([1.0 if columns[j].is_numeric else favour * max(len(usable) / 10, 1) for j in usable])
+    topics: dict[tuple[int, ...], Topic] = {}
+    found = []
+    for width in widths if usable else ():
+        chosen = tuple(
+            sorted(rng.choice(usable, min(width, len(usable)), False, chances / chances.sum()).tolist())
+        )
+        found.append(topics.get(chosen) or topics.setdefault(chosen, Topic(chosen, next(measures))))
+    return found
 
 
 class Family(NamedTuple):
@@ -39,20 +64,32 @@ class Workload:
         cls, columns: tuple[Column, ...], sample: Rows, widths: Sequence[int], rng: np.random.Generator
     ) -> "Workload":
         """For each of `widths`, a family of boxes on so many columns around rows of a shuffled sample."""
-        pool, each = sample.take(slice(Tuning.pool_rows)), Tuning.family_queries
+        pool = sample.take(slice(Tuning.pool_rows))
         usable = [j for j, values in enumerate(pool.columns) if not values.null.all()]
-        measures = [j for j in usable if columns[j].is_numeric]
-        ladders = {
-            j: _ladder(v, rng) for j, v in enumerate(pool.columns) if isinstance(v, Ordered) and j in usable
-        }
+        measures = cycle([j for j in usable if columns[j].is_numeric] or [None])
+        chosen = (rng.choice(usable, min(width, len(usable)), replace=False) for width in widths if usable)
+        topics = [Topic(tuple(each.tolist()), next(measures)) for each in chosen]
+        return cls.about(columns, topics, pool, Tuning.family_queries, rng)
+
+    @classmethod
+    def about(
+        cls,
+        columns: tuple[Column, ...],
+        topics: Sequence[Topic],
+        pool: Rows,
+        each: int,
+        rng: np.random.Generator,
+    ) -> "Workload":
+        used = sorted({j for chosen, _ in topics for j in chosen})
+        ladders = {j: _ladder(values, rng) for j in used if isinstance(values := pool.columns[j], Ordered)}
         families = []
-        for number, width in enumerate(widths if usable else ()):
-            chosen = rng.choice(usable, min(width, len(usable)), replace=False).tolist()
+        for chosen, measure in topics:
             complete = np.flatnonzero(~np.any([pool.columns[j].null for j in chosen], axis=0))
             if len(complete):
-                centres = pool.take(rng.choice(complete, each))
-                selections = {j: _around(columns[j], centres.columns[j], ladders.get(j), rng) for j in chosen}
-                measure = measures[number % len(measures)] if measures else None
+                centres = rng.choice(complete, each)
+                selections = {
+                    j: _around(columns[j], pool.columns[j].take(centres), ladders.get(j), rng) for j in chosen
+                }
                 families.append(Family(Boxes(each, np.arange(each), selections), measure))
         return cls(columns, families)
 

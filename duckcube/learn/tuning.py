@@ -182,12 +182,14 @@ class Tuning:
     # Calibration, judged by the scoreboard's coverage and width.
     # The columns in each family of queries. More give steadier intervals, and are most of a small fit's
     # time.
-    query_widths = (1,) * 16 + (2, 3, 4, 2, 3) * 16
+    query_widths = (1, 2, 2, 3, 1, 2, 2, 3, 2, 4) * 5
     # A family's queries, the rows that they are drawn around, and the values of a column that their ranges
     # may end on. More are more varied, and share fewer comparisons.
     family_queries, pool_rows, rungs = 8, 20_000, 40
     # The shares of a column's rows that their ranges take. Intervals are least sure outside these.
     narrowest, widest = 0.04, 0.7
+    topic_ranges, topic_charts = 14, 2
+    chart_cells, most_pieces, charted_columns, charted = 32, 400, 16, 2.0
     # The rows and share that an ordinary query matches. Less covers rare conditions, and widens the rest.
     ordinary_rows, ordinary_share = 20, 0.0005
     # To take quantiles of, before falling back on queries of all kinds: fit to the kind, against noise.

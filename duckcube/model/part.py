@@ -83,6 +83,8 @@ class Report:
     roughness: list[float] = field(default_factory=list)
     errors: dict[str, float] = field(default_factory=dict)  # by aggregate: the median, relative
     calibrated_rows: int = 0  # the part's rows at the time
+    weights: dict[str, float] = field(default_factory=dict)
+    quantiles: dict[str, list[list[float]]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,104 @@
+"""Random cells of random charts, and their exact answers: the narrow questions that calibration asks."""
+
+from collections.abc import Sequence
+from functools import cache
+from itertools import cycle
+from typing import NamedTuple
+
+import numpy as np
+
+from duckcube.ask.boxes import Boxes
+from duckcube.ask.regions import take_boxes
+from duckcube.evaluate.cuttings import Cutting, cuttings
+from duckcube.evaluate.workload import Family, Topic
+from duckcube.learn.kernels import look_up
+from duckcube.learn.tuning import Tuning
+from duckcube.values.arrays import Floats, Ints
+from duckcube.values.column import Column
+from duckcube.values.keys import is_finite, to_numbers
+from duckcube.values.rows import Ordered, Rows
+
+Cut = tuple[int, str]  # a column, and the name of one of its cuttings
+
+
+class Chart(NamedTuple):
+    cuts: tuple[Cut, ...]
+    cells: Ints  # (A, Q) distinct: each cell's piece of each cut, counting from 1
+    measure: int | None
+
+
+class Cells:
+    def __init__(
+        self, columns: Sequence[Column], topics: Sequence[Topic], pool: Rows, rng: np.random.Generator
+    ) -> None:
+        """A chart for each topic. Half of its cells hold a row of the `pool`, and the rest may be empty."""
+        self.columns, some = columns, pool.take(slice(Tuning.most_pieces))
+        used = sorted({j for chosen, _ in topics for j in chosen})
+        by_column = {j: cuttings(columns[j], pool.columns[j], rng) for j in used}
+        self.cuttings = {(j, name): own for j, each in by_column.items() for name, own in each.items()}
+        pieces = cache(lambda cut: self.cuttings[cut].pieces_of(some.columns[cut[0]]))
+        turns = {j: cycle(rng.permutation(list(each)).tolist()) for j, each in by_column.items()}
+        self.charts: list[Chart] = []
+        for chosen, measure in topics:
+            if not all(by_column[j] for j in chosen):
+                continue
+            # One column takes its cuttings in turn, and the others are mostly cut as filters cut them.
+            first, *others = rng.permutation(chosen).tolist()
+            cuts = ((first, next(turns[first])), *((j, _as_filter(list(by_column[j]), rng)) for j in others))
+            clicked = np.array(list(map(pieces, cuts)))
+            clicked = rng.permutation(clicked[:, clicked.all(axis=0)], axis=1)[:, : Tuning.chart_cells // 2]
+            unclicked = (
+                rng.integers(np.array(self._shape(cuts))[:, None], size=(len(cuts), Tuning.chart_cells // 2))
+                + 1
+            )
+            cells = sorted(set(map(tuple, np.hstack([clicked, unclicked]).T.tolist())))
+            self.charts.append(Chart(cuts, np.array(cells).T, measure))
+
+    @property
+    def families(self) -> list[Family]:
+        def boxes(chart: Chart) -> Boxes:
+            each = zip(chart.cuts, chart.cells, strict=True)
+            columns = {cut[0]: take_boxes(self.cuttings[cut].selection, piece - 1) for cut, piece in each}
+            return Boxes(count := chart.cells.shape[1], np.arange(count), columns)
+
+        return [Family(boxes(chart), chart.measure) for chart in self.charts]
+
+    def totals(self, rows: Rows) -> Floats:
+        """(4, Q) as `Workload.totals`."""
+        used = {cut for chart in self.charts for cut in chart.cuts}
+        pieces = {cut: self.cuttings[cut].pieces_of(rows.columns[cut[0]]) for cut in used}
+        measured = {j: self._numbers(j, rows) for j in {chart.measure for chart in self.charts}}
+        found = [np.zeros((4, 0))]
+        for cuts, cells, measure in self.charts:
+            # Each row's place among the cells' distinct beginnings, one cut more at a time.
+            inside, place, own = slice(None), np.int16(0), np.zeros(cells.shape[1], dtype=np.intp)
+            for cut, wanted, size in zip(cuts, cells, self._shape(cuts), strict=True):
+                numbers, own = np.unique(own * (size + 1) + wanted, return_inverse=True)
+                table = np.full((len(wanted) + 1) * (size + 1), -1, dtype=np.int16)
+                table[numbers] = np.arange(len(numbers))
+                place = look_up(table, place * np.int16(size + 1) + pieces[cut][inside])
+                kept = np.flatnonzero(place >= 0)
+                inside, place = kept if isinstance(inside, slice) else inside[kept], place[kept]
+            valued, numbers = (each[inside] for each in measured[measure])
+            cell = place.astype(np.intp)
+            found.append(
+                np.array([np.bincount(cell, w, len(own)) for w in (None, valued, numbers, numbers**2)])
+            )
+        return np.hstack(found)
+
+    def _shape(self, cuts: Sequence[Cut]) -> list[int]:
+        return [len(self.cuttings[cut].selection.null) for cut in cuts]
+
+    def _numbers(self, measure: int | None, rows: Rows) -> tuple[np.ndarray, Floats]:
+        """Which rows have a finite value, and that value or 0."""
+        if measure is None:
+            return np.zeros(len(rows), dtype=bool), np.zeros(len(rows))
+        column, values = self.columns[measure], rows.columns[measure]
+        assert isinstance(values, Ordered)
+        valued = ~values.null & is_finite(column, values.keys)
+        return valued, np.where(valued, to_numbers(column, values.keys), 0.0)
+
+
+def _as_filter(names: list[str], rng: np.random.Generator) -> str:
+    likely = names + 3 * [name for name in names if name in ("labels", "ranges", "windows")]
+    return likely[rng.integers(len(likely))]
