@@ -39,7 +39,7 @@ SQL = {
     **dict.fromkeys(["cube_sum", "cube_avg"], "handle ranges measure"),
     "cube_fit": f"source cols {FIT}",
     "cube_update": "model new_rows",
-    "cube_check": "model source",
+    **dict.fromkeys(["cube_check", "cube_audit"], "model source"),
     **dict.fromkeys(["cube_info", "cube_columns", "cube_clusters", "cube_outliers"], "model"),
 }
 PYTHON = {

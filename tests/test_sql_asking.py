@@ -14,6 +14,7 @@ CALLS = [
     "FROM cube_clusters({})",
     "FROM cube_outliers({})",
     "FROM cube_check({}, 't')",
+    "FROM cube_audit({}, 't')",
 ]
 
 
@@ -53,7 +54,7 @@ def test_every_function_finds_a_model_by_its_name(con, table, name, tmp_path, mo
     fit(con, table, "t")
     parquet_bytes(con, table, tmp_path)
     found = [len(rows(con, call.format("$1"), [name])) for call in CALLS]
-    assert found == [1, 1, 10, 1, 1, 0, 10, 3]
+    assert found == [1, 1, 10, 1, 1, 0, 10, 3, 4]
 
 
 @pytest.mark.parametrize("call", CALLS)
@@ -176,6 +177,6 @@ def test_calls_can_stand_wherever_an_expression_can(shop):
 
 
 def test_a_missing_model_is_named(con):
-    for call in CALLS[:-1]:
+    for call in CALLS[:-2]:
         with pytest.raises(Exception, match=re.compile("nowhere.* does not exist")):
             rows(con, call.format("'nowhere'"))

@@ -156,6 +156,7 @@ def test_check_measures_the_error(shop):
         assert (
             queries > 200 and 0 < median < 0.1 and median < worst and coverage > 0.85 and "% off" in verdict
         )
+        assert "Only random ranges" in verdict and "cube_audit" in verdict
     assert rows(shop, "SELECT DISTINCT median_error, coverage, verdict FROM cube_check('whole', 'few')") == [
         (0, 1, "exact")
     ]

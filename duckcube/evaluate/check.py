@@ -7,17 +7,18 @@ import numpy as np
 import pyarrow as pa
 
 from duckcube.ask.bounds import bounds
-from duckcube.ask.boxes import Boxes
 from duckcube.ask.model import Model
+from duckcube.evaluate.changes import OTHER_VALUES, column_figures, what_changed
+from duckcube.evaluate.rival import equal_sample
 from duckcube.evaluate.workload import Workload
 from duckcube.model.part import AGGREGATES, Part
 from duckcube.values.arrays import Floats
-from duckcube.values.keys import is_finite, to_numbers
-from duckcube.values.rows import Ordered, Rows
+from duckcube.values.rows import Rows
 
 WIDTHS = [2, 3, 4] * 20  # columns in each family of queries
 LEAST_SHARE = 0.001  # of the rows, that a query must match to count
 CONFIDENCE = 0.95
+UNTRIED = "Only random ranges were tried: for series, groups, tails and single values, run cube_audit"
 CHECK_ROWS = pa.schema(
     {
         "aggregate": pa.string(),
@@ -41,26 +42,19 @@ class Check:
         self.workload = Workload.draw(parts[0].columns, sample, WIDTHS, np.random.default_rng(1))
 
     def measure(self, rows: Rows) -> Floats:
-        """(4, D + Q) each column's rows, NULLs, sum and absolute sum, and then the queries' totals."""
-        figures = np.zeros((4, len(rows.columns)))
-        for j, (column, values) in enumerate(zip(self.parts[0].columns, rows.columns, strict=True)):
-            figures[:2, j] = len(rows), values.null.sum()
-            if column.is_numeric and isinstance(values, Ordered):
-                numbers = to_numbers(column, values.keys[is_finite(column, values.keys)])
-                with np.errstate(all="ignore"):
-                    figures[2:, j] = numbers.sum(), np.abs(numbers).sum()
-        return np.hstack([figures, self.workload.totals(rows)])
+        """(4, D + Q) the `column_figures`, and then the queries' totals."""
+        return np.hstack([column_figures(self.parts[0].columns, rows), self.workload.totals(rows)])
 
     def report(self, measured: Floats, model_bytes: int, bytes_of: Callable[[Rows], int]) -> pa.Table:
         model, width = Model(self.parts), len(self.parts[0].columns)
-        source_rows, rival = int(measured[0, 0]), self._rival(model_bytes, bytes_of)
+        source_rows, rival = int(measured[0, 0]), equal_sample(self.sample, model_bytes, bytes_of)
         with np.errstate(all="ignore"):
             truths = _answers(measured[:, width:], 1.0)
             theirs = _answers(self.workload.totals(rival), source_rows / max(len(rival), 1))
             ours = self._ask(model)
             slack = 1e-9 * np.abs(truths)
             impossible = (truths < ours[:, 3] - slack) | (truths > ours[:, 4] + slack)
-            change = _change(model, measured[:, :width]) or ("its values differ" if impossible.any() else "")
+            change = what_changed(model, measured[:, :width]) or (OTHER_VALUES if impossible.any() else "")
             rows = []
             for aggregate, truth, own, other, allowed in zip(
                 AGGREGATES, truths, ours, theirs, slack, strict=True
@@ -68,9 +62,12 @@ class Check:
                 asked = np.isfinite(truth) & (truth != 0) & (truths[0] >= LEAST_SHARE * source_rows)
                 if asked.any() or aggregate == "count":
                     covered = (own[1] - allowed <= truth) & (truth <= own[2] + allowed)
-                    rows.append(
-                        _row(aggregate, truth[asked], own[0, asked], other[asked], covered[asked], change)
-                    )
+                    row = _row(aggregate, truth[asked], own[0, asked], other[asked], covered[asked])
+                    if change:
+                        row["verdict"] = f"the source has moved on: {change}"
+                    elif model.clustered:  # a model that is kept whole is exact on anything
+                        row["verdict"] += f". {UNTRIED}"
+                    rows.append(row | {"source_changed": bool(change)})
         return pa.Table.from_pylist(rows, CHECK_ROWS)
 
     def _ask(self, model: Model) -> Floats:
@@ -84,36 +81,16 @@ class Check:
                 found[-1][1:] = [figures.filled(np.nan) for figures in each]
         return np.concatenate(found, axis=-1)
 
-    def _rival(self, budget: int, bytes_of: Callable[[Rows], int]) -> Rows:
-        """As many rows as fit, sorted to compress well. The queries' centres come from the other end."""
-        count = budget // 10
-        for _ in range(5):
-            rows = self.sample.take(slice(-max(count, 1), None))
-            count = len(rows) * budget // min(bytes_of(rows.take(order)) for order in rows.sort_orders())
-        return rows
-
 
 def _answers(totals: Floats, scale: float) -> Floats:
+    """(3, Q) COUNT, SUM and AVG, with NaN for NULL, from the rows, those with a measure, and its sum."""
     return np.array(
         [totals[0] * scale, np.where(totals[1] > 0, totals[2] * scale, np.nan), totals[2] / totals[1]]
     )
 
 
-def _change(model: Model, figures: Floats) -> str:
-    if figures[0, 0] != model.rows:
-        return f"it has {figures[0, 0]:,.0f} rows and the model has {model.rows:,}"
-    everything = Boxes(1, np.zeros(1, dtype=np.intp), {})
-    for j, (column, (_, nulls, total, size)) in enumerate(zip(model.columns, figures.T, strict=True)):
-        own_total = model.totals(model.finite(everything, j), j).total[0] if column.is_numeric else 0.0
-        if nulls != model.nulls(j) or abs(total - own_total) > 1e-11 * size:
-            return f"its column {column.name!r} differs"
-    return ""
-
-
-def _row(
-    aggregate: str, truth: Floats, ours: Floats, theirs: Floats, covered: np.ndarray, change: str
-) -> dict[str, Any]:
-    row: dict[str, Any] = {"aggregate": aggregate, "queries": len(truth), "source_changed": bool(change)}
+def _row(aggregate: str, truth: Floats, ours: Floats, theirs: Floats, covered: np.ndarray) -> dict[str, Any]:
+    row: dict[str, Any] = {"aggregate": aggregate, "queries": len(truth)}
     verdict = "there was nothing to ask"
     if len(truth):
         # No answer counts as an error of 100%.
@@ -133,4 +110,4 @@ def _row(
             verdict = f"typically {100 * own[0]:.2g}% off, {row['gain']}x closer than a sample"
         else:
             verdict = f"typically {100 * own[0]:.2g}% off; a sample does as well"
-    return row | {"verdict": f"the source has moved on: {change}" if change else verdict}
+    return row | {"verdict": verdict}

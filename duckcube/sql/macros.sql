@@ -152,6 +152,10 @@ CREATE OR REPLACE TEMP MACRO cube_check(model, source) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model))
 FROM query(__duckcube_sql(__duckcube_check_sql(source)));
 
+CREATE OR REPLACE TEMP MACRO cube_audit(model, source) AS TABLE
+WITH __duckcube_given AS (FROM __duckcube_given(model))
+FROM query(__duckcube_sql(__duckcube_audit_sql(source)));
+
 CREATE OR REPLACE TEMP MACRO cube_info(model) AS TABLE
 SELECT unnest(found) FROM (SELECT unnest(__duckcube_value(__duckcube_info(__duckcube_model(model)))) AS found);
 

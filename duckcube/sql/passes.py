@@ -1,16 +1,17 @@
-"""What cube_fit, cube_update and cube_check do with a source's rows.
+"""What cube_fit, cube_update, cube_check and cube_audit do with a source's rows.
 
 A task sees the source at most twice: first a batch at a time, whole or thinned to a sample, and then,
 if it asks, whole and on many threads at once. In both passes batches come in any order.
 """
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
 
+from duckcube.evaluate.audit.report import Audit
 from duckcube.evaluate.check import Check
 from duckcube.learn import pipeline
 from duckcube.learn.agreement import require_same_count
@@ -141,14 +142,22 @@ class Fitting(Sampling):
 
 
 class Checking(Sampling):
-    def __init__(self, parts: Sequence[Part], size: StoredSize, progress: Progress) -> None:
+    """`begin` draws the questions from a sample, and the second pass finds their exact answers."""
+
+    def __init__(
+        self,
+        parts: Sequence[Part],
+        size: StoredSize,
+        progress: Progress,
+        begin: Callable[[Sequence[Part], Rows], Check | Audit],
+    ) -> None:
         super().__init__(parts[0].columns)
-        self.parts, self.size, self.progress = parts, size, progress
+        self.parts, self.size, self.progress, self.begin = parts, size, progress, begin
 
     def between(self, last_drawn: int) -> bool:
         self.draw(last_drawn)
         rows, is_complete = self.drawn.rows, self.drawn.is_complete
-        self.check = Check(self.parts, rows)
+        self.check = self.begin(self.parts, rows)
         self.measured = self.check.measure(rows if is_complete else rows.take(slice(0)))
         return not is_complete
 

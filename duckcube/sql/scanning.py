@@ -6,17 +6,22 @@ the types, begins the task, makes both passes in order, and casts the result.
 
 import json
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
 
-from duckcube.evaluate.check import CHECK_ROWS
+from duckcube.evaluate.audit.report import AUDIT_ROWS, Audit
+from duckcube.evaluate.check import CHECK_ROWS, Check
 from duckcube.learn.context import FitContext
 from duckcube.learn.sample import candidates
+from duckcube.model.part import Part
 from duckcube.model.settings import Settings, read_cols
+from duckcube.parse.session import Session
 from duckcube.sql import jobs
 from duckcube.sql.cache import model_of
-from duckcube.sql.passes import Checking, Fitting, Passes, Updating
+from duckcube.sql.chart_sql import ChartSql
+from duckcube.sql.passes import Checking, Fitting, Passes, Task, Updating
 from duckcube.sql.pipes import definition_of, require_no_pipe
 from duckcube.sql.progress import Reporter, current_watcher
 from duckcube.sql.sources import (
@@ -135,6 +140,12 @@ def _check_sql(source: pa.ChunkedArray) -> pa.Array:
     )
 
 
+@refusing("__duckcube_audit_sql", pa.string())
+def _audit_sql(source: pa.ChunkedArray) -> pa.Array:
+    task = {"task": "audit"}
+    return pa.array([_scan_sql(constant(source), (), task, 1, True) + _finished_sql("__duckcube_audit_rows")])
+
+
 @refusing("__duckcube_begin", pa.int64(), side_effects=True)
 def _begin(*arguments: pa.ChunkedArray) -> pa.Array:
     text, handle, stored_types, zone, views, all_names, names, types, probes = map(constant, arguments)
@@ -150,11 +161,19 @@ def _begin(*arguments: pa.ChunkedArray) -> pa.Array:
     else:
         model = model_of(handle)
         positions, size = match_columns(model.columns, names, types, probes), StoredSize(stored_types)
-        given = model.parts, size, progress
-        passes = Passes(
-            Updating(*given, zone) if task["task"] == "update" else Checking(*given), model.columns, positions
-        )
+        passes = Passes(_task_on(model.parts, task, size, progress, zone), model.columns, positions)
     return pa.array([jobs.begin(passes)], pa.int64())
+
+
+def _task_on(
+    parts: Sequence[Part], task: dict[str, Any], size: StoredSize, progress: Reporter, zone: str
+) -> Task:
+    if task["task"] == "update":
+        return Updating(parts, size, progress, zone)
+    if task["task"] == "check":
+        return Checking(parts, size, progress, Check)
+    sql = ChartSql(source_sql(task["source"]), parts[0].columns, Session(zone))
+    return Checking(parts, size, progress, partial(Audit, zone=sql.in_utc, write=sql.write))
 
 
 def _candidates(job: int) -> int:
@@ -186,10 +205,12 @@ UDFS = [
     _fit_sql,
     _update_sql,
     _check_sql,
+    _audit_sql,
     _begin,
     Udf("__duckcube_candidates", _candidates, pa.int64(), arrow=False),
     Udf("__duckcube_rows", _rows, pa.bool_(), side_effects=True),
     _between,
     refusing("__duckcube_model_rows", rows_type(TEXT_ROWS), side_effects=True)(_finish),
     refusing("__duckcube_check_rows", rows_type(CHECK_ROWS), side_effects=True)(_finish),
+    refusing("__duckcube_audit_rows", rows_type(AUDIT_ROWS), side_effects=True)(_finish),
 ]
