@@ -70,7 +70,8 @@ def between(position: int, edges: Keys) -> Groups:
 def covering(model: Model, position: int, starts: Keys, names: Keys) -> Groups:
     """Spans that each reach to the next, grouped by name, and a group for each value that is not finite."""
     least, greatest = finite_range(model.columns[position])
-    keys = np.unique(extent(model, position)[0]).tolist()
+    low = extent(model, position)[0]
+    keys = np.unique(low[~is_finite(model.columns[position], low)]).tolist()
     below, above = [key for key in keys if key < least], [key for key in keys if key > greatest]
     high = [*(key - 1 for key in starts[1:].tolist()), greatest] if len(starts) else []
     return _with_null(
@@ -78,10 +79,12 @@ def covering(model: Model, position: int, starts: Keys, names: Keys) -> Groups:
     )
 
 
-def finite_extent(model: Model, position: int) -> tuple[Keys, Keys]:
+def finite_extent(model: Model, position: int, width: float) -> tuple[Keys, Keys]:
+    """Enough finite spans to reach each bucket of a width. A whole model's would be too many to loop over."""
     low, high = extent(model, position)
-    finite = is_finite(model.columns[position], low)
-    return low[finite], high[finite]
+    needed = is_finite(model.columns[position], low)
+    needed[model.outliers.hemmed_in(position, width)] = False
+    return low[needed], high[needed]
 
 
 def bucket_numbers(column: Column, first: list[int], last: list[int]) -> list[int]:
@@ -110,7 +113,7 @@ def by_width(model: Model, position: int, width: Decimal | float) -> Groups:
             f"Column {column.name!r} is {column.sql_type}, which cannot name buckets of width {width}. "
             "Use a whole multiple of its smallest step."
         )
-    low, high = finite_extent(model, position)
+    low, high = finite_extent(model, position, float(width))
     if column.is_float:
         first, last = ([Fraction(end) // step for end in to_numbers(column, k).tolist()] for k in (low, high))
         # An edge is the double nearest a multiple, which may lie just below it.

@@ -7,6 +7,7 @@ from duckcube.ask.regions import batches
 from duckcube.ask.spans import key_spans
 from duckcube.ask.tables import OutlierColumn, OutlierTables
 from duckcube.values.arrays import Bools, Floats, Ints
+from duckcube.values.keys import to_numbers
 
 
 class Outliers:
@@ -23,13 +24,18 @@ class Outliers:
     def groups(self, column: int, selections: Spans | Choices) -> Ints:
         """(R,) which of some disjoint selections takes each row, or -1."""
         own = self.tables.columns[column]
-        selection, first, after = _rank_spans(own, selections)
-        changes = np.zeros(len(own.distinct) + 2, dtype=np.int64)
-        np.add.at(changes, first, selection + 1)
-        np.subtract.at(changes, after, selection + 1)
-        of_rank = changes.cumsum() - 1
-        of_rank[0] = selections.null.argmax() if selections.null.any() else -1
-        return np.asarray(of_rank[own.ranks])
+        return _group_of_rank(own, selections).take(own.ranks)
+
+    def hemmed_in(self, column: int, width: float) -> Ints:
+        """Places among the distinct values, without which the rest still reach every bucket of this width.
+
+        They lie between two others in one half-width step, which leaves the other half for rounding.
+        """
+        own = self.tables.columns[column]
+        with np.errstate(all="ignore"):
+            step = np.floor(to_numbers(own.column, own.distinct) / (width / 2))
+        is_precise = np.abs(step[1:-1]) < 2**48
+        return np.flatnonzero((step[:-2] == step[2:]) & is_precise) + 1
 
     def aggregate(self, boxes: Boxes, measure: int | None) -> Floats:
         """(4, B) rows, their sum, and their least and greatest value. 0 without a measure."""
@@ -49,23 +55,52 @@ class Outliers:
 
     def _aggregate_groups(self, boxes: Boxes, measure: int | None) -> Floats:
         """A row is in at most one box of a cross-tab, so one pass serves them all."""
-        of_row, of_box = np.zeros(self.tables.rows, dtype=np.int64), np.zeros(len(boxes.query), np.int64)
-        grouped = np.ones(self.tables.rows, dtype=bool)
+        passing, grouping = np.ones(self.tables.rows, dtype=bool), {}
         for j, selections in boxes.columns.items():
-            group, count = self.groups(j, selections), len(selections.null)
+            if len(selections.null) == 1:  # the condition's, which is quicker to test than to look up
+                passing &= _passes(self.tables.columns[j], selections)[0]
+            else:
+                grouping[j] = selections
+        rows, combinations = np.flatnonzero(passing), 1
+        of_row, of_box = np.zeros(len(rows), dtype=np.int64), np.zeros(len(boxes.query), dtype=np.int64)
+        grouped = np.ones(len(rows), dtype=bool)
+        for j, selections in grouping.items():
+            own, count = self.tables.columns[j], len(selections.null)
+            group = _group_of_rank(own, selections).take(own.ranks.take(rows))
             of_row, of_box = of_row * count + group, of_box * count + boxes.picks[j]
             grouped &= group >= 0
-        order, rows = np.argsort(of_box, kind="stable"), np.flatnonzero(grouped)
-        box = order[np.searchsorted(of_box[order], of_row[rows]).clip(max=len(order) - 1)]
-        found = of_box[box] == of_row[rows]
-        rows, box, figures = rows[found], box[found], np.zeros((4, len(order)))
-        figures[0] = np.bincount(box, minlength=len(order))
+            combinations *= count
+        box = _positions(of_box, of_row[grouped], combinations)
+        rows, box, figures = rows[grouped][box >= 0], box[box >= 0], np.zeros((4, len(of_box)))
+        figures[0] = np.bincount(box, minlength=len(of_box))
         if measure is not None:
             numbers = self.tables.columns[measure].numbers[rows]
-            figures[1], figures[2], figures[3] = np.bincount(box, numbers, len(order)), np.inf, -np.inf
+            figures[1], figures[2], figures[3] = np.bincount(box, numbers, len(of_box)), np.inf, -np.inf
             np.minimum.at(figures[2], box, numbers)
             np.maximum.at(figures[3], box, numbers)
         return figures
+
+
+def _group_of_rank(column: OutlierColumn, selections: Spans | Choices) -> Ints:
+    """For NULL and then each distinct value, which of some disjoint selections takes it, or -1."""
+    selection, first, after = _rank_spans(column, selections)
+    changes = np.zeros(len(column.distinct) + 2, dtype=np.int64)
+    np.add.at(changes, first, selection + 1)
+    np.subtract.at(changes, after, selection + 1)
+    of_rank = changes.cumsum() - 1
+    of_rank[0] = selections.null.argmax() if selections.null.any() else -1
+    return np.asarray(of_rank)
+
+
+def _positions(distinct: Ints, wanted: Ints, limit: int) -> Ints:
+    """Where each wanted number is among the distinct ones, or -1. All are from 0 to below the limit."""
+    if limit <= 4 * len(wanted):  # a table of them all is then quicker than a search for each
+        position = np.full(limit, -1)
+        position[distinct] = np.arange(len(distinct))
+        return position.take(wanted)
+    order = np.argsort(distinct, kind="stable")
+    nearest = order[np.searchsorted(distinct[order], wanted).clip(max=len(order) - 1)]
+    return np.where(distinct[nearest] == wanted, nearest, -1)
 
 
 def _passes(column: OutlierColumn, selection: Spans | Choices) -> Bools:

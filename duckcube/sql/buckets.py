@@ -150,7 +150,9 @@ def _by_calendar(model: Model, position: int, bucket: str, step: int, session: S
     keys_per_day = column.keys_per_unit * (1 if column.sql_type == "DATE" else SECONDS_PER_DAY)
     first, last = (
         [key * SECONDS_PER_DAY // keys_per_day // step for key in ends.tolist()]
-        for ends in finite_extent(model, position)
+        for ends in finite_extent(
+            model, position, step * keys_per_day / SECONDS_PER_DAY / column.keys_per_unit
+        )
     )
     numbers = bucket_numbers(column, first, [number + 1 for number in last])
     probes = as_keys(number * step * _MICROS for number in numbers)
