@@ -9,6 +9,8 @@ import tomllib
 from pathlib import Path
 
 import duckdb
+import numpy as np
+import pyarrow as pa
 
 import duckcube
 from duckcube.cli.demo import flights_csv
@@ -48,6 +50,37 @@ def flights_table(con):
         "FROM read_csv(?, nullstr = 'NA')",
         [str(flights_csv(CACHE))],
     )
+
+
+def shop_table(con, rows=1_000_000):
+    """Make `shop`: a generated year of sales. It closes on Sundays and holidays, and each day differs."""
+    rng = np.random.default_rng(0)
+
+    def ranked(count, size):
+        """Numbers below `count`, the lower ones far more often."""
+        weights = np.arange(1, count + 1) ** -1.1
+        return rng.choice(count, size, p=weights / weights.sum())
+
+    days = np.arange("2024-01-01", "2025-01-01", dtype="datetime64[D]")
+    holidays = ["2024-01-01", "2024-03-29", "2024-04-01", "2024-05-01", "2024-12-25", "2024-12-26"]
+    is_open = np.is_busday(days, "Mon Tue Wed Thu Fri Sat", holidays)
+    trade = is_open * np.linspace(1, 1.6, len(days)) * rng.lognormal(0, 0.25, len(days))
+    day = rng.choice(days, rows, p=trade / trade.sum())
+    minute = rng.triangular(8 * 60, 13 * 60, 20 * 60, rows).astype("timedelta64[m]")
+    # A customer has one store, and a product one department and one price, so most combinations never occur.
+    customer, product = ranked(3_000, rows), ranked(800, rows)
+    price = rng.lognormal(1.5, 0.9, 800).round(1)[product] + 0.09
+    quantity = np.ceil(rng.lognormal(0.3, 1.0, rows) * rng.lognormal(0, 0.5, 3_000)[customer])
+    sales = {
+        "sold_at": (day + minute).astype("datetime64[us]"),
+        "store": np.char.add("store ", ranked(25, 3_000).astype(str))[customer],
+        "department": np.char.add("department ", ranked(12, 800).astype(str))[product],
+        "customer_id": rng.choice(np.arange(10_000, 15_000), 3_000, replace=False)[customer],
+        "quantity": quantity.astype(np.int32),
+        "amount": (quantity * price).round(2),
+    }
+    con.execute("DROP TABLE IF EXISTS shop")
+    con.from_arrow(pa.table(sales)).order("ALL").to_table("shop")
 
 
 def real_tables(*names):

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from duckcube.learn.binning import finite_keys, label_bytes
-from duckcube.learn.sample import MOST_EXACT_ROWS
 from duckcube.learn.tuning import Tuning
 from duckcube.model.frame import Frame
 from duckcube.model.settings import Settings
 from duckcube.values.column import Column
 from duckcube.values.lattice import find_grid, to_points
 from duckcube.values.rows import Labelled, Ordered, Rows
+
+MOST_RETAINED_ROWS = 100_000  # beside clusters, unless more are asked for: every answer reads each of them
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Allocation:
         if most is None:
             left = (self.room - _frame_bytes(frames) - taken) / self._row_bytes(sample)
             most = int(min(Tuning.retained_surplus * left, source_rows - 1))
-        wanted = MOST_EXACT_ROWS if self.settings.outliers is None else self.settings.outliers
+        wanted = MOST_RETAINED_ROWS if self.settings.outliers is None else self.settings.outliers
         return max(min(most, wanted), self.outliers(sample, source_rows))
 
     def capacity(self, frames: Sequence[Frame]) -> tuple[int, int]:

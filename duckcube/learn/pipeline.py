@@ -11,10 +11,11 @@ from duckcube.learn.context import FitContext
 from duckcube.learn.count import Plan, Tally, count_rows
 from duckcube.learn.histogram.tune import Targets, is_tunable, true_counts
 from duckcube.learn.plan import make_plan
-from duckcube.learn.sample import MOST_EXACT_ROWS, Sample
+from duckcube.learn.sample import Sample
 from duckcube.learn.shrink import shrink
 from duckcube.learn.totals.keeping import reserved_for, settled, with_rows
 from duckcube.learn.tuning import Tuning
+from duckcube.learn.whole import may_fit_whole
 from duckcube.model.part import Part
 from duckcube.values.rows import Rows
 
@@ -101,7 +102,7 @@ def finish(part: Part, sample: Sample | None, context: FitContext, targets: Targ
 def _exact(rows: Rows, context: FitContext) -> Part | None:
     """A part that keeps every row as an outlier, if they may be kept and some order of them fits."""
     settings = context.settings
-    if len(rows) > MOST_EXACT_ROWS or (settings.outliers is not None and len(rows) > settings.outliers):
+    if (settings.outliers is not None and len(rows) > settings.outliers) or not may_fit_whole(rows, context):
         return None
     parts = (Part.exact(settings, context.columns, rows.take(order)) for order in rows.sort_orders())
     return next((part for part in parts if context.size(part) <= settings.budget), None)

@@ -13,11 +13,11 @@ from duckcube.values.arrays import Floats
 from duckcube.values.column import Column
 from duckcube.values.rows import Rows
 
-MOST_EXACT_ROWS = 100_000  # a source this small may be kept exactly, so a sample is never smaller
+LEAST_SAMPLE_ROWS = 100_000  # however wide the table, since only a source within its sample can be kept whole
 
 
 def sample_size(columns: int) -> int:
-    return max(min(Tuning.sample_rows, Tuning.sample_values // columns), MOST_EXACT_ROWS)
+    return max(min(Tuning.sample_rows, Tuning.sample_values // columns), LEAST_SAMPLE_ROWS)
 
 
 def candidates(columns: int) -> int:

@@ -14,7 +14,7 @@ IN_USE_SECONDS = 10.0  # a model asked this recently may be in mid-query
 OVERDRAFT = 8  # times the limits, for models that may be in mid-query
 HANDLE = "duckcube-"  # begins a handle
 REFUSED = "!"  # begins a handle that is really a message
-_BYTES_PER_COUNT = 64  # in the tables that answering builds
+_BYTES_PER_COUNT, _BYTES_PER_OUTLIER_VALUE = 64, 32  # with the tables that answering builds
 
 _Entry = tuple[Model, int]  # with the bytes that it is charged
 
@@ -59,6 +59,8 @@ def find(handle: str) -> Model | None:
 
 def keep(handle: str, model: Model) -> None:
     counts = sum(len(part.subclusters) * frame.cells for part in model.parts for frame in part.frames)
-    size = _BYTES_PER_COUNT * (counts + model.tables.outliers.rows * len(model.columns))
+    size = _BYTES_PER_COUNT * counts + _BYTES_PER_OUTLIER_VALUE * model.tables.outliers.rows * len(
+        model.columns
+    )
     with _lock:
         _kept[handle] = _in_use[handle] = model, min(max(size, MOST_BYTES // MOST_MODELS), MOST_BYTES)
