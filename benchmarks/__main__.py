@@ -6,7 +6,18 @@ import sys
 from benchmarks.common import show
 from duckcube import native
 
-NAMES = ("asking", "kernel", "fitting", "updating", "groups", "whole", "patent", "partition_cost", "accuracy")
+NAMES = (
+    "asking",
+    "kernel",
+    "fitting",
+    "updating",
+    "groups",
+    "charts",
+    "whole",
+    "patent",
+    "partition_cost",
+    "accuracy",
+)
 
 print(native.description)
 for name in sys.argv[1:] or NAMES:

@@ -1,13 +1,17 @@
-"""Draw the docs' pictures from the flights of 2013: python -m benchmarks.pictures"""
+"""Draw the docs' pictures, or those named: python -m benchmarks.pictures daily_series"""
 
 import io
+import sys
 
 import numpy as np
+import pyarrow as pa
+from matplotlib.dates import DateFormatter, MonthLocator
 from matplotlib.figure import Figure
 from PIL import Image
 
 import duckcube
-from benchmarks.common import ROOT, connect, flights_table
+from benchmarks.common import ROOT, connect, flights_table, shop_table
+from duckcube.evaluate.rival import equal_sample
 from duckcube.learn.binning import cells_of
 from duckcube.learn.context import FitContext
 from duckcube.learn.pipeline import InMemory, finest_part
@@ -15,7 +19,7 @@ from duckcube.learn.plan import make_plan
 from duckcube.learn.sample import Sample
 from duckcube.learn.shrink import shrink
 from duckcube.model.settings import Settings
-from duckcube.sql.storage import StoredSize
+from duckcube.sql.storage import StoredSize, parquet_size
 from duckcube.values.column import Column
 from duckcube.values.keys import to_numbers
 from duckcube.values.rows import Rows
@@ -30,14 +34,27 @@ def save(figure, name):
     small.save(ROOT / "docs" / "images" / name, optimize=True)
 
 
+def shuffled_rows(table):
+    """A relation's columns, and its rows in random order."""
+    columns = tuple(Column(name, str(kind)) for name, kind in zip(table.columns, table.types, strict=True))
+    rows = Rows.from_arrow(columns, table.to_arrow_table().columns)
+    return columns, rows.take(np.random.default_rng(0).permutation(len(rows)))
+
+
+def density(con):
+    flights_table(con)
+    columns = ["dep_delay", "arr_delay", "distance", "air_time"]
+    return duckcube.fit(con.table("flights"), columns, budget="64KB").plot("dep_delay", "arr_delay").figure
+
+
 def method(con):
-    """Three subclusters among all rows, and how one of them is stored."""
+    """Three subclusters among all the flights, and how one of them is stored."""
+    flights_table(con)
     table = con.sql(
         "SELECT sched_dep_time, dep_delay, arr_delay, air_time FROM flights WHERE air_time NOTNULL"
     )
-    columns = tuple(Column(name, str(kind)) for name, kind in zip(table.columns, table.types, strict=True))
-    rows = Rows.from_arrow(columns, table.to_arrow_table().columns)
-    sample = Sample(rows.take(np.random.default_rng(0).permutation(len(rows))), 1.0)
+    columns, rows = shuffled_rows(table)
+    sample = Sample(rows, 1.0)
     context = FitContext(
         Settings(budget=14_000, outliers=0), columns, StoredSize([c.sql_type for c in columns])
     )
@@ -75,11 +92,55 @@ def method(con):
     return figure
 
 
-if __name__ == "__main__":
-    connection = connect()
-    flights_table(connection)
-    cube = duckcube.fit(
-        connection.table("flights"), ["dep_delay", "arr_delay", "distance", "air_time"], budget="64KB"
+def make_sample(con, budget):
+    """Make `sampled`, as cube_audit does: the most rows of `shop` that fit the bytes. Returns their share."""
+    columns, rows = shuffled_rows(con.table("shop"))
+
+    def as_table(some):
+        return pa.table(some.to_arrow(columns), names=[column.name for column in columns])
+
+    sampled = equal_sample(rows, budget, lambda some: parquet_size(as_table(some)))
+    con.from_arrow(as_table(sampled)).to_table("sampled")
+    return len(sampled) / len(rows)
+
+
+def daily_series(con):
+    """A generated shop's takings in one quarter: exact, from a model of the year, and from a sample."""
+    shop_table(con)
+    con.execute("CREATE TABLE cube AS FROM cube_fit('shop')")
+    size = parquet_size(con.table("cube").to_arrow_table())
+    share, days = make_sample(con, size), np.arange("2024-03-01", "2024-06-01", dtype="datetime64[D]")
+
+    def takings(table, amount):
+        by_day = dict(con.execute(f"SELECT sold_at::DATE, sum({amount}) FROM {table} GROUP BY 1").fetchall())
+        return np.array([by_day.get(day) or 0 for day in days.tolist()]) / 1_000
+
+    exact = takings("shop", "amount")
+    crosstab = "approx_crosstab('cube', {sold_at: 'day'}, measures := ['amount'])"
+    rivals = {
+        f"From a model of {size / 1_000:.0f}KB": takings(crosstab, "sum_amount"),
+        f"From a sample of the same bytes, {share:.1%} of the rows": takings("sampled", "amount") / share,
+    }
+    figure = Figure(figsize=(9, 5.4), layout="constrained")
+    top, *others = figure.subplots(3, sharex=True, sharey=True)
+    top.bar(days, exact, color="0.6")
+    top.set_title(
+        f"Exact, from a year of {len(con.table('shop')):,} generated sales", loc="left", fontsize="medium"
     )
-    save(cube.plot("dep_delay", "arr_delay").figure, "density.png")
-    save(method(connection), "method.png")
+    for axes, (name, found), colour in zip(others, rivals.items(), COLOURS, strict=False):
+        axes.bar(days, found, color=colour, alpha=0.7)
+        axes.plot(days, exact, "_", color="black", markersize=5, label="exact")
+        error = np.abs(found - exact).sum() / exact.sum()
+        axes.set_title(f"{name}: {error:.1%} off", loc="left", fontsize="medium")
+    others[0].legend(loc="upper left", fontsize="small", frameon=False)
+    top.set_xlim(days[0] - 1, days[-1] + 1)
+    top.xaxis.set(major_locator=MonthLocator(), major_formatter=DateFormatter("%d %b"))
+    figure.supylabel("takings each day, in thousands", fontsize="medium")
+    return figure
+
+
+PICTURES = {draw.__name__: draw for draw in (density, method, daily_series)}
+
+if __name__ == "__main__":
+    for picture in sys.argv[1:] or PICTURES:
+        save(PICTURES[picture](connect()), f"{picture}.png")
