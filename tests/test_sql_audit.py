@@ -76,7 +76,7 @@ def test_odd_names_and_the_extremes_of_every_type(con, audits):
 def test_a_breakdown_is_scored_as_sql_would_score_the_cross_tab(con):
     """With one label and one number, and no time, there is only one breakdown to draw."""
     create(con, "t", 3_000, {"shop": "'s' || i % 40", "x": f"i % 40 + {normal('x')}"})
-    fit(con, "m", "t", "budget := '12KB', outliers := 0, clusters := 3")
+    fit(con, "m", "t", "budget := '12KB', outliers := 0, clusters := 3, totals := []")
     error, coverage, allowed = one(
         con,
         """
