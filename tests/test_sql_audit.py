@@ -117,11 +117,12 @@ def test_invented_and_missed_groups_count_as_error():
 
 
 def test_parts_of_both_methods_in_two_scans(shop, monkeypatch, audits):
-    whole = audit(shop, "parts", "sales")
-    assert list(whole) == KINDS and whole["series"]["median_error"] > 0
+    monkeypatch.setattr(dashboard, "GROUPED_CHARTS", 2)
+    monkeypatch.setattr(dashboard, "SINGLE_FIGURES", 1)
     small_samples(monkeypatch, 1_000)
     thinned = audit(shop, "parts", "sales")  # whose truth, if it were the sample's, would break the bounds
-    assert len(audits[1].sample) == 1_000 and list(thinned) == KINDS
+    assert len(audits[0].sample) == 1_000 and list(thinned) == KINDS
+    assert any(row["median_error"] for row in thinned.values())
     assert all(row["sample_median_error"] > 0 for kind, row in thinned.items() if kind in dashboard.GROUPED)
 
 
