@@ -21,12 +21,13 @@ _RECIPES = 1_000  # that a part remembers
 
 
 class Knowledge(NamedTuple):
-    """About B boxes. The last two are as in `Limits`."""
+    """About B boxes. The last three are as in `Limits`."""
 
     estimate: Floats  # (2, B) rows and their sum
     bounds: Floats  # (3, 2, B) the least and greatest count, sum and single value
     known: Bools
     rounding: Floats
+    told: Floats
 
 
 class Blended:
@@ -42,7 +43,7 @@ class Blended:
         """(4, B) rows, their sum, and the least and greatest value that one can have."""
         if self.totalled.isdisjoint(boxes.columns):
             return self.clustered.estimate(boxes, measure)
-        found, bounds, _, _ = self._from_totals(self.place(boxes), measure)
+        found, bounds, *_ = self._from_totals(self.place(boxes), measure)
         if boxes.union:
             found = adding_up(found, bounds, self._of_union(boxes.union, measure))
         return np.vstack([found, bounds[2]])
@@ -60,7 +61,13 @@ class Blended:
         boxes, none = placed.every, np.zeros(len(placed))
         if self.totalled.isdisjoint(boxes.columns):
             estimate = self.clustered.estimate(boxes, measure)[:2]
-            return Knowledge(estimate, self.clustered.guarantee(boxes, measure), none > 0, none)
+            return Knowledge(
+                estimate,
+                self.clustered.guarantee(boxes, measure),
+                none > 0,
+                none,
+                np.array([none, none + np.inf]),
+            )
         found = self._from_totals(placed, measure)
         if len(unknown := np.flatnonzero(~found.known)):
             own, theirs = (
@@ -103,7 +110,11 @@ class Blended:
         """With the bounds of the frames and totals alone."""
         size = len(placed)
         found = Knowledge(
-            np.zeros((2, size)), np.zeros((3, 2, size)), np.zeros(size, dtype=bool), np.zeros(size)
+            np.zeros((2, size)),
+            np.zeros((3, 2, size)),
+            np.zeros(size, dtype=bool),
+            np.zeros(size),
+            np.zeros((2, size)),
         )
         for some, own in self.alike(placed, measure):
             limits = Limits(some, own.limiting, self.rows, measure)
@@ -113,6 +124,7 @@ class Blended:
             found.estimate[:, some.places] = held(estimate, limits.count, limits.total)
             found.bounds[:, :, some.places] = limits.count, limits.total, limits.value
             found.known[some.places], found.rounding[some.places] = limits.known, limits.rounding
+            found.told[:, some.places] = limits.told
         return found
 
     def _of_union(self, union: Boxes, measure: int | None) -> Floats:

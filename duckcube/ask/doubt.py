@@ -73,14 +73,36 @@ class Doubt:
             for j, slab in placed.slabs.items()
         }
         resolved = {j: blended.resolves(placed, j) for j in placed.slabs}
-        fewest, most = count[:, places]
-        rows = np.clip(self.rows, fewest, most)
-        self.chance = (rows - fewest) * (most - rows) / np.maximum(most - fewest, 1)
-        self.resolved = resolved
-        self.spare = most - fewest
-        self.scaling = np.log((self.rows + 0.1) / (modelled + 0.1))
-        every = Shape(*np.sum(list(self.shapes.values()), axis=0))
-        self.every = every
+        self.resolved, rows = resolved, self.rows
+        self.count, self.total = count[:, places], total[:, places]
+        self.every = every = Shape(*np.sum(list(self.shapes.values()), axis=0))
+        fewest, most = knowledge.told[:, places]
+        doubtful = np.maximum(rows - fewest, 0) * np.clip(
+            1 - (rows - fewest) / np.maximum(most - fewest, 1), 0, 1
+        )
+        apart = blended.rows * np.prod(
+            [placed.per_box(j, slab.rows / blended.rows) for j, slab in placed.slabs.items()], axis=0
+        )
+        lift = np.log((rows + 1) / (apart + 1))
+        ties = np.zeros(len(rows))
+        own = blended.part.subclusters
+        for place, (i, j) in enumerate(own.pairs):
+            if i in self.shapes and j in self.shapes:
+                tie = np.sqrt(own.correlations[:, place] ** 2 @ own.size / blended.rows)
+                ties = np.maximum(
+                    ties,
+                    tie
+                    * (self.shapes[i].filters + (i == measure) > 0)
+                    * (self.shapes[j].filters + (j == measure) > 0),
+                )
+        self.shared = {
+            "rows": np.log1p(rows) / 4 - 1,
+            "scaling": np.log((rows + 0.1) / (modelled + 0.1)).clip(-3, 3),
+            "open": np.log((doubtful + 1) / (rows + 1)) / 2,
+            "above": lift.clip(0, 4) / 2,
+            "below": -lift.clip(-4, 0) / 2,
+            "ties": 2 * ties,
+        }
         self.kind: Ints = np.select(
             [every.is_value > 0, every.is_tail > 0, every.narrowness > 0, every.filters > 1], [3, 4, 2, 1], 0
         )
@@ -88,31 +110,23 @@ class Doubt:
     def causes(self, aggregate: str, centre: Floats) -> tuple[list[Cause], Floats]:
         """With (B,) the unit that each is in. An average's are of the sum less `centre` (B,) for each row."""
         terms = self.clustered.error_terms(self.boxes, self.measure, centre)
-        rows, every, a = self.rows, self.every, aggregate[0]
-        shared = {
-            "rows": np.log1p(rows) / 4 - 1,
-            "scaling": self.scaling,
-            "open": np.log((self.chance + 0.1) / (rows + 0.1)) / 2,
+        every, a, shared = self.every, aggregate[0], self.shared
+        kinds = {"n": every.narrowness, "v": every.is_value, "t": every.is_tail}
+        selfish = 0.0 if self.measure is None else self.shapes[self.measure].filters
+        own = {"d": 1.0, "d" + a: 1.0} | {"d" + name: value for name, value in (shared | kinds).items()}
+        own |= {
+            "dresolved": sum(r * self.shapes[j].filters for j, r in self.resolved.items()),
+            "dk": every.filters - 2,
         }
-        own = {"d": 1.0, "d" + a: 1.0} | {"d" + name: value for name, value in shared.items()}
-        own |= {"d" + a + name: value for name, value in shared.items()}
-        own |= {"dresolved": sum(r * self.shapes[j].filters for j, r in self.resolved.items())}
         for j, shape in self.shapes.items():
-            own |= {
-                f"d#{j}": shape.filters,
-                f"dn#{j}": shape.narrowness,
-                f"dv#{j}": shape.is_value,
-                f"dt#{j}": shape.is_tail,
-            }
-            own |= {f"dr#{j}": shape.filters * self.resolved[j]}
-        own |= {"dn": every.narrowness, "dv": every.is_value, "dt": every.is_tail, "dk": every.filters - 2}
+            own |= {f"d#{j}": shape.filters, f"dn#{j}": shape.narrowness, f"dv#{j}": shape.is_value}
         if self.measure is not None:
-            own |= {f"dm#{self.measure}": 1.0, "dself" + a: self.shapes[self.measure].filters}
+            own |= {f"dm#{self.measure}": 1.0, "dself" + a: selfish}
         causes = [Cause(terms.dependence, own)]
         floor = {
             "f": 1.0,
             "f" + a: 1.0,
-            "fspare": np.log1p(self.spare) / 4 - 1,
+            "fspare": np.log1p(self.count[1] - self.count[0]) / 4 - 1,
             "fv": every.is_value,
             "ft": every.is_tail,
         }
@@ -122,24 +136,36 @@ class Doubt:
                 own = {
                     "b": 1.0,
                     "b" + a: 1.0,
-                    "bscaling": self.scaling,
+                    "bscaling": shared["scaling"],
                     "brows": shared["rows"],
                     "bk": every.filters > 1,
                 }
                 own |= {"bn": shape.narrowness, "bv": shape.is_value, "bt": shape.is_tail, f"b#{j}": 1.0}
-                own |= {f"bn#{j}": shape.narrowness, f"bv#{j}": shape.is_value, f"bt#{j}": shape.is_tail}
+                own |= {f"bv#{j}": shape.is_value, f"bt#{j}": shape.is_tail}
                 own |= {"bself" + a: float(j == self.measure)}
                 causes.append(
                     Cause(terms.within_bins * shape.cut / (every.cut + TINY) * ~self.resolved[j], own)
                 )
         causes.append(Cause(terms.one_row / 4, floor))
-        causes.append(
-            Cause(
-                terms.one_row * self.chance,
-                {"c": 1.0, "c" + a: 1.0, "crows": shared["rows"], "cv": every.is_value}
-                | {f"cv#{j}": s.is_value for j, s in self.shapes.items()},
+        spare = self.count[1] - self.count[0]
+        if self.measure is not None:
+            spare = np.fmin(
+                (self.total[1] - self.total[0]) / terms.unit, np.sqrt(terms.one_row) * self.count[1]
             )
-        )
+        own = {
+            "g": 1.0,
+            "g" + a: 1.0,
+            "gk": every.filters > 1,
+            "gv": every.is_value,
+            "gt": every.is_tail,
+            "gself" + a: selfish,
+        }
+        own |= {
+            "gspare": np.log1p(spare**2 / (terms.one_row + TINY)) / 8 - 1,
+            "gone": every.is_value * (every.filters == 1),
+            "gtone": every.is_tail * (every.filters == 1),
+        }
+        causes.append(Cause(spare**2, own))
         return causes, terms.unit
 
 

@@ -4,10 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from duckcube.ask.margins import Margin
+from duckcube.ask.margins import Cells, Margin
 from duckcube.ask.placed import Covered, Placed
 from duckcube.ask.recipe import Reading
 from duckcube.values.arrays import Bools, Floats
+
+
+# Groups with the same few values are rounded the same way, so this share of the slack is taken to add up.
+# More is safer for such labels, and too wide over long periods for the others.
+ROUNDED_ALIKE = 0.06
 
 
 class Limits:
@@ -21,6 +26,7 @@ class Limits:
         self.total, self.value = np.zeros((2, 2, len(placed)))
         self.known: Bools = none > 0  # where these leave nothing to the density
         self.answer = none.copy()  # the sum there
+        self.told = np.array([none, none + np.inf])  # the limits of the count by margins that have the sums
         self.rounding = none  # the variance that rounded sums give to the mean
         if measure is not None:
             self.value = placed.per_box(measure, np.array(placed.slabs[measure].extremes))
@@ -32,6 +38,10 @@ class Limits:
                 [np.maximum(self.count[0], whole.rows - outside), np.minimum(self.count[1], touched.rows)]
             )
             self._by_extremes(margin)
+            if of == measure:
+                self.told = np.array(
+                    [np.maximum(self.told[0], whole.rows - outside), np.minimum(self.told[1], touched.rows)]
+                )
             if of is not None:
                 summed.append((covered, outside == 0))
         if measure is not None:
@@ -67,11 +77,15 @@ class Limits:
             upper += [touched.total + touched.slack - out * loss]
             lower += [np.where(alone, whole.total - whole.slack + joining * loss, -np.inf)]
             upper += [np.where(alone, whole.total + whole.slack + joining * gain, np.inf)]
-            rounding = touched.rounding / np.maximum(touched.rows, 1) ** 2
+            rounding = _rounding_of_mean(touched)
             self.rounding = np.where(self.known, self.rounding, np.maximum(self.rounding, rounding))
             for cells, is_all in ((touched, out == 0), (whole, alone & (joining == 0))):
-                rounding = cells.rounding / np.maximum(cells.rows, 1) ** 2
+                rounding = _rounding_of_mean(cells)
                 better = is_all & (~self.known | (rounding < self.rounding))
                 self.answer[better], self.rounding[better] = cells.total[better], rounding[better]
                 self.known |= better
         self.total = np.array([np.fmax.reduce(lower), np.fmin.reduce(upper)])
+
+
+def _rounding_of_mean(cells: Cells) -> Floats:
+    return np.asarray((cells.rounding + (ROUNDED_ALIKE * cells.slack) ** 2) / np.maximum(cells.rows, 1) ** 2)

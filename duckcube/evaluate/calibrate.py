@@ -22,8 +22,17 @@ from duckcube.model.part import AGGREGATES, CONFIDENCES, Part, Report
 from duckcube.values.arrays import Bools, Floats, Ints
 from duckcube.values.keys import finite_range
 
-PRIOR = {"dscaling": 1.0, "dopen": 1.0, "bscaling": 1.0, "c": -2.0}
-RIDGE = {"shared": 0.5, "column": 1.0}
+PRIOR = {
+    "dscaling": 1.0,
+    "dopen": 1.0,
+    "bscaling": 1.0,
+    "g": -10.0,
+    "gk": -3.0,
+    "gspare": -2.0,
+    "gt": 2.0,
+    "gtone": 2.0,
+}
+RIDGE = {"shared": 1.0, "column": 1.5}
 
 
 class Misses(NamedTuple):
@@ -47,7 +56,7 @@ def gather(part: Part, sample: Sample) -> list[Misses]:
     rows = rows if sample.is_complete else rows.take(slice(len(pool), None))
     topics = draw_topics(part.columns, pool, Tuning.query_widths, rng, Tuning.charted)
     workloads = (
-        Workload.about(part.columns, topics, pool, Tuning.topic_ranges, rng),
+        Workload.varied(part.columns, topics, pool, rng),
         Cells(part.columns, topics * Tuning.topic_charts, pool, rng),
     )
     model, scale = Model([part]), part.rows / len(rows)

@@ -59,17 +59,9 @@ def cuttings(column: Column, pool: Ordered | Labelled, rng: np.random.Generator)
         return list(ranked[(np.asarray(shares) * len(ranked)).astype(np.intp)].tolist())
 
     least, greatest = key_range(column)
-    tails = np.sort(10 ** rng.uniform(-4, -1.7, 3))
-    low, high = at(tails), at(1 - tails[::-1])
     found = {
         "values": Cutting(one_span_each(values, values)),
         "ranges": _between([least, *at(rng.random(4)), greatest + 1]),
-        "tails": _spans(
-            [
-                *zip([least, *low], [key + 1 for key in low], strict=False),
-                *zip(high, [*high[1:], greatest + 1], strict=True),
-            ]
-        ),
     }
     if column.is_temporal:
         return found | dict(_of_time(column, values, rng))

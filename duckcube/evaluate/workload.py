@@ -1,9 +1,9 @@
 """Random ordinary queries and their exact answers, to calibrate a model and to check one."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import cycle
 from typing import Any, NamedTuple
 
@@ -69,29 +69,17 @@ class Workload:
         measures = cycle([j for j in usable if columns[j].is_numeric] or [None])
         chosen = (rng.choice(usable, min(width, len(usable)), replace=False) for width in widths if usable)
         topics = [Topic(tuple(each.tolist()), next(measures)) for each in chosen]
-        return cls.about(columns, topics, pool, Tuning.family_queries, rng)
+        ranges = _Ranges(columns, pool, rng)
+        return cls(columns, [family for topic in topics for family in ranges.around_rows(topic)])
 
     @classmethod
-    def about(
-        cls,
-        columns: tuple[Column, ...],
-        topics: Sequence[Topic],
-        pool: Rows,
-        each: int,
-        rng: np.random.Generator,
+    def varied(
+        cls, columns: tuple[Column, ...], topics: Sequence[Topic], pool: Rows, rng: np.random.Generator
     ) -> "Workload":
-        used = sorted({j for chosen, _ in topics for j in chosen})
-        ladders = {j: _ladder(values, rng) for j in used if isinstance(values := pool.columns[j], Ordered)}
-        families = []
-        for chosen, measure in topics:
-            complete = np.flatnonzero(~np.any([pool.columns[j].null for j in chosen], axis=0))
-            if len(complete):
-                centres = rng.choice(complete, each)
-                selections = {
-                    j: _around(columns[j], pool.columns[j].take(centres), ladders.get(j), rng) for j in chosen
-                }
-                families.append(Family(Boxes(each, np.arange(each), selections), measure))
-        return cls(columns, families)
+        """On each topic: boxes around rows, boxes that may be empty, and tails."""
+        ranges = _Ranges(columns, pool, rng)
+        kinds = ranges.around_rows, ranges.unrelated, ranges.tails
+        return cls(columns, [family for topic in topics for kind in kinds for family in kind(topic)])
 
     def totals(self, rows: Rows) -> Floats:
         """(4, Q) matching rows, those with a finite measure, its sum and its sum of squares. They add up."""
@@ -161,28 +149,69 @@ def _masks(values: Ordered | Labelled, tests: list[Test]) -> Ints:
     return np.asarray((reached ^ flips[:, None]) & pack_bits(~values.null))
 
 
-def _ladder(values: Ordered, rng: np.random.Generator) -> tuple[Keys, Ints]:
-    """A column's sorted keys, and the places among them where ranges may end."""
-    keys = np.sort(values.keys[~values.null])
-    shares = (np.arange(Tuning.rungs) + rng.random(Tuning.rungs)) / Tuning.rungs
-    return keys, (shares * len(keys)).astype(np.intp)
+class _Ranges:
+    """Draws families of boxes, whose ranges end on a few values of each column so as to share comparisons."""
+
+    def __init__(self, columns: Sequence[Column], pool: Rows, rng: np.random.Generator) -> None:
+        self.columns, self.pool, self.rng = columns, pool, rng
+        self.ladder = cache(self._ladder)
+
+    def around_rows(self, topic: Topic) -> Iterator[Family]:
+        complete = np.flatnonzero(~np.any([self.pool.columns[j].null for j in topic.columns], axis=0))
+        if len(complete):
+            centres = self.rng.choice(complete, Tuning.family_queries)
+            yield self._family({j: self._around(j, centres, Tuning.widest) for j in topic.columns}, topic)
+
+    def unrelated(self, topic: Topic) -> Iterator[Family]:
+        if len(topic.columns) > 1:
+            yield self._family({j: self._anywhere(j, Tuning.widest / 4) for j in topic.columns}, topic)
+
+    def tails(self, topic: Topic) -> Iterator[Family]:
+        for j in [j for j in topic.columns if not self.columns[j].is_label] if len(topic.columns) < 3 else ():
+            (least, greatest), ends = key_range(self.columns[j]), self.ladder(j).tails
+            rung = self.rng.permutation(len(ends))[: Tuning.family_queries].tolist()
+            spans = [(least, ends[r]) if r < len(ends) // 3 else (ends[r], greatest) for r in rung]
+            others = {i: self._anywhere(i, Tuning.widest) for i in topic.columns if i != j}
+            yield self._family({j: one_span_each(*map(as_keys, zip(*spans, strict=True))), **others}, topic)
+
+    def _family(self, selections: dict[int, Spans | Choices], topic: Topic) -> Family:
+        return Family(
+            Boxes(Tuning.family_queries, np.arange(Tuning.family_queries), selections), topic.measure
+        )
+
+    def _anywhere(self, column: int, widest: float) -> Spans | Choices:
+        valued = np.flatnonzero(~self.pool.columns[column].null)
+        return self._around(column, self.rng.choice(valued, Tuning.family_queries), widest)
+
+    def _around(self, column: int, rows: Ints, widest: float) -> Spans | Choices:
+        centres, count, rng = self.pool.columns[column].take(rows), len(rows), self.rng
+        if isinstance(centres, Labelled):
+            none = np.zeros(count, dtype=bool)
+            return Choices(np.arange(count), centres.labels.take(centres.codes).to_pylist(), none, none)
+        keys, rungs, _ = self.ladder(column)
+        first, after = np.searchsorted(keys, centres.keys), np.searchsorted(keys, centres.keys, side="right")
+        middle = first + (after - first) * rng.random(count)
+        width = np.exp(rng.uniform(np.log(Tuning.narrowest), np.log(widest), count)) * len(keys)
+        start = middle - width * rng.random(count)
+        least, greatest = key_range(self.columns[column])
+        ends = as_keys([least, *keys[rungs].tolist(), greatest])
+        return one_span_each(
+            ends[np.searchsorted(rungs, start, side="right")], ends[np.searchsorted(rungs, start + width) + 1]
+        )
+
+    def _ladder(self, column: int) -> "_Ladder":
+        values = self.pool.columns[column]
+        assert isinstance(values, Ordered)
+        keys = np.sort(values.keys[~values.null])
+        shares = (np.arange(Tuning.rungs) + self.rng.random(Tuning.rungs)) / Tuning.rungs
+        outer = 10 ** self.rng.uniform(-4, -1.8, 3 * Tuning.tail_rungs)
+        outer[Tuning.tail_rungs :] = 1 - outer[Tuning.tail_rungs :]
+        return _Ladder(
+            keys, (shares * len(keys)).astype(np.intp), keys[(outer * len(keys)).astype(np.intp)].tolist()
+        )
 
 
-def _around(
-    column: Column, centres: Ordered | Labelled, ladder: tuple[Keys, Ints] | None, rng: np.random.Generator
-) -> Spans | Choices:
-    count = len(centres)
-    if isinstance(centres, Labelled):
-        none = np.zeros(count, dtype=bool)
-        return Choices(np.arange(count), centres.labels.take(centres.codes).to_pylist(), none, none)
-    assert ladder is not None
-    keys, rungs = ladder
-    first, after = np.searchsorted(keys, centres.keys), np.searchsorted(keys, centres.keys, side="right")
-    middle = first + (after - first) * rng.random(count)
-    width = np.exp(rng.uniform(np.log(Tuning.narrowest), np.log(Tuning.widest), count)) * len(keys)
-    start = middle - width * rng.random(count)
-    least, greatest = key_range(column)
-    ends = as_keys([least, *keys[rungs].tolist(), greatest])
-    return one_span_each(
-        ends[np.searchsorted(rungs, start, side="right")], ends[np.searchsorted(rungs, start + width) + 1]
-    )
+class _Ladder(NamedTuple):
+    keys: Keys  # a column's, sorted
+    rungs: Ints  # the places among them where ranges may end
+    tails: list[int]  # the keys where tails may: a third are low ones, and the rest high

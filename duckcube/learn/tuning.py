@@ -161,7 +161,7 @@ class Tuning:
     coarser_worth: ClassVar = {"week+month": 0.4, "week": 0.4, "month": 0.15}
     # The mean relative error of rounded sums: over a rollup, and at most along one line of it. Then the
     # largest step, in the spread of the groups. Half the error costs a bit for each sum.
-    rounding, line_rounding, spread_rounding = 0.005, 0.02, 0.33
+    rounding, line_rounding, spread_rounding, line_spread_rounding = 0.005, 0.02, 0.33, 2.0
     # Sums stay exact unless rounding leaves less than this share of their bytes.
     rounded_bytes = 0.8
     # How many of a column's commonest labels a rollup may list, and the share of rows that they must hold.
@@ -188,7 +188,7 @@ class Tuning:
     family_queries, pool_rows, rungs = 8, 20_000, 40
     # The shares of a column's rows that their ranges take. Intervals are least sure outside these.
     narrowest, widest = 0.04, 0.7
-    topic_ranges, topic_charts = 14, 2
+    tail_rungs, topic_charts = 6, 2
     chart_cells, most_pieces, charted_columns, charted = 32, 400, 16, 2.0
     # The rows and share that an ordinary query matches. Less covers rare conditions, and widens the rest.
     ordinary_rows, ordinary_share = 20, 0.0005

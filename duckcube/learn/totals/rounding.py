@@ -11,6 +11,7 @@ from duckcube.model.rollup import Sums
 from duckcube.values.arrays import Floats, Ints
 
 _FINEST_STEP = 1e-290  # so that dividing by one is safe
+_FINER = 16  # times, at most, for a line that hardly varies
 _ON_STEP = 1e-6  # of a step: nearer than this, a sum was rounded already
 
 
@@ -39,6 +40,12 @@ def steps(sums: Sums, line: Ints) -> Floats:
         wanted = np.fmin(
             np.where(own > 0, own, np.nan), np.nan_to_num(min(overall, Tuning.spread_rounding * spread))
         )
+        # A step wider than the line's own spread would round all its sums the same way.
+        centres = np.add.reduceat(sums.total, starts) / np.add.reduceat(sums.valued, starts)
+        varying = np.add.reduceat(np.abs(means - centres[line]) * weight, starts) / np.add.reduceat(
+            weight > 0, starts, dtype=float
+        )
+        wanted = np.fmin(wanted, np.maximum(Tuning.line_spread_rounding * varying, wanted / _FINER))
     finest = np.maximum(
         np.maximum.reduceat(np.abs(means) * weight, starts) * (4 / LARGEST_LEVEL), _FINEST_STEP
     )
