@@ -10,7 +10,7 @@ from duckcube.ask.bounds import bounds
 from duckcube.ask.distribution import Distribution, distributions
 from duckcube.ask.model import Model
 from duckcube.ask.query import Query, read_fraction
-from duckcube.model.part import AGGREGATES
+from duckcube.model.calibration import AGGREGATES
 from duckcube.values.errors import CubeError
 
 # Every aggregate but COUNT, SUM and AVG, from the measure's distribution and the query's `argument`.

@@ -1,18 +1,15 @@
 """An estimate inside a calibrated interval, inside bounds that always hold."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from statistics import NormalDist
-from duckcube.ask.blended import Blended
-from duckcube.ask.doubt import Doubt, variance_of
-from duckcube.ask.boxes import Boxes
-from duckcube.values.arrays import Ints
 from itertools import product
 
 import numpy as np
 
-from duckcube.ask.combinations import Conditions, layers
-from duckcube.ask.error_terms import multiplier
+from duckcube.ask.blended import Blended
+from duckcube.ask.boxes import Boxes
+from duckcube.ask.combinations import Conditions
+from duckcube.ask.intervals import Intervals
 from duckcube.ask.model import Model
 from duckcube.ask.totals import Totals, conclude, sum_boxes
 from duckcube.values.arrays import Floats
@@ -38,10 +35,11 @@ def bounds(
     totals, found = totals or model.totals(finite, measure), []
     estimated = np.ones(conditions.queries, dtype=bool) if measure is None else totals.rows > 0
     with np.errstate(all="ignore"):
-        (count, total, value), half_widths = _assessed(model, aggregates, finite, measure, totals, confidence)
+        intervals = Intervals(aggregates, totals, confidence)
+        count, total, value = guaranteed(model, finite, measure, intervals.guarantee)
         unknown = np.array([~estimated] * 3 + [~estimated & ~(count[1] > 0)] * 2)
         limits = {"count": count, "sum": total, "avg": _ratio(total, count, value)}
-        for aggregate, half_width in zip(aggregates, half_widths, strict=True):
+        for aggregate, half_width in zip(aggregates, intervals.half_widths, strict=True):
             estimate = totals.rows if measure is None else conclude(aggregate, totals, []).filled(0.0)
             at_least, at_most = np.where(estimated, _around(estimate, *limits[aggregate]), limits[aggregate])
             low = np.maximum(estimate - half_width, at_least)
@@ -53,7 +51,12 @@ def bounds(
     return [_with_non_finite(each, counts, np.array([value for _, value in non_finite])) for each in found]
 
 
-def guaranteed(model: Model, conditions: Conditions, measure: int | None, kernel=Blended.guarantee) -> Floats:
+def guaranteed(
+    model: Model,
+    conditions: Conditions,
+    measure: int | None,
+    kernel: Callable[[Blended, Boxes, int | None], Floats] = Blended.guarantee,
+) -> Floats:
     """(3, 2, Q) the least and greatest count, sum and single value."""
     figures = model.outlier_sums(conditions, measure)[[0, 0, 1, 1, 2, 3]]
     for blended in model.blended:
@@ -63,52 +66,6 @@ def guaranteed(model: Model, conditions: Conditions, measure: int | None, kernel
         figures[:4] += more[:4]
         figures[4:] = np.minimum(figures[4], more[4]), np.maximum(figures[5], more[5])
     return figures.reshape(3, 2, conditions.queries)
-
-
-NORM = 1.3
-
-
-def _assessed(
-    model: Model,
-    aggregates: Sequence[str],
-    conditions: Conditions,
-    measure: int | None,
-    totals: Totals,
-    confidence: float,
-) -> tuple[Floats, Floats]:
-    """What is `guaranteed`, and (A, Q) half of each aggregate's interval."""
-    rows = np.where(totals.rows > 0, totals.rows, 1.0)
-    errors: list[tuple[Ints, Floats]] = []
-
-    def kernel(blended: Blended, boxes: Boxes, measure: int | None) -> Floats:
-        knowledge, report = blended.knowledge(placed := blended.place(boxes), measure), blended.part.report
-        doubt, found = (
-            Doubt(blended, placed, measure, knowledge),
-            np.zeros((len(aggregates), len(boxes.query))),
-        )
-        for aggregate, own in zip(aggregates if len(doubt.places) else (), found, strict=False):
-            centre = (totals.total / rows)[boxes.query[doubt.places]] * (aggregate == "avg")
-            causes, unit = doubt.causes(aggregate, centre)
-            times = np.array([multiplier(q, confidence) for q in report.quantiles[aggregate]])[doubt.kind]
-            own[doubt.places] = (
-                np.sqrt(variance_of(causes, report.weights)) * unit * times * blended.part.staleness
-            )
-        rounding.append((boxes.query, knowledge.rounding * knowledge.estimate[0] ** 2))
-        errors.append((boxes.query, np.nan_to_num(found, nan=np.inf)))
-        return knowledge.bounds
-
-    rounding: list[tuple[Ints, Floats]] = []
-    limits = guaranteed(model, conditions, measure, kernel)
-    half, variance = np.zeros((len(aggregates), conditions.queries)), np.zeros(conditions.queries)
-    for query, found in errors:
-        for own, more in zip(half, found, strict=True):
-            own += np.bincount(query, more**NORM, conditions.queries)
-    for query, found in rounding:
-        variance += np.bincount(query, found, conditions.queries)
-    half = np.hypot(
-        half ** (1 / NORM), np.sqrt(variance) * NormalDist().inv_cdf(min((1 + confidence) / 2, 1 - 1e-16))
-    )
-    return limits, half / [rows if aggregate == "avg" else 1 + 0 * rows for aggregate in aggregates]
 
 
 def _around(estimate: Floats, at_least: Floats, at_most: Floats) -> Floats:

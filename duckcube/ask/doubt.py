@@ -1,176 +1,186 @@
-"""How far an estimate is likely to be off: the causes of its error, and the traits by which each varies.
+"""The causes of an estimate's error, and the traits of the question that they vary by: see model/calibration.py."""
 
-Each fit calibrates a weight for every trait. docs/format.md names them, since stored models depend on that.
-"""
-
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from duckcube.ask.blended import Blended, Knowledge
+from duckcube.ask.error_terms import TINY, ErrorTerms, within_bins
 from duckcube.ask.placed import Placed
-from duckcube.ask.error_terms import TINY, within_bins
 from duckcube.ask.regions import chosen_boxes
 from duckcube.ask.slab import Slab
+from duckcube.model.calibration import (
+    AGGREGATES,
+    CAUSE_OF_COLUMN_TRAIT,
+    CAUSES,
+    COLUMN_TRAITS,
+    KINDS,
+    TRAITS,
+    Weights,
+)
 from duckcube.values.arrays import Floats, Ints
 
-KINDS = ("range", "ranges", "narrow", "value", "tail")
-WIDE, OUTER = 0.04, 0.02
+# A range is narrow under the first share of a column's rows, and a tail within the second of either end.
+# Stored weights depend on these, and on each trait's scale, which keeps it within a few units of 0.
+NARROW, OUTER = 0.04, 0.02
 
 
-class Cause(NamedTuple):
-    """One part of the variance of B estimates: `variance` times e to the weighted sum of `traits`."""
+class Evidence(NamedTuple):
+    """About one aggregate in B boxes."""
 
-    variance: Floats
-    traits: Mapping[str, Floats | float]
+    causes: Floats  # (CAUSES, B) variances, in the terms' unit squared
+    traits: Floats  # (TRAITS, B)
+    column_traits: dict[int, Floats]  # by position, (COLUMN_TRAITS, B)
+    terms: ErrorTerms
+
+    def variance(self, weights: Weights) -> Floats:
+        logs = weights.shared @ self.traits
+        for j, traits in self.column_traits.items():
+            np.add.at(logs, CAUSE_OF_COLUMN_TRAIT, weights.by_column[j, :, None] * traits)
+        return np.asarray((self.causes * np.exp(logs)).sum(axis=0))
 
 
 class Shape(NamedTuple):
-    """What B boxes take of one column."""
+    """What B boxes take of one column. All are 0 where it keeps no row out."""
 
-    filters: Floats
-    narrowness: Floats
-    is_value: Floats
-    is_tail: Floats
-    cut: Floats
+    filters: Floats  # 1 or 0
+    narrow: Floats
+    value: Floats  # 1 for single values that share a bin with others
+    tail: Floats
+    fine: Floats  # the share of its rows that lie in cells which it takes only a part of
+    cut: Floats  # the relative variance of the frame's own count
 
     @classmethod
     def of(cls, slab: Slab, is_measure: bool) -> "Shape":
-        frame, spans, rows = slab.frame, slab.spans, slab.frame.rows_before_bin[-1]
-        filters = ~slab.holds_every_number if is_measure else slab.sure_rows < rows
-        narrowness = np.clip(np.log(WIDE * rows / np.maximum(slab.rows, 1)), 0, 8) / 4
-        is_value = is_tail = np.zeros(slab.boxes, dtype=bool)
-        if not frame.column.is_label:
-            is_value = (slab.per_box(spans.low != spans.high) == 0) & (
-                slab.per_box(spans.low == spans.high) > 0
+        frame, spans, before = slab.frame, slab.spans, slab.frame.rows_before_bin
+        filters = ~slab.holds_every_number if is_measure else slab.sure_rows < before[-1]
+        narrow = np.clip(np.log(NARROW * before[-1] / np.maximum(slab.rows, 1)), 0, 8) / 4
+        value = (slab.per_box(spans.low != spans.high) == 0) & (slab.maybe_rows > slab.sure_rows)
+        start, end = (
+            (before[bins] - frame.nulls) / max(before[-1] - frame.nulls, 1) for bins in slab.touched
+        )
+        tail = (
+            (slab.per_box((end > OUTER) & (start < 1 - OUTER)) == 0)
+            & ~spans.null
+            & (not frame.column.is_label)
+        )
+        edges, (first, after) = frame.edge_bins, slab.contained
+        first, after = edges[np.searchsorted(edges, first)], edges[np.searchsorted(edges, after, "right") - 1]
+        in_whole_cells = slab.per_box(np.maximum(before[after] - before[first], 0)) + spans.null * frame.nulls
+        fine = np.clip(1 - in_whole_cells / (slab.rows + TINY), 0, 1)
+        return cls(
+            *(
+                np.array([filters, narrow, value, tail, fine, within_bins(slab) / (slab.rows**2 + TINY)])
+                * filters
             )
-            first, after = (frame.rows_before_bin[bins] - frame.nulls for bins in slab.touched)
-            valued = rows - frame.nulls
-            inner = (after > OUTER * valued) & (first < (1 - OUTER) * valued)
-            is_tail = (slab.per_box(inner) == 0) & ~spans.null
-        cut = within_bins(slab) / (slab.rows**2 + TINY)
-        return cls(*(np.array([filters, narrowness, is_value, is_tail, cut]) * filters))
+        )
+
+
+def open_places(knowledge: Knowledge) -> Ints:
+    """The boxes that neither totals nor bounds settle."""
+    count, total, _ = knowledge.bounds
+    return np.flatnonzero(~knowledge.known & ((count[0] < count[1]) | (total[0] != total[1])))
 
 
 class Doubt:
-    """About the B boxes of a part that its totals and bounds leave open."""
+    """About B of a part's boxes, at some of its `open_places`."""
 
-    def __init__(self, blended: Blended, placed: Placed, measure: int | None, knowledge: Knowledge) -> None:
-        self.clustered, self.measure = blended.clustered, measure
-        count, total, _ = knowledge.bounds
-        self.places = places = np.flatnonzero(
-            ~knowledge.known & ((count[0] < count[1]) | (total[0] != total[1]))
-        )
-        if not len(places):
-            return
-        self.boxes, placed = chosen_boxes(placed.every, places), placed.take(places)
-        self.rows = modelled = np.maximum(knowledge.estimate[0, places], 0)
-        if not blended.totalled.isdisjoint(placed.slabs):
-            modelled = np.maximum(self.clustered.estimate(self.boxes, measure)[0], 0)
+    def __init__(
+        self, blended: Blended, placed: Placed, measure: int | None, knowledge: Knowledge, places: Ints
+    ) -> None:
+        self.blended, self.measure = blended, measure
+        self.boxes, self.placed = chosen_boxes(placed.every, places), placed.take(places)
+        self.count, self.total = knowledge.bounds[:2, :, places]
+        self.rows = np.maximum(knowledge.estimate[0, places], 0)
         self.shapes = {
-            j: Shape(*placed.per_box(j, np.array(Shape.of(slab, j == measure))))
+            j: Shape(*self.placed.per_box(j, np.array(Shape.of(slab, j == measure))))
             for j, slab in placed.slabs.items()
         }
-        resolved = {j: blended.resolves(placed, j) for j in placed.slabs}
-        self.resolved, rows = resolved, self.rows
-        self.count, self.total = count[:, places], total[:, places]
         self.every = every = Shape(*np.sum(list(self.shapes.values()), axis=0))
+        # As for a draw without replacement from the rows that totals leave open.
         fewest, most = knowledge.told[:, places]
-        doubtful = np.maximum(rows - fewest, 0) * np.clip(
-            1 - (rows - fewest) / np.maximum(most - fewest, 1), 0, 1
-        )
-        apart = blended.rows * np.prod(
-            [placed.per_box(j, slab.rows / blended.rows) for j, slab in placed.slabs.items()], axis=0
-        )
-        lift = np.log((rows + 1) / (apart + 1))
-        ties = np.zeros(len(rows))
-        own = blended.part.subclusters
-        for place, (i, j) in enumerate(own.pairs):
-            if i in self.shapes and j in self.shapes:
-                tie = np.sqrt(own.correlations[:, place] ** 2 @ own.size / blended.rows)
-                ties = np.maximum(
-                    ties,
-                    tie
-                    * (self.shapes[i].filters + (i == measure) > 0)
-                    * (self.shapes[j].filters + (j == measure) > 0),
-                )
-        self.shared = {
-            "rows": np.log1p(rows) / 4 - 1,
-            "scaling": np.log((rows + 0.1) / (modelled + 0.1)).clip(-3, 3),
-            "open": np.log((doubtful + 1) / (rows + 1)) / 2,
-            "above": lift.clip(0, 4) / 2,
-            "below": -lift.clip(-4, 0) / 2,
-            "ties": 2 * ties,
+        drawn = np.maximum(self.rows - fewest, 0)
+        self.open_rows = drawn * np.clip(1 - drawn / np.maximum(most - fewest, 1), 0, 1)
+        # Totals that fit a range exactly leave no doubt about the bins that it cuts.
+        self.cuts = {
+            j: shape.cut / (every.cut + TINY) * ~blended.resolves(self.placed, j)
+            for j, shape in self.shapes.items()
         }
-        self.kind: Ints = np.select(
-            [every.is_value > 0, every.is_tail > 0, every.narrowness > 0, every.filters > 1], [3, 4, 2, 1], 0
+        found = {
+            "value": every.value > 0,
+            "tail": every.tail > 0,
+            "narrow": every.narrow > 0,
+            "ranges": every.filters > 1,
+        }
+        self.kind: Ints = np.select(list(found.values()), list(map(KINDS.index, found)), KINDS.index("range"))
+        self._traits, self._column_traits = (
+            self._shared_traits(),
+            {j: self._traits_of(j) for j in self.shapes},
         )
 
-    def causes(self, aggregate: str, centre: Floats) -> tuple[list[Cause], Floats]:
-        """With (B,) the unit that each is in. An average's are of the sum less `centre` (B,) for each row."""
-        terms = self.clustered.error_terms(self.boxes, self.measure, centre)
-        every, a, shared = self.every, aggregate[0], self.shared
-        kinds = {"n": every.narrowness, "v": every.is_value, "t": every.is_tail}
-        selfish = 0.0 if self.measure is None else self.shapes[self.measure].filters
-        own = {"d": 1.0, "d" + a: 1.0} | {"d" + name: value for name, value in (shared | kinds).items()}
-        own |= {
-            "dresolved": sum(r * self.shapes[j].filters for j, r in self.resolved.items()),
-            "dk": every.filters - 2,
-        }
-        for j, shape in self.shapes.items():
-            own |= {f"d#{j}": shape.filters, f"dn#{j}": shape.narrowness, f"dv#{j}": shape.is_value}
-        if self.measure is not None:
-            own |= {f"dm#{self.measure}": 1.0, "dself" + a: selfish}
-        causes = [Cause(terms.dependence, own)]
-        floor = {
-            "f": 1.0,
-            "f" + a: 1.0,
-            "fspare": np.log1p(self.count[1] - self.count[0]) / 4 - 1,
-            "fv": every.is_value,
-            "ft": every.is_tail,
-        }
-        for j, shape in self.shapes.items():
-            floor |= {f"fv#{j}": shape.is_value}
-            if shape.cut.any():
-                own = {
-                    "b": 1.0,
-                    "b" + a: 1.0,
-                    "bscaling": shared["scaling"],
-                    "brows": shared["rows"],
-                    "bk": every.filters > 1,
-                }
-                own |= {"bn": shape.narrowness, "bv": shape.is_value, "bt": shape.is_tail, f"b#{j}": 1.0}
-                own |= {f"bv#{j}": shape.is_value, f"bt#{j}": shape.is_tail}
-                own |= {"bself" + a: float(j == self.measure)}
-                causes.append(
-                    Cause(terms.within_bins * shape.cut / (every.cut + TINY) * ~self.resolved[j], own)
-                )
-        causes.append(Cause(terms.one_row / 4, floor))
-        spare = self.count[1] - self.count[0]
-        if self.measure is not None:
-            spare = np.fmin(
+    def evidence(self, aggregate: str, centre: Floats) -> Evidence:
+        """An average's is about the sum of the measure less `centre` (B,) for each row."""
+        terms, measure = self.blended.clustered.error_terms(self.boxes, self.measure, centre), self.measure
+        drawn = self.open_rows * np.maximum(1 - self.rows / self.blended.rows, 0)
+        spread, own = self.count[1] - self.count[0], np.zeros(len(drawn))
+        if measure is not None:
+            spread = np.fmin(
                 (self.total[1] - self.total[0]) / terms.unit, np.sqrt(terms.one_row) * self.count[1]
             )
-        own = {
-            "g": 1.0,
-            "g" + a: 1.0,
-            "gk": every.filters > 1,
-            "gv": every.is_value,
-            "gt": every.is_tail,
-            "gself" + a: selfish,
+            own = self.shapes[measure].filters
+        causes = {
+            "dependence": terms.dependence,
+            "bins": terms.within_bins * sum(self.cuts.values()),
+            "chance": terms.one_row * (np.minimum(drawn, spread / 4) if measure is None else drawn),
+            "shape": terms.one_row * drawn**2 * (self.every.filters - own + (measure is not None) > 1),
+            "bounds": spread**2,
+            "one row": terms.one_row / 4,
         }
-        own |= {
-            "gspare": np.log1p(spare**2 / (terms.one_row + TINY)) / 8 - 1,
-            "gone": every.is_value * (every.filters == 1),
-            "gtone": every.is_tail * (every.filters == 1),
+        traits = self._traits | {name: np.full(len(drawn), float(name == aggregate)) for name in AGGREGATES}
+        traits["spread"] = np.log1p(spread**2 / (terms.one_row + TINY)) / 8 - 1
+        traits["avg rows"] = traits["avg"] * traits["rows"]
+        traits["own sum"], traits["own avg"] = own * traits["sum"], own * traits["avg"]
+        figures = (
+            np.array([causes[name] for name in CAUSES]),
+            np.array([traits[name] for name in TRAITS], dtype=float),
+        )
+        return Evidence(*figures, self._column_traits, terms)
+
+    def _shared_traits(self) -> dict[str, Floats]:
+        blended, placed, rows, every = self.blended, self.placed, self.rows, self.every
+        modelled = rows
+        if not blended.totalled.isdisjoint(placed.slabs):
+            modelled = np.maximum(blended.clustered.estimate(self.boxes, self.measure)[0], 0)
+        shares = [placed.per_box(j, slab.rows / blended.rows) for j, slab in placed.slabs.items()]
+        lift = np.log((rows + 1) / (blended.rows * np.prod(shares, axis=0) + 1))  # over independent columns
+        only = 1.0 * (every.filters == 1)
+        return {
+            "any": np.ones(len(rows)),
+            "rows": np.log1p(rows) / 4 - 1,
+            "spare": np.log1p(np.maximum(self.count[1] - self.count[0], 0)) / 4 - 1,
+            "scaling": np.log((rows + 0.1) / (modelled + 0.1)).clip(-3, 3),
+            "open": np.log((self.open_rows + 1) / (rows + 1)) / 2,
+            "above": lift.clip(0, 4) / 2,
+            "below": -lift.clip(-4, 0) / 2,
+            "ties": 2 * self._strongest_tie(),
+            "filters": np.minimum(every.filters, 5) - 2,
+            "several": 1.0 * (every.filters > 1),
+            "fine": np.max([shape.fine for shape in self.shapes.values()], axis=0),
+            **{name: np.minimum(getattr(every, name), 3) for name in ("narrow", "value", "tail")},
+            **{f"only {name}": only * getattr(every, name) for name in ("narrow", "value", "tail")},
         }
-        causes.append(Cause(spare**2, own))
-        return causes, terms.unit
 
+    def _traits_of(self, column: int) -> Floats:
+        shape, cut = self.shapes[column], self.cuts[column]
+        traits = shape._asdict() | {"cut": cut, "cut value": cut * shape.value, "cut tail": cut * shape.tail}
+        traits["measure"] = np.full(len(cut), float(column == self.measure))
+        return np.array([traits[name] for _, name in COLUMN_TRAITS])
 
-def variance_of(causes: list[Cause], weights: Mapping[str, float]) -> Floats:
-    def factor(traits: Mapping[str, Floats | float]) -> Floats | float:
-        return np.exp(sum(weights[name] * value for name, value in traits.items() if name in weights))
-
-    return np.asarray(sum(cause.variance * factor(cause.traits) for cause in causes))
+    def _strongest_tie(self) -> Floats:
+        """(B,) between any two of the columns that filter, and the measure."""
+        involved = {j: (shape.filters > 0) | (j == self.measure) for j, shape in self.shapes.items()}
+        found = np.zeros(len(self.rows))
+        for (i, j), tie in self.blended.part.subclusters.ties.items():
+            if i in involved and j in involved:
+                found = np.maximum(found, tie * (involved[i] & involved[j]))
+        return found

@@ -10,7 +10,6 @@ import numpy as np
 
 from duckcube.ask.histogram import HistogramDensity
 from duckcube.ask.slab import Slab, Slabs
-from duckcube.model.part import CONFIDENCES
 from duckcube.values.arrays import Bools, Floats
 
 # The rows in a subcluster's part of a box, or in a bin, past which structure outweighs chance. It is a round
@@ -37,7 +36,7 @@ class ErrorTerms(NamedTuple):
         return cls(dependence, within_bins, one_row, unit, involved, filtering.sum(axis=1) > 1)
 
     def standard_error(self, roughness: list[float] | Floats) -> Floats:
-        """(B,) of each estimate, given a weight for each column's part in dependence, and one for bins."""
+        """(B,) by the first release's weights: each column's part in dependence, and that of the bins."""
         *columns, bins = np.log(roughness) if len(roughness) else np.zeros(self.involved.shape[1] + 1)
         variance = self.dependence * np.exp(self.involved @ columns) + self.within_bins * np.exp(bins)
         return np.asarray(np.sqrt(variance + self.one_row / 4) * self.unit)
@@ -90,10 +89,3 @@ def within_bins(slab: Slab) -> Floats:
     at_ends = place.rows * (1 - place.rows / count) * (1 + count / STRUCTURE_ROWS)
     # Both ends of a narrow span err together.
     return np.minimum(slab.per_box(at_ends.reshape(2, -1).sum(axis=0)), slab.rows * (1 + slab.rows))
-
-
-def multiplier(quantiles: list[float], confidence: float) -> float:
-    """Standard errors to either side that hold an error this often; inf past what calibration can tell."""
-    if confidence > CONFIDENCES[-1]:
-        return np.inf
-    return float(np.interp(confidence, (0, *CONFIDENCES), (0, *quantiles)))

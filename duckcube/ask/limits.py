@@ -9,7 +9,6 @@ from duckcube.ask.placed import Covered, Placed
 from duckcube.ask.recipe import Reading
 from duckcube.values.arrays import Bools, Floats
 
-
 # Groups with the same few values are rounded the same way, so this share of the slack is taken to add up.
 # More is safer for such labels, and too wide over long periods for the others.
 ROUNDED_ALIKE = 0.06

@@ -7,9 +7,10 @@ import pyarrow as pa
 
 from duckcube.ask.groups import extent
 from duckcube.ask.model import Model
+from duckcube.model.calibration import AGGREGATES
 from duckcube.model.format.layout import format_of
 from duckcube.model.grouping import describe
-from duckcube.model.part import AGGREGATES, Part
+from duckcube.model.part import Part
 from duckcube.model.rollup import Rollup
 from duckcube.values.arrays import Keys
 from duckcube.values.keys import as_keys, to_numbers

@@ -1,6 +1,6 @@
 """A part's totals as they are asked: margins, which are its clustered rows by some of a rollup's columns."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise
 from math import prod
@@ -8,13 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from duckcube.ask.boxes import Boxes
-from duckcube.ask.reach import KeyRuler, LabelRuler, Reach, Ruler, Stretches
-from duckcube.model.grouping import Grouping, implies
+from duckcube.ask.reach import KeyRuler, LabelRuler, Ruler, Stretches
+from duckcube.model.grouping import Grouping
 from duckcube.model.part import Part
 from duckcube.model.rollup import Rollup, gathered_extremes
 from duckcube.values.arrays import (
-    Bools,
     Floats,
     Ints,
     distinct,

@@ -14,7 +14,6 @@ from duckcube.values.arrays import Bools, Floats, Ints, Keys, prefix_sums
 from duckcube.values.keys import as_keys
 from duckcube.values.rows import Labelled, Ordered
 
-
 # The rows of a cut bucket are shared out by its own column alone. That is as good as the density, while cut
 # buckets hold under this share of all rows: about one run of a subcluster's histogram.
 FINE_SHARE = 0.07

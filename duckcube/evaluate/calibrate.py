@@ -1,200 +1,152 @@
-"""Conformal calibration: ask the model questions with known answers, and keep how far off it was."""
+"""Calibration: from a part's misses, the weights that predict them and the quantiles that cover them."""
 
-from collections import defaultdict
+from collections import Counter
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
+from scipy.special import expit
 
-from duckcube.ask.adding_up import held
-from duckcube.ask.doubt import KINDS, Cause, Doubt, variance_of
-from duckcube.ask.model import Model
-from duckcube.ask.spans import restrict
-from duckcube.evaluate.cells import Cells
-from duckcube.evaluate.workload import Family, Workload, draw_topics
-from duckcube.ask.regions import joined
-from duckcube.learn.count import ROWS_AT_ONCE
+from duckcube.evaluate.misses import Misses, find_misses
 from duckcube.learn.sample import Sample
 from duckcube.learn.tuning import Tuning
-from duckcube.learn.workers import in_parallel
-from duckcube.model.part import AGGREGATES, CONFIDENCES, Part, Report
-from duckcube.values.arrays import Bools, Floats, Ints
-from duckcube.values.keys import finite_range
+from duckcube.model.calibration import (
+    AGGREGATES,
+    CAUSE_OF_COLUMN_TRAIT,
+    CAUSES,
+    COLUMN_TRAITS,
+    CONFIDENCES,
+    KINDS,
+    SHARED,
+    USUAL_QUANTILES,
+    WEIGHT_STEP,
+    Weights,
+    weight_count,
+)
+from duckcube.model.part import Part, Report
+from duckcube.values.arrays import Bools, Floats
 
-PRIOR = {
-    "dscaling": 1.0,
-    "dopen": 1.0,
-    "bscaling": 1.0,
-    "g": -10.0,
-    "gk": -3.0,
-    "gspare": -2.0,
-    "gt": 2.0,
-    "gtone": 2.0,
-}
-RIDGE = {"shared": 1.0, "column": 1.5}
-
-
-class Misses(NamedTuple):
-    """One aggregate's errors on Q queries."""
-
-    aggregate: str
-    miss: Floats  # how far each estimate is from the known answer
-    noise: Floats  # the standard error of the known answer, if that comes from a sample
-    size: Floats  # that answer
-    kind: Ints
-    causes: list[Cause]
+AIMED_AT = 0.95  # the confidence that the weights are fitted for
+_QUANTILE = USUAL_QUANTILES[CONFIDENCES.index(AIMED_AT)]
+_NOISE = 1.97 / _QUANTILE  # times a normal error's deviation, so that the same quantile covers that too
+_SOFTNESS = 0.15  # of the loss's corner, in the logarithm of a miss, so that it has a gradient
+_MOST_STEPS, _LARGEST_SHIFT = 40, 20.0
 
 
 def calibrate(part: Part, sample: Sample) -> Report:
-    return conclude(part, gather(part, sample))
-
-
-def gather(part: Part, sample: Sample) -> list[Misses]:
-    rng, rows = part.settings.rng(0), sample.rows
-    pool = rows.take(slice(min(Tuning.pool_rows, len(rows) if sample.is_complete else len(rows) // 2)))
-    rows = rows if sample.is_complete else rows.take(slice(len(pool), None))
-    topics = draw_topics(part.columns, pool, Tuning.query_widths, rng, Tuning.charted)
-    workloads = (
-        Workload.varied(part.columns, topics, pool, rng),
-        Cells(part.columns, topics * Tuning.topic_charts, pool, rng),
-    )
-    model, scale = Model([part]), part.rows / len(rows)
-    by_topic = defaultdict(list)
     with np.errstate(all="ignore"):
-        for workload in workloads:
-            totals = np.sum(in_parallel(workload.totals, rows.batches(ROWS_AT_ONCE // 2)), axis=0)
-            families = workload.families
-            ends = np.cumsum([family.boxes.queries for family in families])
-            for family, known in zip(families, np.split(totals, ends[:-1], axis=1), strict=False):
-                by_topic[frozenset(family.boxes.columns), family.measure].append((family.boxes, known))
-        return [
-            misses
-            for (_, measure), each in by_topic.items()
-            for misses in _misses(
-                model, Family(joined([b for b, _ in each]), measure), np.hstack([k for _, k in each]), scale
-            )
+        return report_of(part, find_misses(part, sample))
+
+
+def report_of(part: Part, found: list[Misses]) -> Report:
+    found, width = [each for each in found if each.usable.any()], len(part.columns)
+    steps = np.rint((_shifts(found, width) if found else np.zeros(weight_count(width))) / WEIGHT_STEP)
+    weights, quantiles, errors = Weights.of(steps * WEIGHT_STEP), {}, {}
+    for aggregate in AGGREGATES if any(column.is_numeric for column in part.columns) else AGGREGATES[:1]:
+        own = [
+            np.array(
+                [
+                    np.sqrt(each.evidence.variance(weights)),
+                    each.kind,
+                    each.miss,
+                    each.noise,
+                    each.size,
+                    each.ordinary,
+                ]
+            )[:, each.usable]
+            for each in found
+            if each.aggregate == aggregate
         ]
-
-
-def _misses(model: Model, family: Family, known: Floats, scale: float) -> list[Misses]:
-    (blended,), found = model.blended, []
-    count, valued, total, squares = known
-    for measure in {None, family.measure}:
-        boxes = family.boxes
-        if measure is not None:
-            boxes = restrict(boxes, measure, *finite_range(model.columns[measure]))
-        knowledge = blended.knowledge(placed := blended.place(boxes), measure)
-        doubt = Doubt(blended, placed, measure, knowledge)
-        if not len(places := doubt.places):
-            continue
-        rows, summed = model.outlier_sums(boxes, measure)[:2] + held(
-            knowledge.estimate, *knowledge.bounds[:2]
-        )
-        mean = np.where(rows > 0, summed / rows, 0.0)
-        seen = count if measure is None else valued
-        expected = (seen * scale + rows) / 2
-        for aggregate in ("count",) if measure is None else ("sum", "avg"):
-            causes, unit = doubt.causes(aggregate, mean[places] * (aggregate == "avg"))
-            one_row = causes[-2].variance * 4
-            if aggregate == "count":
-                miss, size, noise = rows - count * scale, count * scale, (expected * (scale - 1))[places]
-            elif aggregate == "sum":
-                miss, size = summed - total * scale, total * scale
-                noise = (np.where(valued > 2, squares / valued, np.nan) * expected * (scale - 1))[
-                    places
-                ] / unit**2
-                noise = np.where(np.isnan(noise), one_row * expected[places] * (scale - 1), noise)
-            else:
-                miss, size = (mean - total / valued) * rows, total / valued * rows
-                spread = np.where(
-                    valued > 5, np.maximum(squares - total**2 / valued, 0) / (valued - 1), np.nan
-                )
-                noise = (
-                    (spread / valued * rows**2 * (1 - 1 / scale))[places] / unit**2 if scale > 1 else 0 * unit
-                )
-            miss = np.abs(miss[places]) / unit
-            noise = noise + knowledge.rounding[places] * doubt.rows**2 / unit**2
-            usable = np.isfinite(miss + noise + variance_of(causes, {})) & (variance_of(causes, {}) > 0)
-            usable &= ((rows >= 0.5) | (seen > 0))[places] & ((rows > 0)[places] | (aggregate != "avg"))
-            causes = [
-                Cause(v[usable], {name: np.broadcast_to(t, v.shape)[usable] for name, t in traits.items()})
-                for v, traits in causes
-            ]
-            found.append(
-                Misses(
-                    aggregate,
-                    miss[usable],
-                    np.sqrt(noise[usable]),
-                    np.abs(size[places] / unit)[usable],
-                    doubt.kind[usable],
-                    causes,
-                )
-            )
-    return found
-
-
-def conclude(part: Part, found: list[Misses]) -> Report:
-    weights = _weights(found)
-    quantiles = {}
-    for aggregate in AGGREGATES:
-        own = [each for each in found if each.aggregate == aggregate]
-        miss, noise, kind = (
-            np.concatenate([getattr(each, f) for each in own]) for f in ("miss", "noise", "kind")
-        )
-        predicted = np.sqrt(np.concatenate([variance_of(each.causes, weights) for each in own]))
-        telling = predicted > noise
-        score = miss / np.hypot(predicted, 0.8 * noise)
+        predicted, kind, miss, noise, size, ordinary = np.hstack([np.zeros((6, 0)), *own])
+        scores, telling = miss / np.hypot(predicted, _NOISE * noise), predicted > noise
         quantiles[aggregate] = [
-            _quantiles(score[_enough(telling & (kind == k), telling)]) for k in range(len(KINDS))
+            _quantiles(scores[_enough(telling & (kind == k), telling)]) for k in range(len(KINDS))
         ]
-    return replace(part.report, weights=weights, quantiles=quantiles, calibrated_rows=part.rows)
+        # A sample's own error is no part of what to expect from the model.
+        expected = np.where(telling, miss, predicted * USUAL_QUANTILES[0]) / size
+        usual = (ordinary > 0) & (size > 0)
+        typical = expected[_enough(usual & (kind == KINDS.index("ranges")), usual)]
+        errors[aggregate] = _short(np.median(typical)) if len(typical) else 0.0
+    return replace(
+        part.report,
+        weights=steps.astype(int).tolist(),
+        quantiles=quantiles,
+        errors=errors,
+        calibrated_rows=part.rows,
+    )
 
 
-def _weights(found: list[Misses]) -> dict[str, float]:
-    """The likeliest weights if errors are Laplacian."""
+def _shifts(found: list[Misses], width: int) -> Floats:
+    """How far each weight is from the usual, by quantile regression of the misses' logarithms.
+
+    That makes intervals hold for each trait and column alike, and takes no notice of how near the hits are.
+    """
     from scipy.optimize import minimize  # slow to import, and asking never needs it
 
-    names: dict[str, int] = defaultdict(lambda: len(names))
-    entries, queries, variances, asked, terms = [], [], [], 0, 0
-    for each in found:
-        own = np.arange(len(each.miss))
-        for variance, traits in each.causes:
-            entries += [
-                (terms + own, np.full(len(own), names[name]), value)
-                for name, value in traits.items()
-                if value.any()
-            ]
-            queries.append(asked + own)
-            variances.append(variance)
-            terms += len(own)
-        asked += len(own)
-    term, trait, value = (np.concatenate(field) for field in zip(*entries, strict=True))
-    design = csr_array((value[value != 0], (term[value != 0], trait[value != 0])), (terms, len(names)))
-    query, base, transposed = np.concatenate(queries), np.concatenate(variances), design.T.tocsr()
-    miss, noise = (
-        np.concatenate([each.miss for each in found]),
-        np.concatenate([each.noise for each in found]),
+    usable = np.concatenate([each.usable for each in found])
+    miss, noise = np.hstack([[each.miss, each.noise] for each in found])[:, usable]
+    causes = np.hstack([each.evidence.causes for each in found])[:, usable]
+    traits, by_column = (
+        np.hstack([each.evidence.traits for each in found])[:, usable],
+        _column_traits(found, width),
     )
-    prior = np.array([PRIOR.get(name, 0.0) for name in names])
-    ridge = np.array([RIDGE["column" if "#" in name else "shared"] for name in names])
-    step = 1 / np.sqrt(2 * ridge + 0.1 * np.bincount(trait, value**2, len(names)))
+    logs, floor, ridge = (
+        np.log(np.maximum(miss, 1e-12) / _QUANTILE),
+        (_NOISE * noise) ** 2,
+        _ridge(found, width),
+    )
+
+    def variances(shifts: Floats) -> Floats:
+        shared, own = Weights.of(shifts)
+        exponents = np.einsum("ct,tq->cq", shared, traits) + (by_column @ own.ravel()).reshape(causes.shape)
+        return np.asarray(causes * np.exp(exponents.clip(-60, 60)))
+
+    # A query says little if its known answer is noisier than the model should be, unless the miss is gross.
+    usual = variances(0 * ridge).sum(axis=0)
+    weight = np.where(miss > 4 * noise, 1, usual / (usual + floor))
+    # Steps in which the cost bends about equally for every weight.
+    squares = np.append((traits**2).sum(axis=1)[SHARED[1]], by_column.power(2).sum(axis=0))
+    step, transposed = 1 / np.sqrt(2 * ridge + 0.02 * squares), by_column.T.tocsr()
 
     def cost(steps: Floats) -> tuple[float, Floats]:
-        moved = steps * step
-        parts = base * np.exp(np.clip(design @ (prior + moved), -30, 30))
-        variance = np.bincount(query, parts, asked) + 0.55 * noise**2
-        score = miss / np.sqrt(variance)
-        # Far misses count for less than a Laplacian would have it, so that one does not decide a weight.
-        loss = (TAIL * np.log1p(score / TAIL) + np.log(variance) / 2).sum() + ridge @ moved**2
-        slope = (1 - score / (1 + score / TAIL)) / variance / 2
-        return float(loss), (transposed @ (slope[query] * parts) + 2 * ridge * moved) * step
+        each = variances(shifts := steps * step)
+        variance = each.sum(axis=0) + floor
+        beyond = (logs - np.log(variance) / 2) / _SOFTNESS
+        loss = (
+            _SOFTNESS * ((np.logaddexp(0, beyond) - (1 - AIMED_AT) * beyond) * weight).sum()
+            + ridge @ shifts**2
+        )
+        slopes = each * ((1 - AIMED_AT - expit(beyond)) * weight / variance / 2)
+        gradient = np.append(np.einsum("cq,tq->ct", slopes, traits)[SHARED], transposed @ slopes.ravel())
+        return float(loss), (gradient + 2 * ridge * shifts) * step
 
-    steps = minimize(cost, np.zeros(len(names)), jac=True, method="L-BFGS-B", options={"maxiter": 60}).x
-    return dict(zip(names, (prior + steps * step).round(1).tolist(), strict=True))
+    steps = minimize(
+        cost, 0 * ridge, jac=True, method="L-BFGS-B", options={"maxiter": _MOST_STEPS, "ftol": 1e-5}
+    ).x
+    return np.asarray(np.nan_to_num(steps * step).clip(-_LARGEST_SHIFT, _LARGEST_SHIFT))
 
 
-TAIL = 8.0
+def _column_traits(found: list[Misses], width: int) -> csr_array:
+    """(CAUSES * Q, D * COLUMN_TRAITS) of the usable queries."""
+    queries, earlier, entries = sum(int(each.usable.sum()) for each in found), 0, []
+    for each in found:
+        for j, traits in each.evidence.column_traits.items():
+            trait, query = np.nonzero(own := traits[:, each.usable])
+            row = CAUSE_OF_COLUMN_TRAIT[trait] * queries + earlier + query
+            entries.append((own[trait, query], row, j * len(COLUMN_TRAITS) + trait))
+        earlier += int(each.usable.sum())
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return coo_array((values, (rows, columns)), (len(CAUSES) * queries, width * len(COLUMN_TRAITS))).tocsr()
+
+
+def _ridge(found: list[Misses], width: int) -> Floats:
+    """For each weight. What a column shows beside only a few others says little of how it is with the rest."""
+    topics = Counter(
+        j for columns in {frozenset(each.evidence.column_traits) for each in found} for j in columns
+    )
+    is_few = Tuning.few_topics**2 / np.maximum([topics[j] for j in range(width)], 1) ** 2
+    own = 1 + is_few[:, None] * (CAUSES.index("dependence") == CAUSE_OF_COLUMN_TRAIT)
+    return Tuning.weight_ridge * np.append(np.ones(len(SHARED[0])), own)
 
 
 def _enough(*choices: Bools) -> Bools:
@@ -204,12 +156,12 @@ def _enough(*choices: Bools) -> Bools:
 
 def _quantiles(scores: Floats) -> list[float]:
     """How many standard errors cover the misses at each of CONFIDENCES."""
-    confidences = np.array(CONFIDENCES)
+    confidences, usual = np.array(CONFIDENCES), np.array(USUAL_QUANTILES)
     if len(scores) < Tuning.fewest_queries:
-        return [_short(value) for value in -1.3 * np.log(1 - confidences)]
+        return list(USUAL_QUANTILES)
     chance = np.sqrt(confidences * (1 - confidences) / len(scores))
-    levels = np.minimum(confidences + Tuning.caution * chance, 1)
-    return [_short(value) for value in np.quantile(scores, levels, method="higher")]
+    found = np.quantile(scores, np.minimum(confidences + Tuning.caution * chance, 1), method="higher")
+    return [_short(value) for value in np.maximum(found, Tuning.least_quantile * usual)]
 
 
 def _short(value: float | np.floating) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from duckcube.ask.boxes import Boxes
 from duckcube.ask.regions import take_boxes
-from duckcube.evaluate.cuttings import Cutting, cuttings
+from duckcube.evaluate.cuttings import cuttings
 from duckcube.evaluate.workload import Family, Topic
 from duckcube.learn.kernels import look_up
 from duckcube.learn.tuning import Tuning

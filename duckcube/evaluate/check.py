@@ -11,7 +11,8 @@ from duckcube.ask.model import Model
 from duckcube.evaluate.changes import OTHER_VALUES, column_figures, what_changed
 from duckcube.evaluate.rival import equal_sample
 from duckcube.evaluate.workload import Workload
-from duckcube.model.part import AGGREGATES, Part
+from duckcube.model.calibration import AGGREGATES
+from duckcube.model.part import Part
 from duckcube.values.arrays import Floats
 from duckcube.values.rows import Rows
 

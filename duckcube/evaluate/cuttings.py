@@ -10,8 +10,6 @@ from duckcube.ask.boxes import Choices, Spans
 from duckcube.ask.spans import one_span_each
 from duckcube.learn.kernels import find_bins, look_up
 from duckcube.learn.tuning import Tuning
-from duckcube.model.frame import Frame
-from duckcube.model.rollup import Buckets
 from duckcube.values.arrays import Ints, Keys
 from duckcube.values.column import TIME_TYPES, Column
 from duckcube.values.keys import (

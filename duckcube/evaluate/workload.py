@@ -31,20 +31,25 @@ class Topic(NamedTuple):
 
 
 def draw_topics(
-    columns: Sequence[Column], pool: Rows, widths: Sequence[int], rng: np.random.Generator, favour: float = 1
+    columns: Sequence[Column],
+    pool: Rows,
+    widths: Sequence[int],
+    given: Sequence[tuple[int, ...]],
+    rng: np.random.Generator,
 ) -> list[Topic]:
-    """With so many columns each, of which labels and times are `favour` times as likely as numbers."""
+    """One on so many columns for each of `widths`, and those that are `given`. Labels and times are likelier."""
     usable = [j for j, values in enumerate(pool.columns) if not values.null.all()]
     measures = cycle(rng.permutation([j for j in usable if columns[j].is_numeric]).tolist() or [None])
-    chances = np.array([1.0 if columns[j].is_numeric else favour * max(len(usable) / 10, 1) for j in usable])
-    topics: dict[tuple[int, ...], Topic] = {}
-    found = []
-    for width in widths if usable else ():
-        chosen = tuple(
-            sorted(rng.choice(usable, min(width, len(usable)), False, chances / chances.sum()).tolist())
-        )
-        found.append(topics.get(chosen) or topics.setdefault(chosen, Topic(chosen, next(measures))))
-    return found
+    favour = Tuning.charted * max(len(usable) / 10, 1)
+    chances = np.array([1.0 if columns[j].is_numeric else favour for j in usable])
+    drawn = (
+        rng.choice(usable, min(width, len(usable)), False, chances / chances.sum())
+        for width in widths
+        if usable
+    )
+    chosen = [*(tuple(sorted(each.tolist())) for each in drawn), *filter(set(usable).issuperset, given)]
+    measure = {each: next(measures) for each in dict.fromkeys(chosen)}
+    return [Topic(each, measure[each]) for each in chosen]
 
 
 class Family(NamedTuple):

@@ -179,29 +179,28 @@ class Tuning:
     # lists too, and a bucket that breaks the pattern. Then the bits of a number beside its own.
     total_row_bytes, line_bytes, listed_label_bytes, odd_bucket_bytes, length_bits = 14, 1.6, 1.0, 1.0, 1.6
 
-    # Calibration, judged by the scoreboard's coverage and width.
-    # The columns in each family of queries. More give steadier intervals, and are most of a small fit's
-    # time.
-    query_widths = (1, 2, 2, 3, 1, 2, 2, 3, 2, 4) * 5
+    # Calibration, judged by the coverage and width of charts and of random ranges on eight tables.
+    # The columns in each topic, and the topics on the most closely tied pairs. More give steadier intervals,
+    # and are most of a small fit's time.
+    topic_widths, tied_topics = (1, 2, 2, 3, 1, 2, 2, 3, 2, 4) * 4, 5
+    # How many times likelier a label or a time is to be in a topic than a number is, as on a dashboard.
+    charted = 2.0
     # A family's queries, the rows that they are drawn around, and the values of a column that their ranges
-    # may end on. More are more varied, and share fewer comparisons.
-    family_queries, pool_rows, rungs = 8, 20_000, 40
-    # The shares of a column's rows that their ranges take. Intervals are least sure outside these.
+    # and its lower tails may end on. More are more varied, and share fewer comparisons.
+    family_queries, pool_rows, rungs, tail_rungs = 8, 20_000, 40, 6
+    # The shares of a column's rows that their ranges take. Charts stand for narrower ones.
     narrowest, widest = 0.04, 0.7
-    tail_rungs, topic_charts = 6, 2
-    chart_cells, most_pieces, charted_columns, charted = 32, 400, 16, 2.0
-    # The rows and share that an ordinary query matches. Less covers rare conditions, and widens the rest.
+    # A topic's charts, a chart's cells, and the values or labels of a column that they are taken from.
+    topic_charts, chart_cells, most_pieces = 2, 32, 400
+    # The rows and share that an ordinary query matches, for the errors that cube_info gives.
     ordinary_rows, ordinary_share = 20, 0.0005
     # To take quantiles of, before falling back on queries of all kinds: fit to the kind, against noise.
     fewest_queries = 50
     # Coverage, against width: standard errors added to each confidence, since the queries are a sample too;
-    # and the share of the squared misses that may be the model's and yet pass for a sample's noise.
-    caution, undetectable = 0.5, 0.15
-    # Holds the roughness of a column that few queries involve near the others': noise, against fit.
-    roughness_ridge = 0.3
-    # Errors over their root mean square at each confidence, with the heavy tails that real tables give
-    # them. They are a floor, so more is safer and wider.
-    usual_quantiles = (0.5, 1.15, 1.7, 2.3, 3.8)
+    # and the share of the usual quantiles that a kind's never fall below.
+    caution, least_quantile = 1.5, 0.75
+    # Holds weights near the usual ones, and more so for a column in fewer topics than this: noise, against fit.
+    weight_ridge, few_topics = 1.5, 7
 
     # The tile test. A Gaussian of ten tiles has too many inaccurate ones by chance once in fourteen times, so
     # a failure must also be as unlikely as this. Less finds K better, and passes worse clusters.

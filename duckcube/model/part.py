@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from duckcube.model.calibration import WEIGHT_STEP, Weights, weight_count
 from duckcube.model.frame import Frame
 from duckcube.model.rollup import Rollup
 from duckcube.model.runs import Runs
@@ -13,8 +14,6 @@ from duckcube.values.arrays import Bools, Floats, Ints
 from duckcube.values.column import Column
 from duckcube.values.rows import Rows
 
-AGGREGATES = ("count", "sum", "avg")
-CONFIDENCES = (0.5, 0.8, 0.9, 0.95, 0.99)
 # Intervals grow by this many times their width once all rows have come by updates. More is safer, and says
 # less. On weekly updates of three real tables, the worst coverage was 88% at 3.5, and 93% at 5. It is not in
 # Tuning, since it changes the answers of models that are stored already.
@@ -69,6 +68,12 @@ class Subclusters:
     def __len__(self) -> int:
         return len(self.size)
 
+    @cached_property
+    def ties(self) -> dict[tuple[int, int], float]:
+        """By pair, the root mean square of its correlations."""
+        squares = self.size @ self.correlations**2 / max(self.size.sum(), 1)
+        return dict(zip(self.pairs, np.sqrt(squares).tolist(), strict=True))
+
 
 @dataclass(frozen=True)
 class Report:
@@ -76,15 +81,15 @@ class Report:
 
     stopped: str
     tiles_passed: float | None = None  # the share of subclusters that pass the tile test
-    # By aggregate: errors over their standard error at CONFIDENCES, for conditions on one column,
-    # then on several.
-    calibration: dict[str, list[list[float]]] = field(default_factory=dict)
-    # Weights in that standard error: each column's, and then that of the bins.
-    roughness: list[float] = field(default_factory=list)
     errors: dict[str, float] = field(default_factory=dict)  # by aggregate: the median, relative
     calibrated_rows: int = 0  # the part's rows at the time
-    weights: dict[str, float] = field(default_factory=dict)
+    weights: list[int] = field(default_factory=list)  # as `Weights.of` takes them, in steps of WEIGHT_STEP
+    # By aggregate, for each of KINDS: errors over their predicted size at CONFIDENCES.
     quantiles: dict[str, list[list[float]]] = field(default_factory=dict)
+    # The first release had these two instead: quantiles for wide ranges on one column and on several, and
+    # the weights of `ErrorTerms.standard_error`.
+    calibration: dict[str, list[list[float]]] = field(default_factory=dict)
+    roughness: list[float] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -108,6 +113,10 @@ class Part:
     @property
     def rows(self) -> int:
         return self.clustered_rows + len(self.outliers)
+
+    @cached_property
+    def weights(self) -> Weights:
+        return Weights.of(WEIGHT_STEP * np.array(self.report.weights or [0] * weight_count(len(self.frames))))
 
     @property
     def staleness(self) -> float:

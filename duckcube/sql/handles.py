@@ -5,7 +5,7 @@ from typing import Any
 import pyarrow as pa
 
 from duckcube.ask.answer import answer_single
-from duckcube.model.part import AGGREGATES
+from duckcube.model.calibration import AGGREGATES
 from duckcube.parse.ranges import read_text_ranges
 from duckcube.parse.session import Session, read_session
 from duckcube.parse.text_values import drops_seconds

@@ -12,7 +12,7 @@ from duckcube.ask.model import Model
 from duckcube.ask.query import Query
 from duckcube.ask.spans import one_span_each
 from duckcube.evaluate.audit.charts import Axis, Between, Chart, Filter
-from duckcube.model.part import AGGREGATES
+from duckcube.model.calibration import AGGREGATES
 from duckcube.values.arrays import Bools, Floats, Ints
 from duckcube.values.keys import as_keys
 

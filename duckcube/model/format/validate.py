@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from duckcube.model.calibration import AGGREGATES, CONFIDENCES, KINDS, weight_count
 from duckcube.model.format.layout import LARGEST_EXACT_DOUBLE, format_of
 from duckcube.model.frame import Frame
 from duckcube.model.grouping import read_grouping
-from duckcube.model.part import AGGREGATES, CONFIDENCES, LEAST_REACH, Part
+from duckcube.model.part import LEAST_REACH, Part
 from duckcube.model.rollup import Rollup
 from duckcube.model.runs import Runs
 from duckcube.values.column import Column
@@ -35,7 +36,13 @@ def validate(part: Part, rows: int, version: int) -> None:
     _require(len(set(subclusters.pairs)) == len(subclusters.pairs))
     _require(all(0 <= j < width for failed in clusters.non_gaussian for j in failed))
     _require(isinstance(report.stopped, str) and isinstance(report.tiles_passed, float | None))
-    for figures, shape in ((report.calibration, (2, len(CONFIDENCES))), (report.errors, ())):
+    _require(len(report.weights) in (0, weight_count(width)))
+    _require(all(isinstance(weight, int) and abs(weight) < 1_000 for weight in report.weights))
+    for figures, shape in (
+        (report.quantiles, (len(KINDS), len(CONFIDENCES))),
+        (report.calibration, (2, len(CONFIDENCES))),
+        (report.errors, ()),
+    ):
         _require(figures.keys() <= set(AGGREGATES))
         _require(all(_are_positive(values, shape, or_zero=True) for values in figures.values()))
     _require(report.roughness == [] or _are_positive(report.roughness, (width + 1,), or_zero=False))
