@@ -153,15 +153,15 @@ class Tuning:
         "day": 1.0,
         "week": 0.4,
         "month": 0.3,
-        "year": 0.05,
     }
     extremes_weight, chart_weight = 0.4, 9.6
     # A chart's worth with exact counts alone, with rounded sums too, and with coarser buckets than it wants.
-    counts_worth, rounded_worth = 0.3, 0.88
+    counts_worth, rounded_worth = 0.3, 0.95
     coarser_worth: ClassVar = {"week+month": 0.4, "week": 0.4, "month": 0.15}
     # The mean relative error of rounded sums: over a rollup, and at most along one line of it. Then the
     # largest step, in the spread of the groups. Half the error costs a bit for each sum.
-    rounding, line_rounding, spread_rounding, line_spread_rounding = 0.005, 0.02, 0.33, 2.0
+    rounding, line_rounding, spread_rounding, line_spread_rounding = 0.01, 0.015, 0.5, 2.0
+    largest_step = 0.25
     # Sums stay exact unless rounding leaves less than this share of their bytes.
     rounded_bytes = 0.8
     # How many of a column's commonest labels a rollup may list, and the share of rows that they must hold.
@@ -177,7 +177,7 @@ class Tuning:
     groups_per_byte, most_groups, merged_groups = 8, 2_000_000, 100_000
     # Forecasts of their bytes, fitted to written files: for a row of the table, a line, a label that a frame
     # lists too, and a bucket that breaks the pattern. Then the bits of a number beside its own.
-    total_row_bytes, line_bytes, listed_label_bytes, odd_bucket_bytes, length_bits = 14, 1.6, 1.0, 1.0, 1.6
+    total_row_bytes, line_bytes, listed_label_bytes, odd_bucket_bytes, length_bits = 14, 1.6, 1.0, 1.0, 2.2
 
     # Calibration, judged by the coverage and width of charts and of random ranges on eight tables.
     # The columns in each topic, and the topics on the most closely tied pairs. More give steadier intervals,

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
+from math import ceil
 
 from duckcube.learn.allocation import Allocation
 from duckcube.learn.context import FitContext
@@ -74,7 +75,7 @@ def settled(part: Part, context: FitContext) -> Part:
     """
     room, names, rollups = context.allocation.room, list(part.settings.totals or ()), list(part.rollups)
     held = {describe(rollup.grouping, part.columns): rollup for rollup in rollups if rollup.named}
-    sizes = {name: _measured(held[name], context) if name in held else None for name in names}
+    sizes = {name: ceil(Forecast(held[name]).as_it_is(room)) if name in held else None for name in names}
     while None in sizes.values() or sum(size or 0 for size in sizes.values()) > room:
         if not context.is_update:
             raise CubeError(_too_large(sizes, context))
@@ -97,17 +98,12 @@ def _chosen(held: Sequence[Rollup], allocation: Allocation) -> tuple[Rollup, ...
     return (*(rollup for rollup in held if rollup.named), *automatic)
 
 
-def _measured(rollup: Rollup, context: FitContext) -> int:
-    empty = Part.exact(context.settings, context.columns, Rows.empty(context.columns))
-    return max(context.size(replace(empty, rollups=(rollup,))) - context.size(empty), 1)
-
-
 def _too_large(sizes: dict[str, int | None], context: FitContext) -> str:
     budget, room = context.settings.budget, context.allocation.room
     needs = "; ".join(
         f"{brief(name)!r} "
         + (
-            f"needs {size:,} bytes"
+            f"needs about {size:,} bytes"
             if size
             else f"needs over {Tuning.most_groups:,} groups, which is the limit"
         )

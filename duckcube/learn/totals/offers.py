@@ -17,7 +17,7 @@ from duckcube.values.arrays import Bools, Floats
 from duckcube.values.calendar import COARSER, WEEK_AND_MONTH
 from duckcube.values.column import TIME_TYPES, Column
 
-UNITS = ("minute", "hour", "day", WEEK_AND_MONTH, "month", "year")  # of automatic totals, finest first
+UNITS = ("minute", "hour", "day", WEEK_AND_MONTH, "month")  # of automatic totals, finest first
 
 
 @dataclass(frozen=True)
@@ -113,13 +113,15 @@ def offers(
             [own[index] for own, index in zip(listed, source.groups.index, strict=True)]
         )
         shared = min(forecast.shared_groups(listed), len(apart) - int(apart.sum()))
-        of_axes, share = forecast.of_axes(listed, room), _share_apart(source, apart)
+        apart = _without_others(source, apart)
+        of_axes, share = forecast.of_axes(listed, room), source.n @ apart / source.n.sum()
         for (kept, rounding, extremes), cost in costs.items():
             to_round = frozenset(j for j in kept if rounding and j in forecast.rounded)
             rows = 1 + len(listed) + len(kept) * (1 + 2 * extremes)
             size = cost @ apart * (1 + shared / max(apart.sum(), 1)) + of_axes + Tuning.total_row_bytes * rows
-            figures = share * detail_worth(measures, kept, to_round)
-            worth = served * np.where(questions.of_extremes, figures * extremes, figures)
+            # A chart of extremes shows a small group as large as any.
+            shares = np.where(questions.of_extremes, apart.mean() * extremes, share)
+            worth = served * shares * detail_worth(measures, kept, to_round)
             yield Offer(source, listed, kept, to_round, extremes, float(size), worth)
 
 
@@ -145,9 +147,9 @@ def _listings(source: Rollup) -> Iterator[list[Bools]]:
         yield [rank < labels for rank in ranks]
 
 
-def _share_apart(source: Rollup, apart: Bools) -> float:
-    """Of the rows: those that no bucket of unlisted labels holds."""
+def _without_others(source: Rollup, groups: Bools) -> Bools:
+    """Less those in a bucket of unlisted labels."""
     for buckets, index in zip(source.groups.buckets, source.groups.index, strict=True):
         if None in buckets.labels[-1:]:
-            apart = apart & (index < len(buckets) - 1)
-    return float(source.n @ apart / source.n.sum())
+            groups = groups & (index < len(buckets) - 1)
+    return groups
