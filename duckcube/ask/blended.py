@@ -16,6 +16,8 @@ from duckcube.ask.proportions import fitted
 from duckcube.ask.recipe import Recipe, recipe
 from duckcube.ask.regions import chosen_boxes
 from duckcube.values.arrays import Bools, Floats, Ints, distinct, members_of_groups
+from duckcube.values.keys import to_numbers
+from duckcube.values.rows import Ordered
 
 _RECIPES = 1_000  # that a part remembers
 
@@ -85,6 +87,22 @@ class Blended:
         cuts = [placed.reach(column, s.rulers[column]).cuts for s in self.sources if column in s.rulers]
         return placed.per_box(column, ~np.all(cuts, axis=0)) if cuts else np.zeros(len(placed), dtype=bool)
 
+    def certain_values(self, box: Boxes, measure: int) -> Floats:
+        """Extremes of the groups that one box takes whole, less any that may be an outlier's."""
+        ((placed, own),), outliers = self.alike(self.place(box), measure), self.part.outliers.columns[measure]
+        assert isinstance(outliers, Ordered)
+        kept_out = {j for j, slab in placed.slabs.items() if slab.sure_rows[0] < self.rows}
+        if placed.slabs[measure].holds_every_number[0]:
+            kept_out.discard(measure)
+        margins = [
+            margin
+            for margin, _ in own.limiting
+            if margin.has_extremes(measure) and kept_out <= margin.columns
+        ]
+        found = np.ravel([placed.extremes(margin, measure, whole=True) for margin in margins])
+        theirs = to_numbers(self.part.columns[measure], outliers.keys[~outliers.null])
+        return np.asarray(found[np.isfinite(found) & ~np.isin(found, theirs)])
+
     def alike(self, placed: Placed, measure: int | None) -> Iterator[tuple[Placed, Recipe]]:
         """The boxes, in sets that have one recipe."""
         slabs, flags = placed.slabs, []
@@ -140,7 +158,7 @@ class Blended:
 
 def _with_same_flags(flags: Bools) -> list[Ints]:
     """From (F, B), the boxes that have each pattern."""
-    pattern = np.zeros(flags.shape[1], dtype=np.intp)
+    pattern: Ints = np.zeros(flags.shape[1], dtype=np.intp)
     for flag in flags[flags.any(axis=1) & ~flags.all(axis=1)]:
         pattern = distinct(2 * pattern + flag)[1]
     return members_of_groups(pattern, int(pattern.max()) + 1) if pattern.any() else [np.arange(len(pattern))]

@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from duckcube.ask.blended import Blended
 from duckcube.ask.boxes import Boxes, Spans
 from duckcube.ask.clustered import Clustered
 from duckcube.ask.model import Model
 from duckcube.ask.regions import slice_boxes
-from duckcube.ask.spans import intersect, one_span_each
+from duckcube.ask.spans import intersect, one_span_each, restrict
 from duckcube.ask.totals import settle_count
 from duckcube.values.arrays import Floats
-from duckcube.values.keys import to_numbers
+from duckcube.values.keys import finite_range, to_numbers
 from duckcube.values.rows import Ordered
 
 POINTS_PER_PIECE = 16  # that stand for the rows in a bin: more are finer, and slower
@@ -68,20 +69,46 @@ def distributions(model: Model, boxes: Boxes, measure: int) -> list[Distribution
         outliers = numbers[model.outliers.inside(box)[0] & ~values.null]
         points[query].append(np.array([outliers, np.ones(len(outliers)), outliers, outliers]))
         with np.errstate(all="ignore"):
-            points[query] += [_points(clustered, box, measure) for clustered in model.clustered]
+            points[query] += [_points(blended, box, measure) for blended in model.blended]
     joined = (np.hstack(found) for found in points)
     return [Distribution(*found[:, np.argsort(found[0], kind="stable")]) for found in joined]
 
 
-def _points(clustered: Clustered, box: Boxes, measure: int) -> Floats:
+def _points(blended: Blended, box: Boxes, measure: int) -> Floats:
     """(4, M) the fields of a Distribution."""
+    pieces, certain = _pieces(blended.clustered, box, measure)
+    if not blended.totalled.isdisjoint(box.columns):
+        finite = restrict(box, measure, *finite_range(blended.part.columns[measure]))
+        rows, _, least, greatest = blended.estimate(finite, measure)[:, 0]
+        pieces = _held(pieces, float(settle_count(rows, blended.rows)), least, greatest)
+        certain = np.append(certain, blended.certain_values(finite, measure))
+    count, middle, low, high = pieces[:, :, None]
+    value = low + np.nan_to_num(high - low) * _EVEN ** (1 / middle - 1)  # which has its mean at `middle`
+    points = np.array(np.broadcast_arrays(value, count / POINTS_PER_PIECE, low, high)).reshape(4, -1)
+    return np.hstack([points, [certain, np.zeros(len(certain)), certain, certain]])
+
+
+def _held(pieces: Floats, rows: float, least: float, greatest: float) -> Floats:
+    """The same pieces, with the finite ones held to the rows and the extremes that totals know of."""
+    finite = np.isfinite(pieces[2])
+    count, middle, low, high = pieces[:, finite & (pieces[2] <= greatest) & (pieces[3] >= least)]
+    own = np.array([count * (rows / count.sum()), middle, np.maximum(low, least), np.minimum(high, greatest)])
+    if not (rows > 0 and least <= greatest):
+        own = own[:, :0]
+    elif not len(count):
+        own = np.array([[rows], [0.5], [least], [greatest]])
+    return np.hstack([own, pieces[:, ~finite]])
+
+
+def _pieces(clustered: Clustered, box: Boxes, measure: int) -> tuple[Floats, Floats]:
+    """By the density: (4, P) each piece's rows, the place of their mean, and its ends; and sure values."""
     pieces = one_span_each(*clustered.density.columns[measure].pieces())
     own = box.columns.get(measure)
     if isinstance(own, Spans):
         pieces = intersect(pieces, own)
         pieces = one_span_each(pieces.low, pieces.high)
     if not len(pieces.box):
-        return np.zeros((4, 0))
+        return np.zeros((4, 0)), np.zeros(0)
     others = {j: selection for j, selection in box.columns.items() if j != measure}
     picks = {**dict.fromkeys(others, np.zeros_like(pieces.box)), measure: pieces.box}
     each = Boxes(len(pieces.box), pieces.box, {**others, measure: pieces}, picks)
@@ -91,16 +118,12 @@ def _points(clustered: Clustered, box: Boxes, measure: int) -> Floats:
     low, high = np.where(finite, extremes, low)
     count = settle_count(count, clustered.tables.rows)
     kept = np.where(finite, count > 0, count >= 0.5) & ~(low > high)
-    low, high, count, total = (figure[kept, None] for figure in (low, high, count, total))
-    width = np.nan_to_num(high - low)
-    middle = np.clip(np.nan_to_num((total / count - low) / width, nan=0.5), 0.02, 0.98)
-    value = low + width * _EVEN ** (1 / middle - 1)  # which has its mean at `middle`
-    points = np.array(np.broadcast_arrays(value, count / POINTS_PER_PIECE, low, high)).reshape(4, -1)
+    middle = np.clip(np.nan_to_num((total / count - low) / np.nan_to_num(high - low), nan=0.5), 0.02, 0.98)
+    found = np.array([count, middle, low, high])[:, kept]
     slabs = clustered.slabs(Boxes(1, box.query, others))
     if any(slab.sure_rows[0] < clustered.tables.rows for slab in slabs.values()):
-        return points
+        return found, np.zeros(0)
     # No other column keeps a row out, and the ends of bins are values of real rows.
     frame = clustered.part.frames[measure]
     ends = [np.intersect1d(frame.low, pieces.low), np.intersect1d(frame.high, pieces.high)]
-    certain = to_numbers(frame.column, np.concatenate(ends))
-    return np.hstack([points, [certain, np.zeros(len(certain)), certain, certain]])
+    return found, to_numbers(frame.column, np.concatenate(ends))

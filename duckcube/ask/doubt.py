@@ -1,4 +1,4 @@
-"""The causes of an estimate's error, and the traits of the question that they vary by: see model/calibration.py."""
+"""The causes of an estimate's error, and the traits that they vary by: see model/calibration.py."""
 
 from typing import NamedTuple
 
@@ -55,12 +55,12 @@ class Shape(NamedTuple):
         frame, spans, before = slab.frame, slab.spans, slab.frame.rows_before_bin
         filters = ~slab.holds_every_number if is_measure else slab.sure_rows < before[-1]
         narrow = np.clip(np.log(NARROW * before[-1] / np.maximum(slab.rows, 1)), 0, 8) / 4
-        value = (slab.per_box(spans.low != spans.high) == 0) & (slab.maybe_rows > slab.sure_rows)
+        value = (slab.per_box(1 * (spans.low != spans.high)) == 0) & (slab.maybe_rows > slab.sure_rows)
         start, end = (
             (before[bins] - frame.nulls) / max(before[-1] - frame.nulls, 1) for bins in slab.touched
         )
         tail = (
-            (slab.per_box((end > OUTER) & (start < 1 - OUTER)) == 0)
+            (slab.per_box(1 * ((end > OUTER) & (start < 1 - OUTER))) == 0)
             & ~spans.null
             & (not frame.column.is_label)
         )
@@ -122,7 +122,7 @@ class Doubt:
         """An average's is about the sum of the measure less `centre` (B,) for each row."""
         terms, measure = self.blended.clustered.error_terms(self.boxes, self.measure, centre), self.measure
         drawn = self.open_rows * np.maximum(1 - self.rows / self.blended.rows, 0)
-        spread, own = self.count[1] - self.count[0], np.zeros(len(drawn))
+        spread, own = self.count[1] - self.count[0], 0 * drawn
         if measure is not None:
             spread = np.fmin(
                 (self.total[1] - self.total[0]) / terms.unit, np.sqrt(terms.one_row) * self.count[1]

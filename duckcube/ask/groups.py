@@ -40,10 +40,13 @@ def extent(model: Model, column: int) -> tuple[Keys, Keys]:
 def each_value(model: Model, position: int) -> Groups:
     """Of an ordered column."""
     column = model.columns[position]
-    low, high = extent(model, position)
-    values = [low, high]
+    values = [model.tables.outliers.columns[position].distinct]
     for clustered in model.clustered:
+        if exact := [own.low for own in clustered.part.buckets_of(position) if (own.low == own.high).all()]:
+            values += exact[:1]
+            continue
         frame = clustered.part.frames[position]
+        values += [frame.low, frame.high]
         wide = frame.low != frame.high
         (first, first_on), (last, last_on) = (
             to_points(column, frame.grid, k[wide]) for k in (frame.low, frame.high)
@@ -52,7 +55,7 @@ def each_value(model: Model, position: int) -> Groups:
         if not (is_listed and (last - first).sum(dtype=float) <= MOST_BUCKETS):
             raise Unsupported(
                 f"Column {column.name!r} has more values than the model can list. "
-                "Group it by a width, edges or a calendar unit."
+                "Group it by a width, edges or a calendar unit, or fit with it among the totals."
             )
         values += [from_points(column, frame.grid, np.arange(a, b)) for a, b in zip(first, last, strict=True)]
     keys = np.unique(np.concatenate(values))
@@ -135,7 +138,7 @@ def each_label(model: Model, position: int, spellings: Mapping[str, Sequence[str
     if not model.schema.complete[position]:
         raise Unsupported(
             f"Column {column.name!r} has more labels than the model lists, so it cannot be grouped by "
-            "each value. Ask for labels one by one, or fit with a larger budget."
+            "each value. Ask for labels one by one, or fit with it among the totals, or a larger budget."
         )
     groups = [sorted(spellings[text]) for text in sorted(spellings)]
     if column.categorical:

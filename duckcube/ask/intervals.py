@@ -67,7 +67,7 @@ class Intervals:
         return np.asarray(error * part.staleness)
 
     def _multiplier(self, quantiles: Sequence[float]) -> float:
-        """Standard errors to either side that hold an error often enough; inf past what calibration can tell."""
+        """Standard errors to either side that hold often enough; inf past what calibration can tell."""
         if self.confidence > CONFIDENCES[-1]:
             return np.inf
         return float(np.interp(self.confidence, (0, *CONFIDENCES), (0, *quantiles)))

@@ -96,12 +96,11 @@ def columns(model: Model) -> tuple[list[dict[str, Any]], dict[int, Keys]]:
     """Rows for COLUMNS without min and max, and those as keys, by position, for SQL to spell."""
     rows, ends = [], {}
     for j, column in enumerate(model.columns):
-        frames = [part.frames[j] for part in model.parts]
         nulls = model.nulls(j)
         row: dict[str, Any] = {"column": column.name, "type": column.sql_type, "nulls": nulls}
         if column.is_label:
             row["labels"] = len(model.schema.labels[j])
-            row["unlisted_rows"] = sum(int(f.count[f.bin_of_label[None]]) for f in frames if f.unlisted)
+            row["unlisted_rows"] = sum(part.unlisted_rows(j) for part in model.parts)
         elif nulls < model.rows:
             low, high = extent(model, j)
             ends[j] = as_keys([int(low.min()), int(high.max())])

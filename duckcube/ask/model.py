@@ -46,9 +46,11 @@ class Model:
         labels, complete = {}, {}
         for j, outliers in enumerate(tables.outliers.columns):
             if isinstance(outliers.values, Labelled):
-                listed = (label for part in parts for label in part.frames[j].labels if label is not None)
+                listed = (
+                    label for part in parts for own in part.labels(j) for label in own if label is not None
+                )
                 labels[j] = frozenset(outliers.values.labels.to_pylist()).union(listed)
-                complete[j] = not any(part.frames[j].unlisted for part in parts)
+                complete[j] = not any(part.unlisted_rows(j) for part in parts)
         measures = {part.settings.measure for part in parts if part.settings.measure is not None}
         self.schema = Schema(self.columns, labels, complete, measures)
 

@@ -67,7 +67,7 @@ def _known(placed: Placed, reading: Reading, recipe: Recipe, is_signed: bool) ->
         total = np.where(share > 0, share * (edge[1] + edge[0] * shift), 0.0)
     else:
         total = edge[1] * np.where((cut[1] > 0) & (share > 0), np.clip(taken[1] / cut[1], 0, 1), share)
-    return np.asarray(inner + [share * edge[0], total])
+    return np.asarray(inner + np.array([share * edge[0], total]))
 
 
 def _pieces(placed: Placed, reading: Reading) -> Floats:

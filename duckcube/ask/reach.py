@@ -131,7 +131,7 @@ class KeyRuler:
         )
 
     def pieces(self, spans: Spans) -> tuple[Ints, Ints, Floats]:
-        """Each piece of a cut bucket that a selection takes: the selection, the bucket, and its share of it."""
+        """Each piece of a cut bucket that is taken: by which selection, of which bucket, and what share."""
         (low, high), (first, after, cuts_first, cuts_last) = self.ends, self._located(spans)
         ends = np.flatnonzero(cuts_first), np.flatnonzero(cuts_last & ~(cuts_first & (after - first == 1)))
         span, bucket = np.append(*ends), np.append(first[ends[0]], after[ends[1]] - 1)

@@ -34,7 +34,7 @@ def recipe(
     blurred: Sequence[frozenset[int]],
     measure: int | None,
 ) -> Recipe:
-    """`blurred` has the columns that each source is too coarse for. A measure is among `filters` if it does."""
+    """`blurred` has the columns that each source is too coarse for. The measure may be among `filters`."""
     whole = [source.on(filters) for source in sources if not filters.isdisjoint(source.rulers)]
     limiting = [
         Reading(

@@ -35,10 +35,10 @@ _MOST_STEPS, _LARGEST_SHIFT = 40, 20.0
 
 def calibrate(part: Part, sample: Sample) -> Report:
     with np.errstate(all="ignore"):
-        return report_of(part, find_misses(part, sample))
+        return report_of(part, find_misses(part, sample), sample.is_complete)
 
 
-def report_of(part: Part, found: list[Misses]) -> Report:
+def report_of(part: Part, found: list[Misses], is_complete: bool) -> Report:
     found, width = [each for each in found if each.usable.any()], len(part.columns)
     steps = np.rint((_shifts(found, width) if found else np.zeros(weight_count(width))) / WEIGHT_STEP)
     weights, quantiles, errors = Weights.of(steps * WEIGHT_STEP), {}, {}
@@ -58,7 +58,11 @@ def report_of(part: Part, found: list[Misses]) -> Report:
             if each.aggregate == aggregate
         ]
         predicted, kind, miss, noise, size, ordinary = np.hstack([np.zeros((6, 0)), *own])
-        scores, telling = miss / np.hypot(predicted, _NOISE * noise), predicted > noise
+        # A sample's few values may agree by chance, and then seem to have no error.
+        scores, telling = (
+            miss / np.hypot(predicted, _NOISE * noise),
+            (predicted > noise) & (is_complete | (ordinary > 0)),
+        )
         quantiles[aggregate] = [
             _quantiles(scores[_enough(telling & (kind == k), telling)]) for k in range(len(KINDS))
         ]
@@ -140,7 +144,7 @@ def _column_traits(found: list[Misses], width: int) -> csr_array:
 
 
 def _ridge(found: list[Misses], width: int) -> Floats:
-    """For each weight. What a column shows beside only a few others says little of how it is with the rest."""
+    """For each weight. What a column shows beside a few others says little of how it is with the rest."""
     topics = Counter(
         j for columns in {frozenset(each.evidence.column_traits) for each in found} for j in columns
     )

@@ -71,7 +71,9 @@ class Cells:
         found = [np.zeros((4, 0))]
         for cuts, cells, measure in self.charts:
             # Each row's place among the cells' distinct beginnings, one cut more at a time.
-            inside, place, own = slice(None), np.int16(0), np.zeros(cells.shape[1], dtype=np.intp)
+            inside: Ints | slice = slice(None)
+            place: Ints = np.zeros(1, dtype=np.int16)
+            own = np.zeros(cells.shape[1], dtype=np.intp)
             for cut, wanted, size in zip(cuts, cells, self._shape(cuts), strict=True):
                 numbers, own = np.unique(own * (size + 1) + wanted, return_inverse=True)
                 table = np.full((len(wanted) + 1) * (size + 1), -1, dtype=np.int16)

@@ -63,7 +63,7 @@ def cuttings(column: Column, pool: Ordered | Labelled, rng: np.random.Generator)
     }
     if column.is_temporal:
         return found | dict(_of_time(column, values, rng))
-    return found | {"buckets": _between(_even_edges(column, *at([0.01, 0.99]), rng))}
+    return found | {"buckets": _between(_even_edges(column, at([0.01, 0.99]), rng))}
 
 
 def _of_labels(pool: Labelled, rng: np.random.Generator) -> Iterator[tuple[str, Cutting]]:
@@ -98,9 +98,9 @@ def _of_time(column: Column, values: Keys, rng: np.random.Generator) -> Iterator
         )
 
 
-def _even_edges(column: Column, low: int, high: int, rng: np.random.Generator) -> list[int]:
+def _even_edges(column: Column, ends: list[int], rng: np.random.Generator) -> list[int]:
     """As a histogram has them."""
-    buckets = int(rng.integers(15, 40))
+    (low, high), buckets = ends, int(rng.integers(15, 40))
     if not column.is_float:
         return [*range(low, high + 1, max((high - low) // buckets, 1)), high + 1]
     shares, (start, end) = np.linspace(0, 1, buckets + 1), to_numbers(column, as_keys([low, high]))

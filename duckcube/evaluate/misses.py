@@ -56,7 +56,8 @@ def find_misses(part: Part, sample: Sample) -> list[Misses]:
         for boxes, measure in workload.families:
             known, totals = totals[:, : boxes.queries], totals[:, boxes.queries :]
             by_topic[Topic(tuple(sorted(boxes.columns)), measure)].append((boxes, known))
-    model, found = Model([part]), []
+    model = Model([part])
+    found: list[Misses] = []
     for topic, each in by_topic.items():
         boxes, known = joined([boxes for boxes, _ in each]), np.hstack([known for _, known in each])
         found += _misses(model, boxes, None, known, len(rows))

@@ -37,7 +37,7 @@ def draw_topics(
     given: Sequence[tuple[int, ...]],
     rng: np.random.Generator,
 ) -> list[Topic]:
-    """One on so many columns for each of `widths`, and those that are `given`. Labels and times are likelier."""
+    """One of so many columns for each of `widths`, and those `given`. Labels and times are likelier."""
     usable = [j for j, values in enumerate(pool.columns) if not values.null.all()]
     measures = cycle(rng.permutation([j for j in usable if columns[j].is_numeric]).tolist() or [None])
     favour = Tuning.charted * max(len(usable) / 10, 1)

@@ -199,7 +199,7 @@ class Tuning:
     # Coverage, against width: standard errors added to each confidence, since the queries are a sample too;
     # and the share of the usual quantiles that a kind's never fall below.
     caution, least_quantile = 1.5, 0.75
-    # Holds weights near the usual ones, and more so for a column in fewer topics than this: noise, against fit.
+    # Holds weights near the usual ones, and more so for a column in fewer topics: noise, against fit.
     weight_ridge, few_topics = 1.5, 7
 
     # The tile test. A Gaussian of ten tiles has too many inaccurate ones by chance once in fourteen times, so

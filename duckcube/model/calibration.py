@@ -1,7 +1,7 @@
 """What a fit learns about its own errors. Stored models depend on every name, order and number here.
 
-An estimate's variance is a sum over CAUSES. Each is a figure that ask/doubt.py works out, times e to a weighted
-sum of the question's traits. A part stores how far its weights are from the usual ones.
+An estimate's variance is a sum over CAUSES. Each is a figure that ask/doubt.py works out, times e to a
+weighted sum of the question's traits. A part stores how far its weights are from the usual ones.
 """
 
 from typing import NamedTuple, Self
@@ -18,17 +18,29 @@ KINDS = ("range", "ranges", "narrow", "value", "tail")  # of question, each with
 # calibration starts, and what remains where it has little to go on.
 # fmt: off
 USUAL = {
-    "dependence": {"any": 0.0, "count": -1.1, "sum": -1.5, "avg": -2.0, "rows": 0.7, "avg rows": 0.3, "scaling": 0.8,
-                   "open": 1.2, "above": 1.3, "below": 0.6, "ties": 1.8, "filters": -0.4, "narrow": 0.5,
-                   "only narrow": 0.6, "value": -0.5, "tail": 0.5, "own sum": 0.3, "own avg": 0.2},
-    "bins": {"any": 0.0, "count": 0.4, "sum": 0.5, "avg": -0.5, "rows": -0.2, "scaling": 0.6, "several": 0.2,
-             "narrow": -0.5, "value": 0.0, "tail": 0.2, "own sum": 0.0, "own avg": 0.0},
-    "chance": {"any": 0.0, "count": -4.0, "sum": -4.4, "avg": -4.2, "rows": -0.3, "several": -0.3, "fine": 2.5,
-               "own avg": 0.0},
-    "shape": {"any": 0.0, "count": -10.7, "sum": -11.0, "avg": -12.7, "rows": -2.6, "below": 2.9, "ties": 1.6},
-    "bounds": {"any": 0.0, "count": -9.3, "sum": -9.9, "avg": -12.0, "several": -3.6, "spread": -3.2,
-               "value": -0.8, "tail": 1.9, "only value": 1.2, "only tail": 1.5},
-    "one row": {"count": 0.9, "sum": 0.0, "avg": -3.5, "spare": 1.5, "value": 0.6},
+    "dependence": {
+        "any": 0.0, "count": -1.1, "sum": -1.5, "avg": -2.0, "rows": 0.7, "avg rows": 0.3, "scaling": 0.8,
+        "open": 1.2, "above": 1.3, "below": 0.6, "ties": 1.8, "filters": -0.4, "narrow": 0.5,
+        "only narrow": 0.6, "value": -0.5, "tail": 0.5, "own sum": 0.3, "own avg": 0.2,
+    },
+    "bins": {
+        "any": 0.0, "count": 0.4, "sum": 0.5, "avg": -0.5, "rows": -0.2, "scaling": 0.6, "several": 0.2,
+        "narrow": -0.5, "value": 0.0, "tail": 0.2, "own sum": 0.0, "own avg": 0.0,
+    },
+    "chance": {
+        "any": 0.0, "count": -4.0, "sum": -4.4, "avg": -4.2, "rows": -0.3, "several": -0.3, "fine": 2.5,
+        "own avg": 0.0,
+    },
+    "shape": {
+        "any": 0.0, "count": -10.7, "sum": -11.0, "avg": -12.7, "rows": -2.6, "below": 2.9, "ties": 1.6,
+    },
+    "bounds": {
+        "any": 0.0, "count": -9.3, "sum": -9.9, "avg": -12.0, "several": -3.6, "spread": -3.2,
+        "value": -0.8, "tail": 1.9, "only value": 1.2, "only tail": 1.5,
+    },
+    "one row": {
+        "count": 0.9, "sum": 0.0, "avg": -3.5, "spare": 1.5, "value": 0.6,
+    },
 }
 # The traits that each column has weights of its own for, with their causes. The usual weight is 0.
 COLUMN_TRAITS = (

@@ -7,7 +7,7 @@ import numpy as np
 
 from duckcube.model.calibration import WEIGHT_STEP, Weights, weight_count
 from duckcube.model.frame import Frame
-from duckcube.model.rollup import Rollup
+from duckcube.model.rollup import Buckets, Rollup
 from duckcube.model.runs import Runs
 from duckcube.model.settings import Settings
 from duckcube.values.arrays import Bools, Floats, Ints
@@ -113,6 +113,20 @@ class Part:
     @property
     def rows(self) -> int:
         return self.clustered_rows + len(self.outliers)
+
+    def buckets_of(self, column: int) -> list[Buckets]:
+        """In each rollup that is grouped by the column."""
+        each = (zip(rollup.grouping, rollup.groups.buckets, strict=True) for rollup in self.rollups)
+        return [buckets for axes in each for axis, buckets in axes if axis.column == column]
+
+    def labels(self, column: int) -> list[tuple[str | None, ...]]:
+        """Those that the frame lists, and each rollup. None stands for all the others."""
+        return [self.frames[column].labels, *(buckets.labels for buckets in self.buckets_of(column))]
+
+    def unlisted_rows(self, column: int) -> int:
+        """Whose label the part does not know."""
+        frame, is_partial = self.frames[column], all(None in labels for labels in self.labels(column))
+        return int(frame.count[frame.bin_of_label[None]]) if is_partial else 0
 
     @cached_property
     def weights(self) -> Weights:

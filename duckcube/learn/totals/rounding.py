@@ -33,7 +33,9 @@ def steps(sums: Sums, line: Ints) -> Floats:
     with np.errstate(all="ignore"):
         size = _without_far_ones(means, some) * sums.valued
         # A large group's must stay well under its chance error, which is about what the density makes of it.
-        overall = size.sum() * min(4 * Tuning.rounding / weight.sum(), Tuning.largest_step / sums.valued.sum())
+        overall = size.sum() * min(
+            4 * Tuning.rounding / weight.sum(), Tuning.largest_step / sums.valued.sum()
+        )
         # A chart of values that hardly vary, such as air pressure, is about how they do.
         centre = np.median(some)
         spread = np.mean(_without_far_ones(means - centre, some - centre) * weight)
