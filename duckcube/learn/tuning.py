@@ -66,9 +66,9 @@ class Tuning:
     # Bytes. A row with a longer label is no outlier, since it could take the room of all the others.
     longest_label = 200
 
-    # Growth learns from this many rows, or so many for each subcluster: steadier splits, against time. The
-    # first is [0.90, 1.00].
-    learning_rows, learning_rows_each = 200_000, 250
+    # Growth learns from this many rows, or so many for each subcluster: steadier splits, against time. Twice
+    # the first is flat.
+    learning_rows, learning_rows_each = 100_000, 250
     # The least rows that the clusters are grown on, before their subclusters: noise, against time. Flat.
     trunk_rows = 100_000
     # The share of the clusters that a budget holds, past which the last few are not worth a round.
@@ -139,29 +139,28 @@ class Tuning:
     # so many bins. Old ones merge to make room, but none can ever be split. Flat, and [0.93, 0.99].
     fresh_share, fewest_fresh_bins = 2.0, 8
 
-    # Totals. These were set on charts of four real tables, and on what they cost random ranges.
-    # The most of the room that automatic ones take, alone and with named ones: charts, against ranges.
+    # Totals. These were set on the charts of four real tables, against what they cost random ranges, whose
+    # error grows nearly in step with the bytes that the density loses.
+    # The most of the room that automatic ones take, alone and with named ones.
     totals_share, named_totals_share = 0.45, 0.8
-    # The share of all charts that they must mend for each share of the room. Less spends more on them.
-    least_chart_gain = 0.25
+    # At these rooms, the share of all charts that they must mend for each share of the room. A small model's
+    # density has less to spare, and its totals are too coarse to mend much.
+    least_chart_gain = (60_000, 240_000), (1.2, 0.28)
     # How often charts have no label, one and two: without a time, and with one. Then each unit of time, and
-    # extremes. They are judgements of what dashboards ask. The last is what all those come to, roughly.
+    # extremes by label and by day. They are judgements of what dashboards ask. The last is about their sum.
     question_weights = ((0.0, 1.0), (1.0, 2.0), (1.0, 1.0))
-    unit_weights: ClassVar = {
-        "minute": 0.02,
-        "hour": 0.05,
-        "day": 1.0,
-        "week": 0.4,
-        "month": 0.3,
-    }
-    extremes_weight, chart_weight = 0.4, 9.6
+    unit_weights: ClassVar = {"minute": 0.02, "hour": 0.05, "day": 1.0, "week": 0.4, "month": 0.3}
+    extremes_weight, daily_extremes_weight, chart_weight = 2.2, 0.1, 9.6
+    # How many times likelier the default measure is to be charted than another.
+    default_measure_weight = 4.0
     # A chart's worth with exact counts alone, with rounded sums too, and with coarser buckets than it wants.
-    counts_worth, rounded_worth = 0.3, 0.95
-    coarser_worth: ClassVar = {"week+month": 0.4, "week": 0.4, "month": 0.15}
-    # The mean relative error of rounded sums: over a rollup, and at most along one line of it. Then the
-    # largest step, in the spread of the groups. Half the error costs a bit for each sum.
-    rounding, line_rounding, spread_rounding, line_spread_rounding = 0.01, 0.015, 0.5, 2.0
-    largest_step = 0.25
+    counts_worth, rounded_worth = 0.15, 0.95
+    coarser_worth: ClassVar = {"week+month": 0.35, "week": 0.35, "month": 0.1}
+    # The mean relative error of rounded sums: over a rollup, and at most along one line of it. Half the error
+    # costs a bit for each sum.
+    rounding, line_rounding = 0.01, 0.015
+    # The largest step: in a typical value, in the spread of all groups, and in that of one line's.
+    largest_step, spread_rounding, line_spread_rounding = 0.25, 0.5, 2.0
     # Sums stay exact unless rounding leaves less than this share of their bytes.
     rounded_bytes = 0.8
     # How many of a column's commonest labels a rollup may list, and the share of rows that they must hold.

@@ -33,10 +33,13 @@ def choose(held: Sequence[Rollup], allocation: Allocation) -> list[Offer]:
         [j for j in by_importance(sorted(grouped), allocation) if columns[j].is_label == kind]
         for kind in (True, False)
     )
-    questions = Questions(labels, times, allocation.settings.weight_of(columns), _is_brief(found, columns))
-    measures = by_importance(sorted({j for source in found for j in source.sums}), allocation)[
-        : Tuning.totalled_measures
-    ]
+    weights = allocation.settings.weight_of(columns)
+    questions = Questions(labels, times, weights, _is_brief(found, columns))
+    summed = by_importance(sorted({j for source in found for j in source.sums}), allocation)
+    measures = {
+        j: weights[j] * (Tuning.default_measure_weight if columns[j].name == allocation.settings.measure else 1)
+        for j in summed[: Tuning.totalled_measures]
+    }
     known = np.zeros(len(questions.asked))
     for rollup in named:
         known = np.maximum(known, questions.served_by(rollup.grouping, columns) * ~questions.of_extremes)
@@ -54,7 +57,8 @@ def choose(held: Sequence[Rollup], allocation: Allocation) -> list[Offer]:
         / Tuning.chart_weight
     )
     sizes = np.array([offer.bytes for offer in offered])
-    return [offered[place] for place in _best(gains, sizes / room, most / room)]
+    least_gain = float(np.interp(room, *Tuning.least_chart_gain))
+    return [offered[place] for place in _best(gains, sizes / room, most / room, least_gain)]
 
 
 def _is_brief(found: Sequence[Rollup], columns: Sequence[Column]) -> bool:
@@ -67,7 +71,7 @@ def _is_brief(found: Sequence[Rollup], columns: Sequence[Column]) -> bool:
     return any(np.sort(n)[-Tuning.brief_days :].sum() >= 0.99 * n.sum() for n in daily)
 
 
-def _best(gains: Floats, shares: Floats, most: float) -> list[int]:
+def _best(gains: Floats, shares: Floats, most: float, least_gain: float) -> list[int]:
     """Greedily, by gain for each byte. `gains` (O, Q) do not add up: a question takes its best offer."""
     chosen: list[int] = []
     while True:
@@ -80,7 +84,7 @@ def _best(gains: Floats, shares: Floats, most: float) -> list[int]:
         )
         cost = shares - shares[chosen] @ replaces
         able = (
-            (gain > 1e-9) & (cost <= most - shares[chosen].sum()) & (gain >= Tuning.least_chart_gain * cost)
+            (gain > 1e-9) & (cost <= most - shares[chosen].sum()) & (gain >= least_gain * cost)
         )
         if not able.any():
             return chosen

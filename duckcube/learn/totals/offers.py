@@ -1,8 +1,9 @@
 """Every form in which automatic totals could be kept, with its bytes and its worth."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, product
+from math import ceil
 
 import numpy as np
 
@@ -98,15 +99,17 @@ def _coarser(grouping: Grouping, columns: Sequence[Column]) -> Iterator[Grouping
 
 
 def offers(
-    source: Rollup, served: Floats, questions: Questions, measures: Sequence[int], room: int
+    source: Rollup, served: Floats, questions: Questions, measures: Mapping[int, float], room: int
 ) -> Iterator[Offer]:
-    """`served` is for the source's grouping, and `measures` are those that matter, the chief one first."""
-    forecast, known = Forecast(source), tuple(j for j in measures if j in source.sums)
-    details = {((), False, False), (known[:1], True, False), (known, True, False)}
+    """`served` is for the source's grouping, and `measures` are those that matter, each with its weight."""
+    forecast, known = Forecast(source), [j for j in measures if j in source.sums]
+    cheapest = forecast.exact | forecast.rounded
+    known.sort(key=lambda j: cheapest[j].sum() / measures[j])
+    details = {(tuple(known[: ceil(len(known) * thirds / 3)]), True, False) for thirds in range(4)}
     if all(source.sums[j].step is None for j in known):
-        details.add((known, False, False))
+        details.add((tuple(known), False, False))
     if all(source.sums[j].extremes is not None for j in known):
-        details |= {(kept, rounding, True) for kept, rounding, _ in details if kept}
+        details |= {(kept, rounding, True) for kept, rounding, _ in details if len(kept) == len(known) > 0}
     costs = {detail: forecast.of_groups(*detail) for detail in sorted(details)}
     for listed in _listings(source):
         apart = np.logical_and.reduce(
@@ -125,10 +128,10 @@ def offers(
             yield Offer(source, listed, kept, to_round, extremes, float(size), worth)
 
 
-def detail_worth(measures: Sequence[int], kept: Sequence[int], to_round: frozenset[int]) -> float:
-    """From 0 to 1. The chief measure counts twice."""
-    worth = [(j in kept) * (Tuning.rounded_worth if j in to_round else 1) for j in (*measures[:1], *measures)]
-    return Tuning.counts_worth + (1 - Tuning.counts_worth) * (float(np.mean(worth)) if worth else 1)
+def detail_worth(measures: Mapping[int, float], kept: Sequence[int], to_round: frozenset[int]) -> float:
+    """From 0 to 1."""
+    worth = sum(measures[j] * (Tuning.rounded_worth if j in to_round else 1) for j in kept)
+    return Tuning.counts_worth + (1 - Tuning.counts_worth) * (worth / sum(measures.values()) if measures else 1)
 
 
 def _listings(source: Rollup) -> Iterator[list[Bools]]:

@@ -37,7 +37,7 @@ class Questions:
                     own = share * in_time / (1 + 2 * rank)
                     weighed |= {Question(each, time, unit, False): own * w for unit, w in units.items()}
                     weighed[Question(each, time, "day", True)] = (
-                        own * Tuning.extremes_weight / 4 * (count == 0)
+                        own * Tuning.daily_extremes_weight * (count == 0)
                     )
         self.asked = [question for question, weight in weighed.items() if weight]
         self.weights = np.array([weighed[question] for question in self.asked])
