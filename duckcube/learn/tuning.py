@@ -153,8 +153,9 @@ class Tuning:
     extremes_weight, daily_extremes_weight, chart_weight = 2.2, 0.1, 9.6
     # How many times likelier the default measure is to be charted than another.
     default_measure_weight = 4.0
-    # A chart's worth with exact counts alone, with rounded sums too, and with coarser buckets than it wants.
-    counts_worth, rounded_worth = 0.15, 0.95
+    # A chart's worth with exact counts alone, the same if it pairs labels, and with rounded sums too. Then
+    # that with coarser buckets than it wants.
+    counts_worth, pair_counts_worth, rounded_worth = 0.15, 0.8, 0.95
     coarser_worth: ClassVar = {"week+month": 0.35, "week": 0.35, "month": 0.1}
     # The mean relative error of rounded sums: over a rollup, and at most along one line of it. Half the error
     # costs a bit for each sum.
@@ -165,6 +166,8 @@ class Tuning:
     rounded_bytes = 0.8
     # How many of a column's commonest labels a rollup may list, and the share of rows that they must hold.
     listed_labels, least_listed_share = (12, 24, 48, 96, 192, 384, 768), 0.2
+    # The rows of an unlisted label, over those of the rarest listed one, as for the flights' destinations.
+    unlisted_rows = 0.25
     # The columns that automatic totals consider. More find more, and each takes time in every fit.
     totalled_labels, paired_labels, totalled_times, totalled_measures = 8, 4, 2, 12
     # The most hours or minutes in a chart, and the days up to which charts by label show hours.

@@ -15,9 +15,9 @@ from duckcube.values.column import Column
 from duckcube.values.rows import Rows
 
 # Intervals grow by this many times their width once all rows have come by updates. More is safer, and says
-# less. On weekly updates of three real tables, the worst coverage was 88% at 3.5, and 93% at 5. It is not in
-# Tuning, since it changes the answers of models that are stored already.
-STALE_ERROR = 5.0
+# less: it was set on monthly updates of real tables. The second is for the first release's calibration, which
+# knew only wide ranges. They are not in Tuning, since they change the answers of models that are stored already.
+STALE_ERROR, FIRST_STALE_ERROR = 1.5, 5.0
 LEAST_REACH = 0.5  # in standard deviations; what is left of a Gaussian that is cut off nearer is flat
 
 
@@ -135,7 +135,8 @@ class Part:
     @property
     def staleness(self) -> float:
         """How much larger errors are taken to be, for the rows that were added since calibration."""
-        return 1 + STALE_ERROR * max(1 - self.report.calibrated_rows / max(self.rows, 1), 0)
+        growth = STALE_ERROR if self.report.quantiles else FIRST_STALE_ERROR
+        return 1 + growth * max(1 - self.report.calibrated_rows / max(self.rows, 1), 0)
 
     @classmethod
     def exact(cls, settings: Settings, columns: tuple[Column, ...], rows: Rows) -> "Part":

@@ -37,7 +37,8 @@ def choose(held: Sequence[Rollup], allocation: Allocation) -> list[Offer]:
     questions = Questions(labels, times, weights, _is_brief(found, columns))
     summed = by_importance(sorted({j for source in found for j in source.sums}), allocation)
     measures = {
-        j: weights[j] * (Tuning.default_measure_weight if columns[j].name == allocation.settings.measure else 1)
+        j: weights[j]
+        * (Tuning.default_measure_weight if columns[j].name == allocation.settings.measure else 1)
         for j in summed[: Tuning.totalled_measures]
     }
     known = np.zeros(len(questions.asked))
@@ -83,9 +84,7 @@ def _best(gains: Floats, shares: Floats, most: float, least_gain: float) -> list
             -1, len(gains)
         )
         cost = shares - shares[chosen] @ replaces
-        able = (
-            (gain > 1e-9) & (cost <= most - shares[chosen].sum()) & (gain >= least_gain * cost)
-        )
+        able = (gain > 1e-9) & (cost <= most - shares[chosen].sum()) & (gain >= least_gain * cost)
         if not able.any():
             return chosen
         best = int(np.argmax(np.where(able, gain / np.maximum(cost, 1e-6), -1)))

@@ -111,6 +111,7 @@ def offers(
     if all(source.sums[j].extremes is not None for j in known):
         details |= {(kept, rounding, True) for kept, rounding, _ in details if len(kept) == len(known) > 0}
     costs = {detail: forecast.of_groups(*detail) for detail in sorted(details)}
+    groups = _groups_if_all_were_listed(source)
     for listed in _listings(source):
         apart = np.logical_and.reduce(
             [own[index] for own, index in zip(listed, source.groups.index, strict=True)]
@@ -123,15 +124,16 @@ def offers(
             rows = 1 + len(listed) + len(kept) * (1 + 2 * extremes)
             size = cost @ apart * (1 + shared / max(apart.sum(), 1)) + of_axes + Tuning.total_row_bytes * rows
             # A chart of extremes shows a small group as large as any.
-            shares = np.where(questions.of_extremes, apart.mean() * extremes, share)
-            worth = served * shares * detail_worth(measures, kept, to_round)
+            shares = np.where(questions.of_extremes, apart.sum() / groups * extremes, share)
+            of_sums = _sums_worth(measures, kept, to_round)
+            worth = served * shares * (questions.counts_worth + (1 - questions.counts_worth) * of_sums)
             yield Offer(source, listed, kept, to_round, extremes, float(size), worth)
 
 
-def detail_worth(measures: Mapping[int, float], kept: Sequence[int], to_round: frozenset[int]) -> float:
+def _sums_worth(measures: Mapping[int, float], kept: Sequence[int], to_round: frozenset[int]) -> float:
     """From 0 to 1."""
     worth = sum(measures[j] * (Tuning.rounded_worth if j in to_round else 1) for j in kept)
-    return Tuning.counts_worth + (1 - Tuning.counts_worth) * (worth / sum(measures.values()) if measures else 1)
+    return worth / sum(measures.values()) if measures else 1.0
 
 
 def _listings(source: Rollup) -> Iterator[list[Bools]]:
@@ -148,6 +150,12 @@ def _listings(source: Rollup) -> Iterator[list[Bools]]:
     most = max(int(rank.max()) + 1 for rank in ranks)
     for labels in [*(labels for labels in Tuning.listed_labels if 1.5 * labels < most), most]:
         yield [rank < labels for rank in ranks]
+
+
+def _groups_if_all_were_listed(source: Rollup) -> float:
+    listed = _without_others(source, np.ones(len(source.n), dtype=bool))
+    rarest = source.n[listed].min(initial=source.n.sum())
+    return float(listed.sum() + source.n[~listed].sum() / max(Tuning.unlisted_rows * rarest, 1))
 
 
 def _without_others(source: Rollup, groups: Bools) -> Bools:

@@ -42,6 +42,9 @@ class Questions:
         self.asked = [question for question, weight in weighed.items() if weight]
         self.weights = np.array([weighed[question] for question in self.asked])
         self.of_extremes = np.array([question.extremes for question in self.asked], dtype=bool)
+        # Counts alone say which pairs of labels exist, which a density is worst at.
+        of_pairs = [len(question.labels) > 1 and question.time is None for question in self.asked]
+        self.counts_worth = np.where(of_pairs, Tuning.pair_counts_worth, Tuning.counts_worth)
 
     def served_by(self, grouping: Grouping, columns: Sequence[Column]) -> Floats:
         """(Q,) 1 for the questions that a grouping covers, and less where its buckets are too coarse."""
