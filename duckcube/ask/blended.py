@@ -57,7 +57,7 @@ class Blended:
         return self.knowledge(self.place(boxes), measure).bounds
 
     def place(self, boxes: Boxes) -> Placed:
-        return Placed(boxes, self.clustered.slabs(boxes))
+        return Placed(boxes, self.clustered.firm.slabs(boxes))
 
     def knowledge(self, placed: Placed, measure: int | None) -> Knowledge:
         boxes, none = placed.every, np.zeros(len(placed))

@@ -38,16 +38,16 @@ class CompiledClustered(Clustered):
         self.kernels.estimate(self.handle, _flattened(self.tables.columns, boxes, measure), figures)
         return figures
 
-    def guarantee(self, boxes: Boxes, measure: int | None) -> Floats:
+    def _guarantee(self, boxes: Boxes, measure: int | None) -> Floats:
         if not self.tables.wide.isdisjoint(boxes.columns):
-            return super().guarantee(boxes, measure)
+            return super()._guarantee(boxes, measure)
         figures = np.empty((3, 2, len(boxes.query)))
         self.kernels.guarantee(self.handle, _flattened(self.tables.columns, boxes, measure), figures)
         return figures
 
-    def error_terms(self, boxes: Boxes, measure: int | None, centre: Floats) -> ErrorTerms:
+    def _error_terms(self, boxes: Boxes, measure: int | None, centre: Floats) -> ErrorTerms:
         if not self._can_integrate(boxes):
-            return super().error_terms(boxes, measure, centre)
+            return super()._error_terms(boxes, measure, centre)
         count, columns = len(boxes.query), self.tables.columns
         figures, filters = np.empty((4, count)), np.empty((count, len(boxes.columns)), dtype=bool)
         self.kernels.error_terms(self.handle, _flattened(columns, boxes, measure), figures, centre, filters)

@@ -45,7 +45,7 @@ def each_value(model: Model, position: int) -> Groups:
         if exact := [own.low for own in clustered.part.buckets_of(position) if (own.low == own.high).all()]:
             values += exact[:1]
             continue
-        frame = clustered.part.frames[position]
+        frame = clustered.firm.part.frames[position]
         values += [frame.low, frame.high]
         wide = frame.low != frame.high
         (first, first_on), (last, last_on) = (

@@ -8,6 +8,7 @@ import numpy as np
 
 from duckcube.ask.boxes import Choices, Spans
 from duckcube.ask.spans import LabelKeys, key_spans, merged
+from duckcube.model.firm import firm_frame
 from duckcube.model.frame import Frame
 from duckcube.model.rollup import Buckets
 from duckcube.values.arrays import Bools, Floats, Ints, Keys, prefix_sums
@@ -104,7 +105,8 @@ class KeyRuler:
     @cached_property
     def ends(self) -> tuple[Keys, Keys]:
         """Each bucket's, drawn in to keys that the frame allows: a day of whole seconds ends at 23:59:59."""
-        frame, low, high = self.frame, self.buckets.low.astype(object), self.buckets.high.astype(object)
+        frame = firm_frame(self.frame)
+        low, high = self.buckets.low.astype(object), self.buckets.high.astype(object)
         first = np.searchsorted(frame.high, self.buckets.low)
         after = np.searchsorted(frame.low, self.buckets.high, side="right")
         live = np.flatnonzero(after > first)

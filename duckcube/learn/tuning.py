@@ -136,8 +136,18 @@ class Tuning:
     # keeps nearer groups of rows apart. Set on generated rows. Flat.
     wide_gap = 0.1
     # Values outside every old bin get this many times their rows' share of the bins and cells, and at least
-    # so many bins. Old ones merge to make room, but none can ever be split. Flat, and [0.93, 0.99].
+    # so many bins. Old ones merge to make room. Flat, and [0.93, 0.99].
     fresh_share, fewest_fresh_bins = 2.0, 8
+    # A label or a bin surges if a batch brings it so many rows, plus this many times what was to be expected.
+    # Less catches a slower rise, and gives up exact counts for noise. Set so that chance seldom passes them.
+    fewest_surging_rows, surge = 8, 2.0
+    # The times that joining two bins costs more if it misplaces a usual bin's rows. More keeps frequent values
+    # apart, and leaves other bins wider. The error of one column's ranges is flat from 10 to 160, and up to
+    # four times as large at 0.
+    misplacing = 40.0
+    # The share of the labels' bytes, or of the bins, for values that surge but are still rare. More follows
+    # more of them, and coarsens the rest. Set on generated rows.
+    hopeful_share = 1 / 8
 
     # Totals. These were set on the charts of four real tables, against what they cost random ranges, whose
     # error grows nearly in step with the bytes that the density loses.

@@ -44,6 +44,7 @@ class Frame:
     grid: int = 1  # the lattice that most values sit on: see values/lattice.py
     labels: tuple[str | None, ...] = ()  # (B,) for a label column
     strays: bool = False  # whether a bin of several values may hold one that is off the lattice
+    soft: tuple[int, ...] = ()  # bins that may truly share rows with the one before: see model/firm.py
 
     @classmethod
     def of_labels(
@@ -54,12 +55,15 @@ class Frame:
         starts: Ints,
         nulls: int,
         unlisted: int,
+        soft: tuple[int, ...] = (),
     ) -> Self:
         """`unlisted` estimates how many distinct labels share the bin of None, if there is one."""
         widths = np.array([max(unlisted, 2) if label is None else 1 for label in labels], dtype=np.int64)
         high = np.cumsum(widths) - 1
         middle = np.full(len(labels), 0.5)
-        return cls(column, high - widths + 1, high, count, middle, starts, nulls, labels=tuple(labels))
+        return cls(
+            column, high - widths + 1, high, count, middle, starts, nulls, labels=tuple(labels), soft=soft
+        )
 
     @property
     def cells(self) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 
 from duckcube.learn.correlate import Pairs
 from duckcube.learn.update.reframe import bins_in
+from duckcube.model.firm import soft_edges
 from duckcube.model.frame import Frame
 from duckcube.model.part import Part, Subclusters
 from duckcube.model.runs import Runs
@@ -20,7 +21,7 @@ class Draft:
     pairs: Pairs
     cluster: Ints  # (K,) each subcluster's cluster
     before: tuple[Floats, ...]  # for each column, (K, C + 1) its rows before each edge
-    exact: tuple[Bools, ...]  # for each column, (K, C + 1) where that is a count, and not an estimate
+    exact: tuple[Bools, ...]  # for each column, (K, C + 1) where that is a count, or the edge is soft
     blurred: Bools  # (K, D) where edges that are not exact may be knots
     correlations: Floats  # (K, P) its correlation on each of the pairs
 
@@ -93,6 +94,8 @@ def _transfer(frame: Frame, runs: Runs, joined: Frame) -> tuple[Floats, Bools, B
     before = prefix_sums(counts)
 
     # An edge is exact unless a run with rows in it has cells on both sides.
+    is_ordered = not frame.column.is_label  # then a knot at a soft edge is an estimate, which proves nothing
+    runs = runs.keeping(~(soft_edges(frame) & is_ordered)[runs.end])
     filled = runs.count > 0
     owner, start, end = runs.owner[filled], runs.start[filled], runs.end[filled]
     has_rows = moves > 0
@@ -111,7 +114,7 @@ def _transfer(frame: Frame, runs: Runs, joined: Frame) -> tuple[Floats, Bools, B
     spoilt = np.bincount(owner[1:][clashes], minlength=len(before)) > 0
     if (np.diff(target) < 0).any():  # labels in another order scatter a run's cells
         spoilt |= ~exact.all(axis=1)
-    return np.where(exact, np.rint(before), before), exact, spoilt
+    return np.where(exact, np.rint(before), before), exact | soft_edges(joined) & is_ordered, spoilt
 
 
 def _over_runs(combine: np.ufunc, per_cell: Ints) -> Ints:

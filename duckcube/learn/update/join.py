@@ -9,6 +9,7 @@ from duckcube.learn.allocation import Allocation
 from duckcube.learn.binning import Binning, binning_of, label_bytes
 from duckcube.learn.statistics import pooled
 from duckcube.learn.tuning import Tuning
+from duckcube.learn.update.carve import carved
 from duckcube.learn.update.draft import Draft
 from duckcube.learn.update.reframe import frame_beside, join_keys, join_labels
 from duckcube.model.frame import Frame
@@ -22,6 +23,7 @@ def widened(part: Part, rows: Rows, allocation: Allocation) -> tuple[Draft, tupl
         frame_beside(frame, values, *_limits(frame, j, allocation))
         for j, (frame, values) in enumerate(zip(part.frames, rows.columns, strict=True))
     ]
+    part = _carved(part, [beside], allocation)
     frames = _joined_frames(part, [part.frames, beside], allocation)
     old = Draft.of(part, frames, part.subclusters.pairs)
     return old.in_order(), tuple(map(binning_of, frames, part.clusters.shifts))
@@ -29,6 +31,7 @@ def widened(part: Part, rows: Rows, allocation: Allocation) -> tuple[Draft, tupl
 
 def join(parts: Sequence[Part], allocation: Allocation) -> Part:
     """One part within an allocation, from clustered parts. It keeps all of their outliers."""
+    parts = [_carved(part, [p.frames for p in parts if p is not part], allocation) for part in parts]
     first = parts[0]
     frames = _joined_frames(first, [part.frames for part in parts], allocation)
     drafts, offset = [], 0
@@ -45,6 +48,15 @@ def as_part(part: Part, draft: Draft, clusters: Clusters, allocation: Allocation
     """The part with these in place of its own clusters, merged down to what the allocation holds."""
     draft, clusters = part.settings.method.merge_down(draft, clusters, allocation)
     return replace(part, frames=draft.frames, clusters=clusters, subclusters=draft.in_order().subclusters())
+
+
+def _carved(part: Part, others: Sequence[Sequence[Frame]], allocation: Allocation) -> Part:
+    """With its bins cut up where other sets of frames crowd into them."""
+    frames = (
+        carved(frame, [each[j] for each in others], _limits(frame, j, allocation)[0])
+        for j, frame in enumerate(part.frames)
+    )
+    return replace(part, frames=tuple(frames))
 
 
 def _limits(frame: Frame, position: int, allocation: Allocation) -> tuple[int, int]:

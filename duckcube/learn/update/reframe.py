@@ -1,4 +1,4 @@
-"""One frame from several, as exact as they are: bins only ever merge, and cells follow the bins."""
+"""One frame from several, as exact as they are: here bins only merge, and cells follow the bins."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -6,20 +6,17 @@ from dataclasses import replace
 from math import ceil, fsum
 
 import numpy as np
-import pyarrow as pa
 
-from duckcube.learn.binning import (
-    affordable,
-    bin_keys,
-    edge_weights,
-    weighted_median,
-)
+from duckcube.learn.binning import bin_keys, edge_weights, weighted_median
 from duckcube.learn.framing import KeyCounts
 from duckcube.learn.tuning import Tuning
+from duckcube.learn.update.carve import crowded_bins, rising_values, soft_bins
+from duckcube.learn.update.relabel import late_labels, listed_labels
+from duckcube.model.firm import firm_frame, merge_bins
 from duckcube.model.frame import Frame
 from duckcube.values.arrays import Bools, Floats, Ints, Keys
 from duckcube.values.column import Column
-from duckcube.values.keys import as_keys, distances, is_finite, key_range, offsets
+from duckcube.values.keys import as_keys, distances, is_finite, key_range
 from duckcube.values.lattice import can_stray, is_off_lattice, lies_within
 from duckcube.values.rows import Labelled, Ordered
 
@@ -35,9 +32,10 @@ def frame_beside(old: Frame, values: Ordered | Labelled, bins: int, cells: int) 
         return Frame.of_labels(
             column, [labels[p] for p in order], count[1:][order], own_cells, int(count[0]), 0
         )
-    outside = values.take(
-        ~values.null & (old.low.searchsorted(values.keys, "right") == old.high.searchsorted(values.keys))
-    )
+    host = old.high.searchsorted(values.keys)
+    inside = ~values.null & (old.low.searchsorted(values.keys, "right") > host)
+    crowded = crowded_bins(old, np.bincount(host[inside], minlength=len(old.low)), (~values.null).sum(), bins)
+    outside = values.take(~values.null & (~inside | np.append(crowded, False)[host]))  # or as good as outside
     share = min(Tuning.fresh_share * len(outside) / (old.count.sum() + len(values)), 1)
     fresh_bins = min(bins, max(ceil(bins * share), Tuning.fewest_fresh_bins))
     fresh = bin_keys(column, outside, fresh_bins, max(ceil(cells * share), 1))
@@ -88,26 +86,28 @@ def join_labels(frames: Sequence[Frame], knots: Floats, most_bytes: int, cells: 
         ):
             count[label] += rows
             cell.setdefault(label, (number, own))
-    # A label's count is known only if no frame may have hidden some of its rows among the unlisted.
-    hiding = [frame.bin_of_label for frame in frames if frame.unlisted]
-    known = [
-        label for label, _ in count.most_common() if label is not None and all(label in h for h in hiding)
-    ]
-    listed = {known[place] for place in affordable(pa.array(known, pa.string()), most_bytes)}
+    listed = listed_labels(frames, count, most_bytes)
+    late = late_labels(frames, listed)
     dropped = [label for label in cell if label is not None and label not in listed]
     if dropped:
         count[None] += sum(count[label] for label in dropped)
         cell.setdefault(None, (len(frames), 0))
-    labels = [label for label in cell if label is None or label in listed]
+    labels = [label for label in cell if label is None or (label in listed and label not in late)]
+    after_unlisted = labels.index(None) + 1 if late else 0
+    labels[after_unlisted:after_unlisted] = [label for label in cell if label in late]
+    # One that has outgrown the cell which it shared leaves it.
+    first, usual = frames[0], count.total() / cells
+    for position, label in enumerate(first.labels):
+        if count[label] - first.count[position] > max(first.cell_rows[first.cell_of_bin[position]], usual):
+            cell[label] = (len(frames) + 1, position)
     rows, cells_of = np.array([count[label] for label in labels], np.int64), [cell[label] for label in labels]
     starts = np.array([p for p, own in enumerate(cells_of) if not p or own != cells_of[p - 1]], dtype=np.intp)
     if len(starts) > cells:
         knots_at = np.array([knots[cells_of[p][1] - 1] if cells_of[p][0] == 0 else 0.0 for p in starts])
         starts = starts[thin(np.add.reduceat(rows, starts).astype(float), _reluctance(knots_at), cells)]
     unlisted = max(len(dropped), *(frame.unlisted for frame in frames))
-    return Frame.of_labels(
-        frames[0].column, labels, rows, starts, sum(frame.nulls for frame in frames), unlisted
-    )
+    nulls, soft = sum(frame.nulls for frame in frames), range(after_unlisted, after_unlisted + len(late))
+    return Frame.of_labels(first.column, labels, rows, starts, nulls, unlisted, tuple(soft))
 
 
 def join_keys(frames: Sequence[Frame], knots: Floats, bins: int, cells: int) -> Frame:
@@ -126,10 +126,12 @@ def join_keys(frames: Sequence[Frame], knots: Floats, bins: int, cells: int) -> 
     )
     if not len(low):
         return joined
-    joined = _merge_bins(joined, np.append(True, low[1:] > np.maximum.accumulate(high)[:-1]))
+    joined = merge_bins(joined, np.append(True, low[1:] > np.maximum.accumulate(high)[:-1]))
+    joined = replace(joined, soft=soft_bins(joined.low, frames))
 
     finite, spare = joined.finite, int((~joined.finite).sum())  # the other bins are cells of their own
     knots_at = np.full(len(finite), np.nan)  # the runs that begin at each bin; NaN where no cell does
+    knots_at[list(joined.soft)] = 0.0
     for frame in frames[::-1]:
         knots_at[bins_in(joined, frame)[frame.starts]] = knots if frame is frames[0] else 0.0
     fixed = ~finite | np.roll(~finite, 1) | (np.arange(len(finite)) == 0)
@@ -140,11 +142,31 @@ def join_keys(frames: Sequence[Frame], knots: Floats, bins: int, cells: int) -> 
     weights = edge_weights(joined.count, distance, bins)
     reluctance = np.where(fixed[starts], np.inf, _reluctance(np.nan_to_num(knots_at[starts])))
     reluctance[_follows_gap(column, joined.low, joined.high)[starts]] *= 1e9  # the last to go
+    spared = 1 + Tuning.misplacing * _misplaced(joined) * bins / joined.count.sum()
+    old = np.bincount(bins_in(joined, frames[0]), frames[0].count, len(finite)).astype(np.int64)
+    rising = rising_values(joined, old, bins)
+    spared[np.append(rising, rising + 1) % len(spared)] = 1e6
+    reluctance *= spared[starts]
     starts = starts[thin(np.add.reduceat(weights, starts), reluctance, min(cells, bins) + spare)]
     begins_cell = np.isin(np.arange(len(finite)), starts)
-    kept = thin(weights, np.where(begins_cell, np.inf, 1.0), bins + spare)
-    joined = replace(_merge_bins(joined, kept), starts=np.flatnonzero(begins_cell[kept]))
-    return replace(joined, strays=any(_brings_strays(frame, joined) for frame in frames))
+    kept = thin(weights, np.where(begins_cell, np.inf, spared), bins + spare)
+    joined = replace(merge_bins(joined, kept), starts=np.flatnonzero(begins_cell[kept]))
+    joined = replace(joined, soft=soft_bins(joined.low, frames))
+    firm = firm_frame(joined)
+    return replace(joined, strays=any(_brings_strays(firm_frame(frame), firm) for frame in frames))
+
+
+def _misplaced(frame: Frame) -> Floats:
+    """(B,) the rows that estimates would misplace about each bin's start, if it joined the bin before."""
+    misplaced, number = np.zeros(len(frame.count)), np.arange(len(frame.count))
+    may_join = frame.finite & np.roll(frame.finite, 1) & (number > 0)
+    for joins in (may_join & (number % 2 == 0), may_join & (number % 2 == 1)):
+        later = np.flatnonzero(joins)
+        keys, after = np.append(frame.high[later - 1], frame.low[later]), np.repeat([True, False], len(later))
+        with np.errstate(all="ignore"):
+            rows = merge_bins(frame, ~joins).locate(keys, after).rows.reshape(2, -1)
+        misplaced[later] = np.nan_to_num(np.abs(rows - frame.count[later - 1]).max(axis=0), posinf=0.0)
+    return misplaced
 
 
 def _brings_strays(frame: Frame, joined: Frame) -> bool:
@@ -181,15 +203,3 @@ def thin(weights: Floats, reluctance: Floats, most: int) -> Bools:
 def _reluctance(knots: Floats) -> Floats:
     """An edge that many runs end on is worth keeping."""
     return np.asarray(1 + 2 * knots / max(knots.mean(), 1))
-
-
-def _merge_bins(frame: Frame, begins: Bools) -> Frame:
-    """Each bin joined to the one before, unless it `begins` (B,) a group. The caller sets the cells."""
-    starts, group, column = np.flatnonzero(begins), np.cumsum(begins) - 1, frame.column
-    low, high = as_keys(frame.low[starts]), as_keys(np.maximum.reduceat(frame.high, starts))
-    count = np.add.reduceat(frame.count, starts)
-    with np.errstate(all="ignore"):
-        means = offsets(column, frame.low, low[group]) + frame.middle * offsets(column, frame.high, frame.low)
-        middle = np.add.reduceat(means * (frame.count / count[group]), starts) / offsets(column, high, low)
-    middle = np.clip(np.nan_to_num(middle, nan=0.5), 1e-6, 1 - 1e-6)
-    return replace(frame, low=low, high=high, count=count, middle=middle)

@@ -264,8 +264,9 @@ def _outliers(table: pa.Table, columns: tuple[Column, ...]) -> Rows:
 def _frame(column: Column, row: pa.Table, info: dict[str, Any]) -> Frame:
     count, widths, nulls = _counts(row), _flat(row, "widths"), int(info.get("nulls", 0))
     starts, texts = np.cumsum(widths) - widths, row["texts"].combine_chunks().flatten().to_pylist()
+    soft = tuple(np.cumsum(info.get("soft", [])).tolist())
     if column.is_label:
-        return Frame.of_labels(column, texts, count, starts, nulls, int(info.get("unlisted", 0)))
+        return Frame.of_labels(column, texts, count, starts, nulls, int(info.get("unlisted", 0)), soft)
     grid = int(info.get("grid", 0))
     on_grid = row["steps"].combine_chunks().flatten().is_valid().to_numpy(zero_copy_only=False)
     ends = np.empty(len(on_grid), dtype=object)
@@ -275,9 +276,8 @@ def _frame(column: Column, row: pa.Table, info: dict[str, Any]) -> Frame:
     middle = np.full(len(count), 0.5)
     middle[low != high] = (_flat(row, "middles") + 0.5) / MIDDLE_LEVELS
     total = float(_flat(row, "sum")[0]) if column.is_numeric else 0.0
-    return Frame(
-        column, low, high, count, middle, starts, nulls, total, grid, strays=bool(info.get("strays"))
-    )
+    strays = bool(info.get("strays"))
+    return Frame(column, low, high, count, middle, starts, nulls, total, grid, strays=strays, soft=soft)
 
 
 def _clusters(table: pa.Table, columns: tuple[Column, ...], shifts: tuple[int, ...]) -> Clusters:

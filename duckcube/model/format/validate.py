@@ -100,6 +100,11 @@ def _validate_frame(frame: Frame, rows: int) -> None:
     _require(((frame.middle > 0) & (frame.middle < 1)).all() and len(frame.bin_of_label) == len(frame.labels))
     _require(frame.unlisted < LARGEST_EXACT_DOUBLE)
     _validate_labels(frame.column, [label for label in frame.labels if label is not None])
+    _require(list(frame.soft) == sorted(set(frame.soft)))
+    for position in frame.soft:
+        _require(isinstance(position, int) and 0 < position < len(frame.count))
+        _require(frame.finite[position - 1] and frame.finite[position])
+        _require(not frame.labels or frame.labels[position - 1] is None or position - 1 in frame.soft)
     if len(frame.low) and not frame.column.is_label:
         least, greatest = key_range(frame.column)
         _require(least <= frame.low[0] and frame.high[-1] <= greatest)

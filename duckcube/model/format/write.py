@@ -124,6 +124,7 @@ def _column_info(frame: Frame, shift: int) -> str:
             "unlisted": frame.unlisted,
             "grid": not column.is_label and frame.grid,
             "strays": frame.strays,
+            "soft": np.diff(frame.soft, prepend=0).astype(int).tolist(),
             "shift": shift and to_text(column, as_keys([shift]))[0],
         }
     )
