@@ -99,4 +99,7 @@ def _about(columns: tuple[Column, ...], clusters: Clusters, shifts: tuple[int, .
         move[j] = summable(columns[j], shifts[j], as_keys([clusters.shifts[j]]))[0] / columns[j].keys_per_unit
     with np.errstate(all="ignore"):
         sumsq = clusters.sumsq + move * (2 * clusters.sum + clusters.valued * move)
-        return replace(clusters, sum=clusters.sum + clusters.valued * move, sumsq=sumsq, shifts=shifts)
+        total = clusters.sum + clusters.valued * move
+        # A constant far from 0 has no shift, so moving it cancels to noise, which may be negative.
+        sumsq = np.fmax(sumsq, total**2 / np.maximum(clusters.valued, 1))
+        return replace(clusters, sum=total, sumsq=sumsq, shifts=shifts)

@@ -141,9 +141,9 @@ class Tuning:
     # A label or a bin surges if a batch brings it so many rows, plus this many times what was to be expected.
     # Less catches a slower rise, and gives up exact counts for noise. Set so that chance seldom passes them.
     fewest_surging_rows, surge = 8, 2.0
-    # The times that joining two bins costs more if it misplaces a usual bin's rows. More keeps frequent values
-    # apart, and leaves other bins wider. The error of one column's ranges is flat from 10 to 160, and up to
-    # four times as large at 0.
+    # The times that joining two bins costs more if it misplaces a usual bin's rows. More keeps frequent
+    # values apart, and leaves other bins wider. The error of one column's ranges is flat from 10 to 160, and
+    # up to three times as large at 0.
     misplacing = 40.0
     # The share of the labels' bytes, or of the bins, for values that surge but are still rare. More follows
     # more of them, and coarsens the rest. Set on generated rows.
