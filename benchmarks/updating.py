@@ -18,13 +18,14 @@ def compare(name, path, codes):
     first, last = con.execute(f"SELECT quantile_disc({clock}, [0.001, 0.999]) FROM t").fetchone()[0]
     week = f"date_diff('day', '{first}', least(greatest({clock}, '{first}'), '{last}')) // 7"
     weeks = [number for (number,) in con.execute(f"SELECT DISTINCT {week} FROM t ORDER BY 1").fetchall()]
+    settings = f"categorical := {codes}, totals := []"  # the density alone, since totals lose nothing
     for number in weeks:
-        made = "cube_update('weekly', 'week')" if number else f"cube_fit('week', categorical := {codes})"
+        made = "cube_update('weekly', 'week')" if number else f"cube_fit('week', {settings})"
         con.execute(f"CREATE OR REPLACE TABLE week AS FROM t WHERE {week} = {number}")
         con.execute(f"CREATE OR REPLACE TABLE weekly AS FROM {made}")
-    con.execute(f"CREATE TABLE fresh AS FROM cube_fit('t', categorical := {codes})")
+    con.execute(f"CREATE TABLE fresh AS FROM cube_fit('t', {settings})")
     batches = con.table("t").to_arrow_table().to_reader(max_chunksize=10_000)
-    con.register("scanned", duckcube.fit(batches, categorical=codes, progress=False).to_arrow())
+    con.register("scanned", duckcube.fit(batches, categorical=codes, totals=[], progress=False).to_arrow())
 
     fresh, figures = checked(con, "fresh")[0], {}
     for model, how in (("weekly", f"{len(weeks)} weekly updates"), ("scanned", "single scan")):

@@ -127,8 +127,13 @@ class Tuning:
     rare_label, negligible_label = 0.01, 0.002
 
     # Updates. These were varied on six updates in order of time.
-    # Times a fresh fit's subclusters and cells: fewer merges, which blur, against fewer knots. [0.94, 1.29]
+    # Times a fresh fit's clusters and cells: fewer merges, which blur, against fewer bytes for knots.
     slack = 1.15
+    # Steps of EM on the new rows: fit, against time. Two take up to 14% off the error, and four no more.
+    update_em_steps = 2
+    # Times its fitted rows at which a model gives up exact counts at its knots, so that they may move. That
+    # takes up to 15% off the error, and widens guaranteed bounds. Set so that a few updates keep them.
+    outgrown = 2.0
     # New rows start subclusters if their misfit passes the first times that of chance, plus the second
     # times a usual subcluster's. Less follows drift sooner, and merges more. Both are flat.
     beyond_chance, tolerated_misfit = 1.5, 0.7

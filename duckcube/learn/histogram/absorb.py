@@ -13,6 +13,7 @@ from duckcube.learn.histogram.tune import Targets, is_tunable, pair_counts, pred
 from duckcube.learn.kernels import count_pairs
 from duckcube.learn.outliers import Deviation, OutlierRule, most_outlying
 from duckcube.learn.statistics import Statistics, pooled
+from duckcube.learn.tuning import Tuning
 from duckcube.learn.update.draft import Draft
 from duckcube.learn.update.join import as_part, widened
 from duckcube.model.part import Part
@@ -48,7 +49,8 @@ def absorb(part: Part, rows: Rows, allocation: Allocation) -> tuple[Part, Target
     # Add the new counts to the old.
     numbers = np.append(np.arange(len(part.clusters.n)), np.arange(len(statistics.n)))
     clusters = pooled(part.columns, [part.clusters, statistics.clusters()], numbers)
-    grown = added(old, new.take(slice(len(old.cluster))))
+    is_outgrown = part.rows + len(rows) > Tuning.outgrown * part.report.calibrated_rows
+    grown = added(_blurred(old) if is_outgrown else old, new.take(slice(len(old.cluster))))
     draft = Draft.concat([grown, new.take(slice(len(old.cluster), None))])
     targets: Targets | None = None
     if is_tunable(part):  # the old model is the best that is known of the old rows
@@ -58,6 +60,15 @@ def absorb(part: Part, rows: Rows, allocation: Allocation) -> tuple[Part, Target
         )
         targets = list(map(np.add, *known))
     return as_part(part, draft, clusters, allocation), targets
+
+
+def _blurred(old: Draft) -> Draft:
+    """Free to choose new knots wherever the old ones are few. Counts could stay exact only at those."""
+    unplaced = [
+        np.vecdot(np.diff(before, axis=1), ~(exact[:, 1:] & exact[:, :-1]))
+        for before, exact in zip(old.before, old.exact, strict=True)
+    ]
+    return replace(old, blurred=old.blurred | (np.array(unplaced) > old.size / 2).T)
 
 
 def _counted(old: Draft, cluster: Ints, rows: BinnedRows, subcluster: Ints) -> Draft:

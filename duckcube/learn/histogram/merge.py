@@ -16,12 +16,10 @@ from duckcube.values.arrays import Floats, Ints, sums_of_groups
 
 
 def merge_down(draft: Draft, clusters: Clusters, allocation: Allocation) -> tuple[Draft, Clusters]:
-    """Method.merge_down. It waits until they are over by more than the slack."""
+    """Method.merge_down. Clusters alone are left until they are over by more than the slack."""
     most_clusters, most = allocation.capacity(draft.frames)
     is_undivided = most_clusters == most
-    if len(draft.size) <= most * (1 if is_undivided else Tuning.slack) and (
-        len(clusters.n) <= most_clusters * Tuning.slack
-    ):
+    if len(draft.size) <= most and len(clusters.n) <= most_clusters * Tuning.slack:
         return draft, clusters
     points = _mean_features(draft)
     while not is_undivided and (excess := len(clusters.n) - most_clusters) > 0:

@@ -54,7 +54,31 @@ def route_new_rows(part: Part, old: Draft, rows: BinnedRows, most: int) -> tuple
         branch.recluster(1, len(own))
         subcluster[own] = len(old.cluster) + len(clusters) + branch.cluster
         clusters += [cluster] * branch.clusters
-    return subcluster, np.array(clusters, dtype=np.intp)
+
+    parents = np.append(old.cluster, clusters).astype(np.intp)
+    for _ in range(Tuning.update_em_steps):
+        new = histograms(codes, subcluster, len(parents), [len(count) for count in counts])
+        subcluster = _rerouted(codings, counts, new, parents, cells, settings.algorithm)
+    kept = np.bincount(subcluster, minlength=len(parents)) > 0
+    kept[: len(old.cluster)] = True
+    return (np.cumsum(kept) - 1)[subcluster], parents[kept][len(old.cluster) :]
+
+
+def _rerouted(
+    codings: Sequence[Coding],
+    old: Sequence[Floats],
+    new: Sequence[Ints],
+    cluster: Ints,
+    cells: Ints,
+    algorithm: str,
+) -> Ints:
+    """A step of hard EM in which only the new rows move. Their counts cover the new subclusters too."""
+    order = np.argsort(cluster, kind="stable")
+    both = [
+        np.add(np.pad(count, ((0, 0), (0, len(cluster) - count.shape[1]))), more)[:, order]
+        for count, more in zip(old, new, strict=True)
+    ]
+    return order[_router(codings, both, cluster[order], algorithm)(None, cells)]
 
 
 def _router(codings: Sequence[Coding], counts: Sequence[Floats], cluster: Ints, algorithm: str) -> TreeRouter:
