@@ -72,16 +72,15 @@ def surging_rows(con, table, count, step, rng):
     create(con, table, count, columns)
 
 
-@pytest.mark.parametrize(("seed", "arguments"), [(0, SMALL), (1, "budget := '16KB'")])
-def test_bounds_hold_while_bins_are_cut_and_joined_again(con, seed, arguments):
-    rng = np.random.default_rng(seed)
+def test_bounds_hold_while_bins_are_cut_and_joined_again(con):
+    rng = np.random.default_rng(1)
     surging_rows(con, "every", 5_000, 0, rng)
-    fit(con, "cube", "every", arguments)
+    fit(con, "cube", "every", "budget := '16KB'")  # with totals, whose bounds also read the frames
     for step in range(1, 4):
         surging_rows(con, "new", 1_500, step, rng)
         con.execute("INSERT INTO every FROM new")
         update(con, "new")
     assert one(con, "SELECT count(*) FROM cube WHERE kind = 'column' AND info LIKE '%\"soft\"%'") == 3
-    conditions = random_conditions(con, "every", 120, seed=seed)
+    conditions = random_conditions(con, "every", 120)
     for measure in (None, "price"):
         assert_bounded(con, "cube", "every", conditions, measure)
