@@ -23,7 +23,10 @@ from referee import (
 )
 
 import duckcube
+from duckcube.learn.statistics import Statistics, pooled
 from duckcube.learn.update.reframe import thin
+from duckcube.values.column import Column
+from duckcube.values.rows import Ordered, Rows
 
 STEPS, ROWS_PER_STEP = 5, 2_000
 EVENTS = {
@@ -201,3 +204,12 @@ def test_thinning_merges_the_lightest_and_spares_the_fixed():
     weights, reluctance = np.array([5.0, 1, 1, 5, 1, 1, 5]), np.array([1, 1, 1, 1, 1, np.inf, 1])
     assert thin(weights, reluctance, 6).tolist() == [True, True, False, True, True, True, True]
     assert np.flatnonzero(thin(weights, reluctance, 1)).tolist() == [0, 5]
+
+
+def test_a_huge_constant_joins_sums_about_another_shift():
+    columns, rng = (Column("id", "BIGINT"),), np.random.default_rng(0)
+    for count, value in enumerate(rng.integers(2**62, 2**63 - 1, 40).tolist(), 1):
+        constant = Statistics(columns, (0,), 1)
+        constant.add(Rows((Ordered(np.full(count, value), np.zeros(count, bool)),)), np.zeros(count, np.intp))
+        shifted = Statistics(columns, (value - 5,), 1).clusters()
+        assert pooled(columns, [shifted, constant.clusters()], np.zeros(2, np.intp)).sumsq[0, 0] >= 0
