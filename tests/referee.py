@@ -36,7 +36,8 @@ def connect(database=":memory:", **options):
 def brief_calibration():
     """Calibrating is most of the time of a small fit, and matters only to intervals."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Tuning, "query_widths", [1, 2, 3])
+        patch.setattr(Tuning, "topic_widths", [1, 2, 3])
+        patch.setattr(Tuning, "tied_topics", 0)
         yield
 
 
