@@ -19,7 +19,7 @@ from duckcube.values.arrays import Bools, Floats, Ints, distinct, members_of_gro
 from duckcube.values.keys import to_numbers
 from duckcube.values.rows import Ordered
 
-_RECIPES = 1_000  # that a part remembers
+RECIPES = 1_000  # that a part remembers
 
 
 class Knowledge(NamedTuple):
@@ -39,7 +39,7 @@ class Blended:
         self.clustered, self.part, self.rows = clustered, clustered.part, clustered.tables.rows
         self.sources = [Source(self.part, rollup) for rollup in self.part.rollups]
         self.totalled = frozenset(j for source in self.sources for j in source.rulers)
-        self.recipe = lru_cache(_RECIPES)(partial(recipe, self.sources, self.part.frames))
+        self.recipe = lru_cache(RECIPES)(partial(recipe, self.sources, self.part.frames))
 
     def estimate(self, boxes: Boxes, measure: int | None) -> Floats:
         """(4, B) rows, their sum, and the least and greatest value that one can have."""

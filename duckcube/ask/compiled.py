@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from duckcube import native
+from duckcube.ask.blended import Blended
 from duckcube.ask.boxes import Boxes, Spans
 from duckcube.ask.clustered import Clustered
 from duckcube.ask.error_terms import ErrorTerms
+from duckcube.ask.flat_totals import FlatTotals
 from duckcube.ask.outliers import Outliers
 from duckcube.ask.regions import Box
 from duckcube.ask.spans import key_spans
@@ -77,12 +79,18 @@ class SingleTotals:
     """Model.totals for one condition, in one call of C and without any array."""
 
     def __init__(
-        self, columns: Sequence[Column], outliers: CompiledOutliers, parts: Sequence[CompiledClustered]
+        self,
+        columns: Sequence[Column],
+        outliers: CompiledOutliers,
+        parts: Sequence[CompiledClustered],
+        blended: Sequence[Blended],
     ) -> None:
-        members: list[CompiledOutliers | CompiledClustered] = [outliers, *parts]
-        self.totals = outliers.kernels.totals
-        self.handles = tuple(member.handle for member in members if member.tables.rows)
-        self.wide = frozenset().union(*(member.tables.wide for member in members))
+        self.totals, rollups = outliers.kernels.totals, list(map(FlatTotals, blended))
+        members = [(part.handle, own.fields) for part, own in zip(parts, rollups, strict=True)]
+        self.handles = (*[(outliers.handle, None)] * bool(outliers.tables.rows), *members)
+        self.wide = outliers.tables.wide.union(
+            *(part.tables.wide for part in parts), *(own.unfit for own in rollups)
+        )
         self.measures: dict[int | None, tuple[int, int, int]] = {None: (-1, 0, 0)}
         for j, column in enumerate(columns):
             if column.is_numeric and j not in self.wide:

@@ -31,18 +31,14 @@ class Model:
         self.tables = tables = Tables(parts)
         self.outliers: Outliers
         self.clustered: Sequence[Clustered]
-        self._single: SingleTotals | None = None
         clustered = [part for part in parts if part.clustered_rows]
         if native.kernels:
             self.outliers = CompiledOutliers(tables.outliers)
-            self.clustered = compiled = list(map(CompiledClustered, clustered, tables.clustered))
-            if all(each.density.follows_frame for each in compiled):
-                self._single = SingleTotals(self.columns, self.outliers, compiled)
+            self.clustered = list(map(CompiledClustered, clustered, tables.clustered))
         else:
             self.outliers = Outliers(tables.outliers)
             self.clustered = list(map(Clustered, clustered, tables.clustered))
         self.blended = list(map(Blended, self.clustered))
-        self._totalled = frozenset().union(*(blended.totalled for blended in self.blended))
         labels, complete = {}, {}
         for j, outliers in enumerate(tables.outliers.columns):
             if isinstance(outliers.values, Labelled):
@@ -83,8 +79,6 @@ class Model:
         """The rows and their sum by the quickest way; None where that cannot answer."""
         if self._single is None or (measure is not None and self._non_finite_values[measure]):
             return None
-        if not all(map(self._totalled.isdisjoint, condition)):
-            return None
         return self._single(condition, measure)
 
     def totals(self, conditions: Conditions, measure: int | None) -> Totals:
@@ -109,6 +103,17 @@ class Model:
     def non_finite(self, conditions: Conditions, measure: int) -> list[tuple[Conditions, float]]:
         """The same conditions for each of -inf, inf and NaN that the measure has, with that value."""
         return [(restricted(conditions, measure, key, key), v) for key, v in self._non_finite_values[measure]]
+
+    @cached_property
+    def _single(self) -> SingleTotals | None:
+        parts = [
+            each
+            for each in self.clustered
+            if isinstance(each, CompiledClustered) and each.density.follows_frame
+        ]
+        if not isinstance(self.outliers, CompiledOutliers) or len(parts) < len(self.clustered):
+            return None
+        return SingleTotals(self.columns, self.outliers, parts, self.blended)
 
     @cached_property
     def _non_finite_values(self) -> list[list[tuple[int, float]]]:

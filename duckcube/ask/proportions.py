@@ -56,9 +56,8 @@ def _known(placed: Placed, reading: Reading, recipe: Recipe, is_signed: bool) ->
     alone = np.ones((3, 2, len(placed)))
     for j, ruler in margin.rulers.items():
         if isinstance(ruler, KeyRuler):
-            of = recipe.finest[j].measure if measure is not None else None
-            own = _known(placed, Reading(recipe.finest[j].margin, of), recipe, is_signed)
-            inside, around = placed.covered(margin.source.on(frozenset([j])), of)
+            finest, coarser = recipe.sharing(reading, j)
+            own, (inside, around) = _known(placed, finest, recipe, is_signed), placed.covered(*coarser)
             alone = alone[:, :1] * np.array([inside[:2], own, around[:2]])
     taken, cut = alone[1] - alone[0], alone[2] - alone[0]
     share = np.where(cut[0] > 0, np.clip(taken[0] / cut[0], 0, 1), 0.0)

@@ -26,6 +26,12 @@ class Recipe(NamedTuple):
     finest: Mapping[int, Reading]
     covering: Reading | None  # that needs no density at all
 
+    def sharing(self, reading: Reading, column: int) -> tuple[Reading, Reading]:
+        """What shares out a margin's cut buckets: the finest margin on that column alone, and its own."""
+        finest, measure = self.finest[column]
+        measure = None if reading.measure is None else measure
+        return Reading(finest, measure), Reading(reading.margin.source.on(frozenset([column])), measure)
+
 
 def recipe(
     sources: Sequence[Source],

@@ -1,6 +1,6 @@
 /* One condition, straight from Python's own objects, since making arrays of it would cost more than the
    answer. Twins: `pack` in ask/regions.py, and Model.totals. */
-#include "ask/bind_tables.h"
+#include "ask/bind_blend.h"
 
 static const double NOISE = 1e-12; /* as in ask/totals.py */
 
@@ -86,8 +86,9 @@ static bool read_region(Tables *tables, Index position, PyObject *region, Measur
     return !PyErr_Occurred();
 }
 
-/* The four figures of `estimate`, for a dict of Regions by position. */
-static bool estimate_box(Tables *tables, PyObject *box, Measure measure, Arena *arena, double *figures) {
+/* The four figures of `estimate`, for a dict of Regions by position. `rollups` may be None. */
+static bool estimate_box(Tables *tables, PyObject *rollups, PyObject *box, Measure measure, Arena *arena,
+                         double *figures) {
     if (!require(PyDict_Check(box), "a box")) return false;
     Index room = PyDict_Size(box), width = 0;
     Selections *each = TAKE(arena, room + 1, Selections);
@@ -107,6 +108,10 @@ static bool estimate_box(Tables *tables, PyObject *box, Measure measure, Arena *
     }
     Boxes boxes = {1, width, each, measure.position >= 0};
     if (!fetch_for(tables, &boxes, FOR_ESTIMATES)) return false;
+    bool is_blended = rollups != Py_None && !tables->outliers &&
+                      blend_regions(&tables->part, rollups, box, &boxes, arena, figures);
+    if (PyErr_Occurred() || arena->failed) return false;
+    if (is_blended) return true;
     Py_BEGIN_ALLOW_THREADS
     if (tables->outliers) aggregate_outliers(tables->outliers, tables->outlier_rows, &boxes, arena, figures);
     else estimate(&tables->part, &boxes, arena, figures);
@@ -123,20 +128,21 @@ static void settle(double part_rows, bool has_measure, double *sums) {
 }
 
 static PyObject *totals(PyObject *Py_UNUSED(module), PyObject *arguments) {
-    PyObject *capsules, *condition;
+    PyObject *members, *condition, *capsule, *rollups;
     Measure measure;
-    if (!PyArg_ParseTuple(arguments, "O!O!(nLL)", &PyTuple_Type, &capsules, &PyList_Type, &condition,
+    if (!PyArg_ParseTuple(arguments, "O!O!(nLL)", &PyTuple_Type, &members, &PyList_Type, &condition,
                           &measure.position, &measure.least, &measure.greatest))
         return NULL;
     double rows = 0, total = 0;
-    for (Index t = 0; t < PyTuple_Size(capsules); t++) {
-        Tables *tables = tables_of(PyTuple_GetItem(capsules, t));
+    for (Index t = 0; t < PyTuple_Size(members); t++) {
+        if (!PyArg_ParseTuple(PyTuple_GetItem(members, t), "OO", &capsule, &rollups)) return NULL;
+        Tables *tables = tables_of(capsule);
         if (!tables) return NULL;
         double sums[4] = {0, 0, INFINITY, -INFINITY};
         for (Index b = 0; b < PyList_Size(condition); b++) {
             Arena arena = {0};
             double figures[4] = {0};
-            if (!estimate_box(tables, PyList_GetItem(condition, b), measure, &arena, figures))
+            if (!estimate_box(tables, rollups, PyList_GetItem(condition, b), measure, &arena, figures))
                 return conclude(&arena, Py_NewRef(Py_None));
             arena_free(&arena);
             sums[0] += figures[0];
@@ -153,6 +159,6 @@ static PyObject *totals(PyObject *Py_UNUSED(module), PyObject *arguments) {
 
 PyMethodDef single_methods[] = {
     {"totals", totals, METH_VARARGS,
-     "(tables, condition, measure) -> (rows, total), or None if it takes arrays"},
+     "(tables with rollups, condition, measure) -> (rows, total), or None if it takes arrays"},
     {0},
 };

@@ -58,6 +58,12 @@ static Place locate(const Column *column, int64_t key, bool after) {
     return place;
 }
 
+double rows_between(const Column *column, int64_t low, int64_t high) {
+    Place start = locate(column, low, false), end = locate(column, high, true);
+    return (column->rows_before_bin[end.passed] + end.rows) -
+           (column->rows_before_bin[start.passed] + start.rows);
+}
+
 void locate_slab(const Selections *selections, Index selection, Slab *slab) {
     const Column *column = slab->column;
     const double *before = column->rows_before_bin;

@@ -71,6 +71,8 @@ INLINE Live tile_of(Live live, Index from) {
 
 /* Locates a selection's spans, and works out what the frame alone says of them. */
 void locate_slab(const Selections *selections, Index selection, Slab *slab);
+/* The rows that the frame expects from one key up to and including another. */
+double rows_between(const Column *column, int64_t low, int64_t high);
 /* Reads a table that is cumulative over cell edges, and even over the rows within a cell. */
 void weigh_shares(const Slab *slab, Reading *reading);
 
