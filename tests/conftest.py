@@ -26,10 +26,13 @@ SALES = {
     "profit": sometimes_null("profit", f"10 * {normal('profit')} + if(region = 'north', -3, 1) * quantity"),
     "paid": sometimes_null("paid", f"{uniform('paid')} < quantity / 15"),
 }
+GAUSSIANS = "budget := '16KB', outliers := 40, method := 'gaussian', totals := []"
 MODELS = {
     "cube": "budget := '32KB', outliers := 40, measure := 'price'",
-    "gaussian": "budget := '16KB', outliers := 40, method := 'gaussian', clusters := 6",
-    "tilted": "budget := '16KB', outliers := 40, method := 'gaussian', clusters := 2, covariance := 'full'",
+    # Without totals, the answers of these three add up, however a condition is cut.
+    "density": "budget := '32KB', outliers := 40, measure := 'price', totals := []",
+    "gaussian": f"{GAUSSIANS}, clusters := 6",
+    "tilted": f"{GAUSSIANS}, clusters := 2, covariance := 'full'",
 }
 
 
@@ -67,7 +70,7 @@ def shop_file(tmp_path_factory):
     with connect(path) as con:
         create(con, "sales", 4_000, SALES)
         for model, arguments in MODELS.items():
-            with brief_calibration() if model == "tilted" else nullcontext():
+            with brief_calibration() if model in ("density", "tilted") else nullcontext():
                 fit(con, model, "sales", arguments)
         con.execute("CREATE TABLE few AS FROM sales LIMIT 300")
         fit(con, "whole", "few")

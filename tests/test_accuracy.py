@@ -1,4 +1,4 @@
-"""A model of the real flights, against exact answers to questions that its own workloads did not draw.
+"""The density of the real flights, against exact answers to questions that its own workloads did not draw.
 
 Another machine's rounding acts as another seed, so the limits allow for what five seeds gave: a gain of 8.5
 to 10.3, and coverages of 48-62%, 78-90% and 94-97%.
@@ -24,11 +24,7 @@ def flights(tmp_path_factory):
     with duckdb.connect() as con:
         load_flights(con, folder)
         cube, count = (
-            duckcube.fit(
-                con.table("flights"),
-                budget=BUDGET,
-                measure="distance",
-            ),
+            duckcube.fit(con.table("flights"), budget=BUDGET, measure="distance", totals=[]),
             10_000,
         )
         for _ in range(4):

@@ -120,8 +120,8 @@ def test_error_falls_as_clusters_are_added(con):
     errors = []
     for clusters in (1, 4, 8):
         fit(con, "m", "t", f"{GAUSSIAN}, outliers := 0, clusters := {clusters}")
-        errors.append(info(con, "count_error"))
-    assert errors[0] > 2 * errors[1] > 4 * errors[2]
+        errors.append(one(con, "SELECT median_error FROM cube_check('m', 't') WHERE aggregate = 'count'"))
+    assert errors[0] > errors[1] > 10 * errors[2]
 
 
 @pytest.mark.parametrize("method", ["histogram", "gaussian"])

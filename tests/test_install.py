@@ -90,7 +90,7 @@ DAMAGED = {
 def file(tmp_path_factory):
     path = tmp_path_factory.mktemp("install") / "shop.duckdb"
     columns = ", ".join(f'{value} AS "{name}"' for name, value in COLUMNS.items())
-    small = "outliers := 20, budget := '32KB', clusters := 8"
+    small = "outliers := 20, budget := '32KB', clusters := 8, totals := []"  # which the macros do without
     clustered = f"categorical := ['zone', 'shop'], measure := 'price', {small}"
     with duckdb.connect(path) as con:
         duckcube.register(con)
@@ -105,6 +105,8 @@ def file(tmp_path_factory):
             CREATE TABLE exact AS FROM cube_fit('sparse', categorical := ['zone', 'shop']);
             CREATE TABLE parts AS FROM cube UNION ALL FROM exact UNION ALL FROM cube_fit('tail', {clustered});
             CREATE TABLE few AS FROM cube_fit('source', ['small', 'price'], outliers := 5, clusters := 3);
+            CREATE TABLE totalled AS
+            FROM cube_fit('source', ['small', 'price'], outliers := 5, clusters := 3, totals := ['small']);
             CREATE TABLE gaussian AS
             FROM cube_fit('source', ['small', 'price'], outliers := 5, clusters := 2, method := 'gaussian');
             CREATE TABLE extreme AS WITH s AS (SELECT 1.5e38::HUGEINT AS x) FROM cube_fit('s');
@@ -224,6 +226,12 @@ def test_random_ranges_from_other_rows(file, registered, model, names, measure):
 )
 def test_constant_ranges(file, registered, call):
     assert_agrees(file, registered, f"SELECT {call}")
+
+
+def test_a_model_with_totals_is_answered_from_its_density(file, registered):
+    assert registered.sql("SELECT format FROM cube_info('totalled')").fetchall() == [(2,)]
+    calls = "approx_count('@totalled', {small: [0, 9]}), approx_avg('@totalled', {price: [0, 50]}, 'price')"
+    assert_agrees(file, registered, f"SELECT {calls}")
 
 
 @pytest.mark.parametrize(

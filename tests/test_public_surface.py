@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 
 FIT = (
     "budget measure categorical weights outliers method covariance algorithm clusters "
-    "tile_points tile_accuracy tile_percentage part seed"
+    "tile_points tile_accuracy tile_percentage part seed totals"
 )
 READ = (
     "encoding delimiter skip header_rows decimal date_order total_rows null types "
@@ -40,7 +40,7 @@ SQL = {
     "cube_fit": f"source cols {FIT}",
     "cube_update": "model new_rows",
     **dict.fromkeys(["cube_check", "cube_audit"], "model source"),
-    **dict.fromkeys(["cube_info", "cube_columns", "cube_clusters", "cube_outliers"], "model"),
+    **dict.fromkeys(["cube_info", "cube_columns", "cube_clusters", "cube_outliers", "cube_totals"], "model"),
 }
 PYTHON = {
     "Cube": None,
@@ -52,8 +52,8 @@ PYTHON = {
     "fit": (
         "(data, cols=None, *, budget='256KB', measure=None, categorical=(), weights=None, outliers=None, "
         "method='histogram', covariance=None, algorithm='em', clusters=None, tile_points=None, "
-        "tile_accuracy=None, tile_percentage=None, part=None, seed=0, progress=None, client=None, "
-        "**read_options)"
+        "tile_accuracy=None, tile_percentage=None, part=None, seed=0, totals=None, progress=None, "
+        "client=None, **read_options)"
     ),
 }
 CUBE = {

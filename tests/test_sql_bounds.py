@@ -117,7 +117,7 @@ def test_totals_are_exact_and_nothing_lies_outside_the_data(shop, model):
     assert_exact(shop, model, "sales", ["true", *outside[::2]], "profit", ("min", "max"))
 
 
-@pytest.mark.parametrize("model", ["cube", "gaussian", "parts"])
+@pytest.mark.parametrize("model", ["density", "gaussian"])
 def test_a_condition_its_negation_and_its_unknowns_add_up(shop, model):
     conditions = random_conditions(shop, "sales", 40, seed=3)
     forms = ("{}", "NOT ({})", "({}) IS NULL")

@@ -134,11 +134,11 @@ def test_buckets_of_awkward_values(con, value, width, bucket):
 @pytest.mark.parametrize(
     ("model", "condition"),
     [
-        ("cube", "true"),
-        ("cube", "profit > -4 AND region <> 'east'"),
+        ("density", "true"),
+        ("density", "profit > -4 AND region <> 'east'"),
         ("gaussian", "profit > -4 AND size = 'small'"),
         ("tilted", "region <> 'east'"),
-        ("parts", "price < 5 OR NOT paid"),
+        ("density", "price < 5 OR NOT paid"),
     ],
 )
 def test_each_cell_is_the_scalar_answer_and_they_add_up(shop, model, condition):

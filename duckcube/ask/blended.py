@@ -105,20 +105,19 @@ class Blended:
 
     def alike(self, placed: Placed, measure: int | None) -> Iterator[tuple[Placed, Recipe]]:
         """The boxes, in sets that have one recipe."""
-        slabs, flags = placed.slabs, []
-        watched = [j for j in slabs if j in self.totalled or j == measure]
-        for j in watched:
-            flags.append(
-                placed.per_box(
-                    j, ~slabs[j].holds_every_number if j == measure else slabs[j].sure_rows < self.rows
-                )
-            )
+        slabs = placed.slabs
+        filtering = {
+            j: placed.per_box(j, ~slab.holds_every_number if j == measure else slab.sure_rows < self.rows)
+            for j, slab in slabs.items()
+        }
+        # Of the other columns it matters only whether any filters, which spares a recipe for each set of them.
+        others = [j for j in slabs if j not in self.totalled and j != measure]
+        filtering |= dict.fromkeys(others, np.logical_or.reduce([filtering[j] for j in others]))
         axes = [(source, j) for source in self.sources for j in source.rulers if j in slabs]
-        flags += [placed.per_box(j, placed.reach(j, source.rulers[j]).blurs) for source, j in axes]
-        for members in _with_same_flags(np.array(flags)):
-            own = [bool(flag[members[0]]) for flag in flags]
-            filters = frozenset(slabs.keys() - {j for j, does in zip(watched, own, strict=False) if not does})
-            blurring = [axis for axis, does in zip(axes, own[len(watched) :], strict=True) if does]
+        blurs = [placed.per_box(j, placed.reach(j, source.rulers[j]).blurs) for source, j in axes]
+        for members in _with_same_flags(np.array([*filtering.values(), *blurs])):
+            filters = frozenset(j for j, does in filtering.items() if does[members[0]])
+            blurring = [axis for axis, does in zip(axes, blurs, strict=True) if does[members[0]]]
             blurred = tuple(
                 frozenset(j for owner, j in blurring if owner is source) for source in self.sources
             )

@@ -21,8 +21,9 @@ from duckcube.model.calibration import (
 from duckcube.values.arrays import Floats, Ints
 
 # A range is narrow under the first share of a column's rows, and a tail within the second of either end.
-# Stored weights depend on these, and on each trait's scale, which keeps it within a few units of 0.
-NARROW, OUTER = 0.04, 0.02
+# Wide ranges that meet in under the third are sparse. Stored weights depend on these, and on each trait's
+# scale, which keeps it within a few units of 0.
+NARROW, OUTER, SPARSE = 0.04, 0.02, 0.002
 
 
 class Evidence(NamedTuple):
@@ -110,6 +111,7 @@ class Doubt:
             "value": every.value > 0,
             "tail": every.tail > 0,
             "narrow": every.narrow > 0,
+            "sparse": (every.filters > 1) & (self.rows < SPARSE * blended.rows),
             "ranges": every.filters > 1,
         }
         self.kind: Ints = np.select(list(found.values()), list(map(KINDS.index, found)), KINDS.index("range"))

@@ -63,7 +63,7 @@ class Intervals:
             own = evidence.terms.standard_error(report.roughness) * np.where(
                 evidence.terms.several, several, one
             )
-            error = np.where(doubt.kind <= KINDS.index("ranges"), own, np.maximum(own, error))
+            error = np.where(doubt.kind <= KINDS.index("sparse"), own, np.maximum(own, error))
         return np.asarray(error * part.staleness)
 
     def _multiplier(self, quantiles: Sequence[float]) -> float:

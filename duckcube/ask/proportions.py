@@ -23,7 +23,7 @@ def fitted(clustered: Clustered, placed: Placed, recipe: Recipe, measure: int | 
 
     if recipe.covering:
         return _known(placed, recipe.covering, recipe, is_signed)
-    rows, total = modelled(set(placed.every.columns), measure)
+    rows, total = modelled(set(recipe.filters), measure)
     mean = np.where(rows > 0, total / rows, 0.0)
     for reading, power in recipe.factors.items():
         known, guessed = (

@@ -20,6 +20,7 @@ class Reading(NamedTuple):
 
 
 class Recipe(NamedTuple):
+    filters: frozenset[int]
     limiting: list[Reading]  # that bound the answer
     factors: dict[Reading, int]  # each with its power
     # By column, the margin on it alone that shares out cut buckets.
@@ -106,7 +107,7 @@ def recipe(
         ),
         None,
     )
-    return Recipe(limiting, factors, finest, covering)
+    return Recipe(filters, limiting, factors, finest, covering)
 
 
 def _best(

@@ -121,8 +121,8 @@ class Slab:
         frame, (first, after) = self.frame, self.touched
         least, greatest = np.full(self.boxes, np.inf), np.full(self.boxes, -np.inf)
         live = after > first
-        low = np.maximum(to_numbers(frame.column, self.spans.low[live]), frame.ends[0][first[live]])
-        high = np.minimum(to_numbers(frame.column, self.spans.high[live]), frame.ends[1][after[live] - 1])
+        low = np.fmax(to_numbers(frame.column, self.spans.low[live]), frame.ends[0][first[live]])
+        high = np.fmin(to_numbers(frame.column, self.spans.high[live]), frame.ends[1][after[live] - 1])
         np.minimum.at(least, self.spans.box[live], low)
         np.maximum.at(greatest, self.spans.box[live], high)
         return least, greatest

@@ -63,6 +63,7 @@ class Cells:
 
         return [Family(boxes(chart), chart.measure) for chart in self.charts]
 
+    @np.errstate(all="ignore")
     def totals(self, rows: Rows) -> Floats:
         """(4, Q) as `Workload.totals`."""
         used = {cut for chart in self.charts for cut in chart.cuts}

@@ -71,7 +71,8 @@ def _of_labels(pool: Labelled, rng: np.random.Generator) -> Iterator[tuple[str, 
     codes = pool.codes[first_seen]
     codes = codes[codes >= 0]
     # The first to be seen are mostly common, and the last are rare.
-    codes = np.unique(np.append(codes[: Tuning.most_pieces // 2], codes[-Tuning.most_pieces // 2 :]))
+    if len(codes) > Tuning.most_pieces:
+        codes = np.append(codes[: Tuning.most_pieces // 2], codes[-Tuning.most_pieces // 2 :])
     labels = pool.labels.take(rng.permutation(codes)).to_pylist()
     for name, box in (("labels", np.arange(len(labels))), ("lists", np.arange(len(labels)) // 3)):
         if name == "labels" or box[-1] > 0:

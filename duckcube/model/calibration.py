@@ -12,7 +12,7 @@ from duckcube.values.arrays import Floats
 
 AGGREGATES = ("count", "sum", "avg")
 CONFIDENCES = (0.5, 0.8, 0.9, 0.95, 0.99)
-KINDS = ("range", "ranges", "narrow", "value", "tail")  # of question, each with its own quantiles
+KINDS = ("range", "ranges", "sparse", "narrow", "value", "tail")  # of question, each with its own quantiles
 
 # By cause, its traits and their usual weights: about the means of what eight tables learnt. They are where
 # calibration starts, and what remains where it has little to go on.

@@ -21,9 +21,7 @@ from duckcube.model.format.layout import (
 from duckcube.model.format.rollups import OTHER_LISTS, rows_of
 from duckcube.model.frame import MIDDLE_LEVELS, Frame
 from duckcube.model.part import Part
-from duckcube.model.rollup import Rollup
 from duckcube.values.arrays import Floats, Ints, prefix_sums
-from duckcube.values.column import Column
 from duckcube.values.keys import as_keys, to_text
 from duckcube.values.lattice import to_points
 
@@ -35,7 +33,7 @@ def write_part(part: Part) -> pa.Table:
         _columns(part),
         _clusters(part),
         _subclusters(part),
-        *(_rollup(rollup, number, part.columns) for number, rollup in enumerate(part.rollups)),
+        *([_rollups(part)] if part.rollups else []),
         _outliers(part),
     ]
     table = pa.concat_tables(blocks).combine_chunks()
@@ -193,11 +191,14 @@ def _blurred_info(blurred: np.ndarray) -> pa.Array:
     return infos.take(pattern)
 
 
-def _rollup(rollup: Rollup, number: int, columns: tuple[Column, ...]) -> pa.Table:
-    rows = list(rows_of(rollup, columns))
+def _rollups(part: Part) -> pa.Table:
+    rows = [
+        row | {"id": number} for number, own in enumerate(part.rollups) for row in rows_of(own, part.columns)
+    ]
 
     def lists(name: str, entry: pa.DataType) -> pa.Array:
-        own = [pa.array([] if row.get(name) is None else row[name], entry) for row in rows]
+        empty = pa.array([], entry)
+        own = [empty if row.get(name) is None else pa.array(row[name], entry) for row in rows]
         absent = pa.array([row.get(name) is None for row in rows])
         ends = prefix_sums(np.array(list(map(len, own)))).astype(np.int32)
         return pa.ListArray.from_arrays(ends, pa.concat_arrays(own), mask=absent)
@@ -206,7 +207,7 @@ def _rollup(rollup: Rollup, number: int, columns: tuple[Column, ...]) -> pa.Tabl
     return _block(
         [row["kind"] for row in rows],
         len(rows),
-        id=[number] * len(rows),
+        id=[row["id"] for row in rows],
         info=[_json(row["info"]) for row in rows],
         widths=lists("widths", pa.int64()),
         **{name: lists(name, FIELDS.field(name).type.value_type) for name in OTHER_LISTS},

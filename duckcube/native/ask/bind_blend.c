@@ -125,11 +125,9 @@ static PyObject *key_of(const Blend *blend, const Axis *axes, Index axis_count) 
     for (Index a = 0; a < axis_count; a++) blurs |= (unsigned long long)axes[a].blurs << a;
     PyObject *filters = PyFrozenSet_New(NULL);
     for (Index j = 0; filters && j < box->width; j++) {
-        bool is_measure = box->has_measure && j == box->width - 1, is_totalled = false;
-        for (Index a = 0; a < axis_count; a++) is_totalled |= axes[a].place == j;
+        bool is_measure = box->has_measure && j == box->width - 1;
         const Framed *own = blend->framed + j;
-        if (is_measure ? own->holds_every_number : is_totalled && own->sure_rows >= blend->part->rows)
-            continue;
+        if (is_measure ? own->holds_every_number : own->sure_rows >= blend->part->rows) continue;
         PyObject *position = PyLong_FromSsize_t(box->columns[j].position);
         if (!position || PySet_Add(filters, position)) Py_CLEAR(filters);
         Py_XDECREF(position);

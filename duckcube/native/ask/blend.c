@@ -9,16 +9,17 @@ typedef struct {
 
 INLINE double share_of(double part, double all) { return lesser(greater(part / all, 0), 1); }
 
-/* By the density, on a margin's columns alone; or without a margin, on all. */
+/* By the density, on a margin's columns alone; or without a margin, on all that filter. */
 static Pair modelled(const Blend *blend, const Margin *margin) {
     const Boxes *box = blend->box;
     Selections *columns = TAKE(blend->arena, box->width, Selections);
     Boxes own = {1, 0, columns, margin ? margin->is_summed : box->has_measure};
     double figures[4] = {0};
-    for (Index j = 0; columns && j < box->width; j++)
-        if (!margin || is_axis_of(margin, j) || (own.has_measure && j == box->width - 1))
-            columns[own.width++] = box->columns[j];
-    if (columns) estimate(blend->part, &own, blend->arena, figures);
+    for (Index j = 0; columns && j < box->width; j++) {
+        bool filters = margin ? is_axis_of(margin, j) : blend->framed[j].sure_rows < blend->part->rows;
+        if (filters || (own.has_measure && j == box->width - 1)) columns[own.width++] = box->columns[j];
+    }
+    if (own.width) estimate(blend->part, &own, blend->arena, figures);
     return (Pair){figures[0], figures[1]};
 }
 

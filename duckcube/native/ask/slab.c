@@ -83,9 +83,9 @@ void locate_slab(const Selections *selections, Index selection, Slab *slab) {
         if (!slab->is_measure) continue;
         in_whole_bins += column->sum_before_bin[end.passed] - column->sum_before_bin[start.passed];
         in_parts += end.total - start.total;
-        double low = greater(number_of(column, selections->low[s]), column->ends[start.passed]);
-        double high =
-            lesser(number_of(column, selections->high[s]), column->ends[column->bins + end.begun - 1]);
+        double low = column->ends[start.passed], high = column->ends[column->bins + end.begun - 1];
+        if (start.begun > start.passed) low = greater(number_of(column, selections->low[s]), low);
+        if (end.begun > end.passed) high = lesser(number_of(column, selections->high[s]), high);
         slab->least = lesser(slab->least, low);
         slab->greatest = greater(slab->greatest, high);
     }
