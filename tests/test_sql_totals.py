@@ -111,7 +111,8 @@ def test_a_first_fit_draws_a_daily_series_and_sells_nothing_when_closed(shop):
     ours = rows(shop, "FROM approx_crosstab('automatic', {day: 'day'}, measures := ['price']) ORDER BY day")
     truth = rows(shop, "SELECT day, count(*), sum(price)::DOUBLE FROM orders GROUP BY day ORDER BY day")
     assert [row[:2] for row in ours] == [row[:2] for row in truth]
-    assert [row[2] for row in ours] == pytest.approx([row[2] for row in truth], rel=0.02)
+    sums, true_sums = (np.array([row[2] for row in each]) for each in (ours, truth))
+    assert np.abs(sums - true_sums).sum() < 0.01 * true_sums.sum()  # as much as rounding may cost
     assert one(shop, "SELECT approx_count('automatic', $$day = '2024-01-06' AND price > 3$$)") == 0
 
 

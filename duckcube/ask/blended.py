@@ -110,9 +110,10 @@ class Blended:
             j: placed.per_box(j, ~slab.holds_every_number if j == measure else slab.sure_rows < self.rows)
             for j, slab in slabs.items()
         }
-        # Of the other columns it matters only whether any filters, which spares a recipe for each set of them.
+        # Of the other columns it matters only whether any filters, which spares a recipe for each set.
         others = [j for j in slabs if j not in self.totalled and j != measure]
-        filtering |= dict.fromkeys(others, np.logical_or.reduce([filtering[j] for j in others]))
+        any_other = np.asarray(np.logical_or.reduce([filtering[j] for j in others]))
+        filtering |= dict.fromkeys(others, any_other)
         axes = [(source, j) for source in self.sources for j in source.rulers if j in slabs]
         blurs = [placed.per_box(j, placed.reach(j, source.rulers[j]).blurs) for source, j in axes]
         for members in _with_same_flags(np.array([*filtering.values(), *blurs])):

@@ -163,7 +163,8 @@ def _quantiles(scores: Floats) -> list[float]:
     confidences, usual = np.array(CONFIDENCES), np.array(USUAL_QUANTILES)
     if len(scores) < Tuning.fewest_queries:
         return list(USUAL_QUANTILES)
-    chance = np.sqrt(confidences * (1 - confidences) / len(scores))
+    # The median is known well enough, and the far quantiles rest on a few queries that are much alike.
+    chance = np.sqrt(confidences * (1 - confidences) / len(scores)) * (2 * confidences - 1)
     found = np.quantile(scores, np.minimum(confidences + Tuning.caution * chance, 1), method="higher")
     return [_short(value) for value in np.maximum(found, Tuning.least_quantile * usual)]
 

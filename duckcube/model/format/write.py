@@ -192,7 +192,7 @@ def _blurred_info(blurred: np.ndarray) -> pa.Array:
 
 
 def _rollups(part: Part) -> pa.Table:
-    rows = [
+    rows: list[dict[str, Any]] = [
         row | {"id": number} for number, own in enumerate(part.rollups) for row in rows_of(own, part.columns)
     ]
 
