@@ -80,7 +80,7 @@ def errors(name, argument, values, others=""):
     con, figures = connect(), {}
     con.from_arrow(as_table(mixture(name))).create("t")
     for value in values:
-        fit = f"cube_fit('t', method := 'gaussian', {argument} := {value}{others})"
+        fit = f"cube_fit('t', method := 'gaussian', totals := [], {argument} := {value}{others})"
         con.execute(f"CREATE OR REPLACE TABLE m AS FROM {fit}")
         found = con.execute(
             "SELECT 100 * median_error, 100 * sample_median_error, clusters, outliers "

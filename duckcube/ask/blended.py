@@ -136,14 +136,22 @@ class Blended:
         )
         for some, own in self.alike(placed, measure):
             limits = Limits(some, own.limiting, self.rows, measure)
-            estimate = np.array([limits.count[1], limits.answer])
-            if len(unknown := np.flatnonzero(~limits.known)):
-                estimate[:, unknown] = fitted(self.clustered, some.take(unknown), own, measure)
-            found.estimate[:, some.places] = held(estimate, limits.count, limits.total)
+            found.estimate[:, some.places] = self._within(limits, own, measure)
             found.bounds[:, :, some.places] = limits.count, limits.total, limits.value
             found.known[some.places], found.rounding[some.places] = limits.known, limits.rounding
             found.told[:, some.places] = limits.told
         return found
+
+    def _within(self, limits: Limits, recipe: Recipe, measure: int | None) -> Floats:
+        """(2, B) rows and their sum."""
+        placed = limits.placed
+        if not recipe.limiting:  # as if they had been asked without the columns that totals are kept by
+            boxes, place = placed.boxes_on(placed.slabs)
+            return self.clustered.estimate(boxes, measure)[:2, place]
+        estimate = np.array([limits.count[1], limits.answer])
+        if len(unknown := np.flatnonzero(~limits.known)):
+            estimate[:, unknown] = fitted(self.clustered, placed.take(unknown), recipe, measure)
+        return held(estimate, limits.count, limits.total)
 
     def _of_union(self, union: Boxes, measure: int | None) -> Floats:
         if not union.columns:

@@ -28,8 +28,8 @@ def bounds(
 ) -> list[np.ma.MaskedArray]:
     """(5, Q) the FIELDS of 'count', or of each of 'sum' and 'avg' that is asked.
 
-    With no estimate there is no interval, and there are bounds only if a row may have a value. `totals` are
-    as `Model.aggregates` takes them.
+    With no estimate, the other fields are for the case that a row has a value after all, if one may.
+    `totals` are as `Model.aggregates` takes them.
     """
     finite = model.finite(conditions, measure)
     totals, found = totals or model.totals(finite, measure), []
@@ -37,13 +37,14 @@ def bounds(
     with np.errstate(all="ignore"):
         intervals = Intervals(aggregates, totals, confidence)
         count, total, value = guaranteed(model, finite, measure, intervals.guarantee)
-        unknown = np.array([~estimated] * 3 + [~estimated & ~(count[1] > 0)] * 2)
+        unknown = np.array([~estimated] + [~estimated & ~(count[1] > 0)] * 4)
         limits = {"count": count, "sum": total, "avg": _ratio(total, count, value)}
         for aggregate, half_width in zip(aggregates, intervals.half_widths, strict=True):
             estimate = totals.rows if measure is None else conclude(aggregate, totals, []).filled(0.0)
             at_least, at_most = np.where(estimated, _around(estimate, *limits[aggregate]), limits[aggregate])
-            low = np.maximum(estimate - half_width, at_least)
-            high = np.minimum(estimate + half_width, at_most)
+            half_width = np.where(estimated | (aggregate != "avg"), half_width, np.inf)
+            low = np.maximum(np.minimum(estimate - half_width, at_most), at_least)
+            high = np.minimum(np.maximum(estimate + half_width, at_least), at_most)
             found.append(np.ma.MaskedArray(np.array([estimate, low, high, at_least, at_most]), unknown))
     if measure is None or not (non_finite := model.non_finite(conditions, measure)):
         return found
@@ -100,5 +101,4 @@ def _with_non_finite(finite: np.ma.MaskedArray, counts: Floats, values: Floats) 
         least = np.where(possible, np.fmin(least, outcome), least)
         greatest = np.where(possible, np.maximum(greatest, outcome), greatest)
         known |= possible
-    known[1:3] &= known[0]
     return np.ma.MaskedArray([least[0], least[1], greatest[2], least[3], greatest[4]], ~known)

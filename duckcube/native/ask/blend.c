@@ -92,6 +92,10 @@ static Pair fitted(const Blend *blend, const Recipe *recipe) {
 }
 
 void blend_box(const Blend *blend, const Recipe *recipe, double *figures) {
+    if (!recipe->count) {
+        estimate(blend->part, blend->box, blend->arena, figures);
+        return;
+    }
     Limits limits = limits_of(blend, recipe);
     Pair found = limits.is_known ? (Pair){limits.count[1], limits.answer} : fitted(blend, recipe);
     double rows = lesser(greater(found.rows, limits.count[0]), limits.count[1]);
