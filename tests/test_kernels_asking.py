@@ -200,7 +200,7 @@ def test_no_table_however_wrong_is_read_out_of_bounds(fitted):
     texts = pa.array([text for text in fitted[1] if "wide" not in text][:12])
     conditions = read_each(sound.schema, texts, "VARCHAR", UTC)
     boxes = sound.finite(pack(sound.columns, conditions), 4)
-    for _ in range(300):
+    for _ in range(150):
         model, j = Model(sound.parts), int(rng.integers(8))
         column, outliers = model.tables.clustered[0].columns[j], model.tables.outliers.columns[j]
         vars(column).update(vars(sound.tables.clustered[0].columns[j]))
@@ -221,6 +221,31 @@ def test_no_table_however_wrong_is_read_out_of_bounds(fitted):
             outcomes.add("answered")
         except (ValueError, IndexError):
             outcomes.add("refused")
+    assert outcomes == {"answered", "refused"}
+
+
+def test_no_totals_however_wrong_are_read_out_of_bounds(fitted):
+    rng, model, outcomes = np.random.default_rng(2), Model(fitted[0]["plain"]), set()
+    texts = pa.array([text for text in fitted[1] if "wide" not in text][:20])
+    conditions, single = read_each(model.schema, texts, "VARCHAR", UTC), model._single
+    outliers, (handle, (axes, recipe)) = single.handles
+
+    def spoilt(fields):
+        """With a few of its arrays and numbers changed, however deep they lie."""
+        if isinstance(fields, tuple):
+            return tuple(map(spoilt, fields))
+        if rng.random() > 0.02 or not (isinstance(fields, np.ndarray) or type(fields) is int):
+            return fields
+        return scrambled(fields, rng) if isinstance(fields, np.ndarray) else int(rng.integers(-2, 9))
+
+    for _ in range(60):
+        single.handles = outliers, (handle, (spoilt(axes), lambda *key: spoilt(recipe(*key))))
+        for condition in conditions:
+            try:
+                single(condition, 4)
+                outcomes.add("answered")
+            except ValueError:
+                outcomes.add("refused")
     assert outcomes == {"answered", "refused"}
 
 

@@ -3,8 +3,8 @@
 format_1 has four parts of generated sales: a fresh fit, an updated one, Gaussians, and exact rows.
 format_1_blurred is a model of generated visits after three updates, which blurred most of its subclusters.
 Release 94312dc wrote it, as Parquet and as a pickled Cube, and gave its answers.
-format_2 has three parts of generated readings: Gaussians that are cut off at a reach, an updated one with named
-and rounded totals and a soft bin, and one in format 1.
+format_2 has three parts of generated readings: Gaussians that are cut off at a reach, an updated one with
+named and rounded totals and a soft bin, and one in format 1.
 """
 
 import json

@@ -47,6 +47,8 @@ class Shape(NamedTuple):
     filters: Floats  # 1 or 0
     narrow: Floats
     value: Floats  # 1 for single values that share a bin with others
+    point: Floats  # 1 for a narrow choice of single numbers, with or without bins of their own
+    number: Floats  # 1 unless it is a label or a time
     tail: Floats
     fine: Floats  # the share of its rows that lie in cells which it takes only a part of
     cut: Floats  # the relative variance of the frame's own count
@@ -56,7 +58,12 @@ class Shape(NamedTuple):
         frame, spans, before = slab.frame, slab.spans, slab.frame.rows_before_bin
         filters = ~slab.holds_every_number if is_measure else slab.sure_rows < before[-1]
         narrow = np.clip(np.log(NARROW * before[-1] / np.maximum(slab.rows, 1)), 0, 8) / 4
-        value = (slab.per_box(1 * (spans.low != spans.high)) == 0) & (slab.maybe_rows > slab.sure_rows)
+        is_single = slab.per_box(1 * (spans.low != spans.high)) == 0
+        value, number = (
+            is_single & (slab.maybe_rows > slab.sure_rows),
+            np.full(slab.boxes, frame.column.is_numeric),
+        )
+        point = is_single & number & (narrow > 0)
         start, end = (
             (before[bins] - frame.nulls) / max(before[-1] - frame.nulls, 1) for bins in slab.touched
         )
@@ -71,7 +78,18 @@ class Shape(NamedTuple):
         fine = np.clip(1 - in_whole_cells / (slab.rows + TINY), 0, 1)
         return cls(
             *(
-                np.array([filters, narrow, value, tail, fine, within_bins(slab) / (slab.rows**2 + TINY)])
+                np.array(
+                    [
+                        filters,
+                        narrow,
+                        value,
+                        point,
+                        number,
+                        tail,
+                        fine,
+                        within_bins(slab) / (slab.rows**2 + TINY),
+                    ]
+                )
                 * filters
             )
         )
@@ -110,6 +128,8 @@ class Doubt:
         found = {
             "value": every.value > 0,
             "tail": every.tail > 0,
+            "point": every.point > 0,
+            "groups": every.number == 0,
             "narrow": every.narrow > 0,
             "sparse": (every.filters > 1) & (self.rows < SPARSE * blended.rows),
             "ranges": every.filters > 1,
@@ -166,9 +186,10 @@ class Doubt:
             "below": -lift.clip(-4, 0) / 2,
             "ties": 2 * self._strongest_tie(),
             "filters": np.minimum(every.filters, 5) - 2,
+            "groups": 1.0 * (every.number == 0),
             "several": 1.0 * (every.filters > 1),
             "fine": np.max([shape.fine for shape in self.shapes.values()], axis=0),
-            **{name: np.minimum(getattr(every, name), 3) for name in ("narrow", "value", "tail")},
+            **{name: np.minimum(getattr(every, name), 3) for name in ("narrow", "point", "value", "tail")},
             **{f"only {name}": only * getattr(every, name) for name in ("narrow", "value", "tail")},
         }
 

@@ -9,12 +9,12 @@ from duckcube.ask.blended import Blended
 from duckcube.ask.boxes import Boxes
 from duckcube.ask.doubt import Doubt, open_places
 from duckcube.ask.totals import Totals
-from duckcube.model.calibration import CONFIDENCES, KINDS, USUAL_QUANTILES
+from duckcube.model.calibration import CONFIDENCES, USUAL_QUANTILES
 from duckcube.values.arrays import Floats
 
 # Errors of parts, and of a condition's alternatives, add up by this norm: 2 if they were independent, and 1
 # if all erred alike. Set on monthly parts of real tables, where 2 held too seldom and 1 was too wide.
-NORM = 1.4
+NORM = 1.23
 # Over the usual width, for kinds of question that a model of the first release was not calibrated on.
 UNCALIBRATED = 1.5
 
@@ -63,7 +63,7 @@ class Intervals:
             own = evidence.terms.standard_error(report.roughness) * np.where(
                 evidence.terms.several, several, one
             )
-            error = np.where(doubt.kind <= KINDS.index("sparse"), own, np.maximum(own, error))
+            error = np.where(doubt.every.narrow + doubt.every.value == 0, own, np.maximum(own, error))
         return np.asarray(error * part.staleness)
 
     def _multiplier(self, quantiles: Sequence[float]) -> float:

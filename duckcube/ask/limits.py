@@ -9,9 +9,10 @@ from duckcube.ask.placed import Covered, Placed
 from duckcube.ask.recipe import Reading
 from duckcube.values.arrays import Bools, Floats
 
-# Groups with the same few values are rounded the same way, so this share of the slack is taken to add up.
-# More is safer for such labels, and too wide over long periods for the others.
-ROUNDED_ALIKE = 0.06
+# Groups with the same few values, such as the days of a timetable, are rounded the same way. So the variance
+# of several is taken as up to the first of these times that of independent ones, and the second share of
+# their slack to add up. More is safer for such groups, and too wide for others. Set on flights' distances.
+MOST_ALIKE, ALL_ALIKE = 3.0, 0.06
 
 
 class Limits:
@@ -87,4 +88,5 @@ class Limits:
 
 
 def _rounding_of_mean(cells: Cells) -> Floats:
-    return np.asarray((cells.rounding + (ROUNDED_ALIKE * cells.slack) ** 2) / np.maximum(cells.rows, 1) ** 2)
+    variance = np.minimum(MOST_ALIKE * cells.rounding, cells.slack**2 / 3) + (ALL_ALIKE * cells.slack) ** 2
+    return np.asarray(variance / np.maximum(cells.rows, 1) ** 2)

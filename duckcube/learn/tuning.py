@@ -215,7 +215,7 @@ class Tuning:
     fewest_queries = 50
     # Coverage, against width: standard errors added to each confidence, since the queries are a sample too;
     # and the share of the usual quantiles that a kind's never fall below.
-    caution, least_quantile = 1.7, 0.5
+    caution, least_quantile = 1.7, 0.3
     # Holds weights near the usual ones, and more so for a column in fewer topics: noise, against fit.
     weight_ridge, few_topics = 1.5, 7
 

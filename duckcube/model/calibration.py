@@ -12,13 +12,14 @@ from duckcube.values.arrays import Floats
 
 AGGREGATES = ("count", "sum", "avg")
 CONFIDENCES = (0.5, 0.8, 0.9, 0.95, 0.99)
-KINDS = ("range", "ranges", "sparse", "narrow", "value", "tail")  # of question, each with its own quantiles
+KINDS = ("range", "ranges", "sparse", "narrow", "groups", "point", "value", "tail")  # each has its quantiles
 
 # By cause, its traits and their usual weights: about the means of what eight tables learnt. They are where
 # calibration starts, and what remains where it has little to go on.
 # fmt: off
 USUAL = {
     "dependence": {
+        "groups": 0.0, "point": 0.0,
         "any": 0.0, "count": -1.1, "sum": -1.5, "avg": -2.0, "rows": 0.7, "avg rows": 0.3, "scaling": 0.8,
         "open": 1.2, "above": 1.3, "below": 0.6, "ties": 1.8, "filters": -0.4, "narrow": 0.5,
         "only narrow": 0.6, "value": -0.5, "tail": 0.5, "own sum": 0.3, "own avg": 0.2,
@@ -28,6 +29,7 @@ USUAL = {
         "narrow": -0.5, "value": 0.0, "tail": 0.2, "own sum": 0.0, "own avg": 0.0,
     },
     "chance": {
+        "groups": 0.0, "point": 0.5,
         "any": 0.0, "count": -4.0, "sum": -4.4, "avg": -4.2, "rows": -0.3, "several": -0.3, "fine": 2.5,
         "own avg": 0.0,
     },
@@ -45,7 +47,8 @@ USUAL = {
 # The traits that each column has weights of its own for, with their causes. The usual weight is 0.
 COLUMN_TRAITS = (
     ("dependence", "filters"), ("dependence", "narrow"), ("dependence", "measure"), ("bins", "cut"),
-    ("bins", "cut value"), ("bins", "cut tail"), ("chance", "fine"), ("one row", "value"),
+    ("bins", "cut value"), ("bins", "cut tail"), ("chance", "fine"), ("chance", "point"),
+    ("one row", "value"),
 )
 # fmt: on
 CAUSES = tuple(USUAL)

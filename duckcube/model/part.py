@@ -17,7 +17,7 @@ from duckcube.values.rows import Rows
 # Intervals grow by this many times their width once all rows have come by updates. More is safer, and says
 # less: it was set on monthly updates of real tables. The second is for the first release's calibration, which
 # knew only wide ranges. They are not in Tuning, since they change the answers of stored models.
-STALE_ERROR, FIRST_STALE_ERROR = 1.5, 5.0
+STALE_ERROR, FIRST_STALE_ERROR = 1.0, 5.0
 LEAST_REACH = 0.5  # in standard deviations; what is left of a Gaussian that is cut off nearer is flat
 
 

@@ -1,11 +1,12 @@
 /* What a part's frames and totals guarantee of one box. Twin: ask/limits.py. */
 #include "ask/blend.h"
 
-static const double ROUNDED_ALIKE = 0.06; /* as in the twin */
+static const double MOST_ALIKE = 3, ALL_ALIKE = 0.06; /* as in the twin */
 
 static double rounding_of_mean(Cells cells) {
-    double alike = ROUNDED_ALIKE * cells.slack, rows = greater(cells.rows, 1);
-    return (cells.rounding + alike * alike) / (rows * rows);
+    double alike = ALL_ALIKE * cells.slack, rows = greater(cells.rows, 1);
+    return (lesser(MOST_ALIKE * cells.rounding, cells.slack * cells.slack / 3) + alike * alike) /
+           (rows * rows);
 }
 
 /* The rows that columns which a margin does not know of may keep out. */
