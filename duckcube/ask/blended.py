@@ -62,20 +62,15 @@ class Blended:
     def knowledge(self, placed: Placed, measure: int | None) -> Knowledge:
         boxes, none = placed.every, np.zeros(len(placed))
         if self.totalled.isdisjoint(boxes.columns):
-            estimate = self.clustered.estimate(boxes, measure)[:2]
-            return Knowledge(
-                estimate,
+            estimate, bounds = (
+                self.clustered.estimate(boxes, measure),
                 self.clustered.guarantee(boxes, measure),
-                none > 0,
-                none,
-                np.array([none, none + np.inf]),
             )
+            return Knowledge(estimate[:2], bounds, none > 0, none, np.array([none, none + np.inf]))
         found = self._from_totals(placed, measure)
         if len(unknown := np.flatnonzero(~found.known)):
-            own, theirs = (
-                found.bounds[:, :, unknown],
-                self.clustered.guarantee(chosen_boxes(boxes, unknown), measure),
-            )
+            own = found.bounds[:, :, unknown]
+            theirs = self.clustered.guarantee(chosen_boxes(boxes, unknown), measure)
             found.bounds[:, 0, unknown] = np.fmax(own, theirs)[:, 0]
             found.bounds[:, 1, unknown] = np.fmin(own, theirs)[:, 1]
         if measure is not None:
@@ -157,11 +152,9 @@ class Blended:
         if not union.columns:
             return np.array([self.rows, 0.0])
         rows, total, least, greatest = self.estimate(union, measure)[:, 0]
-        return (
-            np.array([rows, np.clip(total, rows * least, rows * greatest)])
-            if rows > 0 and least <= greatest
-            else np.zeros(2)
-        )
+        if not (rows > 0 and least <= greatest):
+            return np.zeros(2)
+        return np.array([rows, np.clip(total, rows * least, rows * greatest)])
 
 
 def _with_same_flags(flags: Bools) -> list[Ints]:

@@ -26,7 +26,7 @@ class Limits:
         self.total, self.value = np.zeros((2, 2, len(placed)))
         self.known: Bools = none > 0  # where these leave nothing to the density
         self.answer = none.copy()  # the sum there
-        self.told = np.array([none, none + np.inf])  # the limits of the count by margins that have the sums
+        self.told = np.array([none, none + np.inf])  # `count`, by only the margins with what is asked
         self.rounding = none  # the variance that rounded sums give to the mean
         if measure is not None:
             self.value = placed.per_box(measure, np.array(placed.slabs[measure].extremes))

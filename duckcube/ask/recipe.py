@@ -42,72 +42,54 @@ def recipe(
     measure: int | None,
 ) -> Recipe:
     """`blurred` has the columns that each source is too coarse for. The measure may be among `filters`."""
-    whole = [source.on(filters) for source in sources if not filters.isdisjoint(source.rulers)]
-    limiting = [
-        Reading(
-            margin,
-            measure
-            if margin.detail(measure) and (measure in margin.columns or measure not in filters)
-            else None,
-        )
-        for margin in _best(whole, measure, {*filters, measure})
-    ]
+    margins = [source.on(filters) for source in sources if not filters.isdisjoint(source.rulers)]
     summed = None if measure in filters else measure
-    usable = [
-        (source, filters.intersection(source.rulers) - own)
-        for source, own in zip(sources, blurred, strict=True)
+    # A margin's sums say nothing of a measure that filters, unless it is one of the margin's own columns.
+    limiting = [
+        _reading(margin, measure if measure in margin.columns else summed)
+        for margin in _best(margins, measure, {*filters, measure})
     ]
-
-    def read(margin: Margin, of: int | None) -> Reading:
-        return Reading(margin, of if margin.detail(of) else None)
-
-    def telling_first(margins: Iterable[Margin]) -> list[Margin]:
-        return sorted(
-            margins,
-            key=lambda m: (-bool(m.detail(summed)), -len(m.shape), -len(m.numbers), -m.detail(summed)),
-        )
-
+    usable = [(s, filters.intersection(s.rulers) - own) for s, own in zip(sources, blurred, strict=True)]
     finest = {}
     for j in sorted(filters):
-        if alone := telling_first(source.on(frozenset([j])) for source, columns in usable if j in columns):
-            finest[j] = read(alone[0], summed)
-    powers = Counter(finest.values())
-    trees = [frozenset([j]) for j in finest]
-    joint = telling_first(
-        _best([source.on(columns) for source, columns in usable if len(columns) > 1], summed)
+        if alone := [source.on(frozenset([j])) for source, columns in usable if j in columns]:
+            finest[j] = _reading(_most_telling_first(alone, summed)[0], summed)
+    joint = _best([source.on(columns) for source, columns in usable if len(columns) > 1], summed)
+    powers = _powers(finest, _most_telling_first(joint, summed), summed)
+    factors = {r: power for r, power in powers.items() if power and not _is_in_frame(r, frames)}
+    covering = [
+        r for r, power in powers.items() if power > 0 and (r.margin.columns, r.measure) == (filters, measure)
+    ]
+    return Recipe(filters, limiting, factors, finest, covering[0] if covering else None)
+
+
+def _reading(margin: Margin, measure: int | None) -> Reading:
+    return Reading(margin, measure if margin.detail(measure) else None)
+
+
+def _most_telling_first(margins: Iterable[Margin], measure: int | None) -> list[Margin]:
+    return sorted(
+        margins, key=lambda m: (not m.detail(measure), -len(m.shape), -len(m.numbers), -m.detail(measure))
     )
+
+
+def _powers(finest: Mapping[int, Reading], joint: Sequence[Margin], measure: int | None) -> Counter[Reading]:
+    """Each column starts as a tree of its own, and a joint margin counts if it joins some."""
+    powers, trees = Counter(finest.values()), [frozenset([j]) for j in finest]
     for margin in joint:
         if len(met := [tree for tree in trees if tree & margin.columns]) > 1:
             trees = [*(tree for tree in trees if tree not in met), frozenset().union(*met)]
-            powers[own := read(margin, summed)] += 1
+            powers[own := _reading(margin, measure)] += 1
             for shared in (tree & margin.columns for tree in met):
-                powers[
-                    read(
-                        margin.source.on(shared) if len(shared) > 1 else finest[min(shared)].margin,
-                        own.measure,
-                    )
-                ] -= 1
+                lesser = margin.source.on(shared) if len(shared) > 1 else finest[min(shared)].margin
+                powers[_reading(lesser, own.measure)] -= 1
+    return powers
 
-    def tells(reading: Reading) -> bool:
-        """A frame has the counts of its listed labels too."""
-        first = frames[min(reading.margin.columns)]
-        return (
-            len(reading.margin.shape) > 1
-            or reading.measure is not None
-            or not first.labels
-            or bool(first.unlisted)
-        )
 
-    factors = {reading: power for reading, power in powers.items() if power and tells(reading)}
-    covering = next(
-        (
-            r
-            for r, power in powers.items()
-            if power > 0 and (r.margin.columns, r.measure) == (filters, measure)
-        ),
-        None,
-    )
-    return Recipe(filters, limiting, factors, finest, covering)
+def _is_in_frame(reading: Reading, frames: Sequence[Frame]) -> bool:
+    """Whether it is only the counts of labels that a frame lists too."""
+    first, *others = (frames[j] for j in reading.margin.columns)
+    return not others and reading.measure is None and bool(first.labels) and not first.unlisted
 
 
 def _best(
