@@ -21,9 +21,9 @@ from duckcube.model.calibration import (
 from duckcube.values.arrays import Floats, Ints
 
 # A range is narrow under the first share of a column's rows, and a tail within the second of either end.
-# Wide ranges that meet in under the third are sparse. Stored weights depend on these, and on each trait's
-# scale, which keeps it within a few units of 0.
-NARROW, OUTER, SPARSE = 0.04, 0.02, 0.002
+# Wide ranges are sparse if they meet in under the third, or their trait "below" passes the fourth. Stored
+# weights depend on these, and on each trait's scale, which keeps it within a few units of 0.
+NARROW, OUTER, SPARSE, SHUNNED = 0.04, 0.02, 0.002, 0.1
 
 
 class Evidence(NamedTuple):
@@ -125,20 +125,19 @@ class Doubt:
             j: shape.cut / (every.cut + TINY) * ~blended.resolves(self.placed, j)
             for j, shape in self.shapes.items()
         }
+        self._traits = self._shared_traits()
+        self._column_traits = {j: self._traits_of(j) for j in self.shapes}
+        is_sparse = (self.rows < SPARSE * blended.rows) | (self._traits["below"] > SHUNNED)
         found = {
             "value": every.value > 0,
             "tail": every.tail > 0,
             "point": every.point > 0,
             "groups": every.number == 0,
             "narrow": every.narrow > 0,
-            "sparse": (every.filters > 1) & (self.rows < SPARSE * blended.rows),
+            "sparse": (every.filters > 1) & is_sparse,
             "ranges": every.filters > 1,
         }
         self.kind: Ints = np.select(list(found.values()), list(map(KINDS.index, found)), KINDS.index("range"))
-        self._traits, self._column_traits = (
-            self._shared_traits(),
-            {j: self._traits_of(j) for j in self.shapes},
-        )
 
     def evidence(self, aggregate: str, centre: Floats) -> Evidence:
         """An average's is about the sum of the measure less `centre` (B,) for each row."""
@@ -146,6 +145,7 @@ class Doubt:
         drawn = self.open_rows * np.maximum(1 - self.rows / self.blended.rows, 0)
         spread, own = self.count[1] - self.count[0], 0 * drawn
         if measure is not None:
+            terms = terms._replace(one_row=self._one_row(terms, measure, centre))
             spread = np.fmin(
                 (self.total[1] - self.total[0]) / terms.unit, np.sqrt(terms.one_row) * self.count[1]
             )
@@ -167,6 +167,20 @@ class Doubt:
             np.array([traits[name] for name in TRAITS], dtype=float),
         )
         return Evidence(*figures, self._column_traits, terms)
+
+    def _one_row(self, terms: ErrorTerms, measure: int, centre: Floats) -> Floats:
+        """Where the density expects no row in the measure's range, its ends say more than its moments."""
+        slab = self.placed.slabs[measure]
+        ends = (self.placed.per_box(measure, np.array(slab.extremes)) - centre) / terms.unit
+        is_empty = (self.placed.per_box(measure, slab.rows) < 1) & (ends[0] <= ends[1])
+        return np.where(is_empty, (ends**2).mean(axis=0), terms.one_row)
+
+    def worst_error(self, centre: Floats) -> Floats:
+        """(B,) that the bounds allow: of the count, or of the sum less `centre` for each row."""
+        rows = self.count[1] - self.count[0]
+        return np.asarray(
+            rows if self.measure is None else self.total[1] - self.total[0] + np.abs(centre) * rows
+        )
 
     def _shared_traits(self) -> dict[str, Floats]:
         blended, placed, rows, every = self.blended, self.placed, self.rows, self.every

@@ -39,6 +39,8 @@ class Intervals:
             for aggregate, errors in zip(self.aggregates, self.errors, strict=True):
                 centre = self.mean[query] if aggregate == "avg" else np.zeros(len(query))
                 found = np.nan_to_num(self._half_width(doubt, aggregate, centre), nan=np.inf, posinf=np.inf)
+                if self.confidence <= CONFIDENCES[-1]:
+                    found = np.fmin(found, np.maximum(doubt.worst_error(centre), 0))
                 errors += np.bincount(query, found**NORM, boxes.queries)
         return knowledge.bounds
 

@@ -98,7 +98,12 @@ class ColumnTables:
     @_table
     def shares(self) -> Floats:
         """(C + 1, K) the share of each subcluster's rows that is expected before each edge."""
-        return self.runs.expected(self.frame.rows_before_edge).T / self.sizes
+        before = self.runs.expected(self.frame.rows_before_edge).T
+        if self.blurred.any():  # their counts were rounded, and may miss the frame's by a row or two
+            room = before * (1 - before / self.sizes) * self.blurred
+            missing = self.frame.rows_before_edge - before.sum(axis=1)
+            before += room * (missing / np.maximum(room.sum(axis=1), 1))[:, None]
+        return before / self.sizes
 
     @_table
     def rank_sums(self) -> Floats:

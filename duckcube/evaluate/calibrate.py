@@ -64,7 +64,7 @@ def report_of(part: Part, found: list[Misses], is_complete: bool) -> Report:
             (predicted > noise) & (is_complete | (ordinary > 0)),
         )
         quantiles[aggregate] = [
-            _quantiles(scores[_enough(telling & (kind == k), telling)]) for k in range(len(KINDS))
+            _quantiles(scores[_enough(telling & (kind == k), telling)], name) for k, name in enumerate(KINDS)
         ]
         # A sample's own error is no part of what to expect from the model.
         expected = np.where(telling, miss, predicted * USUAL_QUANTILES[0]) / size
@@ -158,14 +158,15 @@ def _enough(*choices: Bools) -> Bools:
     return next((chosen for chosen in choices if chosen.sum() >= Tuning.fewest_queries), choices[-1])
 
 
-def _quantiles(scores: Floats) -> list[float]:
+def _quantiles(scores: Floats, kind: str) -> list[float]:
     """How many standard errors cover the misses at each of CONFIDENCES."""
     confidences, usual = np.array(CONFIDENCES), np.array(USUAL_QUANTILES)
     if len(scores) < Tuning.fewest_queries:
         return list(USUAL_QUANTILES)
     # The median is known well enough, and the far quantiles rest on a few queries that are much alike.
     chance = np.sqrt(confidences * (1 - confidences) / len(scores)) * (2 * confidences - 1)
-    found = np.quantile(scores, np.minimum(confidences + Tuning.caution * chance, 1), method="higher")
+    caution = Tuning.range_caution if kind in ("range", "ranges") else Tuning.caution
+    found = np.quantile(scores, np.minimum(confidences + caution * chance, 1), method="higher")
     return [_short(value) for value in np.maximum(found, Tuning.least_quantile * usual)]
 
 

@@ -71,7 +71,8 @@ def _topics(part: Part, pool: Rows, rng: np.random.Generator) -> list[Topic]:
     """Random ones, and the pairs of columns that are most closely tied, where errors are largest."""
     ties = part.subclusters.ties
     tied = sorted(ties, key=ties.__getitem__, reverse=True)[: Tuning.tied_topics]
-    return draw_topics(part.columns, pool, Tuning.topic_widths, tied, rng)
+    default = next((j for j, column in enumerate(part.columns) if column.name == part.settings.measure), None)
+    return draw_topics(part.columns, pool, Tuning.topic_widths, tied, default, rng)
 
 
 def _misses(model: Model, boxes: Boxes, measure: int | None, known: Floats, sampled: int) -> Iterator[Misses]:

@@ -35,11 +35,18 @@ def draw_topics(
     pool: Rows,
     widths: Sequence[int],
     given: Sequence[tuple[int, ...]],
+    default_measure: int | None,
     rng: np.random.Generator,
 ) -> list[Topic]:
-    """One of so many columns for each of `widths`, and those `given`. Labels and times are likelier."""
+    """One of so many columns for each of `widths`, and those `given`. Labels and times are likelier.
+
+    Every other one is about the default measure, if there is one.
+    """
     usable = [j for j, values in enumerate(pool.columns) if not values.null.all()]
-    measures = cycle(rng.permutation([j for j in usable if columns[j].is_numeric]).tolist() or [None])
+    numeric = rng.permutation([j for j in usable if columns[j].is_numeric]).tolist() or [None]
+    measures = cycle(
+        [m for j in numeric for m in (default_measure, j)] if default_measure in usable else numeric
+    )
     favour = Tuning.charted * max(len(usable) / 10, 1)
     chances = np.array([1.0 if columns[j].is_numeric else favour for j in usable])
     drawn = (

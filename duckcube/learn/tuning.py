@@ -199,7 +199,7 @@ class Tuning:
     # Calibration, judged by the coverage and width of charts and of random ranges on eight tables.
     # The columns in each topic, and the topics on the most closely tied pairs. More give steadier intervals,
     # and are most of a small fit's time.
-    topic_widths, tied_topics = (1, 2, 2, 3, 1, 2, 2, 3, 2, 4) * 4, 5
+    topic_widths, tied_topics = (1, 2, 2, 3, 1, 2, 3, 3, 2, 4, 3, 4, 2) * 5, 5
     # How many times likelier a label or a time is to be in a topic than a number is, as on a dashboard.
     charted = 2.0
     # A family's queries, the rows that they are drawn around, and the values of a column that their ranges
@@ -214,8 +214,9 @@ class Tuning:
     # To take quantiles of, before falling back on queries of all kinds: fit to the kind, against noise.
     fewest_queries = 50
     # Coverage, against width: standard errors added to each confidence, since the queries are a sample too;
-    # and the share of the usual quantiles that a kind's never fall below.
-    caution, least_quantile = 1.7, 0.3
+    # the same for wide ranges, whose errors have lighter tails; and the share of the usual quantiles that a
+    # kind's never fall below.
+    caution, range_caution, least_quantile = 1.7, 0.5, 0.3
     # Holds weights near the usual ones, and more so for a column in fewer topics: noise, against fit.
     weight_ridge, few_topics = 1.5, 7
 

@@ -84,10 +84,6 @@ class Runs:
         through = (frame_before[1:] - self.per_cell(origin)) / self.per_cell(extent)
         inside = self.per_cell(self.count) * through
         expected, variance = self.per_cell(self.rows_before) + inside, inside * (1 - through)
-        # Where every run ends, only the rounding of blurred counts can be amiss, and any subcluster may be.
-        variance = np.where(
-            variance.any(axis=0), variance, expected * (1 - expected / np.maximum(expected[:, -1:], 1))
-        )
         total_variance = variance.sum(axis=0)
         missing = frame_before[1:] - expected.sum(axis=0)
         expected += variance * (missing / np.where(total_variance > 0, total_variance, np.inf))
