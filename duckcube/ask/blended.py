@@ -38,7 +38,8 @@ class Blended:
     def __init__(self, clustered: Clustered) -> None:
         self.clustered, self.part, self.rows = clustered, clustered.part, clustered.tables.rows
         self.sources = [Source(self.part, rollup) for rollup in self.part.rollups]
-        self.totalled = frozenset(j for source in self.sources for j in source.rulers)
+        self.axes = [axis for source in self.sources for axis in source.rulers.items()]
+        self.totalled = frozenset(j for j, _ in self.axes)
         self.recipe = lru_cache(RECIPES)(partial(recipe, self.sources, self.part.frames))
 
     def estimate(self, boxes: Boxes, measure: int | None) -> Floats:
@@ -79,16 +80,14 @@ class Blended:
 
     def resolves(self, placed: Placed, column: int) -> Bools:
         """(B,) whether the buckets of some rollup fit each box exactly on this column."""
-        cuts = [placed.reach(column, s.rulers[column]).cuts for s in self.sources if column in s.rulers]
+        cuts = [placed.reach(j, ruler).cuts for j, ruler in self.axes if j == column]
         return placed.per_box(column, ~np.all(cuts, axis=0)) if cuts else np.zeros(len(placed), dtype=bool)
 
     def certain_values(self, box: Boxes, measure: int) -> Floats:
         """Extremes of the groups that one box takes whole, less any that may be an outlier's."""
         ((placed, own),), outliers = self.alike(self.place(box), measure), self.part.outliers.columns[measure]
         assert isinstance(outliers, Ordered)
-        kept_out = {j for j, slab in placed.slabs.items() if slab.sure_rows[0] < self.rows}
-        if placed.slabs[measure].holds_every_number[0]:
-            kept_out.discard(measure)
+        kept_out = {j for j, slab in placed.slabs.items() if slab.filters(j == measure)[0]}
         margins = [
             margin
             for margin, _ in own.limiting
@@ -101,22 +100,17 @@ class Blended:
     def alike(self, placed: Placed, measure: int | None) -> Iterator[tuple[Placed, Recipe]]:
         """The boxes, in sets that have one recipe."""
         slabs = placed.slabs
-        filtering = {
-            j: placed.per_box(j, ~slab.holds_every_number if j == measure else slab.sure_rows < self.rows)
-            for j, slab in slabs.items()
-        }
+        filtering = {j: placed.per_box(j, slab.filters(j == measure)) for j, slab in slabs.items()}
         # Of the other columns it matters only whether any filters, which spares a recipe for each set.
         others = [j for j in slabs if j not in self.totalled and j != measure]
         any_other = np.asarray(np.logical_or.reduce([filtering[j] for j in others]))
         filtering |= dict.fromkeys(others, any_other)
-        axes = [(source, j) for source in self.sources for j in source.rulers if j in slabs]
-        blurs = [placed.per_box(j, placed.reach(j, source.rulers[j]).blurs) for source, j in axes]
-        for members in _with_same_flags(np.array([*filtering.values(), *blurs])):
+        blurs = {
+            ruler: placed.per_box(j, placed.reach(j, ruler).blurs) for j, ruler in self.axes if j in slabs
+        }
+        for members in _with_same_flags(np.array([*filtering.values(), *blurs.values()])):
             filters = frozenset(j for j, does in filtering.items() if does[members[0]])
-            blurring = [axis for axis, does in zip(axes, blurs, strict=True) if does[members[0]]]
-            blurred = tuple(
-                frozenset(j for owner, j in blurring if owner is source) for source in self.sources
-            )
+            blurred = frozenset(ruler for ruler, does in blurs.items() if does[members[0]])
             yield placed.take(members), self.recipe(filters, blurred, measure)
 
     def _from_totals(self, placed: Placed, measure: int | None) -> Knowledge:

@@ -56,7 +56,7 @@ class Shape(NamedTuple):
     @classmethod
     def of(cls, slab: Slab, is_measure: bool) -> "Shape":
         frame, spans, before = slab.frame, slab.spans, slab.frame.rows_before_bin
-        filters = ~slab.holds_every_number if is_measure else slab.sure_rows < before[-1]
+        filters = slab.filters(is_measure)
         narrow = np.clip(np.log(NARROW * before[-1] / np.maximum(slab.rows, 1)), 0, 8) / 4
         is_single = slab.per_box(1 * (spans.low != spans.high)) == 0
         value, number = (
@@ -76,23 +76,8 @@ class Shape(NamedTuple):
         first, after = edges[np.searchsorted(edges, first)], edges[np.searchsorted(edges, after, "right") - 1]
         in_whole_cells = slab.per_box(np.maximum(before[after] - before[first], 0)) + spans.null * frame.nulls
         fine = np.clip(1 - in_whole_cells / (slab.rows + TINY), 0, 1)
-        return cls(
-            *(
-                np.array(
-                    [
-                        filters,
-                        narrow,
-                        value,
-                        point,
-                        number,
-                        tail,
-                        fine,
-                        within_bins(slab) / (slab.rows**2 + TINY),
-                    ]
-                )
-                * filters
-            )
-        )
+        cut = within_bins(slab) / (slab.rows**2 + TINY)
+        return cls(*(np.array([filters, narrow, value, point, number, tail, fine, cut]) * filters))
 
 
 def open_places(knowledge: Knowledge) -> Ints:

@@ -70,7 +70,7 @@ def error_terms(density: HistogramDensity, slabs: Slabs, measure: int | None, ce
 
     in_bins, filtering = np.zeros(len(centre)), np.zeros((len(centre), len(density.columns)), dtype=bool)
     for j, slab in slabs.items():
-        filtering[:, j] = ~slab.holds_every_number if j == measure else slab.sure_rows < density.rows
+        filtering[:, j] = slab.filters(j == measure)
         variance = within_bins(slab)
         if density.follows_frame and variance.any():
             at_ends = density.columns[j].at_ends(slab) * sizes

@@ -13,12 +13,12 @@ MOST_AXES = 63  # since each has a bit
 class FlatTotals:
     def __init__(self, blended: Blended) -> None:
         self.blended = blended
-        self.axes = [(source, j, ruler) for source in blended.sources for j, ruler in source.rulers.items()]
-        self.places = {ruler: place for place, (_, _, ruler) in enumerate(self.axes)}
+        self.axes = blended.axes
+        self.places = {ruler: place for place, (_, ruler) in enumerate(self.axes)}
         # The columns that C cannot take: it has no firm frames, and no keys beyond 64 bits.
         self.unfit = frozenset(
             j
-            for _, j, ruler in self.axes
+            for j, ruler in self.axes
             if isinstance(ruler, KeyRuler) and object in (ruler.ends[0].dtype, ruler.ends[1].dtype)
         )
         self.fields: tuple[Any, Any] | None = None
@@ -26,16 +26,13 @@ class FlatTotals:
             self.unfit = blended.totalled
         elif self.axes:
             self.fields = (
-                tuple(_axis(j, ruler) for _, j, ruler in self.axes),
+                tuple(_axis(j, ruler) for j, ruler in self.axes),
                 lru_cache(RECIPES)(self._recipe),
             )
 
     def _recipe(self, position: int, blurs: int, filters: frozenset[int]) -> tuple[Any, int]:
         """Its margins, and the place of one that covers. Each comes after those that it refers to."""
-        blurring = [axis for place, axis in enumerate(self.axes) if blurs >> place & 1]
-        blurred = tuple(
-            frozenset(j for owner, j, _ in blurring if owner is source) for source in self.blended.sources
-        )
+        blurred = frozenset(ruler for ruler, place in self.places.items() if blurs >> place & 1)
         measure = None if position < 0 else position
         recipe = self.blended.recipe(filters, blurred, measure)
         margins: list[tuple[Any, ...]] = []

@@ -23,7 +23,8 @@ class Limits:
         kept_out = {j: placed.per_box(j, rows - slab.sure_rows) for j, slab in placed.slabs.items()}
         most = np.min([placed.per_box(j, slab.maybe_rows) for j, slab in placed.slabs.items()], axis=0)
         self.count = np.array([np.maximum(rows - sum(kept_out.values(), none), 0), most])
-        self.total, self.value = np.zeros((2, 2, len(placed)))
+        self.total: Floats = np.zeros((2, len(placed)))
+        self.value: Floats = np.zeros((2, len(placed)))
         self.known: Bools = none > 0  # where these leave nothing to the density
         self.answer = none.copy()  # the sum there
         self.told = np.array([none, none + np.inf])  # `count`, by only the margins with what is asked
@@ -34,14 +35,10 @@ class Limits:
         for margin, of in readings:
             whole, touched = covered = placed.covered(margin, of)
             outside = sum((n for j, n in kept_out.items() if j not in margin.columns and j != of), none)
-            self.count = np.array(
-                [np.maximum(self.count[0], whole.rows - outside), np.minimum(self.count[1], touched.rows)]
-            )
+            self.count = _narrowed(self.count, whole.rows - outside, touched.rows)
             self._by_extremes(margin)
             if of == measure:
-                self.told = np.array(
-                    [np.maximum(self.told[0], whole.rows - outside), np.minimum(self.told[1], touched.rows)]
-                )
+                self.told = _narrowed(self.told, whole.rows - outside, touched.rows)
             if of is not None:
                 summed.append((covered, outside == 0))
         if measure is not None:
@@ -52,16 +49,11 @@ class Limits:
         placed = self.placed
         for j, slab in placed.slabs.items():
             if margin.has_extremes(j):
-                (least, greatest), own = (
-                    placed.extremes(margin, j),
-                    placed.per_box(j, np.array(slab.extremes)),
-                )
-                is_apart = np.maximum(least, own[0]) > np.minimum(greatest, own[1])
-                self.count[1, is_apart & placed.per_box(j, slab.takes_only_numbers)] = 0
+                ends = placed.extremes(margin, j)
+                least, greatest = _narrowed(placed.per_box(j, np.array(slab.extremes)), *ends)
+                self.count[1, (least > greatest) & placed.per_box(j, slab.takes_only_numbers)] = 0
                 if j == self.measure:
-                    self.value = np.array(
-                        [np.maximum(self.value[0], least), np.minimum(self.value[1], greatest)]
-                    )
+                    self.value = _narrowed(self.value, *ends)
 
     def _by_sums(self, ends: tuple[Floats, Floats], summed: Sequence[tuple[Covered, Bools]]) -> None:
         """Each of `summed` comes with whether its columns alone keep rows out."""
@@ -85,6 +77,10 @@ class Limits:
                 self.answer[better], self.rounding[better] = cells.total[better], rounding[better]
                 self.known |= better
         self.total = np.array([np.fmax.reduce(lower), np.fmin.reduce(upper)])
+
+
+def _narrowed(limits: Floats, least: Floats, greatest: Floats) -> Floats:
+    return np.array([np.maximum(limits[0], least), np.minimum(limits[1], greatest)])
 
 
 def _rounding_of_mean(cells: Cells) -> Floats:

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from duckcube.ask.margins import Margin, Source
+from duckcube.ask.reach import Ruler
 from duckcube.model.frame import Frame
 from duckcube.model.grouping import implies
 
@@ -38,10 +39,10 @@ def recipe(
     sources: Sequence[Source],
     frames: Sequence[Frame],
     filters: frozenset[int],
-    blurred: Sequence[frozenset[int]],
+    blurred: frozenset[Ruler],
     measure: int | None,
 ) -> Recipe:
-    """`blurred` has the columns that each source is too coarse for. The measure may be among `filters`."""
+    """`blurred` has the axes that are too coarse for the boxes. The measure may be among `filters`."""
     margins = [source.on(filters) for source in sources if not filters.isdisjoint(source.rulers)]
     summed = None if measure in filters else measure
     # A margin's sums say nothing of a measure that filters, unless it is one of the margin's own columns.
@@ -49,7 +50,7 @@ def recipe(
         _reading(margin, measure if measure in margin.columns else summed)
         for margin in _best(margins, measure, {*filters, measure})
     ]
-    usable = [(s, filters.intersection(s.rulers) - own) for s, own in zip(sources, blurred, strict=True)]
+    usable = [(s, filters & {j for j, ruler in s.rulers.items() if ruler not in blurred}) for s in sources]
     finest = {}
     for j in sorted(filters):
         if alone := [source.on(frozenset([j])) for source, columns in usable if j in columns]:

@@ -100,6 +100,10 @@ class Slab:
         before = self.frame.rows_before_bin
         return self.per_box(before[after] - before[first]) + self.spans.null * self.frame.nulls
 
+    def filters(self, is_measure: bool) -> Bools:
+        """(B,) whether some row may be kept out. A measure's lack of a finite value does not count."""
+        return ~self.holds_every_number if is_measure else self.sure_rows < self.frame.rows_before_bin[-1]
+
     @cached_property
     def maybe_rows(self) -> Floats:
         """(B,) no more rows than these are let through."""

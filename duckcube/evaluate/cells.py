@@ -10,13 +10,12 @@ import numpy as np
 from duckcube.ask.boxes import Boxes
 from duckcube.ask.regions import take_boxes
 from duckcube.evaluate.cuttings import cuttings
-from duckcube.evaluate.workload import Family, Topic
+from duckcube.evaluate.workload import Family, Topic, measure_values
 from duckcube.learn.kernels import look_up
 from duckcube.learn.tuning import Tuning
 from duckcube.values.arrays import Floats, Ints
 from duckcube.values.column import Column
-from duckcube.values.keys import is_finite, to_numbers
-from duckcube.values.rows import Ordered, Rows
+from duckcube.values.rows import Rows
 
 Cut = tuple[int, str]  # a column, and the name of one of its cuttings
 
@@ -68,7 +67,9 @@ class Cells:
         """(4, Q) as `Workload.totals`."""
         used = {cut for chart in self.charts for cut in chart.cuts}
         pieces = {cut: self.cuttings[cut].pieces_of(rows.columns[cut[0]]) for cut in used}
-        measured = {j: self._numbers(j, rows) for j in {chart.measure for chart in self.charts}}
+        measured = {
+            j: measure_values(self.columns, j, rows) for j in {chart.measure for chart in self.charts}
+        }
         found = [np.zeros((4, 0))]
         for cuts, cells, measure in self.charts:
             # Each row's place among the cells' distinct beginnings, one cut more at a time.
@@ -91,15 +92,6 @@ class Cells:
 
     def _shape(self, cuts: Sequence[Cut]) -> list[int]:
         return [len(self.cuttings[cut].selection.null) for cut in cuts]
-
-    def _numbers(self, measure: int | None, rows: Rows) -> tuple[np.ndarray, Floats]:
-        """Which rows have a finite value, and that value or 0."""
-        if measure is None:
-            return np.zeros(len(rows), dtype=bool), np.zeros(len(rows))
-        column, values = self.columns[measure], rows.columns[measure]
-        assert isinstance(values, Ordered)
-        valued = ~values.null & is_finite(column, values.keys)
-        return valued, np.where(valued, to_numbers(column, values.keys), 0.0)
 
 
 def _as_filter(names: list[str], rng: np.random.Generator) -> str:

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from duckcube.ask.boxes import Choices, Spans
 from duckcube.ask.spans import one_span_each
+from duckcube.learn.binning import finite_keys
 from duckcube.learn.kernels import find_bins, look_up
 from duckcube.learn.tuning import Tuning
 from duckcube.values.arrays import Ints, Keys
@@ -17,7 +18,6 @@ from duckcube.values.keys import (
     SECONDS_PER_DAY,
     as_keys,
     float_keys,
-    is_finite,
     key_range,
     to_numbers,
 )
@@ -48,7 +48,7 @@ def cuttings(column: Column, pool: Ordered | Labelled, rng: np.random.Generator)
     """By name, from a shuffled sample of the column."""
     if isinstance(pool, Labelled):
         return dict(_of_labels(pool, rng)) if len(pool.labels) else {}
-    keys = pool.keys[~pool.null & is_finite(column, pool.keys)]
+    keys = finite_keys(column, pool)
     if not len(keys):
         return {}
     values, ranked = np.unique(keys[: Tuning.most_pieces]), np.sort(keys)

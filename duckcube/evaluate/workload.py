@@ -15,7 +15,7 @@ from duckcube.ask.boxes import Boxes, Choices, Spans
 from duckcube.ask.spans import one_span_each
 from duckcube.learn.kernels import find_bins, sum_marked
 from duckcube.learn.tuning import Tuning
-from duckcube.values.arrays import Floats, Ints, Keys, pack_bits
+from duckcube.values.arrays import Bools, Floats, Ints, Keys, pack_bits
 from duckcube.values.column import Column
 from duckcube.values.keys import INT64_MAX, as_keys, is_finite, key_range, to_numbers
 from duckcube.values.rows import Labelled, Ordered, Rows
@@ -129,13 +129,18 @@ class Workload:
 
     def _numbers(self, measure: int | None, rows: Rows) -> tuple[Ints, Floats]:
         """Which rows have a finite value, as bits, and a value for every bit."""
-        valued, numbers = np.zeros(len(rows), dtype=bool), np.zeros(len(rows) + -len(rows) % 64)
-        if measure is not None:
-            column, values = self.columns[measure], rows.columns[measure]
-            assert isinstance(values, Ordered)
-            valued = ~values.null & is_finite(column, values.keys)
-            numbers[: len(rows)] = to_numbers(column, values.keys)
-        return pack_bits(valued), numbers
+        valued, numbers = measure_values(self.columns, measure, rows)
+        return pack_bits(valued), np.pad(numbers, (0, -len(rows) % 64))
+
+
+def measure_values(columns: Sequence[Column], measure: int | None, rows: Rows) -> tuple[Bools, Floats]:
+    """Which rows have a finite value, and that value or 0."""
+    if measure is None:
+        return np.zeros(len(rows), dtype=bool), np.zeros(len(rows))
+    column, values = columns[measure], rows.columns[measure]
+    assert isinstance(values, Ordered)
+    valued = ~values.null & is_finite(column, values.keys)
+    return valued, np.where(valued, to_numbers(column, values.keys), 0.0)
 
 
 def _tests_of(selection: Spans | Choices) -> list[list[Test]]:
