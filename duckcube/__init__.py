@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from duckcube.api.cube import Cube, load
     from duckcube.api.fitting import fit
+    from duckcube.api.querying import query
     from duckcube.sql.register import register
     from duckcube.sql.stored.install import install
     from duckcube.values.errors import CubeError, CubeWarning
 
-__all__ = ["Cube", "CubeError", "CubeWarning", "fit", "install", "load", "register"]
+__all__ = ["Cube", "CubeError", "CubeWarning", "fit", "install", "load", "query", "register"]
 
 # Each name is imported on first use, so that `duckcube --help` does not wait for SciPy and DuckDB.
 _HOMES = {
@@ -20,6 +21,7 @@ _HOMES = {
     "fit": "api.fitting",
     "install": "sql.stored.install",
     "load": "api.cube",
+    "query": "api.querying",
     "register": "sql.register",
 }
 

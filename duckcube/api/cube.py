@@ -12,7 +12,8 @@ import pyarrow as pa
 from duckcube.api import summary
 from duckcube.api.engine import own_connection, plain_errors
 from duckcube.api.inputs import Relation, is_path, opened, reading_options, wanted_by
-from duckcube.api.relations import streamed, zone_of
+from duckcube.api.querying import Params, query_stored
+from duckcube.api.relations import caller_of, streamed
 from duckcube.api.stored import Stored
 from duckcube.api.tabulating import crosstab_table, one_condition
 from duckcube.api.watch import watched
@@ -20,6 +21,7 @@ from duckcube.ask.answer import answer, answer_single
 from duckcube.ask.model import Model
 from duckcube.learn.stream import Stream
 from duckcube.model.format.read import read_parts
+from duckcube.parse.derived import require_safe
 from duckcube.parse.ranges import read_python_ranges
 from duckcube.parse.session import LOCAL
 from duckcube.sql.sources import source_sql
@@ -52,6 +54,7 @@ class Cube:
         if not isinstance(_stored, Stored):
             raise CubeError("A Cube is not made directly. Use duckcube.fit or duckcube.load.")
         self._stored, self._model = _stored, Model(read_parts(_stored.table))
+        require_safe(self._model.columns)
 
     def count(self, ranges: Ranges = None, *, bounds: bool = False, confidence: float | None = None) -> Any:
         """About how many rows match."""
@@ -90,6 +93,20 @@ class Cube:
         """As approx_crosstab. `groups` lists columns, or is a dict such as {"fare": 5, "day": "month"}."""
         return crosstab_table(self._model, groups, ranges, measures, bounds, min_count)
 
+    def query(
+        self,
+        sql: str,
+        params: Params = None,
+        *,
+        table: str | None = None,
+        max_error: float | None = None,
+        bounds: bool = False,
+    ) -> pa.Table:
+        """As approx_query. The model stands for the one table that `sql` reads, or else for `table`."""
+        return query_stored(
+            self._stored, self._model.columns, sql, params, table, max_error=max_error, bounds=bounds
+        )
+
     def update(self, new_rows: Any, *, progress: bool | None = None, **read_options: Any) -> "Cube":
         """A new Cube with these rows added, within the same budget. Takes whatever `fit` takes."""
         options, types = reading_options(read_options), plain_types(self._model.columns)
@@ -98,7 +115,7 @@ class Cube:
             own_connection() as con,
             opened(con, new_rows, options, watch, wanted_by(self._model.parts)) as source,
         ):
-            zone = zone_of(source if isinstance(source, Relation) else con.sql("SELECT 1"))
+            zone = caller_of(source if isinstance(source, Relation) else con.sql("SELECT 1"))[0].time_zone
             stream = Stream.continuing(self._model.parts, StoredSize(types), watch, zone)
             parts = streamed(stream, [source] if isinstance(source, Relation) else source)
         return self if parts is self._model.parts else Cube(Stored.of_part(parts[0], types))

@@ -17,9 +17,10 @@ from duckcube.files.opening import Paths, find_files
 from duckcube.learn.context import FitContext
 from duckcube.learn.count import Plan, Tally
 from duckcube.learn.sample import Sample, Sampler, candidates
+from duckcube.parse.derived import derived_rows
 from duckcube.sql.scanning import priority_sql
 from duckcube.values.arrays import Floats
-from duckcube.values.column import Column
+from duckcube.values.column import Column, sources_of
 from duckcube.values.errors import CubeError
 from duckcube.values.rows import Rows
 
@@ -89,8 +90,10 @@ class DaskSource:
 
 def _draw(partition: Partition, columns: Sequence[Column], seed: int, share: float) -> tuple[Rows, Floats]:
     rows, priorities = [Rows.empty(columns)], [np.zeros(0)]
-    for batch in partition.read(columns, priority_sql(seed), f"__duckcube_priority < {share!r}::DOUBLE"):
-        rows.append(Rows.from_arrow(columns, batch.columns[:-1]))
+    for batch in partition.read(
+        sources_of(columns), priority_sql(seed), f"__duckcube_priority < {share!r}::DOUBLE"
+    ):
+        rows.append(derived_rows(columns, batch.columns[:-1]))
         priorities.append(batch.columns[-1].to_numpy())
     return Rows.concat(rows), np.concatenate(priorities)
 
@@ -98,8 +101,8 @@ def _draw(partition: Partition, columns: Sequence[Column], seed: int, share: flo
 def _count(packed_plan: bytes, partition: Partition) -> bytes:
     plan: Plan = unpack(packed_plan)
     tally, columns = Tally(plan), [binning.column for binning in plan.binnings]
-    for batch in partition.read(columns):
-        tally.add(Rows.from_arrow(columns, batch.columns[:-1]))
+    for batch in partition.read(sources_of(columns)):
+        tally.add(derived_rows(columns, batch.columns[:-1]))
     if tally.rows != partition.rows:
         raise CubeError(
             f"{partition.stretches[0].path} or a file after it changed during the fit. Fit again."

@@ -20,12 +20,17 @@ POLL_SECONDS = 0.1
 _WRAPPING = re.compile(r"^(?:[A-Za-z ]+ Error: )*(?:Python exception .*?: (?:CubeError|Unsupported): )?")
 
 
+def quiet_connection() -> duckdb.DuckDBPyConnection:
+    con = duckdb.connect()
+    # In a notebook without ipywidgets DuckDB has no bar, and refuses even to turn it off.
+    with suppress(duckdb.Error):
+        con.execute("SET enable_progress_bar = false")
+    return con
+
+
 @contextmanager
 def own_connection() -> Iterator[duckdb.DuckDBPyConnection]:
-    with plain_errors(), duckdb.connect() as con:
-        # In a notebook without ipywidgets DuckDB has no bar, and refuses even to turn it off.
-        with suppress(duckdb.Error):
-            con.execute("SET enable_progress_bar = false")
+    with plain_errors(), quiet_connection() as con:
         yield con
 
 

@@ -1,7 +1,6 @@
 """duckcube.fit: each kind of data, as the source that suits it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
 from typing import Any
 
 import duckdb
@@ -9,16 +8,27 @@ import duckdb
 from duckcube.api.cube import Cube
 from duckcube.api.engine import own_connection, run_interruptibly
 from duckcube.api.inputs import Relation, are_paths, opened, reading_options
-from duckcube.api.relations import RelationSource, chosen, columns_of, settled, streamed, types_of, zone_of
+from duckcube.api.relations import (
+    RelationSource,
+    caller_of,
+    chosen,
+    settled,
+    source_columns,
+    streamed,
+    types_of,
+)
 from duckcube.api.stored import Stored
 from duckcube.api.watch import watched
 from duckcube.files import ReadOptions
 from duckcube.learn import pipeline
 from duckcube.learn.context import FitContext, Progress
 from duckcube.learn.stream import Stream
-from duckcube.model.settings import Settings, read_cols
+from duckcube.model.settings import ARGUMENTS, Settings
+from duckcube.rewrite.advice import Source
+from duckcube.sql.choosing import Wanted, choose
 from duckcube.sql.register import register
-from duckcube.sql.storage import StoredSize, plain_types
+from duckcube.sql.rounds import probed
+from duckcube.sql.storage import StoredSize
 from duckcube.values.errors import CubeError
 from duckcube.values.text import sql_text
 
@@ -42,11 +52,13 @@ def fit(
     part: str | None = None,
     seed: int = 0,
     totals: Sequence[str] | None = None,
+    derive: Mapping[str, str] | None = None,
+    queries: Sequence[str] | None = None,
     progress: bool | None = None,
     client: Any = None,
     **read_options: Any,
 ) -> Cube:
-    """Fit a model of `cols`, or of every column. The arguments up to `totals` are those of SQL's cube_fit.
+    """Fit a model of `cols`, or of every column. The arguments up to `queries` are those of SQL's cube_fit.
 
     `data` is a DuckDB relation, a pandas or Polars frame, an Arrow table or dataset, a path or glob,
     a list of them, or a binary file object.
@@ -55,8 +67,9 @@ def fit(
     `client` is a Dask client, for Parquet files. `read_options`, such as `decimal=","`, are for files.
     """
     arguments = locals()
-    settings = Settings.read({field.name: arguments[field.name] for field in fields(Settings)})
-    names, options = read_cols(cols), reading_options(read_options)
+    settings = Settings.read({name: arguments[name] for name in ARGUMENTS})
+    wanted, options = Wanted.read(cols, derive, queries), reading_options(read_options)
+    names = wanted.cols if wanted.is_plain else ()  # that the source must have
     if client is not None:
         if not are_paths(data) or options != ReadOptions():
             raise CubeError(
@@ -70,34 +83,37 @@ def fit(
         own_connection() as con,
         opened(con, data, options, watch, dict.fromkeys(names)) as rows,
     ):
+
+        def context_for(source: Source, relation: Relation, types: Mapping[str, str]) -> FitContext:
+            session, home = caller_of(relation)
+            found = probed(con, lambda catalog: choose(wanted, settings, "", source, catalog, session, home))
+            size = StoredSize([types.get(column.name, column.plain_type) for column in found[1]])
+            return FitContext(*found, size, watch, session.time_zone)
+
         if not isinstance(rows, Relation):
             columns, batches = settled(rows, names)
-            types = plain_types(columns)
-            stream = Stream(
-                FitContext(*settings.apply(columns), StoredSize(types), watch, zone_of(con.sql("SELECT 1")))
-            )
-            return Cube(Stored.of_part(streamed(stream, batches)[0], types))
-        relation = chosen(rows, names)
+            context = context_for(columns, con.sql("SELECT 1"), {})
+            return Cube(Stored.of_part(streamed(Stream(context), batches)[0], ()))
         if client is None and rows is not data:
-            return Cube(_fit_in_sql(con, relation, settings, watch))
-        types = types_of(relation)
-        context = FitContext(
-            *settings.apply(columns_of(relation)), StoredSize(types), watch, zone_of(relation)
-        )
-        source = (
-            RelationSource(relation, context) if client is None else DaskSource(client, partitions, context)
-        )
-        return Cube(Stored.of_part(pipeline.fit(source, context), types))
+            return Cube(_fit_in_sql(con, rows, wanted, settings, watch))
+        types = dict(zip(rows.columns, types_of(rows), strict=True))
+        context = context_for(source_columns(rows), rows, types)
+        source = RelationSource(rows, context) if client is None else DaskSource(client, partitions, context)
+        own_types = [types[column.name] for column in context.columns if not column.derivation]
+        return Cube(Stored.of_part(pipeline.fit(source, context), own_types))
 
 
 def _fit_in_sql(
-    con: duckdb.DuckDBPyConnection, source: Relation, settings: Settings, progress: Progress
+    con: duckdb.DuckDBPyConnection, source: Relation, wanted: Wanted, settings: Settings, progress: Progress
 ) -> Stored:
     """Files and frames are on a connection of ours, so cube_fit can scan them on all its threads."""
     register(con)
-    source.create_view("source")
-    arguments = "".join(f", {name} := {_literal(value)}" for name, value in settings.changed().items())
-    statement = f"CREATE TABLE model AS FROM cube_fit('source'{arguments})"
+    source.create_view("__duckcube_data")
+    cols = wanted.cols and (tuple(chosen(source, wanted.cols).columns) if wanted.is_plain else wanted.cols)
+    given = {"cols": cols, "derive": dict(wanted.derive), "queries": wanted.queries}
+    given = {name: value for name, value in given.items() if value} | settings.changed()
+    arguments = "".join(f", {name} := {_literal(value)}" for name, value in given.items())
+    statement = f"CREATE TABLE model AS FROM cube_fit('__duckcube_data'{arguments})"
     run_interruptibly(con, lambda: con.execute(statement), progress)
     return Stored.of_relation(con.table("model"))
 

@@ -17,7 +17,7 @@ from duckcube.files import ReadOptions, open_file, open_stream
 from duckcube.files.columns.casts import Wanted, wanted_type
 from duckcube.model.part import Part
 from duckcube.sql.pipes import require_no_pipe
-from duckcube.sql.storage import plain_types
+from duckcube.values.column import sources_of
 from duckcube.values.errors import CubeError
 from duckcube.values.rows import Labelled
 
@@ -52,10 +52,7 @@ def wanted_by(parts: Sequence[Part]) -> Wanted:
             labels[frame.column.name].update(label for label in frame.labels if label is not None)
             if isinstance(values, Labelled):
                 labels[frame.column.name].update(values.labels.to_pylist())
-    return {
-        name: wanted_type(type_, labels[name])
-        for name, type_ in zip(labels, plain_types(columns), strict=True)
-    }
+    return {own.name: wanted_type(own.plain_type, labels.get(own.name, set())) for own in sources_of(columns)}
 
 
 @contextmanager

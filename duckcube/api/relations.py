@@ -13,8 +13,12 @@ from duckcube.learn.count import Plan, Tally
 from duckcube.learn.sample import Sample, Sampler, candidates
 from duckcube.learn.stream import Stream
 from duckcube.model.part import Part
+from duckcube.parse.derived import derived_rows
+from duckcube.parse.session import SETTING_NAMES, Session, read_session
+from duckcube.rewrite.advice import Source
+from duckcube.sql.choosing import source_of
 from duckcube.sql.scanning import NUMBER_SQL, may_win_sql, priority_sql
-from duckcube.sql.sources import COLLATION_PROBE, described_columns, require_columns
+from duckcube.sql.sources import COLLATION_PROBE, probed_collation, require_columns
 from duckcube.sql.storage import plain_types
 from duckcube.values.column import (
     FLOAT_TYPES,
@@ -23,6 +27,7 @@ from duckcube.values.column import (
     TIMESTAMP_TYPES,
     ZONED_TYPES,
     Column,
+    sources_of,
 )
 from duckcube.values.errors import CubeError
 from duckcube.values.rows import Rows
@@ -49,22 +54,29 @@ def chosen(relation: Relation, names: Sequence[str]) -> Relation:
     return relation.project(", ".join(sql_name(spelled[j]) for j in require_columns(names, spelled)))
 
 
-def columns_of(relation: Relation) -> list[Column]:
+def source_columns(relation: Relation) -> Source:
     probes = relation.limit(0).aggregate("first(COLUMNS(*))").project(COLLATION_PROBE).fetchall()[0]
-    return described_columns(relation.columns, types_of(relation), probes)
+    return source_of(relation.columns, types_of(relation), list(map(probed_collation, probes)))
 
 
-def zone_of(relation: Relation) -> str:
-    """The time zone of its connection."""
-    return str(relation.limit(0).aggregate("current_setting('TimeZone'), count(*)").fetchall()[0][0])
+def caller_of(relation: Relation) -> tuple[Session, tuple[str, ...]]:
+    """The settings of its connection, and the database and schema that are current there."""
+    settings = ", ".join(f"current_setting('{name}')" for name in SETTING_NAMES)
+    text, *home, _ = (
+        relation.limit(0)
+        .aggregate(f"concat_ws(',', {settings}), current_database(), current_schema(), count(*)")
+        .fetchall()[0]
+    )
+    return read_session(text), tuple(home)
 
 
 def types_of(relation: Relation) -> list[str]:
     return ["INTEGER" if name == '"NULL"' else name for name in map(str, relation.types)]
 
 
-def rows_of(relation: Relation, columns: Sequence[Column]) -> Iterator[Rows]:
+def rows_of(relation: Relation, fitted: Sequence[Column]) -> Iterator[Rows]:
     """A column of another type passes only while none of its values changes in the cast."""
+    columns = sources_of(fitted)
     relation = chosen(relation, [column.name for column in columns])
     values, checks, drifted = [], [], []
     for column, name, ours, theirs in zip(
@@ -82,7 +94,7 @@ def rows_of(relation: Relation, columns: Sequence[Column]) -> Iterator[Rows]:
                     f"rows. Cast it to {column.sql_type}, or fit the model on a type that holds both."
                 )
         if len(batch):
-            yield Rows.from_arrow(columns, batch.columns[: len(columns)])
+            yield derived_rows(fitted, batch.columns[: len(columns)])
 
 
 @dataclass
@@ -96,11 +108,13 @@ class RelationSource:
     def sample(self) -> Sample:
         columns, priority = self.context.columns, priority_sql(self.context.settings.seed)
         sampler, may_win = Sampler(columns), may_win_sql(candidates(len(columns)))
-        numbered = self.relation.project(f"*, {NUMBER_SQL}")
+        numbered = chosen(self.relation, [own.name for own in sources_of(columns)]).project(
+            f"*, {NUMBER_SQL}"
+        )
         self.context.progress("sampling", None)
         last_drawn = 0
         for batch in arrow_batches(numbered.project(f"*, {priority}").filter(may_win)):
-            sampler.add(Rows.from_arrow(columns, batch.columns[:-2]), batch.columns[-1].to_numpy())
+            sampler.add(derived_rows(columns, batch.columns[:-2]), batch.columns[-1].to_numpy())
             last_drawn = int(batch.columns[-2].to_numpy().max(initial=last_drawn))
         sample = sampler.sample(last_drawn)
         self.rows = sample.source_rows
@@ -121,20 +135,26 @@ def streamed(stream: Stream, batches: Iterable[Relation]) -> Sequence[Part]:
     return stream.finish()
 
 
-def settled(batches: Iterator[Relation], names: Sequence[str]) -> tuple[list[Column], Iterator[Relation]]:
-    """A stream's columns, and its batches again. One batch may be all NULL, or all whole numbers."""
+def settled(batches: Iterator[Relation], names: Sequence[str]) -> tuple[Source, Iterator[Relation]]:
+    """A stream's columns, and its batches again. One batch may be all NULL, or all whole numbers.
+
+    Only the named columns, if there are any, need be in every batch.
+    """
     head: list[Relation] = []
     rows = 0
     for batch in batches:
-        head.append(chosen(batch, names := names or batch.columns))
-        rows += head[-1].limit(HEAD_ROWS).shape[0]
+        head.append(batch)
+        rows += batch.limit(HEAD_ROWS).shape[0]
         if rows >= HEAD_ROWS or len(head) == HEAD_BATCHES:
             break
     if not head:
         raise CubeError("The source gave no batches, so its columns are unknown. Was it read before?")
-    typed = {tuple(types_of(batch)): batch for batch in head}
-    options = zip(*map(columns_of, typed.values()), strict=True)
-    return [_widest(list(dict.fromkeys(each)), head) for each in options], itertools.chain(head, batches)
+    source, names = dict(source_columns(head[0])), names or head[0].columns
+    typed = {tuple(types_of(own)): own for own in (chosen(batch, names) for batch in head)}
+    for options in zip(*(source_columns(own).values() for own in typed.values()), strict=True):
+        if usable := [own for own in dict.fromkeys(options) if isinstance(own, Column)]:
+            source[usable[0].name] = _widest(usable, head)
+    return source, itertools.chain(head, batches)
 
 
 def _widest(options: Sequence[Column], head: Sequence[Relation]) -> Column:

@@ -13,7 +13,7 @@ import pyarrow as pa
 from duckcube.api.engine import own_connection, plain_errors
 from duckcube.model.format.write import write_part
 from duckcube.model.part import Part
-from duckcube.sql.storage import require_model_columns, typed_columns, write_parquet
+from duckcube.sql.storage import require_model_columns, row_types, typed_columns, write_parquet
 from duckcube.values.errors import CubeError
 from duckcube.values.temporary import temporary_folder
 from duckcube.values.text import brief, first_line
@@ -39,9 +39,9 @@ class Stored:
 
     @classmethod
     def of_part(cls, part: Part, types: Sequence[str]) -> Self:
-        row_types = dict(zip((column.name for column in part.columns), types, strict=True))
+        fields = typed_columns(row_types(part.columns, types))
         with own_connection() as con:
-            return cls.of_relation(con.from_arrow(write_part(part)).project(typed_columns(row_types)))
+            return cls.of_relation(con.from_arrow(write_part(part)).project(fields))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         target = Path(os.path.realpath(os.path.expanduser(path)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
 
@@ -65,8 +66,23 @@ def _narrowed(groups: Spans | Choices, one: Spans | Choices | None) -> Spans | C
     if isinstance(groups, Spans) and isinstance(one, Spans):
         return intersect(groups, one)
     if isinstance(groups, Choices) and isinstance(one, Choices):
-        named = set(one.label)
-        kept = [place for place, label in enumerate(groups.label) if (label in named) != one.inverted[0]]
-        labels = [groups.label[place] for place in kept]
-        return Choices(groups.box[kept], labels, groups.inverted, groups.null & one.null[0])
+        return _chosen(groups, one)
     return groups
+
+
+def _chosen(groups: Choices, one: Choices) -> Choices:
+    named = set(one.label)
+    pairs = list(zip(groups.box.tolist(), groups.label, strict=True))
+    kept = [
+        (box, label)
+        for box, label in pairs
+        if not groups.inverted[box] and (label in named) != one.inverted[0]
+    ]
+    for group in np.flatnonzero(groups.inverted).tolist():
+        left_out = {label for box, label in pairs if box == group}
+        kept += [
+            (group, label) for label in sorted(named | left_out if one.inverted[0] else named - left_out)
+        ]
+    kept.sort(key=itemgetter(0))
+    box, labels = np.array([box for box, _ in kept], dtype=np.intp), [label for _, label in kept]
+    return Choices(box, labels, groups.inverted & one.inverted[0], groups.null & one.null[0])

@@ -1,17 +1,19 @@
 """Cross-tabs. As in the patent, each column's integrals are worked out once and then combined."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import prod
 
 import numpy as np
 
 from duckcube.ask.bounds import bounds, guaranteed
-from duckcube.ask.boxes import Boxes
+from duckcube.ask.boxes import Boxes, Choices, Spans
 from duckcube.ask.combinations import Combinations
 from duckcube.ask.groups import MOST_GROUPS, Groups
 from duckcube.ask.model import Model
 from duckcube.ask.totals import Totals
+from duckcube.model.part import Part
+from duckcube.model.rollup import Buckets
 from duckcube.values.arrays import Ints
 from duckcube.values.errors import Unsupported
 
@@ -32,9 +34,9 @@ def crosstab(
     The figures are the count, then the sum and the average of each measure.
     """
     hulls = {each.column: each.hull for each in groups if each.hull}
-    every = Combinations(
-        {each.column: each.selection for each in groups}, _combinations(model, groups), condition, hulls
-    )
+    selections = {each.column: each.selection for each in groups}
+    allowed = [np.arange(len(each.null)) for each in selections.values()]
+    every = Combinations(selections, occupied(model, selections, allowed), condition, hulls)
     count = model.count(every)
     kept = count >= min_count
     if min_count <= 0 and not count.all():
@@ -57,19 +59,55 @@ def crosstab(
     return shown.indices, found
 
 
-def _combinations(model: Model, groups: Sequence[Groups]) -> tuple[Ints, ...]:
-    """Those that may hold a row, in order: for each column, every combination's group."""
-    shape = tuple(len(each.selection.null) for each in groups)
-    if prod(shape) > (MOST_GROUPS if model.clustered else 2**62):
+def occupied(
+    model: Model, groups: Mapping[int, Spans | Choices], allowed: Sequence[Ints]
+) -> tuple[Ints, ...]:
+    """The combinations of allowed groups that may hold a row, in order: for each column, every one's group."""
+    shape = tuple(map(len, allowed))
+    if model.clustered and prod(shape) <= MOST_GROUPS:
+        indices = np.indices(shape).reshape(len(shape), prod(shape))
+        return tuple(own[index] for own, index in zip(allowed, indices, strict=True))
+    found = [[model.outliers.groups(j, selection) for j, selection in groups.items()]]
+    found += [_totalled(clustered.part, groups) for clustered in model.clustered]
+    sizes = tuple(len(selection.null) for selection in groups.values())
+    if prod(sizes) > 2**62 or not all(found):
         raise Unsupported(
             f"These groups have {prod(shape):,} combinations, and the limit is {MOST_GROUPS:,}. "
-            "Use fewer columns or wider buckets."
+            "Use fewer columns or wider buckets, or fit with that grouping among the totals."
         )
-    if model.clustered:
-        return np.unravel_index(np.arange(prod(shape)), shape)
-    of_row = np.array([model.outliers.groups(each.column, each.selection) for each in groups])
-    numbers = np.ravel_multi_index(tuple(of_row[:, (of_row >= 0).all(axis=0)]), shape)
-    return np.unravel_index(np.unique(numbers), shape)
+    of_row = np.hstack(found)
+    is_allowed = np.all([np.isin(index, own) for index, own in zip(of_row, allowed, strict=True)], axis=0)
+    return np.unravel_index(np.unique(np.ravel_multi_index(tuple(of_row[:, is_allowed]), sizes)), sizes)
+
+
+def _totalled(part: Part, groups: Mapping[int, Spans | Choices]) -> list[Ints]:
+    """For each column, where each group of a rollup lies, if the groups of some rollup each lie in one."""
+    for rollup in part.rollups:
+        axes = zip(rollup.grouping, rollup.groups.buckets, rollup.groups.index, strict=True)
+        found = {
+            axis.column: own[index]
+            for axis, buckets, index in axes
+            if axis.column in groups and (own := _group_of_bucket(buckets, groups[axis.column])) is not None
+        }
+        if found.keys() == groups.keys():
+            return [found[j] for j in groups]
+    return []
+
+
+def _group_of_bucket(buckets: Buckets, groups: Spans | Choices) -> Ints | None:
+    """-1 for a bucket that is in no group. None if one may be in several."""
+    null = groups.null.argmax() if groups.null.any() else -1
+    if isinstance(groups, Choices):
+        box = dict(zip(groups.label, groups.box.tolist(), strict=True))
+        is_plain = None not in buckets.labels and not groups.inverted.any()
+        return np.array([null, *(box.get(label or "", -1) for label in buckets.labels)]) if is_plain else None
+    order = np.argsort(groups.low, kind="stable")
+    first, after = (
+        np.searchsorted(groups.high[order], buckets.low),
+        np.searchsorted(groups.low[order], buckets.high, "right"),
+    )
+    own = np.where(after > first, np.append(groups.box[order], -1)[first], -1)
+    return None if (after - first > 1).any() else np.append(null, own)
 
 
 def _few_enough(combined: Combinations) -> Combinations:

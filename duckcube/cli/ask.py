@@ -6,10 +6,11 @@ from typing import Any
 
 from duckcube.api.cube import Bounds
 from duckcube.api.inputs import Relation, opened, reading_options, wanted_by
+from duckcube.api.querying import query
 from duckcube.api.stored import Stored
 from duckcube.api.watch import watched
 from duckcube.cli.output import print_rows
-from duckcube.cli.places import model_connection, source_data
+from duckcube.cli.places import model_connection, read_table, source_data, table_at
 from duckcube.model.format.read import read_parts
 from duckcube.sql.progress import watching
 from duckcube.values.errors import CubeError
@@ -29,7 +30,7 @@ def print_answers(
 ) -> None:
     if condition and _STATEMENT.match(condition):
         raise CubeError(
-            'query takes a condition, such as "price > 10". For SQL, use `duckcube shell MODEL -c SQL`.'
+            'query takes a condition, such as "price > 10". For a whole SELECT, put --sql before it.'
         )
     ranges = sql_text(condition) if condition else "NULL"
     with model_connection(model) as con:
@@ -45,6 +46,17 @@ def print_answers(
         )
         rows = con.sql(sql)
         print_rows(_with_flat_bounds(rows) if bounds else rows, format, rounded=True)
+
+
+def print_query(model: str, sql: str, table: str | None, bounds: bool, format: str | None) -> None:
+    """Other tables are those of the model's database, if it is in one."""
+    with model_connection(model) as con:
+        if home := table_at(model):
+            read_table(con, home)
+        name = "temp.main.cube"
+        print_rows(
+            query(con, sql, name if table is None else {table: name}, bounds=bounds), format, rounded=True
+        )
 
 
 def print_info(model: str, format: str | None) -> None:

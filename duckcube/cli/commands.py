@@ -73,6 +73,8 @@ def fit(sources: tuple[str, ...], output: str, scheduler: str | None, **flags: A
 @names("--measure", "Columns to sum and average. Default: the fit's.")
 @pairs("--by", "COLUMN[=BUCKETS]", "Group by value, width, calendar unit or [edge,...].", bare=True)
 @click.option("--bounds", is_flag=True, help="Add 95% intervals, and bounds that always hold.")
+@click.option("--sql", metavar="QUERY", help="An ordinary SELECT to answer instead.")
+@click.option("--table", metavar="NAME", help="The table that the model is of, if QUERY reads several.")
 @format_flags
 def query(
     model: str,
@@ -80,20 +82,29 @@ def query(
     measure: list[str] | None,
     by: dict[str, Any] | None,
     bounds: bool,
+    sql: str | None,
+    table: str | None,
     format: str | None,
 ) -> None:
-    """Ask a model for a count, sums and averages.
+    """Ask a model for a count, sums and averages, or for ordinary SQL.
 
-    MODEL is a Parquet file or DATABASE:TABLE. CONDITION is what would follow WHERE in SQL. For other
-    questions, use `duckcube shell MODEL -c SQL`.
+    MODEL is a Parquet file or DATABASE:TABLE. CONDITION is what would follow WHERE in SQL.
 
     \b
+      duckcube query cube.parquet --sql "SELECT origin, avg(dep_delay) FROM flights GROUP BY 1"
       duckcube query cube.parquet "origin = 'JFK' AND distance > 1000" --bounds
       duckcube query cube.parquet --by origin,date=month --measure dep_delay --csv
     """
-    from duckcube.cli.ask import print_answers
+    if sql is not None and (condition or measure or by):
+        raise click.UsageError("--sql is the whole question. Leave out CONDITION, --by and --measure.")
+    if sql is None and table is not None:
+        raise click.UsageError("--table is for --sql. Leave it out.")
+    from duckcube.cli.ask import print_answers, print_query
 
-    print_answers(model, condition, measure, by, bounds, format)
+    if sql is None:
+        print_answers(model, condition, measure, by, bounds, format)
+    else:
+        print_query(model, sql, table, bounds, format)
 
 
 @duckcube.command()

@@ -14,6 +14,7 @@ from duckcube.api.engine import own_connection
 from duckcube.api.fitting import fit
 from duckcube.api.summary import headline
 from duckcube.cli.places import is_database, is_parquet, source_data, table_at
+from duckcube.cli.statements import read_script, split
 from duckcube.files.opening import find_files
 from duckcube.sql.storage import has_model_columns, read_parquet
 from duckcube.values.errors import CubeError
@@ -27,6 +28,8 @@ def fit_to_file(
 ) -> None:
     target = Path(output).expanduser()
     _check_target(target, sources)
+    if "queries" in arguments:
+        arguments = arguments | {"queries": [each.sql for each in split(read_script(arguments["queries"]))]}
     with own_connection() as con, _dask_client(scheduler) as client:
         cube = fit(source_data(con, sources), client=client, **arguments)
     cube.save(target)

@@ -19,6 +19,15 @@ def _groupings(_context: click.Context, _flag: click.Parameter, given: Sequence[
     return [text for text in given if text] if given else None
 
 
+def _expressions(
+    _context: click.Context, _flag: click.Parameter, given: Sequence[str]
+) -> dict[str, str] | None:
+    found = {name: text for name, text in map(pair, given) if name and text}
+    if len(found) < len(given):
+        raise click.BadParameter("each must be NAME=EXPRESSION, with a name of its own.")
+    return found or None
+
+
 def names(flag: str, help: str) -> Callable[[Command], Command]:
     """`--flag a,b`, which may be repeated."""
     return click.option(flag, multiple=True, callback=_names, metavar="COLUMN,...", help=help)
@@ -92,6 +101,14 @@ fit_flags = _together(
         metavar="COLUMN[=BUCKETS],...",
         help="A grouping to keep exactly, beside automatic ones. May be repeated. '' keeps none.",
     ),
+    click.option(
+        "--derive",
+        multiple=True,
+        callback=_expressions,
+        metavar="NAME=EXPRESSION",
+        help="One more column, computed from the others. May be repeated.",
+    ),
+    click.option("--queries", metavar="FILE", help="SQL that will be asked, to choose what is not given."),
 )
 read_flags = _together(
     click.option("--encoding", metavar="NAME", help="Of a CSV or JSON file, such as cp1252."),

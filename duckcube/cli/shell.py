@@ -10,7 +10,7 @@ import duckdb
 from duckcube.api.engine import plain_errors
 from duckcube.cli.execute import execute
 from duckcube.cli.places import is_database, is_parquet, model_connection, table_at
-from duckcube.cli.statements import split
+from duckcube.cli.statements import decoded, read_script, split
 from duckcube.sql.register import register
 from duckcube.values.errors import CubeError
 
@@ -21,9 +21,9 @@ def run_shell(
     file: str | None, command: str | None, script: str | None, read_only: bool, format: str | None
 ) -> None:
     if script is not None:
-        command = _decoded(Path(script).expanduser().read_bytes(), script)
+        command = read_script(script)
     elif command is None and not sys.stdin.isatty():
-        command = _decoded(sys.stdin.buffer.read(), "The input")
+        command = decoded(sys.stdin.buffer.read(), "The input")
     with _connection(file, read_only) as con:
         # DuckDB's bar would go to standard output, and a name in FROM must not find our own variables.
         con.execute("SET enable_progress_bar = false; SET python_enable_replacements = false")
@@ -38,13 +38,6 @@ def run_shell(
             except CubeError as error:
                 place = f"line {statement.line}: " if "\n" in command.strip() else ""
                 raise CubeError(f"{place}{error}") from None
-
-
-def _decoded(script: bytes, label: str) -> str:
-    try:
-        return script.decode("utf-16" if script.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
-    except UnicodeDecodeError:
-        raise CubeError(f"{label} is not UTF-8 text. Save it as UTF-8.") from None
 
 
 @contextmanager

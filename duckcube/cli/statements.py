@@ -2,7 +2,10 @@
 
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
+
+from duckcube.values.errors import CubeError
 
 _TOKEN = re.compile(
     r"""
@@ -24,6 +27,17 @@ class Statement(NamedTuple):
     sql: str
     line: int
     closed: bool  # by a semicolon
+
+
+def read_script(path: str) -> str:
+    return decoded(Path(path).expanduser().read_bytes(), path)
+
+
+def decoded(script: bytes, label: str) -> str:
+    try:
+        return script.decode("utf-16" if script.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
+    except UnicodeDecodeError:
+        raise CubeError(f"{label} is not UTF-8 text. Save it as UTF-8.") from None
 
 
 def split(script: str) -> Iterator[Statement]:

@@ -187,6 +187,9 @@ class Tuning:
     totalled_labels, paired_labels, totalled_times, totalled_measures = 8, 4, 2, 12
     # The most hours or minutes in a chart, and the days up to which charts by label show hours.
     most_clock_buckets, brief_days = 2_500, 7
+    # The most of the room for those that a user's queries wish for, and the rows on which they are planned.
+    # More answers more queries exactly, and leaves the density less for the rest. Set on two dashboards.
+    wished_share, wished_rows = 0.6, 200_000
     # The rows on which they are planned: truer forecasts, against time.
     totals_rows = 50_000
     # Groups that are counted for each byte of room, and at most: rollups that are given up, against memory.

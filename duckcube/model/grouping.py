@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime, time
 from fractions import Fraction
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,6 +48,14 @@ class Axis:
 
 
 Grouping = tuple[Axis, ...]  # in the order that `in_order` gives
+
+
+class Wish(NamedTuple):
+    """Totals that would answer a query, and are kept if there is room."""
+
+    groupings: tuple[tuple[str, float], ...]  # as `read_grouping` takes them, each with its worth from 0 to 1
+    measures: tuple[str, ...]
+    extremes: bool
 
 
 def in_order(axes: Sequence[Axis], columns: Sequence[Column]) -> Grouping:

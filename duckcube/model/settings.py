@@ -10,7 +10,7 @@ from typing import Any, Self, TypeGuard
 
 import numpy as np
 
-from duckcube.model.grouping import describe, read_grouping
+from duckcube.model.grouping import Wish, describe, read_grouping
 from duckcube.model.method import Method, method_named
 from duckcube.values.arrays import Floats
 from duckcube.values.column import Column, find_name, name_list
@@ -55,14 +55,16 @@ class Settings:
     part: str | None = None
     seed: int = 0
     totals: tuple[str, ...] | None = None  # groupings, beside automatic ones; none at all if it is empty
+    # The rest are no arguments: a fit finds them out.
+    unfitted: tuple[str, ...] | None = None  # the source's other columns, if they are known
+    wishes: tuple[Wish, ...] = ()  # totals that the user's queries would like. They are not stored
 
     @classmethod
     def read(cls, arguments: Mapping[str, Any]) -> Self:
         """From a user's or a stored model's arguments. None stands for the default."""
-        known = [f.name for f in fields(cls)]
         for name in arguments:
-            if name not in known:
-                raise CubeError(f"There is no argument {brief(name)!r}. Use {', '.join(known)}.")
+            if name not in ARGUMENTS:
+                raise CubeError(f"There is no argument {brief(name)!r}. Use {', '.join(ARGUMENTS)}.")
         settings = cls(**{name: _read(name, value) for name, value in arguments.items() if value is not None})
         if settings.clusters and settings.tiles_given.keys() - {"points"}:
             raise CubeError(
@@ -74,7 +76,7 @@ class Settings:
     def changed(self) -> dict[str, Any]:
         """What `read` needs to make these settings again."""
         default = vars(Settings())
-        changed = {name: value for name, value in vars(self).items() if value != default[name]}
+        changed = {name: value for name in ARGUMENTS if (value := getattr(self, name)) != default[name]}
         return changed | ({"method": self.method.name} if "method" in changed else {})
 
     @property
@@ -130,6 +132,9 @@ class Settings:
     def rng(self, purpose: int) -> np.random.Generator:
         """Each `purpose` has numbers of its own, so that one step's draws do not move another's."""
         return np.random.default_rng([self.seed % 2**64, purpose])
+
+
+ARGUMENTS = tuple(each.name for each in fields(Settings) if each.name not in ("unfitted", "wishes"))
 
 
 def require_measure(column: Column, refusal: type[CubeError] = CubeError) -> None:

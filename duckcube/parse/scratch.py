@@ -21,6 +21,8 @@ _SETTINGS: dict[str, Any] = {
     "autoload_known_extensions": False,
     "threads": 1,
 }
+# Where users' and models' expressions run. The limit leaves room to group the largest model of whole rows.
+_CONFINING = "SET temp_directory = ''; SET memory_limit = '1GB'; SET enable_external_access = false"
 
 _lock = threading.Lock()
 # By process, since a fork cannot use its parent's; by whether it may touch files; and by the settings that
@@ -34,9 +36,8 @@ def private_cursor(files: bool, session: Session = LOCAL) -> duckdb.DuckDBPyConn
     key = os.getpid(), files, session._replace(time_zone="", calendar="")
     with _lock:
         if key not in _databases:
-            _databases[key] = duckdb.connect(
-                ":memory:", config={**_SETTINGS, "enable_external_access": files}
-            )
+            database = duckdb.connect(":memory:", config=_SETTINGS)
+            _databases[key] = database if files else database.execute(_CONFINING)
         cursor = _databases[key].cursor()
     for name, value, usual in zip(SETTING_NAMES, session, LOCAL, strict=True):
         try:

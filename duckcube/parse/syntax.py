@@ -25,7 +25,7 @@ COMPARISONS = {
     "COMPARE_GREATERTHANOREQUALTO": ">=",
     "COMPARE_NOT_DISTINCT_FROM": "IS NOT DISTINCT FROM",
 }
-_OPERATORS = {
+OPERATORS = {
     **COMPARISONS,
     "CONJUNCTION_AND": "AND",
     "CONJUNCTION_OR": "OR",
@@ -34,7 +34,7 @@ _OPERATORS = {
     "COMPARE_IN": "IN",
     "COMPARE_BETWEEN": "BETWEEN",
 }
-_NEGATIONS = {
+NEGATIONS = {
     "COMPARE_DISTINCT_FROM": "IS NOT DISTINCT FROM",
     "OPERATOR_IS_NOT_NULL": "IS NULL",
     "COMPARE_NOT_IN": "IN",
@@ -123,7 +123,7 @@ def _expression(node: dict[str, Any], depth: int) -> Expression:
         raise too_deep()
     kind, name = node["class"], node["type"]
     if kind == "CONSTANT":
-        return _constant(node)
+        return read_constant(node)
     if kind == "COLUMN_REF":
         if len(node["column_names"]) > 1:
             raise Unsupported(
@@ -135,7 +135,7 @@ def _expression(node: dict[str, Any], depth: int) -> Expression:
         name = node["function_name"].lower()
         if node.get("filter") or node.get("distinct") or node["order_bys"]["orders"]:
             raise _unsupported("an aggregate")
-    elif kind != "CAST" and name not in _OPERATORS and name not in _NEGATIONS:
+    elif kind != "CAST" and name not in OPERATORS and name not in NEGATIONS:
         raise _unsupported(name.removeprefix("OPERATOR_").removeprefix("VALUE_").removesuffix("_EXPR"))
 
     children = [node[key] for key in ("child", "left", "right", "input", "lower", "upper") if key in node]
@@ -143,16 +143,16 @@ def _expression(node: dict[str, Any], depth: int) -> Expression:
     operands = tuple([_expression(child, depth + 1) for child in children])
     is_constant = all(operand.is_constant for operand in operands)
     if kind == "CAST":
-        return Expression("try_cast" if node["try_cast"] else "cast", _type_name(node), operands, is_constant)
-    if name in _NEGATIONS:
-        positive = Expression("operator", _NEGATIONS[name], operands, is_constant)
+        return Expression("try_cast" if node["try_cast"] else "cast", type_name(node), operands, is_constant)
+    if name in NEGATIONS:
+        positive = Expression("operator", NEGATIONS[name], operands, is_constant)
         return Expression("operator", "NOT", (positive,), is_constant)
     if kind == "FUNCTION" and (name not in _LIKES or len(operands) not in (2, 3)):
         return Expression("function", name, operands, is_constant)
-    return Expression("operator", _LIKES.get(name) or _OPERATORS[name], operands, is_constant)
+    return Expression("operator", _LIKES.get(name) or OPERATORS[name], operands, is_constant)
 
 
-def _constant(node: dict[str, Any]) -> Expression:
+def read_constant(node: dict[str, Any]) -> Expression:
     if "literal" in node:  # DuckDB 2 keeps the text as written
         kind, text = node["literal"]["kind"], node["literal"].get("text", "")
         if kind in ("NULL_LITERAL", "BOOLEAN"):
@@ -179,14 +179,14 @@ def _constant(node: dict[str, Any]) -> Expression:
     return Expression("number", f"{'-' if value < 0 else ''}{digits[:point]}.{digits[point:]}")
 
 
-def _type_name(cast: dict[str, Any]) -> str:
+def type_name(cast: dict[str, Any]) -> str:
     sql_type = cast.get("type_expr") or cast["cast_type"]
     details = sql_type.get("type_info") or {}
     sql_type = details.get("expr", sql_type)  # DuckDB 1.5 wraps the form that DuckDB 2 uses
     if "type_name" in sql_type:
         name = sql_type["type_name"]
         sizes = [
-            _constant(c).text if c["class"] == "CONSTANT" else "..." for c in sql_type.get("children", [])
+            read_constant(c).text if c["class"] == "CONSTANT" else "..." for c in sql_type.get("children", [])
         ]
     else:
         name = details.get("user_type_name", sql_type["id"])

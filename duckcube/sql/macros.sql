@@ -130,19 +130,37 @@ WITH __duckcube_cells AS (
 ), __duckcube_typed AS (SELECT unnest("row") FROM __duckcube_stored(model))
 FROM query(__duckcube_sql(__duckcube_crosstab_sql(__duckcube_passable(groups), measures, bounds)));
 
+-- Where a table's name is looked for, if it has no schema.
+CREATE OR REPLACE TEMP MACRO __duckcube_home() AS [current_database(), current_schema()];
+
+CREATE OR REPLACE TEMP MACRO approx_query(query, models, fallback := false, max_error := NULL, bounds := false) AS TABLE
+FROM query(__duckcube_query_sql(
+    false, __duckcube_passable(query), models, fallback, max_error, bounds, __duckcube_session(), __duckcube_home()
+));
+
+CREATE OR REPLACE TEMP MACRO cube_explain(query, models, max_error := NULL) AS TABLE
+FROM query(__duckcube_query_sql(
+    true, __duckcube_passable(query), models, false, max_error, false, __duckcube_session(), __duckcube_home()
+));
+
+CREATE OR REPLACE TEMP MACRO __duckcube_cells(model, request, parameters, is_lenient) AS
+coalesce(__duckcube_find_cells(
+    __duckcube_model(model), request, parameters, is_lenient, __duckcube_session()
+), error(__duckcube_refusal()));
+
 CREATE OR REPLACE TEMP MACRO cube_fit(
     source, cols := NULL, budget := '256KB', measure := NULL, categorical := [], weights := NULL,
     outliers := NULL, method := 'histogram', covariance := NULL, algorithm := 'em', clusters := NULL,
     tile_points := NULL, tile_accuracy := NULL, tile_percentage := NULL, part := NULL, seed := 0,
-    totals := NULL
+    totals := NULL, derive := NULL, queries := NULL
 ) AS TABLE
 WITH __duckcube_given AS (SELECT NULL AS handle, NULL AS stored_types)
-FROM query(__duckcube_sql(__duckcube_fit_sql(__duckcube_passable(source), cols, {
+FROM query(__duckcube_sql(__duckcube_fit_sql(__duckcube_passable(source), cols, derive, queries, {
     'budget': budget, 'measure': measure, 'categorical': categorical, 'weights': weights,
     'outliers': outliers, 'method': method, 'covariance': covariance, 'algorithm': algorithm,
     'clusters': clusters, 'tile_points': tile_points, 'tile_accuracy': tile_accuracy,
     'tile_percentage': tile_percentage, 'part': part, 'seed': seed, 'totals': totals
-})));
+}, __duckcube_session(), __duckcube_home())));
 
 CREATE OR REPLACE TEMP MACRO cube_update(model, new_rows) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model)), __duckcube_stored AS (FROM __duckcube_stored(model))
@@ -152,9 +170,9 @@ CREATE OR REPLACE TEMP MACRO cube_check(model, source) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model))
 FROM query(__duckcube_sql(__duckcube_check_sql(source)));
 
-CREATE OR REPLACE TEMP MACRO cube_audit(model, source) AS TABLE
+CREATE OR REPLACE TEMP MACRO cube_audit(model, source, queries := []) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model))
-FROM query(__duckcube_sql(__duckcube_audit_sql(source)));
+FROM query(__duckcube_sql(__duckcube_audit_sql(model, source, queries, __duckcube_session(), __duckcube_home())));
 
 CREATE OR REPLACE TEMP MACRO cube_info(model) AS TABLE
 SELECT unnest(found) FROM (SELECT unnest(__duckcube_value(__duckcube_info(__duckcube_model(model)))) AS found);
@@ -171,11 +189,11 @@ CREATE OR REPLACE TEMP MACRO cube_totals(model) AS TABLE
 SELECT unnest(found) FROM (SELECT unnest(__duckcube_value(__duckcube_totals(__duckcube_model(model)))) AS found);
 
 CREATE OR REPLACE TEMP MACRO cube_outliers(model) AS TABLE
-SELECT unnest(found) FROM (
+SELECT COLUMNS(lambda name: NOT starts_with(name, '__duckcube_')) FROM (SELECT unnest(found) FROM (
     SELECT unnest(CASE WHEN __duckcube_value(__duckcube_is_sound(__duckcube_model(model))) THEN whole END) AS found
     FROM (
         SELECT list("row") AS whole
         FROM (SELECT *, NULL AS kind, {"not a model": NULL} AS "row" FROM query_table(__duckcube_named(model)))
         WHERE kind::VARCHAR = 'outlier'
     )
-);
+));

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from duckcube.ask.model import Model
 from duckcube.model.format.read import NOT_A_MODEL, RESTORE, read_parts
+from duckcube.parse.derived import require_safe
 from duckcube.sql import cache
 from duckcube.sql.udf import Udf, constant
 from duckcube.values.arrow import plain_array
@@ -57,7 +58,9 @@ def _decode(handle: str, chunks: Sequence[pa.StructArray]) -> str:
         rows = pa.chunked_array(chunks)
         if len(rows) < int(handle.rpartition("-")[2]):
             raise CubeError(f"The model is damaged: some rows have no kind. {RESTORE}")
-        cache.keep(handle, Model(read_parts(pa.Table.from_struct_array(rows))))
+        model = Model(read_parts(pa.Table.from_struct_array(rows)))
+        require_safe(model.columns)
+        cache.keep(handle, model)
     except CubeError as error:
         return f"{cache.REFUSED}{error}"
     return handle

@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 import pyarrow as pa
 
-from duckcube.evaluate.audit.report import Audit
+from duckcube.evaluate.audit.report import Audit, Rival
 from duckcube.evaluate.check import Check
 from duckcube.learn import pipeline
 from duckcube.learn.agreement import require_same_count
@@ -21,6 +21,7 @@ from duckcube.learn.plan import make_plan
 from duckcube.learn.sample import Sample, Sampler
 from duckcube.learn.stream import Stream
 from duckcube.model.part import Part
+from duckcube.parse.derived import derived_rows
 from duckcube.sql.storage import StoredSize, parquet_size, with_text_rows
 from duckcube.values.arrays import Floats
 from duckcube.values.column import Column
@@ -48,6 +49,7 @@ class Passes:
     """Gathers DuckDB's small chunks into batches that are worth NumPy's while, for a task."""
 
     def __init__(self, task: Task, columns: Sequence[Column], positions: Sequence[int]) -> None:
+        """`positions` are those of the columns' `sources_of` in a chunk."""
         self.task, self.columns, self.positions = task, columns, positions
         self.chunks: list[Sequence[pa.Array]] = []
         self.rows = self.bytes_per_row = 0
@@ -83,7 +85,7 @@ class Passes:
 
     def _hand_over(self, chunks: list[Sequence[pa.Array]]) -> None:
         arrays = [pa.chunked_array(column) for column in zip(*chunks, strict=True)]
-        rows = Rows.from_arrow(self.columns, arrays[: len(self.columns)])
+        rows = derived_rows(self.columns, arrays[: len(self.positions)])
         if self.sampling:
             with _one_at_a_time:
                 self.task.first(rows, arrays[-1].to_numpy())
@@ -149,7 +151,7 @@ class Checking(Sampling):
         parts: Sequence[Part],
         size: StoredSize,
         progress: Progress,
-        begin: Callable[[Sequence[Part], Rows], Check | Audit],
+        begin: Callable[[Sequence[Part], Rows], Check | Audit | Rival],
     ) -> None:
         super().__init__(parts[0].columns)
         self.parts, self.size, self.progress, self.begin = parts, size, progress, begin
@@ -172,7 +174,9 @@ class Checking(Sampling):
         return self.check.report(self.measured, sum(map(self.size, self.parts)), self._bytes_of)
 
     def _bytes_of(self, rows: Rows) -> int:
-        arrays = rows.to_arrow(self.parts[0].columns)
+        """A sample would not store what it can derive."""
+        columns = self.parts[0].columns
+        arrays = rows.to_arrow(columns)[: sum(not column.derivation for column in columns) or None]
         return parquet_size(pa.table(arrays, names=[str(j) for j in range(len(arrays))]))
 
 

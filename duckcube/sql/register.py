@@ -6,12 +6,14 @@ from importlib.resources import files
 import duckdb
 from duckdb.func import FunctionNullHandling, PythonUDFType
 
-from duckcube.sql import asking, crosstab, handles, looking, opening, refusals, scanning
+from duckcube.sql import asking, crosstab, handles, looking, opening, querying, refusals, rounds, scanning
 from duckcube.sql.udf import Udf, sql_type
 from duckcube.values.errors import CubeError
 
 _UDFS = [
-    udf for module in (opening, refusals, asking, handles, crosstab, looking, scanning) for udf in module.UDFS
+    udf
+    for module in (opening, refusals, asking, handles, crosstab, looking, scanning, rounds, querying)
+    for udf in module.UDFS
 ]
 _WORKAROUNDS = {"before_1_5.sql": (1, 5), "before_2_0.sql": (2, 0)}
 _lock = threading.Lock()

@@ -6,34 +6,43 @@ the types, begins the task, makes both passes in order, and casts the result.
 
 import json
 from collections.abc import Sequence
+from dataclasses import astuple, replace
 from functools import partial
 from typing import Any
 
 import pyarrow as pa
 
-from duckcube.evaluate.audit.report import AUDIT_ROWS, Audit
+from duckcube.evaluate.audit.report import AUDIT_ROWS, RIVAL_ROWS, Audit, Rival
 from duckcube.evaluate.check import CHECK_ROWS, Check
 from duckcube.learn.context import FitContext
 from duckcube.learn.sample import candidates
+from duckcube.model.format.columns import declaration, declared_column
+from duckcube.model.grouping import Wish
 from duckcube.model.part import Part
-from duckcube.model.settings import Settings, read_cols
-from duckcube.parse.session import Session
+from duckcube.model.settings import Settings
+from duckcube.parse.session import Session, read_session
+from duckcube.rewrite.auditing import audit_sql
+from duckcube.rewrite.catalog import Catalog, collations_probe, columns_probe
 from duckcube.sql import jobs
 from duckcube.sql.cache import model_of
 from duckcube.sql.chart_sql import ChartSql
+from duckcube.sql.choosing import Wanted, choose, read_queries, source_of, with_unfitted
 from duckcube.sql.passes import Checking, Fitting, Passes, Task, Updating
 from duckcube.sql.pipes import definition_of, require_no_pipe
 from duckcube.sql.progress import Reporter, current_watcher
+from duckcube.sql.rounds import written_in_rounds
 from duckcube.sql.sources import (
     COLLATION_PROBE,
     described_columns,
+    fitted_collation,
     match_columns,
     require_columns,
     require_unreserved,
     source_sql,
 )
-from duckcube.sql.storage import TEXT_ROWS, StoredSize
+from duckcube.sql.storage import TEXT_ROWS, StoredSize, unfitted_inputs
 from duckcube.sql.udf import Udf, as_one_list, constant, refusing, rows_type
+from duckcube.values.column import sources_of
 from duckcube.values.text import sql_name, sql_text
 
 NUMBER_SQL = "row_number() OVER () AS __duckcube_number"
@@ -115,15 +124,50 @@ def _model_rows_sql(typed: str) -> str:
 
 
 @refusing("__duckcube_fit_sql", pa.string())
-def _fit_sql(source: pa.ChunkedArray, cols: pa.ChunkedArray, arguments: pa.ChunkedArray) -> pa.Array:
-    given = constant(arguments)
+def _fit_sql(*arguments: pa.ChunkedArray) -> pa.Array:
+    source, cols, derive, queries, given, *caller = map(constant, arguments)
     if isinstance(given["weights"], list) and all(isinstance(pair, tuple) for pair in given["weights"]):
         given["weights"] = dict(given["weights"])  # a MAP
-    settings, names = Settings.read(given), read_cols(constant(cols))
-    task = {"task": "fit", "settings": settings.changed(), "cols": names}
+    settings, wanted = Settings.read(given), Wanted.read(cols, derive, queries)
+    if not wanted.is_plain:
+        require_no_pipe(source_sql(source))
+        return pa.array([_chosen_fit_sql([source, astuple(wanted), settings.changed(), *caller])])
+    task = {"task": "fit", "settings": settings.changed(), "cols": wanted.cols}
     return pa.array(
-        [_scan_sql(constant(source), names, task, settings.seed, True) + _model_rows_sql("__duckcube_source")]
+        [_scan_sql(source, wanted.cols, task, settings.seed, True) + _model_rows_sql("__duckcube_source")]
     )
+
+
+@written_in_rounds
+def _chosen_fit_sql(catalog: Catalog, arguments: Any) -> str:
+    """The columns are chosen now, since the result's type depends on them."""
+    source, wanted, given, session, home = arguments
+    rows = f"FROM {source_sql(source)}"
+    catalog.require([columns_probe(rows), collations_probe(rows)])
+    (names, types), collations = zip(*catalog.columns(rows), strict=True), catalog.collations(rows)
+    described = source_of(names, types, [fitted_collation(collations.get(name, "")) for name in names])
+    settings, columns = choose(
+        Wanted(*wanted), Settings.read(given), source, described, catalog, read_session(session), tuple(home)
+    )
+    read = [column.name for column in sources_of(columns)]
+    task = {
+        "task": "fit",
+        "settings": settings.changed(),
+        "cols": read,
+        "wishes": settings.wishes,
+        "columns": list(map(declaration, columns)),
+    }
+    fields = [
+        f"NULL::{own.sql_type} AS {sql_name(own.name)}" if own.derivation else sql_name(own.name)
+        for own in columns
+    ]
+    fields += [
+        f"{sql_name(own.name)} AS {sql_name(field)}" for field, own in unfitted_inputs(columns).items()
+    ]
+    typed = (
+        f'(SELECT __duckcube_row AS "row" FROM (SELECT {", ".join(fields)} {rows} LIMIT 0) __duckcube_row)'
+    )
+    return _scan_sql(source, read, task, settings.seed, True) + _model_rows_sql(typed)
 
 
 @refusing("__duckcube_update_sql", pa.string())
@@ -141,9 +185,24 @@ def _check_sql(source: pa.ChunkedArray) -> pa.Array:
 
 
 @refusing("__duckcube_audit_sql", pa.string())
-def _audit_sql(source: pa.ChunkedArray) -> pa.Array:
-    task = {"task": "audit"}
-    return pa.array([_scan_sql(constant(source), (), task, 1, True) + _finished_sql("__duckcube_audit_rows")])
+def _audit_sql(*arguments: pa.ChunkedArray) -> pa.Array:
+    model, source, queries, *caller = map(constant, arguments)
+    if queries := read_queries(queries):
+        return pa.array([_query_audit_sql([model, source, queries, *caller])])
+    return pa.array(
+        [_scan_sql(source, (), {"task": "audit"}, 1, True) + _finished_sql("__duckcube_audit_rows")]
+    )
+
+
+@written_in_rounds
+def _query_audit_sql(catalog: Catalog, arguments: Any) -> str:
+    model, source, queries, session, home = arguments
+    share = (
+        f"FROM ({_scan_sql(source, (), {'task': 'rival'}, 1, True)} {_finished_sql('__duckcube_rival_rows')})"
+    )
+    return audit_sql(
+        queries, model, source, source_sql(source), share, catalog, read_session(session), tuple(home)
+    )
 
 
 @refusing("__duckcube_begin", pa.int64(), side_effects=True)
@@ -155,12 +214,29 @@ def _begin(*arguments: pa.ChunkedArray) -> pa.Array:
     progress = Reporter(task["watcher"])
     if task["task"] == "fit":
         require_columns(task["cols"], all_names)
-        settings, columns = Settings.read(task["settings"]).apply(described_columns(names, types, probes))
-        fitting = Fitting(FitContext(settings, columns, StoredSize(types), progress, zone))
-        passes = Passes(fitting, columns, range(len(columns)))
+        settings, columns = Settings.read(task["settings"]), described_columns(names, types, probes)
+        if "columns" in task:
+            columns = list(map(declared_column, task["columns"]))
+            wishes = (
+                Wish(tuple(map(tuple, own)), tuple(measures), extremes)
+                for own, measures, extremes in task["wishes"]
+            )
+            settings, types = (
+                replace(settings, wishes=tuple(wishes)),
+                types[: sum(not own.derivation for own in columns)],
+            )
+        settings, fitted = with_unfitted(settings, all_names, columns).apply(columns)
+        passes = Passes(
+            Fitting(FitContext(settings, fitted, StoredSize(types), progress, zone)),
+            fitted,
+            range(len(names)),
+        )
     else:
         model = model_of(handle)
-        positions, size = match_columns(model.columns, names, types, probes), StoredSize(stored_types)
+        positions, size = (
+            match_columns(sources_of(model.columns), names, types, probes),
+            StoredSize(stored_types),
+        )
         passes = Passes(_task_on(model.parts, task, size, progress, zone), model.columns, positions)
     return pa.array([jobs.begin(passes)], pa.int64())
 
@@ -172,6 +248,8 @@ def _task_on(
         return Updating(parts, size, progress, zone)
     if task["task"] == "check":
         return Checking(parts, size, progress, Check)
+    if task["task"] == "rival":
+        return Checking(parts, size, progress, Rival)
     sql = ChartSql(source_sql(task["source"]), parts[0].columns, Session(zone))
     return Checking(parts, size, progress, partial(Audit, zone=sql.in_utc, write=sql.write))
 
@@ -213,4 +291,5 @@ UDFS = [
     refusing("__duckcube_model_rows", rows_type(TEXT_ROWS), side_effects=True)(_finish),
     refusing("__duckcube_check_rows", rows_type(CHECK_ROWS), side_effects=True)(_finish),
     refusing("__duckcube_audit_rows", rows_type(AUDIT_ROWS), side_effects=True)(_finish),
+    refusing("__duckcube_rival_rows", rows_type(RIVAL_ROWS), side_effects=True)(_finish),
 ]

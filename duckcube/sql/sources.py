@@ -42,11 +42,21 @@ def require_unreserved(names: Sequence[str]) -> None:
             raise CubeError(f"Column {brief(name)!r} has a name that duckcube uses. Rename it in the source.")
 
 
+def probed_collation(probe: int) -> str:
+    """As a model keeps it, from what COLLATION_PROBE gave."""
+    return _COLLATIONS.get(probe & 3, "locale" if probe else "")
+
+
+def fitted_collation(name: str) -> str:
+    """The same from its name."""
+    parts = set(name.split(".")) - {"", "binary", "c", "posix", "nfc"}
+    return probed_collation(("nocase" in parts) + 2 * ("noaccent" in parts) + 4 * bool(parts))
+
+
 def described_columns(names: Sequence[str], types: Sequence[str], probes: Sequence[int]) -> list[Column]:
-    collations = [_COLLATIONS.get(probe & 3, "locale" if probe else "") for probe in probes]
     return [
-        Column(name, sql_type, collation=collation if sql_type == "VARCHAR" else "")
-        for name, sql_type, collation in zip(names, types, collations, strict=True)
+        Column(name, sql_type, collation=probed_collation(probe) if sql_type == "VARCHAR" else "")
+        for name, sql_type, probe in zip(names, types, probes, strict=True)
     ]
 
 

@@ -15,7 +15,7 @@ from duckcube.model.part import Part
 from duckcube.parse.scratch import private_cursor, select
 from duckcube.parse.session import UTC
 from duckcube.values.arrow import plain_array
-from duckcube.values.column import Column
+from duckcube.values.column import INPUT_PREFIX, Column, sources_of
 from duckcube.values.errors import CubeError
 from duckcube.values.temporary import temporary_folder
 from duckcube.values.text import sql_name, sql_paths, sql_text
@@ -26,8 +26,20 @@ _TELLING_COLUMNS = {"kind", "format", "checksum", "row"}
 
 
 def plain_types(columns: Sequence[Column]) -> list[str]:
-    """A model does not keep an ENUM's members, and neither does Parquet."""
-    return ["VARCHAR" if column.sql_type == "ENUM" else column.sql_type for column in columns]
+    return [column.plain_type for column in columns]
+
+
+def unfitted_inputs(columns: Sequence[Column]) -> dict[str, Column]:
+    """By their fields in `row`, which are always NULL. approx_query needs their types before it reads a row."""
+    fitted = {column.name for column in columns}
+    return {INPUT_PREFIX + own.name: own for own in sources_of(columns) if own.name not in fitted}
+
+
+def row_types(columns: Sequence[Column], types: Sequence[str]) -> dict[str, str]:
+    """The fields of a model's `row`, given the types of the first ones."""
+    inputs = {name: own.plain_type for name, own in unfitted_inputs(columns).items()}
+    plain = {column.name: column.plain_type for column in columns} | inputs
+    return plain | dict(zip(plain, types, strict=False))
 
 
 def typed_columns(row_types: Mapping[str, str]) -> str:
@@ -79,14 +91,14 @@ class StoredSize:
     def __call__(self, part: Part) -> int:
         # Parquet holds a TIMESTAMP_S as a TIMESTAMP, and DuckDB 1.x fails to convert an infinite one.
         types = ["TIMESTAMP" if sql_type == "TIMESTAMP_S" else sql_type for sql_type in self.types]
-        names = [column.name for column in part.columns]
-        return parquet_size(write_part(part), typed_columns(dict(zip(names, types, strict=True))))
+        return parquet_size(write_part(part), typed_columns(row_types(part.columns, types)))
 
 
 def with_text_rows(part: Part) -> pa.Table:
     """`row` as a JSON object of strings. A UDF has one return type, and SQL can cast this to any STRUCT."""
     table, arrays = write_part(part), part.outliers.to_arrow(part.columns)
     pairs = ", ".join(f"{sql_text(column.name)}, v{j}::VARCHAR" for j, column in enumerate(part.columns))
+    pairs += "".join(f", {sql_text(name)}, NULL" for name in unfitted_inputs(part.columns))
     texts = select(f"json_object({pairs})::VARCHAR", {f"v{j}": array for j, array in enumerate(arrays)}, UTC)[
         0
     ]

@@ -21,15 +21,34 @@ TEMPORAL_TYPES = TIME_TYPES | TIMESTAMP_TYPES | {"DATE"}
 TEXT_TYPES = frozenset({"VARCHAR", "ENUM"})
 LABEL_TYPES = TEXT_TYPES | {"BOOLEAN", "UUID"}
 COLLATIONS = ("", "nocase", "noaccent", "nocase.noaccent", "locale")
+INPUT_PREFIX = "__duckcube_input_"  # of the fields of a model's `row` that give unfitted inputs their types
 
 _PLAIN_TYPES = frozenset(INTEGER_RANGES) | FLOAT_TYPES | TEMPORAL_TYPES | LABEL_TYPES
 _DECIMAL = re.compile(r"DECIMAL\(([1-9][0-9]?),([1-9]?[0-9])\)")
+_SETTING_TYPES = {
+    **dict.fromkeys(("time_zone", "calendar", "default_collation"), str),
+    **dict.fromkeys(("integer_division", "ieee_floating_point_ops"), bool),
+}
 _CONVERSIONS = {
     "INTERVAL": "epoch({})",
     "TIME WITH TIME ZONE": "{}::TIME",
     "BIGNUM": "{}::DOUBLE",
     '"NULL"': "{}::INTEGER",
 }
+
+
+@dataclass(frozen=True)
+class Derivation:
+    """How a column is computed from the source's. Only parse/derived.py may run the expression."""
+
+    expression: str
+    inputs: tuple["Column", ...]
+    settings: tuple[tuple[str, str | bool], ...] = ()  # those fields of a Session that its values depend on
+
+    def __post_init__(self) -> None:
+        are_known = all(isinstance(value, _SETTING_TYPES.get(name, ())) for name, value in self.settings)
+        if not (isinstance(self.expression, str) and are_known) or any(own.derivation for own in self.inputs):
+            raise CubeError("A derived column's expression is damaged. Fit the model again.")
 
 
 @dataclass(frozen=True)
@@ -40,6 +59,7 @@ class Column:
     sql_type: str  # as typeof() prints it, except that every ENUM is just 'ENUM'
     categorical: bool = False  # a number that is a label, such as a zone id
     collation: str = ""  # under 'locale', equality is binary and the order is unknown
+    derivation: Derivation | None = None
 
     def __post_init__(self) -> None:
         if not all(isinstance(text, str) for text in (self.name, self.sql_type, self.collation)):
@@ -64,6 +84,11 @@ class Column:
             )
         # Text is a label already, so saying so must not make it a different column.
         object.__setattr__(self, "categorical", bool(self.categorical) and self.sql_type not in LABEL_TYPES)
+
+    @property
+    def plain_type(self) -> str:
+        """A model does not keep an ENUM's members, and neither does Parquet."""
+        return "VARCHAR" if self.sql_type == "ENUM" else self.sql_type
 
     @cached_property
     def is_label(self) -> bool:
@@ -98,6 +123,15 @@ class Column:
         if self.is_temporal and self.sql_type != "DATE":
             return 10**9 if self.sql_type.endswith("_NS") else 10**6
         return int(10**self.scale)
+
+
+def sources_of(columns: Sequence[Column]) -> list[Column]:
+    """The source's own columns that a model with these reads: the fitted ones, and then the other inputs."""
+    found = {column.name: column for column in columns if not column.derivation}
+    for column in columns:
+        for each in column.derivation.inputs if column.derivation else ():
+            found.setdefault(each.name, each)
+    return list(found.values())
 
 
 def is_supported(sql_type: str) -> bool:

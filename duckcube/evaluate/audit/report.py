@@ -33,6 +33,25 @@ AUDIT_ROWS = pa.schema(
         "worst_chart": pa.string(),
     }
 )
+RIVAL_ROWS = pa.schema({"share": pa.float64()})
+
+
+class Rival:
+    """As `Audit`, for one of queries, which SQL runs. It finds what share of the rows a sample may have."""
+
+    def __init__(self, parts: Sequence[Part], sample: Rows) -> None:
+        self.parts, self.sample = parts, sample
+
+    def measure(self, rows: Rows) -> Floats:
+        return column_figures(self.parts[0].columns, rows)
+
+    def report(self, measured: Floats, model_bytes: int, bytes_of: Callable[[Rows], int]) -> pa.Table:
+        model = Model(self.parts)
+        with np.errstate(all="ignore"):
+            if change := what_changed(model, measured):
+                raise _other_source(change)
+        rows = len(equal_sample(self.sample, model_bytes, bytes_of)) if model.rows else 1
+        return pa.table({"share": [rows / max(model.rows, 1)]})
 
 
 class Audit:

@@ -59,7 +59,7 @@ def choose(held: Sequence[Rollup], allocation: Allocation) -> list[Offer]:
     )
     sizes = np.array([offer.bytes for offer in offered])
     least_gain = float(np.interp(room, *Tuning.least_chart_gain))
-    return [offered[place] for place in _best(gains, sizes / room, most / room, least_gain)]
+    return [offered[place] for place in best_for_bytes(gains, sizes / room, most / room, least_gain)]
 
 
 def _is_brief(found: Sequence[Rollup], columns: Sequence[Column]) -> bool:
@@ -72,7 +72,7 @@ def _is_brief(found: Sequence[Rollup], columns: Sequence[Column]) -> bool:
     return any(np.sort(n)[-Tuning.brief_days :].sum() >= 0.99 * n.sum() for n in daily)
 
 
-def _best(gains: Floats, shares: Floats, most: float, least_gain: float) -> list[int]:
+def best_for_bytes(gains: Floats, shares: Floats, most: float, least_gain: float) -> list[int]:
     """Greedily, by gain for each byte. `gains` (O, Q) do not add up: a question takes its best offer."""
     chosen: list[int] = []
     while True:

@@ -14,6 +14,7 @@ from duckcube.learn.totals.forecast import Forecast
 from duckcube.learn.totals.planning import most_groups
 from duckcube.learn.totals.regroup import in_common, regrouped
 from duckcube.learn.totals.tally import Counting, TotalsPlan, count_totals
+from duckcube.learn.totals.wishes import granted
 from duckcube.learn.tuning import Tuning
 from duckcube.model.grouping import describe
 from duckcube.model.part import Part
@@ -27,16 +28,7 @@ def with_rows(rollups: Sequence[Rollup], rows: Rows, allocation: Allocation) -> 
     """They stay as fine as they are, unless they have grown too large to hold in memory."""
     if not len(rows):
         return tuple(rollups)
-    countings = [
-        Counting(
-            r.grouping,
-            tuple(r.sums),
-            any(s.extremes is not None for s in r.sums.values()),
-            r.named,
-            Tuning.most_groups,
-        )
-        for r in rollups
-    ]
+    countings = [Counting.of(rollup, Tuning.most_groups) for rollup in rollups]
     new, grown = count_totals(TotalsPlan.of(allocation.columns, countings, rows), rows), []
     for old in rollups:
         alike = [r for r in new if r.grouping == old.grouping]
@@ -68,13 +60,14 @@ def reserved_for(rollups: Sequence[Rollup], allocation: Allocation) -> int:
 
 
 def settled(part: Part, context: FitContext) -> Part:
-    """With the named totals, and the automatic ones that are worth their bytes.
+    """With the named totals, those that queries wished for, and the automatic ones that are worth their bytes.
 
     If the named ones overrun the budget a fit is refused. An update cannot be given another budget, so it
     warns, and leaves the largest to be coarsened like automatic ones.
     """
     room, names, rollups = context.allocation.room, list(part.settings.totals or ()), list(part.rollups)
-    held = {describe(rollup.grouping, part.columns): rollup for rollup in rollups if rollup.named}
+    fullest_last = sorted((rollup for rollup in rollups if rollup.named), key=lambda rollup: len(rollup.sums))
+    held = {describe(rollup.grouping, part.columns): rollup for rollup in fullest_last}
     sizes = {name: ceil(Forecast(held[name]).as_it_is(room)) if name in held else None for name in names}
     while None in sizes.values() or sum(size or 0 for size in sizes.values()) > room:
         if not context.is_update:
@@ -87,7 +80,19 @@ def settled(part: Part, context: FitContext) -> Part:
             CubeWarning,
             stacklevel=2,
         )
-    rollups = [replace(r, named=r.named and describe(r.grouping, part.columns) in sizes) for r in rollups]
+    named = [held[name] for name in sizes]
+    wished = [
+        r
+        for r in rollups
+        if r.named
+        and not any(r is own for own in held.values() if describe(own.grouping, part.columns) in names)
+    ]
+    wished = granted(wished, context.allocation, context.zone, sum(size or 0 for size in sizes.values()))
+    rollups = [
+        *named,
+        *wished,
+        *(replace(r, named=False) for r in rollups if not any(r is own for own in (*named, *wished))),
+    ]
     settings = replace(part.settings, totals=tuple(sizes) or None) if names else part.settings
     return replace(part, settings=settings, rollups=_chosen(rollups, context.allocation))
 

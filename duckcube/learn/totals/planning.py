@@ -15,6 +15,7 @@ from duckcube.learn.totals.choose import by_importance, choose
 from duckcube.learn.totals.forecast import Forecast
 from duckcube.learn.totals.offers import Offer, has_dates
 from duckcube.learn.totals.tally import Counting, TotalsPlan, count_totals
+from duckcube.learn.totals.wishes import plan_wishes
 from duckcube.learn.tuning import Tuning
 from duckcube.model.grouping import Axis, Grouping, implies, in_order, read_grouping
 from duckcube.values.column import ZONED_TYPES
@@ -40,6 +41,10 @@ def plan_totals(sample: Rows, allocation: Allocation, zone: str) -> tuple[Totals
         for grouping in _groupings(rows, allocation, zone)
     ]
     held = count_totals(TotalsPlan.of(columns, [*named, *tried], rows), rows)
+    if allocation.settings.wishes:
+        taken = sum(Forecast(rollup).as_it_is(allocation.room) for rollup in held if rollup.named)
+        held += tuple(wished := plan_wishes(sample, allocation, zone, taken))
+        named += [Counting.of(rollup, most_groups(allocation)) for rollup in wished]
     chosen = choose(held, allocation)
     size = sum(offer.bytes for offer in chosen) + sum(
         Forecast(r).as_it_is(allocation.room) for r in held if r.named

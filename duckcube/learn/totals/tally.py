@@ -32,6 +32,12 @@ class Counting(NamedTuple):
     named: bool
     most_groups: int  # past which it is given up
 
+    @classmethod
+    def of(cls, rollup: Rollup, most_groups: int) -> "Counting":
+        """For more rows of one that has been counted."""
+        extremes = any(sums.extremes is not None for sums in rollup.sums.values())
+        return cls(rollup.grouping, tuple(rollup.sums), extremes, rollup.named, most_groups)
+
 
 @dataclass(frozen=True)
 class TotalsPlan:

@@ -44,7 +44,8 @@ _UNHASHED = ("part", "checksum")  # so a part may be renamed
 def format_of(part: Part) -> int:
     """The oldest that holds the part, so that as many readers as possible can open it."""
     is_soft = any(frame.soft for frame in part.frames)
-    return 2 if part.rollups or is_soft or np.isfinite(part.clusters.reach) else 1
+    is_derived = any(column.derivation for column in part.columns)
+    return 2 if part.rollups or is_soft or is_derived or np.isfinite(part.clusters.reach) else 1
 
 
 def to_digits(counts: Ints) -> dict[str, Ints]:

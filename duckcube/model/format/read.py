@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 
 from duckcube.model.format.causes import outside_cause
 from duckcube.model.format.checksum import checksum
+from duckcube.model.format.columns import declared_column
 from duckcube.model.format.layout import (
     FIELDS,
     FORMAT,
@@ -32,7 +33,7 @@ from duckcube.model.frame import MIDDLE_LEVELS, Frame
 from duckcube.model.part import Clusters, Part, Report, Subclusters
 from duckcube.model.rollup import Rollup
 from duckcube.model.runs import Runs
-from duckcube.model.settings import Settings
+from duckcube.model.settings import Settings, read_names
 from duckcube.values.arrays import Ints
 from duckcube.values.arrow import encode, list_lengths, plain_array
 from duckcube.values.column import INTEGER_RANGES, Column
@@ -146,11 +147,7 @@ def _declared_columns(name: str, table: pa.Table) -> tuple[Column, ...]:
         )
     if not len(heads):
         raise _damaged(name, "rows are missing, its 'part' row among them")
-    infos = [json.loads(text) for text in _by_id(table, "column")["info"].to_pylist()]
-    return tuple(
-        Column(info.get("name", ""), info["type"], info.get("categorical", False), info.get("collation", ""))
-        for info in infos
-    )
+    return tuple(declared_column(json.loads(text)) for text in _by_id(table, "column")["info"].to_pylist())
 
 
 def _common_columns(
@@ -193,7 +190,11 @@ def _part(name: str, table: pa.Table, columns: tuple[Column, ...]) -> Part:
     outliers = outliers.take(np.argsort(hashes[is_outlier], kind="stable"))
 
     totals = () if info.get("no_totals") else info.get("totals")
-    settings = replace(Settings.read({**info.get("settings", {}), "totals": totals}), part=name)
+    is_recorded = info.get("all_fitted") or "unfitted" in info
+    unfitted = read_names("unfitted", info.get("unfitted", ())) if is_recorded else None
+    settings = replace(
+        Settings.read({**info.get("settings", {}), "totals": totals}), part=name, unfitted=unfitted
+    )
     column_rows = _by_id(table, "column")
     infos = [json.loads(text) for text in column_rows["info"].to_pylist()]
     frames = tuple(_frame(c, column_rows.slice(j, 1), infos[j]) for j, c in enumerate(columns))

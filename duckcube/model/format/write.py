@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from duckcube.model.format.checksum import checksum
+from duckcube.model.format.columns import declaration
 from duckcube.model.format.layout import (
     FIELDS,
     LARGEST_EXACT_DOUBLE,
@@ -86,6 +87,8 @@ def _part_info(part: Part) -> str:
             "reach": reach,
             "totals": named,
             "no_totals": named == (),
+            "unfitted": part.settings.unfitted,
+            "all_fitted": part.settings.unfitted == (),
             **asdict(part.report),
         }
     )
@@ -114,10 +117,7 @@ def _column_info(frame: Frame, shift: int) -> str:
     column = frame.column
     return _json(
         {
-            "name": column.name,
-            "type": column.sql_type,
-            "categorical": column.categorical,
-            "collation": column.collation,
+            **declaration(column),
             "nulls": frame.nulls,
             "unlisted": frame.unlisted,
             "grid": not column.is_label and frame.grid,

@@ -1,0 +1,185 @@
+"""Terms: expressions of one row, with every name resolved, and the SQL that we write for them.
+
+>>> print(Term("function", "*", (column("unit price"), Term("number", "2"))))
+"unit price" * 2
+"""
+
+import re
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from duckcube.parse.builtins import spelled
+from duckcube.values.errors import Unsupported
+from duckcube.values.text import brief, sql_text
+
+MOST_NODES, MOST_DEPTH = 100_000, 100  # once every alias is written out
+
+_SYMBOLS = re.compile(r"[-+*/%^&|~<>=!@]+")
+_LIKES = {"~~": "LIKE", "!~~": "NOT LIKE", "~~*": "ILIKE", "!~~*": "NOT ILIKE"}
+
+
+@dataclass(frozen=True, slots=True)
+class Term:
+    """`text` is safe to write as its kind says: only `parse.reading` makes terms of a user's SQL.
+
+    | kind | text |
+    | column | a column of the modelled table |
+    | string, number, keyword | the literal |
+    | cast, try_cast, collate | the type or collation |
+    | function, operator | its name. CASE has its conditions and values in turn, and then that of ELSE |
+    | named | the name of a function's argument |
+    | parameter | SQL for one value that only the caller knows, such as current_date or a subquery |
+    | foreign | SQL that only the caller can run: another table's column, or what follows an IN's subject |
+    | padded | none. Its operand is NULL in the rows that an outer join adds |
+    """
+
+    kind: str
+    text: str
+    operands: tuple["Term", ...] = ()
+    columns: frozenset[str] = field(init=False, compare=False)
+    is_foreign: bool = field(init=False, compare=False)
+    size: int = field(init=False, compare=False)
+    depth: int = field(init=False, compare=False)
+
+    def __post_init__(self) -> None:
+        operands, put = self.operands, object.__setattr__
+        own = frozenset([self.text] if self.kind == "column" else [])
+        put(self, "columns", own.union(*[each.columns for each in operands]))
+        put(self, "is_foreign", self.kind == "foreign" or any(each.is_foreign for each in operands))
+        put(self, "size", 1 + sum(each.size for each in operands))
+        put(self, "depth", 1 + max([each.depth for each in operands], default=0))
+        if self.size > MOST_NODES or self.depth > MOST_DEPTH:
+            raise Unsupported(
+                f"An expression has over {MOST_NODES:,} parts, or is nested over {MOST_DEPTH} deep. "
+                "Simplify it."
+            )
+
+    @property
+    def is_constant(self) -> bool:
+        return not (self.columns or self.is_foreign)
+
+    @property
+    def is_own(self) -> bool:
+        """Whether it depends on the modelled table's row, and on no other."""
+        return bool(self.columns) and not self.is_foreign
+
+    @property
+    def quoted(self) -> str:
+        """For a message."""
+        return f"`{brief(str(self), 200)}`"
+
+    def is_call(self, *names: str) -> bool:
+        return self.kind in ("function", "operator") and self.text in names
+
+    def walk(self) -> Iterator["Term"]:
+        yield self
+        for operand in self.operands:
+            yield from operand.walk()
+
+    def replaced(self, change: Callable[["Term"], "Term | None"]) -> "Term":
+        """With each outermost part that `change` has something for."""
+        if (changed := change(self)) is not None:
+            return changed
+        if not self.operands:
+            return self
+        return Term(self.kind, self.text, tuple([each.replaced(change) for each in self.operands]))
+
+    def substituted(self, values: Mapping["Term", "Term"]) -> "Term":
+        return self.replaced(values.get) if values else self
+
+    def to_json(self) -> list[Any]:
+        return [self.kind, self.text, *(each.to_json() for each in self.operands)]
+
+    @classmethod
+    def from_json(cls, items: list[Any]) -> "Term":
+        return cls(items[0], items[1], tuple(map(cls.from_json, items[2:])))
+
+    def __str__(self) -> str:
+        return _written(self)[0]
+
+    @property
+    def sql(self) -> str:
+        """In brackets if it needs them to be an operand."""
+        text, is_closed = _written(self)
+        return text if is_closed else f"({text})"
+
+
+NULL, TRUE = Term("keyword", "NULL"), Term("keyword", "TRUE")
+
+
+def column(name: str) -> Term:
+    return Term("column", name)
+
+
+def operator(name: str, *operands: Term) -> Term:
+    return Term("operator", name, operands)
+
+
+def call(name: str, *operands: Term) -> Term:
+    return Term("function", name, operands)
+
+
+def cast(term: Term, sql_type: str) -> Term:
+    return Term("cast", sql_type, (term,))
+
+
+def typed_value(text: str | None, sql_type: str) -> Term:
+    return cast(NULL if text is None else Term("string", text), sql_type)
+
+
+def conjuncts(condition: Term) -> list[Term]:
+    if not condition.is_call("AND"):
+        return [condition]
+    return [each for operand in condition.operands for each in conjuncts(operand)]
+
+
+def ordered_by(term: Term, names: Collection[str]) -> str | None:
+    """One of these columns, if the term depends on the order of its values."""
+    for part in term.walk():
+        if part.is_call("<", "<=", ">", ">=", "BETWEEN", "least", "greatest") or part.text.startswith(
+            "enum_"
+        ):
+            for operand in part.operands:
+                if operand.kind == "column" and operand.text in names:
+                    return operand.text
+    return None
+
+
+def _written(term: Term) -> tuple[str, bool]:
+    """Its SQL, and whether that can stand beside any operator."""
+    kind, text, operands = term.kind, term.text, term.operands
+    if kind == "column":
+        return spelled(text), True
+    if kind == "string":
+        return sql_text(text), True
+    if not operands and kind != "function":
+        return text, not text.startswith("-")
+    if kind in ("cast", "try_cast"):
+        return f"{kind.upper()}({operands[0]} AS {text})", True
+    if kind == "padded":
+        return _written(operands[0])
+    if kind == "named":
+        return f"{spelled(text)} := {operands[0].sql}", True
+    if kind == "function" and not (_SYMBOLS.fullmatch(text) and len(operands) in (1, 2)):
+        return f"{spelled(text)}({', '.join(map(str, operands))})", True
+    if text in ("COALESCE", "TRY"):
+        return f"{text}({', '.join(map(str, operands))})", True
+    if text == "CASE":
+        pairs = zip(operands[:-1:2], operands[1::2], strict=True)
+        return (
+            f"CASE {' '.join(f'WHEN {test} THEN {value}' for test, value in pairs)} ELSE {operands[-1]} END",
+            True,
+        )
+    return _with_operator(kind, text, [operand.sql for operand in operands]), False
+
+
+def _with_operator(kind: str, text: str, operands: list[str]) -> str:
+    first, *rest = operands
+    if kind in ("collate", "foreign") or text == "IS NULL":
+        return f"{first} {'COLLATE ' * (kind == 'collate')}{text}"
+    if text == "IN":
+        return f"{first} IN ({', '.join(rest)})"
+    if text == "BETWEEN":
+        return f"{first} BETWEEN {rest[0]} AND {rest[1]}"
+    return f" {_LIKES.get(text, text)} ".join(operands) if rest else f"{text} {first}"

@@ -1,0 +1,273 @@
+"""A SELECT that aggregates, split in two: the grouping, which a model may answer, and all that is above it."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+from duckcube.parse.builtins import NILADIC, Sort, sort_of
+from duckcube.parse.reading import BUILT_IN_SCHEMAS, quoted
+from duckcube.parse.syntax import read_constant
+from duckcube.parse.terms import NULL, Term
+from duckcube.parse.trees import Node, column_node, nodes, number_node
+from duckcube.rewrite.aggregates import Aggregate, read_aggregate
+from duckcube.rewrite.catalog import Unbound
+from duckcube.rewrite.names import Names, is_aggregate, is_of_one_row
+from duckcube.rewrite.place import Place, is_distinct, unknown_clause
+from duckcube.rewrite.rows import RowsReader, Statement
+from duckcube.rewrite.scope import Named, star_columns
+from duckcube.rewrite.tables import Modelled
+from duckcube.values.errors import Unsupported
+
+_ABOVE = ("having", "qualify", "modifiers")
+
+
+class Aggregation:
+    """The grouping gives a column for each of `keys`, `aggregates` and `groupings`, and `above` reads those."""
+
+    def __init__(self, query: Node, place: Place, statement: Statement) -> None:
+        self.table, self.prefix = _one_table(query, place), statement.prefix
+        if clause := unknown_clause(query):
+            raise Unsupported(f"{clause} reads other rows than a model was fitted on. Leave it out.")
+        reader = RowsReader(statement, self.table, place)
+        self.known, self.notes = reader.known, reader.notes
+        self.rows, self._names = reader.read(query, place)
+        self._columns = Names(self.rows.scope, self._names.around, self.notes)  # which sees no alias
+        self._items = self._expanded(query["select_list"])
+        self.keys: list[Term] = []
+        self.aggregates: list[Aggregate] = []
+        self.groupings: list[tuple[int, ...]] = []  # the keys of each call of GROUPING
+        self._key_of_item: dict[int, int] = {}
+        has_aggregates = any(
+            map(is_aggregate, nodes([query[c] for c in ("select_list", *_ABOVE)], queries=False))
+        )
+        is_all = query["aggregate_handling"] == "FORCE_AGGREGATES"
+        self.is_distinct = not (
+            query["group_sets"] or is_all or has_aggregates or query["having"]
+        ) and is_distinct(query)
+        self.sets = self._all_keys() if is_all or self.is_distinct else self._listed_keys(query)
+        self.above = self._above(query)
+
+    def key_name(self, key: int) -> str:
+        return f"{self.prefix}key{key}"
+
+    def aggregate_name(self, aggregate: int) -> str:
+        return f"{self.prefix}aggregate{aggregate}"
+
+    def grouping_name(self, grouping: int) -> str:
+        return f"{self.prefix}grouping{grouping}"
+
+    def aggregate_of(self, call: Node) -> str:
+        """The grouping's column for a call that the SELECT has."""
+        return self.aggregate_name(_interned(self.aggregates, read_aggregate(call, self._in_aggregates)))
+
+    def _expanded(self, select_list: Sequence[Node]) -> list[Node | Named]:
+        items: list[Node | Named] = []
+        for item in select_list:
+            own, is_open = star_columns(item, self.rows.scope) if item["class"] == "STAR" else ([item], False)
+            if is_open:
+                raise Unsupported(f"{quoted(item)} stands for columns that a model may not have. Name them.")
+            items += own
+        return items
+
+    def _item_key(self, place: int) -> int:
+        item = self._items[place]
+        term = self._names.meaning(item) if isinstance(item, Named) else self._names.item(item)
+        return self._key_of_item.setdefault(place, _interned(self.keys, term))
+
+    def _all_keys(self) -> list[tuple[int, ...]]:
+        for place, item in enumerate(self._items):
+            if isinstance(item, Named) or self.is_distinct or not self._is_above(item):
+                term = self._names.meaning(item) if isinstance(item, Named) else self._names.item(item)
+                if self.is_distinct or not term.is_constant:
+                    self._item_key(place)
+        return [tuple(range(len(self.keys)))]
+
+    def _is_above(self, item: Node, seen: tuple[Node, ...] = ()) -> bool:
+        """Whether it has an aggregate or a window, itself or by way of an alias."""
+        named = (
+            each["column_names"] for each in nodes(item, queries=False) if each.get("class") == "COLUMN_REF"
+        )
+        aliased = (
+            self._names.aliases.get(path[0].lower())
+            for path in named
+            if len(path) == 1 and self._is_no_column(path[0])
+        )
+        return not is_of_one_row(item) or any(
+            own and own not in seen and self._is_above(own, (*seen, own)) for own in aliased
+        )
+
+    def _is_no_column(self, name: str) -> bool:
+        return self.rows.scope.find([name]) is None
+
+    def _listed_keys(self, query: Node) -> list[tuple[int, ...]]:
+        before, keys, by_alias = dict(self.notes.absent), [], {}
+        for node in query["group_expressions"]:
+            if (place := _place(node)) is not None and 0 <= place < len(self._items):
+                keys.append(self._item_key(place))
+                continue
+            keys.append(_interned(self.keys, term := self._names.term(node)))
+            path = node.get("column_names", ())
+            if len(path) == 1 and path[0] in self.notes.absent and term is self._names.alias(path[0]):
+                by_alias[path[0]] = term
+                self._item_key(self._items.index(self._names.aliases[path[0].lower()]))
+        # Had the table such a column, the query would be valid only if the other keys gave the alias's value.
+        for name, term in by_alias.items():
+            others = dict.fromkeys((key for key in self.keys if key != term), NULL)
+            self.notes.absent[name] = before.get(name, False) or term.substituted(others).is_constant
+        return [tuple(keys[place] for place in own) for own in query["group_sets"]] or [()]
+
+    def _above(self, query: Node) -> Node:
+        """The same SELECT, to be given the grouping as its FROM."""
+        select_list = []
+        for place, item in enumerate(self._items):
+            name = item.name if isinstance(item, Named) else self._names.output_name(item)
+            if place in self._key_of_item:
+                select_list.append(column_node(self.key_name(self._key_of_item[place]), name))
+            elif isinstance(item, Named):
+                raise _ungrouped(name)
+            else:
+                select_list.append(self._lifted(item) | {"alias": name})
+        return query | {
+            "select_list": select_list,
+            "where_clause": self._lifted(query["having"]),
+            "qualify": self._lifted(query["qualify"]),
+            "modifiers": list(map(self._modifier, query["modifiers"])),
+            "having": None,
+            "group_expressions": [],
+            "group_sets": [],
+            "aggregate_handling": "STANDARD_HANDLING",
+        }
+
+    def _modifier(self, modifier: Node) -> Node:
+        if modifier["type"] == "ORDER_MODIFIER":
+            orders = [
+                each | {"expression": self._ordering(each["expression"])} for each in modifier["orders"]
+            ]
+            return modifier | {"orders": orders}
+        if modifier["type"] == "DISTINCT_MODIFIER":
+            return modifier | {
+                "distinct_on_targets": list(map(self._ordering, modifier["distinct_on_targets"]))
+            }
+        lifted: Node = self._lifted(modifier)
+        return lifted
+
+    def _ordering(self, node: Node) -> Node:
+        """Here an alias comes before a column."""
+        if node["class"] == "COLLATE" and self._ordering(node["child"])["class"] == "CONSTANT":
+            return node | {"child": self._ordering(node["child"])}
+        path = node.get("column_names", ())
+        if len(path) == 1 and (item := self._names.aliases.get(path[0].lower())):
+            return number_node(1 + next(place for place, own in enumerate(self._items) if own is item))
+        is_as_it_is = node["class"] == "POSITIONAL_REFERENCE" or (
+            node["class"] == "STAR" and not node["expr"]
+        )
+        lifted: Node = node if is_as_it_is else self._lifted(node)
+        return lifted
+
+    def _lifted(self, tree: Any) -> Any:
+        """With the grouping's columns in place of keys and aggregates."""
+        if isinstance(tree, list):
+            return list(map(self._lifted, tree))
+        if not isinstance(tree, dict) or tree.get("class") in ("CONSTANT", "TYPE"):
+            return tree
+        if "class" in tree and (name := self._column_for(tree)):
+            return column_node(name, tree["alias"])
+        if tree.get("class") == "SUBQUERY":
+            return self._subquery(tree)
+        if "class" in tree:
+            self._require_plain(tree)
+        return {key: self._lifted(value) for key, value in tree.items()}
+
+    def _column_for(self, node: Node) -> str | None:
+        if is_aggregate(node):
+            return self.aggregate_of(node)
+        if node["type"] == "GROUPING_FUNCTION":
+            terms = list(map(self._names.term, node["children"]))
+            if not set(terms) <= set(self.keys):
+                raise _ungrouped(quoted(node))
+            return self.grouping_name(_interned(self.groupings, tuple(map(self.keys.index, terms))))
+        with suppress(Unsupported):
+            if (
+                self.keys
+                and is_of_one_row(node)
+                and not (term := self._columns.term(node)).is_constant
+                and term in self.keys
+            ):
+                return self.key_name(self.keys.index(term))
+        return None
+
+    @property
+    def _in_aggregates(self) -> Names:
+        """Where a name that is both a column and an alias is taken for the column."""
+        aliases = [item for name, item in self._names.aliases.items() if self._is_no_column(name)]
+        return Names(self.rows.scope, self._names.around, self.notes, aliases)
+
+    def _subquery(self, node: Node) -> Node:
+        try:
+            query = self._names.around.alone(node["subquery"]["node"])[0]
+        except Unbound as error:
+            raise Unsupported(
+                f"{quoted(node)} depends on each group, or is wrong ({error.cause}). "
+                "Put the aggregation in a CTE, and ask this of that."
+            ) from None
+        return node | {"subquery": node["subquery"] | {"node": query}, "child": self._lifted(node["child"])}
+
+    def _require_plain(self, node: Node) -> None:
+        """That DuckDB will read it above the grouping as it would have in the SELECT."""
+        if node["class"] == "COLUMN_REF":
+            path = node["column_names"]
+            is_niladic = path[0].lower() in NILADIC and self._is_no_column(path[0])
+            if len(path) > 1 or not (path[0].lower() in self._names.aliases or is_niladic):
+                if not self._columns.name(path).is_constant:
+                    raise _ungrouped(quoted(node))
+                raise self._names.refusal(node)
+        elif node["class"] == "FUNCTION":
+            name = node["function_name"].lower()
+            if (
+                sort_of(name) is Sort.OPAQUE
+                or node["catalog"]
+                or node["schema"].lower() not in BUILT_IN_SCHEMAS
+            ):
+                raise Unsupported(
+                    f"{quoted(node)} {Sort.OPAQUE.value}. Write it out, or call it in a query around the aggregation."
+                )
+            self._names.called([name])
+        elif node["class"] in ("STAR", "LAMBDA", "POSITIONAL_REFERENCE", "PARAMETER"):
+            raise Unsupported(
+                f"{quoted(node)} is not followed here. Put it in a query around the aggregation."
+            )
+
+
+def _one_table(query: Node, place: Place) -> Modelled:
+    reaching = place.reaching(query["from_table"])
+    first, second = next(reaching), next(reaching, None)
+    if second:
+        raise Unsupported(
+            f"The query joins the rows of {first.name} to those of {second.name}, and a model does not know "
+            "which rows meet. Aggregate one side first, or fit a model of the join."
+        )
+    return first
+
+
+def _interned(items: list[Any], item: object) -> int:
+    if item not in items:
+        items.append(item)
+    return items.index(item)
+
+
+def _place(node: Node) -> int | None:
+    """From 0, of the output that GROUP BY names by its number."""
+    if node["class"] == "POSITIONAL_REFERENCE":
+        return int(node["index"]) - 1
+    with suppress(Unsupported):
+        if (
+            node["class"] == "CONSTANT"
+            and (constant := read_constant(node)).kind == "number"
+            and constant.text.isdigit()
+        ):
+            return int(constant.text) - 1
+    return None
+
+
+def _ungrouped(name: str) -> Unsupported:
+    return Unsupported(f"{name} is neither grouped by nor aggregated. Add it to GROUP BY.")

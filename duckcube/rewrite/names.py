@@ -1,0 +1,171 @@
+"""A SELECT's expressions as terms, with each name resolved as DuckDB would resolve it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from duckcube.parse.builtins import NILADIC, Sort, sort_of
+from duckcube.parse.reading import Reader, quoted
+from duckcube.parse.syntax import COMPARISONS
+from duckcube.parse.terms import Term
+from duckcube.parse.trees import Node, nodes, print_expression
+from duckcube.rewrite.catalog import Columns, Unbound
+from duckcube.rewrite.scope import Named, Scope, stands_in_for, star_columns
+from duckcube.values.errors import Unsupported
+from duckcube.values.text import brief
+
+
+class Surroundings(Protocol):
+    """The rest of the statement, as one SELECT sees it."""
+
+    def alone(self, query: Node) -> tuple[Node, str, Columns]:
+        """A subquery once it is rewritten, its SQL and its columns. Raises Unbound if it is correlated."""
+
+    def type_of(self, sql: str) -> str: ...
+
+    def require_built_in(self, function: Sequence[str]) -> None: ...
+
+
+@dataclass
+class Notes:
+    """What reading one aggregation has found out, or has had to assume."""
+
+    table: str = ""
+    types: dict[Term, str] = field(default_factory=dict)  # of parameters, and of other tables' values
+    # Names that the source must lack. True where the query would be valid either way, with another meaning.
+    absent: dict[str, bool] = field(default_factory=dict)
+
+    def assume_absent(self, name: str, matters: bool) -> None:
+        self.absent[name] = matters or self.absent.get(name, False)
+
+
+class Names(Reader):
+    def __init__(
+        self, scope: Scope, around: Surroundings, notes: Notes, select_list: Sequence[Node] = ()
+    ) -> None:
+        self.scope, self.around, self.notes = scope, around, notes
+        self.aliases = {item["alias"].lower(): item for item in select_list if item["alias"]}
+        self._meanings: dict[str, Term | None] = {}
+
+    def name(self, path: list[str]) -> Term:
+        column = self.scope.find(path)
+        alias = self.alias(path[0]) if len(path) == 1 and (column is None or column.may_be_derived) else None
+        if alias and (column is None or stands_in_for(alias, column)):
+            self._assume_absent(path[0], True)
+            return alias
+        if column:
+            if len(path) == 1 and isinstance(column.meaning, Term) and column.meaning.kind == "foreign":
+                self._assume_absent(path[0], False)
+            return self.meaning(column)
+        if len(path) == 1 and path[0].lower() in NILADIC and path[0].lower() not in self.aliases:
+            self._assume_absent(path[0], False)
+            return self._parameter(path[0].lower())
+        raise self._unknown(path)
+
+    def meaning(self, column: Named) -> Term:
+        if isinstance(column.meaning, Unsupported):
+            raise column.meaning
+        for name in column.absent:
+            self.notes.assume_absent(name, True)
+        return column.meaning
+
+    def alias(self, name: str) -> Term | None:
+        """What the select list calls so, if that is of one row."""
+        item = self.aliases.get(name := name.lower())
+        if item and name not in self._meanings and is_of_one_row(item):
+            self._meanings[name] = None  # within its own expression, the name is a column's
+            try:
+                self._meanings[name] = self.term(item)
+            except Unsupported:
+                del self._meanings[name]
+                if not self.scope.find([name]):
+                    raise
+        return self._meanings.get(name)
+
+    def item(self, item: Node) -> Term:
+        """One of the select list, which cannot see its own alias."""
+        if self.aliases.get(item["alias"].lower()) is item and (found := self.alias(item["alias"])):
+            return found
+        return self.term(item)
+
+    def outputs(self, select_list: Sequence[Node]) -> tuple[list[Named], bool]:
+        """A subquery's columns, and whether a * leaves some out."""
+        found, is_open = [], False
+        for node in select_list:
+            items, has_more = star_columns(node, self.scope) if node["class"] == "STAR" else ([node], False)
+            for item in items:
+                own = item if isinstance(item, Named) else self._output(item)
+                # A column that was not fitted would have taken the name first.
+                found.append(own._replace(absent=(own.name,)) if is_open and isinstance(item, dict) else own)
+            is_open |= has_more
+        return found, is_open
+
+    def output_name(self, item: Node) -> str:
+        if item["alias"] or item["class"] != "COLUMN_REF":
+            return str(item["alias"] or print_expression(item))
+        column = self.scope.find(path := item["column_names"])
+        return column.name if column else str(path[-1])
+
+    def subquery(self, node: Node) -> Term:
+        try:
+            _, sql, columns = self.around.alone(node["subquery"]["node"])
+        except Unbound as error:
+            raise Unsupported(
+                f"{quoted(node)} depends on each row, or is wrong ({error.cause}). Write it as a join."
+            ) from None
+        if node["subquery_type"] == "ANY" and node["comparison_type"] in COMPARISONS:
+            test = f"{COMPARISONS[node['comparison_type']]} ANY ({sql})"
+            found = Term("foreign", test, (self.term(node["child"]),))
+        elif node["subquery_type"] in ("SCALAR", "EXISTS"):
+            found = Term(
+                "parameter", f"({sql})" if node["subquery_type"] == "SCALAR" else f"(EXISTS ({sql}))"
+            )
+        else:
+            raise self.refusal(node)
+        self.notes.types[found] = columns[0][1] if node["subquery_type"] == "SCALAR" else "BOOLEAN"
+        return found
+
+    def callers(self, node: Node, term: Term) -> Term:
+        if not term.is_constant:
+            return super().callers(node, term)
+        return self._parameter(str(term))
+
+    def called(self, path: list[str]) -> None:
+        self.around.require_built_in(path)
+
+    def _output(self, item: Node) -> Named:
+        try:
+            return Named(self.output_name(item), self.item(item))
+        except Unsupported as refusal:
+            return Named(self.output_name(item), refusal)
+
+    def _parameter(self, sql: str) -> Term:
+        self.notes.types[found := Term("parameter", sql)] = self.around.type_of(sql)
+        return found
+
+    def _assume_absent(self, name: str, matters: bool) -> None:
+        if self.scope.is_open:
+            self.notes.assume_absent(name, matters)
+
+    def _unknown(self, path: list[str]) -> Unsupported:
+        table = self.scope.table(path[:-1]) if len(path) > 1 else self.scope
+        if table and table.is_open:
+            return Unsupported(
+                f"Column {brief(path[-1])!r} is not in the model of {self.notes.table}. If the table has it, "
+                "fit with it in cols. If an outer query has it, write the subquery as a join."
+            )
+        return Unsupported(
+            f"{brief('.'.join(path))!r} is no column of what the aggregation reads. Correct it, or if an "
+            "outer query has it, write the subquery as a join."
+        )
+
+
+def is_aggregate(node: Node) -> bool:
+    return node.get("class") == "FUNCTION" and sort_of(node["function_name"].lower()) is Sort.AGGREGATE
+
+
+def is_of_one_row(expression: Node) -> bool:
+    return not any(
+        is_aggregate(each) or each.get("class") == "WINDOW" or each.get("type") == "GROUPING_FUNCTION"
+        for each in nodes(expression, queries=False)
+    )
