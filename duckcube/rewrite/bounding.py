@@ -10,7 +10,7 @@ from duckcube.values.errors import CubeError
 
 def with_bounds(statement: Statement, rewritten: Node) -> Node:
     selects = _selects(statement.query)
-    first = selects[0]["select_list"]
+    first = selects[0].get("select_list", ())
     bounded = [place for place in range(len(first)) if all(_is_bounded(each, place) for each in selects)]
     if not bounded:
         return rewritten

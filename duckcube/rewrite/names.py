@@ -91,12 +91,15 @@ class Names(Reader):
     def outputs(self, select_list: Sequence[Node]) -> tuple[list[Named], bool]:
         """A subquery's columns, and whether a * leaves some out."""
         found, is_open = [], False
+        free = {own.name.lower() for own in self.scope.columns}  # names that no unfitted column can have
         for node in select_list:
             items, has_more = star_columns(node, self.scope) if node["class"] == "STAR" else ([node], False)
+            free.update(map(str.lower, node.get("exclude_list", ())))
             for item in items:
                 own = item if isinstance(item, Named) else self._output(item)
-                # A column that was not fitted would have taken the name first.
-                found.append(own._replace(absent=(own.name,)) if is_open and isinstance(item, dict) else own)
+                # After a *, such a column would have taken the name first.
+                is_doubtful = is_open and own.name.lower() not in free
+                found.append(own._replace(absent=(own.name,)) if is_doubtful else own)
             is_open |= has_more
         return found, is_open
 

@@ -53,9 +53,11 @@ class Weigher:
         )
 
     def _without_a_row(self, term: Term) -> Term:
-        return term.replaced(
+        """It is cast, since DuckDB may choose another type for a function of NULL."""
+        null = term.replaced(
             lambda part: typed_value(None, self.types.of(part)) if part.kind == "padded" else None
         )
+        return cast(null, self.types.of(term))
 
     def weighed(self, aggregate: Aggregate) -> Weighed:
         function, argument, kind = aggregate.function, aggregate.argument, aggregate.kind
