@@ -14,6 +14,12 @@ def held(found: Floats, count: Floats, total: Floats) -> Floats:
     return np.array([rows, np.fmin(np.fmax(scaled, total[0]), total[1])])
 
 
+def within_values(rows: Floats, total: Floats, least: Floats, greatest: Floats) -> Floats:
+    """(2, B) rows, and a sum that so many values between these ends could have. No value means no row."""
+    some = (rows > 0) & (least <= greatest)
+    return np.where(some, [rows, np.clip(total, rows * least, rows * greatest)], 0.0)
+
+
 def adding_up(found: Floats, limits: Floats, wanted: Floats) -> Floats:
     """(2, B) rows and sums, given (3, 2, B) the limits of those and of a single value, and the two totals."""
     count, total, value = limits

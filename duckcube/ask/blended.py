@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from duckcube.ask.adding_up import adding_up, held
+from duckcube.ask.adding_up import adding_up, held, within_values
 from duckcube.ask.boxes import Boxes
 from duckcube.ask.clustered import Clustered
 from duckcube.ask.limits import Limits
@@ -55,7 +55,8 @@ class Blended:
         """(3, 2, B) the least and greatest count, sum and single value."""
         if self.totalled.isdisjoint(boxes.columns):
             return self.clustered.guarantee(boxes, measure)
-        return self.knowledge(self.place(boxes), measure).bounds
+        found = self._from_totals(self.place(boxes), measure, estimating=False)
+        return self._tightened(found, boxes, measure).bounds
 
     def place(self, boxes: Boxes) -> Placed:
         return Placed(boxes, self.clustered.firm.slabs(boxes))
@@ -68,15 +69,7 @@ class Blended:
                 self.clustered.guarantee(boxes, measure),
             )
             return Knowledge(estimate[:2], bounds, none > 0, none, np.array([none, none + np.inf]))
-        found = self._from_totals(placed, measure)
-        if len(unknown := np.flatnonzero(~found.known)):
-            own = found.bounds[:, :, unknown]
-            theirs = self.clustered.guarantee(chosen_boxes(boxes, unknown), measure)
-            found.bounds[:, 0, unknown] = np.fmax(own, theirs)[:, 0]
-            found.bounds[:, 1, unknown] = np.fmin(own, theirs)[:, 1]
-        if measure is not None:
-            found.bounds[2][:, found.bounds[0, 1] == 0] = [[np.inf], [-np.inf]]
-        return found
+        return self._tightened(self._from_totals(placed, measure), boxes, measure)
 
     def resolves(self, placed: Placed, column: int) -> Bools:
         """(B,) whether the buckets of some rollup fit each box exactly on this column."""
@@ -113,8 +106,8 @@ class Blended:
             blurred = frozenset(ruler for ruler, does in blurs.items() if does[members[0]])
             yield placed.take(members), self.recipe(filters, blurred, measure)
 
-    def _from_totals(self, placed: Placed, measure: int | None) -> Knowledge:
-        """With the bounds of the frames and totals alone."""
+    def _from_totals(self, placed: Placed, measure: int | None, estimating: bool = True) -> Knowledge:
+        """With the bounds of the frames and totals alone, and estimates of 0 unless `estimating`."""
         size = len(placed)
         found = Knowledge(
             np.zeros((2, size)),
@@ -125,10 +118,22 @@ class Blended:
         )
         for some, own in self.alike(placed, measure):
             limits = Limits(some, own.limiting, self.rows, measure)
-            found.estimate[:, some.places] = self._within(limits, own, measure)
+            if estimating:
+                found.estimate[:, some.places] = self._within(limits, own, measure)
             found.bounds[:, :, some.places] = limits.count, limits.total, limits.value
             found.known[some.places], found.rounding[some.places] = limits.known, limits.rounding
             found.told[:, some.places] = limits.told
+        return found
+
+    def _tightened(self, found: Knowledge, boxes: Boxes, measure: int | None) -> Knowledge:
+        """By the subclusters' bounds, in place."""
+        if len(unknown := np.flatnonzero(~found.known)):
+            own = found.bounds[:, :, unknown]
+            theirs = self.clustered.guarantee(chosen_boxes(boxes, unknown), measure)
+            found.bounds[:, 0, unknown] = np.fmax(own, theirs)[:, 0]
+            found.bounds[:, 1, unknown] = np.fmin(own, theirs)[:, 1]
+        if measure is not None:
+            found.bounds[2][:, found.bounds[0, 1] == 0] = [[np.inf], [-np.inf]]
         return found
 
     def _within(self, limits: Limits, recipe: Recipe, measure: int | None) -> Floats:
@@ -145,10 +150,7 @@ class Blended:
     def _of_union(self, union: Boxes, measure: int | None) -> Floats:
         if not union.columns:
             return np.array([self.rows, 0.0])
-        rows, total, least, greatest = self.estimate(union, measure)[:, 0]
-        if not (rows > 0 and least <= greatest):
-            return np.zeros(2)
-        return np.array([rows, np.clip(total, rows * least, rows * greatest)])
+        return within_values(*self.estimate(union, measure))[:, 0]
 
 
 def _with_same_flags(flags: Bools) -> list[Ints]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from duckcube.ask.adding_up import within_values
 from duckcube.ask.blended import Blended
 from duckcube.ask.boxes import Boxes
 from duckcube.ask.combinations import Conditions, layers
@@ -43,13 +44,12 @@ def sum_boxes(
 
 
 def estimate_part(blended: Blended, conditions: Conditions, measure: int | None) -> Totals:
-    """A part's clustered rows. The sum is held to one that so many of the values allowed could have."""
+    """A part's clustered rows."""
     count, total, least, greatest = sum_boxes(blended.estimate, blended.rows, conditions, measure)
     count = settle_count(count, blended.rows)
     if measure is None:
         return Totals(count, total)
-    count = np.where(least <= greatest, count, 0.0)
-    return Totals(count, np.where(count > 0, np.clip(total, count * least, count * greatest), 0.0))
+    return Totals(*within_values(count, total, least, greatest))
 
 
 def settle_count(count: Floats, part_rows: int) -> Floats:
