@@ -18,6 +18,7 @@ import duckdb
 import pexpect
 import pytest
 from distributed import LocalCluster
+from referee import brief_calibration, connect, rows
 
 import duckcube
 from duckcube.cli import main
@@ -155,6 +156,21 @@ def test_fit_takes_files_globs_tables_and_pipes(call, tmp_path):
     assert duckcube.load(model).count({"price": [0, 9.9]}) == 300
     run("fit", "-", "-o", model, input="a,b\n1,x\n2,y\n")
     assert duckcube.load(model).count({"b": "y"}) == 1
+
+
+def test_fit_keeps_the_totals_that_are_named(call, tmp_path):
+    def groupings(*flags):
+        with brief_calibration():
+            call("fit", "sales.csv", "-o", model, *SMALL, *flags)
+        with connect() as con:
+            return {grouping for (grouping,) in rows(con, f"SELECT grouping FROM cube_totals('{model}')")}
+
+    model = tmp_path / "model.parquet"
+    assert groupings("--totals", "") == set()
+    assert groupings("--totals", "day=week,region", "--totals", "price=5") >= {"region,day=week", "price=5"}
+    where = "day BETWEEN '2024-01-08' AND '2024-01-21' AND region = 'north'"
+    ((truth,),) = duckdb.sql(f"SELECT sum(price) FROM 'sales.csv' WHERE {where}").fetchall()
+    assert list(duckcube.load(model).sum(where, "price", bounds=True)) == pytest.approx([truth] * 5, rel=1e-9)
 
 
 def test_fit_on_a_cluster(call, tmp_path):

@@ -9,7 +9,7 @@ import duckdb
 import pyarrow.parquet as pq
 import pytest
 from distributed import Client, LocalCluster
-from referee import small_samples
+from referee import brief_calibration, small_samples
 
 import duckcube
 from duckcube import CubeError
@@ -104,6 +104,16 @@ def test_the_model_is_the_local_one(client, folder, source, settings):
     (exact,) = source.aggregate(figures).fetchall()
     found = cube.count(), cube.sum(measure="fare"), cube.count("zone IS NULL"), cube.count("year = '2023'")
     assert found == pytest.approx(exact, rel=1e-12)
+
+
+def test_named_totals_add_up_over_partitions(client, folder, source):
+    with brief_calibration():
+        cube = duckcube.fit(folder, client=client, budget="24KB", outliers=20, totals=["km,year"])
+    truth = source.aggregate("km, year, count(*), sum(fare)").fetchall()
+    found = cube.crosstab(["km", "year"], measures=["fare"]).to_pylist()
+    assert {(row["km"], row["year"]): (row["count"], row["sum_fare"]) for row in found} == {
+        (km, year): (count, pytest.approx(total, rel=1e-9)) for km, year, count, total in truth
+    }
 
 
 @pytest.mark.parametrize("values", [["7", "NULL"], ["2024-01-01", "null"], ["a%20b", "NULL", "", "007"]])
