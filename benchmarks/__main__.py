@@ -8,6 +8,7 @@ from duckcube import native
 
 NAMES = (
     "asking",
+    "ordinary",
     "kernel",
     "fitting",
     "updating",

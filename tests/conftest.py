@@ -6,6 +6,7 @@ from contextlib import nullcontext
 
 import pytest
 from cachetools import LRUCache, TTLCache
+from generated_queries import COVERING, create_orders
 from referee import brief_calibration, connect, create, fit, normal, pick, sometimes_null, uniform
 from saved_files import scan
 
@@ -91,6 +92,31 @@ def shop(con, shop_file):
     """`con`, which also finds the tables of `shop_file`, read-only."""
     con.execute(
         f"ATTACH IF NOT EXISTS '{shop_file}' AS shop (READ_ONLY); SET search_path = 'own.main,shop.main'"
+    )
+    return con
+
+
+@pytest.fixture(scope="session")
+def orders_file(tmp_path_factory):
+    """`orders` and `regions`, with three models: one `whole`, one `covered` by totals, and one `small`."""
+    path, revenue = (
+        tmp_path_factory.mktemp("orders") / "orders.duckdb",
+        "derive := {revenue: 'price * quantity'}",
+    )
+    with connect(path) as con:
+        create_orders(con, 6_000)
+        fit(con, "whole", "orders")
+        with brief_calibration():
+            fit(con, "covered", "orders", f"budget := '100KB', outliers := 30, {COVERING}, {revenue}")
+        fit(con, "small", "orders", f"budget := '24KB', {revenue}")
+    return path
+
+
+@pytest.fixture
+def orders(con, orders_file):
+    """`con`, with a copy of the tables of `orders_file`."""
+    con.execute(
+        f"ATTACH IF NOT EXISTS '{orders_file}' AS stored (READ_ONLY); COPY FROM DATABASE stored TO own"
     )
     return con
 

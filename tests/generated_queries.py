@@ -147,12 +147,6 @@ JOINS = [
     "{o}, (FROM regions WHERE rate > 1) AS r",
 ]
 STAGED = "WITH staged AS (SELECT sold_at, size, quantity, price, weight, nullif(country, '') AS country FROM orders)"
-# No model with clusters answers these.
-BEYOND = [
-    "SELECT country, count(DISTINCT price) FROM orders GROUP BY 1",
-    "SELECT second(sold_at), sum(price * weight) FROM orders GROUP BY 1",
-    "SELECT count(*) FROM orders WHERE price > weight / 9",
-]
 
 
 def create_orders(con, rows):
@@ -224,9 +218,9 @@ def _comparable(value):
     )
 
 
-def assert_same(con, query, answering):
-    """That `answering`, which is SQL, gives what the query does."""
-    (columns, rows), (our_columns, ours) = result(con, query), result(con, answering)
+def assert_same(con, query, answering, wanted=None):
+    """That `answering`, which is SQL, gives what the query does, or did."""
+    (columns, rows), (our_columns, ours) = wanted or result(con, query), result(con, answering)
     assert our_columns == columns, (query, our_columns, columns)
     if "ORDER BY" not in query.rpartition(")")[2] and "LIMIT 7" not in query:
         rows, ours = (sorted(each, key=_place) for each in (rows, ours))
@@ -243,5 +237,11 @@ def _place(row):
     return [f"{round(value, 5) + 0.0:.6g}" if isinstance(value, float) else repr(value) for value in row]
 
 
-def approx(query, models="{orders: 'm'}", more=""):
-    return f"FROM approx_query($q${query}$q$, {models}{more and ', '}{more})"
+def approx(query, model="whole", more=""):
+    return f"FROM approx_query($q${query}$q$, {{orders: '{model}'}}{more and ', '}{more})"
+
+
+def explain(con, query, model, more=""):
+    """For each aggregation: how it is answered, its error, and the reason."""
+    call = f"cube_explain($q${query}$q$, {{orders: '{model}'}}{more and ', '}{more})"
+    return con.execute(f"SELECT answered, error, reason FROM {call}").fetchall()

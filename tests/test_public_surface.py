@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 
 FIT = (
     "budget measure categorical weights outliers method covariance algorithm clusters "
-    "tile_points tile_accuracy tile_percentage part seed totals"
+    "tile_points tile_accuracy tile_percentage part seed totals derive queries"
 )
 READ = (
     "encoding delimiter skip header_rows decimal date_order total_rows null types "
@@ -39,7 +39,10 @@ SQL = {
     **dict.fromkeys(["cube_sum", "cube_avg"], "handle ranges measure"),
     "cube_fit": f"source cols {FIT}",
     "cube_update": "model new_rows",
-    **dict.fromkeys(["cube_check", "cube_audit"], "model source"),
+    "cube_check": "model source",
+    "cube_audit": "model source queries",
+    "approx_query": "query models fallback max_error bounds",
+    "cube_explain": "query models max_error",
     **dict.fromkeys(["cube_info", "cube_columns", "cube_clusters", "cube_outliers", "cube_totals"], "model"),
 }
 PYTHON = {
@@ -49,11 +52,12 @@ PYTHON = {
     "register": "(con)",
     "install": "(con)",
     "load": "(path_or_table, con=None)",
+    "query": "(con, sql, models, params=None, *, fallback=False, max_error=None, bounds=False)",
     "fit": (
         "(data, cols=None, *, budget='256KB', measure=None, categorical=(), weights=None, outliers=None, "
         "method='histogram', covariance=None, algorithm='em', clusters=None, tile_points=None, "
-        "tile_accuracy=None, tile_percentage=None, part=None, seed=0, totals=None, progress=None, "
-        "client=None, **read_options)"
+        "tile_accuracy=None, tile_percentage=None, part=None, seed=0, totals=None, derive=None, "
+        "queries=None, progress=None, client=None, **read_options)"
     ),
 }
 CUBE = {
@@ -61,6 +65,7 @@ CUBE = {
     "sum": "(self, ranges=None, measure=None, *, bounds=False, confidence=None)",
     "avg": "(self, ranges=None, measure=None, *, bounds=False, confidence=None)",
     "crosstab": "(self, groups, ranges=None, measures=(), bounds=False, min_count=0.5)",
+    "query": "(self, sql, params=None, *, table=None, max_error=None, bounds=False)",
     "update": "(self, new_rows, *, progress=None, **read_options)",
     "save": "(self, path)",
     "to_arrow": "(self)",
@@ -75,7 +80,7 @@ def flags(names):
 COMMANDS = {
     "demo": "",
     "fit": f"sources -o --output --cols {flags(FIT)} {flags(READ)} --scheduler",
-    "query": "model condition --measure --by --bounds --json --csv --guard-formulas",
+    "query": "model condition --measure --by --bounds --sql --table --json --csv --guard-formulas",
     "info": "model --json --csv --guard-formulas",
     "check": f"model sources {flags(READ)} --json --csv --guard-formulas",
     "install": "database",

@@ -76,19 +76,27 @@ class Blended:
         cuts = [placed.reach(j, ruler).cuts for j, ruler in self.axes if j == column]
         return placed.per_box(column, ~np.all(cuts, axis=0)) if cuts else np.zeros(len(placed), dtype=bool)
 
-    def certain_values(self, box: Boxes, measure: int) -> Floats:
-        """Extremes of the groups that one box takes whole, less any that may be an outlier's."""
-        ((placed, own),), outliers = self.alike(self.place(box), measure), self.part.outliers.columns[measure]
+    def certain_values(self, boxes: Boxes, measure: int) -> list[Floats]:
+        """For each box, extremes of the groups that it takes whole, less any that may be an outlier's."""
+        found: list[Floats] = [np.zeros(0)] * len(boxes.query)
+        outliers = self.part.outliers.columns[measure]
         assert isinstance(outliers, Ordered)
-        kept_out = {j for j, slab in placed.slabs.items() if slab.filters(j == measure)[0]}
-        margins = [
-            margin
-            for margin, _ in own.limiting
-            if margin.has_extremes(measure) and kept_out <= margin.columns
-        ]
-        found = np.ravel([placed.extremes(margin, measure, whole=True) for margin in margins])
         theirs = to_numbers(self.part.columns[measure], outliers.keys[~outliers.null])
-        return np.asarray(found[np.isfinite(found) & ~np.isin(found, theirs)])
+        for placed, own in self.alike(self.place(boxes), measure):
+            kept_out = {
+                j for j, slab in placed.slabs.items() if placed.per_box(j, slab.filters(j == measure)).any()
+            }
+            margins = [
+                each for each, _ in own.limiting if each.has_extremes(measure) and kept_out <= each.columns
+            ]
+            ends = np.reshape(
+                [placed.extremes(each, measure, whole=True) for each in margins], (-1, len(placed))
+            ).T
+            for place, values, is_sure in zip(
+                placed.places, ends, np.isfinite(ends) & ~np.isin(ends, theirs), strict=True
+            ):
+                found[place] = values[is_sure]
+        return found
 
     def alike(self, placed: Placed, measure: int | None) -> Iterator[tuple[Placed, Recipe]]:
         """The boxes, in sets that have one recipe."""

@@ -7,7 +7,7 @@ from operator import itemgetter
 import numpy as np
 
 from duckcube.ask.boxes import Boxes, Choices, Spans
-from duckcube.ask.regions import take_boxes
+from duckcube.ask.regions import take_boxes, take_queries
 from duckcube.ask.spans import intersect, restrict
 from duckcube.values.arrays import Ints
 
@@ -52,6 +52,12 @@ def layers(conditions: Conditions) -> Iterator[Boxes]:
             hulls = {j: _narrowed(hull, own.get(j)) for j, hull in conditions.hulls.items()}
             union = Boxes(1, query[:1], own | hulls)
         yield Boxes(len(query), query, own | within, picks, union)
+
+
+def taken(conditions: Conditions, chosen: Ints) -> Conditions:
+    return (
+        conditions.take(chosen) if isinstance(conditions, Combinations) else take_queries(conditions, chosen)
+    )
 
 
 def restricted(conditions: Conditions, column: int, least: int, greatest: int) -> Conditions:

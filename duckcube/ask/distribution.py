@@ -1,21 +1,25 @@
 """Variance, percentiles and extremes, from the measure's distribution under a condition."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from duckcube.ask.blended import Blended
-from duckcube.ask.boxes import Boxes, Spans
+from duckcube.ask.boxes import Boxes, Choices, Spans
 from duckcube.ask.clustered import Clustered
+from duckcube.ask.combinations import Conditions, layers, taken
 from duckcube.ask.model import Model
-from duckcube.ask.regions import slice_boxes
+from duckcube.ask.regions import chosen_boxes, slice_boxes, take_boxes
 from duckcube.ask.spans import intersect, one_span_each, restrict
 from duckcube.ask.totals import settle_count
-from duckcube.values.arrays import Floats
+from duckcube.values.arrays import Floats, Ints
 from duckcube.values.keys import finite_range, to_numbers
 from duckcube.values.rows import Ordered
 
 POINTS_PER_PIECE = 16  # that stand for the rows in a bin: more are finer, and slower
+_CONDITIONS_AT_ONCE = 128  # time, against memory
 _EVEN = (np.arange(POINTS_PER_PIECE) + 0.5) / POINTS_PER_PIECE
 
 
@@ -58,34 +62,57 @@ class Distribution(NamedTuple):
         return lower if lower == upper else lower * (1 - place % 1) + upper * (place % 1)
 
 
-def distributions(model: Model, boxes: Boxes, measure: int) -> list[Distribution]:
+def distributions(model: Model, conditions: Conditions, measure: int) -> Iterator[Distribution]:
     """For each condition, the measure's values among the rows that meet it, without NULL."""
     values = model.tables.outliers.columns[measure].values
     assert isinstance(values, Ordered)
     numbers = to_numbers(model.columns[measure], values.keys)
-    points: list[list[Floats]] = [[np.zeros((4, 0))] for _ in range(boxes.queries)]
-    for index, query in enumerate(boxes.query):
-        box = slice_boxes(boxes, slice(index, index + 1))
-        outliers = numbers[model.outliers.inside(box)[0] & ~values.null]
-        points[query].append(np.array([outliers, np.ones(len(outliers)), outliers, outliers]))
-        with np.errstate(all="ignore"):
-            points[query] += [_points(blended, box, measure) for blended in model.blended]
-    joined = (np.hstack(found) for found in points)
-    return [Distribution(*found[:, np.argsort(found[0], kind="stable")]) for found in joined]
+    for start in range(0, conditions.queries, _CONDITIONS_AT_ONCE):
+        some = taken(conditions, np.arange(start, min(start + _CONDITIONS_AT_ONCE, conditions.queries)))
+        points: list[list[Floats]] = [[np.zeros((4, 0))] for _ in range(some.queries)]
+        for queries, boxes in _alike(some, measure):
+            for query, rows in zip(queries, model.outliers.members(boxes), strict=True):
+                own = numbers[rows[~values.null[rows]]]
+                points[query].append(np.array([own, np.ones(len(own)), own, own]))
+            for blended in model.blended:
+                with np.errstate(all="ignore"):
+                    for query, own in zip(queries, _points(blended, boxes, measure), strict=True):
+                        points[query].append(own)
+        for found in map(np.hstack, points):
+            yield Distribution(*found[:, np.argsort(found[0], kind="stable")])
 
 
-def _points(blended: Blended, box: Boxes, measure: int) -> Floats:
-    """(4, M) the fields of a Distribution."""
-    pieces, certain = _pieces(blended.clustered, box, measure)
-    if not blended.totalled.isdisjoint(box.columns):
-        finite = restrict(box, measure, *finite_range(blended.part.columns[measure]))
-        rows, _, least, greatest = blended.estimate(finite, measure)[:, 0]
-        pieces = _held(pieces, float(settle_count(rows, blended.rows)), least, greatest)
-        certain = np.append(certain, blended.certain_values(finite, measure))
-    count, middle, low, high = pieces[:, :, None]
-    value = low + np.nan_to_num(high - low) * _EVEN ** (1 / middle - 1)  # which has its mean at `middle`
-    points = np.array(np.broadcast_arrays(value, count / POINTS_PER_PIECE, low, high)).reshape(4, -1)
-    return np.hstack([points, [certain, np.zeros(len(certain)), certain, certain]])
+def _alike(conditions: Conditions, measure: int) -> Iterator[tuple[Ints, Boxes]]:
+    """Boxes with picks that all take the same of the measure, after the condition that each belongs to."""
+    for layer in layers(conditions):
+        if layer.picks:
+            picks = layer.picks.get(measure, np.zeros_like(layer.query))
+            for members in (np.flatnonzero(picks == pick) for pick in np.unique(picks)):
+                yield layer.query[members], chosen_boxes(layer, members)
+            continue
+        for place in range(len(layer.query)):
+            box = slice_boxes(layer, slice(place, place + 1))
+            yield layer.query[place : place + 1], replace(box, picks=dict.fromkeys(box.columns, box.query))
+
+
+def _points(blended: Blended, boxes: Boxes, measure: int) -> Iterator[Floats]:
+    """For each box, (4, M) the fields of a Distribution."""
+    count, picks = len(boxes.query), dict(boxes.picks)
+    own = take_boxes(boxes.columns[measure], picks[measure][:1]) if measure in picks else None
+    pieces, certain = _pieces(blended.clustered, boxes, measure, own)
+    if not blended.totalled.isdisjoint(boxes.columns):
+        single = Boxes(1, boxes.query[:1], {measure: own} if own else {})
+        finite = restrict(single, measure, *finite_range(blended.part.columns[measure])).columns
+        boxes = Boxes(count, boxes.query, boxes.columns | finite, picks | {measure: 0 * boxes.query})
+        rows, _, least, greatest = blended.estimate(boxes, measure)
+        pieces = list(map(_held, pieces, settle_count(rows, blended.rows), least, greatest))
+        certain = list(map(np.append, certain, blended.certain_values(boxes, measure)))
+    for each, sure in zip(pieces, certain, strict=True):
+        is_wide = each[2] < each[3]
+        (rows, middle, low, high), narrow = each[:, is_wide, None], each[:, ~is_wide]
+        value = low + np.nan_to_num(high - low) * _EVEN ** (1 / middle - 1)  # which has its mean at `middle`
+        points = np.array(np.broadcast_arrays(value, rows / POINTS_PER_PIECE, low, high)).reshape(4, -1)
+        yield np.hstack([points, narrow[[2, 0, 2, 3]], [sure, np.zeros(len(sure)), sure, sure]])
 
 
 def _held(pieces: Floats, rows: float, least: float, greatest: float) -> Floats:
@@ -100,30 +127,34 @@ def _held(pieces: Floats, rows: float, least: float, greatest: float) -> Floats:
     return np.hstack([own, pieces[:, ~finite]])
 
 
-def _pieces(clustered: Clustered, box: Boxes, measure: int) -> tuple[Floats, Floats]:
-    """By the density: (4, P) each piece's rows, the place of their mean, and its ends; and sure values."""
-    pieces = one_span_each(*clustered.density.columns[measure].pieces())
-    own = box.columns.get(measure)
+def _pieces(
+    clustered: Clustered, boxes: Boxes, measure: int, own: Spans | Choices | None
+) -> tuple[list[Floats], list[Floats]]:
+    """By the density, for each box: (4, P) each piece's rows, the place of their mean, and its ends.
+
+    And for each box, values that it surely has. `own` is what they all take of the measure.
+    """
+    pieces, size = one_span_each(*clustered.density.columns[measure].pieces()), len(boxes.query)
     if isinstance(own, Spans):
         pieces = intersect(pieces, own)
         pieces = one_span_each(pieces.low, pieces.high)
     if not len(pieces.box):
-        return np.zeros((4, 0)), np.zeros(0)
-    others = {j: selection for j, selection in box.columns.items() if j != measure}
-    picks = {**dict.fromkeys(others, np.zeros_like(pieces.box)), measure: pieces.box}
-    each = Boxes(len(pieces.box), pieces.box, {**others, measure: pieces}, picks)
-    count, total, *extremes = clustered.estimate(each, measure)
-    low, high = (to_numbers(clustered.part.columns[measure], keys) for keys in (pieces.low, pieces.high))
+        return [np.zeros((4, 0))] * size, [np.zeros(0)] * size
+    others = {j: selection for j, selection in boxes.columns.items() if j != measure}
+    picks = {j: boxes.picks[j].repeat(len(pieces.box)) for j in others} | {measure: np.tile(pieces.box, size)}
+    each = Boxes(len(picks[measure]), np.arange(len(picks[measure])), {**others, measure: pieces}, picks)
+    count, total, *extremes = clustered.estimate(each, measure).reshape(4, size, -1)
+    low = to_numbers(clustered.part.columns[measure], pieces.low)
     finite = np.isfinite(low)
     low, high = np.where(finite, extremes, low)
     count = settle_count(count, clustered.tables.rows)
     kept = np.where(finite, count > 0, count >= 0.5) & ~(low > high)
     middle = np.clip(np.nan_to_num((total / count - low) / np.nan_to_num(high - low), nan=0.5), 0.02, 0.98)
-    found = np.array([count, middle, low, high])[:, kept]
-    slabs = clustered.slabs(Boxes(1, box.query, others))
-    if any(slab.sure_rows[0] < clustered.tables.rows for slab in slabs.values()):
-        return found, np.zeros(0)
-    # No other column keeps a row out, and the ends of bins are values of real rows.
-    frame = clustered.part.frames[measure]
+    found = np.array([count, middle, low, high])
+    # Where no other column keeps a row out, the ends of bins are values of real rows.
+    frame, takes_all = clustered.part.frames[measure], np.ones(size, dtype=bool)
+    for j, slab in clustered.slabs(Boxes(size, boxes.query, others)).items():
+        takes_all &= slab.sure_rows[boxes.picks[j]] >= clustered.tables.rows
     ends = [np.intersect1d(frame.low, pieces.low), np.intersect1d(frame.high, pieces.high)]
-    return found, to_numbers(frame.column, np.concatenate(ends))
+    sure = to_numbers(frame.column, np.concatenate(ends))
+    return [found[:, box, kept[box]] for box in range(size)], [sure[: len(sure) * does] for does in takes_all]

@@ -6,7 +6,7 @@ from duckcube.ask.boxes import Boxes, Choices, Spans
 from duckcube.ask.regions import batches
 from duckcube.ask.spans import key_spans
 from duckcube.ask.tables import OutlierColumn, OutlierTables
-from duckcube.values.arrays import Bools, Floats, Ints
+from duckcube.values.arrays import Bools, Floats, Ints, members_of_groups
 from duckcube.values.keys import to_numbers
 
 
@@ -53,8 +53,13 @@ class Outliers:
                 figures[3, taken] = each.max(axis=1, initial=-np.inf, where=inside)
         return figures
 
-    def _aggregate_groups(self, boxes: Boxes, measure: int | None) -> Floats:
-        """A row is in at most one box of a cross-tab, so one pass serves them all."""
+    def members(self, boxes: Boxes) -> list[Ints]:
+        """The rows in each box of a cross-tab."""
+        rows, box = self._boxed(boxes)
+        return [rows[own] for own in members_of_groups(box, len(boxes.query))]
+
+    def _boxed(self, boxes: Boxes) -> tuple[Ints, Ints]:
+        """The rows that are in some box of a cross-tab, and that box. One pass serves them all."""
         passing, grouping = np.ones(self.tables.rows, dtype=bool), {}
         for j, selections in boxes.columns.items():
             if len(selections.null) == 1:  # the condition's, which is quicker to test than to look up
@@ -71,11 +76,14 @@ class Outliers:
             grouped &= group >= 0
             combinations *= count
         box = _positions(of_box, of_row[grouped], combinations)
-        rows, box, figures = rows[grouped][box >= 0], box[box >= 0], np.zeros((4, len(of_box)))
-        figures[0] = np.bincount(box, minlength=len(of_box))
+        return rows[grouped][box >= 0], box[box >= 0]
+
+    def _aggregate_groups(self, boxes: Boxes, measure: int | None) -> Floats:
+        (rows, box), figures = self._boxed(boxes), np.zeros((4, len(boxes.query)))
+        figures[0] = np.bincount(box, minlength=len(boxes.query))
         if measure is not None:
             numbers = self.tables.columns[measure].numbers[rows]
-            figures[1], figures[2], figures[3] = np.bincount(box, numbers, len(of_box)), np.inf, -np.inf
+            figures[1], figures[2], figures[3] = np.bincount(box, numbers, len(boxes.query)), np.inf, -np.inf
             np.minimum.at(figures[2], box, numbers)
             np.maximum.at(figures[3], box, numbers)
         return figures

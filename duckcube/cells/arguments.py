@@ -6,7 +6,7 @@ Within a cell the tested terms are constant, so that what is left is a straight 
 from collections.abc import Callable, Mapping
 
 from duckcube.cells.context import MEASURE
-from duckcube.cells.shapes import is_monotone
+from duckcube.cells.shapes import is_condition, is_monotone
 from duckcube.parse.terms import NULL, Term, column, operator
 from duckcube.values.column import FLOAT_TYPES, INTEGER_RANGES, Column
 
@@ -76,7 +76,7 @@ class Argument:
 
     def _is_widening(self, term: Term) -> bool:
         if term.kind != "cast" or term.text in FLOAT_TYPES:
-            return term.kind == "cast" and not _is_condition(term.operands[0])
+            return term.kind == "cast" and not is_condition(term)
         own = self.columns.get(term.operands[0].text) if term.operands[0].kind == "column" else None
         if (
             own is None
@@ -85,10 +85,6 @@ class Argument:
         ):
             return False
         return own.is_numeric and Column("", term.text).scale >= own.scale
-
-
-def _is_condition(term: Term) -> bool:
-    return term.kind == "operator" and not term.is_call("CASE", "COALESCE", "TRY")
 
 
 def presence(term: Term, columns: Mapping[str, Column]) -> Term:

@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 
 from duckcube.ask.bounds import bounds, guaranteed
 from duckcube.ask.boxes import Boxes
-from duckcube.ask.combinations import Combinations, Conditions
+from duckcube.ask.combinations import Combinations, Conditions, taken
 from duckcube.ask.crosstab import CONFIDENCE, MOST_BOUNDED_GROUPS, occupied
-from duckcube.ask.regions import EVERYTHING, NOTHING, Box, pack, take_queries
+from duckcube.ask.regions import EVERYTHING, NOTHING, Box, pack
 from duckcube.ask.totals import Totals
 from duckcube.cells.classes import Classes, classify, limit_of
 from duckcube.cells.context import MEASURE, Context, too_many_cells
@@ -78,7 +78,7 @@ class Grid:
     """N cells, in each of which every one of the terms, and of the request's keys, is constant."""
 
     def __init__(self, context: Context, where: Where, terms: Iterable[Term]) -> None:
-        self.context, self.model = context, context.model
+        self.context, self.model, self.where = context, context.model, where
         self.axes = _axes(context, where, [*context.request.keys, *where.rest, *terms])
         self._every = self._combinations(where.boxes)
         self._count = self.model.count(self._every)
@@ -86,12 +86,12 @@ class Grid:
         # A cell with no estimate still counts for what may be.
         if (context.request.is_bounded or context.request.is_distinct) and not live.all():
             empty = np.flatnonzero(~live)
-            live[empty] = guaranteed(self.model, _few_enough(_taken(self._every, empty)), None)[0, 1] > 0
+            live[empty] = guaranteed(self.model, _few_enough(taken(self._every, empty)), None)[0, 1] > 0
         self._live = self._shown = np.flatnonzero(live)
         for term in where.rest:
             (passes,) = self.texts([term])
             self._shown = self._shown[pc.equal(passes, "true").to_numpy(zero_copy_only=False)]
-        self.conditions = _taken(self._every, self._shown)
+        self.conditions = taken(self._every, self._shown)
         self.keys = self.texts(context.request.keys)
 
     def __len__(self) -> int:
@@ -125,7 +125,7 @@ class Grid:
 
     def totals(self, measure: int) -> Totals:
         """Of its finite values. Cells that the `rest` of the conditions drop take their share too."""
-        every = _taken(self._every, self._live)
+        every = taken(self._every, self._live)
         every = replace(every, hulls={}) if isinstance(every, Combinations) else every
         rows, total = self.model.totals(self.model.finite(every, measure), measure)
         return Totals(rows[shown := np.searchsorted(self._live, self._shown)], total[shown])
@@ -188,10 +188,6 @@ def needs_deriving(term: Term, cause: str) -> Unsupported:
     return Unsupported(
         f"{term.quoted} {cause}. Fit with derive := {{name: {sql_text(brief(str(term), 200))}}}."
     )
-
-
-def _taken(conditions: Conditions, cells: Ints) -> Conditions:
-    return conditions.take(cells) if isinstance(conditions, Combinations) else take_queries(conditions, cells)
 
 
 def _few_enough(conditions: Conditions) -> Conditions:

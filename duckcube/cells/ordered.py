@@ -1,12 +1,12 @@
 """Extremes and quantiles: points that stand for a measure's distribution in each cell."""
 
+from collections.abc import Iterator
 from fractions import Fraction
 from math import ceil
 
 import numpy as np
 
 from duckcube.ask.bounds import guaranteed
-from duckcube.ask.combinations import layers
 from duckcube.ask.distribution import Distribution, distributions
 from duckcube.cells.arguments import Argument
 from duckcube.cells.context import MEASURE, too_many_cells
@@ -17,44 +17,43 @@ from duckcube.values.arrow import keys_to_arrow
 from duckcube.values.column import Column
 from duckcube.values.keys import as_keys, float_keys, key_range
 
-MOST_DISTRIBUTIONS = 5_000  # for one aggregate, since each takes about a millisecond
+MOST_DISTRIBUTIONS = 20_000  # for one aggregate, since each takes up to a millisecond
 # Points of a cell, beside those that its own quantiles need. They serve where the query adds cells up, and
 # put a quantile within 1/512 of the rows of where it belongs.
 EVEN_POINTS = 256
 
 
-def distributions_of(grid: Grid, measure: int) -> list[Distribution]:
-    each = list(layers(grid.conditions))
-    if (boxes := sum(len(layer.query) for layer in each)) > MOST_DISTRIBUTIONS:
+def distributions_of(grid: Grid, measure: int) -> Iterator[Distribution]:
+    if (boxes := len(grid) * len(grid.where.boxes.query)) > MOST_DISTRIBUTIONS:
         raise too_many_cells(boxes, MOST_DISTRIBUTIONS)
-    by_layer = [distributions(grid.model, layer, measure) for layer in each]
-    joined = (np.hstack([np.zeros((4, 0)), *(own[cell] for own in by_layer)]) for cell in range(len(grid)))
-    return [Distribution(*points[:, np.argsort(points[0], kind="stable")]) for points in joined]
+    return distributions(grid.model, grid.conditions, measure)
 
 
 def ordered_cells(grid: Grid, need: Need, argument: Argument) -> Cells:
     """A cell for each point. The argument may rise or fall with its measure, so both ends are given."""
-    (name,), context = argument.measures, grid.context
-    measure, column = context.position(name), context.column(name)
-    found, fractions = distributions_of(grid, measure), [float(each) for each in need.fractions]
-    points = [_thinned(own, fractions) if fractions else _ends(own) for own in found]
-    cell, (numbers, rows) = (
-        np.repeat(np.arange(len(grid)), [own.shape[1] for own in points]),
-        np.hstack([np.zeros((2, 0)), *points]),
+    (name,), context, model = argument.measures, grid.context, grid.model
+    measure, column, fractions = (
+        context.position(name),
+        context.column(name),
+        list(map(float, need.fractions)),
     )
-    exact, null = np.zeros(len(cell), dtype=bool), np.zeros(len(cell), dtype=bool)
-    if not fractions and context.request.is_bounded:
-        limits = guaranteed(grid.model, grid.model.finite(grid.conditions, measure), measure)[2]
-        is_known = np.array(
-            [
-                [end in own.low[(own.low == own.high) & np.isin(own.rows, (0, 1))] for end in ends]
-                for own, ends in zip(found, limits.T, strict=True)
-            ],
-            dtype=bool,
-        )
-        exact = is_known.reshape(-1, 2)[cell].sum(axis=1) == 2
+    limits = np.full((2, len(grid)), np.nan)
+    if context.request.is_bounded and not fractions:
+        limits = guaranteed(model, model.finite(grid.conditions, measure), measure)[2]
+    points: list[Floats] = [np.zeros((2, 0))]
+    valued, is_known = [], []
+    for own, ends in zip(distributions_of(grid, measure), limits.T, strict=True):
+        points.append(_thinned(own, fractions) if fractions else _ends(own))
+        valued.append(own.rows.sum())
+        # No value lies beyond these, so they are the extremes if rows are known to have them.
+        is_known.append(np.isin(ends, own.value[np.isin(own.rows, (0, 1))]).all())
+    cell, (numbers, rows) = (
+        np.repeat(np.arange(len(grid)), [own.shape[1] for own in points[1:]]),
+        np.hstack(points),
+    )
+    exact, null = np.array(is_known, dtype=bool)[cell], np.zeros(len(cell), dtype=bool)
     if grid.model.nulls(measure) and argument.form.kind != "column":  # coalesce() may give those a value
-        nulls = np.maximum(grid.rows[0][0] - [own.rows.sum() for own in found], 0)
+        nulls = np.maximum(grid.rows[0][0] - np.array(valued), 0)
         cell, numbers, rows = (
             np.append(cell, np.arange(len(grid))),
             np.append(numbers, 0 * nulls),

@@ -94,6 +94,13 @@ def calendar_unit(term: Term) -> str | None:
     return _UNITS.get(term.text) if term.kind == "function" else None
 
 
+def is_condition(term: Term) -> bool:
+    """Whether it is true or false, perhaps cast to a number."""
+    if term.kind == "cast":
+        return term.text == "BOOLEAN" or is_condition(term.operands[0])
+    return term.kind == "operator" and not term.is_call("CASE", "COALESCE", "TRY")
+
+
 def is_plain(condition: Term) -> bool:
     """Whether it only compares columns with constants, as a string of ranges may."""
     if condition.is_call("AND", "OR", "NOT"):

@@ -11,7 +11,7 @@ from duckcube.parse.syntax import NEGATIONS, OPERATORS, read_constant, type_name
 from duckcube.parse.terms import Term, call, column, operator
 from duckcube.parse.trees import Node, arguments, print_expression
 from duckcube.values.errors import CubeError, Unsupported
-from duckcube.values.text import brief
+from duckcube.values.text import quoted_sql
 
 _OPERATORS = OPERATORS | {"OPERATOR_COALESCE": "COALESCE", "OPERATOR_TRY": "TRY"}
 _BRACKETS = {
@@ -35,7 +35,7 @@ BUILT_IN_SCHEMAS = ("", "main", "pg_catalog")
 
 def quoted(expression: Node) -> str:
     """For a message."""
-    return f"`{brief(print_expression(expression), 200)}`"
+    return quoted_sql(print_expression(expression))
 
 
 class Reader:

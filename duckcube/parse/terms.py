@@ -11,7 +11,7 @@ from typing import Any
 
 from duckcube.parse.builtins import spelled
 from duckcube.values.errors import Unsupported
-from duckcube.values.text import brief, sql_text
+from duckcube.values.text import quoted_sql, sql_text
 
 MOST_NODES, MOST_DEPTH = 100_000, 100  # once every alias is written out
 
@@ -67,7 +67,7 @@ class Term:
     @property
     def quoted(self) -> str:
         """For a message."""
-        return f"`{brief(str(self), 200)}`"
+        return quoted_sql(str(self))
 
     def is_call(self, *names: str) -> bool:
         return self.kind in ("function", "operator") and self.text in names

@@ -42,7 +42,7 @@ def parse_select(query: str) -> Node:
             "and give a PIVOT its IN list."
         )
     node: Node = parsed["statements"][0]["node"]
-    if any(each.get("type") in _WRITING for each in nodes(node)):
+    if any(each["type"] in _WRITING for each in nodes(node) if "cte_map" in each):
         raise NoSelect("The query changes a table. Run such a statement by itself.")
     return node
 
@@ -51,7 +51,9 @@ _WRITING = frozenset(f"{verb}_QUERY_NODE" for verb in ("INSERT", "UPDATE", "DELE
 
 
 def too_deep() -> Unsupported:
-    return Unsupported(f"The query is nested too deeply: the limit is {MOST_BRACKETS} brackets. Flatten it.")
+    return Unsupported(
+        f"The query is nested too deeply: the limit is about {MOST_BRACKETS} levels. Flatten it."
+    )
 
 
 def _check_size(query: str) -> None:
@@ -68,14 +70,18 @@ def _check_size(query: str) -> None:
 
 
 def nodes(tree: Any, queries: bool = True) -> Iterator[Node]:
-    """Every node in a tree; or without those of the `queries` inside its expressions."""
+    """Every node in a tree, in order; or without those of the `queries` inside its expressions."""
     waiting = [tree]
     while waiting:
         if isinstance(item := waiting.pop(), dict):
             yield item
-            waiting += [value for key, value in item.items() if value and (queries or key != "subquery")]
+            waiting += [
+                value
+                for key, value in reversed(item.items())
+                if value and isinstance(value, dict | list) and (queries or key != "subquery")
+            ]
         elif isinstance(item, list):
-            waiting += item
+            waiting += reversed(item)
 
 
 def arguments(call: Node) -> list[Node]:
@@ -140,6 +146,8 @@ def _printed(serialized: str) -> str:
     try:
         return str(scratch().execute("SELECT json_deserialize_sql($1::JSON)", [serialized]).fetchall()[0][0])
     except duckdb.Error as error:
+        if "depth" in str(error):
+            raise too_deep() from None
         raise Unsupported(
             f"DuckDB cannot print this query again ({brief(str(error))}). Simplify it."
         ) from None

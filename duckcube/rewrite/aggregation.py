@@ -126,7 +126,8 @@ class Aggregation:
             elif isinstance(item, Named):
                 raise _ungrouped(name)
             else:
-                select_list.append(self._lifted(item) | {"alias": name})
+                lifted = self._lifted(item)
+                select_list.append(lifted if lifted == item else lifted | {"alias": name})
         return query | {
             "select_list": select_list,
             "where_clause": self._lifted(query["having"]),
@@ -257,8 +258,6 @@ def _interned(items: list[Any], item: object) -> int:
 
 def _place(node: Node) -> int | None:
     """From 0, of the output that GROUP BY names by its number."""
-    if node["class"] == "POSITIONAL_REFERENCE":
-        return int(node["index"]) - 1
     with suppress(Unsupported):
         if (
             node["class"] == "CONSTANT"

@@ -1,6 +1,6 @@
 """`bounds := true`: two more columns for each output that is itself a count, a sum or an average."""
 
-from duckcube.parse.trees import Node, column_node, nodes, parse_select, print_expression
+from duckcube.parse.trees import Node, column_node, nodes, parse_select
 from duckcube.rewrite.aggregates import HAVE_INTERVALS
 from duckcube.rewrite.grouping import Grouping
 from duckcube.rewrite.place import is_distinct
@@ -19,7 +19,7 @@ def with_bounds(statement: Statement, rewritten: Node) -> Node:
             raise CubeError(
                 "bounds would tell apart rows that DISTINCT makes one. Leave out one or the other."
             )
-    names = [first[place]["alias"] or print_expression(first[place]) for place in bounded]
+    names = [statement.name_of(first[place]) for place in bounded]
 
     def extended(query: Node, new: Node) -> Node:
         if query["type"] != "SELECT_NODE":

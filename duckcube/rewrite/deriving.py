@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from duckcube.cells.request import Request
-from duckcube.cells.shapes import COMPARISONS, calendar_unit, is_monotone, is_stepwise, subject
+from duckcube.cells.shapes import COMPARISONS, calendar_unit, is_condition, is_monotone, is_stepwise, subject
 from duckcube.parse.derived import Recogniser, derive, expression_of
 from duckcube.parse.session import Session
 from duckcube.parse.terms import Term
@@ -53,9 +53,7 @@ class Deriver:
                 self._carry(value, is_order)
         elif place is not None and self._is_line(term, place):
             self._carry(operands[place], is_order)
-        elif term.kind == "operator" or any(
-            each.kind == "operator" for each in operands if term.kind == "cast"
-        ):
+        elif is_condition(term) or all(self._named(name).is_label for name in term.columns):
             self._test(term)
         elif not (is_order and len(term.columns) == 1 and is_monotone(term, self._column(term))):
             self._derive(term)
@@ -63,35 +61,32 @@ class Deriver:
     def _is_line(self, term: Term, place: int) -> bool:
         if term.is_call("/"):
             return place == 0 and not self.session.integer_division
-        is_widened = term.kind == "cast" and term.text == "DOUBLE" and term.operands[0].kind != "operator"
+        is_widened = term.kind == "cast" and term.text == "DOUBLE" and not is_condition(term)
         return is_widened or term.is_call("+", "-", "*", "COALESCE")
 
     def _test(self, term: Term) -> bool:
         """A condition or a key. Whether it is served: if not, the term around it must be derived."""
-        if self._is_listed(term) or self._is_derived(term):
-            return True
         varying = [each for each in term.operands if each.columns]
-        if len(term.columns) == 1:
-            own = self._column(term)
-            if term.kind == "column" or is_monotone(term, own):
-                return True
-            if is_monotone(varying[0], own) and len(varying) == 1:
-                is_daily = calendar_unit(term) == "day" or own.sql_type == "DATE"
-                return (
-                    is_daily
-                    or term.is_call(*COMPARISONS, "IS NULL", *_CHOOSING)
-                    or (self._has_steps(varying[0]) and calendar_unit(term) is None)
-                    or self._derive(term)
-                )
-        if len(varying) == 1 or term.is_call(*_CHOOSING) or all(map(self._has_steps, varying)):
-            served = [self._test(each) for each in varying]
-            return (all(served) and not term.is_call(*_SHORTENING)) or self._derive(term)
-        return self._derive(term)
+        if not varying or self._is_derived(term):
+            return True
+        if term.is_call(*_SHORTENING) or self._is_too_fine(term, varying):
+            return self._derive(term)
+        served = [self._test(each) for each in varying]
+        return all(served) or self._derive(term)
 
-    def _is_listed(self, term: Term) -> bool:
-        """Whether it is of labels alone, and is as well served by those."""
-        is_of_labels = all(own.is_label for own in map(self._named, term.columns))
-        return is_of_labels and not any(part.is_call(*_SHORTENING) and part.columns for part in term.walk())
+    def _is_too_fine(self, term: Term, varying: Sequence[Term]) -> bool:
+        """Whether a model could work out its operands, and not this."""
+        if term.is_call(*_CHOOSING):
+            return False
+        if len(varying) > 1:
+            return not all(map(self._has_steps, varying))
+        if len(term.columns) > 1 or (own := self._column(term)).is_label or own.sql_type == "DATE":
+            return False
+        if is_monotone(term, own) or not is_monotone(varying[0], own):
+            return False
+        if unit := calendar_unit(term):
+            return unit != "day"
+        return not (term.is_call(*COMPARISONS, "IS NULL") or self._has_steps(varying[0]))
 
     def _has_steps(self, term: Term) -> bool:
         """Whether it has few values, by its form."""

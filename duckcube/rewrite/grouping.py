@@ -57,7 +57,6 @@ class Grouping:
             check = f"(SELECT coalesce(error(refusal), true) FROM {self.verdict})"
             return f"{judged} {answered} WHERE {self.prefix}exists = {check}"
         is_answered = f"(SELECT refusal IS NULL FROM {self.verdict})"
-        # As a side of a join, the gate is built first, and if it is empty the table is not scanned.
         gate = f"(SELECT 1 AS {self.prefix}gate FROM {self.verdict} WHERE refusal IS NOT NULL)"
         exact = self.from_rows(self.aggregation.table.rows_sql, gate)
         return f"""
@@ -95,7 +94,7 @@ class Grouping:
         """
 
     def from_rows(self, rows: str, gate: str = "") -> str:
-        """The exact groups of a FROM clause. With a `gate`, that is scanned only if the gate has a row."""
+        """The exact groups of a FROM clause. If a `gate` has no row, the scan ends at its first chunk."""
         own, alias, present = self.aggregation.rows, f"{self.prefix}rows", f"{self.prefix}present"
 
         def change(part: Term) -> Term | None:
@@ -108,11 +107,12 @@ class Grouping:
         def write(term: Term) -> str:
             return term.replaced(change).sql
 
-        # Among joins the gate could be moved above the scan, and OFFSET keeps it in its place.
-        table = f"""(
-            SELECT {alias}.*, true AS {present} FROM ({rows}) AS {alias} {f", {gate}" * bool(gate)}
-            {_where(map(write, own.own_conditions))} {"OFFSET 0" * bool(gate and own.tree)}
-        ) AS {alias}"""
+        if (
+            gate
+        ):  # OFFSET keeps filters and joins above it: below, they could read every row before one met it
+            rows = f"SELECT {alias}.* FROM ({rows}) AS {alias}, {gate} OFFSET 0"
+        conditions = _where(map(write, own.own_conditions))
+        table = f"(SELECT *, true AS {present} FROM ({rows}) AS {alias} {conditions}) AS {alias}"
         calls = [each.call(write(each.argument)) for each in self.aggregates]
         figures = [
             f"{sql} AS {name}{end}"

@@ -8,7 +8,7 @@ from duckcube.parse.builtins import NILADIC, Sort, sort_of
 from duckcube.parse.reading import Reader, quoted
 from duckcube.parse.syntax import COMPARISONS
 from duckcube.parse.terms import Term
-from duckcube.parse.trees import Node, nodes, print_expression
+from duckcube.parse.trees import Node, nodes
 from duckcube.rewrite.catalog import Columns, Unbound
 from duckcube.rewrite.scope import Named, Scope, stands_in_for, star_columns
 from duckcube.values.errors import Unsupported
@@ -20,6 +20,9 @@ class Surroundings(Protocol):
 
     def alone(self, query: Node) -> tuple[Node, str, Columns]:
         """A subquery once it is rewritten, its SQL and its columns. Raises Unbound if it is correlated."""
+
+    def name_of(self, item: Node) -> str:
+        """Of an output that is no column."""
 
     def type_of(self, sql: str) -> str: ...
 
@@ -54,7 +57,12 @@ class Names(Reader):
             self._assume_absent(path[0], True)
             return alias
         if column:
-            if len(path) == 1 and isinstance(column.meaning, Term) and column.meaning.kind == "foreign":
+            is_foreign = isinstance(column.meaning, Term) and column.meaning.kind == "foreign"
+            if (
+                is_foreign
+                and len(path) == 1
+                and not any(own.is_open and own.find(path) for _, own in self.scope.by_table)
+            ):
                 self._assume_absent(path[0], False)
             return self.meaning(column)
         if len(path) == 1 and path[0].lower() in NILADIC and path[0].lower() not in self.aliases:
@@ -105,7 +113,7 @@ class Names(Reader):
 
     def output_name(self, item: Node) -> str:
         if item["alias"] or item["class"] != "COLUMN_REF":
-            return str(item["alias"] or print_expression(item))
+            return str(self.around.name_of(item))
         column = self.scope.find(path := item["column_names"])
         return column.name if column else str(path[-1])
 

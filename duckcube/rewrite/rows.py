@@ -12,7 +12,7 @@ from duckcube.rewrite.place import Place
 from duckcube.rewrite.scope import Named, Scope, output_scope
 from duckcube.rewrite.tables import Known, Modelled, Path
 from duckcube.values.errors import Unsupported
-from duckcube.values.text import brief, sql_name
+from duckcube.values.text import brief, quoted_sql, sql_name
 
 # For each kind of join, whether its left side and its right may have no row.
 _PADS = {"INNER": (0, 0), "LEFT": (0, 1), "RIGHT": (1, 0), "FULL": (1, 1), "SEMI": (0, 0), "ANTI": (0, 0)}
@@ -207,7 +207,7 @@ def _qualifiers(table: Node, place: Place) -> set[Path]:
 
 
 def _quoted(table: Node) -> str:
-    return f"`{brief(print_table(table), 200)}`"
+    return quoted_sql(print_table(table))
 
 
 def tree_sql(tree: Tree, modelled: str, write: Callable[[Term], str]) -> str:

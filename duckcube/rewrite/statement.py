@@ -12,6 +12,7 @@ from duckcube.parse.session import Session
 from duckcube.parse.trees import (
     Node,
     nodes,
+    print_expression,
     print_select,
     select_node,
     table_node,
@@ -25,7 +26,7 @@ from duckcube.rewrite.grouping import Grouping, Options
 from duckcube.rewrite.place import Cte, Place, aggregates, obstacle
 from duckcube.rewrite.tables import Known, Modelled, Models, rows_sql, tables_of
 from duckcube.values.errors import Unsupported
-from duckcube.values.text import brief
+from duckcube.values.text import brief, quoted_sql
 
 MOST_AGGREGATIONS = 100
 
@@ -77,6 +78,18 @@ class Statement:
         return re.sub(
             rf"{self.prefix}slot(\d+)", lambda match: self._slots[int(match[1])], print_select(query)
         )
+
+    def name_of(self, item: Node) -> str:
+        """As DuckDB names an output. The setting integer_division changes what its parser makes of a /."""
+        if self.session.integer_division:
+            item = json.loads(
+                re.sub(r'(?<=[^\\]"function_name": )"/"|(?<=[^\\]"path": \[)"/"', '"//"', json.dumps(item))
+            )
+        return str(item["alias"] or print_expression(item))
+
+    @property
+    def is_changed(self) -> bool:
+        return bool(self._slots)
 
     def at(self, place: Place, home: Place) -> "Surroundings":
         return Surroundings(self, place, home)
@@ -139,22 +152,28 @@ class Statement:
         if id(query) not in self._rewritten:
             with self._reading() as read:
                 inner, own = place.within(query)
-                found = self._aggregation(query, inner) or {
-                    key: value
-                    if key == "cte_map"
-                    else self._tree(
-                        value,
-                        inner,
-                        query if obstacle(query) or not above else above,
-                        key == "from_table" or query["type"] != "SELECT_NODE",
-                    )
-                    for key, value in query.items()
-                }
+                found = self._aggregation(query, inner) or self._clauses(query, inner, above)
                 kept = [{"key": cte.name, "value": cte.rewritten} for cte in own if cte in read]
                 read[:] = [cte for cte in read if cte not in own]
             self._rewritten[id(query)] = query, found | {"cte_map": {"map": kept}}, read
         _, found, read = self._rewritten[id(query)]
         self._read[-1] += read
+        return found
+
+    def _clauses(self, query: Node, place: Place, above: Node | None) -> Node:
+        reader, is_select = query if obstacle(query) or not above else above, query["type"] == "SELECT_NODE"
+        found = {
+            key: value
+            if key == "cte_map"
+            else self._tree(value, place, reader, key == "from_table" or not is_select)
+            for key, value in query.items()
+        }
+        if is_select:  # an output keeps the name that it had before its subqueries were rewritten
+            pairs = zip(query["select_list"], found["select_list"], strict=True)
+            found["select_list"] = [
+                new if new == old or old["class"] == "STAR" else new | {"alias": self.name_of(old)}
+                for old, new in pairs
+            ]
         return found
 
     def _tree(self, tree: Any, place: Place, reader: Node, is_from: bool) -> Any:
@@ -181,7 +200,7 @@ class Statement:
                 self._reads[cte] = read
             self._read[-1] += [*(own for own in self._reads[cte] if own is not cte), cte]
         elif (modelled := place.modelled(table)) and id(reader) not in self.met:
-            self._refuse(reader, _needs_rows(modelled, reader))
+            self._refuse(reader, _needs_rows(modelled, reader, reader is self.query))
 
     def _aggregation(self, query: Node, place: Place) -> Node | None:
         if not (aggregates(query) and any(place.reaching(query["from_table"]))):
@@ -222,6 +241,9 @@ class Surroundings:
                 )
         return self.statement.alone(query, self.place)
 
+    def name_of(self, item: Node) -> str:
+        return self.statement.name_of(item)
+
     def type_of(self, sql: str) -> str:
         return self.statement.catalog.columns(f"SELECT {sql}")[0][1]
 
@@ -233,13 +255,13 @@ class Surroundings:
             )
 
 
-def _needs_rows(table: Modelled, reader: Node) -> Unsupported:
-    if (cause := obstacle(reader)) is None:
+def _needs_rows(table: Modelled, reader: Node, is_top: bool) -> Unsupported:
+    if (cause := obstacle(reader)) is None or (is_top and cause == "LIMIT"):
         return Unsupported(
-            f"`{brief(print_select(reader), 200)}` reads single rows of {table.name}, which a model does not keep. "
+            f"{quoted_sql(print_select(reader))} reads single rows of {table.name}, which a model does not keep. "
             "Aggregate them."
         )
     return Unsupported(
-        f"`{brief(print_select(reader), 200)}` has {cause} on the rows of {table.name}, which a model does not keep. "
+        f"{quoted_sql(print_select(reader))} has {cause} on the rows of {table.name}, which a model does not keep. "
         "Aggregate them first."
     )

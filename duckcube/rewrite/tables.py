@@ -76,7 +76,7 @@ def split_name(name: str) -> Path:
 
 
 def tables_of(query: Node) -> list[Path]:
-    """Every name that is read, in no order. A CTE's is left out, unless that CTE reads a table of its own name."""
+    """Every name that is read, in order. A CTE's is left out, unless that CTE reads a table of its own name."""
     every = list(nodes(query))
     ctes = [entry for node in every for entry in node.get("cte_map", {}).get("map", ())]
     hidden = {(entry["key"].lower(),) for entry in ctes}
@@ -146,9 +146,9 @@ def _lowered(path: Sequence[str]) -> Path:
 
 
 def source_in(queries: Sequence[Node], source: str, home: Path) -> list[Path]:
-    """How some queries name a source: as it is named, or else as the table that most of them read."""
+    """How some queries name a source: as it is named, or else as the table that most of them read, or read first."""
     named = Models(dict.fromkeys([split_name(source), (source,)]), home)
-    read = [sorted(set(tables_of(query))) for query in queries]
+    read = [list(dict.fromkeys(tables_of(query))) for query in queries]
     if found := [path for paths in read for path in paths if named.find(path)]:
         return found
     shares = Counter[Path]()

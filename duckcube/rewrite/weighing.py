@@ -129,9 +129,7 @@ class Weigher:
                     kind, typed, fractions, own if guard == TRUE else operator("AND", guard, own)
                 )
             return shares or [self._riding(kind, term, guard)]
-        own, factor = (
-            _factored(term, self.session) if kind in ("count", "sum") and not self.is_padded else (term, None)
-        )
+        own, factor = _factored(term, self.session) if kind in ("count", "sum") else (term, None)
         if not (own.is_own or (term == ONE and not self.is_padded)):
             return [self._riding(kind, term, guard)]
         need = self.needs.setdefault(Need(kind, _unpadded(own), fractions), len(self.needs))

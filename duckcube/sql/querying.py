@@ -43,6 +43,8 @@ def read_statement(kind: type[S], catalog: Catalog, arguments: Any) -> S:
 def _answered(catalog: Catalog, arguments: Any) -> str:
     statement = read_statement(Statement, catalog, arguments)
     query = statement.rewritten()
+    if not (statement.is_changed or statement.options.bounds):
+        return str(arguments[0])
     return statement.sql(with_bounds(statement, query) if statement.options.bounds else query)
 
 

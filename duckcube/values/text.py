@@ -5,6 +5,7 @@ r"""Users' text, kept as text in the SQL that we write and in one-line messages.
 """
 
 import glob
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -50,3 +51,9 @@ def counted(count: int, noun: str) -> str:
 
 def first_line(error: Exception) -> str:
     return str(error).partition("\n")[0]
+
+
+def quoted_sql(sql: str) -> str:
+    """For a message, without the spellings that only DuckDB's printer uses."""
+    plain = re.sub(r'"([a-z_]+)"\(', r"\1(", sql.replace("count_star()", "count(*)"))
+    return f"`{brief(plain, 200)}`"

@@ -1,0 +1,111 @@
+"""Ordinary SQL through approx_query: a chart on 60M rows, a fallback, and TPC-H's 22 queries."""
+
+import subprocess
+import sys
+from datetime import date, timedelta
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import CACHE, connect, in_turns, lineitem, running, seconds
+
+CHART = """
+    SELECT date_trunc('month', l_shipdate) AS month, l_returnflag, count(*) AS lines,
+        sum(l_extendedprice * (1 - l_discount)) AS revenue
+    FROM lineitem WHERE l_shipdate >= DATE '{first}' GROUP BY ALL ORDER BY ALL
+"""
+# The first is found unanswerable from its text, and the second only once the model is read.
+FALLING_BACK = {
+    "by its text": "SELECT l_returnflag, product(1 + l_tax / 1e9), sum(l_quantity) FROM lineitem GROUP BY 1",
+    "by the model": "SELECT l_returnflag, sum(l_extendedprice * l_tax), sum(l_quantity) FROM lineitem GROUP BY 1",
+}
+
+
+def approx(query, more=""):
+    return f"FROM approx_query($q${query}$q$, {{lineitem: 'cube'}}{more})"
+
+
+def error(ours, theirs):
+    """Of the worst column of numbers: its misses over its true total. Other columns must be equal."""
+    assert len(ours) == len(theirs)
+    errors = [0.0]
+    for mine, true in zip(zip(*ours, strict=True), zip(*theirs, strict=True), strict=True):
+        if mine != true:
+            mine, true = np.array(mine, dtype=float), np.array(true, dtype=float)
+            errors.append(np.abs(mine - true).sum() / np.abs(true).sum())
+    return max(errors)
+
+
+def chart_figures():
+    con = connect()
+    run = running(con)
+    run(f"CREATE TABLE lineitem AS FROM '{lineitem(10)}'")
+    charts = [CHART.format(first=date(1992, 3, 1) + timedelta(3 * step)) for step in range(121)]
+    fit = seconds(
+        lambda: run(f"CREATE TABLE cube AS FROM cube_fit('lineitem', queries := [$q${charts.pop()}$q$])")
+    )
+    worst = max(error(run(approx(query)), run(query)) for query in charts[:2])
+    contenders = {
+        "exact": (run, charts[2::12]),
+        "approx": (run, [approx(query) for query in charts[2:]]),
+        "nothing": (run, ["SELECT 1"] * 100),
+    }
+    times = in_turns(contenders)
+    figures = {
+        "chart: fit for it, s": fit,
+        "chart: exact query, ms": 1000 * times["exact"],
+        "chart: approx_query, ms": 1000 * times["approx"],
+        "chart: times faster than the exact query (wanted 40)": times["exact"] / times["approx"],
+        "chart: times SELECT 1": times["approx"] / times["nothing"],
+        "chart: error, %": 100 * worst,
+    }
+    for name, query in FALLING_BACK.items():
+        times = in_turns(
+            {"exact": (run, [query] * 10), "ours": (run, [approx(query, ", fallback := true")] * 10)}
+        )
+        figures[f"a full scan that falls back {name}, over the query (wanted 1.2)"] = (
+            times["ours"] / times["exact"]
+        )
+    return figures
+
+
+def tpch_figures():
+    """At scale 1, with DuckDB's own copy of the queries."""
+    folder, con = CACHE / "tpch-1", connect()
+    if not (folder / "region.parquet").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        program = Path(sys.executable).with_name("tpchgen-cli")
+        subprocess.run([program, "parquet", "-s", "1"], cwd=folder, check=True)
+    for path in folder.glob("*.parquet"):
+        con.execute(f"CREATE TABLE {path.stem} AS FROM '{path}'")
+    run, queries = running(con), tpch_queries()
+    run(
+        f"CREATE TABLE cube AS FROM cube_fit('lineitem', queries := [{', '.join(f'$q${each}$q$' for each in queries)}])"
+    )
+    errors, modelled = {}, []
+    for number, query in enumerate(queries, start=1):
+        errors[number] = error(run(approx(query, ", fallback := true")), run(query))
+        verdicts = run(f"SELECT answered FROM cube_explain($q${query}$q$, {{lineitem: 'cube'}})")
+        modelled += [number] * (bool(verdicts) and ("not",) not in verdicts)
+    return {
+        "TPC-H: queries that run": len(errors),
+        "TPC-H: worst error of those from the table, %": 100
+        * max(e for n, e in errors.items() if n not in modelled),
+        **{
+            f"TPC-H: error of query {number}, from the model alone, %": 100 * errors[number]
+            for number in modelled
+        },
+    }
+
+
+def tpch_queries():
+    import duckdb
+    from duckdb_extensions import import_extension
+
+    import_extension("tpch")
+    with duckdb.connect() as con:
+        return [query for (query,) in con.execute("LOAD tpch; SELECT query FROM tpch_queries()").fetchall()]
+
+
+def measure():
+    return chart_figures() | tpch_figures()
