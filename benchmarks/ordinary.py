@@ -1,5 +1,6 @@
 """Ordinary SQL through approx_query: a chart on 60M rows, a fallback, and TPC-H's 22 queries."""
 
+import json
 import subprocess
 import sys
 from datetime import date, timedelta
@@ -17,7 +18,8 @@ CHART = """
 # The first is found unanswerable from its text, and the second only once the model is read.
 FALLING_BACK = {
     "by its text": "SELECT l_returnflag, product(1 + l_tax / 1e9), sum(l_quantity) FROM lineitem GROUP BY 1",
-    "by the model": "SELECT l_returnflag, sum(l_extendedprice * l_tax), sum(l_quantity) FROM lineitem GROUP BY 1",
+    "by the model": "SELECT l_returnflag, sum(l_extendedprice * l_tax), sum(l_quantity) "
+    "FROM lineitem GROUP BY 1",
 }
 
 
@@ -80,7 +82,8 @@ def tpch_figures():
         con.execute(f"CREATE TABLE {path.stem} AS FROM '{path}'")
     run, queries = running(con), tpch_queries()
     run(
-        f"CREATE TABLE cube AS FROM cube_fit('lineitem', queries := [{', '.join(f'$q${each}$q$' for each in queries)}])"
+        "CREATE TABLE cube AS FROM cube_fit('lineitem', queries := "
+        f"[{', '.join(f'$q${each}$q$' for each in queries)}])"
     )
     errors, modelled = {}, []
     for number, query in enumerate(queries, start=1):
@@ -99,12 +102,14 @@ def tpch_figures():
 
 
 def tpch_queries():
-    import duckdb
-    from duckdb_extensions import import_extension
-
-    import_extension("tpch")
-    with duckdb.connect() as con:
-        return [query for (query,) in con.execute("LOAD tpch; SELECT query FROM tpch_queries()").fetchall()]
+    """From DuckDB's tpch extension, which is downloaded the first time."""
+    path = CACHE / "tpch-queries.json"
+    if not path.exists():
+        found = connect().execute(
+            "INSTALL tpch; LOAD tpch; SELECT query FROM tpch_queries() ORDER BY query_nr"
+        )
+        path.write_text(json.dumps([query for (query,) in found.fetchall()]))
+    return json.loads(path.read_text())
 
 
 def measure():

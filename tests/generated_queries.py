@@ -8,7 +8,8 @@ import pytest
 from referee import create, normal, pick, sometimes_null, uniform
 
 ORDERS = {
-    "sold_at": f"TIMESTAMP '2023-11-20' + to_days((7 * floor(9 * {uniform('week')}) + floor(5 * {uniform('day')}))::INTEGER)"
+    "sold_at": f"TIMESTAMP '2023-11-20' + to_days((7 * floor(9 * {uniform('week')}) + floor(5 * "
+    f"{uniform('day')}))::INTEGER)"
     f" + to_seconds(floor(86400 * {uniform('second')})::INTEGER)",
     "country": sometimes_null("country", pick("country", ["France", "it's", "Spain", "", "Peru"])),
     "size": pick("size", ["small", "medium", "large"]) + "::ENUM('small', 'medium', 'large')",
@@ -146,7 +147,10 @@ JOINS = [
     "regions AS r LEFT JOIN {o} ON r.country = o.country AND o.size = 'large'",
     "{o}, (FROM regions WHERE rate > 1) AS r",
 ]
-STAGED = "WITH staged AS (SELECT sold_at, size, quantity, price, weight, nullif(country, '') AS country FROM orders)"
+STAGED = (
+    "WITH staged AS (SELECT sold_at, size, quantity, price, weight, nullif(country, '') AS "
+    "country FROM orders)"
+)
 
 
 def create_orders(con, rows):

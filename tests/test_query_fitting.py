@@ -19,14 +19,17 @@ DERIVE = {"revenue": "price * quantity", "hour": "hour(sold_at)", "is_heavy": "w
 DERIVED = [
     "SELECT country, sum(Quantity*o.PRICE) AS revenue FROM orders o GROUP BY 1 HAVING revenue > 0",
     "SELECT extract(hour FROM sold_at) AS hour, avg(2 * price * quantity) FROM orders GROUP BY hour",
-    "SELECT count(*), sum(amount) FROM (SELECT *, price * quantity AS amount FROM orders) WHERE price * 4 < weight",
+    "SELECT count(*), sum(amount) FROM (SELECT *, price * quantity AS amount FROM orders) "
+    "WHERE price * 4 < weight",
 ]
 ONLY_DERIVED = f"['country'], derive := {DERIVE}, outliers := 5, totals := ['country,hour', 'is_heavy']"
 DASHBOARD = [
     "SELECT sold_at::DATE, sum(price * quantity) FROM orders WHERE country = '{country}' GROUP BY 1",
     "SELECT hour(sold_at), count(*) FROM orders GROUP BY 1",
-    "SELECT region, count(*) FILTER (quantity < {few}), avg(price) FROM orders JOIN regions USING (country) GROUP BY 1",
-    "SELECT date_trunc('month', sold_at), median(quantity), max(price) FROM orders WHERE sold_at >= '{day}' GROUP BY 1",
+    "SELECT region, count(*) FILTER (quantity < {few}), avg(price) FROM orders "
+    "JOIN regions USING (country) GROUP BY 1",
+    "SELECT date_trunc('month', sold_at), median(quantity), max(price) FROM orders "
+    "WHERE sold_at >= '{day}' GROUP BY 1",
 ]
 EXAMPLES = [query.format(country="France", few=2, day="2023-12-01") for query in DASHBOARD]
 OTHERS = [query.format(country="Peru", few=4, day="2024-01-09") for query in DASHBOARD]
@@ -58,7 +61,8 @@ def test_an_expression_is_recognised_without_its_columns(orders, tmp_path):
 def test_updates_parts_and_checks_take_the_raw_table(orders, monkeypatch):
     small_samples(monkeypatch, 2_000)
     orders.execute(
-        "CREATE VIEW early AS FROM orders WHERE rowid < 4000; CREATE VIEW late AS FROM orders WHERE rowid >= 4000"
+        "CREATE VIEW early AS FROM orders WHERE rowid < 4000; CREATE VIEW late AS FROM orders "
+        "WHERE rowid >= 4000"
     )
     fit(orders, "m", "early", ONLY_DERIVED)
     orders.execute("CREATE TABLE updated AS FROM cube_update('m', 'late')")
@@ -179,7 +183,8 @@ def test_what_is_given_is_not_chosen(orders):
             ["abs(weight)", "hour(sold_at)"],
         ),
         (
-            "SELECT left(country, 1), upper(country) || size, year(sold_at), min(sold_at::DATE) FROM t GROUP BY ALL",
+            "SELECT left(country, 1), upper(country) || size, year(sold_at), min(sold_at::DATE) "
+            "FROM t GROUP BY ALL",
             ["left(country, 1)"],
         ),
         (
@@ -281,7 +286,10 @@ def test_query_gives_a_relation_and_takes_parameters(orders_file):
 def test_a_cube_answers_sql(orders, tmp_path):
     cube = duckcube.load("whole", orders)
     orders.table("regions").write_csv(str(tmp_path / "regions.csv"))
-    query = f"SELECT region, count(*) AS n FROM orders JOIN '{tmp_path}/regions.csv' USING (country) WHERE size = ? GROUP BY 1 ORDER BY 1"
+    query = (
+        f"SELECT region, count(*) AS n FROM orders JOIN '{tmp_path}/regions.csv' USING (country) "
+        "WHERE size = ? GROUP BY 1 ORDER BY 1"
+    )
     found = cube.query(query, ["large"], table="orders", bounds=True)
     assert found.to_pylist() == [
         {"region": region, "n": n, "n_low": n, "n_high": n} for region, n in rows(orders, query, ["large"])

@@ -11,7 +11,10 @@ ESTIMATED = (
 
 
 def test_bounds_follow_the_querys_own_columns_in_their_types(orders):
-    query = "SELECT count(*) AS n, size, 2 * sum(price), sum(quantity), max(price) FROM orders GROUP BY 2 ORDER BY n"
+    query = (
+        "SELECT count(*) AS n, size, 2 * sum(price), sum(quantity), max(price) FROM orders "
+        "GROUP BY 2 ORDER BY n"
+    )
     (columns, exact), (more, found) = (
         result(orders, query),
         result(orders, approx(query, "whole", "bounds := true")),
@@ -27,7 +30,8 @@ def test_bounds_follow_the_querys_own_columns_in_their_types(orders):
         ESTIMATED,
         "SELECT region, count(*), sum(price * rate), avg(weight) FROM orders JOIN regions USING (country) "
         "WHERE price > 1 GROUP BY ROLLUP (1)",
-        "SELECT country, count(price), sum(3 - weight) FILTER (price > 2), avg((weight > 17)::INT) FROM orders GROUP BY 1",
+        "SELECT country, count(price), sum(3 - weight) FILTER (price > 2), avg((weight > 17)::INT) "
+        "FROM orders GROUP BY 1",
     ],
 )
 def test_intervals_surround_the_estimate_and_mostly_the_truth(orders, query):
@@ -41,7 +45,10 @@ def test_intervals_surround_the_estimate_and_mostly_the_truth(orders, query):
 
 
 def test_bounds_of_a_union_of_a_fallback_and_of_what_is_above(orders):
-    union = "SELECT 'a', sum(price) AS s FROM orders WHERE weight > 17 UNION ALL SELECT 'b', sum(price * weight) FROM orders"
+    union = (
+        "SELECT 'a', sum(price) AS s FROM orders WHERE weight > 17 "
+        "UNION ALL SELECT 'b', sum(price * weight) FROM orders"
+    )
     ours, theirs = rows(orders, approx(union, "small", "bounds := true, fallback := true"))
     assert ours[2] < ours[1] < ours[3] and theirs[1] == theirs[2] == theirs[3]
     assert rows(orders, approx("SELECT count(*) FROM regions", "small", "bounds := true")) == [(6, 6, 6)]

@@ -10,8 +10,10 @@ ANSWERED = [
     "SELECT COUNTRY, Count(*), SUM(o.Price) FROM Orders o GROUP BY country",
     'SELECT "main"."orders"."size", own.main.orders.country, count(*) FROM "main"."orders" GROUP BY ALL',
     "SELECT country AS size, size AS country, count(*) FROM orders GROUP BY size, country",
-    "SELECT sum(quantity) AS quantity, quantity + 1 AS more FROM orders GROUP BY quantity ORDER BY quantity, 2",
-    "SELECT quantity // 2 AS half, half + 1 AS next, count(*) AS n, n * 2 FROM orders WHERE half > 0 GROUP BY ALL",
+    "SELECT sum(quantity) AS quantity, quantity + 1 AS more FROM orders GROUP BY quantity "
+    "ORDER BY quantity, 2",
+    "SELECT quantity // 2 AS half, half + 1 AS next, count(*) AS n, n * 2 FROM orders WHERE half > 0 "
+    "GROUP BY ALL",
     "SELECT sum(price * quantity) AS revenue, revenue / 2 FROM orders GROUP BY size HAVING revenue > 0",
     "SELECT quantity * 2 AS revenue, count(*) FROM orders WHERE revenue > 2 GROUP BY revenue",
     "SELECT country.upper(), count(*) FROM orders WHERE country.length() > 4 GROUP BY 1",
@@ -21,7 +23,8 @@ ANSWERED = [
     "SELECT nation, sum(price) FROM (SELECT * RENAME (country AS nation) FROM orders) GROUP BY 1",
     "SELECT sum(quantity) FROM (SELECT * REPLACE (quantity + 1 AS quantity) FROM orders)",
     "SELECT revenue, count(*) FROM (SELECT *, quantity * 2 AS revenue FROM orders) GROUP BY 1",
-    "SELECT 'a''b\"' AS \"x\"\"y\", count(*) AS __duckcube_key0, '__duckcube_slot0' FROM orders GROUP BY size",
+    "SELECT 'a''b\"' AS \"x\"\"y\", count(*) AS __duckcube_key0, '__duckcube_slot0' FROM orders "
+    "GROUP BY size",
     "SELECT count(*) FROM orders WHERE country = '''); DROP TABLE orders; --'",
     # A CTE or an alias that hides the table.
     "WITH orders AS (SELECT 5 AS price) SELECT sum(price) FROM orders",
@@ -32,9 +35,11 @@ ANSWERED = [
     "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 3) "
     "SELECT i, count(*) FROM orders JOIN n ON quantity = i GROUP BY 1",
     # No rows, and NULL groups.
-    "SELECT count(*), sum(price), avg(price), min(size), median(quantity), count_if(price > 1) FROM orders WHERE false",
+    "SELECT count(*), sum(price), avg(price), min(size), median(quantity), count_if(price > 1) "
+    "FROM orders WHERE false",
     "SELECT country, count(*) FROM orders WHERE quantity > 99 GROUP BY 1",
-    "SELECT country, size, count(*), grouping(size, country) FROM orders WHERE quantity > 99 GROUP BY CUBE (1, 2)",
+    "SELECT country, size, count(*), grouping(size, country) FROM orders WHERE quantity > 99 "
+    "GROUP BY CUBE (1, 2)",
     "SELECT country, size, count(*) FROM orders GROUP BY GROUPING SETS ((country), (size), (size), ())",
     "SELECT sum(price), count(price) FROM orders WHERE quantity IS NULL AND country IS NULL",
     "SELECT 1 FROM orders HAVING count(*) > 1",
@@ -43,7 +48,8 @@ ANSWERED = [
     # Joins that drop, repeat and add rows.
     "SELECT region, count(*), sum(price) FROM orders NATURAL JOIN regions GROUP BY 1",
     "SELECT country, count(*), count(size) FROM orders RIGHT JOIN regions USING (country) GROUP BY 1",
-    "SELECT country, count(*), sum(coalesce(price, 1)) FROM orders FULL JOIN regions USING (country) GROUP BY 1",
+    "SELECT country, count(*), sum(coalesce(price, 1)) FROM orders FULL "
+    "JOIN regions USING (country) GROUP BY 1",
     "SELECT size IS NULL, count(*) FROM regions LEFT JOIN orders USING (country) GROUP BY 1",
     "SELECT count(*) FROM regions r LEFT JOIN orders o USING (country) WHERE o.size IS NULL",
     "SELECT region, sum(q) FROM regions LEFT JOIN (SELECT country, coalesce(quantity, 9) AS q FROM orders) "
@@ -63,19 +69,24 @@ ANSWERED = [
     "SELECT count(*) FROM orders WHERE EXISTS (FROM regions WHERE rate > 2) AND quantity > ALL (SELECT 1)",
     "SELECT size, sum(price) / (SELECT sum(price) FROM orders) AS share FROM orders GROUP BY 1",
     "SELECT region, (SELECT count(*) FROM orders) FROM regions",
-    "SELECT country, size FROM orders GROUP BY 1, 2 QUALIFY rank() OVER (PARTITION BY country ORDER BY sum(price)) = 1",
+    "SELECT country, size FROM orders GROUP BY 1, 2 QUALIFY rank() OVER (PARTITION BY country "
+    "ORDER BY sum(price)) = 1",
     "SELECT DISTINCT ON (size) size, country FROM orders GROUP BY ALL ORDER BY size, count(*) DESC",
     "SELECT DISTINCT size, quantity > 1 FROM orders ORDER BY ALL",
     "SELECT size FROM orders GROUP BY 1 EXCEPT SELECT size FROM orders WHERE size > 'small' GROUP BY 1",
-    "FROM (SELECT country, size, count(*) AS n FROM orders GROUP BY ALL) PIVOT (sum(n) FOR size IN ('small', 'large'))",
-    "SELECT percentile_cont(0.3) WITHIN GROUP (ORDER BY quantity), bool_or(quantity > 4), median(size) FROM orders",
+    "FROM (SELECT country, size, count(*) AS n FROM orders "
+    "GROUP BY ALL) PIVOT (sum(n) FOR size IN ('small', 'large'))",
+    "SELECT percentile_cont(0.3) WITHIN "
+    "GROUP (ORDER BY quantity), bool_or(quantity > 4), median(size) FROM orders",
     "SELECT count(*) FROM orders WHERE quantity < getvariable('most') AND sold_at < now() - INTERVAL 1 DAY",
-    "SELECT sum(quantity > 1), sum(1.5e0), avg(quantity::DECIMAL(9, 1)), sum(nullif(quantity, 3)) FROM orders",
+    "SELECT sum(quantity > 1), sum(1.5e0), avg(quantity::DECIMAL(9, 1)), sum(nullif(quantity, "
+    "3)) FROM orders",
 ]
 # With what the refusal must say.
 REFUSED = {
     "FROM orders ORDER BY weight, price LIMIT 3": "single rows",
-    "SELECT count(*) FROM orders a JOIN orders b USING (sold_at)": "joins the rows of orders to those of orders",
+    "SELECT count(*) FROM orders a "
+    "JOIN orders b USING (sold_at)": "joins the rows of orders to those of orders",
     "SELECT sum(price) FROM (FROM orders ORDER BY ALL LIMIT 10)": "has LIMIT on the rows",
     "SELECT count(*) FROM orders USING SAMPLE 10": "USING SAMPLE",
     "SELECT count(*) FROM orders TABLESAMPLE (10 ROWS)": "reads other rows",
@@ -87,14 +98,17 @@ REFUSED = {
     "SELECT max(n) FROM (SELECT count(*) OVER (PARTITION BY size) AS n FROM orders)": "OVER",
     "SELECT DISTINCT sum(quantity) OVER () FROM orders": "OVER",
     "SELECT count(*) FROM orders o WHERE EXISTS (FROM regions r WHERE r.country = o.country)": "each row",
-    "SELECT count(*) FROM orders WHERE quantity > (SELECT max(rate) FROM regions WHERE rate < weight)": "each row",
+    "SELECT count(*) FROM orders WHERE quantity > (SELECT max(rate) FROM regions "
+    "WHERE rate < weight)": "each row",
     "SELECT region, (SELECT count(*) FROM orders WHERE quantity > rate) FROM regions": "outer query",
-    "SELECT (SELECT max(region) FROM regions r WHERE r.country = o.country), count(*) FROM orders o GROUP BY country": "each group",
+    "SELECT (SELECT max(region) FROM regions r WHERE r.country = o.country), count(*) FROM orders o "
+    "GROUP BY country": "each group",
     "SELECT count(*) FROM regions SEMI JOIN orders USING (country)": "own rows",
     "SELECT count(*) FROM orders ASOF JOIN (SELECT 2 AS quantity) USING (quantity)": "own rows",
     "SELECT count(*) FROM orders POSITIONAL JOIN regions": "own rows",
     "SELECT count(*) FROM orders, range(quantity)": "each row",
-    "SELECT sum(one) FROM regions LEFT JOIN (SELECT country, 1 AS one FROM orders) USING (country)": "outer join",
+    "SELECT sum(one) FROM regions LEFT JOIN (SELECT country, 1 AS one "
+    "FROM orders) USING (country)": "outer join",
     "SELECT count(*) FROM regions WHERE country IN (SELECT country FROM orders)": "single rows",
     "SELECT count(*) FROM orders WHERE random() < 2": "`random()` may give another value",
     "SELECT size, total(price) FROM orders GROUP BY 1": "no built-in function",
@@ -199,7 +213,8 @@ def test_bad_calls(orders, call, cause):
     "query",
     [
         "SELECT count(*) FROM orders",
-        "SELECT size, sum(price) FROM orders WHERE quantity = 1 AND country = 'Peru' AND weight = 2 GROUP BY 1",
+        "SELECT size, sum(price) FROM orders "
+        "WHERE quantity = 1 AND country = 'Peru' AND weight = 2 GROUP BY 1",
         "SELECT region, count(*) FROM orders JOIN regions USING (country) GROUP BY 1",
         "SELECT region, count(*) FROM regions LEFT JOIN orders USING (country) GROUP BY 1",
         "WITH t AS (FROM orders) SELECT count(*) FROM t UNION ALL SELECT sum(quantity) FROM t",
@@ -231,7 +246,10 @@ def test_a_column_that_was_not_fitted_is_not_taken_for_an_alias(orders):
         assert_same(orders, query, approx(query, "m", "fallback := true"))
     outer = "SELECT (SELECT count(*) FROM orders WHERE price > 1) FROM (SELECT 5 AS price)"
     assert "'price' is not in the model" in refusal(orders, approx(outer, "m"))
-    unused = "SELECT sum(quantity) FROM (SELECT quantity, price, twice FROM (SELECT *, 2 * weight AS twice FROM orders))"
+    unused = (
+        "SELECT sum(quantity) FROM (SELECT quantity, price, twice "
+        "FROM (SELECT *, 2 * weight AS twice FROM orders))"
+    )
     assert_same(orders, unused, approx(unused, "m"))
 
 
@@ -281,7 +299,10 @@ def test_an_hour_that_comes_twice(con):
     moment = "TIMESTAMPTZ '2023-11-05 03:00:00+00' + to_minutes(i // 10)"
     create(con, "orders", 3_600, {"t": moment, "weight": uniform("weight")})
     fit(con, "m", "orders", "budget := '30KB', outliers := 0, totals := ['t=minute']")
-    query = "SELECT count(*) FROM orders WHERE t AT TIME ZONE 'America/New_York' >= TIMESTAMP '2023-11-05 01:20:00'"
+    query = (
+        "SELECT count(*) FROM orders WHERE t AT TIME ZONE 'America/New_York' >= TIMESTAMP "
+        "'2023-11-05 01:20:00'"
+    )
     assert_same(con, query, approx(query, "m"))
 
 
@@ -294,7 +315,8 @@ def test_collations_and_division(con, arguments, tmp_path):
         "SELECT lower(name), n FROM (SELECT name, count(*) AS n FROM orders GROUP BY 1)",
         "SELECT lower(plain), n FROM (SELECT plain, count(*) AS n FROM orders GROUP BY 1)",
         "SELECT n FROM (SELECT plain COLLATE NOCASE, count(*) AS n FROM orders GROUP BY 1)",
-        "SELECT count(DISTINCT name), count(DISTINCT plain), count(*) FILTER (name = 'B' OR plain = 'a') FROM orders",
+        "SELECT count(DISTINCT name), count(DISTINCT plain), count(*) FILTER (name = 'B' OR plain = "
+        "'a') FROM orders",
         "SELECT count(*) FROM orders JOIN (SELECT 'A' AS name) USING (name) WHERE name < 'B'",
         "SELECT n / 2, count(*) / 7, sum(n / 2) FROM orders GROUP BY 1",
     ]

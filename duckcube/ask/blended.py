@@ -20,6 +20,7 @@ from duckcube.values.keys import to_numbers
 from duckcube.values.rows import Ordered
 
 RECIPES = 1_000  # that a part remembers
+_EXACT = 1e-22  # the relative variance of a mean that only doubles have rounded
 
 
 class Knowledge(NamedTuple):
@@ -46,8 +47,11 @@ class Blended:
         """(4, B) rows, their sum, and the least and greatest value that one can have."""
         if self.totalled.isdisjoint(boxes.columns):
             return self.clustered.estimate(boxes, measure)
-        found, bounds, *_ = self._from_totals(self.place(boxes), measure)
-        if boxes.union:
+        found, bounds, known, rounding, _ = self._from_totals(self.place(boxes), measure)
+        # Exact totals add up already.
+        if boxes.union and not (
+            known.all() and (rounding <= _EXACT * found[1] ** 2 / np.maximum(found[0], 1) ** 2).all()
+        ):
             found = adding_up(found, bounds, self._of_union(boxes.union, measure))
         return np.vstack([found, bounds[2]])
 

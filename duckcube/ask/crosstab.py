@@ -62,7 +62,7 @@ def crosstab(
 def occupied(
     model: Model, groups: Mapping[int, Spans | Choices], allowed: Sequence[Ints]
 ) -> tuple[Ints, ...]:
-    """The combinations of allowed groups that may hold a row, in order: for each column, every one's group."""
+    """The combinations of allowed groups that may hold a row, in order: for each column, their groups."""
     shape = tuple(map(len, allowed))
     if model.clustered and prod(shape) <= MOST_GROUPS:
         indices = np.indices(shape).reshape(len(shape), prod(shape))

@@ -65,7 +65,8 @@ def _require_absent(model: Model, request: Request) -> None:
             )
         if matters and all(names is None for names in unfitted):
             raise Unsupported(
-                f"The model does not record which columns {request.table} has, so {brief(name)!r} could be one. "
+                f"The model does not record which columns {request.table} has, so {brief(name)!r} "
+                "could be one. "
                 "Qualify the name, or write out the expression that it stands for, or fit the model again."
             )
 
@@ -106,7 +107,8 @@ def _unfitted(name: str, model: Model) -> Unsupported:
     for each in model.columns:
         if each.derivation and each.name == name:
             return Unsupported(
-                f"{name!r} is derived, and no column of the source. Write its expression, {expression_of(each).quoted}."
+                f"{name!r} is derived, and no column of the source. "
+                f"Write its expression, {expression_of(each).quoted}."
             )
     uses = [expression_of(each) for each in model.columns if each.derivation]
     if inside := [term.quoted for term in uses if name in term.columns]:

@@ -7,10 +7,8 @@ from collections.abc import Callable, Mapping
 
 from duckcube.cells.context import MEASURE
 from duckcube.cells.shapes import is_condition, is_monotone
-from duckcube.parse.terms import NULL, Term, column, operator
+from duckcube.parse.terms import NULL, ONE, Term, column, on_branches, on_values, operator
 from duckcube.values.column import FLOAT_TYPES, INTEGER_RANGES, Column
-
-ONE = Term("number", "1")
 
 
 class Argument:
@@ -41,9 +39,7 @@ class Argument:
         if term.kind == "column" or self._is_of_nulls(term) or self._keeps_order(term):
             return term.replaced(lambda part: column(MEASURE + part.text) if part.kind == "column" else None)
         if term.is_call("CASE"):
-            return operator(
-                "CASE", *map(self._branch, range(len(operands)), operands, [len(operands)] * len(operands))
-            )
+            return on_branches(term, self._condition, self._split)
         if term.is_call("nullif"):
             return self._split(operator("CASE", operator("=", *operands), NULL, operands[0]))
         varying = [each for each in operands if self._has_measure(each)]
@@ -54,9 +50,8 @@ class Argument:
             return Term(term.kind, term.text, tuple(map(self._split, operands)))
         return self._test(term)
 
-    def _branch(self, place: int, term: Term, size: int) -> Term:
-        is_value = place % 2 or place == size - 1
-        return self._split(term) if is_value or self._is_of_nulls(term) else self._test(term)
+    def _condition(self, term: Term) -> Term:
+        return self._split(term) if self._is_of_nulls(term) else self._test(term)
 
     def _test(self, term: Term) -> Term:
         self.tested.append(term)
@@ -89,17 +84,10 @@ class Argument:
 
 def presence(term: Term, columns: Mapping[str, Column]) -> Term:
     """A number that is NULL just where the term is."""
-    if term.is_call("CASE"):
-        last = len(term.operands) - 1
-        return operator(
-            "CASE",
-            *(
-                presence(each, columns) if i % 2 or i == last else each
-                for i, each in enumerate(term.operands)
-            ),
-        )
-    if term in (NULL, ONE):
-        return term
-    if term.is_call("+", "-", "*") and all(columns[name].is_numeric for name in term.columns):
-        return Term(term.kind, "+", tuple(presence(each, columns) for each in term.operands))
-    return operator("CASE", operator("IS NULL", term), NULL, ONE)
+
+    def of_value(value: Term) -> Term:
+        if value.is_call("+", "-", "*") and all(columns[name].is_numeric for name in value.columns):
+            return Term(value.kind, "+", tuple(presence(each, columns) for each in value.operands))
+        return value if value == ONE else operator("CASE", operator("IS NULL", value), NULL, ONE)
+
+    return on_values(term, of_value)

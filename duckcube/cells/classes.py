@@ -74,7 +74,7 @@ def limit_of(condition: Boxes, position: int) -> Limit:
 
 
 def classify(context: Context, name: str, terms: tuple[Term, ...], limit: Limit) -> Classes:
-    """Of all the column's values, which serves later queries too; or failing that, of those within the limit."""
+    """Of all the column's values, which serves later queries too; or else of those within the limit."""
     sort = _of_labels if context.column(name).is_label else _of_keys
 
     def of_all() -> Classes | None:
@@ -185,5 +185,6 @@ def _too_fine(column: Column, term: Term) -> Unsupported:
         )
     deriving = f"derive := {{name: {sql_text(brief(str(term), 200))}}}"
     return Unsupported(
-        f"{term.quoted} is finer than the model knows column {name!r}. Fit with {deriving}, or with {listing}."
+        f"{term.quoted} is finer than the model knows column {name!r}. "
+        f"Fit with {deriving}, or with {listing}."
     )

@@ -9,13 +9,13 @@ import pyarrow.compute as pc
 from duckcube.ask.bounds import guaranteed
 from duckcube.ask.combinations import restricted
 from duckcube.ask.totals import Totals
-from duckcube.cells.arguments import ONE, Argument, presence
+from duckcube.cells.arguments import Argument, presence
 from duckcube.cells.context import Context
 from duckcube.cells.grid import Grid, Where, needs_deriving
 from duckcube.cells.ordered import distributions_of, ordered_cells
 from duckcube.cells.pieces import is_totalled_by_value
 from duckcube.cells.request import ORDERS, Cells, Need
-from duckcube.parse.terms import NULL, Term, cast, column, operator, typed_value
+from duckcube.parse.terms import NULL, ONE, Term, cast, column, operator, typed_value
 from duckcube.values.arrays import Bools, Floats
 from duckcube.values.column import Column
 from duckcube.values.keys import key_range

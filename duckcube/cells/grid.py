@@ -20,7 +20,7 @@ from duckcube.cells.classes import Classes, classify, limit_of
 from duckcube.cells.context import MEASURE, Context, too_many_cells
 from duckcube.cells.shapes import is_plain
 from duckcube.parse.conditions import MAX_BOXES
-from duckcube.parse.strings import read_string
+from duckcube.parse.strings import read_term
 from duckcube.parse.terms import TRUE, Term, cast, operator
 from duckcube.values.arrays import Bools, Floats, Ints
 from duckcube.values.errors import CubeError, Unsupported
@@ -35,7 +35,7 @@ class Where:
         self._boxes: list[Box] = [{}]
         plain = [term for term in context.request.where if is_plain(term)]
         others = [term for term in context.request.where if not is_plain(term)]
-        if plain and not self._read(operator("AND", TRUE, *plain)):
+        if plain and not self._read(operator("AND", *plain)):
             others = [term for term in plain if not self._read(term)] + others
         for term in map(_holds, others):
             if len(term.columns) == 1:
@@ -46,7 +46,7 @@ class Where:
 
     def _read(self, condition: Term) -> bool:
         with suppress(CubeError):
-            boxes = read_string(self.context.model.schema, str(condition), self.context.session)
+            boxes = read_term(self.context.model.schema, condition, self.context.session)
             if len(boxes) * len(self._boxes) <= MAX_BOXES:
                 self._narrow(boxes)
                 return True

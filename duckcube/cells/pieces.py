@@ -1,4 +1,4 @@
-"""An ordered column cut into pieces, on each of which some terms are constant; and whether a model is that fine."""
+"""An ordered column in pieces on which some terms are constant, and whether a model is that fine."""
 
 from collections.abc import Iterator, Sequence
 
@@ -77,7 +77,7 @@ def starts_of_pieces(context: Context, name: str, terms: Sequence[Term], domain:
 
 
 def blurred_share(model: Model, position: int, cuts: Keys, domain: Spans) -> float:
-    """Of the rows in the domain, those that the model can only guess which side of several cuts they are on."""
+    """Of the rows in the domain, those whose bin or bucket has several of the cuts inside it."""
     blurred, every = 0.0, 0.0
     for clustered in model.clustered if len(cuts) > FEW_CUTS else ():
         shares = []

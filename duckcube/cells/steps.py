@@ -12,7 +12,7 @@ from duckcube.ask.boxes import Spans
 from duckcube.cells.context import Context
 from duckcube.cells.shapes import COMPARISONS, calendar_unit, is_monotone, is_plain, is_stepwise, subject
 from duckcube.parse.evaluate import Failed
-from duckcube.parse.strings import read_string
+from duckcube.parse.strings import read_term
 from duckcube.parse.terms import Term, call, cast, operator
 from duckcube.values.arrays import Keys
 from duckcube.values.arrow import keys_to_arrow
@@ -43,7 +43,7 @@ class Steps:
             return self._bisected(term) if self.column.sql_type == "DATE" else None
         if is_plain(term):
             with suppress(CubeError):
-                boxes = read_string(self.context.model.schema, str(term), self.context.session)
+                boxes = read_term(self.context.model.schema, term, self.context.session)
                 return as_keys([edge for box in boxes for region in box.values() for edge in region.edges])
         inner = [each for each in map(self.of, term.operands) if each is not None]
         if len(inner) == len(term.operands):

@@ -1,4 +1,4 @@
-"""What this DuckDB's own functions are: which of them aggregate, and which depend on more than their arguments."""
+"""DuckDB's own functions: which aggregate, and which depend on more than their arguments."""
 
 import re
 from enum import Enum

@@ -70,7 +70,8 @@ def read_expression(name: str, text: str, names: tuple[str, ...]) -> Term:
         query = {}
     if len(items := query.get("select_list", ())) != 1 or query != select_node(items) or items[0]["alias"]:
         raise CubeError(
-            f"{reader.subject}: {brief(text)!r} is not one expression of up to {LONGEST_EXPRESSION:,} characters. "
+            f"{reader.subject}: {brief(text)!r} is not one expression of up to {LONGEST_EXPRESSION:,} "
+            "characters. "
             "Write one such as 'quantity * price'."
         )
     term = reader.term(items[0])
@@ -78,7 +79,8 @@ def read_expression(name: str, text: str, names: tuple[str, ...]) -> Term:
         raise CubeError(f"{reader.subject}: {term.quoted} names no column. Leave it out.")
     if part := next(filter(_may_inflate, term.walk()), None):
         raise CubeError(
-            f"{reader.subject}: {part.quoted} could take any amount of memory. Compute the column in the source."
+            f"{reader.subject}: {part.quoted} could take any amount of memory. "
+            "Compute the column in the source."
         )
     return term
 
@@ -126,7 +128,8 @@ def derive(name: str, text: str, source: Mapping[str, Column | CubeError], sessi
         term, [own.name for own in inputs if own.sql_type == "ENUM" or own.collation == "locale"]
     ):
         raise CubeError(
-            f"derive cannot compute {brief(name)!r}: a model does not keep the order of column {unordered!r}. "
+            f"derive cannot compute {brief(name)!r}: a model does not keep the order of column "
+            f"{unordered!r}. "
             "Compute the column in the source."
         )
     try:
@@ -178,7 +181,8 @@ def derived_rows(columns: Sequence[Column], arrays: Sequence[pa.Array | pa.Chunk
                 )
             except Failed as error:
                 raise CubeError(
-                    f"The derived column {brief(each.name)!r} cannot be computed for some row ({error.cause}). "
+                    f"The derived column {brief(each.name)!r} cannot be computed for some row "
+                    f"({error.cause}). "
                     "Correct the row, or fit with try() around the expression."
                 ) from None
     return Rows.from_arrow(columns, [found[each.name] for each in columns])

@@ -1,6 +1,6 @@
 """Terms worked out by the private database, on rows that we hand it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 import duckdb
@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from duckcube.parse.scratch import scratch
 from duckcube.parse.session import Session
+from duckcube.parse.terms import Term
 from duckcube.values.arrow import plain_array
 from duckcube.values.errors import Unsupported
 from duckcube.values.text import brief, first_line, sql_name
@@ -46,6 +47,16 @@ def evaluate(
     finally:
         cursor.unregister("arrays")
     return list(map(plain_array, table.columns))
+
+
+def numbers_of(terms: Sequence[Term], session: Session) -> list[float | None]:
+    """None for each that is not a number, or that the text alone does not give."""
+    known = [own.is_constant and all(part.kind != "parameter" for part in own.walk()) for own in terms]
+    each = (
+        f"TRY_CAST({own if is_known else 'NULL'} AS DOUBLE)"
+        for own, is_known in zip(terms, known, strict=True)
+    )
+    return [own[0].as_py() for own in evaluate(f"SELECT {', '.join(each)}", {}, {}, session)] if terms else []
 
 
 @lru_cache(maxsize=1024)

@@ -20,7 +20,8 @@ from duckcube.parse.conditions import (
 from duckcube.parse.constants import evaluate, in_common_type, refuse_clock
 from duckcube.parse.literals import Literal
 from duckcube.parse.session import Session
-from duckcube.parse.syntax import Expression, parse, too_deep
+from duckcube.parse.syntax import LIKES, Expression, parse, too_deep
+from duckcube.parse.terms import Term
 from duckcube.values.errors import Unsupported
 from duckcube.values.text import brief
 
@@ -31,13 +32,32 @@ _SAME = "IS NOT DISTINCT FROM"
 def read_string(schema: Schema, text: str, session: Session) -> list[Box]:
     def read() -> list[Box]:
         try:
-            expression = parse(text)
-            reader = _Reader(schema, evaluate(expression, session), session)
-            return reader.logic.boxes(reader.condition(expression))
+            return _boxes(schema, parse(text), session)
         except RecursionError:
             raise too_deep() from None
 
     return schema.remember(("string", text, session), read, lambda boxes: len(text) + edge_count(boxes))
+
+
+def read_term(schema: Schema, condition: Term, session: Session) -> list[Box]:
+    """The same for a condition of an ordinary query."""
+    return schema.remember(
+        ("term", condition, session),
+        lambda: _boxes(schema, _as_expression(condition), session),
+        lambda boxes: condition.size + edge_count(boxes),
+    )
+
+
+def _boxes(schema: Schema, expression: Expression, session: Session) -> list[Box]:
+    reader = _Reader(schema, evaluate(expression, session), session)
+    return reader.logic.boxes(reader.condition(expression))
+
+
+def _as_expression(term: Term) -> Expression:
+    if term.kind in ("collate", "named") or term.is_call("CASE", "COALESCE", "TRY"):
+        raise Unsupported(f"{term.quoted} is not a literal. Write one.")
+    kind, text = ("operator", LIKES[term.text]) if term.is_call("~~", "~~*") else (term.kind, term.text)
+    return Expression(kind, text, tuple(map(_as_expression, term.operands)), term.is_constant)
 
 
 class _Reader:

@@ -44,7 +44,7 @@ NEGATIONS = {
     "!~~*": "ILIKE",
     "not_ilike_escape": "ILIKE",
 }
-_LIKES = {"~~": "LIKE", "like_escape": "LIKE", "~~*": "ILIKE", "ilike_escape": "ILIKE"}
+LIKES = {"~~": "LIKE", "like_escape": "LIKE", "~~*": "ILIKE", "ilike_escape": "ILIKE"}
 _QUOTED_OR_COMMENT = re.compile(r"""'[^']*'|"[^"]*"|--[^\n]*""")
 # Nothing but a condition fits between these, since every other clause would have to follow GROUP BY.
 _BEFORE, _AFTER = "SELECT 1 WHERE ", "\nGROUP BY 1"
@@ -147,9 +147,9 @@ def _expression(node: dict[str, Any], depth: int) -> Expression:
     if name in NEGATIONS:
         positive = Expression("operator", NEGATIONS[name], operands, is_constant)
         return Expression("operator", "NOT", (positive,), is_constant)
-    if kind == "FUNCTION" and (name not in _LIKES or len(operands) not in (2, 3)):
+    if kind == "FUNCTION" and (name not in LIKES or len(operands) not in (2, 3)):
         return Expression("function", name, operands, is_constant)
-    return Expression("operator", _LIKES.get(name) or OPERATORS[name], operands, is_constant)
+    return Expression("operator", LIKES.get(name) or OPERATORS[name], operands, is_constant)
 
 
 def read_constant(node: dict[str, Any]) -> Expression:

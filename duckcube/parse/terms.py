@@ -105,7 +105,7 @@ class Term:
         return text if is_closed else f"({text})"
 
 
-NULL, TRUE = Term("keyword", "NULL"), Term("keyword", "TRUE")
+NULL, TRUE, ONE = Term("keyword", "NULL"), Term("keyword", "TRUE"), Term("number", "1")
 
 
 def column(name: str) -> Term:
@@ -132,6 +132,24 @@ def conjuncts(condition: Term) -> list[Term]:
     if not condition.is_call("AND"):
         return [condition]
     return [each for operand in condition.operands for each in conjuncts(operand)]
+
+
+def branches(case: Term) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
+    """A CASE's conditions, and its values, of which ELSE's is the last."""
+    return case.operands[:-1:2], (*case.operands[1::2], case.operands[-1])
+
+
+def on_branches(case: Term, on_test: Callable[[Term], Term], on_value: Callable[[Term], Term]) -> Term:
+    tests, values = branches(case)
+    pairs = zip(map(on_test, tests), map(on_value, values[:-1]), strict=True)
+    return operator("CASE", *(each for pair in pairs for each in pair), on_value(values[-1]))
+
+
+def on_values(term: Term, change: Callable[[Term], Term]) -> Term:
+    """With the term changed; or if it is a CASE, each of its values but NULL."""
+    if term.is_call("CASE"):
+        return on_branches(term, lambda test: test, lambda value: on_values(value, change))
+    return term if term == NULL else change(term)
 
 
 def ordered_by(term: Term, names: Collection[str]) -> str | None:
@@ -166,11 +184,8 @@ def _written(term: Term) -> tuple[str, bool]:
     if text in ("COALESCE", "TRY"):
         return f"{text}({', '.join(map(str, operands))})", True
     if text == "CASE":
-        pairs = zip(operands[:-1:2], operands[1::2], strict=True)
-        return (
-            f"CASE {' '.join(f'WHEN {test} THEN {value}' for test, value in pairs)} ELSE {operands[-1]} END",
-            True,
-        )
+        whens = (f"WHEN {test} THEN {value}" for test, value in zip(*branches(term), strict=False))
+        return f"CASE {' '.join(whens)} ELSE {operands[-1]} END", True
     return _with_operator(kind, text, [operand.sql for operand in operands]), False
 
 

@@ -13,7 +13,8 @@ from duckcube.parse.session import Session
 from duckcube.parse.trees import Node, nodes
 from duckcube.rewrite.catalog import Catalog, Columns, Unbound
 from duckcube.rewrite.deriving import Deriver
-from duckcube.rewrite.grouping import Grouping, Options
+from duckcube.rewrite.grouping import Grouping
+from duckcube.rewrite.judging import Options
 from duckcube.rewrite.place import Place
 from duckcube.rewrite.statement import Statement
 from duckcube.rewrite.tables import Known, Modelled, Models, Path, source_in
@@ -102,7 +103,7 @@ def advise(
         with suppress(Unsupported):
             statement.rewritten()
             groupings = [met.outcome for met in statement.met.values() if isinstance(met.outcome, Grouping)]
-            requests += [each.request() for each in groupings]
+            requests += [each.request for each in groupings]
     deriver = Deriver(source, derived, session)
     for request in requests:
         deriver.serve(request)

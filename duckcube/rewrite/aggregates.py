@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-from duckcube.cells.arguments import ONE
 from duckcube.cells.request import Kind
-from duckcube.parse.evaluate import evaluate
+from duckcube.parse.evaluate import numbers_of
 from duckcube.parse.reading import BUILT_IN_SCHEMAS, quoted
 from duckcube.parse.session import Session
-from duckcube.parse.terms import NULL, Term, cast, operator
+from duckcube.parse.terms import NULL, ONE, Term, cast, operator
 from duckcube.parse.trees import Node, arguments
 from duckcube.rewrite.names import Names
 from duckcube.values.errors import Unsupported
@@ -50,7 +49,8 @@ class Aggregate(NamedTuple):
         """On real rows."""
         if (self.function, self.argument, self.is_distinct) == ("count", ONE, False):
             return "count(*)"
-        return f"{self.function}({'DISTINCT ' * self.is_distinct}{argument}{f', {self.fractions}' if self.fractions else ''})"
+        fractions = f", {self.fractions}" if self.fractions else ""
+        return f"{self.function}({'DISTINCT ' * self.is_distinct}{argument}{fractions})"
 
 
 ROWS = Aggregate("count", ONE)
@@ -88,15 +88,11 @@ def read_aggregate(node: Node, names: Names) -> Aggregate:
     return Aggregate(function, argument, is_distinct, fractions[0] if fractions else None)
 
 
-def fractions_of(aggregate: Aggregate, session: Session) -> tuple[tuple[str, ...], bool]:
-    """A quantile's, as text; and whether they are a list."""
-    term = aggregate.fractions
-    if term is None:
-        return ("0.5",) * (aggregate.function == "median"), False
-    is_list = term.is_call("list_value")
-    each = term.operands if is_list else [term]
-    if each and term.is_constant and all(part.kind != "parameter" for part in term.walk()):
-        found = evaluate(f"SELECT {', '.join(f'{own.sql}::DOUBLE' for own in each)}", {}, {}, session)
-        if all(0 <= (own[0].as_py() if own[0].is_valid else -1) <= 1 for own in found):
-            return tuple(repr(own[0].as_py()) for own in found), is_list
+def fractions_of(aggregate: Aggregate, session: Session) -> tuple[str, ...]:
+    """A quantile's, as text."""
+    if (term := aggregate.fractions) is None:
+        return ("0.5",) if aggregate.function == "median" else ()
+    each = term.operands if term.is_call("list_value") else [term]
+    if (found := numbers_of(each, session)) and all(own is not None and 0 <= own <= 1 for own in found):
+        return tuple(map(repr, found))
     raise Unsupported(f"A quantile cannot be at {term.quoted}. Write fractions from 0 to 1, as literals.")

@@ -1,4 +1,4 @@
-"""A SELECT that aggregates, split in two: the grouping, which a model may answer, and all that is above it."""
+"""A SELECT that aggregates, split in two: the grouping, which a model may answer, and what is above it."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -22,7 +22,7 @@ _ABOVE = ("having", "qualify", "modifiers")
 
 
 class Aggregation:
-    """The grouping gives a column for each of `keys`, `aggregates` and `groupings`, and `above` reads those."""
+    """The grouping has a column for each of `keys`, `aggregates` and `groupings`, which `above` reads."""
 
     def __init__(self, query: Node, place: Place, statement: Statement) -> None:
         self.table, self.prefix = _one_table(query, place), statement.prefix
@@ -230,7 +230,8 @@ class Aggregation:
                 or node["schema"].lower() not in BUILT_IN_SCHEMAS
             ):
                 raise Unsupported(
-                    f"{quoted(node)} {Sort.OPAQUE.value}. Write it out, or call it in a query around the aggregation."
+                    f"{quoted(node)} {Sort.OPAQUE.value}. "
+                    "Write it out, or call it in a query around the aggregation."
                 )
             self._names.called([name])
         elif node["class"] in ("STAR", "LAMBDA", "POSITIONAL_REFERENCE", "PARAMETER"):

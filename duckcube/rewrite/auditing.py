@@ -2,26 +2,40 @@
 
 from collections.abc import Sequence
 
-from duckcube.evaluate.audit.report import AUDIT_ROWS, CLOSE
+from duckcube.evaluate.audit.report import CLOSE
 from duckcube.parse.session import Session
-from duckcube.parse.trees import parse_select, print_select
+from duckcube.parse.trees import parse_select
 from duckcube.rewrite.aggregates import WITH_INTERVALS
 from duckcube.rewrite.catalog import Catalog
-from duckcube.rewrite.grouping import Grouping, Options
+from duckcube.rewrite.grouping import ENDS, Grouping
+from duckcube.rewrite.judging import Judged, Options
 from duckcube.rewrite.statement import Met, Statement
 from duckcube.rewrite.tables import Models, Path, source_in
 from duckcube.values.text import sql_text
 
 # Of one aggregation, or NULL if it is refused.
 _SCORES = ("error", "sample_error", "allowed", "coverage", "invented", "missed")
+# The columns of an audit of charts, from a query's aggregations.
+_FIGURES = {
+    "median_error": "median(error)",
+    "within_2_percent": f"avg((error < {CLOSE})::INTEGER)",
+    "sample_median_error": "median(sample_error)",
+    "sample_within_2_percent": f"avg((sample_error < {CLOSE})::INTEGER)",
+    "coverage": "min(coverage)",
+    "width": "median(allowed / error) FILTER (error > 0)",
+    "invented": "avg(invented)",
+    "missed": "avg(missed)",
+    "worst_error": "max(error)",
+}
 _NOISE = 1e-9  # the relative difference that doubles make by the order in which they are added
+_SHARE = "(FROM __duckcube_share)"
 
 
 class _Audited(Statement):
     """Each aggregation is measured by itself, so any that it reads are exact."""
 
     is_lenient = is_bounded = True
-    rows_sql = ""
+    rows_sql: str
 
     def grouping_sql(self, grouping: Grouping) -> str:
         return grouping.from_rows(self.rows_sql)
@@ -38,42 +52,24 @@ def audit_sql(
     home: Path,
 ) -> str:
     """A row for each query. `source` is SQL for the table of that `name`, and `share` for a sample's."""
-    trees = list(map(parse_select, queries))
+    trees, rows = list(map(parse_select, queries)), []
     models = Models(dict.fromkeys(source_in(trees, name, home), model), home)
     statements = [_Audited(tree, models, catalog, session, Options()) for tree in trees]
     catalog.require(probe for statement in statements for probe in statement.likely_probes())
-    rows = []
     for place, (query, statement) in enumerate(zip(queries, statements, strict=True)):
         statement.rows_sql = f"FROM {source}"
         statement.rewritten()
-        scores = [_scores(statement, met) for met in statement.met.values()] or [_unscored("NULL")]
-        rows += [
-            f"SELECT {place} AS place, {sql_text(query.strip())} AS query, * FROM ({each})" for each in scores
-        ]
-    figures = {
-        "kind": "query",
-        "charts": "count(sql)",
-        "refused": "count(sql) - count(error)",
-        "median_error": "median(error)",
-        "within_2_percent": f"avg((error < {CLOSE})::INTEGER)",
-        "sample_median_error": "median(sample_error)",
-        "sample_within_2_percent": f"avg((sample_error < {CLOSE})::INTEGER)",
-        "coverage": "min(coverage)",
-        "width": "median(allowed / error) FILTER (error > 0)",
-        **{each: f"avg({each})" for each in ("invented", "missed")},
-        "worst_error": "max(error)",
-        "worst_chart": "arg_max(sql, error) FILTER (error > 0)",
-    }
-    short = {
-        own.name: f"printf('%.3g', {figures[own.name]})::DOUBLE" for own in AUDIT_ROWS if own.type == "double"
-    }
+        for scores in [_scores(statement, met) for met in statement.met.values()] or [_unscored("NULL")]:
+            rows.append(f"SELECT {place} AS place, {sql_text(query.strip())} AS kind, * FROM ({scores})")
     return f"""
         WITH __duckcube_share AS MATERIALIZED ({share}),
         __duckcube_sample AS MATERIALIZED (
-            FROM {source} QUALIFY hash(row_number() OVER ()) / 2 ** 64 < (FROM __duckcube_share)
+            FROM {source} QUALIFY hash(row_number() OVER ()) / 2 ** 64 < {_SHARE}
         )
-        SELECT {", ".join(f"{sql} AS {each}" for each, sql in (figures | short).items())}
-        FROM ({" UNION ALL ".join(rows)}) WHERE (FROM __duckcube_share) > 0 GROUP BY place, query ORDER BY place
+        SELECT kind, count(sql) AS charts, count(sql) - count(error) AS refused,
+            {", ".join(f"printf('%.3g', {sql})::DOUBLE AS {each}" for each, sql in _FIGURES.items())},
+            arg_max(sql, error) FILTER (error > 0) AS worst_chart
+        FROM ({" UNION ALL ".join(rows)}) WHERE {_SHARE} > 0 GROUP BY place, kind ORDER BY place
     """
 
 
@@ -83,67 +79,73 @@ def _unscored(sql: str) -> str:
 
 def _scores(statement: _Audited, met: Met) -> str:
     """As for a chart: the worst aggregate's misses over its true total, so that wrong groups count too."""
-    sql, grouping = sql_text(print_select(met.query | {"cte_map": {"map": []}})), met.outcome
-    if not isinstance(grouping, Grouping):
-        return _unscored(sql)
-    ours, truth, sampled = (
-        ", ".join(
-            [*grouping.key_names, *(f"{name} AS {side}{place}" for place, name in enumerate(grouping.names))]
-        )
-        for side in ("ours", "truth", "sampled")
-    )
-    ends = "".join(
-        f", {name}{end} AS {end}{place}" for place, name in enumerate(grouping.names) for end in Grouping.ENDS
-    )
-    errors, sample_errors, coverages = zip(
-        *(_of_aggregate(grouping, place) for place in range(len(grouping.names))), strict=True
-    )
+    if not isinstance(grouping := met.outcome, Grouping):
+        return _unscored(sql_text(met.sql))
+    judged = Judged(grouping, None, is_lenient=True)
+    each = (_of_aggregate(grouping, place) for place in range(len(grouping.names)))
+    errors, sample_errors, coverages = (", ".join(own) for own in zip(*each, strict=True))
     scores = (
-        f"greatest({', '.join(errors)})",
-        f"greatest({', '.join(sample_errors)})",
-        f"(SELECT if(isnan(error), NULL, error) FROM {grouping.verdict})",
-        f"least(1, {', '.join(coverages)})",
-        "count(*) FILTER (truth IS NULL AND is_ours) / greatest(count(is_ours), 1)",
-        "count(*) FILTER (is_ours IS NULL AND truth > 0) / greatest(count(truth), 1)",
+        f"greatest({errors})",
+        f"greatest({sample_errors})",
+        f"(SELECT if(isnan(error), NULL, error) FROM {judged.verdict})",
+        f"least(1, {coverages})",
+        "count(*) FILTER (size IS NULL AND is_ours) / greatest(count(is_ours), 1)",
+        "count(*) FILTER (is_ours IS NULL AND size > 0) / greatest(count(size), 1)",
     )
-    keys = ", ".join(grouping.key_names)
-    return statement.with_ctes(
-        met.ctes,
-        f"""
-        {grouping.judged(None, True)}
-        SELECT {sql} AS sql, {", ".join(f"if((SELECT has_cells FROM {grouping.verdict}), {own}, NULL)::DOUBLE AS {name}" for own, name in zip(scores, _SCORES, strict=True))}
-        FROM (
-            SELECT any_value(COLUMNS(*)) FROM (
-                SELECT {ours}{ends}, true AS is_ours FROM {grouping.modelled} WHERE {grouping.prefix}exists
-                UNION ALL BY NAME SELECT {truth}, {grouping.prefix}size AS truth FROM ({grouping.from_rows(statement.rows_sql)})
-                UNION ALL BY NAME SELECT {sampled} FROM ({grouping.from_rows("FROM __duckcube_sample")})
-            ) {f"GROUP BY {keys}" * bool(keys)}
+    if_answered = (
+        f"if((SELECT has_cells FROM {judged.verdict}), {sql}, NULL)::DOUBLE AS {name}"
+        for sql, name in zip(scores, _SCORES, strict=True)
+    )
+    compared = _side_by_side(grouping, judged, statement.rows_sql)
+    row = f"{judged.ctes} SELECT {sql_text(met.sql)} AS sql, {', '.join(if_answered)} FROM ({compared})"
+    return statement.with_ctes(met.ctes, row)
+
+
+def _side_by_side(grouping: Grouping, judged: Judged, rows: str) -> str:
+    """A row for each group, with its true `size`, whether it `is_ours`, and each aggregate three ways."""
+
+    def side(name: str, *ends: str) -> str:
+        each = (
+            f"{own}{end} AS {name}{place}{end}"
+            for place, own in enumerate(grouping.names)
+            for end in ("", *ends)
         )
-        """,
-    )
+        return ", ".join([*grouping.key_names, *each])
+
+    truth = grouping.from_rows(rows, f"count(*) AS {grouping.prefix}size")
+    return f"""
+        SELECT any_value(COLUMNS(*)) FROM (
+            SELECT {side("ours", *ENDS)}, true AS is_ours FROM {judged.groups} WHERE {judged.exists}
+            UNION ALL BY NAME SELECT {side("truth")}, {grouping.prefix}size AS size FROM ({truth})
+            UNION ALL BY NAME SELECT {side("sampled")} FROM ({grouping.from_rows("FROM __duckcube_sample")})
+        ) GROUP BY {", ".join(grouping.key_names) or "()"}
+    """
 
 
 def _of_aggregate(grouping: Grouping, place: int) -> tuple[str, str, str]:
     """Its error, the sample's, and the share of its inexact figures whose intervals hold."""
-    aggregate, types = grouping.aggregates[place], grouping.weigher.types
-    is_added = aggregate.function in ("count", "sum")
-    is_number = types.is_number(aggregate)
-    weight, scale = (
-        "1" if is_added else "truth",
-        "(FROM __duckcube_share)" if is_added and not aggregate.is_distinct else "1",
-    )
+    aggregate, ours, truth = grouping.aggregates[place], f"ours{place}", f"truth{place}"
+    is_added, is_number = aggregate.function in ("count", "sum"), grouping.weigher.types.is_number(aggregate)
 
     def error(answer: str, share: str) -> str:
-        miss, size = f"({answer} IS DISTINCT FROM truth{place})::INTEGER", "1"
+        """Of what is no number, it is the share that differs."""
+        miss, size = f"({answer} IS DISTINCT FROM {truth})::INTEGER", "1"
         if is_number:
-            size = f"coalesce(truth{place}::DOUBLE, 0)"
+            size = f"coalesce({truth}::DOUBLE, 0)"
             miss = f"abs(coalesce({answer}::DOUBLE / {share}, 0) - {size})"
-        misses, total = (f"coalesce(sum({own} * {weight}), 0)" for own in (miss, f"abs({size})"))
-        return f"CASE WHEN {misses} <= {_NOISE} * {total} THEN 0 WHEN {total} = 0 THEN 1 ELSE {misses} / {total} END"
+        misses, total = (
+            f"coalesce(sum({own} * {1 if is_added else 'size'}), 0)" for own in (miss, f"abs({size})")
+        )
+        return (
+            f"CASE WHEN {misses} <= {_NOISE} * {total} THEN 0 WHEN {total} = 0 THEN 1 ELSE "
+            f"{misses} / {total} END"
+        )
 
     coverage = "1"
     if is_number and aggregate.function in WITH_INTERVALS:
-        truth = f"coalesce(truth{place}::DOUBLE, {'0' if aggregate.function == 'count' else 'NULL'})"
-        holds = f"{truth} BETWEEN _low{place} - {_NOISE} * abs({truth}) AND _high{place} + {_NOISE} * abs({truth})"
-        coverage = f"avg(({holds})::INTEGER) FILTER (_low{place} < _high{place} OR NOT {holds})"
-    return error(f"ours{place}", "1"), error(f"sampled{place}", scale), coverage
+        known = f"coalesce({truth}::DOUBLE, {0 if aggregate.function == 'count' else 'NULL'})"
+        slack = f"{_NOISE} * abs({known})"
+        holds = f"{known} BETWEEN {ours}_low - {slack} AND {ours}_high + {slack}"
+        coverage = f"avg(({holds})::INTEGER) FILTER ({ours}_low < {ours}_high OR NOT {holds})"
+    share = _SHARE if is_added and not aggregate.is_distinct else "1"
+    return error(ours, "1"), error(f"sampled{place}", share), coverage

@@ -2,7 +2,7 @@
 
 from duckcube.parse.trees import Node, column_node, nodes, parse_select
 from duckcube.rewrite.aggregates import HAVE_INTERVALS
-from duckcube.rewrite.grouping import Grouping
+from duckcube.rewrite.grouping import ENDS, Grouping
 from duckcube.rewrite.place import is_distinct
 from duckcube.rewrite.statement import Statement
 from duckcube.values.errors import CubeError
@@ -28,7 +28,7 @@ def with_bounds(statement: Statement, rewritten: Node) -> Node:
         more = [
             _end(statement, query, new, rewritten["cte_map"], place, end) | {"alias": name + end}
             for place, name in zip(bounded, names, strict=True)
-            for end in Grouping.ENDS
+            for end in ENDS
         ]
         return new | {"select_list": [*new["select_list"], *more]}
 

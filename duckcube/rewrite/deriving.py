@@ -6,7 +6,7 @@ from duckcube.cells.request import Request
 from duckcube.cells.shapes import COMPARISONS, calendar_unit, is_condition, is_monotone, is_stepwise, subject
 from duckcube.parse.derived import Recogniser, derive, expression_of
 from duckcube.parse.session import Session
-from duckcube.parse.terms import Term
+from duckcube.parse.terms import Term, branches
 from duckcube.values.column import Column
 from duckcube.values.errors import CubeError
 
@@ -47,9 +47,10 @@ class Deriver:
         if term.kind == "column" or not term.columns or self._is_derived(term):
             return
         if term.is_call("CASE"):
-            for test in operands[:-1:2]:
+            tests, values = branches(term)
+            for test in tests:
                 self._test(test)
-            for value in (*operands[1::2], operands[-1]):
+            for value in values:
                 self._carry(value, is_order)
         elif place is not None and self._is_line(term, place):
             self._carry(operands[place], is_order)

@@ -1,7 +1,7 @@
 """cube_explain: for each aggregation, whether a model answers it, how well, and why not."""
 
-from duckcube.parse.trees import print_select
 from duckcube.rewrite.grouping import Grouping
+from duckcube.rewrite.judging import Judged
 from duckcube.rewrite.statement import Met, Statement
 from duckcube.values.text import sql_text
 
@@ -13,12 +13,12 @@ _INEXACT = (
 
 
 class Explained(Statement):
-    """Nothing is refused, and no table is read: an aggregation that fails gives no groups."""
+    """Nothing is refused, and nothing falls back: an aggregation that fails gives no groups."""
 
     is_lenient = is_bounded = True
 
     def grouping_sql(self, grouping: Grouping) -> str:
-        return grouping.leniently()
+        return grouping.from_model(is_lenient=True)
 
     def report_sql(self) -> str:
         self.rewritten()
@@ -26,15 +26,15 @@ class Explained(Statement):
         return f"SELECT * EXCLUDE (place) FROM ({' UNION ALL '.join([_NO_ROWS, *rows])}) ORDER BY place"
 
     def _row(self, met: Met) -> str:
-        sql, outcome = sql_text(print_select(met.query | {"cte_map": {"map": []}})), met.outcome
-        if not isinstance(outcome, Grouping):
-            return f"SELECT {sql}, 'not', NULL, {sql_text(str(outcome))}"
-        return self.with_ctes(
-            met.ctes,
-            f"""
-            {outcome.judged(self.options.max_error, True)}
-            SELECT {sql}, CASE WHEN refusal IS NOT NULL THEN 'not' WHEN is_exact THEN 'exactly' ELSE 'by estimate' END,
-                if(has_cells AND NOT isnan(error), error, NULL), coalesce(refusal, if(is_exact, NULL, {sql_text(_INEXACT)}))
-            FROM {outcome.verdict}
-            """,
-        )
+        if not isinstance(met.outcome, Grouping):
+            return f"SELECT {sql_text(met.sql)}, 'not', NULL, {sql_text(str(met.outcome))}"
+        judged = Judged(met.outcome, self.options.max_error, is_lenient=True)
+        row = f"""
+            {judged.ctes}
+            SELECT {sql_text(met.sql)},
+                CASE WHEN refusal IS NOT NULL THEN 'not' WHEN is_exact THEN 'exactly' ELSE 'by estimate' END,
+                if(has_cells AND NOT isnan(error), error, NULL),
+                coalesce(refusal, if(is_exact, NULL, {sql_text(_INEXACT)}))
+            FROM {judged.verdict}
+        """
+        return self.with_ctes(met.ctes, row)

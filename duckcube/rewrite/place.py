@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
 
 from duckcube.parse.builtins import Sort, sort_of
 from duckcube.parse.reading import quoted
@@ -26,6 +28,11 @@ class Cte:
     @property
     def query(self) -> Node:
         return cte_query(self.definition)
+
+    @cached_property
+    def reaching(self) -> list[Modelled]:
+        """Two are enough to refuse, and a chain of CTEs could double them at each link."""
+        return list(islice(self.place.passing(self.query), 2))
 
 
 @dataclass(frozen=True)
@@ -64,8 +71,15 @@ class Place:
             yield from self.reaching(table["right"])
         elif modelled := self.modelled(table):
             yield modelled
-        elif (found := self.query_of(table)) and not obstacle(found[0]):
-            yield from found[1].within(found[0])[0].reaching(found[0]["from_table"])
+        elif cte := self.cte(table):
+            yield from cte.reaching
+        elif table["type"] == "SUBQUERY":
+            yield from self.passing(table["subquery"]["node"])
+
+    def passing(self, query: Node) -> Iterator[Modelled]:
+        """The same for the rows that a query gives."""
+        if not obstacle(query):
+            yield from self.within(query)[0].reaching(query["from_table"])
 
 
 def aggregates(query: Node) -> bool:

@@ -111,7 +111,8 @@ class RowsReader:
             _, sql, columns = self.statement.at(place, self.home).alone(select_node(from_table=table))
         except Unbound as error:
             raise Unsupported(
-                f"{_quoted(table)} depends on each row, or is wrong ({error.cause}). Join a table that stands by itself."
+                f"{_quoted(table)} depends on each row, or is wrong ({error.cause}). "
+                "Join a table that stands by itself."
             ) from None
         named = [Named(name, Term("foreign", f"{alias}.{sql_name(name)}")) for name, _ in columns]
         self.notes.types |= {Term("foreign", f"{alias}.{sql_name(name)}"): own for name, own in columns}

@@ -22,13 +22,15 @@ from duckcube.parse.trees import (
 )
 from duckcube.rewrite.aggregation import Aggregation
 from duckcube.rewrite.catalog import Catalog, Columns, Unbound, columns_probe, macro_probe
-from duckcube.rewrite.grouping import Grouping, Options
+from duckcube.rewrite.grouping import Grouping
+from duckcube.rewrite.judging import Options, groups_sql
 from duckcube.rewrite.place import Cte, Place, aggregates, obstacle
 from duckcube.rewrite.tables import Known, Modelled, Models, rows_sql, tables_of
 from duckcube.values.errors import Unsupported
 from duckcube.values.text import brief, quoted_sql
 
 MOST_AGGREGATIONS = 100
+LONGEST_GROUPING = 5_000_000  # characters. With fallback, each level of nesting doubles them
 
 
 class Met(NamedTuple):
@@ -37,6 +39,10 @@ class Met(NamedTuple):
     query: Node
     outcome: Grouping | Unsupported
     ctes: Sequence[Cte] = ()  # that the grouping reads
+
+    @property
+    def sql(self) -> str:
+        return print_select(self.query | {"cte_map": {"map": []}})
 
 
 class Statement:
@@ -47,25 +53,20 @@ class Statement:
     def __init__(
         self, query: Node, models: Models, catalog: Catalog, session: Session, options: Options
     ) -> None:
-        self.query, self.models, self.catalog, self.session, self.options = (
-            query,
-            models,
-            catalog,
-            session,
-            options,
-        )
+        self.query, self.models, self.options = query, models, options
+        self.catalog, self.session = catalog, session
         self.is_lenient = self.is_lenient or options.fallback
         self.is_bounded = self.is_bounded or options.bounds or options.max_error is not None
         text, self.prefix = json.dumps(query).lower(), "__duckcube_"
         while self.prefix in text:
             self.prefix += "x"
         self.met: dict[int, Met] = {}  # by the id of its query
-        self._slots: list[str] = []
-        self._read: list[list[Cte]] = [
-            []
-        ]  # the CTEs that each unfinished step has read, in order of definition
+        self._slots: list[str] = []  # the groupings' SQL. The tree has a table's name in place of each
+        # The CTEs that each unfinished step has read, and that each CTE has: those that it reads come first.
+        self._read: list[list[Cte]] = [[]]
         self._reads: dict[Cte, list[Cte]] = {}
-        self._rewritten: dict[int, tuple[Node, Node, list[Cte]]] = {}  # with the query, whose id must last
+        # By its id: a query, which keeps that id its own; what it has become; and the CTEs that this reads.
+        self._rewritten: dict[int, tuple[Node, Node, list[Cte]]] = {}
 
     def rewritten(self) -> Node:
         self.catalog.require(self.likely_probes())
@@ -98,7 +99,7 @@ class Statement:
         return table.known(self.catalog, self.options.fallback)
 
     def grouping_sql(self, grouping: Grouping) -> str:
-        return grouping.sql(self.options)
+        return groups_sql(grouping, self.options)
 
     def alone(self, query: Node, place: Place) -> tuple[Node, str, Columns]:
         with self._reading() as read:
@@ -120,11 +121,8 @@ class Statement:
             elif not table:
                 yield columns_probe(rows_sql(path))
         for node in nodes(self.query):
-            if (
-                node.get("class") == "FUNCTION"
-                and sort_of(name := node["function_name"].lower()) is not Sort.OPAQUE
-                and name.isidentifier()
-            ):
+            name = node["function_name"].lower() if node.get("class") == "FUNCTION" else ""
+            if _may_be_hidden(name) and sort_of(name) is not Sort.OPAQUE:
                 yield macro_probe([name])
 
     @contextmanager
@@ -197,7 +195,7 @@ class Statement:
                 self._reads[cte] = []  # which ends a recursion
                 with self._reading() as read:
                     cte.rewritten = with_cte_query(cte.definition, self._query(cte.query, cte.place, reader))
-                self._reads[cte] = read
+                self._reads[cte] = list(dict.fromkeys(read))
             self._read[-1] += [*(own for own in self._reads[cte] if own is not cte), cte]
         elif (modelled := place.modelled(table)) and id(reader) not in self.met:
             self._refuse(reader, _needs_rows(modelled, reader, reader is self.query))
@@ -211,7 +209,9 @@ class Statement:
             with self._reading() as read:
                 aggregation = Aggregation(query, place, self)
                 grouping = Grouping(aggregation, self.session, self.is_bounded)
-                self._slots.append(f"({self.grouping_sql(grouping)})")
+                if len(sql := self.grouping_sql(grouping)) > LONGEST_GROUPING:
+                    raise Unsupported("The query's aggregations are nested too deeply. Ask them in turn.")
+                self._slots.append(f"({sql})")
                 self.met[id(query)] = Met(query, grouping, read)
         except Unsupported as refusal:
             self._refuse(query, refusal)
@@ -248,20 +248,21 @@ class Surroundings:
         return self.statement.catalog.columns(f"SELECT {sql}")[0][1]
 
     def require_built_in(self, function: Sequence[str]) -> None:
-        if function[-1].isidentifier() and self.statement.catalog.hides_built_in(function):
+        if _may_be_hidden(function[-1]) and self.statement.catalog.hides_built_in(function):
             raise Unsupported(
                 f"{brief('.'.join(function))}() is a macro of your own here, which a model cannot follow. "
                 "Write it out, or drop the macro."
             )
 
 
+def _may_be_hidden(function: str) -> bool:
+    """By a macro. Each probe takes time, and nobody names one for an operator."""
+    return function.isidentifier() and function != "count_star"
+
+
 def _needs_rows(table: Modelled, reader: Node, is_top: bool) -> Unsupported:
-    if (cause := obstacle(reader)) is None or (is_top and cause == "LIMIT"):
-        return Unsupported(
-            f"{quoted_sql(print_select(reader))} reads single rows of {table.name}, which a model does not keep. "
-            "Aggregate them."
-        )
-    return Unsupported(
-        f"{quoted_sql(print_select(reader))} has {cause} on the rows of {table.name}, which a model does not keep. "
-        "Aggregate them first."
+    cause, sql = obstacle(reader), quoted_sql(print_select(reader))
+    does = (
+        "reads single rows" if cause is None or (is_top and cause == "LIMIT") else f"has {cause} on the rows"
     )
+    return Unsupported(f"{sql} {does} of {table.name}, which a model does not keep. Aggregate them first.")

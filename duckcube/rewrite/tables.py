@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from duckcube.model.settings import is_name
 from duckcube.parse.trees import Node, nodes, table_path
 from duckcube.rewrite.catalog import Catalog, Unbound, collations_probe, columns_probe
 from duckcube.values.column import INPUT_PREFIX, name_list
@@ -76,7 +77,7 @@ def split_name(name: str) -> Path:
 
 
 def tables_of(query: Node) -> list[Path]:
-    """Every name that is read, in order. A CTE's is left out, unless that CTE reads a table of its own name."""
+    """Every name that is read, in order. A CTE's is left out, unless it reads a table of its own name."""
     every = list(nodes(query))
     ctes = [entry for node in every for entry in node.get("cte_map", {}).get("map", ())]
     hidden = {(entry["key"].lower(),) for entry in ctes}
@@ -98,9 +99,9 @@ class Models:
         self.by_place = {place: model for path, model in by_table.items() for place in self._places(path)}
 
     @classmethod
-    def read(cls, models: object, query: Node, home: Path) -> "Models":
+    def read(cls, models: str | Mapping[str, str], query: Node, home: Path) -> "Models":
         """From approx_query's argument."""
-        if isinstance(models, str) and models:
+        if isinstance(models, str):
             tables, alone = tables_of(query), cls({}, home)
             if not all(alone._places(path) & alone._places(tables[0]) for path in tables):
                 names = sorted({".".join(path) for path in tables})
@@ -109,17 +110,17 @@ class Models:
                     f"Write {{table: {brief(sql_text(models))}}}."
                 )
             return cls(dict.fromkeys(tables, models), home)
-        if not (
-            isinstance(models, Mapping)
-            and all(isinstance(own, str) and own for each in models.items() for own in each)
-        ):
+        paths = {path: model for name, model in models.items() for path in (split_name(name), (name,))}
+        return cls(paths, home)
+
+    @staticmethod
+    def require_valid(models: object) -> None:
+        names = [*models, *models.values()] if isinstance(models, Mapping) else [models]
+        if not all(map(is_name, names)):
             raise CubeError(
                 f"models cannot be {brief(repr(models))}. It must be a model's name in quotes, "
                 "or one for each table, such as {sales: 'sales_cube'}."
             )
-        return cls(
-            {path: model for name, model in models.items() for path in (split_name(name), (name,))}, home
-        )
 
     def find(self, path: Sequence[str]) -> Modelled | None:
         places = sorted(self._places(tuple(path)) & self.by_place.keys())
@@ -146,7 +147,7 @@ def _lowered(path: Sequence[str]) -> Path:
 
 
 def source_in(queries: Sequence[Node], source: str, home: Path) -> list[Path]:
-    """How some queries name a source: as it is named, or else as the table that most of them read, or read first."""
+    """How some queries name a source: by its own name, or else as the table that most of them read first."""
     named = Models(dict.fromkeys([split_name(source), (source,)]), home)
     read = [list(dict.fromkeys(tables_of(query))) for query in queries]
     if found := [path for paths in read for path in paths if named.find(path)]:

@@ -11,7 +11,7 @@ from duckcube.cells.arguments import Argument, presence
 from duckcube.cells.request import Need, Request
 from duckcube.cells.shapes import COMPARISONS, calendar_unit
 from duckcube.model.grouping import Wish, read_grouping
-from duckcube.parse.evaluate import evaluate
+from duckcube.parse.evaluate import numbers_of
 from duckcube.parse.session import Session
 from duckcube.parse.terms import Term
 from duckcube.values.calendar import WEEK_AND_MONTH
@@ -19,7 +19,7 @@ from duckcube.values.column import TIME_TYPES, Column
 from duckcube.values.errors import CubeError
 from duckcube.values.lists import quoted
 
-# What a grouping is worth, beside one that answers a query exactly whatever its literals. They are judgements:
+# What a grouping is worth, beside one that answers a query exactly whatever its literals. Judgements:
 # of buckets that fit only the example's numbers, of coarser dates, and of leaving a filter to the density.
 FITTED_WORTH, COARSER_WORTH, UNFILTERED_WORTH = 0.8, 0.5, 0.4
 MOST_OPTIONS = 12  # of one wish, each of which is counted on a sample
@@ -98,7 +98,7 @@ def _buckets(column: Column, chains: Sequence[Sequence[Term]], session: Session)
     edges = {edge for chain in chains for edge in _edges(column, chain, session)}
     fitted = [str(min(widths))] if widths else [f"[{','.join(map(str, sorted(edges)))}]"] if edges else []
     if not fitted and all(len(chain) > 1 and chain[1].is_call("IS NULL") for chain in chains):
-        fitted = [f"[{', '.join(('0', '1'))}]"]  # any buckets keep NULL apart
+        fitted = ["[0,1]"]  # any buckets keep NULL apart
     return [("", 1.0), *((text, FITTED_WORTH) for text in fitted)]
 
 
@@ -147,16 +147,6 @@ def _edges(column: Column, chain: Sequence[Term], session: Session) -> Iterator[
 
 
 def _numbers(terms: Sequence[Term], session: Session) -> list[Decimal]:
-    known = [own for own in terms if own.is_constant and all(part.kind != "parameter" for part in own.walk())]
     with suppress(CubeError):
-        found = (
-            evaluate(f"SELECT {', '.join(f'{own.sql}::DOUBLE' for own in known)}", {}, {}, session)
-            if known
-            else []
-        )
-        return [
-            Decimal(repr(number))
-            for own in found
-            if (number := own[0].as_py()) is not None and isfinite(number)
-        ]
+        return [Decimal(repr(own)) for own in numbers_of(terms, session) if own is not None and isfinite(own)]
     return []

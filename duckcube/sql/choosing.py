@@ -42,7 +42,8 @@ class Wanted:
             or (isinstance(derive, Mapping) and all(is_name(own) for pair in derive.items() for own in pair))
         ):
             raise CubeError(
-                f"derive cannot be {brief(repr(derive))}. It must give each new column its expression in quotes, "
+                f"derive cannot be {brief(repr(derive))}. "
+                "It must give each new column its expression in quotes, "
                 "such as {revenue: 'quantity * price'}."
             )
         return cls(read_cols(cols), tuple((derive or {}).items()), read_queries(queries))
@@ -60,7 +61,8 @@ def read_queries(queries: Any) -> tuple[str, ...]:
         and len(texts) <= MOST_QUERIES
     ):
         raise CubeError(
-            f"queries cannot be {brief(repr(queries))}. It must be a list of up to {MOST_QUERIES} SELECTs, each in quotes."
+            f"queries cannot be {brief(repr(queries))}. "
+            f"It must be a list of up to {MOST_QUERIES} SELECTs, each in quotes."
         )
     return tuple(texts)
 

@@ -15,7 +15,7 @@ from duckcube.parse.trees import parse_select
 from duckcube.rewrite.bounding import with_bounds
 from duckcube.rewrite.catalog import Catalog
 from duckcube.rewrite.explaining import Explained
-from duckcube.rewrite.grouping import Options
+from duckcube.rewrite.judging import Options
 from duckcube.rewrite.statement import Statement
 from duckcube.rewrite.tables import Models
 from duckcube.sql.cache import model_of
@@ -64,7 +64,7 @@ def _query_sql(
                 raise _wrong(name, flag, "true or false")
         if max_error is not None and not (is_number(max_error) and max_error >= 0):
             raise _wrong("max_error", max_error, "a fraction, such as 0.02")
-        Models.read(models, parse_select(query), ("", "")) if not isinstance(models, str) else None
+        Models.require_valid(models)
     except CubeError as error:
         return refusal_sql(error)
     options = Options(fallback, None if max_error is None else float(max_error), bounds)

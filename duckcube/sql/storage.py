@@ -30,7 +30,7 @@ def plain_types(columns: Sequence[Column]) -> list[str]:
 
 
 def unfitted_inputs(columns: Sequence[Column]) -> dict[str, Column]:
-    """By their fields in `row`, which are always NULL. approx_query needs their types before it reads a row."""
+    """By their fields in `row`, which are always NULL. approx_query needs their types before any row."""
     fitted = {column.name for column in columns}
     return {INPUT_PREFIX + own.name: own for own in sources_of(columns) if own.name not in fitted}
 

@@ -60,7 +60,7 @@ def reserved_for(rollups: Sequence[Rollup], allocation: Allocation) -> int:
 
 
 def settled(part: Part, context: FitContext) -> Part:
-    """With the named totals, those that queries wished for, and the automatic ones that are worth their bytes.
+    """With the named totals, those that queries wished for, and automatic ones that are worth their bytes.
 
     If the named ones overrun the budget a fit is refused. An update cannot be given another budget, so it
     warns, and leaves the largest to be coarsened like automatic ones.
