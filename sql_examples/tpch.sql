@@ -1,4 +1,4 @@
--- TPC-H Q1 and Q6. Both add up products of columns, so those products are columns of the model's source.
+-- The two questions of TPC-H that read only lineitem, after Q1 and Q6, as ordinary SQL.
 --     duckcube shell < sql_examples/tpch.sql
 
 -- 30,000 made-up rows in the shape of lineitem. For the real table, replace this statement with
@@ -16,46 +16,25 @@ SELECT
     if(l_shipdate > '1995-06-17', 'O', 'F') AS l_linestatus
 FROM range(30000) AS numbers(i);
 
-CREATE VIEW priced AS
-SELECT
-    l_returnflag, l_linestatus, l_shipdate, l_quantity, l_extendedprice, l_discount,
-    l_extendedprice * (1 - l_discount) AS disc_price,
-    disc_price * (1 + l_tax) AS charge,
-    l_extendedprice * l_discount AS revenue
-FROM lineitem;
+SET VARIABLE pricing = $$
+    SELECT l_returnflag, l_linestatus, count(*) AS lines, avg(l_quantity) AS quantity,
+        sum(l_extendedprice * (1 - l_discount) * (1 + l_tax)) AS charge
+    FROM lineitem WHERE l_shipdate <= DATE '1998-12-01' - INTERVAL 90 DAY GROUP BY ALL
+$$;
+SET VARIABLE forecast = $$
+    SELECT sum(l_extendedprice * l_discount) AS revenue FROM lineitem
+    WHERE year(l_shipdate) = 1994 AND l_discount BETWEEN 0.05 AND 0.07 AND l_quantity < 24
+$$;
 
-CREATE TABLE cube AS FROM cube_fit('priced', budget := '32KB', outliers := 20);
-
--- Q1, the pricing summary report.
-CREATE TABLE q1 AS
-SELECT
-    l_returnflag, l_linestatus,
-    sum_l_quantity AS sum_qty, sum_l_extendedprice AS sum_base_price, sum_disc_price, sum_charge,
-    avg_l_quantity AS avg_qty, avg_l_extendedprice AS avg_price, avg_l_discount AS avg_disc,
-    count AS count_order
-FROM approx_crosstab(
-    'cube', ['l_returnflag', 'l_linestatus'], {l_shipdate: {lte: DATE '1998-12-01' - INTERVAL 90 DAY}},
-    measures := ['l_quantity', 'l_extendedprice', 'disc_price', 'charge', 'l_discount']
+-- The queries choose the columns, the products to derive, and the totals.
+CREATE TABLE cube AS FROM cube_fit(
+    'lineitem', budget := '48KB', outliers := 20, queries := [getvariable('pricing'), getvariable('forecast')]
 );
 
-FROM q1 ORDER BY l_returnflag, l_linestatus;
+SELECT l_returnflag, l_linestatus, ours.charge::DOUBLE AS approximate, theirs.charge AS exact
+FROM approx_query(getvariable('pricing'), 'cube') AS ours
+FULL JOIN query(getvariable('pricing')) AS theirs USING (l_returnflag, l_linestatus)
+ORDER BY ALL;
 
-SELECT l_returnflag, l_linestatus, sum_charge AS approximate, exact
-FROM q1 FULL JOIN (
-    SELECT l_returnflag, l_linestatus, sum(l_extendedprice * (1 - l_discount) * (1 + l_tax)) AS exact
-    FROM lineitem WHERE l_shipdate <= DATE '1998-12-01' - INTERVAL 90 DAY GROUP BY ALL
-) USING (l_returnflag, l_linestatus)
-ORDER BY l_returnflag, l_linestatus;
-
--- Q6, the forecast of a change in revenue.
-SELECT
-    approx_sum('cube', {
-        l_shipdate: {gte: DATE '1994-01-01', lt: DATE '1994-01-01' + INTERVAL 1 YEAR},
-        l_discount: [0.06 - 0.01, 0.06 + 0.01],
-        l_quantity: {lt: 24}
-    }, 'revenue') AS approximate,
-    (
-        SELECT sum(l_extendedprice * l_discount) FROM lineitem
-        WHERE l_shipdate >= DATE '1994-01-01' AND l_shipdate < DATE '1994-01-01' + INTERVAL 1 YEAR
-            AND l_discount BETWEEN 0.06 - 0.01 AND 0.06 + 0.01 AND l_quantity < 24
-    ) AS exact;
+SELECT ours.revenue::DOUBLE AS approximate, revenue_low, revenue_high, theirs.revenue AS exact
+FROM approx_query(getvariable('forecast'), 'cube', bounds := true) AS ours, query(getvariable('forecast')) AS theirs;

@@ -24,7 +24,7 @@ _FIGURES = {
 def kept_cells(context: Context, need: Need) -> Cells:
     request, (total, squares, value) = context.request, _FIGURES[need.kind]
     names = sorted(need.term.columns.union(*(term.columns for term in (*request.where, *request.keys))))
-    # As bytes, since a collation would make one of two keys that the query may still tell apart.
+    # As bytes, since a collation would make one of two values that the query may still tell apart.
     keys = "".join(f"encode({key.sql}::VARCHAR) AS key{k}, " for k, key in enumerate(request.keys))
     *texts, values, count, total, squares = context.select(
         f"""
@@ -33,7 +33,7 @@ def kept_cells(context: Context, need: Need) -> Cells:
         FROM (
             SELECT {keys} {need.term} AS x FROM given
             WHERE {" AND ".join(term.sql for term in request.where) or "true"}
-        ) GROUP BY {"".join(f"key{k}, " for k in range(len(request.keys)))} {"x" if value == "x" else "()"}
+        ) GROUP BY {"".join(f"key{k}, " for k in range(len(request.keys)))} {"x, encode(x::VARCHAR)" if value == "x" else "()"}
         HAVING count(x) > 0
         """,
         {name: _values(context, name) for name in names or [context.model.columns[0].name]},

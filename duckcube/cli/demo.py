@@ -1,19 +1,17 @@
-"""`duckcube demo`: a model of real flights, beside the exact answers."""
+"""`duckcube demo`: a small dashboard on real flights, from a model and from the table."""
 
 import importlib.util
-import re
 import statistics
+import textwrap
 import time
 import zipfile
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import duckdb
 
 from duckcube import native
-from duckcube.api.cube import Cube, load
 from duckcube.api.engine import own_connection
 from duckcube.api.watch import watched
 from duckcube.cli.output import short_number
@@ -23,76 +21,51 @@ from duckcube.sql.register import register
 from duckcube.sql.storage import copy_to_parquet
 from duckcube.values.errors import CubeError
 from duckcube.values.temporary import temporary_folder
-from duckcube.values.text import sql_paths, sql_text
+from duckcube.values.text import sql_paths, sql_text, sql_texts
 
-FIT = "CREATE TABLE cube AS FROM cube_fit('flights', budget := '64KB')"
-OPEN = "SET VARIABLE m = cube_open('cube')"
-HANDLE = "getvariable('m')"
-TIMED_RUNS = 41
+# Each has one key and one figure. `{}` is a literal that changes, as a dashboard's filter would.
+DASHBOARD = (
+    """
+    SELECT quarter(date) AS quarter, avg(dep_delay) AS delay
+    FROM flights WHERE origin = 'JFK' AND date >= DATE '2013-01-01' + {} GROUP BY 1 ORDER BY 1""",
+    """
+    SELECT carrier, count(*) FILTER (arr_delay > 15 + {}) AS late
+    FROM flights GROUP BY 1 ORDER BY count(*) DESC LIMIT 4""",
+    """
+    SELECT origin, avg(dep_delay - arr_delay) AS minutes_made_up
+    FROM flights WHERE distance > 1000 + {} GROUP BY 1 ORDER BY 1""",
+    """
+    SELECT CASE WHEN dep_delay <= {} THEN 'on time' ELSE 'late' END AS departure, avg(air_time) AS minutes
+    FROM flights WHERE distance BETWEEN 500 AND 1500 AND month(date) = 7 GROUP BY 1 ORDER BY 1""",
+)
+BUDGET = "64KB"
+TIMED_RUNS = 15
 
-
-class Question(NamedTuple):
-    aggregate: str
-    measure: str | None
-    ranges: dict[str, Any] | str  # a dict's text is also a STRUCT
-    condition: str
-
-
-def questions(shift: int) -> list[Question]:
-    """Each `shift` moves a literal, so that no time is that of a remembered answer."""
-    far, late, long = 1000 + shift, 60 + shift, 180 + shift
-    either = f"distance > {2000 + shift} OR carrier = 'AA'"
-    return [
-        Question(
-            "count",
-            None,
-            {"origin": "JFK", "distance": [500, far]},
-            f"origin = 'JFK' AND distance BETWEEN 500 AND {far}",
-        ),
-        Question(
-            "count",
-            None,
-            {"dep_delay": {"gt": late}, "date": {"gte": "2013-07-01"}},
-            f"dep_delay > {late} AND date >= '2013-07-01'",
-        ),
-        Question(
-            "sum",
-            "distance",
-            {"carrier": "UA", "air_time": {"gt": long}},
-            f"carrier = 'UA' AND air_time > {long}",
-        ),
-        Question(
-            "avg",
-            "arr_delay",
-            {"dep_delay": [15, 2 * late], "origin": "EWR"},
-            f"dep_delay BETWEEN 15 AND {2 * late} AND origin = 'EWR'",
-        ),
-        Question("avg", "air_time", either, either),
-    ]
+Rows = list[tuple[Any, ...]]
 
 
 def run_demo() -> None:
     with temporary_folder() as folder, own_connection() as con:
         register(con)
         rows = load_flights(con, folder)
-        print(f"{rows:,} flights left New York in 2013. Fitting a model ({native.description}):")
-        print(f"\n    {FIT};\n    {OPEN};\n", flush=True)
+        print(
+            f"{rows:,} flights left New York in 2013. Fitting a model for four charts ({native.description}):"
+        )
+        fit = f"CREATE TABLE cube AS FROM cube_fit('flights', budget := '{BUDGET}', queries := [{{}}])"
+        print(f"\n    {fit.format('...')};\n", flush=True)
         started = time.perf_counter()
         with watched(None) as watch, watching(watch):
-            con.execute(FIT)
-        con.execute(OPEN)
+            con.execute(fit.format(sql_texts(chart.format(0) for chart in DASHBOARD)))
         seconds = time.perf_counter() - started
         model, source = (copy_to_parquet(con, table, folder / table) for table in ("cube", "flights"))
         print(f"That took {seconds:.1f} s. As Parquet, the model is {model / 1000:,.0f} KB, ", end="")
-        print(f"and the flights are {source / 1000:,.0f} KB.\n")
-        cube = load("cube", con)
-        for variants in zip(*map(questions, range(TIMED_RUNS)), strict=True):
-            _compare(con, cube, variants)
-        nothing = _timed(partial(_value, con), ["SELECT 1"] * TIMED_RUNS)[1]
-    print(f"Each time is the median of {TIMED_RUNS} calls, with a literal that changes from call to call.")
-    print(f"The scan and the model in SQL are whole statements, of which even SELECT 1 takes {nothing}.")
-    print("A scan's time grows with its table, and the model's does not: this table is small.")
-    print("To try your own: duckcube fit FILE -o model.parquet")
+        print(f"and the flights are {source / 1000:,.0f} KB.")
+        print("Each chart now goes to approx_query($$...$$, 'cube'), with other literals than at the fit.")
+        for chart in DASHBOARD:
+            _compare(con, [textwrap.dedent(chart).format(5 + shift) for shift in range(TIMED_RUNS)])
+    print(f"\nEach time is the median of {TIMED_RUNS} statements, with a literal that changes.")
+    print("A scan's time grows with its table, and the model's does not. This table is small.")
+    print("To try your own: duckcube fit FILE -o model.parquet --queries dashboard.sql")
 
 
 def flights_csv(folder: Path) -> Path:
@@ -114,43 +87,35 @@ def load_flights(con: duckdb.DuckDBPyConnection, folder: Path) -> int:
     return con.table("flights").shape[0]
 
 
-def _compare(con: duckdb.DuckDBPyConnection, cube: Cube, variants: Sequence[Question]) -> None:
+def _compare(con: duckdb.DuckDBPyConnection, variants: Sequence[str]) -> None:
     """Print the first variant's answers, and the times of them all."""
-    aggregate, measure, *_ = variants[0]
-    named, ask = [measure] if measure else [], getattr(cube, aggregate)
-    scans = [f"SELECT {aggregate}({measure or '*'}) FROM flights WHERE {each.condition}" for each in variants]
-    calls = [
-        f"SELECT cube_{aggregate}({', '.join([HANDLE, _as_sql(each.ranges), *map(sql_text, named)])})"
-        for each in variants
+    asked = [f"FROM approx_query({sql_text(query)}, 'cube')" for query in variants]
+    (exact, scan_time), (_, model_time) = _timed(con, variants), _timed(con, asked)
+    bounded = con.sql(f"FROM approx_query({sql_text(variants[0])}, 'cube', bounds := true)")
+    truth = {row[0]: row[1] for row in exact}
+    cells = [
+        [
+            str(key),
+            short_number(truth[key]),
+            short_number(estimate),
+            f"{short_number(low)} to {short_number(high)}",
+            f"{abs(estimate - truth[key]) / (abs(truth[key]) or 1):.2%}",
+        ]
+        for key, estimate, low, high in bounded.fetchall()
+        if None not in (estimate, truth.get(key))
     ]
-    exact, scan_time = _timed(partial(_value, con), scans)
-    estimate, sql_time = _timed(partial(_value, con), calls)
-    _, python_time = _timed(lambda each: ask(each.ranges, *named), variants)
-    bounds = ask(variants[0].ranges, *named, bounds=True)
-    cells = {
-        "estimate": short_number(estimate),
-        "95% interval": f"{short_number(bounds.low)} to {short_number(bounds.high)}",
-        "exact": short_number(exact),
-        "off by": f"{abs(estimate / exact - 1):.2%}",
-    }
-    print(calls[0])
-    print_table(list(cells), [list(cells.values())], [True] * len(cells))
-    print(f"  exact scan {scan_time}; the model {sql_time} in SQL, and {python_time} in Python\n")
+    print(variants[0])
+    print_table(
+        [bounded.columns[0], "exact", "estimate", "95% interval", "off by"], cells, [False, *[True] * 4]
+    )
+    print(f"  exact scan {scan_time}; the model {model_time}")
 
 
-def _as_sql(ranges: dict[str, Any] | str) -> str:
-    return f"$${ranges}$$" if isinstance(ranges, str) else re.sub(r"'(\w+)':", r"\1:", str(ranges))
-
-
-def _value(con: duckdb.DuckDBPyConnection, sql: str) -> Any:
-    return con.execute(sql).fetchall()[0][0]
-
-
-def _timed(work: Callable[[Any], Any], items: Sequence[Any]) -> tuple[Any, str]:
-    """Its value on the first item, and its median time."""
-    values, seconds = [], []
-    for item in items:
+def _timed(con: duckdb.DuckDBPyConnection, statements: Sequence[str]) -> tuple[Rows, str]:
+    """The first one's rows, and their median time."""
+    results, seconds = [], []
+    for statement in statements:
         started = time.perf_counter()
-        values.append(work(item))
+        results.append(con.execute(statement).fetchall())
         seconds.append(time.perf_counter() - started)
-    return values[0], f"{statistics.median(seconds) * 1000:.2f} ms"
+    return results[0], f"{statistics.median(seconds) * 1000:.1f} ms"

@@ -51,8 +51,7 @@ class Term:
         put(self, "depth", 1 + max([each.depth for each in operands], default=0))
         if self.size > MOST_NODES or self.depth > MOST_DEPTH:
             raise Unsupported(
-                f"An expression has over {MOST_NODES:,} parts, or is nested over {MOST_DEPTH} deep. "
-                "Simplify it."
+                f"An expression has over {MOST_NODES:,} parts, or is nested too deeply. Simplify it."
             )
 
     @property

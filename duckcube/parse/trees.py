@@ -133,8 +133,13 @@ def print_select(query: Node) -> str:
 
 
 def print_expression(expression: Node) -> str:
-    """Which is also its name, if it has no alias."""
     return print_select(select_node([expression | {"alias": ""}])).removeprefix("SELECT ")
+
+
+def output_name(expression: Node) -> str:
+    """Of one that has no alias. DuckDB 1.5 names a cast's type otherwise than it prints it."""
+    sql = print_expression(expression)
+    return duckdb.SQLExpression(sql).get_name() if duckdb.__version__.startswith("1.5.") else sql
 
 
 def print_table(table: Node) -> str:

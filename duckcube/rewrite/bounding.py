@@ -24,7 +24,9 @@ def with_bounds(statement: Statement, rewritten: Node) -> Node:
     def extended(query: Node, new: Node) -> Node:
         if query["type"] != "SELECT_NODE":
             sides = [extended(*pair) for pair in zip(_sides(query), _sides(new), strict=True)]
-            return new | ({"children": sides} if query["children"] else {"left": sides[0], "right": sides[1]})
+            return new | (
+                {"children": sides} if query.get("children") else {"left": sides[0], "right": sides[1]}
+            )
         more = [
             _end(statement, query, new, rewritten["cte_map"], place, end) | {"alias": name + end}
             for place, name in zip(bounded, names, strict=True)
@@ -49,7 +51,7 @@ def _is_union_all(query: Node) -> bool:
 
 
 def _sides(query: Node) -> list[Node]:
-    return list(query["children"] or [query["left"], query["right"]])
+    return list(query.get("children") or [query["left"], query["right"]])
 
 
 def _selects(query: Node) -> list[Node]:

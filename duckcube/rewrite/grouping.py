@@ -48,7 +48,7 @@ class Grouping:
         )
 
     def call(self, is_lenient: bool) -> str:
-        """SQL for the model's `cells`, or if it `is_lenient` for a `refusal` instead of an error."""
+        """SQL for the model's `cells`, or if it `is_lenient` for `refusals` instead of an error."""
         request, model = self.request, self.aggregation.table.model
         assert model
         values = f"[{', '.join(f'{sql}::VARCHAR' for sql in request.parameters)}]"

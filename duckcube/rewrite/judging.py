@@ -43,8 +43,8 @@ class Judged:
             WITH {found} AS MATERIALIZED (SELECT {grouping.call(is_lenient)} AS found),
             {self.groups} AS {"MATERIALIZED" if grouping.is_bounded else ""} ({groups}),
             {self.verdict} AS MATERIALIZED (
-                SELECT coalesce(found.refusal, {excess}) AS refusal, found.refusal IS NULL AS has_cells,
-                    error, is_exact
+                SELECT coalesce(found.refusals[1], {excess}) AS refusal,
+                    found.refusals[1] IS NULL AS has_cells, error, is_exact
                 FROM {found}, ({measured})
             )
         """

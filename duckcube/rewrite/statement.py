@@ -12,7 +12,7 @@ from duckcube.parse.session import Session
 from duckcube.parse.trees import (
     Node,
     nodes,
-    print_expression,
+    output_name,
     print_select,
     select_node,
     table_node,
@@ -86,7 +86,7 @@ class Statement:
             item = json.loads(
                 re.sub(r'(?<=[^\\]"function_name": )"/"|(?<=[^\\]"path": \[)"/"', '"//"', json.dumps(item))
             )
-        return str(item["alias"] or print_expression(item))
+        return str(item["alias"] or output_name(item))
 
     @property
     def is_changed(self) -> bool:

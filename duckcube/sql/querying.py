@@ -27,7 +27,8 @@ from duckcube.values.text import brief
 
 S = TypeVar("S", bound=Statement)
 
-_FOUND = pa.struct({"cells": pa.list_(CELL), "refusal": pa.string()})
+# The refusal is in a list, since DuckDB 1.x frees a STRUCT's own text once it has been through coalesce().
+_FOUND = pa.struct({"cells": pa.list_(CELL), "refusals": pa.list_(pa.string())})
 _RANKS = pa.list_(pa.struct({"below": pa.int64(), "above": pa.int64(), "share": pa.float64()}))
 
 
@@ -87,10 +88,8 @@ def _find_cells(*arguments: pa.ChunkedArray) -> pa.Array:
         if not is_lenient:
             raise
         refusal = str(error)
-    found = pa.StructArray.from_arrays(
-        [pa.ListArray.from_arrays([0, len(cells)], cells), pa.array([refusal], pa.string())],
-        fields=list(_FOUND),
-    )
+    lists = pa.ListArray.from_arrays([0, len(cells)], cells), pa.array([[refusal]], pa.list_(pa.string()))
+    found = pa.StructArray.from_arrays(lists, fields=list(_FOUND))
     return pa.concat_arrays([found] * len(arguments[0]))
 
 
