@@ -67,6 +67,7 @@ ANSWERED = [
     "ORDER BY sum(price) DESC LIMIT 2) GROUP BY 1",
     "SELECT count(*) FROM orders WHERE quantity > (SELECT avg(quantity) FROM orders)",
     "SELECT count(*) FROM orders WHERE EXISTS (FROM regions WHERE rate > 2) AND quantity > ALL (SELECT 1)",
+    "SELECT count(*) * 1e3, -2e-1 AS fifth, 1.50 * sum(quantity) FROM orders",
     "SELECT size, sum(price) / (SELECT sum(price) FROM orders) AS share FROM orders GROUP BY 1",
     "SELECT region, (SELECT count(*) FROM orders) FROM regions",
     "SELECT country, size FROM orders GROUP BY 1, 2 QUALIFY rank() OVER (PARTITION BY country "

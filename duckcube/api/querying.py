@@ -11,7 +11,7 @@ import pyarrow as pa
 from duckcube.api.engine import plain_errors, quiet_connection
 from duckcube.api.stored import Stored
 from duckcube.parse.evaluate import declared
-from duckcube.parse.trees import Node, nodes, parse_select, print_expression, print_select
+from duckcube.parse.trees import Node, nodes, output_name, parse_select, print_faithfully, unused_prefix
 from duckcube.sql.register import register
 from duckcube.sql.storage import typed_columns
 from duckcube.values.column import Column
@@ -95,13 +95,9 @@ def _with_params(con: duckdb.DuckDBPyConnection, sql: str, params: Params) -> st
         if node.get("class") == "PARAMETER":
             literal = _literal(con, values[node["identifier"].lower()])
             new = parse_select(f"SELECT {literal}")["select_list"][0] | {"alias": node["alias"]}
-        return (
-            new | {"alias": print_expression(node)}
-            if is_output and new != node and not node["alias"]
-            else new
-        )
+        return new | {"alias": output_name(node)} if is_output and new != node and not node["alias"] else new
 
-    return print_select(filled(tree))
+    return print_faithfully(filled(tree), unused_prefix(tree))
 
 
 def _literal(con: duckdb.DuckDBPyConnection, value: Any) -> str:

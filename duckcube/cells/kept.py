@@ -25,15 +25,16 @@ def kept_cells(context: Context, need: Need) -> Cells:
     request, (total, squares, value) = context.request, _FIGURES[need.kind]
     names = sorted(need.term.columns.union(*(term.columns for term in (*request.where, *request.keys))))
     # As bytes, since a collation would make one of two values that the query may still tell apart.
-    keys = "".join(f"encode({key.sql}::VARCHAR) AS key{k}, " for k, key in enumerate(request.keys))
+    keys = {f"key{k}": f"encode({key.sql}::VARCHAR)" for k, key in enumerate(request.keys)}
+    groups = [*keys, *(["x", "encode(x::VARCHAR)"] if value == "x" else [])]
     *texts, values, count, total, squares = context.select(
         f"""
-        SELECT {"".join(f"decode(key{k}), " for k in range(len(request.keys)))} {value}::VARCHAR,
+        SELECT {"".join(f"decode({name}), " for name in keys)} {value}::VARCHAR,
             count(x)::DOUBLE, coalesce({total}, 0)::DOUBLE, coalesce({squares}, 0)::DOUBLE
         FROM (
-            SELECT {keys} {need.term} AS x FROM given
+            SELECT {"".join(f"{sql} AS {name}, " for name, sql in keys.items())} {need.term} AS x FROM given
             WHERE {" AND ".join(term.sql for term in request.where) or "true"}
-        ) GROUP BY {"".join(f"key{k}, " for k in range(len(request.keys)))} {"x, encode(x::VARCHAR)" if value == "x" else "()"}
+        ) GROUP BY {", ".join(groups) or "()"}
         HAVING count(x) > 0
         """,
         {name: _values(context, name) for name in names or [context.model.columns[0].name]},

@@ -32,39 +32,30 @@ def distributions_of(grid: Grid, measure: int) -> Iterator[Distribution]:
 def ordered_cells(grid: Grid, need: Need, argument: Argument) -> Cells:
     """A cell for each point. The argument may rise or fall with its measure, so both ends are given."""
     (name,), context, model = argument.measures, grid.context, grid.model
-    measure, column, fractions = (
-        context.position(name),
-        context.column(name),
-        list(map(float, need.fractions)),
-    )
-    limits = np.full((2, len(grid)), np.nan)
-    if context.request.is_bounded and not fractions:
-        limits = guaranteed(model, model.finite(grid.conditions, measure), measure)[2]
-    points: list[Floats] = [np.zeros((2, 0))]
-    valued, is_known = [], []
-    for own, ends in zip(distributions_of(grid, measure), limits.T, strict=True):
+    measure, fractions = context.position(name), list(map(float, need.fractions))
+    most_rows, limits = np.ones(len(grid)), np.full((2, len(grid)), np.nan)
+    if context.request.is_bounded:
+        (_, most_rows), _, limits = guaranteed(model, model.finite(grid.conditions, measure), measure)
+    points, valued, is_known = [], np.zeros(len(grid)), most_rows == 0
+    for cell, own in enumerate(distributions_of(grid, measure)):
         points.append(_thinned(own, fractions) if fractions else _ends(own))
-        valued.append(own.rows.sum())
-        # No value lies beyond these, so they are the extremes if rows are known to have them.
-        is_known.append(np.isin(ends, own.value[np.isin(own.rows, (0, 1))]).all())
-    cell, (numbers, rows) = (
-        np.repeat(np.arange(len(grid)), [own.shape[1] for own in points[1:]]),
-        np.hstack(points),
-    )
-    exact, null = np.array(is_known, dtype=bool)[cell], np.zeros(len(cell), dtype=bool)
-    if grid.model.nulls(measure) and argument.form.kind != "column":  # coalesce() may give those a value
-        nulls = np.maximum(grid.rows[0][0] - np.array(valued), 0)
-        cell, numbers, rows = (
-            np.append(cell, np.arange(len(grid))),
-            np.append(numbers, 0 * nulls),
-            np.append(rows, nulls),
+        valued[cell] = own.rows.sum()
+        # No value lies beyond the limits, so they are the extremes if rows are known to have them.
+        is_known[cell] |= (
+            not fractions and np.isin(limits[:, cell], own.value[np.isin(own.rows, (0, 1))]).all()
         )
-        exact, null = np.append(exact, nulls == 0), np.append(null, nulls >= 0)
-    (value,) = grid.texts(
-        [argument.form], cell, {MEASURE + name: keys_to_arrow(column, _keys(column, numbers), null)}
+    # Each cell has one more point, for NULL, which coalesce() may give a value.
+    nulls = np.maximum(grid.rows[0][0] - valued, 0) * (model.nulls(measure) > 0)
+    cells = np.repeat(np.arange(len(grid)), [own.shape[1] for own in points])
+    cells, (numbers, rows) = np.append(cells, np.arange(len(grid))), np.hstack([*points, [0 * nulls, nulls]])
+    is_null = np.arange(len(cells)) >= len(cells) - len(grid)
+    values = keys_to_arrow(model.columns[measure], _keys(model.columns[measure], numbers), is_null)
+    (value,) = grid.texts([argument.form], cells, {MEASURE + name: values})
+    is_valued = value.is_valid().to_numpy(zero_copy_only=False)
+    exact = is_known[cells] & ~(is_null & is_valued & (model.nulls(measure) > 0))
+    return Cells(
+        [key.take(cells) for key in grid.keys], np.tile(rows * is_valued, (3, 1)), exact, value=value
     )
-    count = np.tile(rows * value.is_valid().to_numpy(zero_copy_only=False), (3, 1))
-    return Cells([key.take(cell) for key in grid.keys], count, exact, value=value)
 
 
 def _ends(values: Distribution) -> Floats:

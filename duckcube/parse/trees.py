@@ -128,8 +128,32 @@ def _plain_select() -> Node:
     return parse_select("SELECT *")
 
 
+def unused_prefix(query: Node) -> str:
+    """For names that we make up: nothing in the query has it."""
+    text, prefix = json.dumps(query).lower(), "__duckcube_"
+    while prefix in text:
+        prefix += "x"
+    return prefix
+
+
 def print_select(query: Node) -> str:
     return _printed(json.dumps({"error": False, "statements": [{"node": query}]}))
+
+
+def print_faithfully(query: Node, prefix: str) -> str:
+    """To be run. DuckDB 1.x prints 1e3 as 1000.0, which is a DECIMAL. No name may have the prefix."""
+    doubles: list[float] = []
+
+    def marked(node: Node) -> Node:
+        if node.get("class") != "CONSTANT" or node.get("value", {}).get("type", {}).get("id") != "DOUBLE":
+            return node
+        doubles.append(node["value"]["value"])
+        return column_node(f"{prefix}double{len(doubles) - 1}", node["alias"])
+
+    if '"id": "DOUBLE"' not in (text := json.dumps(query)):
+        return print_select(query)
+    sql = print_select(json.loads(text, object_hook=marked))
+    return re.sub(rf"{prefix}double(\d+)", lambda match: f"({doubles[int(match[1])]:.17e})", sql)
 
 
 def print_expression(expression: Node) -> str:
@@ -139,7 +163,11 @@ def print_expression(expression: Node) -> str:
 def output_name(expression: Node) -> str:
     """Of one that has no alias. DuckDB 1.5 names a cast's type otherwise than it prints it."""
     sql = print_expression(expression)
-    return duckdb.SQLExpression(sql).get_name() if duckdb.__version__.startswith("1.5.") else sql
+    if not duckdb.__version__.startswith("1.5."):
+        return sql
+    return (
+        duckdb.SQLExpression(sql).get_name().replace('"DOUBLE")) AS ', "DOUBLE)) AS ")
+    )  # but for INTERVAL's
 
 
 def print_table(table: Node) -> str:

@@ -13,11 +13,13 @@ from duckcube.parse.trees import (
     Node,
     nodes,
     output_name,
+    print_faithfully,
     print_select,
     select_node,
     table_node,
     table_path,
     too_deep,
+    unused_prefix,
     with_cte_query,
 )
 from duckcube.rewrite.aggregation import Aggregation
@@ -57,9 +59,7 @@ class Statement:
         self.catalog, self.session = catalog, session
         self.is_lenient = self.is_lenient or options.fallback
         self.is_bounded = self.is_bounded or options.bounds or options.max_error is not None
-        text, self.prefix = json.dumps(query).lower(), "__duckcube_"
-        while self.prefix in text:
-            self.prefix += "x"
+        self.prefix = unused_prefix(query)
         self.met: dict[int, Met] = {}  # by the id of its query
         self._slots: list[str] = []  # the groupings' SQL. The tree has a table's name in place of each
         # The CTEs that each unfinished step has read, and that each CTE has: those that it reads come first.
@@ -76,9 +76,8 @@ class Statement:
             raise too_deep() from None
 
     def sql(self, query: Node) -> str:
-        return re.sub(
-            rf"{self.prefix}slot(\d+)", lambda match: self._slots[int(match[1])], print_select(query)
-        )
+        sql = print_faithfully(query, self.prefix)
+        return re.sub(rf"{self.prefix}slot(\d+)", lambda match: self._slots[int(match[1])], sql)
 
     def name_of(self, item: Node) -> str:
         """As DuckDB names an output. The setting integer_division changes what its parser makes of a /."""
