@@ -6,9 +6,22 @@ from dataclasses import replace
 from datetime import date
 
 import duckdb
+import numpy as np
 import pytest
 from generated_queries import approx, assert_same, explain, result
-from referee import close, fit, one, parquet_bytes, refusal, rows, small_samples
+from referee import (
+    close,
+    create,
+    fit,
+    normal,
+    one,
+    parquet_bytes,
+    pick,
+    refusal,
+    rows,
+    small_samples,
+    uniform,
+)
 
 import duckcube
 from duckcube.model.format.read import read_parts
@@ -162,6 +175,35 @@ def test_queries_choose_columns_and_totals_for_other_literals_too(orders, tmp_pa
     orders.execute("CREATE TABLE more AS FROM orders LIMIT 500; INSERT INTO orders FROM more")
     orders.execute("CREATE OR REPLACE TABLE m AS FROM cube_update('m', 'more')")
     assert_answers(orders, OTHERS[:3])
+
+
+def test_totals_that_would_not_fit_are_rounded_and_last_through_updates(con):
+    day = f"DATE '2020-01-01' + floor(900 * {uniform('day')})::INTEGER"
+    create(
+        con, "orders", 30_000, {"day": day, "shop": pick("shop", "abc"), "weight": f"exp({normal('weight')})"}
+    )
+    query = "SELECT day, shop, sum(weight), count(*) FROM orders GROUP BY ALL ORDER BY ALL"
+    fit(con, "m", "orders", f"budget := '20KB', queries := ['{query}']")
+    con.execute("CREATE TABLE more AS FROM orders LIMIT 2000")
+    for _ in range(2):
+        assert one(con, "SELECT grouping, rounded_sums FROM cube_totals('m') WHERE named") == (
+            "shop,day=day",
+            ["weight"],
+        )
+        truth, ours = (np.array([row[2:4] for row in rows(con, sql)]) for sql in (query, approx(query, "m")))
+        assert (ours[:, 1] == truth[:, 1]).all() and abs(ours - truth)[:, 0].sum() < 0.02 * truth[:, 0].sum()
+        con.execute(
+            "INSERT INTO orders FROM more; CREATE OR REPLACE TABLE m AS FROM cube_update('m', 'more')"
+        )
+
+
+def test_an_extreme_comes_from_totals_that_have_it_rather_than_from_a_list_of_values(orders):
+    queries = [
+        "SELECT price, count(*) FROM orders GROUP BY 1",
+        "SELECT size, max(price) FROM orders GROUP BY 1",
+    ]
+    fit(orders, "m", "orders", f"budget := '16KB', outliers := 0, queries := [{sql_texts(queries)}]")
+    assert_answers(orders, queries)
 
 
 def test_what_is_given_is_not_chosen(orders):

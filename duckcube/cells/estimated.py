@@ -57,7 +57,9 @@ class Estimated:
             return column.is_numeric
         if kind == "distinct" or column.is_label:
             return False
-        is_totalled = is_totalled_by_value(self.context.model, self.context.position(column.name))
+        context, request = self.context, self.context.request
+        beside = {context.position(name) for term in (*request.keys, *request.where) for name in term.columns}
+        is_totalled = is_totalled_by_value(context.model, context.position(column.name), beside)
         return not is_totalled and (column.is_numeric or kind in ORDERS)
 
     def _grid(self, terms: Iterable[Term]) -> Grid:

@@ -1,6 +1,6 @@
 """An ordered column in pieces on which some terms are constant, and whether a model is that fine."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from duckcube.ask.spans import intersect, one_span_each
 from duckcube.cells.context import Context
 from duckcube.cells.steps import Steps, is_inside
 from duckcube.model.part import Part
+from duckcube.model.rollup import Rollup
 from duckcube.parse.terms import Term
 from duckcube.values.arrays import Bools, Ints, Keys, places_in_groups, sums_of_groups
 from duckcube.values.keys import as_keys, is_finite
@@ -90,11 +91,14 @@ def blurred_share(model: Model, position: int, cuts: Keys, domain: Spans) -> flo
     return blurred / max(every, 1)
 
 
-def is_totalled_by_value(model: Model, position: int) -> bool:
-    return all(
-        any((own.low == own.high).all() for own in clustered.part.buckets_of(position))
-        for clustered in model.clustered
-    )
+def is_totalled_by_value(model: Model, position: int, beside: Set[int]) -> bool:
+    """Whether each part has a rollup by each value of a column, and by those other columns."""
+
+    def serves(rollup: Rollup) -> bool:
+        axes = {axis.column: own for axis, own in zip(rollup.grouping, rollup.groups.buckets, strict=True)}
+        return {position, *beside} <= axes.keys() and bool((axes[position].low == axes[position].high).all())
+
+    return all(any(map(serves, clustered.part.rollups)) for clustered in model.clustered)
 
 
 def _rulers(part: Part, position: int) -> Iterator[tuple[Keys, Keys, Ints]]:

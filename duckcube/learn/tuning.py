@@ -188,8 +188,10 @@ class Tuning:
     # The most hours or minutes in a chart, and the days up to which charts by label show hours.
     most_clock_buckets, brief_days = 2_500, 7
     # The most of the room for those that a user's queries wish for, and the rows on which they are planned.
-    # More answers more queries exactly, and leaves the density less for the rest. Set on two dashboards.
-    wished_share, wished_rows = 0.6, 200_000
+    # More answers more queries exactly, and leaves the density less for the rest. Set on four dashboards.
+    wished_share, wished_rows = 0.75, 200_000
+    # A wish's worth with rounded sums, which is a judgement: its answer is then close, and not exact.
+    wished_rounded_worth = 0.8
     # The rows on which they are planned: truer forecasts, against time.
     totals_rows = 50_000
     # Groups that are counted for each byte of room, and at most: rollups that are given up, against memory.

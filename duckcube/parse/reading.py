@@ -19,6 +19,7 @@ _BRACKETS = {
     "ARRAY_SLICE": "array_slice",
     "ARRAY_CONSTRUCTOR": "list_value",
 }
+_AS_OPERATORS = {("if", 3): "CASE", ("ifnull", 2): "COALESCE"}  # as DuckDB 1.x parses them
 _OPERANDS = ("child", "left", "right", "input", "lower", "upper")
 # A later DuckDB may add a field that changes a meaning, so any other one that is set is refused.
 _FIELDS = frozenset(
@@ -109,6 +110,8 @@ class Reader:
             operands.insert(0, self.name(owner))
             self.called([*owner, name])
         self.called([name])
+        if (name, len(operands)) in _AS_OPERATORS and all(each.kind != "named" for each in operands):
+            return operator(_AS_OPERATORS[name, len(operands)], *operands)
         term = call(name, *operands)
         return self.callers(node, term) if sort is Sort.CALLERS else term
 

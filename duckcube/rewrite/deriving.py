@@ -1,5 +1,6 @@
 """The columns to derive for some queries: the smallest parts of their terms that no model could work out."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 from duckcube.cells.request import Request
@@ -11,6 +12,7 @@ from duckcube.values.column import Column
 from duckcube.values.errors import CubeError
 
 MOST_DERIVED = 40  # since each column leaves the others less of the budget
+_WITHIN_A_DAY = re.compile("hour|minute|second|epoch", re.IGNORECASE)
 _LONGEST_NAME = 100
 _CHOOSING = ("AND", "OR", "NOT", "CASE", "COALESCE")
 # Of a label that has too many values to list, these may have few.
@@ -87,7 +89,10 @@ class Deriver:
             return False
         if unit := calendar_unit(term):
             return unit != "day"
-        return not (term.is_call(*COMPARISONS, "IS NULL") or self._has_steps(varying[0]))
+        has_few = self._has_steps(varying[0]) and not (
+            own.is_temporal and _WITHIN_A_DAY.search(str(varying[0]))
+        )
+        return not (term.is_call(*COMPARISONS, "IS NULL") or has_few)
 
     def _has_steps(self, term: Term) -> bool:
         """Whether it has few values, by its form."""

@@ -5,7 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from itertools import islice, product
-from math import floor, inf, isfinite, nextafter, prod
+from math import floor, isfinite, prod
+
+import numpy as np
 
 from duckcube.cells.arguments import Argument, presence
 from duckcube.cells.request import Need, Request
@@ -21,26 +23,23 @@ from duckcube.values.lists import quoted
 
 # What a grouping is worth, beside one that answers a query exactly whatever its literals. Judgements:
 # of buckets that fit only the example's numbers, of coarser dates, and of leaving a filter to the density.
-FITTED_WORTH, COARSER_WORTH, UNFILTERED_WORTH = 0.8, 0.5, 0.4
+FITTED_WORTH, COARSER_WORTH, UNFILTERED_WORTH = 0.8, 0.65, 0.3
 MOST_OPTIONS = 12  # of one wish, each of which is counted on a sample
 
 _UNITS = ("minute", "hour", "day", "week", "month", "quarter", "year")
+_NEAR_ZERO = Decimal("1e-30")  # the next float is too small for a grouping to name
 _Buckets = list[tuple[str, float]]  # the ways to cut one column, as a grouping has them, each with its worth
 
 
 def wishes_of(request: Request, columns: Mapping[str, Column], session: Session) -> Iterator[Wish]:
-    """One for each set of aggregates that test the same terms."""
-    found: dict[tuple[Term, ...], tuple[set[str], bool]] = {}
+    """One for each set of aggregates that test the same terms, and one more for their extremes."""
+    found: dict[tuple[tuple[Term, ...], bool], set[str]] = defaultdict(set)
     for need in request.needs:
         tested, measures = _parts(need, columns, session)
-        known, extremes = found.get(tested, (set(), False))
-        found[tested] = (
-            known | set(measures),
-            extremes or (need.kind in ("least", "greatest") and bool(measures)),
-        )
-    for tested, (known, extremes) in found.items():
+        found[tested, need.kind in ("least", "greatest") and bool(measures)].update(measures)
+    for (tested, extremes), names in found.items():
         if groupings := _groupings([*request.keys, *tested], request.where, columns, session):
-            yield Wish(groupings, tuple(sorted(known)), extremes)
+            yield Wish(groupings, tuple(sorted(names)), extremes)
 
 
 def _parts(need: Need, columns: Mapping[str, Column], session: Session) -> tuple[tuple[Term, ...], list[str]]:
@@ -141,7 +140,8 @@ def _edges(column: Column, chain: Sequence[Term], session: Session) -> Iterator[
     ):
         yield number
         if column.is_float:
-            yield Decimal(repr(nextafter(float(number), inf)))
+            kind = np.float32 if column.sql_type == "FLOAT" else np.float64
+            yield Decimal(repr(float(np.nextafter(kind(number), kind(np.inf))))) if number else _NEAR_ZERO
         else:
             yield Decimal(floor(number * column.keys_per_unit) + 1) / column.keys_per_unit
 

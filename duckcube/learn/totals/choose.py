@@ -25,7 +25,9 @@ def choose(held: Sequence[Rollup], allocation: Allocation) -> list[Offer]:
     """Beside the named ones among the rollups that are held, from what all of them know."""
     columns, room, named = allocation.columns, allocation.room, [rollup for rollup in held if rollup.named]
     taken = sum(Forecast(rollup).as_it_is(room) for rollup in named)
-    most = min(Tuning.totals_share * room, Tuning.named_totals_share * room - taken)
+    # A model for known queries has better uses for its bytes than other charts.
+    together = Tuning.totals_share if allocation.settings.wishes else Tuning.named_totals_share
+    most = min(Tuning.totals_share * room, together * room - taken)
     if most <= 0 or not (found := sources(held, columns)):
         return []
     grouped = {axis.column for source in found for axis in source.grouping}

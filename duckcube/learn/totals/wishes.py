@@ -1,6 +1,6 @@
 """The totals that a user's queries would like: those that answer the most of them for their bytes."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,52 +9,51 @@ from duckcube.learn.allocation import Allocation
 from duckcube.learn.totals.choose import best_for_bytes
 from duckcube.learn.totals.forecast import Forecast
 from duckcube.learn.totals.regroup import regrouped, says_all_of
+from duckcube.learn.totals.rounding import rounded
 from duckcube.learn.totals.tally import Counting, TotalsPlan, count_totals
 from duckcube.learn.tuning import Tuning
 from duckcube.model.grouping import Grouping, implies, read_grouping
 from duckcube.model.rollup import Rollup
 from duckcube.values.rows import Rows
 
+Options = list[tuple[Counting, float]]  # what would serve one wish, and how well
+
 
 def plan_wishes(sample: Rows, allocation: Allocation, zone: str, taken: float) -> list[Rollup]:
     """As they are in a sample, beside named totals of `taken` bytes."""
-    rows, wanted = (
-        sample.take(slice(Tuning.wished_rows)),
-        [each for own in _options(allocation, zone) for each, _ in own],
-    )
-    tried = [each._replace(most_groups=min(len(rows), allocation.room)) for each in _merged(wanted)]
-    return granted(
-        count_totals(TotalsPlan.of(allocation.columns, tried, rows), rows), allocation, zone, taken
-    )
+    rows = sample.take(slice(Tuning.wished_rows))
+    wanted = _merged(each for own in _options(allocation, zone) for each, _ in own)
+    tried = [each._replace(most_groups=min(len(rows), allocation.room)) for each in wanted]
+    held = count_totals(TotalsPlan.of(allocation.columns, tried, rows), rows)
+    return granted(held, allocation, zone, taken)
 
 
 def granted(held: Sequence[Rollup], allocation: Allocation, zone: str, taken: float) -> list[Rollup]:
-    """From what the rollups that are held know. An update has no wishes, and keeps those it can."""
-    most, options = Tuning.wished_share * allocation.room - taken, _options(allocation, zone)
-    if not options:
-        return _smallest(held, Tuning.named_totals_share * allocation.room - taken, allocation.room)
-    made = {
-        each: own
-        for each in dict.fromkeys(each for own in options for each, _ in own)
-        if (own := _made(each, held, allocation))
-    }
-    if not made or most <= 0:
+    """From what the rollups that are held know. An update has no wishes, and keeps those that it can."""
+    wishes, room = _options(allocation, zone), allocation.room
+    if not wishes:
+        return _smallest(
+            [_rounded(each, ()) for each in held], Tuning.named_totals_share * room - taken, room
+        )
+    offers: list[tuple[Counting, Collection[int], float]] = []  # with the sums to round, and the bytes
+    for wanted in dict.fromkeys(each for own in wishes for each, _ in own):
+        if rollup := _made(wanted, held, allocation):
+            forecast = Forecast(rollup)
+            offers.append((wanted, (), size := forecast.as_it_is(room)))
+            if saved := {j: forecast.exact[j].sum() - own.sum() for j, own in forecast.rounded.items()}:
+                offers.append((wanted, saved.keys(), size - sum(saved.values())))
+    if not offers or (most := Tuning.wished_share - taken / room) <= 0:
         return []
-    gains = np.array(
-        [
-            [max((worth for each, worth in own if _serves(offer, each)), default=0.0) for own in options]
-            for offer in made
-        ]
-    )
-    sizes = np.array([Forecast(rollup).as_it_is(allocation.room) for rollup in made.values()])
-    chosen = [
-        list(made)[place]
-        for place in best_for_bytes(gains, sizes / allocation.room, most / allocation.room, 0.0)
-    ]
-    rollups = [own for each in _merged(chosen) if (own := _made(each, held, allocation))]
-    return [
-        own for own in rollups if not any(other is not own and says_all_of(other, own) for other in rollups)
-    ]
+    gains = [[_worth(offer, own, to_round) for own in wishes] for offer, to_round, _ in offers]
+    shares = np.array([size for *_, size in offers]) / room
+    chosen = [offers[place] for place in best_for_bytes(np.array(gains), shares, most, 0.0)]
+    rollups = []
+    for wanted in _merged(offer for offer, *_ in chosen):
+        alike = [(offer, to_round) for offer, to_round, _ in chosen if offer.grouping == wanted.grouping]
+        exact = {j for offer, to_round in alike for j in offer.measures if j not in to_round}
+        if rollup := _made(wanted, held, allocation):
+            rollups.append(_rounded(rollup, set(wanted.measures) - exact))
+    return [own for own in rollups if not any(each is not own and says_all_of(each, own) for each in rollups)]
 
 
 def _smallest(held: Sequence[Rollup], most: float, room: int) -> list[Rollup]:
@@ -64,26 +63,28 @@ def _smallest(held: Sequence[Rollup], most: float, room: int) -> list[Rollup]:
     return [held[place] for place in np.sort(order[np.cumsum(sizes[order]) <= most])]
 
 
-def _options(allocation: Allocation, zone: str) -> list[list[tuple[Counting, float]]]:
-    """For each wish, what would serve it, and how well."""
-    columns = allocation.columns
+def _options(allocation: Allocation, zone: str) -> list[Options]:
+    columns, found = allocation.columns, []
     positions = {column.name: j for j, column in enumerate(columns)}
-    return [
-        [
-            (
-                Counting(
-                    read_grouping(text, columns, zone),
-                    tuple(positions[name] for name in wish.measures),
-                    wish.extremes,
-                    True,
-                    0,
-                ),
-                worth,
-            )
-            for text, worth in wish.groupings
-        ]
-        for wish in allocation.settings.wishes
-    ]
+    for groupings, names, extremes in allocation.settings.wishes:
+        measures = tuple(positions[name] for name in names)
+        found.append(
+            [
+                (Counting(read_grouping(text, columns, zone), measures, extremes, True, 0), worth)
+                for text, worth in groupings
+            ]
+        )
+    return found
+
+
+def _worth(offer: Counting, wish: Options, to_round: Collection[int]) -> float:
+    wanted = wish[0][0]
+    worth = max((worth for each, worth in wish if _serves(offer, each)), default=0.0)
+    return (
+        worth
+        if wanted.extremes or set(wanted.measures).isdisjoint(to_round)
+        else worth * Tuning.wished_rounded_worth
+    )
 
 
 def _serves(offer: Counting, wanted: Counting) -> bool:
@@ -91,15 +92,13 @@ def _serves(offer: Counting, wanted: Counting) -> bool:
     return has_more and implies(offer.grouping, wanted.grouping)
 
 
-def _merged(countings: Sequence[Counting]) -> list[Counting]:
+def _merged(countings: Iterable[Counting]) -> list[Counting]:
     """One for each grouping."""
     found: dict[Grouping, Counting] = {}
     for each in countings:
         other = found.get(each.grouping, each)
-        found[each.grouping] = each._replace(
-            measures=tuple(sorted({*each.measures, *other.measures})),
-            extremes=each.extremes or other.extremes,
-        )
+        measures = tuple(sorted({*each.measures, *other.measures}))
+        found[each.grouping] = each._replace(measures=measures, extremes=each.extremes or other.extremes)
     return list(found.values())
 
 
@@ -109,3 +108,13 @@ def _made(wanted: Counting, held: Sequence[Rollup], allocation: Allocation) -> R
         return None
     source = min(able, key=lambda rollup: len(rollup.n)).keeping(wanted.measures, wanted.extremes)
     return replace(regrouped(wanted.grouping, [source], allocation.columns), named=True)
+
+
+def _rounded(rollup: Rollup, measures: Collection[int]) -> Rollup:
+    """These measures' sums, and any that were rounded before more rows joined them."""
+    line = rollup.groups.line
+    sums = {
+        j: rounded(own, line) if j in measures or own.step is not None else own
+        for j, own in rollup.sums.items()
+    }
+    return replace(rollup, sums=sums)
