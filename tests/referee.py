@@ -38,6 +38,7 @@ def brief_calibration():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Tuning, "topic_widths", [1, 2, 3])
         patch.setattr(Tuning, "tied_topics", 0)
+        patch.setattr(Tuning, "lone_topics", 0)
         yield
 
 

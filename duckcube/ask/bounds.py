@@ -43,8 +43,10 @@ def bounds(
             estimate = totals.rows if measure is None else conclude(aggregate, totals, []).filled(0.0)
             at_least, at_most = np.where(estimated, _around(estimate, *limits[aggregate]), limits[aggregate])
             half_width = np.where(estimated | (aggregate != "avg"), half_width, np.inf)
-            low = np.maximum(np.minimum(estimate - half_width, at_most), at_least)
-            high = np.minimum(np.maximum(estimate + half_width, at_least), at_most)
+            # An estimate that has strayed past a bound is known to be off by that much.
+            below, above = np.fmin(estimate, limits[aggregate][1]), np.fmax(estimate, limits[aggregate][0])
+            low = np.maximum(np.minimum(below - half_width, at_most), at_least)
+            high = np.minimum(np.maximum(above + half_width, at_least), at_most)
             found.append(np.ma.MaskedArray(np.array([estimate, low, high, at_least, at_most]), unknown))
     if measure is None or not (non_finite := model.non_finite(conditions, measure)):
         return found

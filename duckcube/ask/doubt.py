@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from duckcube.ask.blended import Blended, Knowledge
-from duckcube.ask.error_terms import TINY, ErrorTerms, within_bins
+from duckcube.ask.error_terms import TINY, ErrorTerms, under_cliffs, within_bins
 from duckcube.ask.placed import Placed
 from duckcube.ask.regions import chosen_boxes
 from duckcube.ask.slab import Slab
@@ -45,18 +45,21 @@ class Shape(NamedTuple):
     """What B boxes take of one column. All are 0 where it keeps no row out."""
 
     filters: Floats  # 1 or 0
-    narrow: Floats
+    thin: Floats  # grows as it takes fewer of the rows
+    narrow: Floats  # the same, but only under NARROW
     value: Floats  # 1 for single values that share a bin with others
     point: Floats  # 1 for a narrow choice of single numbers, with or without bins of their own
     number: Floats  # 1 unless it is a label or a time
     tail: Floats
     fine: Floats  # the share of its rows that lie in cells which it takes only a part of
     cut: Floats  # the relative variance of the frame's own count
+    cliff: Floats  # the share of that count that it may misplace under cliffs
 
     @classmethod
     def of(cls, slab: Slab, is_measure: bool) -> "Shape":
         frame, spans, before = slab.frame, slab.spans, slab.frame.rows_before_bin
         filters = slab.filters(is_measure)
+        thin = np.clip(np.log(before[-1] / np.maximum(slab.rows, 1)), 0, 4) / 2 - 1
         narrow = np.clip(np.log(NARROW * before[-1] / np.maximum(slab.rows, 1)), 0, 8) / 4
         is_single = slab.per_box(1 * (spans.low != spans.high)) == 0
         value, number = (
@@ -77,7 +80,10 @@ class Shape(NamedTuple):
         in_whole_cells = slab.per_box(np.maximum(before[after] - before[first], 0)) + spans.null * frame.nulls
         fine = np.clip(1 - in_whole_cells / (slab.rows + TINY), 0, 1)
         cut = within_bins(slab) / (slab.rows**2 + TINY)
-        return cls(*(np.array([filters, narrow, value, point, number, tail, fine, cut]) * filters))
+        cliff = under_cliffs(slab) / (slab.rows + TINY)
+        return cls(
+            *(np.array([filters, thin, narrow, value, point, number, tail, fine, cut, cliff]) * filters)
+        )
 
 
 def open_places(knowledge: Knowledge) -> Ints:
@@ -95,7 +101,11 @@ class Doubt:
         self.blended, self.measure = blended, measure
         self.boxes, self.placed = chosen_boxes(placed.every, places), placed.take(places)
         self.count, self.total = knowledge.bounds[:2, :, places]
-        self.rows = np.maximum(knowledge.estimate[0, places], 0)
+        self.is_constant = knowledge.bounds[2, 0, places] == knowledge.bounds[2, 1, places]  # the measure
+        self.rows, self.estimated_total = (
+            np.maximum(knowledge.estimate[0, places], 0),
+            knowledge.estimate[1, places],
+        )
         self.shapes = {
             j: Shape(*self.placed.per_box(j, np.array(Shape.of(slab, j == measure))))
             for j, slab in placed.slabs.items()
@@ -110,6 +120,10 @@ class Doubt:
             j: shape.cut / (every.cut + TINY) * ~blended.resolves(self.placed, j)
             for j, shape in self.shapes.items()
         }
+        self.cliff = self.rows * sum(shape.cliff * (self.cuts[j] > 0) for j, shape in self.shapes.items())
+        self.unscaled = np.array([self.rows, self.estimated_total])  # by the density alone
+        if not blended.totalled.isdisjoint(placed.slabs):
+            self.unscaled = blended.clustered.estimate(self.boxes, measure)[:2]
         self._traits = self._shared_traits()
         self._column_traits = {j: self._traits_of(j) for j in self.shapes}
         is_sparse = (self.rows < SPARSE * blended.rows) | (self._traits["below"] > SHUNNED)
@@ -142,6 +156,8 @@ class Doubt:
             "shape": terms.one_row * drawn**2 * (self.every.filters - own + (measure is not None) > 1),
             "bounds": spread**2,
             "one row": terms.one_row / 4,
+            "cliff": terms.one_row * self.cliff**2,
+            "moved": (self._moved(aggregate) / terms.unit) ** 2,
         }
         traits = self._traits | {name: np.full(len(drawn), float(name == aggregate)) for name in AGGREGATES}
         traits["spread"] = np.log1p(spread**2 / (terms.one_row + TINY)) / 8 - 1
@@ -152,6 +168,13 @@ class Doubt:
             np.array([traits[name] for name in TRAITS], dtype=float),
         )
         return Evidence(*figures, self._column_traits, terms)
+
+    def _moved(self, aggregate: str) -> Floats:
+        """(B,) how far totals have moved the density's estimate. An average's is times the rows."""
+        rows, total = self.unscaled
+        if aggregate == "avg":
+            return np.where(rows > 0, self.estimated_total - total * (self.rows / rows), 0.0)
+        return np.asarray(self.rows - rows if aggregate == "count" else self.estimated_total - total)
 
     def _one_row(self, terms: ErrorTerms, measure: int, centre: Floats) -> Floats:
         """Where the density expects no row in the measure's range, its ends say more than its moments."""
@@ -169,17 +192,16 @@ class Doubt:
 
     def _shared_traits(self) -> dict[str, Floats]:
         blended, placed, rows, every = self.blended, self.placed, self.rows, self.every
-        modelled = rows
-        if not blended.totalled.isdisjoint(placed.slabs):
-            modelled = np.maximum(blended.clustered.estimate(self.boxes, self.measure)[0], 0)
         shares = [placed.per_box(j, slab.rows / blended.rows) for j, slab in placed.slabs.items()]
         lift = np.log((rows + 1) / (blended.rows * np.prod(shares, axis=0) + 1))  # over independent columns
         only = 1.0 * (every.filters == 1)
         return {
             "any": np.ones(len(rows)),
             "rows": np.log1p(rows) / 4 - 1,
+            "many": np.maximum(np.log1p(rows) / 4 - 1.5, 0),
+            "level": self._level(),
             "spare": np.log1p(np.maximum(self.count[1] - self.count[0], 0)) / 4 - 1,
-            "scaling": np.log((rows + 0.1) / (modelled + 0.1)).clip(-3, 3),
+            "scaling": np.log((rows + 0.1) / (np.maximum(self.unscaled[0], 0) + 0.1)).clip(-3, 3),
             "open": np.log((self.open_rows + 1) / (rows + 1)) / 2,
             "above": lift.clip(0, 4) / 2,
             "below": -lift.clip(-4, 0) / 2,
@@ -191,6 +213,14 @@ class Doubt:
             **{name: np.minimum(getattr(every, name), 3) for name in ("narrow", "point", "value", "tail")},
             **{f"only {name}": only * getattr(every, name) for name in ("narrow", "value", "tail")},
         }
+
+    def _level(self) -> Floats:
+        """(B,) the measure's mean in each box against its mean without the other filters."""
+        if self.measure is None:
+            return np.zeros(len(self.rows))
+        slab = self.placed.slabs[self.measure]
+        usual = self.placed.per_box(self.measure, slab.total / slab.rows)
+        return np.asarray(np.nan_to_num(np.log(self.estimated_total / self.rows / usual)).clip(-2, 2))
 
     def _traits_of(self, column: int) -> Floats:
         shape, cut = self.shapes[column], self.cuts[column]

@@ -16,6 +16,8 @@ from duckcube.values.arrays import Bools, Floats
 # guess that calibration makes up for, so stored models depend on it, and it cannot be tuned.
 STRUCTURE_ROWS = 100
 TINY = 1e-30
+# A bin lies under a cliff if its neighbour is this many times as dense. Smooth tails seldom fall so fast.
+CLIFF = 8
 
 
 class ErrorTerms(NamedTuple):
@@ -89,3 +91,27 @@ def within_bins(slab: Slab) -> Floats:
     at_ends = place.rows * (1 - place.rows / count) * (1 + count / STRUCTURE_ROWS)
     # Both ends of a narrow span err together.
     return np.minimum(slab.per_box(at_ends.reshape(2, -1).sum(axis=0)), slab.rows * (1 + slab.rows))
+
+
+def under_cliffs(slab: Slab) -> Floats:
+    """(B,) the rows that the frame's count misplaces, if a dense neighbour runs on into a bin that is cut.
+
+    Such a bin's mean leans towards that neighbour, and says how many of its rows would then lie at that end.
+    """
+    frame, place = slab.frame, slab.place
+    cut, misplaced = np.flatnonzero(place.begun > place.passed), np.zeros(len(place.rows))
+    if frame.column.is_label or not len(cut):
+        return np.zeros(slab.boxes)
+    (count, _, extent, meeting), own = frame.shapes, place.passed[cut]
+    is_low, lean = meeting[own] < 0.5, np.abs(1 - 2 * meeting[own])
+    beside = np.clip(np.where(is_low, own - 1, own + 1), 0, len(count) - 1)
+    # A bin of one value has no extent, so the neighbour is measured up to this bin.
+    gap = np.where(
+        is_low, frame.ends[0][own] - frame.ends[0][beside], frame.ends[1][beside] - frame.ends[1][own]
+    )
+    steepness = np.nan_to_num(count[beside] / count[own] * extent[own] / gap, posinf=0.0)
+    from_end = np.where(is_low, place.reach[cut], 1 - place.reach[cut])
+    near = np.minimum(from_end * steepness, lean) + (1 - lean) * from_end
+    before = count[own] * np.where(is_low, near, 1 - near)
+    misplaced[cut] = (before - place.rows[cut]) * (1 - CLIFF / np.maximum(steepness, CLIFF))
+    return np.abs(slab.between_ends(misplaced))

@@ -9,12 +9,13 @@ from duckcube.ask.blended import Blended
 from duckcube.ask.boxes import Boxes
 from duckcube.ask.doubt import Doubt, open_places
 from duckcube.ask.totals import Totals
-from duckcube.model.calibration import CONFIDENCES, USUAL_QUANTILES
+from duckcube.model.calibration import CONFIDENCES, USUAL_QUANTILES, quantiles_in_use
 from duckcube.values.arrays import Floats
 
-# Errors of parts, and of a condition's alternatives, add up by this norm: 2 if they were independent, and 1
-# if all erred alike. Set on monthly parts of real tables, where 2 held too seldom and 1 was too wide.
-NORM = 1.23
+# Small boxes err by chance, each in its own way, and large ones by a bias that all parts and alternatives may
+# share. Up to the first share of the variance is taken as such a bias, and half as much in a box of so many
+# rows. More of it is safer, and wider. Set on monthly parts of real tables, whose tails all erred alike.
+MOST_SHARED, SHARING_ROWS = 0.4, 100
 # Over the usual width, for kinds of question that a model of the first release was not calibrated on.
 UNCALIBRATED = 1.5
 
@@ -26,7 +27,9 @@ class Intervals:
         self.aggregates, self.confidence = aggregates, confidence
         self.rows = np.where(totals.rows > 0, totals.rows, 1.0)
         self.mean = totals.total / self.rows
-        self.errors, self.rounding = np.zeros((len(aggregates), len(self.rows))), np.zeros(len(self.rows))
+        # (A, Q) the sum of the boxes' shared errors, and the root of the sum of the squares of their own.
+        self.shared, self.own = np.zeros((2, len(aggregates), len(self.rows)))
+        self.rounding = np.zeros(len(self.rows))
 
     def guarantee(self, blended: Blended, boxes: Boxes, measure: int | None) -> Floats:
         """As `Blended.guarantee`, and takes note of the boxes' errors, which share its work."""
@@ -36,19 +39,23 @@ class Intervals:
         )
         if len(places := open_places(knowledge)):
             doubt, query = Doubt(blended, placed, measure, knowledge, places), boxes.query[places]
-            for aggregate, errors in zip(self.aggregates, self.errors, strict=True):
+            sharing = np.where(
+                doubt.every.tail > 0, 1, MOST_SHARED * doubt.rows / (doubt.rows + SHARING_ROWS)
+            )
+            for aggregate, shared, own in zip(self.aggregates, self.shared, self.own, strict=True):
                 centre = self.mean[query] if aggregate == "avg" else np.zeros(len(query))
                 found = np.nan_to_num(self._half_width(doubt, aggregate, centre), nan=np.inf, posinf=np.inf)
                 if self.confidence <= CONFIDENCES[-1]:
                     found = np.fmin(found, np.maximum(doubt.worst_error(centre), 0))
-                errors += np.bincount(query, found**NORM, boxes.queries)
+                shared += np.bincount(query, found * np.sqrt(sharing), boxes.queries)
+                np.hypot.at(own, query, found * np.sqrt(1 - sharing))
         return knowledge.bounds
 
     @property
     def half_widths(self) -> Floats:
         """(A, Q) once every box has been through `guarantee`."""
         deviations = NormalDist().inv_cdf(0.5 + min(self.confidence, 1 - 1e-15) / 2)
-        found = np.hypot(self.errors ** (1 / NORM), deviations * np.sqrt(self.rounding))
+        found = np.hypot(np.hypot(self.shared, self.own), deviations * np.sqrt(self.rounding))
         found[[aggregate == "avg" for aggregate in self.aggregates]] /= self.rows
         return np.asarray(np.nan_to_num(found, nan=np.inf, posinf=np.inf))
 
@@ -56,9 +63,8 @@ class Intervals:
         part, evidence = doubt.blended.part, doubt.evidence(aggregate, centre)
         report, error = part.report, np.sqrt(evidence.variance(part.weights)) * evidence.terms.unit
         if quantiles := report.quantiles.get(aggregate):
-            return np.asarray(
-                error * np.array(list(map(self._multiplier, quantiles)))[doubt.kind] * part.staleness
-            )
+            by_kind = quantiles_in_use(quantiles, part.stale).tolist()
+            return np.asarray(error * np.array(list(map(self._multiplier, by_kind)))[doubt.kind])
         error *= UNCALIBRATED * self._multiplier(USUAL_QUANTILES)
         if quantiles := report.calibration.get(aggregate):
             one, several = map(self._multiplier, quantiles)

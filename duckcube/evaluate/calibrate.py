@@ -63,8 +63,12 @@ def report_of(part: Part, found: list[Misses], is_complete: bool) -> Report:
             miss / np.hypot(predicted, _NOISE * noise),
             (predicted > noise) & (is_complete | (ordinary > 0)),
         )
+        # The few errors that stand out from a sample's noise cannot vouch for those that it hides.
+        hidden = 0.0 if is_complete or not len(telling) else 1 - telling.mean()
+        least = Tuning.least_quantile + (1 - Tuning.least_quantile) * hidden**2
         quantiles[aggregate] = [
-            _quantiles(scores[_enough(telling & (kind == k), telling)], name) for k, name in enumerate(KINDS)
+            _quantiles(scores[_enough(telling & (kind == k), telling)], name, least)
+            for k, name in enumerate(KINDS)
         ]
         # A sample's own error is no part of what to expect from the model.
         expected = np.where(telling, miss, predicted * USUAL_QUANTILES[0]) / size
@@ -158,8 +162,8 @@ def _enough(*choices: Bools) -> Bools:
     return next((chosen for chosen in choices if chosen.sum() >= Tuning.fewest_queries), choices[-1])
 
 
-def _quantiles(scores: Floats, kind: str) -> list[float]:
-    """How many standard errors cover the misses at each of CONFIDENCES."""
+def _quantiles(scores: Floats, kind: str, least: float) -> list[float]:
+    """How many standard errors cover the misses at each of CONFIDENCES. `least` is a share of the usual."""
     confidences, usual = np.array(CONFIDENCES), np.array(USUAL_QUANTILES)
     if len(scores) < Tuning.fewest_queries:
         return list(USUAL_QUANTILES)
@@ -167,7 +171,7 @@ def _quantiles(scores: Floats, kind: str) -> list[float]:
     chance = np.sqrt(confidences * (1 - confidences) / len(scores)) * (2 * confidences - 1)
     caution = Tuning.range_caution if kind in ("range", "ranges") else Tuning.caution
     found = np.quantile(scores, np.minimum(confidences + caution * chance, 1), method="higher")
-    return [_short(value) for value in np.maximum(found, Tuning.least_quantile * usual)]
+    return [_short(value) for value in np.maximum(found, least * usual)]
 
 
 def _short(value: float | np.floating) -> float:

@@ -22,7 +22,7 @@ Cut = tuple[int, str]  # a column, and the name of one of its cuttings
 
 class Chart(NamedTuple):
     cuts: tuple[Cut, ...]
-    cells: Ints  # (A, Q) distinct: each cell's piece of each cut, counting from 1
+    cells: Ints  # (A, Q) each cell's piece of each cut, counting from 1
     measure: int | None
 
 
@@ -30,7 +30,10 @@ class Cells:
     def __init__(
         self, columns: Sequence[Column], topics: Sequence[Topic], pool: Rows, rng: np.random.Generator
     ) -> None:
-        """A chart for each topic. Half of its cells hold a row of the `pool`, and the rest may be empty."""
+        """A chart for each topic. A cell takes most of its pieces from a row of the `pool`, as clicks do.
+
+        So a large cell may come up several times. The other pieces are any, and may leave a cell empty.
+        """
         self.columns, some = columns, pool.take(slice(Tuning.most_pieces))
         used = sorted({j for chosen, _ in topics for j in chosen})
         by_column = {j: cuttings(columns[j], pool.columns[j], rng) for j in used}
@@ -45,13 +48,11 @@ class Cells:
             first, *others = rng.permutation(chosen).tolist()
             cuts = ((first, next(turns[first])), *((j, _as_filter(list(by_column[j]), rng)) for j in others))
             clicked = np.array(list(map(pieces, cuts)))
-            clicked = rng.permutation(clicked[:, clicked.all(axis=0)], axis=1)[:, : Tuning.chart_cells // 2]
-            unclicked = (
-                rng.integers(np.array(self._shape(cuts))[:, None], size=(len(cuts), Tuning.chart_cells // 2))
-                + 1
-            )
-            cells = sorted(set(map(tuple, np.hstack([clicked, unclicked]).T.tolist())))
-            self.charts.append(Chart(cuts, np.array(cells).T, measure))
+            clicked = rng.permutation(clicked[:, clicked.all(axis=0)], axis=1)[:, : Tuning.chart_cells]
+            cells = 1 + rng.integers(self._shape(cuts), size=(Tuning.chart_cells, len(cuts))).T
+            is_clicked = rng.random(clicked.shape) < Tuning.clicked_share
+            cells[:, : clicked.shape[1]][is_clicked] = clicked[is_clicked]
+            self.charts.append(Chart(cuts, cells, measure))
 
     @property
     def families(self) -> list[Family]:
@@ -85,9 +86,8 @@ class Cells:
                 inside, place = kept if isinstance(inside, slice) else inside[kept], place[kept]
             valued, numbers = (each[inside] for each in measured[measure])
             cell = place.astype(np.intp)
-            found.append(
-                np.array([np.bincount(cell, w, len(own)) for w in (None, valued, numbers, numbers**2)])
-            )
+            sums = [np.bincount(cell, w, len(own))[own] for w in (None, valued, numbers, numbers**2)]
+            found.append(np.array(sums))
         return np.hstack(found)
 
     def _shape(self, cuts: Sequence[Cut]) -> list[int]:
@@ -95,5 +95,5 @@ class Cells:
 
 
 def _as_filter(names: list[str], rng: np.random.Generator) -> str:
-    likely = names + 3 * [name for name in names if name in ("labels", "ranges", "windows")]
+    likely = names + 3 * [name for name in names if name in ("labels", "ranges", "windows", "weeks")]
     return likely[rng.integers(len(likely))]

@@ -23,6 +23,8 @@ from duckcube.values.keys import (
 )
 from duckcube.values.rows import Labelled, Ordered
 
+_FIRST_MONDAY = 4  # in days since 1970
+
 
 class Cutting(NamedTuple):
     selection: Spans | Choices  # a box for each piece, with one span or some labels
@@ -81,7 +83,7 @@ def _of_labels(pool: Labelled, rng: np.random.Generator) -> Iterator[tuple[str, 
 
 
 def _of_time(column: Column, values: Keys, rng: np.random.Generator) -> Iterator[tuple[str, Cutting]]:
-    """Days and hours that have rows, and windows of some days that begin on one."""
+    """Hours, days, weeks and months that have rows, and windows of some days that begin on one."""
     day = 1 if column.sql_type == "DATE" else SECONDS_PER_DAY * column.keys_per_unit
     moments = values.tolist()
     if day > 1:
@@ -89,14 +91,19 @@ def _of_time(column: Column, values: Keys, rng: np.random.Generator) -> Iterator
             "hours",
             _spans([(start := key - key % (day // 24), start + day // 24) for key in moments], column),
         )
-    if column.sql_type not in TIME_TYPES:
-        days = [key - key % day for key in moments]
-        yield "buckets", _spans([(start, start + day) for start in days], column)
-        lengths = rng.choice([7, 7, 30, 30, 90], len(days)).tolist()
-        yield (
-            "windows",
-            _spans([(start, start + day * n) for start, n in zip(days, lengths, strict=True)], column),
-        )
+    if column.sql_type in TIME_TYPES:
+        return
+    days = np.array([key // day for key in moments])
+    mondays, months = days - (days - _FIRST_MONDAY) % 7, days.astype("M8[D]").astype("M8[M]")
+    periods = {
+        "weeks": (mondays, mondays + 7),
+        "months": tuple((months + later).astype("M8[D]").astype(np.int64) for later in (0, 1)),
+        "windows": (days, days + rng.choice([7, 7, 30, 30, 90], len(days))),
+    }
+    if day > 1:  # a date's days are its values
+        periods["days"] = days, days + 1
+    for name, ends in periods.items():
+        yield name, _spans([(start * day, stop * day) for start, stop in np.transpose(ends).tolist()], column)
 
 
 def _even_edges(column: Column, ends: list[int], rng: np.random.Generator) -> list[int]:

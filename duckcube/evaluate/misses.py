@@ -23,6 +23,7 @@ from duckcube.values.arrays import Bools, Floats, Ints
 from duckcube.values.keys import finite_range
 from duckcube.values.rows import Rows
 
+_ROUNDING = 1e-11  # relative: what adding up the same doubles in another order may change
 _FEW_VALUES = 5  # in a sample, which say little of their spread
 
 
@@ -68,11 +69,13 @@ def find_misses(part: Part, sample: Sample) -> list[Misses]:
 
 
 def _topics(part: Part, pool: Rows, rng: np.random.Generator) -> list[Topic]:
-    """Random ones, and the pairs of columns that are most closely tied, where errors are largest."""
+    """Random ones, the most closely tied pairs, where errors are largest, and ordered columns alone."""
     ties = part.subclusters.ties
     tied = sorted(ties, key=ties.__getitem__, reverse=True)[: Tuning.tied_topics]
     default = next((j for j, column in enumerate(part.columns) if column.name == part.settings.measure), None)
-    return draw_topics(part.columns, pool, Tuning.topic_widths, tied, default, rng)
+    ordered = rng.permutation([j for j, column in enumerate(part.columns) if not column.is_label])
+    alone = [(j,) for j in ordered[: Tuning.lone_topics].tolist()]
+    return draw_topics(part.columns, pool, Tuning.topic_widths, [*tied, *alone], default, rng)
 
 
 def _misses(model: Model, boxes: Boxes, measure: int | None, known: Floats, sampled: int) -> Iterator[Misses]:
@@ -97,12 +100,12 @@ def _misses(model: Model, boxes: Boxes, measure: int | None, known: Floats, samp
                 valued > _FEW_VALUES, squares / valued / unit**2, evidence.terms.one_row
             )
         else:
-            ours, truth, usable = mean * rows, total / valued * rows, usable & (rows > 0)
+            ours, truth, usable = mean * rows, total / valued * rows, usable & (rows > 0) & ~doubt.is_constant
             variance = (
                 np.maximum(squares - total**2 / valued, 0) * (rows / valued / unit) ** 2 * (1 - 1 / scale)
             )
             variance = 0 * rows if scale == 1 else np.where(valued > _FEW_VALUES, variance, np.nan)
-        miss = np.abs(ours - truth) / unit
+        miss = np.maximum(np.abs(ours - truth) - _ROUNDING * np.abs(truth), 0) / unit
         noise = np.sqrt(variance + knowledge.rounding[places] * (doubt.rows / unit) ** 2)
         usable &= np.isfinite(miss + noise + evidence.traits.sum(axis=0) + evidence.causes.sum(axis=0))
         ordinary = count >= max(Tuning.ordinary_rows, Tuning.ordinary_share * sampled)

@@ -8,7 +8,7 @@ six tables. `python -m benchmarks.tuning` then halves and doubles one, on flight
 - One with neither mark was not varied in that way.
 
 Constants that only trade time for memory, guard against rounding, or scale one term of a formula stay where
-they are used. So do STALE_ERROR and STRUCTURE_ROWS, on which the intervals of stored models depend.
+they are used. So do those that the intervals of stored models depend on, as in model/calibration.py.
 """
 
 from typing import ClassVar
@@ -202,9 +202,9 @@ class Tuning:
     total_row_bytes, line_bytes, listed_label_bytes, odd_bucket_bytes, length_bits = 14, 1.6, 1.0, 1.0, 2.2
 
     # Calibration, judged by the coverage and width of charts and of random ranges on eight tables.
-    # The columns in each topic, and the topics on the most closely tied pairs. More give steadier intervals,
-    # and are most of a small fit's time.
-    topic_widths, tied_topics = (1, 2, 2, 3, 1, 2, 3, 3, 2, 4, 3, 4, 2) * 5, 5
+    # The columns in each random topic; then the topics on the most closely tied pairs, and on one ordered
+    # column each. More give steadier intervals, and are most of a small fit's time.
+    topic_widths, tied_topics, lone_topics = (1, 2, 2, 3, 2, 3, 2, 4, 3, 2, 3, 2, 4, 2) * 4, 5, 10
     # How many times likelier a label or a time is to be in a topic than a number is, as on a dashboard.
     charted = 2.0
     # A family's queries, the rows that they are drawn around, and the values of a column that their ranges
@@ -214,16 +214,18 @@ class Tuning:
     narrowest, widest = 0.04, 0.7
     # A topic's charts, a chart's cells, and the values or labels of a column that they are taken from.
     topic_charts, chart_cells, most_pieces = 2, 32, 400
+    # The share of a cell's pieces that come from one row: large cells, against empty ones.
+    clicked_share = 0.7
     # The rows and share that an ordinary query matches, for the errors that cube_info gives.
     ordinary_rows, ordinary_share = 20, 0.0005
     # To take quantiles of, before falling back on queries of all kinds: fit to the kind, against noise.
     fewest_queries = 50
     # Coverage, against width: standard errors added to each confidence, since the queries are a sample too;
     # the same for wide ranges, whose errors have lighter tails; and the share of the usual quantiles that a
-    # kind's never fall below.
+    # kind's never fall below, which is more where a sample's noise hides the errors.
     caution, range_caution, least_quantile = 1.7, 0.5, 0.3
     # Holds weights near the usual ones, and more so for a column in fewer topics: noise, against fit.
-    weight_ridge, few_topics = 1.5, 7
+    weight_ridge, few_topics = 1.0, 7
 
     # The tile test. A Gaussian of ten tiles has too many inaccurate ones by chance once in fourteen times, so
     # a failure must also be as unlikely as this. Less finds K better, and passes worse clusters.
