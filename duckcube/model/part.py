@@ -14,9 +14,9 @@ from duckcube.values.arrays import Bools, Floats, Ints
 from duckcube.values.column import Column
 from duckcube.values.rows import Rows
 
-# Intervals grow by this many times their width once all rows have come by updates. More is safer, and says
-# less: it was set on monthly updates of real tables. The second is for the first release's calibration, which
-# knew only wide ranges. They are not in Tuning, since they change the answers of stored models.
+# Reported errors grow by this many times their size once all rows have come by updates. More is safer, and
+# says less: it was set on monthly updates of real tables. The second is for the first release's calibration,
+# and widens its intervals too. They are not in Tuning, since they change the answers of stored models.
 STALE_ERROR, FIRST_STALE_ERROR = 1.0, 5.0
 LEAST_REACH = 0.5  # in standard deviations; what is left of a Gaussian that is cut off nearer is flat
 
@@ -130,13 +130,19 @@ class Part:
 
     @cached_property
     def weights(self) -> Weights:
-        return Weights.of(WEIGHT_STEP * np.array(self.report.weights or [0] * weight_count(len(self.frames))))
+        steps = self.report.weights or [0] * weight_count(len(self.frames))
+        return Weights.of(WEIGHT_STEP * np.array(steps), self.stale if self.report.quantiles else 0.0)
+
+    @property
+    def stale(self) -> float:
+        """The share of its rows that were added since calibration."""
+        return max(1 - self.report.calibrated_rows / max(self.rows, 1), 0)
 
     @property
     def staleness(self) -> float:
-        """How much larger errors are taken to be, for the rows that were added since calibration."""
+        """How much larger errors are taken to be, for those rows."""
         growth = STALE_ERROR if self.report.quantiles else FIRST_STALE_ERROR
-        return 1 + growth * max(1 - self.report.calibrated_rows / max(self.rows, 1), 0)
+        return 1 + growth * self.stale
 
     @classmethod
     def exact(cls, settings: Settings, columns: tuple[Column, ...], rows: Rows) -> "Part":
