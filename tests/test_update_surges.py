@@ -1,6 +1,7 @@
 """Labels and numbers that arrive late and heavy, in bins whose earlier rows are gone."""
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from referee import ask, assert_bounded, create, exact, fit, one, random_conditions, small_samples, uniform
 
@@ -46,6 +47,19 @@ def test_late_heavy_values_are_counted(con, way, monkeypatch):
     # The rows since it was listed are certain, and the one before is not, whatever else is asked with it.
     _, (late, _) = assert_bounded(con, "cube", "every", ["shop = 'late'", "shop <> 'late'"])
     assert late["at_least"] == 1_000
+
+
+@pytest.mark.parametrize(("way", "budget"), [("table", "24KB"), ("scan", "8KB")])
+def test_intervals_allow_for_a_narrow_cluster_that_shares_its_outer_bins(way, budget, monkeypatch):
+    small_samples(monkeypatch, 20_000 if way == "scan" else 10**6)
+    rng = np.random.default_rng(5)
+    loads = np.append(rng.uniform(0, 1000, 50_000), rng.uniform(500, 500 + 1e-6, 1_500))
+    rng.shuffle(loads[25_000:])
+    table = pa.table({"load": loads})
+    cube = duckcube.fit(table.to_reader(5_000) if way == "scan" else table, budget=budget, progress=False)
+    found = cube.count({"load": [500, 500 + 1e-6]}, bounds=True)
+    assert found.estimate < 1_400, "the bins must blur the cluster for this test to tell anything"
+    assert found.low <= 1_500 <= found.high
 
 
 def test_values_that_rise_in_small_batches_are_counted(con):

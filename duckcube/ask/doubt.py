@@ -53,7 +53,6 @@ class Shape(NamedTuple):
     tail: Floats
     fine: Floats  # the share of its rows that lie in cells which it takes only a part of
     cut: Floats  # the relative variance of the frame's own count
-    cliff: Floats  # the share of that count that it may misplace under cliffs
 
     @classmethod
     def of(cls, slab: Slab, is_measure: bool) -> "Shape":
@@ -80,10 +79,7 @@ class Shape(NamedTuple):
         in_whole_cells = slab.per_box(np.maximum(before[after] - before[first], 0)) + spans.null * frame.nulls
         fine = np.clip(1 - in_whole_cells / (slab.rows + TINY), 0, 1)
         cut = within_bins(slab) / (slab.rows**2 + TINY)
-        cliff = under_cliffs(slab) / (slab.rows + TINY)
-        return cls(
-            *(np.array([filters, thin, narrow, value, point, number, tail, fine, cut, cliff]) * filters)
-        )
+        return cls(*(np.array([filters, thin, narrow, value, point, number, tail, fine, cut]) * filters))
 
 
 def open_places(knowledge: Knowledge) -> Ints:
@@ -120,7 +116,7 @@ class Doubt:
             j: shape.cut / (every.cut + TINY) * ~blended.resolves(self.placed, j)
             for j, shape in self.shapes.items()
         }
-        self.cliff = self.rows * sum(shape.cliff * (self.cuts[j] > 0) for j, shape in self.shapes.items())
+        self.cliff = self._cliff()
         self.unscaled = np.array([self.rows, self.estimated_total])  # by the density alone
         if not blended.totalled.isdisjoint(placed.slabs):
             self.unscaled = blended.clustered.estimate(self.boxes, measure)[:2]
@@ -168,6 +164,16 @@ class Doubt:
             np.array([traits[name] for name in TRAITS], dtype=float),
         )
         return Evidence(*figures, self._column_traits, terms)
+
+    def _cliff(self) -> Floats:
+        """(B,) the rows that are misplaced under cliffs, which soft bins show and firm ones may hide."""
+        clustered, placed = self.blended.clustered, self.placed
+        slabs = placed.slabs if clustered.soft.isdisjoint(placed.slabs) else clustered.slabs(placed.every)
+        shares = (
+            placed.per_box(j, under_cliffs(slab) / (slab.rows + TINY)) * (self.cuts[j] > 0)
+            for j, slab in slabs.items()
+        )
+        return np.asarray(self.rows * sum(shares))
 
     def _moved(self, aggregate: str) -> Floats:
         """(B,) how far totals have moved the density's estimate. An average's is times the rows."""
