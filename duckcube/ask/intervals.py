@@ -12,9 +12,9 @@ from duckcube.ask.totals import Totals
 from duckcube.model.calibration import CONFIDENCES, USUAL_QUANTILES, quantiles_in_use
 from duckcube.values.arrays import Floats
 
-# Small boxes err by chance, each in its own way, and large ones by a bias that all parts and alternatives may
+# Small boxes err by chance, each in its own way, and large ones by a bias that parts and alternatives may
 # share. Up to the first share of the variance is taken as such a bias, and half as much in a box of so many
-# rows. More of it is safer, and wider. Set on monthly parts of real tables, whose tails all erred alike.
+# rows. More of it is safer, and wider. Set on monthly parts of real tables.
 MOST_SHARED, SHARING_ROWS = 0.4, 100
 # Over the usual width, for kinds of question that a model of the first release was not calibrated on.
 UNCALIBRATED = 1.5
@@ -39,9 +39,7 @@ class Intervals:
         )
         if len(places := open_places(knowledge)):
             doubt, query = Doubt(blended, placed, measure, knowledge, places), boxes.query[places]
-            sharing = np.where(
-                doubt.every.tail > 0, 1, MOST_SHARED * doubt.rows / (doubt.rows + SHARING_ROWS)
-            )
+            sharing = _sharing(doubt)
             for aggregate, shared, own in zip(self.aggregates, self.shared, self.own, strict=True):
                 centre = self.mean[query] if aggregate == "avg" else np.zeros(len(query))
                 found = np.nan_to_num(self._half_width(doubt, aggregate, centre), nan=np.inf, posinf=np.inf)
@@ -79,3 +77,15 @@ class Intervals:
         if self.confidence > CONFIDENCES[-1]:
             return np.inf
         return float(np.interp(self.confidence, (0, *CONFIDENCES), (0, *quantiles)))
+
+
+def _sharing(doubt: Doubt) -> Floats:
+    """(B,) the share of each box's variance that is taken to be a bias of all the boxes of its condition."""
+    every, columns = doubt.every, doubt.blended.part.columns
+    times = (shape.filters for j, shape in doubt.shapes.items() if columns[j].is_temporal)
+    # A period cuts each part in another place, but every part blurs a tail, or one value, in the same way.
+    return np.select(
+        [sum(times, 0 * doubt.rows) > 0, every.tail > 0, every.point + every.value > 0],
+        [0.0, 1.0, MOST_SHARED],
+        MOST_SHARED * doubt.rows / (doubt.rows + SHARING_ROWS),
+    )

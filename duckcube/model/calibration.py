@@ -58,9 +58,9 @@ USUAL = {
 STALE = {
     "dependence": {"any": 0.5, "many": -0.5, "narrow": 0.1, "point": 0.4, "below": 0.3, "only tail": 0.3},
     "bins": {"any": 0.6, "rows": -0.3, "value": 0.3},
-    "chance": {"any": 0.5, "point": 0.3, "only tail": -1.0},
+    "chance": {"any": 0.5, "point": 0.3, "tail": -0.7, "only tail": -1.0},
     "shape": {"only tail": -1.0},
-    "bounds": {"any": -0.2, "only tail": -1.0},
+    "bounds": {"any": -0.2, "tail": -1.0, "only tail": -1.0},
     "one row": {"value": 0.5},
 }
 # The traits that each column has weights of its own for, with their causes. The usual weight is 0.
