@@ -1,7 +1,7 @@
 """The density of the real flights, against exact answers to questions that its own workloads did not draw.
 
-Another machine's rounding acts as another seed, so the limits allow for what five seeds gave: a gain of 8.5
-to 10.3, and coverages of 48-62%, 78-90% and 94-97%.
+Another machine's rounding acts as another seed, so the limits leave room. Five seeds gave a gain of 8.5 to
+10.3. Coverage moves by several points with the topics that calibration draws.
 """
 
 import duckdb

@@ -87,5 +87,7 @@ def _sharing(doubt: Doubt) -> Floats:
     return np.select(
         [sum(times, 0 * doubt.rows) > 0, every.tail > 0, every.point + every.value > 0],
         [0.0, 1.0, MOST_SHARED],
-        MOST_SHARED * doubt.rows / (doubt.rows + SHARING_ROWS),
+        MOST_SHARED
+        * (doubt.rows + 1)
+        / (doubt.rows + SHARING_ROWS),  # a root of nearly 0 would magnify rounding
     )

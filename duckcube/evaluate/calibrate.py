@@ -169,7 +169,7 @@ def _quantiles(scores: Floats, kind: str, least: float) -> list[float]:
         return list(USUAL_QUANTILES)
     # The median is known well enough, and the far quantiles rest on a few queries that are much alike.
     chance = np.sqrt(confidences * (1 - confidences) / len(scores)) * (2 * confidences - 1)
-    caution = Tuning.range_caution if kind in ("range", "ranges") else Tuning.caution
+    caution = 0.0 if kind in ("range", "ranges") else Tuning.caution  # their errors have lighter tails
     found = np.quantile(scores, np.minimum(confidences + caution * chance, 1), method="higher")
     return [_short(value) for value in np.maximum(found, least * usual)]
 

@@ -221,9 +221,9 @@ class Tuning:
     # To take quantiles of, before falling back on queries of all kinds: fit to the kind, against noise.
     fewest_queries = 50
     # Coverage, against width: standard errors added to each confidence, since the queries are a sample too;
-    # the same for wide ranges, whose errors have lighter tails; and the share of the usual quantiles that a
-    # kind's never fall below, which is more where a sample's noise hides the errors.
-    caution, range_caution, least_quantile = 1.7, 0.5, 0.3
+    # and the share of the usual quantiles that a kind's never fall below, which is more where a sample's
+    # noise hides the errors.
+    caution, least_quantile = 1.7, 0.3
     # Holds weights near the usual ones, and more so for a column in fewer topics: noise, against fit.
     weight_ridge, few_topics = 1.0, 7
 

@@ -17,7 +17,7 @@ CONFIDENCES = (0.5, 0.8, 0.9, 0.95, 0.99)
 # and a measure, and the others can err more, above all for single values. So a kind's 95% quantile is raised
 # by this factor. More holds more often, and is wider: these are about what charts on seven tables needed.
 UNSEEN = {
-    "range": 1.3, "ranges": 1.1, "sparse": 1.0, "narrow": 1.25, "groups": 1.0, "point": 1.4, "value": 1.1,
+    "range": 1.3, "ranges": 1.0, "sparse": 1.0, "narrow": 1.25, "groups": 1.0, "point": 1.4, "value": 1.1,
     "tail": 1.0,
 }
 # By cause, its traits and their usual weights. Most are about the means of what eight tables learnt. That of
@@ -56,7 +56,7 @@ USUAL = {
 # What the weights gain each time that updates multiply a part's rows by e. More is safer, and says less. They
 # were fitted to the misses of four tables that had been updated monthly, then adjusted on their charts.
 STALE = {
-    "dependence": {"any": 0.5, "many": -0.5, "narrow": 0.1, "point": 0.4, "below": 0.3, "only tail": 0.3},
+    "dependence": {"any": 0.5, "many": -0.4, "narrow": 0.1, "point": 0.4, "below": 0.3, "only tail": 0.3},
     "bins": {"any": 0.6, "rows": -0.3, "value": 0.3},
     "chance": {"any": 0.5, "point": 0.3, "tail": -0.7, "only tail": -1.0},
     "shape": {"only tail": -1.0},
