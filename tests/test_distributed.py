@@ -15,7 +15,7 @@ import duckcube
 from duckcube import CubeError
 from duckcube.api import distributed
 from duckcube.api.partitions import row_groups, share_out
-from duckcube.api.relations import columns_of, rows_of
+from duckcube.api.relations import rows_of, source_columns
 from duckcube.api.transit import pack
 from duckcube.learn.assemble import assemble
 from duckcube.learn.context import FitContext
@@ -83,7 +83,7 @@ def source(folder):
 @pytest.fixture(scope="module")
 def planned(client, folder, source):
     """The cluster as a source, a plan for it, and what the local counting pass makes of that."""
-    settings, columns = Settings.read(SMALL).apply(columns_of(source))
+    settings, columns = Settings.read(SMALL).apply(list(source_columns(source).values()))
     context = FitContext(settings, columns, StoredSize(plain_types(columns)))
     cluster = distributed.DaskSource(client, distributed.find_partitions(client, str(folder)), context)
     plan = make_plan(cluster.sample(), context)
@@ -114,6 +114,14 @@ def test_named_totals_add_up_over_partitions(client, folder, source):
     assert {(row["km"], row["year"]): (row["count"], row["sum_fare"]) for row in found} == {
         (km, year): (count, pytest.approx(total, rel=1e-9)) for km, year, count, total in truth
     }
+
+
+def test_a_fit_for_queries_derives_on_the_workers(client, folder, source):
+    query = "SELECT year, sum(fare * km) AS moment FROM trips GROUP BY 1 ORDER BY 1"
+    with brief_calibration():
+        cube = duckcube.fit(folder, client=client, queries=[query], **SMALL)
+    truth = [moment for _, moment in source.query("trips", query).fetchall()]
+    assert cube.query(query)["moment"].to_pylist() == pytest.approx(truth, rel=1e-9)
 
 
 @pytest.mark.parametrize("values", [["7", "NULL"], ["2024-01-01", "null"], ["a%20b", "NULL", "", "007"]])

@@ -261,6 +261,24 @@ def test_an_id_that_is_grouped_by_becomes_a_label(orders):
     ]
 
 
+def test_a_number_that_totals_cut_stays_a_number(orders):
+    query = "SELECT quantity, count(*) FROM orders GROUP BY 1"
+    fit(orders, "m", "orders", f"queries := [$${query}$$], totals := ['quantity=2'], outliers := 0")
+    assert one(orders, "SELECT approx_sum('m', NULL, 'quantity')") == one(
+        orders, "SELECT sum(quantity) FROM orders"
+    )
+
+
+def test_the_source_may_be_a_cte(orders):
+    query = "SELECT size, sum(price * quantity) FROM orders WHERE country = 'Peru' GROUP BY 1"
+    fitting = f"FROM cube_fit('chosen', queries := [$${query}$$], budget := '24KB', outliers := 0)"
+    orders.execute(f"CREATE TABLE m AS WITH chosen AS (FROM orders WHERE quantity > 1) {fitting}")
+    folded = "SELECT * REPLACE (country COLLATE NOCASE AS country) FROM orders"
+    assert "collation of column 'country'" in refusal(orders, f"WITH chosen AS ({folded}) {fitting}")
+    orders.execute("DELETE FROM orders WHERE (quantity > 1) IS NOT true")
+    assert_answers(orders, [query])
+
+
 def test_queries_that_are_of_no_use(orders):
     with pytest.warns(duckcube.CubeWarning, match="No model could answer"):
         fit(orders, "m", "orders", "queries := ['FROM orders']")

@@ -15,6 +15,8 @@ ANSWERED = [
     "SELECT quantity // 2 AS half, half + 1 AS next, count(*) AS n, n * 2 FROM orders WHERE half > 0 "
     "GROUP BY ALL",
     "SELECT sum(price * quantity) AS revenue, revenue / 2 FROM orders GROUP BY size HAVING revenue > 0",
+    "SELECT size, sum(price * quantity) AS revenue, revenue / 2 FROM orders GROUP BY ALL",
+    "SELECT sum(quantity) AS quantity, quantity + 1 FROM orders GROUP BY ALL",
     "SELECT quantity * 2 AS revenue, count(*) FROM orders WHERE revenue > 2 GROUP BY revenue",
     "SELECT country.upper(), count(*) FROM orders WHERE country.length() > 4 GROUP BY 1",
     "SELECT country, sum(price) FROM orders GROUP BY 1 ORDER BY #2",
@@ -80,6 +82,10 @@ ANSWERED = [
     "SELECT percentile_cont(0.3) WITHIN "
     "GROUP (ORDER BY quantity), bool_or(quantity > 4), median(size) FROM orders",
     "SELECT count(*) FROM orders WHERE quantity < getvariable('most') AND sold_at < now() - INTERVAL 1 DAY",
+    "SELECT count(*) FROM orders WHERE getvariable('unset') IS NULL OR country LIKE getvariable('unset')",
+    "SELECT count(*) FROM orders WHERE sold_at >= getvariable('since') AND country <> getvariable('quoted')",
+    "SELECT quantity::TINYINT + getvariable('most'), count(*) FROM orders GROUP BY 1",
+    "SELECT count(*) FROM orders WHERE country IN getvariable('chosen') AND sold_at < getvariable('until')",
     "SELECT sum(quantity > 1), sum(1.5e0), avg(quantity::DECIMAL(9, 1)), sum(nullif(quantity, "
     "3)) FROM orders",
 ]
@@ -98,6 +104,9 @@ REFUSED = {
     "SELECT count(*) FROM (FROM orders QUALIFY row_number() OVER (PARTITION BY size) < 3)": "QUALIFY",
     "SELECT max(n) FROM (SELECT count(*) OVER (PARTITION BY size) AS n FROM orders)": "OVER",
     "SELECT DISTINCT sum(quantity) OVER () FROM orders": "OVER",
+    "SELECT DISTINCT size FROM orders QUALIFY count(*) OVER (PARTITION BY size) > 1": "OVER",
+    "SELECT DISTINCT size FROM orders ORDER BY count(*) OVER (PARTITION BY size), 1": "OVER",
+    "SELECT 'each row' FROM orders GROUP BY ALL": "nothing to group by",
     "SELECT count(*) FROM orders o WHERE EXISTS (FROM regions r WHERE r.country = o.country)": "each row",
     "SELECT count(*) FROM orders WHERE quantity > (SELECT max(rate) FROM regions "
     "WHERE rate < weight)": "each row",
@@ -146,7 +155,9 @@ def crowded(orders):
     return orders.execute("""
         CREATE SCHEMA other; CREATE TABLE other.orders AS SELECT 1 AS price; SET VARIABLE most = 3;
         CREATE MACRO total(x) AS sum(x); CREATE MACRO how_many() AS count(*); CREATE MACRO twice(x) AS 2 * x;
-        CREATE MACRO decade(x) AS day(x); CREATE MACRO mean(x) AS median(x)
+        CREATE MACRO decade(x) AS day(x); CREATE MACRO mean(x) AS median(x);
+        SET VARIABLE since = '2023-12-01'; SET VARIABLE quoted = 'it''s';
+        SET VARIABLE chosen = ['Peru', 'Fiji']; SET VARIABLE until = DATE '2023-12-09'
     """)
 
 
@@ -184,9 +195,7 @@ def test_beyond_a_model_with_clusters(orders, query):
         ("NULL, 'whole'", "query cannot be NULL"),
         ("'SELECT count(*) FROM orders', 3", "models cannot be 3"),
         ("'SELECT count(*) FROM orders', {orders: NULL}", "models cannot be"),
-        ("'SELECT count(*) FROM orders', 'absent'", "'absent' is not a model"),
         ("'SELECT count(*) FROM orders', 'regions'", "'regions' is not a model"),
-        ("'SELECT count(*) FROM orders', 'whole'')); DROP TABLE orders; --'", "is not a model"),
         ("'SELECT count(*) FROM orders, regions', 'whole'", "say which of them"),
         ("'SELECT count(*) FROM gone', 'whole', fallback := true", "fallback needs the table gone"),
         ("'SELECT count(*) FROM orders', 'whole', fallback := 1", "fallback cannot be 1"),
@@ -382,3 +391,12 @@ def test_a_view_and_a_prepared_statement_follow_the_model(orders):
     orders.execute("PREPARE ask AS FROM approx_query($1, 'whole')")
     orders.execute("INSERT INTO whole FROM cube_fit('orders', part := 'again')")
     assert one(orders, "FROM chart") == one(orders, "EXECUTE ask('SELECT count(*) FROM t')") == 12_000
+
+
+def test_a_model_may_be_a_cte_of_the_calling_statement(orders):
+    query = "SELECT size, sum(price) AS s, count(*) FROM orders GROUP BY 1 ORDER BY s DESC"
+    assert_same(orders, query, f"WITH chosen AS (FROM whole) {approx(query, 'chosen')}")
+    for name in ("absent", "whole'')); DROP TABLE orders; --"):
+        with pytest.raises(duckdb.CatalogException, match="does not exist"):
+            rows(orders, approx(query, name))
+    assert one(orders, "SELECT count(*) FROM orders") == 6_000

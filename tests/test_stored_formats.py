@@ -5,6 +5,7 @@ format_1_blurred is a model of generated visits after three updates, which blurr
 Release 94312dc wrote it, as Parquet and as a pickled Cube, and gave its answers.
 format_2 has three parts of generated readings: Gaussians that are cut off at a reach, an updated one with
 named and rounded totals and a soft bin, and one in format 1.
+format_2_derived was fitted for a query. It has two derived columns, one of a column that it does not hold.
 """
 
 import json
@@ -30,15 +31,18 @@ def make_new_rows(con):
     con.execute(f"CREATE TABLE new_rows AS SELECT {typed} FROM cube_outliers('cube')")
 
 
+def assert_gives_its_answers(con, stored, answers):
+    con.execute("CREATE TABLE cube AS FROM read_parquet(?)", [str(stored)])
+    for sql, expected in json.loads(answers.with_suffix(".json").read_text()).items():
+        assert [list(row) for row in rows(con, sql)] == close(expected), sql
+
+
 @pytest.mark.parametrize("name", [*STORED, "format_1_blurred.pickle"])
 def test_a_stored_model_gives_its_answers_and_takes_new_rows(con, name, tmp_path):
     stored = FIXTURES / name
-    answers = json.loads(stored.with_suffix(".json").read_text())
     if stored.suffix == ".pickle":
         pickle.loads(stored.read_bytes()).save(stored := tmp_path / "unpickled.parquet")
-    con.execute("CREATE TABLE cube AS FROM read_parquet(?)", [str(stored)])
-    for sql, expected in answers.items():
-        assert [list(row) for row in rows(con, sql)] == close(expected), sql
+    assert_gives_its_answers(con, stored, FIXTURES / name)
 
     make_new_rows(con)
     con.execute("""
@@ -48,6 +52,18 @@ def test_a_stored_model_gives_its_answers_and_takes_new_rows(con, name, tmp_path
     assert one(con, "SELECT approx_count('updated') - approx_count('cube')") == one(
         con, "SELECT count(*) FROM new_rows"
     )
+
+
+def test_derived_columns_are_stored_with_the_settings_of_their_fit(con):
+    stored = FIXTURES / "format_2_derived.parquet"
+    assert_gives_its_answers(con, stored, stored)
+    con.execute("""
+        CREATE TABLE new_rows AS SELECT 'north' AS site, 20e0 AS level, 70e0 AS flow,
+            TIMESTAMPTZ '2024-04-01 01:20:00+00' AS taken FROM range(50);
+        CREATE TABLE updated AS FROM cube_update('cube', 'new_rows')
+    """)
+    at_seven = "approx_count('{}', 'hour = 7')"  # in Kathmandu
+    assert one(con, f"SELECT {at_seven.format('updated')} - {at_seven.format('cube')}") == close(50.0)
 
 
 def test_gaussians_of_format_1_take_new_rows(con):

@@ -18,7 +18,7 @@ from duckcube.learn.context import FitContext
 from duckcube.learn.count import Plan, Tally
 from duckcube.learn.sample import Sample, Sampler, candidates
 from duckcube.parse.derived import derived_rows
-from duckcube.sql.scanning import priority_sql
+from duckcube.sql.scan_sql import priority_sql
 from duckcube.values.arrays import Floats
 from duckcube.values.column import Column, sources_of
 from duckcube.values.errors import CubeError

@@ -17,7 +17,7 @@ from duckcube.parse.derived import derived_rows
 from duckcube.parse.session import SETTING_NAMES, Session, read_session
 from duckcube.rewrite.advice import Source
 from duckcube.sql.choosing import source_of
-from duckcube.sql.scanning import NUMBER_SQL, may_win_sql, priority_sql
+from duckcube.sql.scan_sql import NUMBER_SQL, may_win_sql, priority_sql
 from duckcube.sql.sources import COLLATION_PROBE, probed_collation, require_columns
 from duckcube.sql.storage import plain_types
 from duckcube.values.column import (

@@ -24,6 +24,7 @@ from duckcube.values.arrays import Floats, Ints
 # Wide ranges are sparse if they meet in under the third, or their trait "below" passes the fourth. Stored
 # weights depend on these, and on each trait's scale, which keeps it within a few units of 0.
 NARROW, OUTER, SPARSE, SHUNNED = 0.04, 0.02, 0.002, 0.1
+RESIDUE = 1e-3  # rows. An estimate far below this is what rounding left of none, and its mean is noise
 
 
 class Evidence(NamedTuple):
@@ -226,7 +227,8 @@ class Doubt:
             return np.zeros(len(self.rows))
         slab = self.placed.slabs[self.measure]
         usual = self.placed.per_box(self.measure, slab.total / slab.rows)
-        return np.asarray(np.nan_to_num(np.log(self.estimated_total / self.rows / usual)).clip(-2, 2))
+        level = np.nan_to_num(np.log(self.estimated_total / self.rows / usual)).clip(-2, 2)
+        return np.asarray(level * self.rows / (self.rows + RESIDUE))
 
     def _traits_of(self, column: int) -> Floats:
         shape, cut = self.shapes[column], self.cuts[column]

@@ -10,7 +10,7 @@ from duckcube.parse.builtins import NILADIC
 from duckcube.parse.evaluate import Failed, declared, evaluate, type_of
 from duckcube.parse.reading import Reader, quoted
 from duckcube.parse.session import UTC, Session
-from duckcube.parse.terms import Term, call, column, operator, ordered_by
+from duckcube.parse.terms import NULL, Term, call, column, operator, ordered_by
 from duckcube.parse.trees import Node, parse_select, select_node
 from duckcube.values.column import TEXT_TYPES, Column, Derivation, find_name, name_list, sources_of
 from duckcube.values.errors import CubeError
@@ -24,6 +24,7 @@ _INFLATING = frozenset(
     {"repeat", "range", "generate_series", "list_resize", "array_resize", "bitstring", "bar"}
 )
 _PADDING, _LONGEST_PAD = ("lpad", "rpad"), 3  # digits
+_ZONED_WORDS = ("TIME ZONE", "TZ", "timezone", "to_timestamp", "timestamptz", "%z", "%Z")
 _MIRRORED = {">": "<", ">=": "<="}
 _SYNONYMS = {
     "datepart": "date_part",
@@ -87,12 +88,8 @@ def read_expression(name: str, text: str, names: tuple[str, ...]) -> Term:
 
 def _may_inflate(term: Term) -> bool:
     if term.is_call(*_PADDING):
-        return not any(
-            each.kind == "number"
-            and each.text[: _LONGEST_PAD + 1].isdigit()
-            and len(each.text) <= _LONGEST_PAD
-            for each in term.operands[1:2]
-        )
+        width = term.operands[1] if len(term.operands) > 1 else NULL
+        return not (width.kind == "number" and width.text.isdigit() and len(width.text) <= _LONGEST_PAD)
     return term.is_call(*_INFLATING)
 
 
@@ -145,12 +142,11 @@ def derive(name: str, text: str, source: Mapping[str, Column | CubeError], sessi
 
 def _settings(term: Term, inputs: Sequence[Column], session: Session) -> tuple[tuple[str, str | bool], ...]:
     """Those of the session's that may change its values."""
-    words = " ".join(
-        [*(each.sql_type for each in inputs), *(part.text for part in term.walk() if part.kind != "column")]
-    )
-    is_zoned = any(
-        word in words for word in ("TIME ZONE", "TZ", "timezone", "to_timestamp", "timestamptz", "%z", "%Z")
-    )
+    texts = [
+        *(each.sql_type for each in inputs),
+        *(part.text for part in term.walk() if part.kind != "column"),
+    ]
+    is_zoned = any(word in text for text in texts for word in _ZONED_WORDS)
     divides = any(part.is_call("/", "//", "%") for part in term.walk())
     matters = (is_zoned, is_zoned, divides, divides, any(each.sql_type in TEXT_TYPES for each in inputs))
     return tuple(

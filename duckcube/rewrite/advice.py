@@ -49,21 +49,15 @@ class _Advised(Statement):
     source: dict[str, Column]
 
     def known(self, table: Modelled) -> Known:
-        return Known(
-            {
-                name: (own.plain_type, own.collation.replace("locale", ""))
-                for name, own in self.source.items()
-            },
-            True,
-            None,
-        )
+        types = {
+            name: (own.plain_type, own.collation.replace("locale", "")) for name, own in self.source.items()
+        }
+        return Known(types, is_whole=True, fitted=None)
 
     def grouping_sql(self, grouping: Grouping) -> str:
         types = grouping.aggregation.known.types
-        return grouping.from_rows(
-            "SELECT "
-            + ", ".join(f"NULL::{declared(*own)} AS {sql_name(name)}" for name, own in types.items())
-        )
+        columns = (f"NULL::{declared(*own)} AS {sql_name(name)}" for name, own in types.items())
+        return grouping.from_rows(f"SELECT {', '.join(columns)}")
 
     def alone(self, query: Node, place: Place) -> tuple[Node, str, Columns]:
         try:
@@ -76,12 +70,11 @@ class _Advised(Statement):
         paths = [each["column_names"] for each in nodes(self.query) if "column_names" in each]
         names = [path[-1] for path in paths if path[0].lower() == alias or path[-1].lower() not in ours]
         names += [name for each in nodes(self.query) for name in each.get("using_columns", ())]
-        ours = {item["alias"].lower() for each in nodes(self.query) for item in each.get("select_list", ())}
-        return (
-            query,
-            "SELECT NULL",
-            [(name, "DOUBLE") for name in dict.fromkeys(map(str.lower, [*names, "?"])) if name not in ours],
-        )
+        aliases = {
+            item["alias"].lower() for each in nodes(self.query) for item in each.get("select_list", ())
+        }
+        theirs = dict.fromkeys(map(str.lower, [*names, "?"]))  # a table has at least one column
+        return query, "SELECT NULL", [(name, "DOUBLE") for name in theirs if name not in aliases]
 
 
 def advise(

@@ -37,14 +37,18 @@ class Aggregation:
         self.aggregates: list[Aggregate] = []
         self.groupings: list[tuple[int, ...]] = []  # the keys of each call of GROUPING
         self._key_of_item: dict[int, int] = {}
-        has_aggregates = any(
-            map(is_aggregate, nodes([query[c] for c in ("select_list", *_ABOVE)], queries=False))
-        )
+        outputs = nodes([query[clause] for clause in ("select_list", *_ABOVE)], queries=False)
+        is_summed = bool(query["having"]) or any(map(is_aggregate, outputs))
         is_all = query["aggregate_handling"] == "FORCE_AGGREGATES"
-        self.is_distinct = not (
-            query["group_sets"] or is_all or has_aggregates or query["having"]
-        ) and is_distinct(query)
+        self.is_distinct = is_distinct(query) and not (query["group_sets"] or is_all or is_summed)
+        if self.is_distinct:
+            _require_no_window(query)
         self.sets = self._all_keys() if is_all or self.is_distinct else self._listed_keys(query)
+        if is_all and not (self.keys or is_summed):
+            raise Unsupported(
+                f"GROUP BY ALL finds nothing to group by, so it gives single rows of {self.table.name}, "
+                "which a model does not keep. Add an aggregate or a column."
+            )
         self.above = self._above(query)
 
     def key_name(self, key: int) -> str:
@@ -84,17 +88,20 @@ class Aggregation:
 
     def _is_above(self, item: Node, seen: tuple[Node, ...] = ()) -> bool:
         """Whether it has an aggregate or a window, itself or by way of an alias."""
-        named = (
-            each["column_names"] for each in nodes(item, queries=False) if each.get("class") == "COLUMN_REF"
-        )
-        aliased = (
-            self._names.aliases.get(path[0].lower())
-            for path in named
-            if len(path) == 1 and self._is_no_column(path[0])
-        )
-        return not is_of_one_row(item) or any(
-            own and own not in seen and self._is_above(own, (*seen, own)) for own in aliased
-        )
+        if not is_of_one_row(item):
+            return True
+        for path in (node["column_names"] for node in nodes(item, queries=False) if "column_names" in node):
+            aliased = self._names.aliases.get(path[0].lower()) if len(path) == 1 else None
+            column = self.rows.scope.find(path) if aliased else None
+            if not aliased or aliased in (item, *seen) or (column and not column.may_be_derived):
+                continue
+            if (column is None or _may_be_named_for(aliased, path[0])) and self._is_above(
+                aliased, (*seen, item)
+            ):
+                if column:
+                    self.notes.assume_absent(path[0], True)
+                return True
+        return False
 
     def _is_no_column(self, name: str) -> bool:
         return self.rows.scope.find([name]) is None
@@ -249,6 +256,20 @@ def _one_table(query: Node, place: Place) -> Modelled:
             "which rows meet. Aggregate one side first, or fit a model of the join."
         )
     return first
+
+
+def _may_be_named_for(item: Node, name: str) -> bool:
+    """Whether a model's column of an output's name may be a derived one: not in `sum(price) AS price`."""
+    return all(
+        node["column_names"][-1].lower() != name.lower() for node in nodes(item) if "column_names" in node
+    )
+
+
+def _require_no_window(query: Node) -> None:
+    """Of a SELECT DISTINCT, whose windows see each row before the repeats are dropped."""
+    for node in nodes([query[clause] for clause in _ABOVE], queries=False):
+        if node.get("class") == "WINDOW":
+            raise Unsupported(f"{quoted(node)} reads single rows, which a model does not keep. Use GROUP BY.")
 
 
 def _interned(items: list[Any], item: object) -> int:

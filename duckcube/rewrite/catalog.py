@@ -3,6 +3,8 @@
 SQL that is written at bind time cannot read a table. But json_serialize_plan binds any statement in the
 caller's own transaction, and returns its plan or its error as text. So a rewriting that lacks a fact stops,
 and asks for such a probe; and then begins again, knowing more.
+
+A probe is a statement by itself, and cannot see the CTEs of the one that calls us. Those get a stand-in.
 """
 
 import json
@@ -12,11 +14,12 @@ from typing import Any
 from duckcube.parse.builtins import is_macro
 from duckcube.parse.trees import nodes
 from duckcube.values.errors import Unsupported
-from duckcube.values.text import brief, sql_name
+from duckcube.values.text import brief, sql_name, sql_text
 
 Columns = list[tuple[str, str]]  # names and types
 
 _DESCRIBE, _STRUCT, _MISUSE = "DESCRIBE ", "SELECT __duckcube_row FROM ", "(DISTINCT NULL)"
+_VALUE, _ROW_TYPE = "VALUE OF ", "TYPE OF A ROW OF "
 
 
 class Unprobed(Exception):
@@ -45,8 +48,25 @@ def macro_probe(function: Sequence[str]) -> str:
     return f"SELECT {'.'.join(map(sql_name, function))}{_MISUSE}"
 
 
+def row_type_probed(probe: str) -> str | None:
+    """The table, if the probe must be bound within the calling statement."""
+    return probe.removeprefix(_ROW_TYPE) if probe.startswith(_ROW_TYPE) else None
+
+
+def probe_sql(probe: str) -> str:
+    """A constant expression for the text that any other probe gives."""
+    if probe.startswith(_VALUE):
+        value = probe.removeprefix(_VALUE)
+        return f"to_json([{value}::VARCHAR, typeof({value})])::VARCHAR"
+    return f"json_serialize_plan({sql_text(probe)}, skip_default := true)::VARCHAR"
+
+
 def digest(probe: str, plan: str) -> Any:
-    """What a probe was for, from what json_serialize_plan gave."""
+    """What a probe was for, from the text that it gave."""
+    if probe.startswith(_ROW_TYPE):
+        return plan
+    if probe.startswith(_VALUE):
+        return json.loads(plan)
     if probe.startswith(_STRUCT):
         fields = nodes(json.loads(plan)) if '"collation":"' in plan.replace('"collation":""', "") else ()
         found = {
@@ -76,6 +96,22 @@ class Catalog:
         if isinstance(found := self._found(columns_probe(query)), str):
             raise Unbound(found)
         return [(name, "INTEGER" if sql_type == '"NULL"' else sql_type) for name, sql_type in found]
+
+    def lacks_table(self, query: str) -> bool:
+        found = self._found(columns_probe(query))
+        return isinstance(found, str) and found.startswith("Table with name")
+
+    def stand_in(self, table: str) -> str:
+        """For probes, in place of a CTE of the calling statement. It has the types, but no collations.
+
+        If there is no such CTE either, the statement fails with DuckDB's own words.
+        """
+        return f"(SELECT unnest(NULL::{self._found(_ROW_TYPE + table)}))"
+
+    def value(self, constant: str) -> tuple[str | None, str]:
+        """Its text and its type."""
+        text, sql_type = self._found(_VALUE + constant)
+        return text, sql_type
 
     def collations(self, query: str) -> dict[str, str]:
         """By column, of those that have one. A frame or an Arrow table has none, and no plan to give."""

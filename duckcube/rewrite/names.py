@@ -7,7 +7,7 @@ from typing import Protocol
 from duckcube.parse.builtins import NILADIC, Sort, sort_of
 from duckcube.parse.reading import Reader, quoted
 from duckcube.parse.syntax import COMPARISONS
-from duckcube.parse.terms import Term
+from duckcube.parse.terms import NULL, Term, typed_value
 from duckcube.parse.trees import Node, nodes
 from duckcube.rewrite.catalog import Columns, Unbound
 from duckcube.rewrite.scope import Named, Scope, stands_in_for, star_columns
@@ -25,6 +25,9 @@ class Surroundings(Protocol):
         """Of an output that is no column."""
 
     def type_of(self, sql: str) -> str: ...
+
+    def value_of(self, sql: str) -> tuple[str | None, str]:
+        """The text and the type of a constant."""
 
     def require_built_in(self, function: Sequence[str]) -> None: ...
 
@@ -139,6 +142,8 @@ class Names(Reader):
     def callers(self, node: Node, term: Term) -> Term:
         if not term.is_constant:
             return super().callers(node, term)
+        if term.is_call("getvariable") and all(each.kind == "string" for each in term.operands):
+            return _literal(*self.around.value_of(str(term)))
         return self._parameter(str(term))
 
     def called(self, path: list[str]) -> None:
@@ -169,6 +174,15 @@ class Names(Reader):
             f"{brief('.'.join(path))!r} is no column of what the aggregation reads. Correct it, or if an "
             "outer query has it, write the subquery as a join."
         )
+
+
+def _literal(text: str | None, sql_type: str) -> Term:
+    """A variable's value. DuckDB binds it as a literal, which may yet take the type of what it meets."""
+    if sql_type == '"NULL"':
+        return NULL
+    if text is not None and sql_type in ("VARCHAR", "INTEGER"):
+        return Term("string" if sql_type == "VARCHAR" else "number", text)
+    return typed_value(text, sql_type)
 
 
 def is_aggregate(node: Node) -> bool:

@@ -76,16 +76,10 @@ class RowsReader:
             )
         if table["type"] == "JOIN":
             rows = self._join(table, place)
-            return (
-                replace(
-                    rows,
-                    scope=output_scope(rows.scope.columns, rows.scope.is_open).known_as(
-                        {(table["alias"].lower(),)}
-                    ),
-                )
-                if table["alias"]
-                else rows
-            )
+            if not table["alias"]:
+                return rows
+            scope = output_scope(rows.scope.columns, rows.scope.is_open)
+            return replace(rows, scope=scope.known_as(_qualifiers(table, place)))
         names = table["column_name_alias"]
         if found := place.query_of(table):
             rows, inner = self.read(found[0], found[1].within(found[0])[0])
@@ -128,23 +122,8 @@ class RowsReader:
         ):
             raise Unsupported(f"{_quoted(join)} needs the table's own rows. Aggregate them before that join.")
         left, right = self._table(join["left"], place), self._table(join["right"], place)
-        is_open, tables = (
-            left.scope.is_open or right.scope.is_open,
-            [*left.scope.by_table, *right.scope.by_table],
-        )
-        names = Names(
-            Scope([*left.scope.columns, *right.scope.columns], tables, is_open),
-            self.statement.at(place, self.home),
-            self.notes,
-        )
         shared = self._shared(join, left.scope, right.scope)
-        if join["condition"]:
-            on = names.term(join["condition"])
-        else:
-            sides = [Names(side.scope, names.around, self.notes) for side in (left, right)]
-            on = operator(
-                "AND", TRUE, TRUE, *(operator("=", *(side.name([name]) for side in sides)) for name in shared)
-            )
+        on = self._condition(join, left.scope, right.scope, shared, self.statement.at(place, self.home))
         pads, ours = _PADS[kind], left if is_left else right
         pads_ours = bool(pads[not is_left]) and any(place.reaching(join))
         if pads_ours and ours.conditions:
@@ -162,6 +141,16 @@ class RowsReader:
             tree=Join(kind, left.tree, right.tree, on),
             is_padded=ours.is_padded or pads_ours,
         )
+
+    def _condition(
+        self, join: Node, left: Scope, right: Scope, shared: list[str], around: Surroundings
+    ) -> Term:
+        if join["condition"]:
+            both = _joined("INNER", left, right, [])
+            return Names(both, around, self.notes).term(join["condition"])
+        sides = [Names(side, around, self.notes) for side in (left, right)]
+        equal = [operator("=", *(side.name([name]) for side in sides)) for name in shared]
+        return operator("AND", TRUE, TRUE, *equal)
 
     def _shared(self, join: Node, left: Scope, right: Scope) -> list[str]:
         """The columns of a USING, or of a NATURAL JOIN."""

@@ -246,6 +246,9 @@ class Surroundings:
     def type_of(self, sql: str) -> str:
         return self.statement.catalog.columns(f"SELECT {sql}")[0][1]
 
+    def value_of(self, sql: str) -> tuple[str | None, str]:
+        return self.statement.catalog.value(sql)
+
     def require_built_in(self, function: Sequence[str]) -> None:
         if _may_be_hidden(function[-1]) and self.statement.catalog.hides_built_in(function):
             raise Unsupported(

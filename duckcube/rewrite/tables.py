@@ -38,23 +38,26 @@ class Modelled(NamedTuple):
         return rows_sql(self.path)
 
     @property
-    def model_sql(self) -> str:
+    def model_table(self) -> str:
         assert self.model
-        return f"""SELECT unnest("row") FROM query_table(__duckcube_named({sql_text(self.model)}))"""
+        return f"query_table(__duckcube_named({sql_text(self.model)}))"
 
     def probes(self, with_table: bool) -> list[str]:
-        queries = [self.model_sql, *[self.rows_sql] * with_table]
+        queries = [_fields_sql(self.model_table), *[self.rows_sql] * with_table]
         return [*map(columns_probe, queries), collations_probe(queries[-1])]
 
     def known(self, catalog: Catalog, with_table: bool) -> Known:
+        query = _fields_sql(self.model_table)
+        if catalog.lacks_table(query):
+            query = _fields_sql(catalog.stand_in(self.model_table))
         try:
-            fields = [(name.removeprefix(INPUT_PREFIX), own) for name, own in catalog.columns(self.model_sql)]
+            fields = [(name.removeprefix(INPUT_PREFIX), own) for name, own in catalog.columns(query)]
         except Unbound as error:
             raise CubeError(
                 f"{brief(str(self.model))!r} is not a model ({error.cause}). "
                 "Name a table that was made with CREATE TABLE ... AS FROM cube_fit(...)."
             ) from None
-        fitted, query = frozenset(name.lower() for name, _ in fields), self.model_sql
+        fitted = frozenset(name.lower() for name, _ in fields)
         if with_table:
             try:
                 fields, query = catalog.columns(self.rows_sql), self.rows_sql
@@ -64,6 +67,10 @@ class Modelled(NamedTuple):
                 ) from None
         collations = {name.removeprefix(INPUT_PREFIX): own for name, own in catalog.collations(query).items()}
         return Known({name: (own, collations.get(name, "")) for name, own in fields}, with_table, fitted)
+
+
+def _fields_sql(model: str) -> str:
+    return f'SELECT unnest("row") FROM {model}'
 
 
 def rows_sql(path: Sequence[str]) -> str:

@@ -9,7 +9,7 @@ from duckcube.model.settings import Settings, is_name, read_cols
 from duckcube.parse.derived import derive
 from duckcube.parse.session import Session
 from duckcube.parse.trees import Node, NoSelect, parse_select
-from duckcube.rewrite.advice import Source, advise
+from duckcube.rewrite.advice import Advice, Source, advise
 from duckcube.rewrite.catalog import Catalog
 from duckcube.rewrite.tables import Path
 from duckcube.sql.sources import require_columns, require_unreserved
@@ -90,51 +90,61 @@ def choose(
     home: Path,
 ) -> tuple[Settings, tuple[Column, ...]]:
     """For a source of this name. The source's own columns come first, and then the derived ones."""
-    derived: list[Column] = []
-    for each, text in wanted.derive:
-        if find_name([own.name for own in derived], each) is not None:
-            raise CubeError(f"derive names {brief(each)!r} twice. Choose another name.")
-        derived.append(derive(each, text, source, session))
-    require_unreserved([own.name for own in derived])
+    derived = _derived(wanted, source, session)
+    advice = _advice(wanted, name, source, derived, catalog, session, home)
     cols = [each for each in wanted.cols if find_name([own.name for own in derived], each) is None]
-    advice = (
-        advise(selects_of(wanted.queries), name, source, derived, catalog, session, home)
-        if wanted.queries
-        else None
-    )
-    if advice and not advice.requests:
-        warnings.warn(
-            "No model could answer any of the queries, so they are not used. cube_explain says why.",
-            CubeWarning,
-            stacklevel=2,
-        )
-        advice = None
-    if advice and not wanted.cols:
-        argued = [settings.measure or "", *settings.categorical, *settings.weights, *_totalled(settings)]
-        cols = [own for own in source if own in advice.cols or find_name(argued, own) is not None] or [
-            next(iter(source))
-        ]
     names = list(source)
-    chosen = (
-        [source[names[j]] for j in require_columns(cols, names)]
-        if cols or wanted.cols
-        else list(source.values())
-    )
-    columns = [*map(_fittable, chosen), *(advice.derived if advice else derived)]
+    if wanted.cols:
+        cols = [names[j] for j in require_columns(cols, names)]
+    elif advice:
+        argued = [settings.measure or "", *settings.categorical, *settings.weights, *_totalled(settings)]
+        cols = [own for own in names if own in advice.cols or find_name(argued, own) is not None] or names[:1]
+    else:
+        cols = names
+    columns = [*(_fittable(source[own]) for own in cols), *(advice.derived if advice else derived)]
     if advice:
-        fitted, used = (
-            {own.name for own in columns},
-            {n for own in advice.requests for term in own.terms for n in term.columns},
-        )
-        codes = settings.categorical or tuple(
-            own for own in advice.categorical if own in fitted and own != settings.measure
-        )
-        weights = settings.weights or {own: INPUT_WEIGHT for own in advice.cols if own in fitted - used}
-        settings = replace(settings, categorical=codes, weights=weights)
+        settings = _advised(settings, advice, {own.name for own in columns})
     settings, applied = with_unfitted(settings, names, columns).apply(columns)
-    return replace(
-        settings, wishes=advice.wishes(applied, session) if advice and settings.totals != () else ()
-    ), applied
+    wishes = advice.wishes(applied, session) if advice and settings.totals != () else ()
+    return replace(settings, wishes=wishes), applied
+
+
+def _derived(wanted: Wanted, source: Source, session: Session) -> list[Column]:
+    derived: list[Column] = []
+    for name, text in wanted.derive:
+        if find_name([own.name for own in derived], name) is not None:
+            raise CubeError(f"derive names {brief(name)!r} twice. Choose another name.")
+        derived.append(derive(name, text, source, session))
+    require_unreserved([own.name for own in derived])
+    return derived
+
+
+def _advice(
+    wanted: Wanted,
+    name: str,
+    source: Source,
+    derived: list[Column],
+    catalog: Catalog,
+    session: Session,
+    home: Path,
+) -> Advice | None:
+    if not wanted.queries:
+        return None
+    advice = advise(selects_of(wanted.queries), name, source, derived, catalog, session, home)
+    if advice.requests:
+        return advice
+    message = "No model could answer any of the queries, so they are not used. cube_explain says why."
+    warnings.warn(message, CubeWarning, stacklevel=2)
+    return None
+
+
+def _advised(settings: Settings, advice: Advice, fitted: set[str]) -> Settings:
+    """With `categorical` and `weights` from the queries, unless they were given."""
+    as_numbers = [settings.measure or "", *_totalled(settings)]  # totals may cut a number into buckets
+    codes = tuple(own for own in advice.categorical if own in fitted and find_name(as_numbers, own) is None)
+    used = {name for request in advice.requests for term in request.terms for name in term.columns}
+    weights = {own: INPUT_WEIGHT for own in advice.cols if own in fitted - used}
+    return replace(settings, categorical=settings.categorical or codes, weights=settings.weights or weights)
 
 
 def with_unfitted(settings: Settings, names: Sequence[str], columns: Sequence[Column]) -> Settings:

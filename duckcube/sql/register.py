@@ -6,13 +6,35 @@ from importlib.resources import files
 import duckdb
 from duckdb.func import FunctionNullHandling, PythonUDFType
 
-from duckcube.sql import asking, crosstab, handles, looking, opening, querying, refusals, rounds, scanning
+from duckcube.sql import (
+    asking,
+    crosstab,
+    handles,
+    looking,
+    opening,
+    querying,
+    refusals,
+    rounds,
+    scan_sql,
+    scanning,
+)
 from duckcube.sql.udf import Udf, sql_type
 from duckcube.values.errors import CubeError
 
 _UDFS = [
     udf
-    for module in (opening, refusals, asking, handles, crosstab, looking, scanning, rounds, querying)
+    for module in (
+        opening,
+        refusals,
+        asking,
+        handles,
+        crosstab,
+        looking,
+        scan_sql,
+        scanning,
+        rounds,
+        querying,
+    )
     for udf in module.UDFS
 ]
 _WORKAROUNDS = {"before_1_5.sql": (1, 5), "before_2_0.sql": (2, 0)}

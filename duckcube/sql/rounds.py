@@ -1,14 +1,17 @@
 """SQL that is written in rounds, which may ask what the caller's database holds: see rewrite/catalog.py."""
 
 import json
+import threading
+import uuid
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
 import duckdb
 import pyarrow as pa
+from cachetools import LRUCache
 
-from duckcube.rewrite.catalog import Catalog, Unprobed, digest
+from duckcube.rewrite.catalog import Catalog, Unprobed, digest, probe_sql, row_type_probed
 from duckcube.sql.udf import Udf
 from duckcube.values.errors import CubeError
 from duckcube.values.text import sql_text
@@ -18,7 +21,10 @@ MOST_ROUNDS = 60  # each nests one more statement, and DuckDB limits their depth
 T = TypeVar("T")
 Writer = Callable[[Catalog, Any], str]  # SQL from a macro's arguments, as JSON has them
 
+_FIELD = "__duckcube_none"
 _writers: dict[str, Writer] = {}
+_lock = threading.Lock()
+_noted_types = LRUCache[str, str](256)  # each is read at once, but DuckDB 1.x notes it again afterwards
 
 
 def written_in_rounds(writer: Writer) -> Callable[[Any], str]:
@@ -35,13 +41,8 @@ def probed(con: duckdb.DuckDBPyConnection, work: Callable[[Catalog], T]) -> T:
             return work(catalog)
         except Unprobed as unprobed:
             for probe in unprobed.probes:
-                catalog.known[probe] = digest(
-                    probe, con.execute(f"SELECT {_plan_sql(probe)}").fetchall()[0][0]
-                )
-
-
-def _plan_sql(probe: str) -> str:
-    return f"json_serialize_plan({sql_text(probe)}, skip_default := true)::VARCHAR"
+                ((text,),) = con.execute(f"SELECT {probe_sql(probe)}").fetchall()
+                catalog.known[probe] = digest(probe, text)
 
 
 def refusal_sql(error: CubeError) -> str:
@@ -60,8 +61,38 @@ def _round(writer: str, known: dict[str, Any], rounds: int, arguments: Any) -> s
                 CubeError(f"The query has over {MOST_ROUNDS} subqueries and joins. Ask it in parts.")
             )
         state = json.dumps([writer, known, rounds + 1, arguments, unprobed.probes])
-        plans = ", ".join(map(_plan_sql, unprobed.probes))
+        if table := row_type_probed(unprobed.probes[0]):
+            return _after_row_type(table, state)
+        plans = ", ".join(map(probe_sql, unprobed.probes))
         return f"FROM query(__duckcube_next_round({sql_text(state)}, [{plans}]))"
+
+
+def _after_row_type(table: str, state: str) -> str:
+    """The next round, told the type of a row of a table that only the calling statement can see.
+
+    The argument of query() cannot read a table. But a field's name must be a constant too, so DuckDB runs
+    the UDF that notes the type as it binds the first half of this, which has no rows.
+    """
+    token = sql_text(uuid.uuid4().hex)
+    noting = f"struct_extract({{{_FIELD}: NULL}}, __duckcube_note_type({token}, typeof(__duckcube_row)))"
+    return f"""
+        SELECT * EXCLUDE ({_FIELD}) FROM (
+            (SELECT {noting} AS {_FIELD} FROM {table} __duckcube_row LIMIT 0)
+            UNION ALL BY NAME
+            FROM query(__duckcube_next_round({sql_text(state)}, [__duckcube_noted_type({token})]))
+        )
+    """
+
+
+def _note_type(token: str, sql_type: str) -> str:
+    with _lock:
+        _noted_types[token] = sql_type
+    return _FIELD
+
+
+def _noted_type(token: str) -> str:
+    with _lock:
+        return _noted_types[token]
 
 
 def _next_round(state: str, plans: list[str]) -> str:
@@ -74,4 +105,8 @@ def _next_round(state: str, plans: list[str]) -> str:
     )
 
 
-UDFS = [Udf("__duckcube_next_round", _next_round, pa.string(), arrow=False)]
+UDFS = [
+    Udf("__duckcube_next_round", _next_round, pa.string(), arrow=False),
+    Udf("__duckcube_note_type", _note_type, pa.string(), arrow=False),
+    Udf("__duckcube_noted_type", _noted_type, pa.string(), arrow=False),
+]

@@ -1,12 +1,8 @@
-"""The SQL that leads a source's rows through a task, and the UDFs that it calls.
-
-A UDF cannot query, and the one that writes this SQL sees no column types. So the SQL itself finds
-the types, begins the task, makes both passes in order, and casts the result.
-"""
+"""The UDFs that begin a task, take a source's rows for it, and finish it. scan_sql.py calls them."""
 
 import json
 from collections.abc import Sequence
-from dataclasses import astuple, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,193 +12,29 @@ from duckcube.evaluate.audit.report import AUDIT_ROWS, RIVAL_ROWS, Audit, Rival
 from duckcube.evaluate.check import CHECK_ROWS, Check
 from duckcube.learn.context import FitContext
 from duckcube.learn.sample import candidates
-from duckcube.model.format.columns import declaration, declared_column
+from duckcube.model.format.columns import declared_column
 from duckcube.model.grouping import Wish
 from duckcube.model.part import Part
 from duckcube.model.settings import Settings
-from duckcube.parse.session import Session, read_session
-from duckcube.rewrite.auditing import audit_sql
-from duckcube.rewrite.catalog import Catalog, collations_probe, columns_probe
+from duckcube.parse.session import Session
 from duckcube.sql import jobs
 from duckcube.sql.cache import model_of
 from duckcube.sql.chart_sql import ChartSql
-from duckcube.sql.choosing import Wanted, choose, read_queries, source_of, with_unfitted
+from duckcube.sql.choosing import with_unfitted
 from duckcube.sql.passes import Checking, Fitting, Passes, Task, Updating
 from duckcube.sql.pipes import definition_of, require_no_pipe
-from duckcube.sql.progress import Reporter, current_watcher
-from duckcube.sql.rounds import written_in_rounds
+from duckcube.sql.progress import Reporter
 from duckcube.sql.sources import (
-    COLLATION_PROBE,
     described_columns,
-    fitted_collation,
     match_columns,
     require_columns,
     require_unreserved,
     source_sql,
 )
-from duckcube.sql.storage import TEXT_ROWS, StoredSize, unfitted_inputs
+from duckcube.sql.storage import TEXT_ROWS, StoredSize
 from duckcube.sql.udf import Udf, as_one_list, constant, refusing, rows_type
-from duckcube.values.column import sources_of
-from duckcube.values.text import sql_name, sql_text
-
-NUMBER_SQL = "row_number() OVER () AS __duckcube_number"
-_SEED_STRIDE = 0x9E3779B97F4A7C15
-
-
-def may_win_sql(wanted: int | str, rows: str = "__duckcube_number") -> str:
-    """Once so many rows have drawn, only a priority below `wanted` / `rows` can be among the lowest."""
-    return f"__duckcube_priority * {rows} < {wanted}"
-
-
-def priority_sql(seed: int) -> str:
-    """The priority that a row draws for the sample, from its __duckcube_number."""
-    stride = seed * _SEED_STRIDE % 2**64
-    return f"hash(xor(__duckcube_number::UBIGINT, {stride}::UBIGINT)) / 2 ** 64 AS __duckcube_priority"
-
-
-def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int, thinned: bool) -> str:
-    """CTEs from the macro's __duckcube_given to __duckcube_done, whose `job` is ready to finish."""
-    table = source_sql(source)
-    require_no_pipe(table)  # before DuckDB opens it
-    # With a stand-in for each name, a missing column gets our message rather than the binder's.
-    chosen = ", ".join(map(sql_name, names))
-    stand_ins = ", ".join(f"NULL AS {sql_name(name)}" for name in names)
-    rows = f"(SELECT {chosen} FROM (SELECT *, {stand_ins} FROM {table}))" if names else table
-    drawn = f"SELECT *, {priority_sql(seed)} FROM (SELECT *, {NUMBER_SQL} FROM {rows})"
-    if thinned:
-        # No row passes until the job has begun, so that a refusal need not wait for the scan. Storing the
-        # few that may win packs them into full chunks, since every chunk is a call into Python.
-        wanted = "(SELECT __duckcube_candidates(job) FROM __duckcube_begun)"
-        drawn = f"""
-            WITH __duckcube_hopeful AS MATERIALIZED ({drawn} WHERE {may_win_sql(wanted)})
-            FROM __duckcube_hopeful
-            WHERE {may_win_sql(wanted, "(SELECT max(__duckcube_number) FROM __duckcube_hopeful)")}
-        """
-    columns = "*COLUMNS(lambda name: NOT starts_with(name, '__duckcube_'))"
-
-    def one_null_row(of: str) -> str:
-        none = f"(FROM {of} LIMIT 0) __duckcube_none"
-        return f"(SELECT __duckcube_none.* FROM (SELECT 1) LEFT JOIN {none} ON true)"
-
-    def each_column(expression: str, of: str) -> str:
-        return f"(SELECT list_value(*COLUMNS(*)) FROM (SELECT {expression} FROM {one_null_row(of)}))"
-
-    described = json.dumps({**task, "source": source, "watcher": current_watcher()})
-    return f"""
-    WITH __duckcube_begun AS MATERIALIZED (
-        SELECT __duckcube_value(__duckcube_begin(
-            {sql_text(described)}, handle, stored_types, current_setting('TimeZone'),
-            (SELECT list([view_name, sql]) FROM duckdb_views() WHERE NOT internal),
-            {each_column("alias(COLUMNS(*))", table)}, {each_column("alias(COLUMNS(*))", rows)},
-            {each_column("typeof(COLUMNS(*))", rows)}, {each_column(COLLATION_PROBE, rows)}
-        )) AS job FROM __duckcube_given
-    ), __duckcube_sampled AS MATERIALIZED (
-        SELECT count(__duckcube_rows((FROM __duckcube_begun), {columns}, __duckcube_priority)) AS seen,
-            coalesce(max(__duckcube_number), 0) AS last_drawn
-        FROM ({drawn})
-    ), __duckcube_planned AS MATERIALIZED (
-        SELECT __duckcube_value(__duckcube_between(job, last_drawn, seen)) AS __duckcube_job
-        FROM __duckcube_begun, __duckcube_sampled
-    ), __duckcube_scanned AS MATERIALIZED (
-        SELECT count(__duckcube_rows(__duckcube_job, {columns})) AS seen
-        FROM {rows}, (FROM __duckcube_planned WHERE __duckcube_job IS NOT NULL)
-    ), __duckcube_done AS (FROM __duckcube_begun, __duckcube_scanned),
-    __duckcube_source AS (SELECT __duckcube_row AS "row" FROM (FROM {rows} LIMIT 0) __duckcube_row)
-    """
-
-
-def _finished_sql(udf: str) -> str:
-    found = f"SELECT unnest(__duckcube_value({udf}(job, seen))) AS found FROM __duckcube_done"
-    return f"SELECT unnest(found) FROM ({found})"
-
-
-def _model_rows_sql(typed: str) -> str:
-    return f"""
-    SELECT * REPLACE (cast_to_type("row"::JSON, (SELECT "row" FROM {typed} LIMIT 0)) AS "row")
-    FROM ({_finished_sql("__duckcube_model_rows")})
-    """
-
-
-@refusing("__duckcube_fit_sql", pa.string())
-def _fit_sql(*arguments: pa.ChunkedArray) -> pa.Array:
-    source, cols, derive, queries, given, *caller = map(constant, arguments)
-    if isinstance(given["weights"], list) and all(isinstance(pair, tuple) for pair in given["weights"]):
-        given["weights"] = dict(given["weights"])  # a MAP
-    settings, wanted = Settings.read(given), Wanted.read(cols, derive, queries)
-    if not wanted.is_plain:
-        require_no_pipe(source_sql(source))
-        return pa.array([_chosen_fit_sql([source, astuple(wanted), settings.changed(), *caller])])
-    task = {"task": "fit", "settings": settings.changed(), "cols": wanted.cols}
-    return pa.array(
-        [_scan_sql(source, wanted.cols, task, settings.seed, True) + _model_rows_sql("__duckcube_source")]
-    )
-
-
-@written_in_rounds
-def _chosen_fit_sql(catalog: Catalog, arguments: Any) -> str:
-    """The columns are chosen now, since the result's type depends on them."""
-    source, wanted, given, session, home = arguments
-    rows = f"FROM {source_sql(source)}"
-    catalog.require([columns_probe(rows), collations_probe(rows)])
-    (names, types), collations = zip(*catalog.columns(rows), strict=True), catalog.collations(rows)
-    described = source_of(names, types, [fitted_collation(collations.get(name, "")) for name in names])
-    settings, columns = choose(
-        Wanted(*wanted), Settings.read(given), source, described, catalog, read_session(session), tuple(home)
-    )
-    read = [column.name for column in sources_of(columns)]
-    task = {
-        "task": "fit",
-        "settings": settings.changed(),
-        "cols": read,
-        "wishes": settings.wishes,
-        "columns": list(map(declaration, columns)),
-    }
-    fields = [
-        f"NULL::{own.sql_type} AS {sql_name(own.name)}" if own.derivation else sql_name(own.name)
-        for own in columns
-    ]
-    fields += [
-        f"{sql_name(own.name)} AS {sql_name(field)}" for field, own in unfitted_inputs(columns).items()
-    ]
-    typed = (
-        f'(SELECT __duckcube_row AS "row" FROM (SELECT {", ".join(fields)} {rows} LIMIT 0) __duckcube_row)'
-    )
-    return _scan_sql(source, read, task, settings.seed, True) + _model_rows_sql(typed)
-
-
-@refusing("__duckcube_update_sql", pa.string())
-def _update_sql(source: pa.ChunkedArray) -> pa.Array:
-    return pa.array(
-        [_scan_sql(constant(source), (), {"task": "update"}, 0, False) + _model_rows_sql("__duckcube_stored")]
-    )
-
-
-@refusing("__duckcube_check_sql", pa.string())
-def _check_sql(source: pa.ChunkedArray) -> pa.Array:
-    return pa.array(
-        [_scan_sql(constant(source), (), {"task": "check"}, 1, True) + _finished_sql("__duckcube_check_rows")]
-    )
-
-
-@refusing("__duckcube_audit_sql", pa.string())
-def _audit_sql(*arguments: pa.ChunkedArray) -> pa.Array:
-    model, source, queries, *caller = map(constant, arguments)
-    if queries := read_queries(queries):
-        return pa.array([_query_audit_sql([model, source, queries, *caller])])
-    return pa.array(
-        [_scan_sql(source, (), {"task": "audit"}, 1, True) + _finished_sql("__duckcube_audit_rows")]
-    )
-
-
-@written_in_rounds
-def _query_audit_sql(catalog: Catalog, arguments: Any) -> str:
-    model, source, queries, session, home = arguments
-    share = (
-        f"FROM ({_scan_sql(source, (), {'task': 'rival'}, 1, True)} {_finished_sql('__duckcube_rival_rows')})"
-    )
-    return audit_sql(
-        queries, model, source, source_sql(source), share, catalog, read_session(session), tuple(home)
-    )
+from duckcube.values.column import Column, sources_of
+from duckcube.values.errors import CubeError
 
 
 @refusing("__duckcube_begin", pa.int64(), side_effects=True)
@@ -214,31 +46,33 @@ def _begin(*arguments: pa.ChunkedArray) -> pa.Array:
     progress = Reporter(task["watcher"])
     if task["task"] == "fit":
         require_columns(task["cols"], all_names)
-        settings, columns = Settings.read(task["settings"]), described_columns(names, types, probes)
-        if "columns" in task:
-            columns = list(map(declared_column, task["columns"]))
-            wishes = (
-                Wish(tuple(map(tuple, own)), tuple(measures), extremes)
-                for own, measures, extremes in task["wishes"]
-            )
-            settings, types = (
-                replace(settings, wishes=tuple(wishes)),
-                types[: sum(not own.derivation for own in columns)],
-            )
+        settings, columns = _as_chosen(task, described_columns(names, types, probes))
         settings, fitted = with_unfitted(settings, all_names, columns).apply(columns)
+        size = StoredSize(types[: sum(not own.derivation for own in columns)])
         passes = Passes(
-            Fitting(FitContext(settings, fitted, StoredSize(types), progress, zone)),
-            fitted,
-            range(len(names)),
+            Fitting(FitContext(settings, fitted, size, progress, zone)), fitted, range(len(names))
         )
     else:
-        model = model_of(handle)
-        positions, size = (
-            match_columns(sources_of(model.columns), names, types, probes),
-            StoredSize(stored_types),
-        )
+        model, size = model_of(handle), StoredSize(stored_types)
+        positions = match_columns(sources_of(model.columns), names, types, probes)
         passes = Passes(_task_on(model.parts, task, size, progress, zone), model.columns, positions)
     return pa.array([jobs.begin(passes)], pa.int64())
+
+
+def _as_chosen(task: dict[str, Any], scanned: list[Column]) -> tuple[Settings, list[Column]]:
+    """A fit's settings and columns. With `derive` or `queries`, they were chosen as it was bound."""
+    settings = Settings.read(task["settings"])
+    if "columns" not in task:
+        return settings, scanned
+    columns = list(map(declared_column, task["columns"]))
+    for chosen, real in zip(sources_of(columns), scanned, strict=True):
+        if (chosen.sql_type, chosen.collation) != (real.sql_type, real.collation):
+            raise CubeError(
+                f"derive and queries cannot see the type or collation of column {real.name!r} through a CTE. "
+                "Put the source in a view, or give the CTE a name that no table has."
+            )
+    wishes = (Wish(tuple(map(tuple, own)), tuple(measures), ends) for own, measures, ends in task["wishes"])
+    return replace(settings, wishes=tuple(wishes)), columns
 
 
 def _task_on(
@@ -280,10 +114,6 @@ def _finish(job: pa.ChunkedArray, after: pa.ChunkedArray) -> pa.Array:
 
 
 UDFS = [
-    _fit_sql,
-    _update_sql,
-    _check_sql,
-    _audit_sql,
     _begin,
     Udf("__duckcube_candidates", _candidates, pa.int64(), arrow=False),
     Udf("__duckcube_rows", _rows, pa.bool_(), side_effects=True),

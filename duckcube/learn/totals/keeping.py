@@ -81,18 +81,11 @@ def settled(part: Part, context: FitContext) -> Part:
             stacklevel=2,
         )
     named = [held[name] for name in sizes]
-    wished = [
-        r
-        for r in rollups
-        if r.named
-        and not any(r is own for own in held.values() if describe(own.grouping, part.columns) in names)
-    ]
-    wished = granted(wished, context.allocation, context.zone, sum(size or 0 for size in sizes.values()))
-    rollups = [
-        *named,
-        *wished,
-        *(replace(r, named=False) for r in rollups if not any(r is own for own in (*named, *wished))),
-    ]
+    by_name = {id(held[name]) for name in names if name in held}
+    wishes = [rollup for rollup in rollups if rollup.named and id(rollup) not in by_name]
+    wished = granted(wishes, context.allocation, context.zone, sum(size or 0 for size in sizes.values()))
+    exact = {id(rollup) for rollup in (*named, *wished)}
+    rollups = [*named, *wished, *(replace(each, named=False) for each in rollups if id(each) not in exact)]
     settings = replace(part.settings, totals=tuple(sizes) or None) if names else part.settings
     return replace(part, settings=settings, rollups=_chosen(rollups, context.allocation))
 

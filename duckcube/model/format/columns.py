@@ -18,11 +18,8 @@ def declaration(column: Column) -> dict[str, Any]:
 def declared_column(said: dict[str, Any]) -> Column:
     derivation = None
     if "expression" in said:
-        inputs, settings = (
-            tuple(map(declared_column, said["inputs"])),
-            tuple(said.get("settings", {}).items()),
-        )
-        derivation = Derivation(said["expression"], inputs, settings)
+        inputs = tuple(map(declared_column, said["inputs"]))
+        derivation = Derivation(said["expression"], inputs, tuple(said.get("settings", {}).items()))
     return Column(
         said.get("name", ""),
         said["type"],
