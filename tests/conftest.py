@@ -7,6 +7,7 @@ from contextlib import nullcontext
 import pytest
 from cachetools import LRUCache, TTLCache
 from generated_queries import COVERING, create_orders
+from real_shell import Shell
 from referee import brief_calibration, connect, create, fit, normal, pick, sometimes_null, uniform
 from saved_files import scan
 
@@ -37,6 +38,24 @@ MODELS = {
 }
 
 
+def pytest_addoption(parser):
+    parser.addoption("--shell", action="store_true", help="run the tests of `con` in the stock duckdb shell")
+
+
+def pytest_collection_modifyitems(config, items):
+    """The shell's functions run in a process of their own, which a test cannot patch."""
+    if config.getoption("shell"):
+        items[:] = [
+            item for item in items if "con" in item.fixturenames and "monkeypatch" not in item.fixturenames
+        ]
+
+
+@pytest.fixture(scope="session")
+def stock_shell(tmp_path_factory):
+    with Shell(tmp_path_factory.mktemp("home")) as shell:
+        yield shell
+
+
 @pytest.fixture(scope="session")
 def database():
     """Shared, because registering on a new one takes longer than most tests."""
@@ -45,8 +64,13 @@ def database():
 
 
 @pytest.fixture
-def con(database):
+def con(database, request):
     """A registered connection to an empty database named `own`, whose fits calibrate only briefly."""
+    if request.config.getoption("shell"):
+        shell = request.getfixturevalue("stock_shell")
+        yield shell.execute("ATTACH ':memory:' AS own; USE own; SET TimeZone = 'UTC'; SET threads = 1")
+        shell.start_afresh()
+        return
     with database.cursor() as cursor, brief_calibration():
         add_macros(cursor)
         cursor.execute("ATTACH ':memory:' AS own; USE own; SET TimeZone = 'UTC'")

@@ -8,7 +8,20 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "duckcube"
 CORE = ["values", "model", "native", "ask", "learn", "gaussian", "evaluate"]
-LAYERS = [*CORE, "parse", "cells", "rewrite", "files", "sql", "api", "dbt", "cli", "__init__", "__main__"]
+LAYERS = [
+    *CORE,
+    "parse",
+    "cells",
+    "rewrite",
+    "files",
+    "sql",
+    "extension",
+    "api",
+    "dbt",
+    "cli",
+    "__init__",
+    "__main__",
+]
 APART = {("learn", "ask")}  # fitting and asking meet only in the model, and in a Method
 # The modules that put later layers to work.
 LOOKING_AHEAD = {

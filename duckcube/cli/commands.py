@@ -167,3 +167,43 @@ def shell(
     from duckcube.cli.shell import run_shell
 
     run_shell(file, command, script, read_only, format)
+
+
+@duckcube.command(
+    context_settings={
+        "ignore_unknown_options": True,
+        "allow_interspersed_args": False,
+        "help_option_names": ["--help"],
+    }
+)
+@click.argument("arguments", nargs=-1, type=click.UNPROCESSED)
+def duckdb(arguments: tuple[str, ...]) -> None:
+    """Start the stock duckdb shell with every function loaded.
+
+    It is the `duckdb` on your PATH, given ARGUMENTS and -unsigned, which lets it load any extension that
+    DuckDB has not signed. Your ~/.duckdbrc is read as usual. Pass -help for the shell's own help.
+
+    \b
+      duckcube duckdb shop.duckdb
+      duckcube duckdb -csv -c "FROM cube_info('cube.parquet')"
+    """
+    from duckcube.cli.stock_shell import become_shell
+
+    become_shell(arguments)
+
+
+@duckcube.command()
+def extension() -> None:
+    """Print the SQL that loads every function in any DuckDB client."""
+    from duckcube.extension.loading import script_for_any_client
+
+    click.echo(script_for_any_client())
+
+
+@duckcube.command("_serve", hidden=True)
+@click.argument("channels", type=int)
+def serve(channels: int) -> None:
+    """Be the extension's child process."""
+    from duckcube.extension.server import serve
+
+    serve(channels)

@@ -9,9 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
+from duckcube.values.interrupts import RETRY_SECONDS, is_importing
 from duckcube.values.temporary import remove_temporary_folders
-
-RETRY_SECONDS = 0.02
 
 _put_off = False  # whether a Ctrl-C is waiting for an import to end
 
@@ -40,16 +39,11 @@ def handling_signals() -> Iterator[None]:
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:
-    """Not in the middle of an import, which may swallow the exception or turn it into an ImportError."""
     global _put_off
-    while frame and frame.f_globals.get("__name__") != "duckcube.cli":
-        if frame.f_code.co_filename.startswith("<frozen importlib"):
-            _put_off = True
-            _thread.start_new_thread(_interrupt_soon, ())  # threading takes locks that this thread may hold
-            return
-        frame = frame.f_back
-    _put_off = False
-    raise KeyboardInterrupt
+    _put_off = is_importing(frame)
+    if not _put_off:
+        raise KeyboardInterrupt
+    _thread.start_new_thread(_interrupt_soon, ())  # threading takes locks that this thread may hold
 
 
 def _interrupt_soon() -> None:

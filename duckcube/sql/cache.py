@@ -29,7 +29,8 @@ def model_of(handle: str) -> Model:
         raise CubeError(handle.removeprefix(REFUSED))
     if (model := find(handle)) is None:
         raise CubeError(
-            "Too many models were asked at once, and one left the cache in mid-query. Ask again, for fewer."
+            "A model left the cache in mid-query, because too many were asked at once or duckcube's process "
+            "ended. Ask again, for fewer."
         )
     return model
 

@@ -31,7 +31,7 @@ class _Slot:
 
 _lock = threading.Lock()
 _slots: dict[int, _Slot] = {}
-_numbers = itertools.count(1)
+_numbers = itertools.count(time.time_ns())  # so that the extension's next child knows none of its last one's
 _sweeper: threading.Thread | None = None
 
 

@@ -43,6 +43,9 @@ def noting_refusals(
     return declare
 
 
-UDFS = [
-    Udf("__duckcube_refusal", lambda: _noted.pop(get_ident(), None), pa.string(), False, side_effects=True)
-]
+def noted_refusal() -> str | None:
+    """This thread's, which is then forgotten."""
+    return _noted.pop(get_ident(), None)
+
+
+UDFS = [Udf("__duckcube_refusal", noted_refusal, pa.string(), arrow=False, side_effects=True)]

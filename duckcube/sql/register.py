@@ -1,7 +1,6 @@
 """Put duckcube's functions on a connection."""
 
 import threading
-from importlib.resources import files
 
 import duckdb
 from duckdb.func import FunctionNullHandling, PythonUDFType
@@ -18,10 +17,11 @@ from duckcube.sql import (
     scan_sql,
     scanning,
 )
+from duckcube.sql.macros import macros_sql
 from duckcube.sql.udf import Udf, sql_type
 from duckcube.values.errors import CubeError
 
-_UDFS = [
+UDFS = [
     udf
     for module in (
         opening,
@@ -37,7 +37,6 @@ _UDFS = [
     )
     for udf in module.UDFS
 ]
-_WORKAROUNDS = {"before_1_5.sql": (1, 5), "before_2_0.sql": (2, 0)}
 _lock = threading.Lock()
 
 
@@ -70,7 +69,7 @@ def _missing(con: duckdb.DuckDBPyConnection) -> list[Udf]:
         "SELECT function_name FROM duckdb_functions() WHERE starts_with(function_name, '__duckcube_')"
     )
     present = {name for (name,) in found.fetchall()}
-    return [udf for udf in _UDFS if udf.name not in present]
+    return [udf for udf in UDFS if udf.name not in present]
 
 
 def _create(con: duckdb.DuckDBPyConnection, udf: Udf) -> None:
@@ -87,6 +86,4 @@ def _create(con: duckdb.DuckDBPyConnection, udf: Udf) -> None:
 
 def add_macros(con: duckdb.DuckDBPyConnection) -> None:
     """The temporary macros, which each cursor needs for itself."""
-    version = tuple(map(int, duckdb.__version__.split(".")[:2]))
-    for script in ["macros.sql", *(name for name, mended in _WORKAROUNDS.items() if version < mended)]:
-        con.execute(files(__package__).joinpath(script).read_text(encoding="utf-8"))
+    con.execute(macros_sql(duckdb.__version__))

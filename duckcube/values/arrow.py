@@ -153,10 +153,15 @@ def _label_texts(column: Column, values: pa.Array) -> pa.StringArray:
     if values.type == pa.bool_() if column.sql_type == "BOOLEAN" else is_text(values.type):
         return values.cast(pa.string())
     if column.sql_type == "UUID" and values.type == pa.binary(16):
-        digits = np.frombuffer(_values(values, "V16").tobytes().hex().encode(), dtype=np.uint8)
-        dashed = np.insert(digits.reshape(-1, 32), [8, 12, 16, 20], ord("-"), axis=1)
-        return pa.array(np.ascontiguousarray(dashed).view("S36").ravel()).cast(pa.string())
+        return uuid_texts(_values(values, "V16").tobytes())
     raise _mismatch(column, values)
+
+
+def uuid_texts(octets: bytes) -> pa.StringArray:
+    """From 16 bytes each, in the order in which they are printed."""
+    digits = np.frombuffer(octets.hex().encode(), dtype=np.uint8)
+    dashed = np.insert(digits.reshape(-1, 32), [8, 12, 16, 20], ord("-"), axis=1)
+    return pa.array(np.ascontiguousarray(dashed).view("S36").ravel(), pa.binary()).cast(pa.string())
 
 
 def _values(array: pa.Array, dtype: DTypeLike, null: Bools | None = None) -> Keys:

@@ -1,0 +1,89 @@
+"""`duckcube duckdb`: this process becomes the user's own shell, with the extension loaded."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import NoReturn
+
+from duckcube.extension.loading import INSTEAD, load_sql
+from duckcube.sql.macros import macro_scripts, release_of
+from duckcube.values.errors import CubeError, CubeWarning
+from duckcube.values.text import brief
+
+OLDEST = (1, 4)
+# The shell's options that take a value, which may itself look like an option.
+_WITH_VALUE = {"c", "s", "cmd", "f", "init", "newline", "nullvalue", "separator", "storage-version"}
+_WITH_VALUE |= {"format-file", "manual"}
+
+
+def become_shell(arguments: Sequence[str]) -> NoReturn:
+    load, program = load_sql(), shutil.which("duckdb")
+    if not program:
+        raise CubeError(
+            f"There is no `duckdb` on the PATH. Install it, as with `pip install duckdb-cli`. {INSTEAD}"
+        )
+    others, own_start = _without_start_file(arguments)
+    theirs = _version_that_loads(program, load)
+    # Ours run first, so that the user's start-up file can call them, and its .timer or .echo spares them.
+    scripts = [*map(str, macro_scripts(theirs)), *filter(None, [own_start])]
+    commands = [
+        word for each in (load, *(f".read {_quoted(path)}" for path in scripts)) for word in ("-cmd", each)
+    ]
+    no_start = ["-no-init"] if release_of(theirs) >= (1, 5) else ["-init", os.devnull]
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and the shell would inherit that
+    environment = os.environ | {"DUCKCUBE_PYTHON": sys.executable}
+    os.execve(program, [program, "-unsigned", *no_start, *commands, *others], environment)
+
+
+def _version_that_loads(program: str, load: str) -> str:
+    done = subprocess.run(
+        [program, "-unsigned", "-init", os.devnull, "-csv", "-c", f"{load} SELECT version()"],
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        errors="replace",
+        env=os.environ | {"DUCKCUBE_TRIAL": "1"},
+    )
+    found = re.search(r"^v(\d+\.\d+)", done.stdout, re.MULTILINE)
+    if done.returncode or not found:
+        cause = brief(done.stderr.strip().partition("\n")[0], 300).rstrip(".") or "it gave no version"
+        raise CubeError(f"{program} cannot load duckcube's extension ({cause}). {INSTEAD}")
+    if release_of(found[1]) < OLDEST:
+        raise CubeError(f"{program} is DuckDB {found[1]}, and the extension needs 1.4 or later. {INSTEAD}")
+    if release_of(found[1]) != release_of(ours := version("duckdb")):
+        warnings.warn(
+            f"This shell is DuckDB {found[1]}, but conditions and queries are read as Python's DuckDB {ours} "
+            "reads them. Install the same version of both.",
+            CubeWarning,
+            stacklevel=2,
+        )
+    return found[1]
+
+
+def _without_start_file(arguments: Sequence[str]) -> tuple[list[str], str | None]:
+    """And the start-up file that the shell would have read."""
+    usual = Path(os.path.expanduser("~/.duckdbrc"))
+    others, start, is_skipped, words = [], str(usual) if usual.is_file() else None, False, iter(arguments)
+    for word in words:
+        option = word.removeprefix("-").removeprefix("-") if word.startswith("-") else None
+        value = [each] if option in _WITH_VALUE and (each := next(words, None)) is not None else []
+        if option == "safe":
+            raise CubeError(f"-safe forbids loading an extension. Leave it out. {INSTEAD}")
+        if option == "init" and value:
+            start = value[0]
+        elif option == "no-init":
+            is_skipped = True
+        else:
+            others += [word, *value]
+    return others, None if is_skipped else start
+
+
+def _quoted(path: str) -> str:
+    """As an argument of a dot command, which takes C's escapes."""
+    return '"' + re.sub(r'[\\"\x00-\x1f]', lambda found: f"\\{ord(found[0]):03o}", path) + '"'

@@ -1,0 +1,106 @@
+"""The child process of the extension: it runs the UDFs that are asked for through its pipes."""
+
+import os
+import sys
+import threading
+import traceback
+import warnings
+from importlib.metadata import version
+from typing import NoReturn
+
+import pyarrow as pa
+
+from duckcube.extension.cancelling import Canceller
+from duckcube.extension.wire import (
+    NUMBER,
+    Piece,
+    framed,
+    read_request,
+    text_pieces,
+    type_pieces,
+    vector_pieces,
+)
+from duckcube.sql.refusals import noted_refusal
+from duckcube.sql.register import UDFS
+from duckcube.sql.udf import Udf, to_python
+from duckcube.values.errors import CubeError, CubeWarning
+from duckcube.values.temporary import remove_temporary_folders
+
+FIRST_DESCRIPTOR = 3  # each channel has two from here on: for requests, and for replies
+
+_BY_NAME = {udf.name: udf for udf in UDFS}
+
+
+def serve(channels: int) -> NoReturn:
+    """Until standard input has a byte or closes, as it does however the extension's program ends."""
+    last = FIRST_DESCRIPTOR + 2 * channels
+    canceller = Canceller()
+    warnings.simplefilter("always", CubeWarning)  # each statement gets its own
+    os.write(FIRST_DESCRIPTOR + 1, _greeting())
+    for requests in range(FIRST_DESCRIPTOR, last, 2):
+        threading.Thread(target=_attend, args=(requests, requests + 1, canceller), daemon=True).start()
+    os.read(sys.stdin.fileno(), 1)
+    _end()
+
+
+def _end() -> NoReturn:
+    remove_temporary_folders()
+    os._exit(0)  # without waiting for a fit's threads
+
+
+def _greeting() -> bytes:
+    pieces = text_pieces(version("duckcube"))
+    for udf in UDFS:
+        pieces += [*text_pieces(udf.name), NUMBER.pack(udf.side_effects), *type_pieces(udf.returns)]
+    return framed(pieces)
+
+
+def _attend(reading: int, writing: int, canceller: Canceller) -> NoReturn:
+    try:
+        with open(reading, "rb") as requests, open(writing, "wb") as replies:
+            while length := requests.read(NUMBER.size):
+                replies.write(framed(_reply(requests.read(*NUMBER.unpack(length)), canceller)))
+                replies.flush()
+    finally:
+        _end()  # a channel that stayed silent would hang its caller
+
+
+def _reply(request: bytes, canceller: Canceller) -> list[Piece]:
+    try:
+        result = canceller.run(_called, request)
+    except CubeError as error:
+        return text_pieces(str(error))
+    except KeyboardInterrupt:
+        return text_pieces("Cancelled.")
+    except MemoryError:
+        return text_pieces("duckcube ran out of memory. Ask for less at once.")
+    except Exception:
+        return text_pieces(f"duckcube failed, which is a bug.\n{traceback.format_exc()}")
+    return [*text_pieces(""), *vector_pieces(result)]
+
+
+def _called(request: bytes) -> pa.Array:
+    name, calls, arguments = read_request(request)
+    udf = _BY_NAME[name]
+    try:
+        result = _by_chunk(udf, arguments) if udf.arrow else _by_row(udf, calls, arguments)
+    finally:
+        # The call that would collect it may come through another channel, and an error of ours is plain.
+        refusal = noted_refusal()
+    if refusal:
+        raise CubeError(refusal)
+    assert len(result) == calls, name
+    return result if result.type == udf.returns else result.cast(udf.returns)
+
+
+def _by_chunk(udf: Udf, arguments: list[pa.Array]) -> pa.Array:
+    return udf.function(*(pa.chunked_array([each]) for each in arguments))
+
+
+def _by_row(udf: Udf, calls: int, arguments: list[pa.Array]) -> pa.Array:
+    columns = [list(map(to_python, array)) for array in arguments]
+    for array, values in zip(arguments, columns, strict=True):
+        if pa.types.is_map(array.type):
+            values[:] = [None if pairs is None else dict(pairs) for pairs in values]
+    rows = zip(*columns, strict=True) if columns else [()] * calls
+    return pa.array([udf.function(*row) for row in rows], udf.returns)
