@@ -97,7 +97,7 @@ def test_more_models_than_the_cache_holds(con, empty_cache, monkeypatch):
     calls = [f"approx_count('m{size}', {{x: {{gte: low}}}})" for size in range(models)]
     assert [one(con, f"SELECT {call} FROM range(1) r(low)") for call in calls * 2] == [*range(models)] * 2
     assert one(con, f"SELECT {', '.join(calls[:-2])} FROM range(1) r(low)") == tuple(range(models - 2))
-    assert "Too many models" in refusal(con, f"SELECT {', '.join(calls)} FROM range(1) r(low)")
+    assert "too many were asked at once" in refusal(con, f"SELECT {', '.join(calls)} FROM range(1) r(low)")
     empty_cache(cache.IN_USE_SECONDS + 1)
     fit(con, "another", "t")
     assert one(con, "SELECT approx_count('another')") == models - 1

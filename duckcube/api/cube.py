@@ -21,6 +21,7 @@ from duckcube.ask.answer import answer, answer_single
 from duckcube.ask.model import Model
 from duckcube.learn.stream import Stream
 from duckcube.model.format.read import read_parts
+from duckcube.model.settings import Settings
 from duckcube.parse.derived import require_safe
 from duckcube.parse.ranges import read_python_ranges
 from duckcube.parse.session import LOCAL
@@ -107,8 +108,11 @@ class Cube:
             self._stored, self._model.columns, sql, params, table, max_error=max_error, bounds=bounds
         )
 
-    def update(self, new_rows: Any, *, progress: bool | None = None, **read_options: Any) -> "Cube":
+    def update(
+        self, new_rows: Any, *, part: str | None = None, progress: bool | None = None, **read_options: Any
+    ) -> "Cube":
         """A new Cube with these rows added, within the same budget. Takes whatever `fit` takes."""
+        part = Settings.read({"part": part}).part
         options, types = reading_options(read_options), plain_types(self._model.columns)
         with (
             watched(progress) as watch,
@@ -116,9 +120,9 @@ class Cube:
             opened(con, new_rows, options, watch, wanted_by(self._model.parts)) as source,
         ):
             zone = caller_of(source if isinstance(source, Relation) else con.sql("SELECT 1"))[0].time_zone
-            stream = Stream.continuing(self._model.parts, StoredSize(types), watch, zone)
+            stream = Stream.continuing(self._model.parts, StoredSize(types), watch, zone, part)
             parts = streamed(stream, [source] if isinstance(source, Relation) else source)
-        return self if parts is self._model.parts else Cube(Stored.of_part(parts[0], types))
+        return self if parts is self._model.parts else Cube(Stored.of_parts(parts, types))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a Parquet file, for `duckcube.load` or SQL. If that fails, an earlier file stays whole."""

@@ -9,9 +9,11 @@ from duckcube.api.cube import Cube
 from duckcube.api.engine import own_connection, run_interruptibly
 from duckcube.api.inputs import Relation, are_paths, opened, reading_options
 from duckcube.api.relations import (
+    NO_PARTS,
     RelationSource,
     caller_of,
     chosen,
+    parted,
     settled,
     source_columns,
     streamed,
@@ -24,6 +26,7 @@ from duckcube.learn import pipeline
 from duckcube.learn.context import FitContext, Progress
 from duckcube.learn.stream import Stream
 from duckcube.model.settings import ARGUMENTS, Settings
+from duckcube.parse.part_by import check_part_by
 from duckcube.rewrite.advice import Source
 from duckcube.sql.choosing import Wanted, choose
 from duckcube.sql.register import register
@@ -54,11 +57,12 @@ def fit(
     totals: Sequence[str] | None = None,
     derive: Mapping[str, str] | None = None,
     queries: Sequence[str] | None = None,
+    part_by: str | None = None,
     progress: bool | None = None,
     client: Any = None,
     **read_options: Any,
 ) -> Cube:
-    """Fit a model of `cols`, or of every column. The arguments up to `queries` are those of SQL's cube_fit.
+    """Fit a model of `cols`, or of every column. The arguments up to `part_by` are those of SQL's cube_fit.
 
     `data` is a DuckDB relation, a pandas or Polars frame, an Arrow table or dataset, a path or glob,
     a list of them, or a binary file object.
@@ -70,7 +74,10 @@ def fit(
     settings = Settings.read({name: arguments[name] for name in ARGUMENTS})
     wanted, options = Wanted.read(cols, derive, queries), reading_options(read_options)
     names = wanted.cols if wanted.is_plain else ()  # that the source must have
+    check_part_by(part_by, settings)
     if client is not None:
+        if part_by:
+            raise CubeError("A cluster fits one part at a time. Leave out part_by, or client.")
         if not are_paths(data) or options != ReadOptions():
             raise CubeError(
                 "A cluster reads only Parquet files, as they are. Pass a path, and no reading options."
@@ -93,29 +100,38 @@ def fit(
         if not isinstance(rows, Relation):
             columns, batches = settled(rows, names)
             context = context_for(columns, con.sql("SELECT 1"), {})
-            return Cube(Stored.of_part(streamed(Stream(context), batches)[0], ()))
+            parts = parted(batches, part_by, context) if part_by else streamed(Stream(context), batches)
+            return Cube(Stored.of_parts(parts, ()))
         if client is None and rows is not data:
-            return Cube(_fit_in_sql(con, rows, wanted, settings, watch))
+            return Cube(_fit_in_sql(con, rows, wanted, part_by, settings, watch))
         types = dict(zip(rows.columns, types_of(rows), strict=True))
         context = context_for(source_columns(rows), rows, types)
         source = RelationSource(rows, context) if client is None else DaskSource(client, partitions, context)
         own_types = [types[column.name] for column in context.columns if not column.derivation]
-        return Cube(Stored.of_part(pipeline.fit(source, context), own_types))
+        parts = parted([rows], part_by, context) if part_by else [pipeline.fit(source, context)]
+        return Cube(Stored.of_parts(parts, own_types))
 
 
 def _fit_in_sql(
-    con: duckdb.DuckDBPyConnection, source: Relation, wanted: Wanted, settings: Settings, progress: Progress
+    con: duckdb.DuckDBPyConnection,
+    source: Relation,
+    wanted: Wanted,
+    part_by: str | None,
+    settings: Settings,
+    progress: Progress,
 ) -> Stored:
     """Files and frames are on a connection of ours, so cube_fit can scan them on all its threads."""
     register(con)
     source.create_view("__duckcube_data")
     cols = wanted.cols and (tuple(chosen(source, wanted.cols).columns) if wanted.is_plain else wanted.cols)
-    given = {"cols": cols, "derive": dict(wanted.derive), "queries": wanted.queries}
+    given = {"cols": cols, "derive": dict(wanted.derive), "queries": wanted.queries, "part_by": part_by}
     given = {name: value for name, value in given.items() if value} | settings.changed()
     arguments = "".join(f", {name} := {_literal(value)}" for name, value in given.items())
     statement = f"CREATE TABLE model AS FROM cube_fit('__duckcube_data'{arguments})"
     run_interruptibly(con, lambda: con.execute(statement), progress)
-    return Stored.of_relation(con.table("model"))
+    if not len(model := con.table("model")):
+        raise CubeError(NO_PARTS)
+    return Stored.of_relation(model)
 
 
 def _literal(value: Any) -> str:

@@ -10,10 +10,12 @@ from duckcube.api.engine import arrow_batches
 from duckcube.api.inputs import Relation
 from duckcube.learn.context import FitContext
 from duckcube.learn.count import Plan, Tally
+from duckcube.learn.parting import PART_NAME, Parting
 from duckcube.learn.sample import Sample, Sampler, candidates
 from duckcube.learn.stream import Stream
 from duckcube.model.part import Part
 from duckcube.parse.derived import derived_rows
+from duckcube.parse.part_by import part_name_sql
 from duckcube.parse.session import SETTING_NAMES, Session, read_session
 from duckcube.rewrite.advice import Source
 from duckcube.sql.choosing import source_of
@@ -35,7 +37,9 @@ from duckcube.values.text import brief, sql_name
 
 # How far a stream is read ahead to settle its types.
 HEAD_BATCHES, HEAD_ROWS = 100, 100_000
+NO_PARTS = "The source has no rows, so part_by has no values. Leave it out for an empty model."
 
+_PRIORITY = Column("__duckcube_priority", "DOUBLE")
 # Within a family, a value may change its type if it survives the round trip.
 _FAMILIES = {
     **dict.fromkeys([*INTEGER_RANGES, *FLOAT_TYPES, "DECIMAL"], "number"),
@@ -133,6 +137,21 @@ def streamed(stream: Stream, batches: Iterable[Relation]) -> Sequence[Part]:
         for rows in rows_of(batch, stream.context.columns):
             stream.add(rows)
     return stream.finish()
+
+
+def parted(batches: Iterable[Relation], part_by: str, context: FitContext) -> Sequence[Part]:
+    """Each row draws the priority that it would in cube_fit."""
+    parting, name = Parting(context), part_name_sql(part_by, context.columns)
+    for batch in batches:
+        number = f"{parting.rows} + {NUMBER_SQL}"
+        numbered = batch.project(f"*, {name} AS {PART_NAME.name}, {number}")
+        drawn = numbered.project(f"*, {priority_sql(context.settings.seed)}")
+        for rows in rows_of(drawn, (_PRIORITY, *parting.columns)):
+            (priority,) = Rows(rows.columns[:1]).to_arrow([_PRIORITY])
+            parting.add(Rows(rows.columns[1:]), priority.to_numpy())
+    if not parting.rows:
+        raise CubeError(NO_PARTS)
+    return list(parting.finish())
 
 
 def settled(batches: Iterator[Relation], names: Sequence[str]) -> tuple[Source, Iterator[Relation]]:

@@ -38,10 +38,11 @@ class Stored:
             return cls(relation.project(typed_columns(row_types)).to_arrow_table(), row_types)
 
     @classmethod
-    def of_part(cls, part: Part, types: Sequence[str]) -> Self:
-        fields = typed_columns(row_types(part.columns, types))
+    def of_parts(cls, parts: Sequence[Part], types: Sequence[str]) -> Self:
+        fields = typed_columns(row_types(parts[0].columns, types))
+        table = pa.concat_tables(map(write_part, parts), promote_options="permissive")
         with own_connection() as con:
-            return cls.of_relation(con.from_arrow(write_part(part)).project(fields))
+            return cls.of_relation(con.from_arrow(table).project(fields))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         target = Path(os.path.realpath(os.path.expanduser(path)))

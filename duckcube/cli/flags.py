@@ -109,6 +109,7 @@ fit_flags = _together(
         help="One more column, computed from the others. May be repeated.",
     ),
     click.option("--queries", metavar="FILE", help="SQL that will be asked, to choose what is not given."),
+    click.option("--part-by", metavar="EXPRESSION", help="A part for each value, with a budget of its own."),
 )
 read_flags = _together(
     click.option("--encoding", metavar="NAME", help="Of a CSV or JSON file, such as cp1252."),

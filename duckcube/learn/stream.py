@@ -31,12 +31,14 @@ class Stream:
         self.buffer_size = self.sampler.size
 
     @classmethod
-    def continuing(cls, parts: Sequence[Part], size: Size, progress: Progress, zone: str = "UTC") -> Self:
+    def continuing(
+        cls, parts: Sequence[Part], size: Size, progress: Progress, zone: str = "UTC", name: str | None = None
+    ) -> Self:
         """From a model's parts. The largest gives the settings, but any may give the budget or measure."""
         largest_first = _largest_first(parts)
         budget = max(part.settings.budget for part in parts)
         measure = next((part.settings.measure for part in largest_first if part.settings.measure), None)
-        settings = replace(largest_first[0].settings, part=None, budget=budget, measure=measure)
+        settings = replace(largest_first[0].settings, part=name, budget=budget, measure=measure)
         stream = cls(FitContext(settings, parts[0].columns, size, progress, zone, is_update=True))
         stream.stored = parts
         return stream
@@ -53,12 +55,22 @@ class Stream:
     def finish(self) -> Sequence[Part]:
         """One part, or else the very parts that it began from."""
         if self.stored:
-            return self.stored
+            if kept := self._stored_as_named():
+                return kept
+            self._take_up_stored()
         if self.part is None:
             return [pipeline.fit(self._as_source(self._drain()), self.context)]
         part, targets = self._flush()
         sample = self.sampler.sample() if self.sampler else None  # none held out: every row has had its say
         return [pipeline.finish(part, sample, self.context, targets)]
+
+    def _stored_as_named(self) -> Sequence[Part]:
+        """The result if no row has come, unless a new name means joining parts or shrinking one."""
+        (first, *others), settings = self.stored, self.context.settings
+        if settings.part is None or (first.settings.part == settings.part and not others):
+            return self.stored
+        renamed = replace(first, settings=settings)
+        return [renamed] if not others and self.context.size(renamed) <= settings.budget else []
 
     def _take_up_stored(self) -> None:
         """Clustered parts become one, and an exact part's rows count as new."""

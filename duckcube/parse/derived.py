@@ -61,21 +61,27 @@ class _RowReader(Reader):
         )
 
 
+def one_expression(text: str) -> Node | None:
+    """If the text is that and no more, and is not too long."""
+    try:
+        query = parse_select(f"SELECT {text}") if len(text) <= LONGEST_EXPRESSION else {}
+    except CubeError:
+        return None
+    items = query.get("select_list", ())
+    return items[0] if len(items) == 1 and query == select_node(items) and not items[0]["alias"] else None
+
+
 @lru_cache(maxsize=1024)
 def read_expression(name: str, text: str, names: tuple[str, ...]) -> Term:
     """A derived column's, over columns with these names. Whoever wrote it, the term is safe to run."""
     reader = _RowReader(name, names)
-    try:
-        query = parse_select(f"SELECT {text}") if len(text) <= LONGEST_EXPRESSION else {}
-    except CubeError:
-        query = {}
-    if len(items := query.get("select_list", ())) != 1 or query != select_node(items) or items[0]["alias"]:
+    if (node := one_expression(text)) is None:
         raise CubeError(
             f"{reader.subject}: {brief(text)!r} is not one expression of up to {LONGEST_EXPRESSION:,} "
             "characters. "
             "Write one such as 'quantity * price'."
         )
-    term = reader.term(items[0])
+    term = reader.term(node)
     if not term.columns:
         raise CubeError(f"{reader.subject}: {term.quoted} names no column. Leave it out.")
     if part := next(filter(_may_inflate, term.walk()), None):

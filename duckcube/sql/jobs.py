@@ -4,6 +4,7 @@ Nothing tells a UDF that its query was cancelled. So a job that has gone quiet i
 memory into a nameless temporary file, from which it returns if its source was merely slow.
 """
 
+import io
 import itertools
 import pickle
 import tempfile
@@ -12,12 +13,45 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import IO, Any
+from typing import Any
 
 from duckcube.values.errors import CubeError
 
 QUIET_SECONDS = 2.0  # doubled whenever a job proves to be alive
 ABANDONED_SECONDS = 24 * 3600
+
+
+class _Parked:
+    """A job in a file. Its own open files stay as they are."""
+
+    def __init__(self, job: Any) -> None:
+        self.file = tempfile.TemporaryFile()  # noqa: SIM115
+        open_files = self.open_files = list[io.IOBase]()
+
+        class Pickler(pickle.Pickler):
+            def persistent_id(self, value: Any) -> int | None:
+                if not isinstance(value, io.IOBase):
+                    return None
+                open_files.append(value)
+                return len(open_files) - 1
+
+        Pickler(self.file, pickle.HIGHEST_PROTOCOL).dump(job)
+        self.file.flush()
+
+    def job(self) -> Any:
+        open_files = self.open_files
+
+        class Unpickler(pickle.Unpickler):
+            def persistent_load(self, position: int) -> io.IOBase:
+                return open_files[position]
+
+        with self.file:
+            self.file.seek(0)
+            return Unpickler(self.file).load()
+
+    def close(self) -> None:
+        for file in (self.file, *self.open_files):
+            file.close()
 
 
 @dataclass
@@ -26,7 +60,7 @@ class _Slot:
     patience: float
     used: float = field(default_factory=time.monotonic)
     users: int = 0
-    parked: IO[bytes] | None = None
+    parked: _Parked | None = None
 
 
 _lock = threading.Lock()
@@ -61,9 +95,7 @@ def using(number: int) -> Iterator[Any]:
         if slot is None:
             raise CubeError("The fit was interrupted. Run the statement again.")
         if slot.parked:
-            with slot.parked as parked:
-                parked.seek(0)
-                slot.job, slot.parked, slot.patience = pickle.load(parked), None, slot.patience * 2
+            slot.job, slot.parked, slot.patience = slot.parked.job(), None, slot.patience * 2
         slot.users += 1
     try:
         yield slot.job
@@ -95,8 +127,6 @@ def _tidy(number: int) -> None:
         del _slots[number]
     elif not slot.parked and quiet > slot.patience:
         try:
-            parked = tempfile.TemporaryFile()  # noqa: SIM115
-            pickle.dump(slot.job, parked, pickle.HIGHEST_PROTOCOL)
-            slot.job, slot.parked = None, parked
+            slot.job, slot.parked = None, _Parked(slot.job)
         except OSError:  # no room on disk: it stays in memory
             slot.patience *= 2

@@ -152,19 +152,19 @@ CREATE OR REPLACE TEMP MACRO cube_fit(
     source, cols := NULL, budget := '256KB', measure := NULL, categorical := [], weights := NULL,
     outliers := NULL, method := 'histogram', covariance := NULL, algorithm := 'em', clusters := NULL,
     tile_points := NULL, tile_accuracy := NULL, tile_percentage := NULL, part := NULL, seed := 0,
-    totals := NULL, derive := NULL, queries := NULL
+    totals := NULL, derive := NULL, queries := NULL, part_by := NULL
 ) AS TABLE
 WITH __duckcube_given AS (SELECT NULL AS handle, NULL AS stored_types)
-FROM query(__duckcube_sql(__duckcube_fit_sql(__duckcube_passable(source), cols, derive, queries, {
+FROM query(__duckcube_sql(__duckcube_fit_sql(__duckcube_passable(source), cols, derive, queries, part_by, {
     'budget': budget, 'measure': measure, 'categorical': categorical, 'weights': weights,
     'outliers': outliers, 'method': method, 'covariance': covariance, 'algorithm': algorithm,
     'clusters': clusters, 'tile_points': tile_points, 'tile_accuracy': tile_accuracy,
     'tile_percentage': tile_percentage, 'part': part, 'seed': seed, 'totals': totals
 }, __duckcube_session(), __duckcube_home())));
 
-CREATE OR REPLACE TEMP MACRO cube_update(model, new_rows) AS TABLE
+CREATE OR REPLACE TEMP MACRO cube_update(model, new_rows, part := NULL) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model)), __duckcube_stored AS (FROM __duckcube_stored(model))
-FROM query(__duckcube_sql(__duckcube_update_sql(new_rows)));
+FROM query(__duckcube_sql(__duckcube_update_sql(new_rows, part)));
 
 CREATE OR REPLACE TEMP MACRO cube_check(model, source) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model))

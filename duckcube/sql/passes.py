@@ -5,7 +5,8 @@ if it asks, whole and on many threads at once. In both passes batches come in an
 """
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -17,12 +18,13 @@ from duckcube.learn import pipeline
 from duckcube.learn.agreement import require_same_count
 from duckcube.learn.context import FitContext, Progress
 from duckcube.learn.count import ROWS_AT_ONCE, Plan, Tally
+from duckcube.learn.parting import Parting
 from duckcube.learn.plan import make_plan
 from duckcube.learn.sample import Sample, Sampler
 from duckcube.learn.stream import Stream
 from duckcube.model.part import Part
 from duckcube.parse.derived import derived_rows
-from duckcube.sql.storage import StoredSize, parquet_size, with_text_rows
+from duckcube.sql.storage import TEXT_ROWS, StoredSize, parquet_size, with_text_rows
 from duckcube.values.arrays import Floats
 from duckcube.values.column import Column
 from duckcube.values.rows import Rows
@@ -180,18 +182,35 @@ class Checking(Sampling):
         return parquet_size(pa.table(arrays, names=[str(j) for j in range(len(arrays))]))
 
 
-class Updating:
-    def __init__(self, parts: Sequence[Part], size: StoredSize, progress: Progress, zone: str) -> None:
-        self.stream = Stream.continuing(parts, size, progress, zone)
-
-    def first(self, rows: Rows, priority: Floats) -> None:
-        self.stream.add(rows)
-
+class _OnePass:
     def between(self, last_drawn: int) -> bool:
         return False
 
     def second(self, rows: Rows) -> None:
-        raise AssertionError("an update reads its rows once")
+        raise AssertionError("it reads its rows once")
+
+
+@dataclass
+class FittingParts(_OnePass):
+    parting: Parting
+
+    def first(self, rows: Rows, priority: Floats) -> None:
+        self.parting.add(rows, priority)
 
     def finish(self) -> pa.Table:
-        return pa.concat_tables(map(with_text_rows, self.stream.finish()))
+        return _as_table(self.parting.finish())
+
+
+@dataclass
+class Updating(_OnePass):
+    stream: Stream
+
+    def first(self, rows: Rows, priority: Floats) -> None:
+        self.stream.add(rows)
+
+    def finish(self) -> pa.Table:
+        return _as_table(self.stream.finish())
+
+
+def _as_table(parts: Iterable[Part]) -> pa.Table:
+    return pa.concat_tables(list(map(with_text_rows, parts)) or [TEXT_ROWS.empty_table()])

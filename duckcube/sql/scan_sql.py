@@ -11,8 +11,10 @@ from typing import Any
 
 import pyarrow as pa
 
+from duckcube.learn.parting import PART_NAME
 from duckcube.model.format.columns import declaration
 from duckcube.model.settings import Settings
+from duckcube.parse.part_by import check_part_by, part_name_sql
 from duckcube.parse.session import read_session
 from duckcube.rewrite.advice import Source
 from duckcube.rewrite.auditing import audit_sql
@@ -47,14 +49,23 @@ def priority_sql(seed: int) -> str:
 
 
 def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int, thinned: bool) -> str:
-    """CTEs from the macro's __duckcube_given to __duckcube_done, whose `job` is ready to finish."""
+    """CTEs from the macro's __duckcube_given to __duckcube_done, whose `job` is ready to finish.
+
+    A task's `part_by` is SQL for the name of a row's part, which the first pass gets after the columns.
+    """
     table = source_sql(source)
     require_no_pipe(table)  # before DuckDB opens it
     # With a stand-in for each name, a missing column gets our message rather than the binder's.
     chosen = ", ".join(map(sql_name, names))
     stand_ins = ", ".join(f"NULL AS {sql_name(name)}" for name in names)
     rows = f"(SELECT {chosen} FROM (SELECT *, {stand_ins} FROM {table}))" if names else table
-    drawn = f"SELECT *, {priority_sql(seed)} FROM (SELECT *, {NUMBER_SQL} FROM {rows})"
+    first_rows, extras = rows, "__duckcube_priority"
+    if part_by := task.get("part_by"):
+        named = f"SELECT *, {stand_ins}" if names else "SELECT *"
+        named += f" FROM (SELECT *, {part_by} AS {PART_NAME.name} FROM {table})"
+        first_rows = f"(SELECT {chosen}, {PART_NAME.name} FROM ({named}))" if names else f"({named})"
+        extras = f"{PART_NAME.name}, {extras}"
+    drawn = f"SELECT *, {priority_sql(seed)} FROM (SELECT *, {NUMBER_SQL} FROM {first_rows})"
     if thinned:
         # No row passes until the job has begun, so that a refusal need not wait for the scan. Storing the
         # few that may win packs them into full chunks, since every chunk is a call into Python.
@@ -83,7 +94,7 @@ def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int
             {each_column("typeof(COLUMNS(*))", rows)}, {each_column(COLLATION_PROBE, rows)}
         )) AS job FROM __duckcube_given
     ), __duckcube_sampled AS MATERIALIZED (
-        SELECT count(__duckcube_rows((FROM __duckcube_begun), {columns}, __duckcube_priority)) AS seen,
+        SELECT count(__duckcube_rows((FROM __duckcube_begun), {columns}, {extras})) AS seen,
             coalesce(max(__duckcube_number), 0) AS last_drawn
         FROM ({drawn})
     ), __duckcube_planned AS MATERIALIZED (
@@ -111,31 +122,41 @@ def _model_rows_sql(typed: str) -> str:
 
 @refusing("__duckcube_fit_sql", pa.string())
 def _fit_sql(*arguments: pa.ChunkedArray) -> pa.Array:
-    source, cols, derive, queries, given, *caller = map(constant, arguments)
+    source, cols, derive, queries, part_by, given, *caller = map(constant, arguments)
     if isinstance(given["weights"], list) and all(isinstance(pair, tuple) for pair in given["weights"]):
         given["weights"] = dict(given["weights"])  # a MAP
     settings, wanted = Settings.read(given), Wanted.read(cols, derive, queries)
+    check_part_by(part_by, settings)
     if not wanted.is_plain:
         require_no_pipe(source_sql(source))
-        return pa.array([_chosen_fit_sql([source, astuple(wanted), settings.changed(), *caller])])
-    task = {"task": "fit", "settings": settings.changed(), "cols": wanted.cols}
+        return pa.array([_chosen_fit_sql([source, astuple(wanted), part_by, settings.changed(), *caller])])
     return pa.array(
-        [_scan_sql(source, wanted.cols, task, settings.seed, True) + _model_rows_sql("__duckcube_source")]
+        [_fit_scan_sql(source, wanted.cols, settings, part_by) + _model_rows_sql("__duckcube_source")]
     )
+
+
+def _fit_scan_sql(
+    source: Any, names: Sequence[str], settings: Settings, part_by: str | None, chosen: Sequence[Column] = ()
+) -> str:
+    task: dict[str, Any] = {"task": "fit", "settings": settings.changed(), "cols": names}
+    task["part_by"] = part_by and part_name_sql(part_by, chosen)
+    if chosen:
+        task |= {"wishes": settings.wishes, "columns": list(map(declaration, chosen))}
+    return _scan_sql(source, names, task, settings.seed, thinned=not part_by)
 
 
 @written_in_rounds
 def _chosen_fit_sql(catalog: Catalog, arguments: Any) -> str:
     """The columns are chosen now, since the result's type depends on them."""
-    source, wanted, given, session, home = arguments
+    source, wanted, part_by, given, session, home = arguments
     described = _described_source(catalog, source_sql(source))
     settings, columns = choose(
         Wanted(*wanted), Settings.read(given), source, described, catalog, read_session(session), tuple(home)
     )
     read = [column.name for column in sources_of(columns)]
-    chosen = {"wishes": settings.wishes, "columns": list(map(declaration, columns))}
-    task = {"task": "fit", "settings": settings.changed(), "cols": read, **chosen}
-    return _scan_sql(source, read, task, settings.seed, True) + _model_rows_sql(_typed_row(source, columns))
+    return _fit_scan_sql(source, read, settings, part_by, columns) + _model_rows_sql(
+        _typed_row(source, columns)
+    )
 
 
 def _described_source(catalog: Catalog, table: str) -> Source:
@@ -160,10 +181,9 @@ def _typed_row(source: str, columns: Sequence[Column]) -> str:
 
 
 @refusing("__duckcube_update_sql", pa.string())
-def _update_sql(source: pa.ChunkedArray) -> pa.Array:
-    return pa.array(
-        [_scan_sql(constant(source), (), {"task": "update"}, 0, False) + _model_rows_sql("__duckcube_stored")]
-    )
+def _update_sql(source: pa.ChunkedArray, part: pa.ChunkedArray) -> pa.Array:
+    task = {"task": "update", "part": Settings.read({"part": constant(part)}).part}
+    return pa.array([_scan_sql(constant(source), (), task, 0, False) + _model_rows_sql("__duckcube_stored")])
 
 
 @refusing("__duckcube_check_sql", pa.string())

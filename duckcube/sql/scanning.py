@@ -11,7 +11,9 @@ import pyarrow as pa
 from duckcube.evaluate.audit.report import AUDIT_ROWS, RIVAL_ROWS, Audit, Rival
 from duckcube.evaluate.check import CHECK_ROWS, Check
 from duckcube.learn.context import FitContext
+from duckcube.learn.parting import Parting
 from duckcube.learn.sample import candidates
+from duckcube.learn.stream import Stream
 from duckcube.model.format.columns import declared_column
 from duckcube.model.grouping import Wish
 from duckcube.model.part import Part
@@ -21,7 +23,7 @@ from duckcube.sql import jobs
 from duckcube.sql.cache import model_of
 from duckcube.sql.chart_sql import ChartSql
 from duckcube.sql.choosing import with_unfitted
-from duckcube.sql.passes import Checking, Fitting, Passes, Task, Updating
+from duckcube.sql.passes import Checking, Fitting, FittingParts, Passes, Task, Updating
 from duckcube.sql.pipes import definition_of, require_no_pipe
 from duckcube.sql.progress import Reporter
 from duckcube.sql.sources import (
@@ -49,9 +51,12 @@ def _begin(*arguments: pa.ChunkedArray) -> pa.Array:
         settings, columns = _as_chosen(task, described_columns(names, types, probes))
         settings, fitted = with_unfitted(settings, all_names, columns).apply(columns)
         size = StoredSize(types[: sum(not own.derivation for own in columns)])
-        passes = Passes(
-            Fitting(FitContext(settings, fitted, size, progress, zone)), fitted, range(len(names))
-        )
+        context = FitContext(settings, fitted, size, progress, zone)
+        if task["part_by"]:
+            parting = Parting(context)
+            passes = Passes(FittingParts(parting), parting.columns, [len(names), *range(len(names))])
+        else:
+            passes = Passes(Fitting(context), fitted, range(len(names)))
     else:
         model, size = model_of(handle), StoredSize(stored_types)
         positions = match_columns(sources_of(model.columns), names, types, probes)
@@ -79,7 +84,7 @@ def _task_on(
     parts: Sequence[Part], task: dict[str, Any], size: StoredSize, progress: Reporter, zone: str
 ) -> Task:
     if task["task"] == "update":
-        return Updating(parts, size, progress, zone)
+        return Updating(Stream.continuing(parts, size, progress, zone, task["part"]))
     if task["task"] == "check":
         return Checking(parts, size, progress, Check)
     if task["task"] == "rival":

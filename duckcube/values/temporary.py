@@ -24,6 +24,19 @@ def is_disk_full(error: BaseException) -> bool:
 
 
 @contextmanager
+def needing_disk(folder: Path | None = None) -> Iterator[None]:
+    """Around writing in a folder, or else in the system's place for temporary files."""
+    place = folder or _usual_place()
+    try:
+        yield
+    except Exception as error:
+        if not is_disk_full(error):
+            raise
+        remedy = "choose another path" if folder else "set TMPDIR to a folder on another disk"
+        raise CubeError(f"The disk that holds {place} is full. Free some space, or {remedy}.") from None
+
+
+@contextmanager
 def temporary_folder(parent: Path | None = None) -> Iterator[Path]:
     """In `parent`, or else the system's place for them.
 
@@ -32,15 +45,9 @@ def temporary_folder(parent: Path | None = None) -> Iterator[Path]:
     folder = (parent or _usual_place()) / f"{'.' if parent else ''}duckcube-{secrets.token_hex(8)}"
     _folders.add(entry := (os.getpid(), folder))
     try:
-        folder.mkdir(0o700)
-        yield folder
-    except Exception as error:
-        if not is_disk_full(error):
-            raise
-        remedy = "choose another path" if parent else "set TMPDIR to a folder on another disk"
-        raise CubeError(
-            f"The disk that holds {folder.parent} is full. Free some space, or {remedy}."
-        ) from None
+        with needing_disk(parent):
+            folder.mkdir(0o700)
+            yield folder
     finally:
         shutil.rmtree(folder, ignore_errors=True)
         _folders.discard(entry)
