@@ -1,6 +1,7 @@
 """The example project, on real dbt."""
 
 import os
+import re
 import shutil
 import subprocess
 import sysconfig
@@ -8,27 +9,87 @@ from pathlib import Path
 
 import duckdb
 import pytest
+from referee import refusal
 
 PROJECT = Path(__file__).parents[1] / "sql_examples" / "dbt"
+MANUAL = Path(__file__).parents[1] / "docs" / "dbt.md"
+SOURCES = """
+sources:
+  - name: files
+    tables:
+      - {name: path, config: {external_location: "it's.parquet"}}
+      - {name: called, config: {external_location: "read_csv('orders.csv', header = true)"}}
+"""
 
 
-def build(project, *arguments):
-    """Returns the rows in each part of the incremental model."""
+def build(project, nodes, *arguments):
     command = [Path(sysconfig.get_path("scripts"), "dbt"), "build", *arguments]
     environment = {name: value for name, value in os.environ.items() if not name.startswith("DBT_")}
     done = subprocess.run(command, cwd=project, env=environment, capture_output=True, text=True, timeout=600)
-    assert done.returncode == 0 and "4 threads" in done.stdout and "PASS=7 " in done.stdout, done.stdout
+    assert done.returncode == 0 and "4 threads" in done.stdout and f"PASS={nodes} " in done.stdout, done.stdout
+
+
+def stored(project, sql):
     with duckdb.connect(project / "shop.duckdb") as con:
-        reported = con.sql("SELECT sum(revenue) FROM revenue_by_week").fetchall()[0][0]
-        assert reported == pytest.approx(
-            float(con.sql("SELECT sum(revenue) FROM orders").fetchall()[0][0]), 0.01
-        )
-        return dict(con.sql("SELECT part, sum(n) FROM monthly_cube GROUP BY part").fetchall())
+        return con.sql(sql).fetchall()
 
 
-def test_the_project_builds_and_then_takes_in_a_month(tmp_path):
+def parts(project, model):
+    return dict(stored(project, f"SELECT part, sum(n) FROM {model} GROUP BY part"))
+
+
+@pytest.fixture
+def project(tmp_path):
     leftovers = shutil.ignore_patterns("target", "logs", "*.duckdb*")
-    project = shutil.copytree(PROJECT, tmp_path / "dbt", ignore=leftovers)
-    assert build(project) == {"2024-01": 6200, "2024-02": 5800}
+    return shutil.copytree(PROJECT, tmp_path / "dbt", ignore=leftovers)
+
+
+def test_the_project_builds_empty_then_whole_and_then_takes_in_a_month(project):
+    build(project, 8, "--empty")
+    assert parts(project, "monthly_cube") == {} and stored(project, "FROM revenue_by_week") == []
+    build(project, 8)
+    assert parts(project, "monthly_cube") == {"2024-01": 6200, "2024-02": 5800}
     # February is fitted a second time, as it would be in a retry.
-    assert build(project, "--vars", "months: 3") == {"2024-01": 6200, "2024-02": 5800, "2024-03": 6200}
+    build(project, 8, "--vars", "months: 3")
+    assert parts(project, "monthly_cube") == {"2024-01": 6200, "2024-02": 5800, "2024-03": 6200}
+    reported, exact = (
+        stored(project, f"SELECT sum(revenue)::DOUBLE FROM {table}")[0][0] for table in ("revenue_by_week", "orders")
+    )
+    assert reported == pytest.approx(exact, 0.01)
+
+
+def test_the_manuals_microbatch_update_and_external_sources(project):
+    for folder in ("models", "tests"):
+        shutil.rmtree(project / folder)
+    (project / "models").mkdir()
+    for name in ("batched_cube", "running_cube"):
+        (text,) = re.findall(rf"-- models/{name}.sql\n(.*?)```", MANUAL.read_text("utf-8"), re.DOTALL)
+        (project / "models" / f"{name}.sql").write_text(text)
+    (project / "models" / "sources.yml").write_text(SOURCES)
+    (project / "models" / "orders.sql").write_text(
+        "{{ config(event_time='ordered_on') }} FROM {{ source('files', 'called') }}"
+    )
+    for name in ("path", "called"):
+        (project / "models" / f"{name}_cube.sql").write_text(
+            "WITH x AS NOT MATERIALIZED (FROM {{ source('files', '" + name + "') }}) FROM cube_fit('x')"
+        )
+    (project / "models" / "counted.sql").write_text(
+        """SELECT approx_count('{{ ref("batched_cube").render() }}')"""
+    )
+    period = "--event-time-start", "2024-01-01", "--event-time-end", "2024-03-01"
+    for days in (45, 60):
+        made = f"SELECT DATE '2024-01-01' + i::INTEGER // 10 AS ordered_on, i AS revenue FROM range({10 * days}) t(i)"
+        duckdb.sql(made).write_parquet(str(project / "it's.parquet"))
+        duckdb.sql(made).write_csv(str(project / "orders.csv"))
+        build(project, 6, *period)
+        assert parts(project, "batched_cube") == {"202401": 310, "202402": 10 * days - 310}
+        assert parts(project, "running_cube") == {"all": 10 * days}
+        for model in ("path_cube", "called_cube"):
+            assert stored(project, f"SELECT sum(n) FROM {model}") == stored(project, "FROM counted") == [(10 * days,)]
+    build(project, 6, "--empty", *period)
+    assert list(parts(project, "path_cube").values()) == [None]  # one part, of no rows
+
+
+def test_a_rendered_subquery_is_refused_with_the_remedy(con):
+    said = refusal(con, """FROM cube_fit('(select * from "shop"."main"."orders" where false limit 0)')""")
+    assert "is a query" in said and "NOT MATERIALIZED" in said

@@ -26,7 +26,8 @@ FENCE = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL
 SET_UP = re.compile(
     r"^\s*(?:git clone .*|cd duckcube\b.*|make\b.*|(?:\S*python3? -m |uv |\S*/)?pip .*)$", re.M
 )
-RUN = ("sql", "python", "sh", "bash", "console")
+FILES = ("yaml", "jinja")  # each is written to the path in its first line's comment
+RUN = ("sql", "python", "sh", "bash", "console", *FILES)
 
 MILES = {"ORD": 730, "ATL": 760, "LAX": 2470, "BOS": 190, "MCO": 945, "SFO": 2580, "MIA": 1090, "SEA": 2410}
 FLIGHTS = {
@@ -93,6 +94,10 @@ def test_page(page, prepared, con, tmp_path, monkeypatch):
             elif language == "sql":
                 for statement in split(code):
                     names["con"].execute(statement.sql).fetchall()
+            elif language in FILES:
+                path = Path(code.splitlines()[0].split()[1])
+                path.parent.mkdir(exist_ok=True)
+                path.write_text(code, encoding="utf-8")
             else:
                 run_commands(commands_of_session(code) if language == "console" else code)
         except Exception as error:

@@ -22,6 +22,7 @@ _COLLATIONS = {1: "nocase", 2: "noaccent", 3: "nocase.noaccent"}
 _NAME = r'"(?:[^"]|"")+"|[^."/\\*?]+'
 _QUALIFIED = re.compile(rf"(?:(?:{_NAME})\.){{0,2}}(?:{_NAME})")
 _FILE = re.compile(r".*\.(?:parquet|csv|tsv|json|jsonl|ndjson|xlsx|gz|zst)", re.IGNORECASE | re.DOTALL)
+_DBT_SUBQUERY = "(select * from "  # what ref() becomes under --empty and in a microbatch
 
 
 def source_sql(source: Any) -> str:
@@ -29,6 +30,11 @@ def source_sql(source: Any) -> str:
     if not is_name(source):
         raise CubeError(
             f"The source cannot be {brief(repr(source))}. It must be a table's or file's name, in quotes."
+        )
+    if source.startswith(_DBT_SUBQUERY):
+        raise CubeError(
+            f"The source must be a name, and {brief(source)!r} is a query. Give it a name: "
+            "WITH x AS NOT MATERIALIZED (FROM {{ ref(...) }}), and pass 'x'."
         )
     if _FILE.fullmatch(source) or not _QUALIFIED.fullmatch(source):
         return sql_text(source)

@@ -1,3 +1,2 @@
-SELECT ordered_on AS week, country, count AS orders, sum_revenue AS revenue
-FROM approx_crosstab('{{ ref("orders_cube") }}', {ordered_on: 'week', country: true}, measures := ['revenue'])
-ORDER BY week, country
+-- A dashboard's ordinary SQL, answered without the orders. render() gives the model's plain name.
+FROM approx_query($${{ weekly_revenue() }}$$, '{{ ref("orders_cube").render() }}', bounds := true)
