@@ -41,10 +41,13 @@ def shuffled_rows(table):
     return columns, rows.take(np.random.default_rng(0).permutation(len(rows)))
 
 
-def density(con):
+def plots(con):
     flights_table(con)
-    columns = ["dep_delay", "arr_delay", "distance", "air_time"]
-    return duckcube.fit(con.table("flights"), columns, budget="64KB").plot("dep_delay", "arr_delay").figure
+    columns = ["date", "carrier", "dep_delay", "arr_delay", "distance"]
+    cube = duckcube.fit(con.table("flights"), columns, budget="64KB")
+    left, right = Figure(figsize=(11, 3.8), layout="constrained").subplots(1, 2)
+    cube.plot("date", ranges="carrier = 'AA' AND distance > 1000", avg="dep_delay", bucket="week", ax=left)
+    return cube.plot("dep_delay", "arr_delay", ax=right).figure
 
 
 def method(con):
@@ -139,7 +142,7 @@ def daily_series(con):
     return figure
 
 
-PICTURES = {draw.__name__: draw for draw in (density, method, daily_series)}
+PICTURES = {draw.__name__: draw for draw in (plots, method, daily_series)}
 
 if __name__ == "__main__":
     for picture in sys.argv[1:] or PICTURES:

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from duckcube.api.connection import connect
     from duckcube.api.cube import Cube, load
     from duckcube.api.fitting import fit
     from duckcube.api.querying import query
@@ -11,13 +12,14 @@ if TYPE_CHECKING:
     from duckcube.sql.stored.install import install
     from duckcube.values.errors import CubeError, CubeWarning
 
-__all__ = ["Cube", "CubeError", "CubeWarning", "fit", "install", "load", "query", "register"]
+__all__ = ["Cube", "CubeError", "CubeWarning", "connect", "fit", "install", "load", "query", "register"]
 
 # Each name is imported on first use, so that `duckcube --help` does not wait for SciPy and DuckDB.
 _HOMES = {
     "Cube": "api.cube",
     "CubeError": "values.errors",
     "CubeWarning": "values.errors",
+    "connect": "api.connection",
     "fit": "api.fitting",
     "install": "sql.stored.install",
     "load": "api.cube",

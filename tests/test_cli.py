@@ -5,6 +5,7 @@ import importlib.util
 import io
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -124,6 +125,34 @@ def test_query_groups(call, by, groups):
     header, *rows = csv.reader(io.StringIO(call("query", "cube.parquet", "--by", by, "--csv").out))
     assert header[-3:] == ["count", "sum_price", "avg_price"] and [row[0] for row in rows] == groups
     assert sum(float(row[-3]) for row in rows) == pytest.approx(3000, rel=0.01)
+
+
+def test_query_sorts_and_limits(call):
+    def listed(*flags):
+        return json.loads(call("query", "cube.parquet", *flags, "--json").out)
+
+    every = listed("--by", "day")
+    assert listed("--by", "day", "--limit", "2") == every[:2]
+    top = sorted(every, key=lambda row: (-row["count"], row["sum_price"]))[:5]
+    assert listed("--by", "day", "--sort", "COUNT=desc,sum_price", "--limit", "5") == top
+    assert listed("--by", "day", "--bounds", "--sort", "day=desc,count_low")[0]["day"] == "2024-03-31"
+    assert listed(
+        "--sql", "SELECT month(day) AS m FROM t GROUP BY 1", "--sort", "m=desc", "--limit", "1"
+    ) == [{"m": 3}]
+    assert "Name one of count, sum_price" in call("query", "cube.parquet", "--sort", "1; --", code=1).err
+    assert "asc|desc" in call("query", "cube.parquet", "--sort", "count=up", code=2).err
+
+
+def test_the_shell_times_statements_on_request(call):
+    script = "SELECT 1 AS a;\n.timer on\nSELECT\n.5 AS b;\n.timer off\nSELECT 3 AS c;\n.quit\nSELECT 4 AS d;"
+    said = call("shell", "-c", script, "--csv")
+    assert said.out.split() == ["a", "1", "b", ".5", "c", "3"] and re.fullmatch(
+        r"Run time: \d+\.\d{3} s\n", said.err
+    )
+    assert (
+        "line 2: There is no command .timer maybe"
+        in call("shell", "-c", "SELECT 1;\n.timer maybe", code=1).err
+    )
 
 
 def test_labels_stay_text_in_a_table(call):
@@ -338,6 +367,9 @@ def test_the_shell_at_a_terminal(tmp_path):
         enter("\x03", "Cancelled.")
         shell.expect_exact("cube>")
         enter("\x1b[A\x1b[A\x1b[A\r", "3001.0")
+        shell.expect_exact("cube>")
+        enter(".timer on\rSELECT 1;\r", "Run time: ")
+        enter("help\r", ".timer off")
         shell.expect_exact("cube>")
         enter("\x04", pexpect.EOF)
     finally:

@@ -387,3 +387,47 @@ def test_a_decimal_nan_is_missing_as_in_pandas():
     frame = pd.DataFrame({"x": [Decimal("1234567.89"), Decimal("NaN"), None]})
     cube = duckcube.fit(frame)
     assert (cube.sum(), cube.count("x IS NULL")) == (1234567.89, frame["x"].isna().sum())
+
+
+@pytest.mark.parametrize("ranges", ["true", "zone = 'north' AND km > 5", "km < 0"])
+def test_spreads_and_quantiles_are_those_of_sql(db, ranges):
+    cube = duckcube.load("cube", db)
+    for name in ("median", "min", "max", "stddev"):
+        ((wanted,),) = db.execute(f"SELECT approx_{name}('cube', ?)", [ranges]).fetchall()
+        assert getattr(cube, name)(ranges) == wanted
+    sql = "SELECT approx_percentile('cube', $1, 'km', 0.9), approx_percentiles('cube', $1, 'km', [0.1, 0.9])"
+    ((one, several),) = db.execute(sql, [ranges]).fetchall()
+    assert cube.percentile(ranges, "km", 0.9) == one
+    np.testing.assert_array_equal(
+        cube.percentile(ranges, "km", np.array([0.1, 0.9])), several or [np.nan] * 2
+    )
+
+
+def test_quantiles_take_arrays(db):
+    cube, lows = duckcube.load("cube", db), np.array([0, 30, 99])
+    each = np.array([cube.percentile({"km": {"gte": low}}, fraction=[0.5, 1]) for low in lows])
+    np.testing.assert_array_equal(cube.percentile({"km": {"gte": lows}}, fraction=(0.5, 1)), each)
+    np.testing.assert_array_equal(cube.median({"km": {"gte": lows}}), each[:, 0])
+    for fraction in (None, 90, "0.9", [0.5, 2]):
+        with pytest.raises(CubeError, match="from 0 to 1"):
+            cube.percentile(fraction=fraction)
+
+
+def test_info_and_check_are_those_of_sql(db, tmp_path):
+    cube = duckcube.load("cube", db)
+    assert cube.info().to_pylist() == db.sql("FROM cube_info('cube')").to_arrow_table().to_pylist()
+    db.table("trips").write_csv(str(tmp_path / "trips.csv"))
+    wanted = db.sql("FROM cube_check('cube', 'trips')").to_arrow_table().to_pylist()
+    for source in (db.table("trips"), db.table("trips").df(), tmp_path / "trips.csv"):
+        assert cube.check(source).to_pylist() == wanted
+    with small_samples():
+        wanted = db.sql("FROM cube_check('cube', 'trips')").to_arrow_table().to_pylist()
+        assert cube.check(db.table("trips")).to_pylist() == wanted
+    assert all(cube.check(db.sql("FROM trips LIMIT 100"))["source_changed"].to_pylist())
+    for source, message in [
+        (iter([db.table("trips").df()]), "twice"),
+        (db.sql("SELECT * REPLACE (km / 7 AS km) FROM trips"), "BIGINT in the model"),
+        (db.table("few"), "day"),
+    ]:
+        with pytest.raises(CubeError, match=message):
+            cube.check(source)

@@ -26,7 +26,9 @@ def build(project, nodes, *arguments):
     command = [Path(sysconfig.get_path("scripts"), "dbt"), "build", *arguments]
     environment = {name: value for name, value in os.environ.items() if not name.startswith("DBT_")}
     done = subprocess.run(command, cwd=project, env=environment, capture_output=True, text=True, timeout=600)
-    assert done.returncode == 0 and "4 threads" in done.stdout and f"PASS={nodes} " in done.stdout, done.stdout
+    assert done.returncode == 0 and "4 threads" in done.stdout and f"PASS={nodes} " in done.stdout, (
+        done.stdout
+    )
 
 
 def stored(project, sql):
@@ -53,7 +55,8 @@ def test_the_project_builds_empty_then_whole_and_then_takes_in_a_month(project):
     build(project, 8, "--vars", "months: 3")
     assert parts(project, "monthly_cube") == {"2024-01": 6200, "2024-02": 5800, "2024-03": 6200}
     reported, exact = (
-        stored(project, f"SELECT sum(revenue)::DOUBLE FROM {table}")[0][0] for table in ("revenue_by_week", "orders")
+        stored(project, f"SELECT sum(revenue)::DOUBLE FROM {table}")[0][0]
+        for table in ("revenue_by_week", "orders")
     )
     assert reported == pytest.approx(exact, 0.01)
 
@@ -78,14 +81,18 @@ def test_the_manuals_microbatch_update_and_external_sources(project):
     )
     period = "--event-time-start", "2024-01-01", "--event-time-end", "2024-03-01"
     for days in (45, 60):
-        made = f"SELECT DATE '2024-01-01' + i::INTEGER // 10 AS ordered_on, i AS revenue FROM range({10 * days}) t(i)"
+        made = f"SELECT DATE '2024-01-01' + i::INTEGER // 10 AS ordered_on, i FROM range({10 * days}) t(i)"
         duckdb.sql(made).write_parquet(str(project / "it's.parquet"))
         duckdb.sql(made).write_csv(str(project / "orders.csv"))
         build(project, 6, *period)
         assert parts(project, "batched_cube") == {"202401": 310, "202402": 10 * days - 310}
         assert parts(project, "running_cube") == {"all": 10 * days}
         for model in ("path_cube", "called_cube"):
-            assert stored(project, f"SELECT sum(n) FROM {model}") == stored(project, "FROM counted") == [(10 * days,)]
+            assert (
+                stored(project, f"SELECT sum(n) FROM {model}")
+                == stored(project, "FROM counted")
+                == [(10 * days,)]
+            )
     build(project, 6, "--empty", *period)
     assert list(parts(project, "path_cube").values()) == [None]  # one part, of no rows
 

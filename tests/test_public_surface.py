@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 
 FIT = (
     "budget measure categorical weights outliers method covariance algorithm clusters "
-    "tile_points tile_accuracy tile_percentage part seed totals derive queries"
+    "tile_points tile_accuracy tile_percentage part seed totals derive queries part_by"
 )
 READ = (
     "encoding delimiter skip header_rows decimal date_order total_rows null types "
@@ -38,7 +38,7 @@ SQL = {
     "cube_count": "handle ranges",
     **dict.fromkeys(["cube_sum", "cube_avg"], "handle ranges measure"),
     "cube_fit": f"source cols {FIT}",
-    "cube_update": "model new_rows",
+    "cube_update": "model new_rows part",
     "cube_check": "model source",
     "cube_audit": "model source queries",
     "approx_query": "query models fallback max_error bounds",
@@ -49,6 +49,7 @@ PYTHON = {
     "Cube": None,
     "CubeError": None,
     "CubeWarning": None,
+    "connect": "(*arguments, **options)",
     "register": "(con)",
     "install": "(con)",
     "load": "(path_or_table, con=None)",
@@ -57,19 +58,26 @@ PYTHON = {
         "(data, cols=None, *, budget='256KB', measure=None, categorical=(), weights=None, outliers=None, "
         "method='histogram', covariance=None, algorithm='em', clusters=None, tile_points=None, "
         "tile_accuracy=None, tile_percentage=None, part=None, seed=0, totals=None, derive=None, "
-        "queries=None, progress=None, client=None, **read_options)"
+        "queries=None, part_by=None, progress=None, client=None, **read_options)"
     ),
 }
 CUBE = {
     "count": "(self, ranges=None, *, bounds=False, confidence=None)",
     "sum": "(self, ranges=None, measure=None, *, bounds=False, confidence=None)",
     "avg": "(self, ranges=None, measure=None, *, bounds=False, confidence=None)",
+    **dict.fromkeys(["median", "min", "max", "stddev"], "(self, ranges=None, measure=None)"),
+    "percentile": "(self, ranges=None, measure=None, fraction=None)",
+    "info": "(self)",
+    "check": "(self, source, *, progress=None, **read_options)",
     "crosstab": "(self, groups, ranges=None, measures=(), bounds=False, min_count=0.5)",
     "query": "(self, sql, params=None, *, table=None, max_error=None, bounds=False)",
-    "update": "(self, new_rows, *, progress=None, **read_options)",
+    "update": "(self, new_rows, *, part=None, progress=None, **read_options)",
     "save": "(self, path)",
     "to_arrow": "(self)",
-    "plot": "(self, x, y=None, ranges=None, *, ax=None)",
+    "plot": (
+        "(self, x, y=None, ranges=None, *, ax=None, sum=None, avg=None, bucket=None, "
+        "clusters=False, outliers=False)"
+    ),
 }
 
 
@@ -80,10 +88,14 @@ def flags(names):
 COMMANDS = {
     "demo": "",
     "fit": f"sources -o --output --cols {flags(FIT)} {flags(READ)} --scheduler",
-    "query": "model condition --measure --by --bounds --sql --table --json --csv --guard-formulas",
+    "query": (
+        "model condition --measure --by --bounds --sort --limit --sql --table --json --csv --guard-formulas"
+    ),
     "info": "model --json --csv --guard-formulas",
     "check": f"model sources {flags(READ)} --json --csv --guard-formulas",
     "install": "database",
+    "duckdb": "arguments",
+    "extension": "",
     "shell": "file -c --command -f --script --read-only --json --csv --guard-formulas",
 }
 
@@ -113,6 +125,7 @@ def test_commands_and_flags():
     found = {
         name: " ".join(spelling for parameter in command.params for spelling in parameter.opts)
         for name, command in command_line.commands.items()
+        if not command.hidden
     }
     assert found == COMMANDS
 

@@ -26,6 +26,24 @@ def test_registering_is_repeatable_and_writes_nothing(shop_file, tmp_path):
     assert path.read_bytes() == stored
 
 
+def test_connect_registers_every_cursor(shop_file):
+    with duckcube.connect(shop_file, read_only=True) as con:
+        assert isinstance(con, duckdb.DuckDBPyConnection)
+        con.execute("SELECT 1")  # whose result is left unread
+        with con.cursor() as cursor:
+            for each in (con, cursor, cursor.cursor(), con.duplicate()):
+                assert one(each, "SELECT approx_count('cube')") == 4_000
+        frame = con.table("few").df()  # noqa: F841
+        assert con.sql("SELECT sum(n) FROM cube_fit('frame')").fetchall() == [(300,)]
+        assert duckcube.query(con, "SELECT count(*) FROM t", "cube").fetchall() == [(4_000,)]
+        with duckcube.connect(database=shop_file, read_only=True) as other:
+            con.close()
+            gc.collect()
+            assert one(other.cursor(), "SELECT approx_count('cube')") == 4_000
+    with pytest.raises(duckdb.ConnectionException):
+        other.execute("SELECT 1")
+
+
 def test_registering_again_after_a_rollback():
     with duckdb.connect() as con:
         create(con, "t", 3, {"x": "i"})

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from duckcube.api import summary
+from duckcube.api.checking import check_table
 from duckcube.api.engine import own_connection, plain_errors
 from duckcube.api.inputs import Relation, is_path, opened, reading_options, wanted_by
 from duckcube.api.querying import Params, query_stored
@@ -17,8 +18,10 @@ from duckcube.api.relations import caller_of, streamed
 from duckcube.api.stored import Stored
 from duckcube.api.tabulating import crosstab_table, one_condition
 from duckcube.api.watch import watched
-from duckcube.ask.answer import answer, answer_single
+from duckcube.ask import look
+from duckcube.ask.answer import answer, answer_single, percentiles
 from duckcube.ask.model import Model
+from duckcube.ask.query import Query
 from duckcube.learn.stream import Stream
 from duckcube.model.format.read import read_parts
 from duckcube.model.settings import Settings
@@ -47,7 +50,7 @@ class Cube:
 
     `ranges` is a dict such as {"fare": [5, 20], "zone": 7}, or a SQL condition. An answer is a float, or None
     for NULL. Arrays in the dict ask many questions at once, and give an array with NaN for NULL.
-    With `bounds=True`, or a `confidence` other than the usual 0.95, the answer is a named tuple of those:
+    With `bounds=True`, or a `confidence` other than the usual 0.95, a count, sum or avg is a named tuple:
     (estimate, low, high, at_least, at_most).
     """
 
@@ -83,6 +86,40 @@ class Cube:
         """The approximate mean of `measure`, which defaults to the fit's, over the rows that match."""
         return self._ask("avg", ranges, measure, bounds, confidence)
 
+    def median(self, ranges: Ranges = None, measure: str | None = None) -> Any:
+        """The approximate median of `measure` over the rows that match."""
+        return self._statistic("median", ranges, measure)
+
+    def percentile(
+        self,
+        ranges: Ranges = None,
+        measure: str | None = None,
+        fraction: float | Sequence[float] | None = None,
+    ) -> Any:
+        """The value of `measure` that a `fraction`, such as 0.9, of the rows that match lie below.
+
+        Several fractions give an array with a figure for each, along its last axis.
+        """
+        if isinstance(fraction, str) or not np.iterable(fraction):
+            return self._statistic("percentile", ranges, measure, fraction)
+        fractions = list(fraction)
+        query = read_python_ranges(self._model.schema, ranges, LOCAL).of("percentile", measure, fractions)
+        found = [each or [None] * len(fractions) for each in percentiles(self._model, query)]
+        figures = np.array(found, dtype=float).reshape(len(found), len(fractions))
+        return figures if query.is_batch else figures[0]
+
+    def min(self, ranges: Ranges = None, measure: str | None = None) -> Any:
+        """About the least `measure` among the rows that match."""
+        return self._statistic("min", ranges, measure)
+
+    def max(self, ranges: Ranges = None, measure: str | None = None) -> Any:
+        """About the greatest `measure` among the rows that match."""
+        return self._statistic("max", ranges, measure)
+
+    def stddev(self, ranges: Ranges = None, measure: str | None = None) -> Any:
+        """The approximate sample standard deviation of `measure` over the rows that match."""
+        return self._statistic("stddev", ranges, measure)
+
     def crosstab(
         self,
         groups: Sequence[str] | Mapping[str, Any],
@@ -108,6 +145,20 @@ class Cube:
             self._stored, self._model.columns, sql, params, table, max_error=max_error, bounds=bounds
         )
 
+    def info(self) -> pa.Table:
+        """As cube_info: a row for each part, with its size and the errors that its fit measured."""
+        return look.info(self._model)
+
+    def check(self, source: Any, *, progress: bool | None = None, **read_options: Any) -> pa.Table:
+        """As cube_check: the errors against a relation, a frame or files, and whether they have changed."""
+        options = reading_options(read_options)
+        with (
+            watched(progress) as watch,
+            own_connection() as con,
+            opened(con, source, options, watch, wanted_by(self._model.parts)) as rows,
+        ):
+            return check_table(self._model.parts, rows, watch)
+
     def update(
         self, new_rows: Any, *, part: str | None = None, progress: bool | None = None, **read_options: Any
     ) -> "Cube":
@@ -128,11 +179,28 @@ class Cube:
         """Write a Parquet file, for `duckcube.load` or SQL. If that fails, an earlier file stays whole."""
         self._stored.save(path)
 
-    def plot(self, x: str, y: str | None = None, ranges: Ranges = None, *, ax: Any = None) -> Any:
-        """Draw one column's distribution, or two columns' density. Returns the matplotlib Axes."""
-        from duckcube.api.plot import draw  # matplotlib is an extra
+    def plot(
+        self,
+        x: str,
+        y: str | None = None,
+        ranges: Ranges = None,
+        *,
+        ax: Any = None,
+        sum: str | None = None,
+        avg: str | None = None,
+        bucket: str | float | None = None,
+        clusters: bool = False,
+        outliers: bool = False,
+    ) -> Any:
+        """Draw the rows, or a measure's `sum` or `avg`, along `x` or as a heat map. Returns the Axes.
 
-        return draw(self._model, [x] if y is None else [x, y], one_condition(self._model, ranges), ax)
+        `bucket` cuts `x` by a width, or by a calendar unit such as "month".
+        `clusters` and `outliers` mark the model's own on a heat map.
+        """
+        from duckcube.api.plots.drawing import draw  # matplotlib is an extra
+
+        boxes, names = one_condition(self._model, ranges), [x] if y is None else [x, y]
+        return draw(self._model, names, boxes, ax, {"sum": sum, "avg": avg}, bucket, clusters, outliers)
 
     def to_arrow(self) -> pa.Table:
         """The model table."""
@@ -160,8 +228,17 @@ class Cube:
             query = query.bounds_of(aggregate, measure, 0.95 if confidence is None else confidence)
             figures = answer(model, query)
             return Bounds(*(figures.filled(np.nan) if query.is_batch else figures[:, 0].tolist()))
-        query = query.of(aggregate, measure)
-        return answer(model, query).filled(np.nan) if query.is_batch else answer_single(model, query)
+        return self._answer(query.of(aggregate, measure))
+
+    def _statistic(self, aggregate: str, ranges: Ranges, measure: str | None, argument: object = None) -> Any:
+        return self._answer(
+            read_python_ranges(self._model.schema, ranges, LOCAL).of(aggregate, measure, argument)
+        )
+
+    def _answer(self, query: Query) -> Any:
+        return (
+            answer(self._model, query).filled(np.nan) if query.is_batch else answer_single(self._model, query)
+        )
 
 
 def load(path_or_table: Any, con: duckdb.DuckDBPyConnection | None = None) -> Cube:

@@ -1,7 +1,7 @@
 """A DuckDB relation's columns as a model's, and its rows as a source for a fit or an update."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import pyarrow.compute as pc
@@ -22,6 +22,7 @@ from duckcube.sql.choosing import source_of
 from duckcube.sql.scan_sql import NUMBER_SQL, may_win_sql, priority_sql
 from duckcube.sql.sources import COLLATION_PROBE, probed_collation, require_columns
 from duckcube.sql.storage import plain_types
+from duckcube.values.arrays import Floats
 from duckcube.values.column import (
     FLOAT_TYPES,
     INTEGER_RANGES,
@@ -101,6 +102,19 @@ def rows_of(relation: Relation, fitted: Sequence[Column]) -> Iterator[Rows]:
             yield derived_rows(fitted, batch.columns[: len(columns)])
 
 
+def draw(
+    relation: Relation, columns: Sequence[Column], seed: int, take: Callable[[Rows, Floats], None]
+) -> int:
+    """Hand over the rows that may be sampled, with their priorities. Returns the number of the last."""
+    numbered = chosen(relation, [own.name for own in sources_of(columns)]).project(f"*, {NUMBER_SQL}")
+    drawn = numbered.project(f"*, {priority_sql(seed)}").filter(may_win_sql(candidates(len(columns))))
+    last_drawn = 0
+    for batch in arrow_batches(drawn):
+        take(derived_rows(columns, batch.columns[:-2]), batch.columns[-1].to_numpy())
+        last_drawn = int(batch.columns[-2].to_numpy().max(initial=last_drawn))
+    return last_drawn
+
+
 @dataclass
 class RelationSource:
     """Scanned from here as cube_fit would scan it, since a relation does not give away its connection."""
@@ -110,17 +124,11 @@ class RelationSource:
     rows: float = 0  # about how many the first scan found
 
     def sample(self) -> Sample:
-        columns, priority = self.context.columns, priority_sql(self.context.settings.seed)
-        sampler, may_win = Sampler(columns), may_win_sql(candidates(len(columns)))
-        numbered = chosen(self.relation, [own.name for own in sources_of(columns)]).project(
-            f"*, {NUMBER_SQL}"
-        )
+        sampler = Sampler(self.context.columns)
         self.context.progress("sampling", None)
-        last_drawn = 0
-        for batch in arrow_batches(numbered.project(f"*, {priority}").filter(may_win)):
-            sampler.add(derived_rows(columns, batch.columns[:-2]), batch.columns[-1].to_numpy())
-            last_drawn = int(batch.columns[-2].to_numpy().max(initial=last_drawn))
-        sample = sampler.sample(last_drawn)
+        sample = sampler.sample(
+            draw(self.relation, self.context.columns, self.context.settings.seed, sampler.add)
+        )
         self.rows = sample.source_rows
         return sample
 

@@ -45,7 +45,7 @@ def _distinct(names: Sequence[str]) -> list[str]:
 def one_condition(model: Model, ranges: Any) -> Boxes:
     query = read_python_ranges(model.schema, ranges, LOCAL)
     if query.is_batch:
-        raise CubeError("Only count, sum and avg take arrays in ranges. Write a list, or {'in': values}.")
+        raise CubeError("A cross-tab or a plot takes no arrays in ranges. Write a list, or {'in': values}.")
     return query.boxes
 
 

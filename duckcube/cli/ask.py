@@ -1,8 +1,8 @@
 """`duckcube query`, `info` and `check`."""
 
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from duckcube.api.cube import Bounds
 from duckcube.api.inputs import Relation, opened, reading_options, wanted_by
@@ -15,9 +15,31 @@ from duckcube.model.format.read import read_parts
 from duckcube.sql.progress import watching
 from duckcube.values.errors import CubeError
 from duckcube.values.lists import NUMBER, items
-from duckcube.values.text import sql_name, sql_text, sql_texts
+from duckcube.values.text import brief, sql_name, sql_text, sql_texts
 
 _STATEMENT = re.compile(r"\s*(?:select|from|with)\s", re.IGNORECASE)
+
+
+class Listing(NamedTuple):
+    """Which rows of an answer to print, and how."""
+
+    sort: Mapping[str, str]  # ASC or DESC, by column
+    limit: int | None
+    format: str | None
+
+    def print(self, rows: Relation) -> None:
+        names = [name.lower() for name in rows.columns]
+        for name in self.sort:
+            if name.lower() not in names:
+                raise CubeError(
+                    f"The result has no column {brief(name)!r} to sort by. "
+                    f"Name one of {brief(', '.join(rows.columns), 300)}."
+                )
+        if self.sort:
+            keys = [f"#{names.index(name.lower()) + 1} {way} NULLS LAST" for name, way in self.sort.items()]
+            # Ties go by the other columns, so that a limit cuts at the same place each time.
+            rows = rows.order(", ".join([*keys, *(f"#{j + 1}" for j in range(len(names)))]))
+        print_rows(rows if self.limit is None else rows.limit(self.limit), self.format, rounded=True)
 
 
 def print_answers(
@@ -26,7 +48,7 @@ def print_answers(
     measures: Sequence[str] | None,
     groups: dict[str, Any] | None,
     bounds: bool,
-    format: str | None,
+    listing: Listing,
 ) -> None:
     if condition and _STATEMENT.match(condition):
         raise CubeError(
@@ -45,18 +67,16 @@ def print_answers(
             else _totals_sql(ranges, measures, bounds)
         )
         rows = con.sql(sql)
-        print_rows(_with_flat_bounds(rows) if bounds else rows, format, rounded=True)
+        listing.print(_with_flat_bounds(rows) if bounds else rows)
 
 
-def print_query(model: str, sql: str, table: str | None, bounds: bool, format: str | None) -> None:
+def print_query(model: str, sql: str, table: str | None, bounds: bool, listing: Listing) -> None:
     """Other tables are those of the model's database, if it is in one."""
     with model_connection(model) as con:
         if home := table_at(model):
             read_table(con, home)
         name = "temp.main.cube"
-        print_rows(
-            query(con, sql, name if table is None else {table: name}, bounds=bounds), format, rounded=True
-        )
+        listing.print(query(con, sql, name if table is None else {table: name}, bounds=bounds))
 
 
 def print_info(model: str, format: str | None) -> None:

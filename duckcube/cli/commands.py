@@ -19,6 +19,12 @@ def _show_version(context: click.Context, _: click.Parameter, wanted: bool) -> N
         context.exit()
 
 
+def _direction(word: str) -> str:
+    if word.upper() not in ("ASC", "DESC"):
+        raise ValueError(word)
+    return word.upper()
+
+
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.option(
     "--version",
@@ -73,6 +79,8 @@ def fit(sources: tuple[str, ...], output: str, scheduler: str | None, **flags: A
 @names("--measure", "Columns to sum and average. Default: the fit's.")
 @pairs("--by", "COLUMN[=BUCKETS]", "Group by value, width, calendar unit or [edge,...].", bare=True)
 @click.option("--bounds", is_flag=True, help="Add 95% intervals, and bounds that always hold.")
+@pairs("--sort", "COLUMN[=asc|desc]", "Sort by these columns of the result.", read=_direction, bare="ASC")
+@click.option("--limit", type=click.IntRange(0, 2**62), metavar="N", help="Print only the first N rows.")
 @click.option("--sql", metavar="QUERY", help="An ordinary SELECT to answer instead.")
 @click.option("--table", metavar="NAME", help="The table that the model is of, if QUERY reads several.")
 @format_flags
@@ -82,6 +90,8 @@ def query(
     measure: list[str] | None,
     by: dict[str, Any] | None,
     bounds: bool,
+    sort: dict[str, str] | None,
+    limit: int | None,
     sql: str | None,
     table: str | None,
     format: str | None,
@@ -94,17 +104,19 @@ def query(
       duckcube query cube.parquet --sql "SELECT origin, avg(dep_delay) FROM flights GROUP BY 1"
       duckcube query cube.parquet "origin = 'JFK' AND distance > 1000" --bounds
       duckcube query cube.parquet --by origin,date=month --measure dep_delay --csv
+      duckcube query cube.parquet --by dest --sort count=desc --limit 10
     """
     if sql is not None and (condition or measure or by):
         raise click.UsageError("--sql is the whole question. Leave out CONDITION, --by and --measure.")
     if sql is None and table is not None:
         raise click.UsageError("--table is for --sql. Leave it out.")
-    from duckcube.cli.ask import print_answers, print_query
+    from duckcube.cli.ask import Listing, print_answers, print_query
 
+    listing = Listing(sort or {}, limit, format)
     if sql is None:
-        print_answers(model, condition, measure, by, bounds, format)
+        print_answers(model, condition, measure, by, bounds, listing)
     else:
-        print_query(model, sql, table, bounds, format)
+        print_query(model, sql, table, bounds, listing)
 
 
 @duckcube.command()

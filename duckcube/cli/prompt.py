@@ -18,23 +18,15 @@ from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
 from prompt_toolkit.lexers import PygmentsLexer
 from pygments.lexers.sql import PostgresLexer
 
-from duckcube.cli.execute import execute
+from duckcube.cli.execute import Console
 from duckcube.cli.statements import split
 from duckcube.values.errors import CubeError
 from duckcube.values.text import printable, sql_name
 
 HISTORY_FILE = "~/.duckcube_history"
 GREETING = "End a statement with a semicolon. Type .help for help."
-HELP = """\
-CREATE TABLE cube AS FROM cube_fit('sales.csv', measure := 'price');
-SELECT approx_count('cube', {price: [5, 20]}), approx_avg('cube', 'price > 20');
-FROM approx_crosstab('cube', ['country'], measures := ['price']);
-FROM cube_info('cube');
 
-Tab completes, Up and Ctrl-R search the history, and Ctrl-C cancels.
-.tables lists the tables. .quit or Ctrl-D leaves."""
-
-_LEAVING = (".quit", ".exit", "quit", "exit")
+_BARE_COMMANDS = ("help", "quit", "exit")  # which need no dot
 _WORD = re.compile(r"\w*$")
 _BUILT_IN = """
     SELECT upper(keyword_name) FROM duckdb_keywords()
@@ -63,24 +55,22 @@ class Names(Completer):
                 yield Completion(spelled, -len(typed), display=printable(name))
 
 
-def converse(con: duckdb.DuckDBPyConnection, format: str | None) -> None:
+def converse(console: Console) -> None:
     session: PromptSession[str] = PromptSession(
         "cube> ",
         multiline=True,
         prompt_continuation="  ... ",
         key_bindings=_enter_key(),
         lexer=PygmentsLexer(PostgresLexer),
-        completer=Names(con),
+        completer=Names(console.con),
         complete_while_typing=False,
         history=_history(),
     )
     print(GREETING)
     while True:
         try:
-            text = session.prompt()
-            if _command(text) in _LEAVING:
-                return
-            _obey(con, text, format)
+            for statement in split(_dotted(session.prompt())):
+                console.obey(statement.sql)
         except EOFError:
             return
         except KeyboardInterrupt as interrupt:
@@ -90,23 +80,9 @@ def converse(con: duckdb.DuckDBPyConnection, format: str | None) -> None:
             print(printable(f"Error: {error}"), file=sys.stderr)
 
 
-def _obey(con: duckdb.DuckDBPyConnection, text: str, format: str | None) -> None:
-    command = _command(text)
-    if command in (".help", "help"):
-        print(HELP)
-    elif command == ".tables":
-        execute(con, "SHOW TABLES", format)
-    elif command:
-        raise CubeError(f"There is no command {command}. Type .help for those that there are.")
-    else:
-        for statement in split(text):
-            execute(con, statement.sql, format)
-
-
-def _command(text: str) -> str | None:
-    """What is meant for the shell and not for DuckDB."""
+def _dotted(text: str) -> str:
     word = text.strip().removesuffix(";").lower()
-    return word if word.startswith(".") or word in ("help", *_LEAVING) else None
+    return f".{word}" if word in _BARE_COMMANDS else text
 
 
 def _enter_key() -> KeyBindings:
@@ -117,7 +93,7 @@ def _enter_key() -> KeyBindings:
         buffer = event.current_buffer
         if buffer.complete_state and buffer.complete_state.current_completion:
             buffer.complete_state = None
-        elif _command(buffer.text) or all(statement.closed for statement in split(buffer.text)):
+        elif all(statement.closed for statement in split(_dotted(buffer.text))):
             buffer.validate_and_handle()
         else:
             buffer.newline()

@@ -8,7 +8,7 @@ from pathlib import Path
 import duckdb
 
 from duckcube.api.engine import plain_errors
-from duckcube.cli.execute import execute
+from duckcube.cli.execute import Console
 from duckcube.cli.places import is_database, is_parquet, model_connection, table_at
 from duckcube.cli.statements import decoded, read_script, split
 from duckcube.sql.register import register
@@ -27,14 +27,17 @@ def run_shell(
     with _connection(file, read_only) as con:
         # DuckDB's bar would go to standard output, and a name in FROM must not find our own variables.
         con.execute("SET enable_progress_bar = false; SET python_enable_replacements = false")
+        console = Console(con, format)
         if command is None:
             from duckcube.cli.prompt import converse
 
-            converse(con, format)
+            converse(console)
             return
         for statement in split(command):
             try:
-                execute(con, statement.sql, format)
+                console.obey(statement.sql)
+            except EOFError:
+                return
             except CubeError as error:
                 place = f"line {statement.line}: " if "\n" in command.strip() else ""
                 raise CubeError(f"{place}{error}") from None

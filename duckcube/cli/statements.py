@@ -20,13 +20,14 @@ _TOKEN = re.compile(
     """,
     re.VERBOSE | re.DOTALL,
 )
+_DOT_COMMAND = re.compile(r"\.[^\r\n;]*")
 _COMMENT_MARK = re.compile(r"/\*|\*/")
 
 
 class Statement(NamedTuple):
     sql: str
     line: int
-    closed: bool  # by a semicolon
+    closed: bool  # by a semicolon; a dot command needs none
 
 
 def read_script(path: str) -> str:
@@ -53,7 +54,10 @@ def split(script: str) -> Iterator[Statement]:
         elif start is None and not (token["blank"] or comment_end):
             line += script.count("\n", counted, at)
             start = counted = at
-        at = comment_end or (len(script) if token["comment"] else token.end())
+            if command := _DOT_COMMAND.match(script, at):
+                yield Statement(command[0], line, closed=True)
+                start, token = None, command
+        at = comment_end or (len(script) if token[0] == "/*" else token.end())
     if start is not None:
         yield Statement(script[start:], line, closed=False)
 

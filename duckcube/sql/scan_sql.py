@@ -34,6 +34,7 @@ from duckcube.values.column import Column, sources_of
 from duckcube.values.text import sql_name, sql_text
 
 NUMBER_SQL = "row_number() OVER () AS __duckcube_number"
+CHECKING_SEED = 1  # not a fit's default, so that a check draws other rows than the fit saw
 _SEED_STRIDE = 0x9E3779B97F4A7C15
 
 
@@ -189,7 +190,10 @@ def _update_sql(source: pa.ChunkedArray, part: pa.ChunkedArray) -> pa.Array:
 @refusing("__duckcube_check_sql", pa.string())
 def _check_sql(source: pa.ChunkedArray) -> pa.Array:
     return pa.array(
-        [_scan_sql(constant(source), (), {"task": "check"}, 1, True) + _finished_sql("__duckcube_check_rows")]
+        [
+            _scan_sql(constant(source), (), {"task": "check"}, CHECKING_SEED, True)
+            + _finished_sql("__duckcube_check_rows")
+        ]
     )
 
 
@@ -199,16 +203,18 @@ def _audit_sql(*arguments: pa.ChunkedArray) -> pa.Array:
     if queries := read_queries(queries):
         return pa.array([_query_audit_sql([model, source, queries, *caller])])
     return pa.array(
-        [_scan_sql(source, (), {"task": "audit"}, 1, True) + _finished_sql("__duckcube_audit_rows")]
+        [
+            _scan_sql(source, (), {"task": "audit"}, CHECKING_SEED, True)
+            + _finished_sql("__duckcube_audit_rows")
+        ]
     )
 
 
 @written_in_rounds
 def _query_audit_sql(catalog: Catalog, arguments: Any) -> str:
     model, source, queries, session, home = arguments
-    share = (
-        f"FROM ({_scan_sql(source, (), {'task': 'rival'}, 1, True)} {_finished_sql('__duckcube_rival_rows')})"
-    )
+    scan = _scan_sql(source, (), {"task": "rival"}, CHECKING_SEED, True)
+    share = f"FROM ({scan} {_finished_sql('__duckcube_rival_rows')})"
     return audit_sql(
         queries, model, source, source_sql(source), share, catalog, read_session(session), tuple(home)
     )
