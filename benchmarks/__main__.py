@@ -9,6 +9,7 @@ from duckcube import native
 NAMES = (
     "asking",
     "ordinary",
+    "stock_shell",
     "kernel",
     "fitting",
     "updating",

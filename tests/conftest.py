@@ -46,7 +46,11 @@ def pytest_collection_modifyitems(config, items):
     """The shell's functions run in a process of their own, which a test cannot patch."""
     if config.getoption("shell"):
         items[:] = [
-            item for item in items if "con" in item.fixturenames and "monkeypatch" not in item.fixturenames
+            item
+            for item in items
+            if "con" in item.fixturenames
+            and "monkeypatch" not in item.fixturenames
+            and not item.get_closest_marker("in_process")
         ]
 
 

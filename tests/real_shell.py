@@ -6,6 +6,7 @@ Values come back as text, and a plain DuckDB casts them to the types that the sh
 import json
 import os
 import re
+import signal
 import subprocess
 import sys
 import sysconfig
@@ -59,7 +60,9 @@ class Shell:
     def __enter__(self):
         return self
 
-    def __exit__(self, *_):
+    def __exit__(self, failure, *_):
+        if failure:
+            os.killpg(self.process.pid, signal.SIGKILL)
         self.process.communicate(timeout=60)
 
     def __getattr__(self, name):

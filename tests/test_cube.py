@@ -413,16 +413,16 @@ def test_quantiles_take_arrays(db):
             cube.percentile(fraction=fraction)
 
 
-def test_info_and_check_are_those_of_sql(db, tmp_path):
+def test_info_and_check_are_those_of_sql(db, tmp_path, monkeypatch):
     cube = duckcube.load("cube", db)
     assert cube.info().to_pylist() == db.sql("FROM cube_info('cube')").to_arrow_table().to_pylist()
     db.table("trips").write_csv(str(tmp_path / "trips.csv"))
     wanted = db.sql("FROM cube_check('cube', 'trips')").to_arrow_table().to_pylist()
     for source in (db.table("trips"), db.table("trips").df(), tmp_path / "trips.csv"):
         assert cube.check(source).to_pylist() == wanted
-    with small_samples():
-        wanted = db.sql("FROM cube_check('cube', 'trips')").to_arrow_table().to_pylist()
-        assert cube.check(db.table("trips")).to_pylist() == wanted
+    small_samples(monkeypatch, 1_000)
+    wanted = db.sql("FROM cube_check('cube', 'trips')").to_arrow_table().to_pylist()
+    assert cube.check(db.table("trips")).to_pylist() == wanted
     assert all(cube.check(db.sql("FROM trips LIMIT 100"))["source_changed"].to_pylist())
     for source, message in [
         (iter([db.table("trips").df()]), "twice"),

@@ -53,6 +53,7 @@ def test_every_kind_of_source(con, setup, name, tmp_path, monkeypatch):
     assert one(con, TOTALS) == (10, 45)
 
 
+@pytest.mark.in_process
 def test_a_cte_and_a_dataframe_are_sources(con):
     con.execute(f"CREATE TABLE m AS WITH s AS ({TEN}) FROM cube_fit('s')")
     assert one(con, TOTALS) == (10, 45)

@@ -107,6 +107,7 @@ def test_mistakes_are_refused_in_the_same_words(shop, arguments):
     assert refusal(shop, f"SELECT cube_sum({M}, {arguments})") == expected
 
 
+@pytest.mark.in_process
 def test_a_handle_is_the_model_as_it_was(con):
     create(con, "t", 10, {"x": "i"})
     fit(con, "m", "t")

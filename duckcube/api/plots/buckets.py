@@ -79,7 +79,7 @@ def _squeezed(column: Column, position: int, extent: _Extent, squeeze: Squeeze, 
     first, last = squeeze.forward(np.array([low, high]))
     edges = squeeze.back(np.linspace(first, last, buckets + 1))
     if step:  # halfway between values, or some buckets would catch more of them than others
-        edges = low + (np.r_[0, np.rint((edges - low) / step) + 1] - 0.5) * step
+        edges = np.asarray(low + (np.append(0, np.rint((edges - low) / step) + 1) - 0.5) * step)
     return _scale(column, position, extent, edges, (-np.inf, np.inf), "unit", squeeze)
 
 
