@@ -22,7 +22,7 @@ COUNT = "SELECT sum(n) FROM cube_fit('few')"
 FEW = "CREATE TABLE few AS FROM range(3);"
 # The time goes in DuckDB's own scan, in many calls to the child, and in one long call.
 SOURCES = """
-    CREATE VIEW endless AS SELECT hash(range) % 1000 AS x FROM range(1_000_000_000_000);
+    CREATE VIEW endless AS SELECT hash(range) % 1000 AS x FROM range(20_000_000_000);
     CREATE VIEW long AS SELECT hash(range) % 1000 AS x FROM range(30_000_000);
     CREATE VIEW slow AS SELECT hash(range) AS x, hash(range, 1) AS y, hash(range, 2) AS z FROM range(400_000);
 """
@@ -95,9 +95,11 @@ def test_the_child_may_die_and_never_outlives_the_shell(tmp_path):
         assert shell.execute("SELECT approx_count('cube')").fetchall() == [(3,)]
 
         server = server_of(shell.process.pid)
+        parent = server.parent()  # pip's `duckdb` may be a script that starts the real one
+        assert os.getpgid(parent.pid) == shell.process.pid
         shell.send("FROM cube_fit('slow')")
         until_busy(server)
-        server.parent().kill()
+        parent.kill()
         until(lambda: has_ended(server))
     with duckdb.connect(tmp_path / "shop.duckdb") as con:
         assert con.sql("SELECT (SELECT sum(n) FROM cube), count(*) FROM few").fetchall() == [(3, 3)]
@@ -106,7 +108,12 @@ def test_the_child_may_die_and_never_outlives_the_shell(tmp_path):
 def test_ctrl_c_cancels_a_fit(tmp_path):
     shell = pexpect.spawn(
         LAUNCHER[0],
-        [*LAUNCHER[1:], "-list", "-cmd", f"{FEW} {SOURCES} SET enable_progress_bar = false"],
+        [
+            *LAUNCHER[1:],
+            "-list",
+            "-cmd",
+            f"{FEW} {SOURCES} SET enable_progress_bar = false; SET memory_limit = '2GB'",
+        ],
         env=environment(tmp_path) | {"TERM": "dumb"},
         encoding="utf-8",
         timeout=60,

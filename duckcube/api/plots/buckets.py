@@ -79,7 +79,7 @@ def _squeezed(column: Column, position: int, extent: _Extent, squeeze: Squeeze, 
     first, last = squeeze.forward(np.array([low, high]))
     edges = squeeze.back(np.linspace(first, last, buckets + 1))
     if step:  # halfway between values, or some buckets would catch more of them than others
-        edges = np.asarray(low + (np.append(0, np.rint((edges - low) / step) + 1) - 0.5) * step)
+        edges = low + (np.r_[0, np.rint((edges - low) / step) + 1] - 0.5) * step
     return _scale(column, position, extent, edges, (-np.inf, np.inf), "unit", squeeze)
 
 
@@ -99,8 +99,8 @@ def _by_width(column: Column, position: int, extent: _Extent, width: Any) -> Ord
     low, high, step, _ = extent
     if (width := float(width)) < 1.001 * step:  # a bucket for each value, with the value in its middle
         require_few_buckets(column, round(extent.length / step))
-        edges = low + step * (np.arange(round(extent.length / step) + 1) - 0.5)
-        return _scale(column, position, extent, edges, (-np.inf, np.inf), f"{step:.6g}")
+        halfway = low + step * (np.arange(round(extent.length / step) + 1) - 0.5)
+        return _scale(column, position, extent, halfway, (-np.inf, np.inf), f"{step:.6g}")
     edges = _multiples(column, extent, width)
     return _scale(column, position, extent, edges, (low, high + step), f"{width:.6g}")
 
