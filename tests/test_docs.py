@@ -15,6 +15,7 @@ from pathlib import Path
 
 import duckdb
 import pytest
+from real_shell import needs_extension
 from referee import close, create, normal, one, pick, sometimes_null, uniform
 
 import duckcube
@@ -80,6 +81,9 @@ def con(prepared):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, prepared, con, tmp_path, monkeypatch):
+    if page.name == "shell.md":
+        needs_extension()
+        monkeypatch.setenv("HOME", str(tmp_path))  # for a ~/.duckdbrc
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
     monkeypatch.setenv("MPLBACKEND", "Agg")

@@ -54,7 +54,8 @@ def until_busy(process):
 
 def has_ended(process):
     try:
-        return process.status() == psutil.STATUS_ZOMBIE
+        # Its first thread is a zombie while the others still hold its pipes.
+        return process.status() == psutil.STATUS_ZOMBIE and process.num_threads() == 1
     except psutil.NoSuchProcess:
         return True
 
@@ -87,7 +88,7 @@ def test_the_child_may_die_and_never_outlives_the_shell(tmp_path):
             shell.send(f"CREATE OR REPLACE TABLE few AS FROM cube_fit('{source}')")
             until_busy(server)
             server.kill()
-            with pytest.raises(duckdb.Error, match="[Rr]un (it|the statement) again"):
+            with pytest.raises(duckdb.Error, match="Run the statement again"):
                 shell.receive()
         shell.execute("CREATE TABLE cube AS FROM cube_fit('few')")
         (server := server_of(shell.process.pid)).kill()  # between statements, it is just replaced

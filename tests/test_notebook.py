@@ -55,16 +55,24 @@ def test_no_outputs_are_stored():
 
 
 def test_python_cells(cells):
-    assert "20,000 rows" in shown(cells, "cube = ", "text/html")
+    assert "100,000 rows" in shown(cells, "cube = ", "text/html")
     estimate, exact = map(int, re.findall(r"\d+", shown(cells, "estimate = ", "text").replace(",", "")))
     assert estimate == pytest.approx(exact, rel=0.03)
-    assert shown(cells, 'plot("day")', "image/png") and shown(cells, 'plot("km"', "image/png")
+    assert shown(cells, 'plot("day"', "image/png") and shown(cells, 'plot("km"', "image/png")
     assert not [output for cell in cells for output in cell.outputs if output.get("name") == "stderr"]
 
 
 def test_sql_cells(cells):
-    assert "<td>20000.0</td>" in shown(cells, "approx_count(", "text/html")
-    assert "<td>airport</td>" in shown(cells, "approx_crosstab(", "text/html")
+    assert "<td>100000.0</td>" in shown(cells, "approx_count(", "text/html")
+    assert "<td>airport</td>" in shown(cells, "approx_query(", "text/html")
+
+
+def test_the_queries_are_answered_and_audited(cells):
+    assert "fare_low" in shown(cells, "cube.query(", "text/html")
+    rows = re.findall(
+        r"<td>SELECT.*</td>\s*<td>(.*)</td>\s*<td>(.*)</td>", shown(cells, "audit = ", "text/html")
+    )
+    assert len(rows) == 2 and all(float(error) < min(0.02, float(sample)) for error, sample in rows)
 
 
 def test_a_long_fit_shows_a_bar_and_takes_it_away(cells):
