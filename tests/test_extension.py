@@ -115,7 +115,7 @@ def test_ctrl_c_cancels_a_fit(tmp_path):
             "-cmd",
             f"{FEW} {SOURCES} SET enable_progress_bar = false; SET memory_limit = '2GB'",
         ],
-        env=environment(tmp_path) | {"TERM": "dumb"},
+        env=environment(tmp_path) | {"TERM": "dumb", "PAGER": "cat"},
         encoding="utf-8",
         timeout=60,
     )
@@ -126,7 +126,7 @@ def test_ctrl_c_cancels_a_fit(tmp_path):
             shell.sendline(f"CREATE TABLE cube AS FROM cube_fit('{source}');")
             until_busy(worker)
             shell.sendintr()
-            shell.expect("Interrupt|Cancelled")
+            shell.expect(r"\^C.*D ")
             shell.sendline(f"SELECT 'found' || ({COUNT}) || (SELECT count(*) FROM duckdb_tables());")
             shell.expect_exact("found31")
         assert server_of(shell.pid) == server
