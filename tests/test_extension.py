@@ -115,7 +115,7 @@ def test_ctrl_c_cancels_a_fit(tmp_path):
             "-cmd",
             f"{FEW} {SOURCES} SET enable_progress_bar = false; SET memory_limit = '2GB'",
         ],
-        env=environment(tmp_path) | {"TERM": "dumb", "PAGER": "cat"},
+        env=environment(tmp_path) | {"TERM": "dumb"},
         encoding="utf-8",
         timeout=60,
     )
@@ -127,7 +127,7 @@ def test_ctrl_c_cancels_a_fit(tmp_path):
             until_busy(worker)
             shell.sendintr()
             shell.expect(r"\^C.*D ")
-            shell.sendline(f"SELECT 'found' || ({COUNT}) || (SELECT count(*) FROM duckdb_tables());")
+            shell.sendline(f"SELECT 'found' || ({COUNT}) || (SELECT count(*) FROM duckdb_tables()) AS s;")
             shell.expect_exact("found31")
         assert server_of(shell.pid) == server
         shell.sendline(".quit")
