@@ -6,6 +6,7 @@ import sys
 from datetime import date, timedelta
 from pathlib import Path
 
+import duckdb
 import numpy as np
 
 from benchmarks.common import CACHE, connect, in_turns, lineitem, running, seconds
@@ -73,6 +74,11 @@ def chart_figures():
 
 def tpch_figures():
     """At scale 1, with DuckDB's own copy of the queries."""
+    try:
+        queries = tpch_queries()
+    except duckdb.IOException:
+        print("  TPC-H is skipped: DuckDB could not download its tpch extension, which has the queries.")
+        return {}
     folder, con = CACHE / "tpch-1", connect()
     if not (folder / "region.parquet").exists():
         folder.mkdir(parents=True, exist_ok=True)
@@ -80,7 +86,7 @@ def tpch_figures():
         subprocess.run([program, "parquet", "-s", "1"], cwd=folder, check=True)
     for path in folder.glob("*.parquet"):
         con.execute(f"CREATE TABLE {path.stem} AS FROM '{path}'")
-    run, queries = running(con), tpch_queries()
+    run = running(con)
     run(
         "CREATE TABLE cube AS FROM cube_fit('lineitem', queries := "
         f"[{', '.join(f'$q${each}$q$' for each in queries)}])"

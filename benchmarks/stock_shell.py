@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.common import connect, flights_table, in_turns, running, seconds
 
-CALLS = 200
+CALLS = 500
 OPEN = "SET VARIABLE m = cube_open('cube')"
 QUESTIONS = {
     "approx_count": "SELECT approx_count('cube', {{origin: 'JFK', distance: [500, {}]}})",
