@@ -89,6 +89,12 @@ def test_outliers_take_what_the_clusters_leave_and_no_tail_counts_twice(nested, 
     assert_sound(nested)
 
 
+def test_outliers_that_compress_well_fill_the_budget_too(con, tmp_path):
+    create(con, "t", 60_000, {name: f"round({normal(name)} + 20 * (i % 2), 1)" for name in "wxyz"})
+    fit(con, "m", "t", f"{GAUSSIAN}, budget := '32KB'")
+    assert 0.97 * 32_000 < parquet_bytes(con, "m", tmp_path) <= 32_000
+
+
 def test_the_outliers_are_at_most_as_many_as_asked(con):
     create(con, "t", 20_000, {"x": normal("x"), "y": normal("y")})
     fit(con, "m", "t", f"{GAUSSIAN}, budget := '64KB', outliers := 3000")  # three quarters of the budget

@@ -7,6 +7,7 @@ import numpy as np
 
 from duckcube.learn.binning import finite_keys, label_bytes
 from duckcube.learn.tuning import Tuning
+from duckcube.model.format.checksum import hash_values
 from duckcube.model.frame import Frame
 from duckcube.model.settings import Settings
 from duckcube.values.column import Column
@@ -56,8 +57,9 @@ class Allocation:
         """The same, or more if the frames and clusters of `taken` bytes leave room for more."""
         most = self.most_retained
         if most is None:
-            left = (self.room - _frame_bytes(frames) - taken) / self._row_bytes(sample)
-            most = int(min(Tuning.retained_surplus * left, source_rows - 1))
+            left = Tuning.retained_surplus * (self.room - _frame_bytes(frames)) - taken
+            each = sum(map(_compressed_bytes, self.columns, sample.take(slice(2_000)).columns))
+            most = int(min(left / max(each, 1), source_rows - 1))
         wanted = MOST_RETAINED_ROWS if self.settings.outliers is None else self.settings.outliers
         return max(min(most, wanted), self.outliers(sample, source_rows))
 
@@ -103,3 +105,11 @@ def _value_bytes(column: Column, values: Ordered | Labelled) -> float:
     if not len(keys) or on_grid.mean() < 0.5:
         return 9.0 if column.is_float else 17.0 if len(keys) else 1.0
     return 1 + float(np.log2(np.ptp(points) + 1)) / 6
+
+
+def _compressed_bytes(column: Column, values: Ordered | Labelled) -> float:
+    """The same in a column of thousands, where values that repeat cost only their entropy."""
+    shares = np.unique(hash_values(values), return_counts=True)[1] / max(len(values), 1)
+    if len(shares) > len(values) / 2:
+        return _value_bytes(column, values)
+    return float(-shares @ np.log2(shares)) / 8

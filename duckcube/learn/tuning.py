@@ -253,9 +253,11 @@ class Tuning:
     # Tiles of rows that a round looks at for each cluster, and the fewest clusters that it counts: noise,
     # against time. Twice the first was slower on generated mixtures, and found K no better.
     tiles_each, fewest_tiled_clusters = 10, 4
-    # Forecasts for a Gaussian: the most runs in a column, and the bytes of one and of a correlation. Then how
-    # many more outliers are kept than should fit, since those can be shed, and no others can be had.
-    gaussian_runs, gaussian_run_bytes, correlation_bytes, retained_surplus = 25, 1.5, 2.5, 1.25
+    # Forecasts for a Gaussian: the most runs in a column, and the bytes of one and of a correlation.
+    gaussian_runs, gaussian_run_bytes, correlation_bytes = 25, 1.5, 2.5
+    # How far the forecasts for outliers and Gaussians may be over their real bytes. Outliers that do not fit
+    # are shed, which takes time, and no others can be had. With this, nine tables all filled 98% of 64KB.
+    retained_surplus = 1.8
     # The rows that earn a cluster, and the clusters that an update may always grow, if only to merge them.
     fewest_strays, fewest_new_gaussians = 10, 4
     # The chi-square for each new row up to which they join a cluster, which is a shift of a third of its
