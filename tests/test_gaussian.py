@@ -71,6 +71,18 @@ def test_em_reaches_scikit_learns_likelihood(covariance):
 
 
 @pytest.mark.parametrize("covariance", COVARIANCES)
+def test_lengthened_steps_get_further_and_never_lose_likelihood(covariance):
+    rng = np.random.default_rng(0)
+    raw = points_of(rng.normal(size=(6000, 2)) * [1, 2] + rng.integers(3, size=(6000, 1)) * [2, 1])
+    first = Mixture.start(raw, covariance)
+    points = first.units.standardise(raw)
+    start, _ = summarise(first, points, np.argsort(np.argsort(points.values[:, 1])) // 2000)
+    scores = [converge(start, points, tolerance=0, most_steps=n, acceleration=1.5)[1] for n in range(1, 21)]
+    assert scores == sorted(scores)
+    assert scores[-1] > converge(start, points, tolerance=0, most_steps=30)[1]
+
+
+@pytest.mark.parametrize("covariance", COVARIANCES)
 def test_likelihoods_marginalise_missing_values(covariance):
     points = mixed_points(3000)
     mixture, _ = grow_gaussians(points, most_clusters=4, covariance=covariance)

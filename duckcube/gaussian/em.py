@@ -275,16 +275,46 @@ def converge(
     counts: Floats | None = None,
     tolerance: float = 1e-3,
     most_steps: int = 100,
+    acceleration: float = 1.0,
 ) -> tuple[Mixture, float]:
-    """Take EM or k-means steps until the mean score moves by less than `tolerance`. Returns the last, too."""
+    """Take EM or k-means steps until the mean score moves by less than `tolerance`. Returns the last, too.
+
+    EM creeps where clusters overlap. So each step is lengthened `acceleration` times more than the last,
+    until one loses likelihood and is taken back (Salakhutdinov and Roweis's adaptive over-relaxation).
+    """
     score, counts = -np.inf, np.ones(len(points)) if counts is None else counts
+    tried, stride = mixture, 1.0
     for _ in range(most_steps):
-        before = score
-        statistics, score = expect(mixture, points, algorithm, counts)
-        mixture = statistics.mixture()[0]
-        if abs(score - before) < tolerance:
+        statistics, reached = expect(tried, points, algorithm, counts)
+        if tried is not mixture and reached < score:
+            tried, stride = mixture, 1.0
+            continue
+        mixture, gain, score = statistics.mixture()[0], reached - score, reached
+        if abs(gain) < tolerance:
             break
+        is_lengthened = stride > 1 and algorithm == "em" and len(mixture) == len(tried)
+        tried = _lengthened(tried, mixture, stride) if is_lengthened else mixture
+        stride = min(stride * acceleration, Tuning.longest_stride)
     return mixture, score
+
+
+def _lengthened(start: Mixture, end: Mixture, stride: float) -> Mixture:
+    """`stride` times as far from the start. Weights and variances move by ratios, and so stay positive."""
+
+    def further(ratio: Floats) -> Floats:
+        factor: Floats = ratio.clip(0.5, 2) ** (stride - 1)
+        return factor
+
+    weights, scale = (
+        end.weights * further(end.weights / start.weights),
+        further(end.variances / start.variances),
+    )
+    return replace(
+        end,
+        weights=weights / weights.sum(),
+        means=start.means + stride * (end.means - start.means),
+        covariances=end.covariances * (np.sqrt(scale[:, :, None] * scale[:, None]) if end.full else scale),
+    )
 
 
 def affordable_steps(scores: float, rows: int, clusters: int) -> int:

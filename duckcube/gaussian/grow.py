@@ -65,11 +65,12 @@ def grow_gaussians(
         largest = max(largest, len(mixture))
         stopped = _reason_to_stop(found, len(parents) > 0, limit, clusters, patience)
 
-        # Where clusters overlap, EM has yet to finish. Let it, first on these rows and then on all.
+        # Where clusters overlap, EM has yet to finish. Let it, first on these rows and then on more.
         if (stopped or settled_on) and settled_on < seen and found.overlap > Tuning.slow_overlap:
             mixture, settled_on = _settle(found, algorithm), seen
         elif stopped and seen < len(points):
-            seen, settled_on = len(points), seen
+            is_slow = found.overlap > Tuning.slow_overlap
+            seen, settled_on = Tuning.more_rows * seen if is_slow else len(points), seen
         elif stopped:
             progress(1.0)
             return mixture, Report(stopped, round(float(found.tiles.passed.mean()), 3))
@@ -133,13 +134,16 @@ def _recluster(mixture: Mixture, found: Findings, examiner: Examiner) -> Mixture
         found.rows.take(sample),
         affordable_steps(Tuning.scores_per_round, len(sample), len(mixture)),
     )
-    return converge(mixture, rows, examiner.algorithm, counts, Tuning.round_tolerance, steps)[0]
+    return converge(
+        mixture, rows, examiner.algorithm, counts, Tuning.round_tolerance, steps, Tuning.acceleration
+    )[0]
 
 
 def balanced_sample(cluster: Ints, clusters: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
     """Enough rows of each `cluster` (N,) for EM on so many clusters, and how many each one stands for."""
     sizes = np.bincount(cluster)
-    quota = max(Tuning.recluster_rows, Tuning.recluster_rows_each * clusters) / np.count_nonzero(sizes)
+    ample = min(Tuning.recluster_share * len(cluster), Tuning.scores_per_step / clusters)
+    quota = max(Tuning.recluster_rows, Tuning.recluster_rows_each * clusters, ample) / np.count_nonzero(sizes)
     counts = np.maximum(sizes / quota, 1.0)[cluster]
     sample = np.flatnonzero(rng.random(len(cluster)) * counts < 1)
     return sample, counts[sample]
@@ -149,7 +153,8 @@ def _settle(found: Findings, algorithm: Algorithm) -> Mixture:
     """EM on all the rows that were examined, until a step gains less than chance would, or time is up."""
     rows, mixture = len(found.rows), found.mixture
     steps = affordable_steps(Tuning.scores_to_settle, rows, len(mixture))
-    return converge(mixture, found.rows, algorithm, tolerance=len(mixture) / rows / 2, most_steps=steps)[0]
+    tolerance = len(mixture) / min(rows, Tuning.settled_rows) / 2
+    return converge(mixture, found.rows, algorithm, None, tolerance, steps, Tuning.acceleration)[0]
 
 
 def _slowness(clusters: int, before: int, rows: int) -> float:

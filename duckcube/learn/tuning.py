@@ -237,15 +237,23 @@ class Tuning:
     # Gaussians. Each of the first five trades likelihood for time, since every row meets every cluster.
     gaussian_rows, most_gaussians = 300_000, 2_000
     recluster_rows, recluster_rows_each = 12_000, 40  # that EM looks at: the larger of the two
-    scores_per_round, most_gaussian_steps = 2e7, 30  # which limit the steps of EM in a round
+    scores_per_round, most_gaussian_steps = 2e7, 100  # which limit the steps of EM in a round
     scores_to_settle, extended_steps = 2e8, 3  # and those at the end of a fit, and in an update
     scores_in_slow_rounds = 1e9  # after which growth that has nearly stalled gives up
     # What is left of growth's patience when a fixed K stops waiting for the clusters that fail. Less places
     # the clusters better, and may run out before K is reached.
     hurried_patience = 0.8
-    # The gain in log likelihood for each row at which a round's EM stops. An unfinished fit fails the tests:
-    # on 8 overlapping Gaussians, growth found 11 with this, and 14 with five times as much.
+    # The gain in log likelihood for each row at which a round's EM stops. More is quicker, but an unfinished
+    # fit fails the tests, and growth then finds too many.
     round_tolerance = 2e-4
+    # The next three were set on 16 tables of 8 overlapping Gaussians, where they halve the time of growth.
+    # How EM lengthens its steps: more is taken back more often.
+    acceleration, longest_stride = 1.5, 8.0
+    # EM settles on so many times the rows at each stage, and no more finely than so many rows could tell.
+    more_rows, settled_rows = 5, 40_000
+    # The share of the examined rows that a round's EM takes, if a step's scores allow. Tests on far more rows
+    # than EM saw can fail clusters for its noise alone: without this, one table grew to 334.
+    recluster_share, scores_per_step = 0.3, 2e6
     # A seed's variance, over its parent's. At 1, EM cannot part two Gaussians about one mean, and finds four.
     seed_variance = 0.5
     # The mean share of a row that goes to any but its likeliest cluster, below which EM needs no settling.
