@@ -98,7 +98,11 @@ class Shell:
                 self._plain.execute(text)
         return self
 
-    sql = execute
+    def sql(self, sql, params=None):
+        """A copy, which keeps its rows when the next statement is run."""
+        relation = object.__new__(Shell)
+        vars(relation).update(vars(self.execute(sql, params)))
+        return relation
 
     def fetchall(self):
         if not self._rows:
