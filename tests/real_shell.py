@@ -23,7 +23,13 @@ from duckcube.cli.statements import split
 from duckcube.extension.loading import extension_path
 from duckcube.parse.session import SETTING_NAMES
 
-LAUNCHER = [sys.executable, "-m", "duckcube", "duckdb"]
+LAUNCHER = [
+    sys.executable,
+    "-P",
+    "-m",
+    "duckcube",
+    "duckdb",
+]  # -P: the installed copy, which has the extension
 END, ROW = "--end of output--", "--row--"
 _QUERY = re.compile(r"\s*(--.*\n\s*)*(\(|SELECT|FROM|WITH|DESCRIBE|VALUES)", re.IGNORECASE)
 _PARAMETER = re.compile(r"'(?:[^']|'')*'|(\$[a-z]*\$).*?\1|(\?|\$\d+)", re.DOTALL)

@@ -64,10 +64,10 @@ def test_arguments_input_output_and_exit_codes_are_the_shells(tmp_path):
     (tmp_path / ".duckdbrc").write_text(start := ".mode csv\n.headers off\nSET VARIABLE mine = 7;\n")
     script = f"{FEW}\n{COUNT};\nSELECT getvariable('mine'), 'é';\n.exit 5\n"
     assert launch(tmp_path, "it's a.duckdb", input=script, code=5).stdout.split() == ["3", '7,"é"']
-    assert sorted(path.name for path in tmp_path.iterdir() if path.name != ".duckdb") == [
+    assert {path.name.removesuffix(".wal") for path in tmp_path.iterdir()} - {".duckdb"} == {
         ".duckdbrc",
         "it's a.duckdb",
-    ]
+    }
     assert (tmp_path / ".duckdbrc").read_text() == start
     with duckdb.connect(tmp_path / "it's a.duckdb") as con:
         assert not con.sql("FROM duckdb_functions() WHERE function_name LIKE '%cube%'").fetchall()

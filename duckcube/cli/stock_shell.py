@@ -38,6 +38,8 @@ def become_shell(arguments: Sequence[str]) -> NoReturn:
     ]
     no_start = ["-no-init"] if release_of(theirs) >= (1, 5) else ["-init", os.devnull]
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and the shell would inherit that
+    # pip's `duckdb` 1.x is a script around the shell, which Ctrl-C would end. The shell sets its own handler.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     environment = os.environ | {"DUCKCUBE_PYTHON": sys.executable}
     os.execve(program, [program, "-unsigned", *no_start, *commands, *others], environment)
 

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import duckdb
+
 from duckcube.cells.request import FIGURES
 from duckcube.rewrite.aggregates import WITH_INTERVALS, Aggregate
 from duckcube.values.column import FLOAT_TYPES, INTEGER_RANGES, TEMPORAL_TYPES, TIME_TYPES, ZONED_TYPES
@@ -96,6 +98,8 @@ def _as(sql_type: str, number: str) -> str:
 
 
 def _can_interpolate(sql_type: str) -> bool:
+    if sql_type == "INTERVAL":
+        return not duckdb.__version__.startswith("1.")
     return sql_type in (*INTEGER_RANGES, *FLOAT_TYPES, *TIMES) or sql_type.startswith("DECIMAL")
 
 
