@@ -9,7 +9,7 @@ import duckdb
 from benchmarks.common import real_tables
 from duckcube.api.distributed import _add, _count, _draw
 from duckcube.api.partitions import row_groups, share_out
-from duckcube.api.relations import columns_of
+from duckcube.api.relations import source_columns
 from duckcube.api.transit import pack, unpack
 from duckcube.learn.context import FitContext
 from duckcube.learn.plan import make_plan
@@ -24,7 +24,8 @@ def timed(task, *arguments):
 
 
 def cost(path, codes):
-    settings, columns = Settings(categorical=tuple(codes)).apply(columns_of(duckdb.read_parquet(str(path))))
+    source = source_columns(duckdb.read_parquet(str(path)))
+    settings, columns = Settings(categorical=tuple(codes)).apply(list(source.values()))
     context = FitContext(settings, columns, StoredSize(plain_types(columns)))
     (partition,) = share_out({path: row_groups(path)}, sys.maxsize)
     share = min(sample_size(len(columns)) / partition.rows, 1.0)
