@@ -215,7 +215,7 @@ def test_arrays_ask_many_questions(db, cube):
     assert cube.avg(ranges) == pytest.approx([np.nan, *exact], rel=0.03, nan_ok=True)
     bounds = cube.avg(ranges, bounds=True)
     assert (bounds.at_least[1:] <= exact).all() and (exact <= bounds.at_most[1:]).all()
-    refused("take arrays", cube.crosstab, ["zone"], ranges)
+    refused("takes no arrays", cube.crosstab, ["zone"], ranges)
 
 
 @pytest.mark.parametrize(
