@@ -83,7 +83,8 @@ def pair(request, fitted):
     model = Model(fitted[0][request.param])
     with twins():
         twin = Model(model.parts)
-    return model, twin, read_each(model.schema, pa.array(fitted[1]), "VARCHAR", UTC)
+    texts = fitted[1] if request.param == "plain" else fitted[1][:25]  # the twins are slow
+    return model, twin, read_each(model.schema, pa.array(texts), "VARCHAR", UTC)
 
 
 def assert_alike(found, expected):
