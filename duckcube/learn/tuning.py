@@ -246,13 +246,13 @@ class Tuning:
     # The gain in log likelihood for each row at which a round's EM stops. More is quicker, but an unfinished
     # fit fails the tests, and growth then finds too many.
     round_tolerance = 2e-4
-    # The next three were set on 16 tables of 8 overlapping Gaussians, where they halve the time of growth.
+    # The next three lines were set on 16 tables of 8 overlapping Gaussians, where they halve the time of growth.
     # How EM lengthens its steps: more is taken back more often.
     acceleration, longest_stride = 1.5, 8.0
     # EM settles on so many times the rows at each stage, and no more finely than so many rows could tell.
     more_rows, settled_rows = 5, 40_000
     # The share of the examined rows that a round's EM takes, if a step's scores allow. Tests on far more rows
-    # than EM saw can fail clusters for its noise alone: without this, one table grew to 334.
+    # than EM saw can fail clusters for its noise alone: with neither this nor the stages, one K grew to 334.
     recluster_share, scores_per_step = 0.3, 2e6
     # A seed's variance, over its parent's. At 1, EM cannot part two Gaussians about one mean, and finds four.
     seed_variance = 0.5
