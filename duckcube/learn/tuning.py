@@ -246,7 +246,7 @@ class Tuning:
     # The gain in log likelihood for each row at which a round's EM stops. More is quicker, but an unfinished
     # fit fails the tests, and growth then finds too many.
     round_tolerance = 2e-4
-    # The next three lines were set on 16 tables of 8 overlapping Gaussians, where they halve the time of growth.
+    # These three lines were set on 16 tables of 8 overlapping Gaussians, where they halve the time of growth.
     # How EM lengthens its steps: more is taken back more often.
     acceleration, longest_stride = 1.5, 8.0
     # EM settles on so many times the rows at each stage, and no more finely than so many rows could tell.
