@@ -89,6 +89,23 @@ def test_outliers_take_what_the_clusters_leave_and_no_tail_counts_twice(nested, 
     assert_sound(nested)
 
 
+@pytest.mark.parametrize("updated", [False, True])
+def test_correlated_gaussians_give_up_their_tails_too(con, updated, tmp_path):
+    a, b, c = norm.ppf(qmc.Sobol(3, seed=0).random_base2(15)).T
+    x, y = a, 0.8 * a + 0.6 * b
+    columns = {"x": x, "y": y, "z": c - y, "both": x + y, "one": 0 * a + 1}  # five columns, on three axes
+    con.from_arrow(pa.table({"step": np.arange(2**15), **columns})).create("steps")
+    con.execute("CREATE VIEW t AS SELECT * EXCLUDE (step) FROM steps")
+    con.execute(f"CREATE VIEW first AS SELECT * EXCLUDE (step) FROM steps WHERE step < {2 ** (15 - updated)}")
+    fit(con, "m", "first", f"{GAUSSIAN}, covariance := 'full', budget := '160KB'")
+    update(con, f"SELECT * EXCLUDE (step) FROM steps WHERE step >= {2 ** (15 - updated)}")
+    assert info(con, "clusters") == 1 and 0.97 * 160_000 < parquet_bytes(con, "m", tmp_path) <= 160_000
+    boxes = ["x > 1.5", "z < -2.5", "x > 1 AND y > 1.5", "x > 0 AND y < 0", "x < 0.5 AND y > 0 AND z > 0"]
+    assert_counts(con, boxes, 0.02)
+    assert_exact(con, "m", "t", ["x > 3", "x > 1 AND y < -1", "x > -99 AND y < 99"])
+    assert_sound(con)
+
+
 def test_outliers_that_compress_well_fill_the_budget_too(con, tmp_path):
     create(con, "t", 60_000, {name: f"round({normal(name)} + 20 * (i % 2), 1)" for name in "wxyz"})
     fit(con, "m", "t", f"{GAUSSIAN}, budget := '32KB'")

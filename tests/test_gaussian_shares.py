@@ -5,8 +5,9 @@ import pyarrow as pa
 import pytest
 from scipy import integrate, stats
 
+from duckcube.gaussian.cut import Cut
 from duckcube.gaussian.em import Mixture, expect, summarise
-from duckcube.gaussian.integrals import cut_variance, range_moments
+from duckcube.gaussian.integrals import box_moments, range_moments
 from duckcube.gaussian.points import Points
 from duckcube.gaussian.shares import whole_histogram, whole_sizes
 from duckcube.learn.assemble import assemble
@@ -117,4 +118,36 @@ def test_a_gaussian_that_is_cut_off_is_scipys(reach, low, high):
     assert np.ravel(range_moments(np.array([3.0]), np.array([2.0]), low, high, reach)) == pytest.approx(
         expected
     )
-    assert 4 * cut_variance(reach) == pytest.approx(cut.var())
+    assert 2 * Cut(reach, np.ones(1, int)).narrowing == pytest.approx([cut.std()])
+
+
+@pytest.mark.parametrize("reach", [0.8, 2.2])
+@pytest.mark.parametrize("axes", [1, 2, 3, 7])
+def test_a_correlated_gaussian_that_is_cut_off_is_the_points_in_its_ellipsoid(reach, axes):
+    """With under three axes, some of its three columns are fixed by the others."""
+    loadings = np.random.default_rng(axes).normal(size=(3, axes))
+    even = stats.qmc.Sobol(1 + axes, seed=0).random_base2(17)
+    z, squared = (
+        stats.norm.ppf(even[:, 1:]),
+        stats.chi2.ppf(even[:, :1] * (1 - 2 * stats.norm.sf(reach)), axes),
+    )
+    z *= np.sqrt(squared) / np.linalg.norm(z, axis=1, keepdims=True)
+    mean, sd, cut = np.array([1.0, -2.0, 5.0]), np.linalg.norm(loadings, axis=1), Cut(reach, np.array([axes]))
+    x, r = mean + z @ loadings.T, loadings @ loadings.T / np.outer(sd, sd)
+    assert sd * cut.narrowing == pytest.approx(x.std(axis=0), rel=1e-3)
+
+    def assert_moments(found, inside, column):
+        unit = np.abs(x[:, column]).max() ** np.arange(3)
+        expected = [np.mean(inside * x[:, column] ** power) for power in range(3)]
+        assert np.ravel(found) / unit == pytest.approx(expected / unit, abs=2e-3)
+
+    for end in mean[0] + sd[0] * np.array([-np.inf, -0.7, 0.2, 1.9, np.inf]):
+        assert_moments(cut.moments_below(mean[:1], sd[:1], np.array([[end]])), x[:, 0] <= end, 0)
+    for ends in ([-0.5, -1, -9], [1, 0.3, 9]), ([0.6, -9, -9], [9, 9, 9]), ([-1, -1, -1], [0.5, 2, 0.7]):
+        low, high = mean + sd * np.array(ends)
+        for column in 0, 2:
+            found = box_moments(mean[None], sd[None], r[None], low, high, column, cut.ellipsoids)
+            assert_moments(found, ((low <= x) & (x <= high)).all(axis=1), column)
+    assert (
+        box_moments(mean[None], sd[None], r[None], mean - 9 * sd, mean + 9 * sd, 0, cut.ellipsoids).mass == 1
+    )

@@ -16,7 +16,8 @@ from duckcube.ask.integrate import Factor
 from duckcube.ask.regions import take_boxes
 from duckcube.ask.slab import Reading, Slab, Slabs
 from duckcube.ask.tables import ColumnTables, PartTables
-from duckcube.gaussian.integrals import Moments, box_moments, cut_variance, range_moments
+from duckcube.gaussian.cut import Cut
+from duckcube.gaussian.integrals import Moments, box_moments
 from duckcube.model.part import Part
 from duckcube.values.arrays import Floats, Ints, Keys
 from duckcube.values.errors import Unsupported
@@ -30,13 +31,13 @@ MOST_JOINT_INTEGRALS = 5_000  # for one call or cross-tab, with full covariance
 class Gaussian(Histogram):
     """An ordered column, whose frame has one finite bin. NULL, NaN and infinities keep their counts."""
 
-    def __init__(self, tables: ColumnTables, part: Part, column: int) -> None:
+    def __init__(self, tables: ColumnTables, part: Part, column: int, cut: Cut) -> None:
         super().__init__(tables)
         self.frame, self.sizes = tables.frame, tables.sizes
         frame, clusters, own = self.frame, part.clusters, part.subclusters.cluster
         self.bin = int(frame.finite.argmax())
-        self.means, self.reach = clusters.means[own, column], clusters.reach
-        self.deviations = clusters.deviations[own, column] / np.sqrt(cut_variance(self.reach))
+        self.means, self.cut = clusters.means[own, column], cut
+        self.deviations = clusters.deviations[own, column] / cut.narrowing
         self.valued = clusters.valued[own, column] / self.sizes
         self.shift = float(to_numbers(frame.column, as_keys([clusters.shifts[column]]))[0])
         low, high = frame.low[[self.bin]], frame.high[[self.bin]]
@@ -88,8 +89,8 @@ class Gaussian(Histogram):
     def _integrals(self, slab: Slab, origin: float, unit: float) -> Moments:
         """As differences of integrals from minus infinity, so that a point is in just one of two ranges."""
         ends = np.concatenate(self.ends(slab))[:, None]
-        below = range_moments(
-            (self.means - origin) / unit, self.deviations / unit, -np.inf, (ends - origin) / unit, self.reach
+        below = self.cut.moments_below(
+            (self.means - origin) / unit, self.deviations / unit, (ends - origin) / unit
         )
         sign = np.repeat([-1.0, 1.0], len(slab.spans.box))
         spans = Reading(slab.boxes, np.tile(slab.spans.box, 2), np.arange(len(ends)), sign)
@@ -102,8 +103,12 @@ class GaussianDensity(HistogramDensity):
     def __init__(self, tables: PartTables, part: Part) -> None:
         super().__init__(tables)
         self.joint, self.correlations = self.correlations, {}
+        own = part.subclusters
+        self.cut = Cut.of(
+            part.clusters.take(own.cluster), own.pairs, own.correlations, part.settings.correlated
+        )
         self.gaussians = {
-            j: Gaussian(tables.columns[j], part, j)
+            j: Gaussian(tables.columns[j], part, j, self.cut)
             for j, frame in enumerate(part.frames)
             if not frame.column.is_label and frame.finite.any()
         }
@@ -127,7 +132,7 @@ class GaussianDensity(HistogramDensity):
         for box, choices in enumerate(zip(*options, strict=True)):
             for choice in product(*choices):
                 low, high, shares = (np.array(figures) for figures in zip(*choice, strict=True))
-                inside = box_moments(means, deviations, matrices, low, high, measured)
+                inside = box_moments(means, deviations, matrices, low, high, measured, self.cut.ellipsoids)
                 rows = mass[box] * shares.prod(axis=0)
                 count[box] += rows @ inside.mass
                 total[box] += rows @ inside.first

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtri
 
+from duckcube.gaussian.cut import Cut
 from duckcube.gaussian.em import Algorithm, Mixture, affordable_steps, expect, variance_floor
 from duckcube.gaussian.encoding import Encoding, ordered_columns
-from duckcube.gaussian.integrals import cut_variance
 from duckcube.gaussian.points import Points, Units, common_patterns
 from duckcube.gaussian.router import XI
 from duckcube.learn.kernels import count_pairs
@@ -25,7 +25,10 @@ def stored_mixture(old: Draft, clusters: Clusters, encoding: Encoding, new: Poin
     ordered = ordered_columns(encoding.binnings)
     known = (clusters.valued[:, ordered] > 0) & np.isfinite(clusters.means[:, ordered])
     means = np.where(known, clusters.means[:, ordered], np.nan)
-    deviations = clusters.deviations[:, ordered] / np.sqrt(cut_variance(clusters.reach))
+    deviations = (
+        clusters.deviations[:, ordered]
+        / Cut.of(clusters, old.pairs, old.correlations, full).narrowing[:, None]
+    )
     units = _units(means, np.nan_to_num(deviations), old.size, new)
     means = np.nan_to_num(units.standardise(replace(new, values=means)).values)
     with np.errstate(over="ignore"):

@@ -8,14 +8,17 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import chdtr, chdtri, ndtr, ndtri
 
-from duckcube.values.arrays import Floats
+from duckcube.values.arrays import Floats, Ints
 
 FAR = 40.0  # standard deviations beyond which a double holds no mass
 NARROW = 1e-3  # a range this narrow is better served by a series than by a difference
 NEGLIGIBLE = 1e-9  # of a cluster's mass
 SINGULAR = 1e-10  # a column with less of its variance unexplained is fixed by the others
+# The same where Gaussians are cut off, and a fit and its reader must agree on their axes. Stored correlations
+# are rounded to a thousandth, so it must be well above that.
+DEPENDENT = 0.01
 SOBOL_POWER = 9  # 512 points
 CLUSTERS_AT_ONCE = 64
 
@@ -34,7 +37,7 @@ def range_moments(
     Ends may be infinite. A cluster with no deviation is a point, wholly inside or outside. The Gaussian is
     cut off at `reach` deviations from its mean, and what is left has a mass of 1.
     """
-    a, b = (np.clip(end, -reach, reach) for end in _standard_ends(mean, deviation, low, high))
+    a, b = (np.clip(end, -reach, reach) for end in standard_ends(mean, deviation, low, high))
     mass, centre, variance = _truncated(a, b)
     mass = mass / (1 - 2 * ndtr(-reach))
     with np.errstate(over="ignore"):
@@ -42,22 +45,25 @@ def range_moments(
     return _moments(mass, inside, deviation * np.sqrt(variance))
 
 
-def cut_variance(reach: float) -> float:
-    """The share of its variance that a Gaussian keeps when it is cut off at so many deviations."""
-    end = np.array(min(reach, FAR))
-    return float(_truncated(-end, end)[2])
-
-
 def box_moments(
-    means: Floats, deviations: Floats, correlations: Floats, low: Floats, high: Floats, column: int = 0
+    means: Floats,
+    deviations: Floats,
+    correlations: Floats,
+    low: Floats,
+    high: Floats,
+    column: int = 0,
+    ellipsoids: tuple[Floats, Ints] | None = None,
 ) -> Moments:
     """(K,) moments of `column` over the box low <= x <= high, for correlated Gaussians.
 
     means, deviations: (K, D). correlations: (K, D, D), which may be singular. low, high: (D,).
     Exact for a cluster that the box cuts in at most one column. For the rest a fixed rule is used,
-    good to about 0.1% of the cluster's mass, so one question always has one answer.
+    good to about 0.1% of the cluster's mass, so one question always has one answer. That also serves for
+    Gaussians that are cut off at `ellipsoids`: (K,) each one's Mahalanobis radius, and (K,) its axes.
     """
-    a, b = _standard_ends(means, deviations, low, high)
+    a, b = standard_ends(means, deviations, low, high)
+    if ellipsoids:
+        a, b = (np.where(np.abs(end) < ellipsoids[0][:, None], end, np.sign(end) * FAR) for end in (a, b))
     marginal = _truncated(a, b)[0]
     touched = marginal.min(axis=1) > NEGLIGIBLE
     cuts = np.maximum((marginal < 1 - NEGLIGIBLE).sum(axis=1), 1)
@@ -71,14 +77,17 @@ def box_moments(
         for group in np.array_split(alike, -(-len(alike) // CLUSTERS_AT_ONCE)):
             k, cut = group[:, None], tightest_first[group, :count]
             order = np.hstack([cut, np.full_like(k, column)])
-            factor = _cholesky(correlations[k[:, :, None], order[:, :, None], order[:, None, :]])
-            mass[group], centre[group], variance[group] = _genz(factor, a[k, cut], b[k, cut])
+            factor = cholesky(correlations[k[:, :, None], order[:, :, None], order[:, None, :]])
+            own = ellipsoids and (ellipsoids[0][k], ellipsoids[1][k])
+            mass[group], centre[group], variance[group] = _genz(factor, a[k, cut], b[k, cut], own)
+    if ellipsoids:
+        mass[marginal.min(axis=1) == 1] = 1.0  # which the rule only comes near
     with np.errstate(over="ignore"):
         inside = np.clip(means[:, column] + deviations[:, column] * centre, low[column], high[column])
     return _moments(mass, inside, deviations[:, column] * np.sqrt(variance))
 
 
-def _standard_ends(
+def standard_ends(
     mean: Floats, deviation: Floats, low: Floats | float, high: Floats | float
 ) -> tuple[Floats, Floats]:
     """The ends in standard deviations from the mean, finite and in order."""
@@ -126,12 +135,12 @@ def _moments(mass: Floats, mean: Floats, deviation: Floats) -> Moments:
         return Moments(mass, mass * mean, mass * mean * mean + mass * deviation * deviation)
 
 
-def _cholesky(correlations: Floats) -> Floats:
+def cholesky(correlations: Floats, singular: float = SINGULAR) -> Floats:
     """(K, C, C) lower factors with rows of length 1, even of singular or slightly indefinite input."""
     factor = np.zeros_like(correlations, dtype=float)
     for j in range(factor.shape[1]):
         unexplained = np.maximum(1 - (factor[:, j:, :j] ** 2).sum(axis=2), 0.0)
-        free = unexplained[:, :1] > SINGULAR
+        free = unexplained[:, :1] > singular
         pivot = np.sqrt(np.where(free, unexplained[:, :1], 1.0))
         residual = correlations[:, j:, j] - np.einsum("kia,ka->ki", factor[:, j:, :j], factor[:, j, :j])
         factor[:, j:, j] = free * np.clip(residual / pivot, -np.sqrt(unexplained), np.sqrt(unexplained))
@@ -139,32 +148,56 @@ def _cholesky(correlations: Floats) -> Floats:
     return factor
 
 
-def _genz(factor: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats, Floats]:
+def _genz(
+    factor: Floats, a: Floats, b: Floats, ellipsoids: tuple[Floats, Ints] | None
+) -> tuple[Floats, Floats, Floats]:
     """(K,) the mass in the box [a, b] (K, C), and there the mean and variance of one more variable.
 
     `factor` (K, C + 1, C + 1) has that variable last. Genz's transform draws each column inside its
-    range given those before it; the last column is integrated exactly.
+    range given those before it; the last column is integrated exactly. Within `ellipsoids` (K, 1), a draw is
+    also held to the squared distance that is left.
     """
-    last = a.shape[1] - 1
-    rule = _sobol(last) if last else np.empty((0, 1))
+    last, pivots = a.shape[1] - 1, factor.diagonal(axis1=1, axis2=2).T[:, :, None]
+    rule = _sobol(drawn) if (drawn := last + bool(ellipsoids)) else np.empty((0, 1))
     shift = np.zeros((last + 2, len(a), rule.shape[1]))  # each variable's mean, given the draws so far
-    weight = np.ones(shift.shape[1:])
-    for j in range(last):
+    is_axis = pivots**2 > DEPENDENT
+    weight, left, unseen = np.ones(shift.shape[1:]), np.array(np.inf), np.array(1.0)
+    if ellipsoids:
+        weight, left, unseen = _other_axes(*ellipsoids, is_axis[:-1].sum(axis=0), rule[last])
+
+    def ends(j: int) -> tuple[Floats, Floats]:
         given = shift[j] if j else shift[j, :, :1]  # the first range is the same at every point
-        sign, below, mass = _lower_tail(*_standard_ends(given, factor[:, j, j, None], a[:, [j]], b[:, [j]]))
+        low, high = standard_ends(given, pivots[j], a[:, [j]], b[:, [j]])
+        most = np.where(is_axis[j], np.sqrt(left.clip(0)), FAR)
+        return low.clip(-most, most), high.clip(-most, most)
+
+    for j in range(last):
+        sign, below, mass = _lower_tail(*ends(j))
         # Mirroring the point as well keeps the integrand continuous where the sign changes.
         draw = sign * np.clip(ndtri(below + mass * (0.5 + sign * (rule[j] - 0.5))), -FAR, FAR)
         shift[j + 1 :] += factor[:, j + 1 :, j].T[:, :, None] * draw
-        weight *= mass
-    ends = _standard_ends(shift[last], factor[:, last, last, None], a[:, [last]], b[:, [last]])
-    mass, mean, variance = _truncated(*ends)
-    weight *= mass
-    slope, rest = factor[:, -1, last, None], factor[:, -1, -1, None]
-    mean, variance = shift[-1] + slope * mean, slope**2 * variance + rest**2
+        weight, left = weight * mass, left - is_axis[j] * draw**2
+    mass, mean, variance = _truncated(*ends(last))
+    weight = weight * mass
+    slope = factor[:, -1, last, None]
+    mean, variance = shift[-1] + slope * mean, slope**2 * variance + pivots[-1] ** 2 * unseen
 
     share = weight / np.maximum(weight.sum(axis=1, keepdims=True), np.finfo(float).tiny)
     centre = (share * mean).sum(axis=1)
     return weight.mean(axis=1), centre, (share * (variance + (mean - centre[:, None]) ** 2)).sum(axis=1)
+
+
+def _other_axes(radius: Floats, axes: Ints, seen: Ints, chance: Floats) -> tuple[Floats, Floats, Floats]:
+    """Draw the squared distance along the axes that a box leaves alone, which is a chi-square.
+
+    Gives (K, 1) the draws' weight, and (K, P) the squared distance that they leave and take for each axis.
+    """
+    others = (axes - seen).clip(1)
+    inside = np.where(axes > seen, chdtr(others, radius**2), 1.0)
+    # Most Gaussians have the same few numbers of axes, and a quantile is slow.
+    kinds, kind = np.unique(np.hstack([others, inside]), axis=0, return_inverse=True)
+    taken = chdtri(kinds[:, :1], 1 - kinds[:, 1:] * chance)[kind] * (axes > seen)
+    return inside / chdtr(axes.clip(seen), radius**2), radius**2 - taken, taken / others
 
 
 @lru_cache(maxsize=32)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from duckcube.gaussian.router import XI
 from duckcube.learn.allocation import Allocation
 from duckcube.learn.outliers import OutlierRule
 from duckcube.learn.tuning import Tuning
@@ -30,10 +29,8 @@ def most_retained(
 
 
 def least_score(settings: Settings) -> float:
-    """An outlier's, unless the user names their number. A correlated Gaussian cannot give up its tails."""
-    if settings.outliers is not None:
-        return -np.inf
-    return XI if settings.correlated else LEAST_REACH
+    """An outlier's, unless the user names their number."""
+    return LEAST_REACH if settings.outliers is None else -np.inf
 
 
 def forecast_reach(rule: OutlierRule, sample: Rows, source_rows: float) -> float:

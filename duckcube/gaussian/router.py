@@ -12,8 +12,10 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
+from duckcube.gaussian.cut import as_reach
 from duckcube.gaussian.em import Algorithm, Mixture, Responsibilities, classify, responsibilities
 from duckcube.gaussian.encoding import Encoding
+from duckcube.gaussian.integrals import DEPENDENT
 from duckcube.gaussian.points import Points
 from duckcube.model.format.checksum import hash_fields, hash_values, mix
 from duckcube.values.arrays import Bools, Floats, Ints
@@ -68,12 +70,21 @@ class GaussianRouter:
             yield places, batch, shares, best
 
     def _distances(self, points: Points, cluster: Ints) -> Floats:
-        """(N,) the standard deviations from its cluster in a row's farthest column."""
+        """(N,) the standard deviations from its cluster in a row's farthest column, or as `Cut` says."""
         z = self.mixture.standard_scores(points.values, cluster)
         distance: Floats = np.abs(z).max(axis=1, initial=0.0)
+        if self.mixture.full:
+            axes = self._axes[cluster] & ~np.isnan(points.values)
+            within = as_reach((z.clip(-XI, XI) ** 2 * axes).sum(axis=1), axes.sum(axis=1))
+            distance = np.where(distance < XI, within, distance)
         for table, codes in zip(self._label_distances, points.codes.T, strict=True):
             distance = np.maximum(distance, table[cluster, codes])
         return distance
+
+    @cached_property
+    def _axes(self) -> Bools:
+        """(K, D) the columns that vary, and that those before them do not all but fix."""
+        return self.mixture.varies & (self.mixture.deviations**2 > DEPENDENT * self.mixture.variances)
 
     @cached_property
     def _label_distances(self) -> list[Floats]:

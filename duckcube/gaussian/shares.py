@@ -28,8 +28,6 @@ class SharedCounts(Counts):
         super().__init__(binnings, cells, router.cluster)
         self.is_finite = [np.zeros(count, dtype=bool) for count in cells]  # for each column, by cell
         self.shared = np.zeros(len(router.cluster), dtype=bool)  # which clusters have only part of some row
-        # Correlated Gaussians that are cut off in each column have no simple integral.
-        self.can_be_cut = not router.mixture.full
 
     @property
     def rows(self) -> int:
@@ -74,8 +72,7 @@ class SharedCounts(Counts):
             [own[:, flags].sum(axis=1) for own, flags in zip(histograms, self.is_finite, strict=True)]
         ).T
         total, squares = _rescaled(weighed, valued)
-        is_cut = self.can_be_cut and least_outlying < XI
-        reach = max(round(least_outlying, 3), LEAST_REACH) if is_cut else np.inf
+        reach = max(round(least_outlying, 3), LEAST_REACH) if least_outlying < XI else np.inf
         clusters = replace(weighed, n=sizes, valued=valued, sum=total, sumsq=squares, reach=reach)
         return Counted(histograms, clusters, self.shared)
 

@@ -22,7 +22,7 @@ def validate(part: Part, rows: int, version: int) -> None:
     _require(
         isinstance(clusters.reach, float) and clusters.reach >= LEAST_REACH and version == format_of(part)
     )
-    _require(np.isinf(clusters.reach) or not (part.settings.method.has_subclusters or subclusters.pairs))
+    _require(np.isinf(clusters.reach) or not part.settings.method.has_subclusters)
     _require(width > 0 and part.rows == rows and (subclusters.size > 0).all())
     sizes = np.zeros(len(clusters.n), dtype=np.int64)
     np.add.at(sizes, subclusters.cluster, subclusters.size)
