@@ -17,7 +17,9 @@ def merge_down(draft: Draft, clusters: Clusters, allocation: Allocation) -> tupl
     """Method.merge_down."""
     draft, most = draft.in_order(), allocation.capacity(draft.frames)[0]
     while (excess := len(clusters.n) - most) > 0:
-        pairs = closest_pairs(_embed(draft, clusters), draft.size, np.zeros(len(clusters.n), np.intp), excess)
+        pairs = closest_pairs(
+            [_embed(draft, clusters)], draft.size, np.zeros(len(clusters.n), np.intp), excess
+        )
         draft, clusters = added(draft, [clusters], after_merging(len(clusters.n), *pairs))
     return draft, clusters
 

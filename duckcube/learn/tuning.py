@@ -131,6 +131,9 @@ class Tuning:
     slack = 1.15
     # Steps of EM on the new rows: fit, against time. Two take up to 14% off the error, and four no more.
     update_em_steps = 2
+    # What a difference within one column counts for when subclusters are merged, against one in two columns.
+    # It costs only knots. Against 1, this takes up to 4% off the error, and 0.01 no more.
+    lone_difference = 0.05
     # Times its fitted rows at which a model gives up exact counts at its knots, so that they may move. That
     # takes up to 15% off the error, and widens guaranteed bounds. Set so that a few updates keep them.
     outgrown = 2.0

@@ -59,7 +59,7 @@ class Branch:
     def misfits(self) -> Floats:
         """(K,) the squared error that each cluster adds to queries; 0 for one that must not be split.
 
-        Leaves `members` and `residuals` (K, F, F) for `split`. The residuals are the covariances between
+        Leaves `members` and `residuals` (K, F, F) for `halve`. The residuals are the covariances between
         different columns' features, which a cluster of independent columns predicts to be 0.
         """
         learner, self.members = self.learner, members_of_groups(self.cluster, self.clusters)
@@ -104,7 +104,11 @@ class Branch:
         ).passed
 
     def split(self, chosen: Ints) -> None:
-        """Halve these clusters along the leading direction of their residuals, then recluster."""
+        self.halve(chosen)
+        self.recluster(Tuning.em_steps if len(chosen) else 0, self.clusters * Tuning.em_rows)
+
+    def halve(self, chosen: Ints) -> None:
+        """Each of these clusters, along the leading direction of its residuals."""
         if len(chosen):
             rows = np.concatenate([self.members[parent] for parent in chosen])
             sizes = np.array([len(self.members[parent]) for parent in chosen])
@@ -114,7 +118,6 @@ class Branch:
             beyond = along > (np.bincount(place, along) / sizes)[place]
             self.cluster[rows[beyond]] = self.clusters + place[beyond]
             self.clusters += len(chosen)
-        self.recluster(Tuning.em_steps if len(chosen) else 0, self.clusters * Tuning.em_rows)
 
     def recluster(self, steps: int, rows: int) -> None:
         """Take steps of hard EM, or of k-means, on at least so many rows, and drop the empty clusters."""

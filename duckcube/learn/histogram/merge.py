@@ -23,9 +23,9 @@ def merge_down(draft: Draft, clusters: Clusters, allocation: Allocation) -> tupl
         return draft, clusters
     points = _mean_features(draft)
     while not is_undivided and (excess := len(clusters.n) - most_clusters) > 0:
-        weighted = points * (draft.size / clusters.n[draft.cluster])[:, None]
-        centres = sums_of_groups(weighted, draft.cluster, len(clusters.n))
-        pairs = closest_pairs(centres, clusters.n.astype(float), np.zeros(len(centres), np.intp), excess)
+        weights, count = (draft.size / clusters.n[draft.cluster])[:, None], len(clusters.n)
+        centres = [sums_of_groups(own * weights, draft.cluster, count) for own in points]
+        pairs = closest_pairs(centres, clusters.n.astype(float), np.zeros(count, np.intp), excess)
         draft, clusters = _merge_clusters(draft, clusters, *pairs)
     while (excess := len(draft.size) - most) > 0:
         kept, gone = closest_pairs(points, draft.size, draft.cluster * (not is_undivided), excess)
@@ -35,9 +35,9 @@ def merge_down(draft: Draft, clusters: Clusters, allocation: Allocation) -> tupl
         merged = added(first, second)
         # Two subclusters seldom share their knots, and estimates at all edges beat exact counts at a few.
         lost = [(ours != theirs).any(axis=1) for ours, theirs in zip(first.exact, second.exact, strict=True)]
-        others = np.delete(np.arange(len(points)), np.append(kept, gone))
+        others = np.delete(np.arange(len(draft.size)), np.append(kept, gone))
         share = (first.size / merged.size)[:, None]
-        points = np.vstack([points[others], share * points[kept] + (1 - share) * points[gone]])
+        points = [np.vstack([own[others], share * own[kept] + (1 - share) * own[gone]]) for own in points]
         draft = Draft.concat([draft.take(others), replace(merged, blurred=merged.blurred | np.array(lost).T)])
     return draft, clusters
 
@@ -52,11 +52,11 @@ def added(first: Draft, second: Draft) -> Draft:
     return replace(merged, correlations=merged_rank_correlations(first, second, merged))
 
 
-def _mean_features(draft: Draft) -> Floats:
-    """(K, F) a point for each subcluster. The nearer two are, the less is lost by merging them."""
+def _mean_features(draft: Draft) -> list[Floats]:
+    """For each column, (K, F) a point for each subcluster. Merging loses less the nearer they are."""
     codings = [Coding.of(frame, 1.0, len(draft.frames)) for frame in draft.frames]
     sums = [np.diff(own, axis=1) @ c.features[c.code] for own, c in zip(draft.before, codings, strict=True)]
-    return np.hstack(sums) / draft.size[:, None]
+    return [own / draft.size[:, None] for own in sums]
 
 
 def _merge_clusters(draft: Draft, clusters: Clusters, kept: Ints, gone: Ints) -> tuple[Draft, Clusters]:

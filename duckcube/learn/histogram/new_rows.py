@@ -55,13 +55,34 @@ def route_new_rows(part: Part, old: Draft, rows: BinnedRows, most: int) -> tuple
         subcluster[own] = len(old.cluster) + len(clusters) + branch.cluster
         clusters += [cluster] * branch.clusters
 
-    parents = np.append(old.cluster, clusters).astype(np.intp)
-    for _ in range(Tuning.update_em_steps):
-        new = histograms(codes, subcluster, len(parents), [len(count) for count in counts])
-        subcluster = _rerouted(codings, counts, new, parents, cells, settings.algorithm)
+    def settled(subcluster: Ints, parents: Ints) -> Ints:
+        for _ in range(Tuning.update_em_steps):
+            new = histograms(codes, subcluster, len(parents), [len(count) for count in counts])
+            subcluster = _rerouted(codings, counts, new, parents, cells, settings.algorithm)
+        return subcluster
+
+    parents: Ints = np.append(old.cluster, clusters).astype(np.intp)
+    subcluster = settled(subcluster, parents)
+    if not settings.clusters:
+        halves, more = _halved(learner, codes, subcluster, parents, int(len(subcluster) / usual))
+        if len(more) > len(parents):
+            subcluster, parents = settled(halves, more), more
     kept = np.bincount(subcluster, minlength=len(parents)) > 0
     kept[: len(old.cluster)] = True
     return (np.cumsum(kept) - 1)[subcluster], parents[kept][len(old.cluster) :]
+
+
+def _halved(learner: Learner, codes: Ints, subcluster: Ints, cluster: Ints, most: int) -> tuple[Ints, Ints]:
+    """Up to so many more subclusters, each for half the new rows of one that predicts them worst.
+
+    Rows that are like the old ones may still be dependent, and a subcluster's misfit grows with its rows.
+    """
+    arrivals = Branch(learner, codes)
+    arrivals.cluster, arrivals.clusters = subcluster.copy(), len(cluster)
+    misfits = arrivals.misfits()
+    worst = np.argsort(-misfits, kind="stable")[: min(most, np.count_nonzero(misfits))]
+    arrivals.halve(worst)
+    return arrivals.cluster, np.append(cluster, cluster[worst])
 
 
 def _rerouted(
