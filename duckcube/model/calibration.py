@@ -56,12 +56,14 @@ USUAL = {
 # What the weights gain each time that updates multiply a part's rows by e. More is safer, and says less. They
 # were fitted to the misses of four tables that had been updated monthly, then adjusted on their charts.
 STALE = {
-    "dependence": {"any": 0.5, "many": -0.4, "narrow": 0.1, "point": 0.4, "below": 0.3, "only tail": 0.3},
-    "bins": {"any": 0.6, "rows": -0.3, "value": 0.3},
-    "chance": {"any": 0.5, "point": 0.3, "tail": -0.7, "only tail": -1.0},
+    "dependence": {
+        "any": 0.5, "many": -0.4, "narrow": 0.1, "point": 0.4, "below": 0.3, "only tail": 0.3, "own avg": 0.3,
+    },
+    "bins": {"any": 0.6, "rows": -0.3, "value": 0.3, "own avg": 0.3},
+    "chance": {"any": 0.5, "point": 0.3, "tail": -0.5, "only tail": -1.2, "own avg": 0.9},
     "shape": {"only tail": -1.0},
     "bounds": {"any": -0.2, "tail": -1.0, "only tail": -1.0},
-    "one row": {"value": 0.5},
+    "one row": {"value": 0.5, "tail": -0.8},
 }
 # The traits that each column has weights of its own for, with their causes. The usual weight is 0.
 COLUMN_TRAITS = (
