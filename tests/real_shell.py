@@ -23,13 +23,8 @@ from duckcube.cli.statements import split
 from duckcube.extension.loading import extension_path
 from duckcube.parse.session import SETTING_NAMES
 
-LAUNCHER = [
-    sys.executable,
-    "-P",
-    "-m",
-    "duckcube",
-    "duckdb",
-]  # -P: the installed copy, which has the extension
+# With -P it is the installed copy, which has the extension.
+LAUNCHER = [sys.executable, "-P", "-m", "duckcube", "duckdb"]
 END, ROW = "--end of output--", "--row--"
 _QUERY = re.compile(r"\s*(--.*\n\s*)*(\(|SELECT|FROM|WITH|DESCRIBE|VALUES)", re.IGNORECASE)
 _PARAMETER = re.compile(r"'(?:[^']|'')*'|(\$[a-z]*\$).*?\1|(\?|\$\d+)", re.DOTALL)

@@ -77,7 +77,7 @@ def fitted():
         return parts, random_conditions(con, "t", 60, depth=3)
 
 
-@pytest.fixture(params=MODELS)
+@pytest.fixture(scope="module", params=MODELS)
 def pair(request, fitted):
     """One model over each kind of kernel, and the conditions as lists of boxes."""
     model = Model(fitted[0][request.param])
@@ -137,20 +137,19 @@ def test_most_single_conditions_need_no_array(fitted):
     "groups",
     [{"region": True}, {"day": "month", "region": True}, {"price": 20, "single": 10, "day": "quarter"}],
 )
-@pytest.mark.parametrize("most_sparse", [0, 5_000])
-def test_a_cross_tab_and_its_bounds(pair, groups, most_sparse, monkeypatch):
-    monkeypatch.setattr(compiled, "MOST_SPARSE_GROUPS", most_sparse)
+def test_a_cross_tab_and_its_bounds(pair, groups, monkeypatch):
     model, twin, _ = pair
     texts = pa.array(["true", "(price > 3 OR region IN ('east', '') OR cents < 1) AND customer <> 'c2999'"])
     grouped = read_groups(model, {name: pa.array([how]) for name, how in groups.items()}, UTC)
     for condition in read_each(model.schema, texts, "VARCHAR", UTC):
         boxes = pack(model.columns, [condition])
-        (indices, figures), (expected_indices, expected) = (
-            crosstab(each, grouped, boxes, [4, 7], True, 0.5) for each in (model, twin)
-        )
-        assert np.array_equal(indices, expected_indices) and len(indices[0])
-        for found, wanted in zip(figures, expected, strict=True):
-            assert_alike(found, wanted)
+        expected_indices, expected = crosstab(twin, grouped, boxes, [4, 7], True, 0.5)
+        for most_sparse in 0, 5_000:
+            monkeypatch.setattr(compiled, "MOST_SPARSE_GROUPS", most_sparse)
+            indices, figures = crosstab(model, grouped, boxes, [4, 7], True, 0.5)
+            assert np.array_equal(indices, expected_indices) and len(indices[0])
+            for found, wanted in zip(figures, expected, strict=True):
+                assert_alike(found, wanted)
 
 
 def test_a_stored_model_answers_alike():

@@ -24,6 +24,7 @@ from referee import (
 
 import duckcube
 from duckcube.learn.statistics import Statistics, pooled
+from duckcube.learn.update.merge import closest_pairs
 from duckcube.learn.update.reframe import thin
 from duckcube.values.column import Column
 from duckcube.values.rows import Ordered, Rows
@@ -110,6 +111,24 @@ def test_rows_unlike_any_before_get_subclusters_of_their_own(con, count, offset)
     between = offset / 2
     corners = [f"x > {between} AND y > {between}", f"x > {between} AND y < {between}"]
     assert ask(con, "count", "cube", corners) == close([float(count), 0.0], 2)
+
+
+def test_a_subcluster_is_split_when_rows_like_its_own_show_dependence(con):
+    create(
+        con, "t", 6_400, {"x": "i % 16", "y": "abs(2 * x - 15) // 2 * 2 + i % 2"}
+    )  # a V has no correlation
+    con.execute("CREATE VIEW few AS FROM t LIMIT 16")
+    fit(con, "cube", "few", "outliers := 0, totals := []")
+    assert one(con, "SELECT subclusters FROM cube_info('cube')") == 1
+    update(con, "cube", "t")
+    assert ask(con, "count", "cube", ["x BETWEEN 4 AND 11 AND y > 7"]) == close([0.0], 16)
+
+
+def test_subclusters_that_differ_in_one_column_are_merged_first():
+    x, y = np.array([[0, 2, 9, 10.0], [0, 0, 9, 10.0]])[:, :, None]
+    sizes, group = np.ones(4), np.zeros(4, int)
+    assert set(np.ravel(closest_pairs([x, y], sizes, group, 1))) == {0, 1}
+    assert set(np.ravel(closest_pairs([np.hstack([x, y])], sizes, group, 1))) == {2, 3}
 
 
 def test_an_exact_model_stays_exact_until_it_outgrows_its_budget(events):

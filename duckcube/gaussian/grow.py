@@ -66,10 +66,10 @@ def grow_gaussians(
         stopped = _reason_to_stop(found, len(parents) > 0, limit, clusters, patience)
 
         # Where clusters overlap, EM has yet to finish. Let it, first on these rows and then on more.
-        if (stopped or settled_on) and settled_on < seen and found.overlap > Tuning.slow_overlap:
+        is_slow = found.overlap > Tuning.slow_overlap
+        if (stopped or settled_on) and settled_on < seen and is_slow:
             mixture, settled_on = _settle(found, algorithm), seen
         elif stopped and seen < len(points):
-            is_slow = found.overlap > Tuning.slow_overlap
             seen, settled_on = Tuning.more_rows * seen if is_slow else len(points), seen
         elif stopped:
             progress(1.0)

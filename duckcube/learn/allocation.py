@@ -1,6 +1,6 @@
 """How a budget is shared out. These are forecasts: the knots take up whatever is really left."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,7 +48,7 @@ class Allocation:
 
     def outliers(self, sample: Rows, source_rows: float) -> int:
         """How many rows like these to keep as outliers."""
-        asked, each = self.settings.outliers, self._row_bytes(sample)
+        asked, each = self.settings.outliers, self._row_bytes(sample, _value_bytes)
         wanted = Tuning.outlier_rows * source_rows if asked is None else asked
         share = Tuning.outlier_share if asked is None else Tuning.asked_outlier_share
         return int(max(min(wanted, share * self.room / each, source_rows - 1), 0))
@@ -58,7 +58,7 @@ class Allocation:
         most = self.most_retained
         if most is None:
             left = Tuning.retained_surplus * (self.room - _frame_bytes(frames)) - taken
-            each = sum(map(_compressed_bytes, self.columns, sample.take(slice(2_000)).columns))
+            each = self._row_bytes(sample, _compressed_bytes)
             most = int(min(left / max(each, 1), source_rows - 1))
         wanted = MOST_RETAINED_ROWS if self.settings.outliers is None else self.settings.outliers
         return max(min(most, wanted), self.outliers(sample, source_rows))
@@ -82,8 +82,8 @@ class Allocation:
         """How many correlations a subcluster stores among so many columns."""
         return min(columns * (columns - 1) // 2, Tuning.most_pairs) * self.settings.correlated
 
-    def _row_bytes(self, sample: Rows) -> float:
-        return sum(map(_value_bytes, self.columns, sample.take(slice(2_000)).columns))
+    def _row_bytes(self, sample: Rows, value_bytes: Callable[[Column, Ordered | Labelled], float]) -> float:
+        return sum(map(value_bytes, self.columns, sample.take(slice(2_000)).columns))
 
 
 def _frame_bytes(frames: Sequence[Frame]) -> float:
