@@ -5,6 +5,8 @@ format_1_blurred is a model of generated visits after three updates, which blurr
 Release 94312dc wrote it, as Parquet and as a pickled Cube, and gave its answers.
 format_2 has three parts of generated readings: Gaussians that are cut off at a reach, an updated one with
 named and rounded totals and a soft bin, and one in format 1.
+format_2_correlated is generated readings in correlated Gaussians, cut off at ellipsoids, with totals.
+It is stored as Parquet and as a pickled Cube.
 format_2_derived was fitted for a query. It has two derived columns, one of a column that it does not hold.
 """
 
@@ -20,6 +22,7 @@ from duckcube.model.format.layout import FORMAT
 
 FIXTURES = Path(__file__).parent / "fixtures"
 STORED = [*(f"format_{version}.parquet" for version in range(1, FORMAT + 1)), "format_1_blurred.parquet"]
+PICKLED = ["format_1_blurred", "format_2_correlated"]
 
 
 def make_new_rows(con):
@@ -37,7 +40,7 @@ def assert_gives_its_answers(con, stored, answers):
         assert [list(row) for row in rows(con, sql)] == close(expected), sql
 
 
-@pytest.mark.parametrize("name", [*STORED, "format_1_blurred.pickle"])
+@pytest.mark.parametrize("name", [*STORED, *(f"{name}.pickle" for name in PICKLED)])
 def test_a_stored_model_gives_its_answers_and_takes_new_rows(con, name, tmp_path):
     stored = FIXTURES / name
     if stored.suffix == ".pickle":
@@ -77,11 +80,10 @@ def test_gaussians_of_format_1_take_new_rows(con):
     assert added and one(con, "SELECT approx_count('updated') - approx_count('cube')") == close(float(added))
 
 
-def test_a_pickled_cube_is_the_model_that_it_was():
-    cube = pickle.loads((FIXTURES / "format_1_blurred.pickle").read_bytes())
-    saved, condition = (
-        duckcube.load(FIXTURES / "format_1_blurred.parquet"),
-        "page = 'page 3' AND seconds > 30",
-    )
+@pytest.mark.parametrize("name", PICKLED)
+def test_a_pickled_cube_is_the_model_that_it_was(name):
+    cube = pickle.loads((FIXTURES / f"{name}.pickle").read_bytes())
+    saved = duckcube.load(FIXTURES / f"{name}.parquet")
+    condition = "page = 'page 3' AND seconds > 30" if "blurred" in name else "site = 'hill' AND level > 21"
     assert cube.to_arrow().to_pylist() == saved.to_arrow().to_pylist()
     assert cube.avg(condition, bounds=True) == saved.avg(condition, bounds=True)

@@ -57,7 +57,8 @@ USUAL = {
 # were fitted to the misses of four tables that had been updated monthly, then adjusted on their charts.
 STALE = {
     "dependence": {
-        "any": 0.5, "many": -0.4, "narrow": 0.1, "point": 0.4, "below": 0.3, "only tail": 0.3, "own avg": 0.3,
+        "any": 0.5, "many": -0.4, "narrow": 0.1, "point": 0.4, "below": 0.3, "only tail": 0.25,
+        "own avg": 0.3,
     },
     "bins": {"any": 0.6, "rows": -0.3, "value": 0.3, "own avg": 0.3},
     "chance": {"any": 0.5, "point": 0.3, "tail": -0.5, "only tail": -1.2, "own avg": 0.9},
