@@ -163,7 +163,7 @@ def _genz(
     is_axis = pivots**2 > DEPENDENT
     weight, left, unseen = np.ones(shift.shape[1:]), np.array(np.inf), np.array(1.0)
     if ellipsoids:
-        weight, left, unseen = _other_axes(*ellipsoids, is_axis[:-1].sum(axis=0), rule[last])
+        weight, left, unseen = _other_axes(*ellipsoids, is_axis[:-1].sum(axis=0), drawn)
 
     def ends(j: int) -> tuple[Floats, Floats]:
         given = shift[j] if j else shift[j, :, :1]  # the first range is the same at every point
@@ -187,17 +187,20 @@ def _genz(
     return weight.mean(axis=1), centre, (share * (variance + (mean - centre[:, None]) ** 2)).sum(axis=1)
 
 
-def _other_axes(radius: Floats, axes: Ints, seen: Ints, chance: Floats) -> tuple[Floats, Floats, Floats]:
-    """Draw the squared distance along the axes that a box leaves alone, which is a chi-square.
+def _other_axes(radius: Floats, axes: Ints, seen: Ints, dimensions: int) -> tuple[Floats, Floats, Floats]:
+    """Draw the squared distance along the axes that a box leaves alone, by the last of a rule's dimensions.
 
     Gives (K, 1) the draws' weight, and (K, P) the squared distance that they leave and take for each axis.
     """
-    others = (axes - seen).clip(1)
-    inside = np.where(axes > seen, chdtr(others, radius**2), 1.0)
-    # Most Gaussians have the same few numbers of axes, and a quantile is slow.
-    kinds, kind = np.unique(np.hstack([others, inside]), axis=0, return_inverse=True)
-    taken = chdtri(kinds[:, :1], 1 - kinds[:, 1:] * chance)[kind] * (axes > seen)
-    return inside / chdtr(axes.clip(seen), radius**2), radius**2 - taken, taken / others
+    others, whole = (axes - seen).clip(1), radius**2
+    draws = [_chi_squares(*each, dimensions) for each in zip(others.flat, whole.flat, strict=True)]
+    taken, inside = np.array(draws) * (axes > seen), np.where(axes > seen, chdtr(others, whole), 1.0)
+    return inside / chdtr(axes.clip(seen), whole), whole - taken, taken / others
+
+
+@lru_cache(maxsize=1_024)  # a quantile is slow, and a model's Gaussians have few sizes of ellipsoid
+def _chi_squares(degrees: int, most: float, dimensions: int) -> Floats:
+    return np.asarray(chdtri(degrees, 1 - chdtr(degrees, most) * _sobol(dimensions)[-1]))
 
 
 @lru_cache(maxsize=32)
