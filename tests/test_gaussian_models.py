@@ -106,6 +106,17 @@ def test_correlated_gaussians_give_up_their_tails_too(con, updated, tmp_path):
     assert_sound(con)
 
 
+@pytest.mark.parametrize("columns", [12, 16])  # the second has more pairs than are stored
+def test_no_tail_counts_twice_in_many_correlated_columns(con, columns):
+    common, *own = norm.ppf(qmc.Sobol(columns + 1, seed=0).random_base2(13)).T
+    con.from_arrow(pa.table({f"c{j}": (common + z).round(2) for j, z in enumerate(own)})).create("t")
+    fit(con, "m", "t", f"{GAUSSIAN}, covariance := 'full', budget := '100KB', clusters := 1")
+    assert (info(con, "outliers") > 2_000) == (columns == 12)
+    conditions = [f"c{j} NOT BETWEEN -3.5 AND 3.5" for j in range(columns)]
+    found, true = ask(con, "count", "m", conditions), exact(con, "t", conditions, "count(*)")
+    assert sum(found) == pytest.approx(sum(true), rel=0.03)
+
+
 def test_outliers_that_compress_well_fill_the_budget_too(con, tmp_path):
     create(con, "t", 60_000, {name: f"round({normal(name)} + 20 * (i % 2), 1)" for name in "wxyz"})
     fit(con, "m", "t", f"{GAUSSIAN}, budget := '32KB'")

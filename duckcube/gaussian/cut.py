@@ -7,6 +7,7 @@ as the standard deviations at which a Gaussian in one column would lose as many 
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from math import comb
 from typing import Self
 
 import numpy as np
@@ -35,7 +36,9 @@ class Cut:
         varies = (clusters.valued > 0) & (clusters.deviations != 0)
         matrices = np.zeros(varies.shape + varies.shape[1:])
         i, j = np.array(pairs, np.intp).reshape(-1, 2).T
-        matrices[:, j, i] = correlations * (varies[:, i] & varies[:, j])
+        # With pairs left out, the rest may seem to fix a column that is free.
+        if len(pairs) == comb(len(np.union1d(i, j)), 2):
+            matrices[:, j, i] = correlations * (varies[:, i] & varies[:, j])
         pivots = cholesky(matrices, DEPENDENT).diagonal(axis1=1, axis2=2)
         return cls(clusters.reach, (varies & (pivots > 0)).sum(axis=1).clip(1))
 

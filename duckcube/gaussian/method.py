@@ -62,7 +62,7 @@ class Gaussians:
         )
         router = GaussianRouter(encoding, mixture, cast(Algorithm, settings.algorithm))
         most = most_retained(context.allocation, rows, sample.source_rows, binned.frames, len(mixture))
-        outliers = replace(outliers, scorer=router.outlying, most=most, least=least_score(settings))
+        outliers = replace(outliers, scorer=router.outlying, most=most, least=least_score(context.allocation))
         reach = forecast_reach(outliers, rows, sample.source_rows)
         return Plan(settings, binned.binnings, replace(router, reach=reach), outliers, report)
 

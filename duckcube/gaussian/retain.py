@@ -1,15 +1,16 @@
 """The patent's RS: a Gaussian model keeps as many rows whole as its clusters leave room for."""
 
 from collections.abc import Sequence
+from math import comb
 
 import numpy as np
 
+from duckcube.gaussian.router import XI
 from duckcube.learn.allocation import Allocation
 from duckcube.learn.outliers import OutlierRule
 from duckcube.learn.tuning import Tuning
 from duckcube.model.frame import Frame
 from duckcube.model.part import LEAST_REACH
-from duckcube.model.settings import Settings
 from duckcube.values.rows import Rows
 
 
@@ -28,9 +29,15 @@ def most_retained(
     return allocation.outliers_beside(sample, source_rows, frames, taken)
 
 
-def least_score(settings: Settings) -> float:
-    """An outlier's, unless the user names their number."""
-    return LEAST_REACH if settings.outliers is None else -np.inf
+def least_score(allocation: Allocation) -> float:
+    """An outlier's, unless the user names their number.
+
+    A Gaussian keeps its tails if only some of its correlations are stored, since its ellipsoid is then lost.
+    """
+    settings, ordered = allocation.settings, sum(not column.is_label for column in allocation.columns)
+    if settings.outliers is not None:
+        return -np.inf
+    return XI if settings.correlated and allocation.pairs(ordered) < comb(ordered, 2) else LEAST_REACH
 
 
 def forecast_reach(rule: OutlierRule, sample: Rows, source_rows: float) -> float:

@@ -46,7 +46,7 @@ def absorb(part: Part, rows: Rows, allocation: Allocation) -> tuple[Part, None]:
 
     # Retain the most outlying. Tails that the old clusters have taken in cannot be cut off again.
     most = most_retained(allocation, pool, part.rows + len(rows), old.frames, len(mixture))
-    least = reach if reach < XI else XI if settings.outliers is None else least_score(settings)
+    least = reach if reach < XI else XI if settings.outliers is None else least_score(allocation)
     rule = replace(OutlierRule.of(settings, part.columns, for_new.outlying, most, pool, 1.0), least=least)
     score = np.append(
         score_rows(replace(rule, scorer=for_old.outlying), part.outliers), score_rows(rule, rows)

@@ -131,6 +131,9 @@ class Tuning:
     slack = 1.15
     # Steps of EM on the new rows: fit, against time. Two take up to 14% off the error, and four no more.
     update_em_steps = 2
+    # The new rows, over the old, at which subclusters are split for them. That takes up to 8% off the error
+    # of monthly updates, and would add nearly half to the time of a small one.
+    splitting_share = 0.02
     # What a difference within one column counts for when subclusters are merged, against one in two columns.
     # It costs only knots. Against 1, this takes up to 4% off the error, and 0.01 no more.
     lone_difference = 0.05

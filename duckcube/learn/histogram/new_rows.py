@@ -63,7 +63,7 @@ def route_new_rows(part: Part, old: Draft, rows: BinnedRows, most: int) -> tuple
 
     parents: Ints = np.append(old.cluster, clusters).astype(np.intp)
     subcluster = settled(subcluster, parents)
-    if not settings.clusters:
+    if not settings.clusters and len(subcluster) >= Tuning.splitting_share * part.clustered_rows:
         halves, more = _halved(learner, codes, subcluster, parents, int(len(subcluster) / usual))
         if len(more) > len(parents):
             subcluster, parents = settled(halves, more), more
