@@ -114,9 +114,8 @@ def test_rows_unlike_any_before_get_subclusters_of_their_own(con, count, offset)
 
 
 def test_a_subcluster_is_split_when_rows_like_its_own_show_dependence(con):
-    create(
-        con, "t", 6_400, {"x": "i % 16", "y": "abs(2 * x - 15) // 2 * 2 + i % 2"}
-    )  # a V has no correlation
+    # A V has no correlation.
+    create(con, "t", 6_400, {"x": "i % 16", "y": "abs(2 * x - 15) // 2 * 2 + i % 2"})
     con.execute("CREATE VIEW few AS FROM t LIMIT 16")
     fit(con, "cube", "few", "outliers := 0, totals := []")
     assert one(con, "SELECT subclusters FROM cube_info('cube')") == 1

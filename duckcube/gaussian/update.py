@@ -14,7 +14,7 @@ from duckcube.gaussian.encoding import Encoding, pearson_correlations
 from duckcube.gaussian.merge import added
 from duckcube.gaussian.normality import non_gaussian_columns
 from duckcube.gaussian.refit import Refit
-from duckcube.gaussian.retain import least_score, most_retained
+from duckcube.gaussian.retain import most_retained
 from duckcube.gaussian.router import XI, GaussianRouter
 from duckcube.gaussian.shares import SharedCounts
 from duckcube.learn.allocation import Allocation
@@ -46,7 +46,7 @@ def absorb(part: Part, rows: Rows, allocation: Allocation) -> tuple[Part, None]:
 
     # Retain the most outlying. Tails that the old clusters have taken in cannot be cut off again.
     most = most_retained(allocation, pool, part.rows + len(rows), old.frames, len(mixture))
-    least = reach if reach < XI else XI if settings.outliers is None else least_score(allocation)
+    least = reach if reach < XI else XI if settings.outliers is None else -np.inf
     rule = replace(OutlierRule.of(settings, part.columns, for_new.outlying, most, pool, 1.0), least=least)
     score = np.append(
         score_rows(replace(rule, scorer=for_old.outlying), part.outliers), score_rows(rule, rows)
