@@ -298,22 +298,29 @@ def test_csv_and_json_are_utf_8_whatever_the_code_page(flag):
     assert "Zü日".encode() in done.stdout
 
 
-def test_cells_that_a_spreadsheet_would_run_are_warned_of_or_guarded(call):
-    risky, harmless = ["=1+1", "+A1", "-2+3", "@SUM(1)", "\t=1", "\uff1d1"], ["-5", "-", "a=b", "+1.5"]
-    sql = f"""SELECT unnest([{sql_texts(risky + harmless)}]) AS "=a", -1 AS n, '-inf'::DOUBLE AS x"""
+def test_text_that_a_spreadsheet_would_run_stays_text(call):
+    risky, harmless = ["=2+3", "+A1", "-2+3", "@SUM(1)", "\t=1", "\uff1d1"], ["-5", "-", "a=b", "+1.5"]
+    numbers = "-1 AS n, -1e-9 AS x, -0.5::DECIMAL(9, 2) AS d, '-inf'::DOUBLE AS y"
+    sql = f"""SELECT unnest([{sql_texts(risky + harmless)}]) AS "=a", {numbers}, '=e'::ENUM('=e') AS e"""
 
-    def cells(printed):
-        return list(csv.reader(io.StringIO(printed.out)))
+    for flags in (["--csv"], ["--guard-formulas"], ["--raw-csv"], ["--raw-csv", "--csv"]):
+        printed, mark = call("shell", "-c", sql, *flags), "" if "--raw-csv" in flags else "'"
+        labels = [mark + text for text in risky] + harmless
+        assert list(csv.reader(io.StringIO(printed.out))) == [
+            [f"{mark}=a", "n", "x", "d", "y", "e"],
+            *([label, "-1", "-1e-09", "-0.50", "-inf", f"{mark}=e"] for label in labels),
+        ]
+        assert not printed.err
+    assert "CSV" in call("shell", "-c", sql, "--json", "--raw-csv", code=2).err
 
-    plain = run("shell", "-c", sql, "--csv", encoding="utf-8")
-    assert plain.stderr.count("\n") == 1 and "--guard-formulas" in plain.stderr and "'" not in plain.stdout
-    for flags in (["--guard-formulas"], ["--csv", "--guard-formulas"]):
-        guarded = call("shell", "-c", sql, *flags)
-        labels = [f"'{text}" for text in risky] + harmless
-        assert cells(guarded) == [["'=a", "n", "x"], *([label, "-1", "-inf"] for label in labels)]
-        assert not guarded.err
-    assert not call("shell", "-c", "SELECT '-5' AS a, -1e-9 AS b", "--csv").err
-    assert "CSV" in call("shell", "-c", sql, "--json", "--guard-formulas", code=2).err
+
+def test_a_models_labels_and_names_stay_text_in_csv(call, tmp_path):
+    source, model = tmp_path / "risky.csv", str(tmp_path / "risky.parquet")
+    source.write_text("@label,x\n=2+3,-4\n=2+3,-6\n")
+    call("fit", str(source), "-o", model, "--part", "=1")
+    by_label = call("query", model, "--by", "@label", "--measure", "x", "--csv")
+    assert by_label.out == "'@label,count,sum_x,avg_x\n'=2+3,2.0,-10.0,-5.0\n"
+    assert call("info", model, "--csv").out.splitlines()[1].startswith("'=1,2,")
 
 
 def test_a_statement_that_writes_and_returns_rows_runs_once(call):

@@ -89,14 +89,15 @@ COMMANDS = {
     "demo": "",
     "fit": f"sources -o --output --cols {flags(FIT)} {flags(READ)} --scheduler",
     "query": (
-        "model condition --measure --by --bounds --sort --limit --sql --table --json --csv --guard-formulas"
+        "model condition --measure --by --bounds --sort --limit --sql --table "
+        "--json --csv --guard-formulas --raw-csv"
     ),
-    "info": "model --json --csv --guard-formulas",
-    "check": f"model sources {flags(READ)} --json --csv --guard-formulas",
+    "info": "model --json --csv --guard-formulas --raw-csv",
+    "check": f"model sources {flags(READ)} --json --csv --guard-formulas --raw-csv",
     "install": "database",
     "duckdb": "arguments",
     "extension": "",
-    "shell": "file -c --command -f --script --read-only --json --csv --guard-formulas",
+    "shell": "file -c --command -f --script --read-only --json --csv --guard-formulas --raw-csv",
 }
 
 

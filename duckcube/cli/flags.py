@@ -126,20 +126,26 @@ read_flags = _together(
     _choice("--ragged-rows", "pad drop row-names", "For too few or too many fields."),
     _choice("--quotes", "backslash loose", "For quotes in a field that are not doubled."),
 )
-GUARDED_CSV = "guarded csv"
+RAW_CSV = "raw csv"
 
 
 def format_flags(command: Callable[..., Any]) -> Callable[..., Any]:
-    """The command gets one `format`: 'json', 'csv', GUARDED_CSV, or None for a table."""
+    """The command gets one `format`: 'json', 'csv', RAW_CSV, or None for a table."""
 
     @click.option("--json", "format", flag_value="json", help="Print a JSON array of rows.")
-    @click.option("--csv", "format", flag_value="csv", help="Print CSV with a header.")
-    @click.option("--guard-formulas", is_flag=True, help="Print CSV with ' before cells such as =1+1.")
+    @click.option(
+        "--csv",
+        "--guard-formulas",
+        "format",
+        flag_value="csv",
+        help="Print CSV, with ' before text like =1+1.",
+    )
+    @click.option("--raw-csv", is_flag=True, help="Print CSV with all text as it is, for programs.")
     @wraps(command)
-    def with_format(format: str | None, guard_formulas: bool, **others: Any) -> Any:
-        if guard_formulas and format == "json":
-            raise click.UsageError("--guard-formulas is for CSV. Leave it out, or --json.")
-        return command(format=GUARDED_CSV if guard_formulas else format, **others)
+    def with_format(format: str | None, raw_csv: bool, **others: Any) -> Any:
+        if raw_csv and format == "json":
+            raise click.UsageError("--raw-csv prints CSV. Leave it out, or --json.")
+        return command(format=RAW_CSV if raw_csv else format, **others)
 
     return with_format
 

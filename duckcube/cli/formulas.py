@@ -1,14 +1,10 @@
 """CSV cells that a spreadsheet would run as formulas."""
 
-import itertools
 import re
-import warnings
 from collections.abc import Iterable, Iterator
 
 from duckcube.api.inputs import Relation
 from duckcube.values.column import TEXT_TYPES, is_supported
-from duckcube.values.errors import CubeWarning
-from duckcube.values.text import brief
 
 Texts = tuple[str | None, ...]
 
@@ -16,20 +12,15 @@ Texts = tuple[str | None, ...]
 _FORMULA = re.compile(r"(?![-+]?[0-9]*\.?[0-9]*\Z)\s*[-+=@\uff0d\uff0b\uff1d\uff20]")
 
 
-def with_header(rows: Relation, texts: Iterable[Texts], guarded: bool) -> Iterator[Texts]:
-    """The header and the rows. Such cells get an apostrophe if `guarded`, or else one warning."""
+def guarded(rows: Relation, texts: Iterable[Texts]) -> Iterator[Texts]:
+    """The header and the rows, with an apostrophe before such cells."""
     types = [str(sql_type) for sql_type in rows.types]
     # DuckDB spells numbers and times itself, so only other types can hold a stranger's text.
-    texts_at = [j for j, name in enumerate(types) if name in TEXT_TYPES or not is_supported(name)]
-    header = tuple(rows.columns), range(len(types))
-    remaining = itertools.chain([header], ((row, texts_at) for row in texts))
-    for row, places in remaining:
-        found = [j for j in places if _FORMULA.match(row[j] or "")]
-        if found and not guarded:
-            cell, remedy = brief(row[found[0]] or ""), "To open this file in one, add --guard-formulas."
-            warnings.warn(
-                f"A spreadsheet would run {cell!r} as a formula. {remedy}", CubeWarning, stacklevel=1
-            )
-            yield from itertools.chain([row], (later for later, _ in remaining))
-        else:
-            yield tuple(f"'{text}" if j in found else text for j, text in enumerate(row)) if found else row
+    are_text = [name in TEXT_TYPES or not is_supported(name) for name in types]
+    yield tuple(map(_as_text, rows.columns))
+    for row in texts:
+        yield tuple(_as_text(cell) if is_text else cell for cell, is_text in zip(row, are_text, strict=True))
+
+
+def _as_text(cell: str | None) -> str | None:
+    return f"'{cell}" if cell and _FORMULA.match(cell) else cell

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable, Sequence
 
 from duckcube.api.engine import arrow_batches
 from duckcube.api.inputs import Relation
-from duckcube.cli.flags import GUARDED_CSV
-from duckcube.cli.formulas import Texts, with_header
+from duckcube.cli.flags import RAW_CSV
+from duckcube.cli.formulas import Texts, guarded
 from duckcube.cli.tables import print_table
 from duckcube.values.column import FLOAT_TYPES, INTEGER_RANGES
 from duckcube.values.text import printable
@@ -35,8 +35,10 @@ def print_rows(
         sys.stdout.reconfigure(encoding="utf-8", newline="\n")  # whatever the system's code page
     if format == "json":
         _print_json(rows.columns, texts)
+    elif format == RAW_CSV:
+        _print_csv(itertools.chain([tuple(rows.columns)], texts))
     elif format:
-        _print_csv(with_header(rows, texts, guarded=format == GUARDED_CSV))
+        _print_csv(guarded(rows, texts))
     else:
         _print_as_table(rows, list(texts), rounded)
     sys.stdout.flush()
