@@ -1,6 +1,8 @@
-"""The checksum of docs/format.md, written from that page in plain Python."""
+"""The checksum and the fingerprint of docs/format.md, written from that page in plain Python."""
 
+import functools
 import hashlib
+import json
 import math
 import struct
 
@@ -8,6 +10,7 @@ import duckdb
 import pytest
 
 import duckcube
+from duckcube import native
 
 GOLDEN = 0x9E3779B97F4A7C15
 WORD = 2**64
@@ -78,3 +81,44 @@ def test_the_checksum_follows_the_specification(arguments):
         total += mix(hashed([*row[: len(HASHED)], whole]))
     stored = con.execute("SELECT checksum FROM cube WHERE kind = 'part'").fetchall()
     assert stored == [(f"{total % WORD:016x}",)]
+
+
+def word(value):
+    if value is None:
+        return GOLDEN
+    if isinstance(value, str):
+        octets = value.encode()
+        pieces = (
+            int.from_bytes(octets[start : start + 8], "little") for start in range(0, len(octets) + 1, 8)
+        )
+        return len(octets) + sum(mix(piece + place * GOLDEN) for place, piece in enumerate(pieces, 1))
+    key = float_key(value) if isinstance(value, float) else value
+    return key + mix((key + 2**63) >> 64)
+
+
+def fingerprint(rows):
+    total = 0
+    for row in rows:
+        total += functools.reduce(lambda running, value: mix(running + word(value) + GOLDEN), row, 0)
+    return f"{total % WORD:016x}"
+
+
+def test_the_worked_fingerprint():
+    assert fingerprint([(1, "JFK"), (-2, None)]) == "c6db9cc9e606811d"
+
+
+@pytest.mark.parametrize("kernels", [native.kernels, None], ids=["built", "numpy"])
+@pytest.mark.parametrize(
+    "arguments", ["outliers := 20, budget := '32KB'", "seed := 0"], ids=["clustered", "exact"]
+)
+def test_the_fingerprint_follows_the_specification(con, monkeypatch, kernels, arguments):
+    monkeypatch.setattr(native, "kernels", kernels)
+    columns = COLUMNS | {"long": ("repeat('ab', i % 9) || repeat('é', i % 2) || repeat(chr(0), i % 5)", "{}")}
+    values = ", ".join(f"{value} AS {name}" for name, (value, _) in columns.items())
+    con.execute(f"CREATE TABLE source AS SELECT {values} FROM range(300) t(i)")
+    keys = ", ".join(key.format(name) for name, (_, key) in columns.items())
+    expected = fingerprint(con.execute(f"SELECT {keys} FROM source").fetchall())
+    [(info,)] = con.execute(
+        f"SELECT info FROM cube_fit('source', categorical := ['zone'], {arguments}) WHERE kind = 'part'"
+    ).fetchall()
+    assert (json.loads(info)["fingerprint"], json.loads(info)["batches"]) == (expected, expected[:10])

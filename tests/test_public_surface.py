@@ -38,7 +38,7 @@ SQL = {
     "cube_count": "handle ranges",
     **dict.fromkeys(["cube_sum", "cube_avg"], "handle ranges measure"),
     "cube_fit": f"source cols {FIT}",
-    "cube_update": "model new_rows part",
+    "cube_update": "model new_rows part repeat budget",
     "cube_check": "model source",
     "cube_audit": "model source queries",
     "approx_query": "query models fallback max_error bounds",
@@ -55,7 +55,7 @@ PYTHON = {
     "load": "(path_or_table, con=None)",
     "query": "(con, sql, models, params=None, *, fallback=False, max_error=None, bounds=False)",
     "fit": (
-        "(data, cols=None, *, budget='256KB', measure=None, categorical=(), weights=None, outliers=None, "
+        "(data, cols=None, *, budget=None, measure=None, categorical=(), weights=None, outliers=None, "
         "method='histogram', covariance=None, algorithm='em', clusters=None, tile_points=None, "
         "tile_accuracy=None, tile_percentage=None, part=None, seed=0, totals=None, derive=None, "
         "queries=None, part_by=None, progress=None, client=None, **read_options)"
@@ -71,7 +71,7 @@ CUBE = {
     "check": "(self, source, *, progress=None, **read_options)",
     "crosstab": "(self, groups, ranges=None, measures=(), bounds=False, min_count=0.5)",
     "query": "(self, sql, params=None, *, table=None, max_error=None, bounds=False)",
-    "update": "(self, new_rows, *, part=None, progress=None, **read_options)",
+    "update": "(self, new_rows, *, part=None, progress=None, repeat=False, budget=None, **read_options)",
     "save": "(self, path)",
     "to_arrow": "(self)",
     "plot": (

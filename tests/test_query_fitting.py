@@ -193,7 +193,8 @@ def test_totals_that_would_not_fit_are_rounded_and_last_through_updates(con):
         truth, ours = (np.array([row[2:4] for row in rows(con, sql)]) for sql in (query, approx(query, "m")))
         assert (ours[:, 1] == truth[:, 1]).all() and abs(ours - truth)[:, 0].sum() < 0.02 * truth[:, 0].sum()
         con.execute(
-            "INSERT INTO orders FROM more; CREATE OR REPLACE TABLE m AS FROM cube_update('m', 'more')"
+            "INSERT INTO orders FROM more;"
+            "CREATE OR REPLACE TABLE m AS FROM cube_update('m', 'more', repeat := true)"
         )
 
 

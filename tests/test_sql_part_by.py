@@ -162,7 +162,7 @@ def test_an_update_has_the_name_that_it_is_given(con, count, parts, new, tmp_pat
     fit(con, "m", "t", f"{parts}, budget := '16KB'")
     name = "it's " + "all " * 40
     con.execute(f"CREATE TABLE more AS FROM t LIMIT {new}; INSERT INTO t FROM more")
-    con.execute("CREATE TABLE u AS FROM cube_update('m', 'more', part := ?)", [name])
+    con.execute("CREATE TABLE u AS FROM cube_update('m', 'more', part := ?, repeat := true)", [name])
     assert sizes(con, "u") == [(name, count + min(new, count))]
     assert parquet_bytes(con, "u", tmp_path) <= 16_000
     assert_bounded(con, "u", "t", random_conditions(con, "t", 10), "x")
@@ -173,6 +173,6 @@ def test_an_update_refuses_a_name_that_a_fit_would(con):
     fit(con, "m", "t")
     assert "part cannot be ''" in refusal(con, "FROM cube_update('m', 't', part := '')")
     cube = duckcube.fit(table := pa.table({"x": [1]}))
-    assert set(cube.update(table, part="all").to_arrow()["part"].to_pylist()) == {"all"}
+    assert set(cube.update(table, part="all", repeat=True).to_arrow()["part"].to_pylist()) == {"all"}
     with pytest.raises(CubeError, match="part cannot be 5"):
         cube.update(table, part=5)

@@ -190,7 +190,7 @@ def test_they_are_listed_and_stored_as_plain_rows(shop, tmp_path):
         ("country,day=day", ["country", "day"], ["each", "day"], pairs),
         ("customer", ["customer"], ["each"], customers),
     ]
-    assert rows(shop, "SELECT sum(n), max(format) FROM named") == [(12_000, 2)]
+    assert rows(shop, "SELECT sum(n), max(format) FROM named") == [(12_000, 3)]
     assert (
         parquet_bytes(shop, "named", tmp_path) <= 40_000
         and parquet_bytes(shop, "updated", tmp_path) <= 40_000
@@ -199,7 +199,7 @@ def test_they_are_listed_and_stored_as_plain_rows(shop, tmp_path):
 
 def test_a_part_without_totals_opens_beside_one_with_them(shop):
     fit(shop, "m", "early", f"{SMALL}, totals := []")
-    assert rows(shop, "FROM cube_totals('m')") == [] and one(shop, "SELECT format FROM cube_info('m')") == 1
+    assert rows(shop, "FROM cube_totals('m')") == []
     shop.execute("INSERT INTO m FROM second")
     assert_bounded(shop, "m", "orders", COVERED, "price")
 

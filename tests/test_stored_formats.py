@@ -8,6 +8,8 @@ named and rounded totals and a soft bin, and one in format 1.
 format_2_correlated is generated readings in correlated Gaussians, cut off at ellipsoids, with totals.
 It is stored as Parquet and as a pickled Cube.
 format_2_derived was fitted for a query. It has two derived columns, one of a column that it does not hold.
+format_3 has three parts of generated calls: an updated one whose budget has grown, Gaussians, and one that is
+kept whole with the wishes of a query and a time zone.
 """
 
 import json
@@ -15,7 +17,7 @@ import pickle
 from pathlib import Path
 
 import pytest
-from referee import close, one, rows
+from referee import close, one, refusal, rows
 
 import duckcube
 from duckcube.model.format.layout import FORMAT
@@ -23,6 +25,11 @@ from duckcube.model.format.layout import FORMAT
 FIXTURES = Path(__file__).parent / "fixtures"
 STORED = [*(f"format_{version}.parquet" for version in range(1, FORMAT + 1)), "format_1_blurred.parquet"]
 PICKLED = ["format_1_blurred", "format_2_correlated"]
+CALLS = """
+    SELECT TIMESTAMPTZ '2024-01-01 00:00:00+00' + to_minutes(10 * i) AS made,
+        chr((97 + i * i % 7)::INTEGER) AS route, CASE WHEN i % 11 > 0 THEN i * 7919 % 1009 / 4 END AS ms
+    FROM range(5000) t(i)
+"""
 
 
 def make_new_rows(con):
@@ -67,6 +74,23 @@ def test_derived_columns_are_stored_with_the_settings_of_their_fit(con):
     """)
     at_seven = "approx_count('{}', 'hour = 7')"  # in Kathmandu
     assert one(con, f"SELECT {at_seven.format('updated')} - {at_seven.format('cube')}") == close(50.0)
+
+
+def test_format_3_knows_its_batches_and_what_its_query_needs(con):
+    con.execute("CREATE TABLE cube AS FROM read_parquet(?)", [str(FIXTURES / "format_3.parquet")])
+    for batch in range(5):
+        con.execute(f"CREATE VIEW batch_{batch} AS {CALLS} WHERE i // 1000 = {batch}")
+    for batch, part in enumerate(["updated", "updated", "gaussian", "whole"]):
+        con.execute(f"CREATE OR REPLACE VIEW alone AS FROM cube WHERE part = '{part}'")
+        assert "already taken in" in refusal(con, f"FROM cube_update('alone', 'batch_{batch}')")
+    con.execute("""
+        CREATE TABLE updated AS FROM cube_update('alone', 'batch_4');
+        SET TimeZone = 'Asia/Tokyo'
+    """)
+    day = "made >= '2024-01-29' AND made < '2024-01-30' AND route = 'b'"
+    truth = one(con, f"SELECT count(*) FROM ({CALLS}) WHERE {day}")
+    assert not one(con, "SELECT exact FROM cube_info('updated')")
+    assert set(one(con, f"SELECT approx_count_bounds('updated', $${day}$$)").values()) == {truth}
 
 
 def test_gaussians_of_format_1_take_new_rows(con):

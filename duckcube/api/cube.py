@@ -23,8 +23,8 @@ from duckcube.ask.answer import answer, answer_single, percentiles
 from duckcube.ask.model import Model
 from duckcube.ask.query import Query
 from duckcube.learn.stream import Stream
+from duckcube.learn.update.beginning import Beginning, Update
 from duckcube.model.format.read import read_parts
-from duckcube.model.settings import Settings
 from duckcube.parse.derived import require_safe
 from duckcube.parse.ranges import read_python_ranges
 from duckcube.parse.session import LOCAL
@@ -160,10 +160,19 @@ class Cube:
             return check_table(self._model.parts, rows, watch)
 
     def update(
-        self, new_rows: Any, *, part: str | None = None, progress: bool | None = None, **read_options: Any
+        self,
+        new_rows: Any,
+        *,
+        part: str | None = None,
+        progress: bool | None = None,
+        repeat: bool = False,
+        budget: str | int | None = None,
+        **read_options: Any,
     ) -> "Cube":
-        """A new Cube with these rows added, within the same budget. Takes whatever `fit` takes."""
-        part = Settings.read({"part": part}).part
+        """As cube_update: a new Cube with these rows added. Takes whatever `fit` takes."""
+        beginning = Beginning.of(
+            self._model.parts, Update.read({"part": part, "repeat": repeat, "budget": budget})
+        )
         options, types = reading_options(read_options), plain_types(self._model.columns)
         with (
             watched(progress) as watch,
@@ -171,7 +180,7 @@ class Cube:
             opened(con, new_rows, options, watch, wanted_by(self._model.parts)) as source,
         ):
             zone = caller_of(source if isinstance(source, Relation) else con.sql("SELECT 1"))[0].time_zone
-            stream = Stream.continuing(self._model.parts, StoredSize(types), watch, zone, part)
+            stream = Stream.continuing(beginning, StoredSize(types), watch, zone)
             parts = streamed(stream, [source] if isinstance(source, Relation) else source)
         return self if parts is self._model.parts else Cube(Stored.of_parts(parts, types))
 

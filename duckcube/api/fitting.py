@@ -40,7 +40,7 @@ def fit(
     data: Any,
     cols: Sequence[str] | None = None,
     *,
-    budget: str | int = "256KB",
+    budget: str | int | None = None,
     measure: str | None = None,
     categorical: Sequence[str] = (),
     weights: Mapping[str, float] | None = None,

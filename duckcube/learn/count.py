@@ -10,12 +10,14 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from duckcube.learn.binning import Binning, KeyBinning
+from duckcube.learn.fingerprint import fingerprint_of
 from duckcube.learn.framing import counts_for
 from duckcube.learn.kernels import count_pairs
 from duckcube.learn.outliers import OutlierRule, most_outlying
 from duckcube.learn.statistics import Statistics
 from duckcube.learn.totals.tally import TotalsPlan, TotalsTally
 from duckcube.learn.workers import in_parallel
+from duckcube.model.intake import FINGERPRINTS
 from duckcube.model.part import Clusters, Report
 from duckcube.model.settings import Settings
 from duckcube.values.arrays import Bools, Floats, Ints
@@ -90,7 +92,7 @@ class Tally:
     def __init__(self, plan: Plan) -> None:
         self.plan, self.counts = plan, plan.settings.method.counts(plan)
         self.frames = [counts_for(binning) for binning in plan.binnings]
-        self.totals = TotalsTally(plan.totals)
+        self.totals, self.fingerprint = TotalsTally(plan.totals), 0
         # The most outlying rows so far, which are in no count.
         self.outliers = Rows.empty([binning.column for binning in plan.binnings])
         self.scores: Floats = np.zeros(0)  # theirs, descending
@@ -104,6 +106,7 @@ class Tally:
                 frame.merge(theirs)  # type: ignore[arg-type]
             total.counts.merge(tally.counts)
             total.totals.merge(tally.totals)
+            total.fingerprint = (total.fingerprint + tally.fingerprint) % FINGERPRINTS
             total._add_scored(tally.outliers, tally.scores)
         return total
 
@@ -114,6 +117,7 @@ class Tally:
     def add(self, rows: Rows) -> None:
         for batch in rows.batches(ROWS_AT_ONCE):
             self.totals.add(batch)
+            self.fingerprint = fingerprint_of(batch, self.fingerprint)
             self._add_scored(batch, self.plan.outliers.score(batch))
 
     def _add_scored(self, rows: Rows, score: Floats) -> None:

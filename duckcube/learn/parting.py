@@ -16,7 +16,9 @@ import pyarrow as pa
 from duckcube.learn import pipeline
 from duckcube.learn.context import FitContext
 from duckcube.learn.count import ROWS_AT_ONCE, Plan, Tally
+from duckcube.learn.fingerprint import fingerprint_of
 from duckcube.learn.sample import Sample, Sampler
+from duckcube.model.intake import marks
 from duckcube.model.part import Part
 from duckcube.model.settings import LONGEST_PART_NAME
 from duckcube.values.arrays import Floats
@@ -47,7 +49,7 @@ class Parting:
     def __init__(self, context: FitContext) -> None:
         self.context, self.columns = context, (PART_NAME, *context.columns)
         self.run: list[Batch] = []
-        self.rows = self.spilled_rows = 0
+        self.rows = self.spilled_rows = self.fingerprint = 0
         # Each piece holds the place of its part's piece before, so that memory need keep only the last.
         self.last_pieces: dict[str, _Place] = {}
         with needing_disk():
@@ -57,6 +59,7 @@ class Parting:
         """Rows of `self.columns`, of which the first is never NULL."""
         self.run.append((rows, priority))
         self.rows += len(rows)
+        self.fingerprint = fingerprint_of(Rows(rows.columns[1:]), self.fingerprint)
         self.context.progress(f"sorting {self.rows:,} rows into parts", None)
         if (self.rows - self.spilled_rows) * len(self.columns) >= RUN_VALUES:
             self._spill()
@@ -70,6 +73,7 @@ class Parting:
                     self.context,
                     settings=replace(self.context.settings, part=name),
                     progress=lambda *_, stage=stage: self.context.progress(*stage),
+                    batches=marks(self.fingerprint),  # the source came at once, whatever parts join these
                 )
                 yield pipeline.fit(_Spilled(self.file, last, context), context)
 

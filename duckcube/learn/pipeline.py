@@ -9,14 +9,16 @@ from duckcube.learn.agreement import require_same_count, require_same_values
 from duckcube.learn.assemble import assemble
 from duckcube.learn.context import FitContext
 from duckcube.learn.count import Plan, Tally, count_rows
+from duckcube.learn.fingerprint import fingerprint_of
 from duckcube.learn.histogram.tune import Targets, is_tunable, true_counts
 from duckcube.learn.plan import make_plan
 from duckcube.learn.sample import Sample
 from duckcube.learn.shrink import shrink
-from duckcube.learn.totals.keeping import reserved_for, settled, with_rows
+from duckcube.learn.totals.keeping import left_by, settled, with_rows
 from duckcube.learn.tuning import Tuning
 from duckcube.learn.whole import may_fit_whole
 from duckcube.model.part import Part
+from duckcube.values.column import ZONED_TYPES
 from duckcube.values.rows import Rows
 
 
@@ -64,10 +66,8 @@ def extend(part: Part | None, source: InMemory, context: FitContext) -> tuple[Pa
     if part is None:
         return finest_part(source, source.sample(), context), None
     context.progress(f"adding rows to {part.rows:,}", None)
-    rollups = with_rows(part.rollups, source.rows, context.allocation)
-    allocation = context.beside(reserved_for(rollups, context.allocation)).allocation
-    part, targets = context.settings.method.absorb(part, source.rows, allocation)
-    return replace(part, rollups=rollups), targets
+    part = replace(part, rollups=with_rows(part.rollups, source.rows, context))
+    return context.settings.method.absorb(part, source.rows, left_by(part, context))
 
 
 def finest_part(source: Source, sample: Sample, context: FitContext, plan: Plan | None = None) -> Part:
@@ -75,7 +75,7 @@ def finest_part(source: Source, sample: Sample, context: FitContext, plan: Plan 
     plan = plan or make_plan(sample, context)
     tally = Tally.merged(plan, source.count(plan))
     require_same_count(sample, tally.rows)
-    part = assemble(tally, sample.learning.rows)
+    part = replace(assemble(tally, sample.learning.rows), intake=context.intake(tally.fingerprint))
     if not sample.is_complete:
         require_same_values(sample, part)
     return part
@@ -88,7 +88,7 @@ def finish(part: Part, sample: Sample | None, context: FitContext, targets: Targ
     """
     if not part.clustered_rows:
         return part
-    part = settled(part, context)
+    part, context = settled(part, context)
     if sample is None:
         return shrink(part, context, targets)
     context.progress("fitting the budget", None)
@@ -104,5 +104,8 @@ def _exact(rows: Rows, context: FitContext) -> Part | None:
     settings = context.settings
     if (settings.outliers is not None and len(rows) > settings.outliers) or not may_fit_whole(rows, context):
         return None
-    parts = (Part.exact(settings, context.columns, rows.take(order)) for order in rows.sort_orders())
+    if (settings.totals or settings.wishes) and any(own.sql_type in ZONED_TYPES for own in context.columns):
+        settings = replace(settings, zone=context.zone)
+    whole = replace(Part.exact(settings, context.columns, rows), intake=context.intake(fingerprint_of(rows)))
+    parts = (replace(whole, outliers=rows.take(order)) for order in rows.sort_orders())
     return next((part for part in parts if context.size(part) <= settings.budget), None)

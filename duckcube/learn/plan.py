@@ -34,8 +34,7 @@ class BinnedColumns(NamedTuple):
 
 def make_plan(sample: Sample, context: FitContext) -> Plan:
     settings, columns, sample = context.settings, context.columns, sample.learning
-    totals, reserved = plan_totals(sample.rows, context.allocation, context.zone)
-    context = context.beside(reserved)
+    totals, context = plan_totals(sample.rows, context)
     most_outliers = context.allocation.outliers(sample.rows, sample.source_rows)
     if settings.tiles_given and (
         warning := TileTest(**settings.tiles_given).chance_warning(len(sample.rows))

@@ -8,6 +8,7 @@ import numpy as np
 from duckcube.learn.context import FitContext, Size
 from duckcube.learn.histogram.knots import exposure
 from duckcube.learn.histogram.tune import Targets, is_tunable, tuned_correlations
+from duckcube.learn.totals.keeping import outgrown
 from duckcube.learn.tuning import Tuning
 from duckcube.learn.update.join import join
 from duckcube.learn.workers import in_parallel
@@ -26,6 +27,8 @@ def shrink(part: Part, context: FitContext, targets: Targets | None = None, spar
     part, room = part.settings.method.shed_outliers(part, context, context.settings.budget - spare), None
     while not (shrunk := _drop_knots(part, context.settings.budget - spare, context.size, targets)):
         room = context.allocation.room if room is None else room
+        if not room and context.is_update:
+            raise outgrown(part, context)
         if not room:
             raise CubeError(
                 f"These rows do not fit a budget of {context.settings.budget:,} bytes, even as one cluster. "

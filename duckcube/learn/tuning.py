@@ -23,6 +23,7 @@ class Tuning:
     # bytes that were meant for something else.
     reserve_bytes, reserve_bytes_per_column = 2_200, 330  # that one cluster and a few bins add to nothing
     report_bytes = 450  # for what calibration finds
+    batch_bytes = 5.2  # for the mark of each batch that an update records
     bin_bytes, off_lattice_bin_bytes = 5, 16
     label_bytes, label_compression = 6, 0.7  # beside a label's text, and what is left of both in the file
     run_bytes = 1.6  # in a column of so few cells that each may be a run
@@ -127,6 +128,9 @@ class Tuning:
     rare_label, negligible_label = 0.01, 0.002
 
     # Updates. These were varied on six updates in order of time.
+    # What a model without a budget keeps for all but its named totals, and grows to keep: other answers,
+    # against size. Half the usual budget is a judgement.
+    unnamed_bytes = 128_000
     # Times a fresh fit's clusters and cells: fewer merges, which blur, against fewer bytes for knots.
     slack = 1.15
     # Steps of EM on the new rows: fit, against time. Two take up to 14% off the error, and four no more.

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime, time
 from fractions import Fraction
 from math import ceil
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,6 +56,11 @@ class Wish(NamedTuple):
     groupings: tuple[tuple[str, float], ...]  # as `read_grouping` takes them, each with its worth from 0 to 1
     measures: tuple[str, ...]
     extremes: bool
+
+    @classmethod
+    def from_json(cls, fields: Any) -> "Wish":
+        groupings, measures, extremes = fields
+        return cls(tuple((text, float(worth)) for text, worth in groupings), tuple(measures), bool(extremes))
 
 
 def in_order(axes: Sequence[Axis], columns: Sequence[Column]) -> Grouping:

@@ -7,6 +7,7 @@ import numpy as np
 
 from duckcube.model.calibration import WEIGHT_STEP, Weights, weight_count
 from duckcube.model.frame import Frame
+from duckcube.model.intake import Intake
 from duckcube.model.rollup import Buckets, Rollup
 from duckcube.model.runs import Runs
 from duckcube.model.settings import Settings
@@ -101,6 +102,7 @@ class Part:
     outliers: Rows
     report: Report
     rollups: tuple[Rollup, ...] = ()
+    intake: Intake = field(default_factory=Intake)
 
     @cached_property
     def columns(self) -> tuple[Column, ...]:

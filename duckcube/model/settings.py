@@ -18,7 +18,7 @@ from duckcube.values.errors import CubeError
 from duckcube.values.text import brief
 
 MOST_COLUMNS = 500
-LARGEST_BUDGET = 64_000_000
+USUAL_BUDGET, LARGEST_BUDGET = 256_000, 64_000_000
 MOST_CLUSTERS = 20_000
 LONGEST_PART_NAME = 200
 LEAST_WEIGHT = 1e-3  # of the largest; a column of weight 0 must still be framed
@@ -40,7 +40,7 @@ _WHOLE_RANGES = {
 
 @dataclass(frozen=True)
 class Settings:
-    budget: int = 256_000
+    budget: int = USUAL_BUDGET
     measure: str | None = None
     categorical: tuple[str, ...] = ()
     weights: dict[str, float] = field(default_factory=dict)
@@ -57,7 +57,10 @@ class Settings:
     totals: tuple[str, ...] | None = None  # groupings, beside automatic ones; none at all if it is empty
     # The rest are no arguments: a fit finds them out.
     unfitted: tuple[str, ...] | None = None  # the source's other columns, if they are known
-    wishes: tuple[Wish, ...] = ()  # totals that the user's queries would like. They are not stored
+    grows: bool = True  # no budget was given, so an update may raise it for the named totals
+    # Only a part that is kept whole stores these two, for the totals that it will have once it is not.
+    wishes: tuple[Wish, ...] = ()  # totals that the user's queries would like
+    zone: str = ""  # in which totals cut a TIMESTAMPTZ into days
 
     @classmethod
     def read(cls, arguments: Mapping[str, Any]) -> Self:
@@ -65,7 +68,8 @@ class Settings:
         for name in arguments:
             if name not in ARGUMENTS:
                 raise CubeError(f"There is no argument {brief(name)!r}. Use {', '.join(ARGUMENTS)}.")
-        settings = cls(**{name: _read(name, value) for name, value in arguments.items() if value is not None})
+        given = {name: _read(name, value) for name, value in arguments.items() if value is not None}
+        settings = cls(**given, grows="budget" not in given)
         if settings.clusters and settings.tiles_given.keys() - {"points"}:
             raise CubeError(
                 "clusters fixes K, so tile_accuracy and tile_percentage cannot stop growth. "
@@ -75,7 +79,7 @@ class Settings:
 
     def changed(self) -> dict[str, Any]:
         """What `read` needs to make these settings again."""
-        default = vars(Settings())
+        default = vars(Settings()) | ({} if self.grows else {"budget": None})
         changed = {name: value for name in ARGUMENTS if (value := getattr(self, name)) != default[name]}
         return changed | ({"method": self.method.name} if "method" in changed else {})
 
@@ -134,7 +138,8 @@ class Settings:
         return np.random.default_rng([self.seed % 2**64, purpose])
 
 
-ARGUMENTS = tuple(each.name for each in fields(Settings) if each.name not in ("unfitted", "wishes"))
+_FOUND_OUT = ("unfitted", "grows", "wishes", "zone")
+ARGUMENTS = tuple(each.name for each in fields(Settings) if each.name not in _FOUND_OUT)
 
 
 def require_measure(column: Column, refusal: type[CubeError] = CubeError) -> None:

@@ -149,7 +149,7 @@ coalesce(__duckcube_find_cells(
 ), error(__duckcube_refusal()));
 
 CREATE OR REPLACE TEMP MACRO cube_fit(
-    source, cols := NULL, budget := '256KB', measure := NULL, categorical := [], weights := NULL,
+    source, cols := NULL, budget := NULL, measure := NULL, categorical := [], weights := NULL,
     outliers := NULL, method := 'histogram', covariance := NULL, algorithm := 'em', clusters := NULL,
     tile_points := NULL, tile_accuracy := NULL, tile_percentage := NULL, part := NULL, seed := 0,
     totals := NULL, derive := NULL, queries := NULL, part_by := NULL
@@ -162,9 +162,9 @@ FROM query(__duckcube_sql(__duckcube_fit_sql(__duckcube_passable(source), cols, 
     'tile_percentage': tile_percentage, 'part': part, 'seed': seed, 'totals': totals
 }, __duckcube_session(), __duckcube_home())));
 
-CREATE OR REPLACE TEMP MACRO cube_update(model, new_rows, part := NULL) AS TABLE
+CREATE OR REPLACE TEMP MACRO cube_update(model, new_rows, part := NULL, repeat := false, budget := NULL) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model)), __duckcube_stored AS (FROM __duckcube_stored(model))
-FROM query(__duckcube_sql(__duckcube_update_sql(new_rows, part)));
+FROM query(__duckcube_sql(__duckcube_update_sql(new_rows, {'part': part, 'repeat': repeat, 'budget': budget})));
 
 CREATE OR REPLACE TEMP MACRO cube_check(model, source) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model))

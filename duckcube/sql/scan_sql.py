@@ -12,6 +12,7 @@ from typing import Any
 import pyarrow as pa
 
 from duckcube.learn.parting import PART_NAME
+from duckcube.learn.update.beginning import Update
 from duckcube.model.format.columns import declaration
 from duckcube.model.settings import Settings
 from duckcube.parse.part_by import check_part_by, part_name_sql
@@ -182,8 +183,8 @@ def _typed_row(source: str, columns: Sequence[Column]) -> str:
 
 
 @refusing("__duckcube_update_sql", pa.string())
-def _update_sql(source: pa.ChunkedArray, part: pa.ChunkedArray) -> pa.Array:
-    task = {"task": "update", "part": Settings.read({"part": constant(part)}).part}
+def _update_sql(source: pa.ChunkedArray, given: pa.ChunkedArray) -> pa.Array:
+    task = {"task": "update", "arguments": Update.read(constant(given))}
     return pa.array([_scan_sql(constant(source), (), task, 0, False) + _model_rows_sql("__duckcube_stored")])
 
 

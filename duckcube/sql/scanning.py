@@ -14,6 +14,7 @@ from duckcube.learn.context import FitContext
 from duckcube.learn.parting import Parting
 from duckcube.learn.sample import candidates
 from duckcube.learn.stream import Stream
+from duckcube.learn.update.beginning import Beginning, Update
 from duckcube.model.format.columns import declared_column
 from duckcube.model.grouping import Wish
 from duckcube.model.part import Part
@@ -76,15 +77,16 @@ def _as_chosen(task: dict[str, Any], scanned: list[Column]) -> tuple[Settings, l
                 f"derive and queries cannot see the type or collation of column {real.name!r} through a CTE. "
                 "Put the source in a view, or give the CTE a name that no table has."
             )
-    wishes = (Wish(tuple(map(tuple, own)), tuple(measures), ends) for own, measures, ends in task["wishes"])
-    return replace(settings, wishes=tuple(wishes)), columns
+    return replace(settings, wishes=tuple(map(Wish.from_json, task["wishes"]))), columns
 
 
 def _task_on(
     parts: Sequence[Part], task: dict[str, Any], size: StoredSize, progress: Reporter, zone: str
 ) -> Task:
     if task["task"] == "update":
-        return Updating(Stream.continuing(parts, size, progress, zone, task["part"]))
+        return Updating(
+            Stream.continuing(Beginning.of(parts, Update(*task["arguments"])), size, progress, zone)
+        )
     if task["task"] == "check":
         return Checking(parts, size, progress, Check)
     if task["task"] == "rival":

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from duckcube.learn.allocation import Allocation
-from duckcube.learn.totals.forecast import Forecast
+from duckcube.learn.totals.forecast import named_bytes
 from duckcube.learn.totals.offers import Offer, has_dates, offers, sources
 from duckcube.learn.totals.questions import Questions
 from duckcube.learn.tuning import Tuning
@@ -24,7 +24,7 @@ def by_importance(positions: Sequence[int], allocation: Allocation) -> list[int]
 def choose(held: Sequence[Rollup], allocation: Allocation) -> list[Offer]:
     """Beside the named ones among the rollups that are held, from what all of them know."""
     columns, room, named = allocation.columns, allocation.room, [rollup for rollup in held if rollup.named]
-    taken = sum(Forecast(rollup).as_it_is(room) for rollup in named)
+    taken = named_bytes(named, allocation)
     # A model for known queries has better uses for its bytes than other charts.
     together = Tuning.totals_share if allocation.settings.wishes else Tuning.named_totals_share
     most = min(Tuning.totals_share * room, together * room - taken)

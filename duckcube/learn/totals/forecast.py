@@ -6,6 +6,7 @@ from math import prod
 
 import numpy as np
 
+from duckcube.learn.allocation import Allocation
 from duckcube.learn.binning import label_bytes
 from duckcube.learn.totals.rounding import steps
 from duckcube.learn.tuning import Tuning
@@ -117,6 +118,10 @@ class Forecast:
             distances = np.rint(levels - centres[self.line] * weight)
             plain, differences = (_bytes(2 * np.abs(d)) for d in (distances, np.diff(distances, prepend=0)))
         return min(plain, differences, key=np.sum) + Tuning.line_bytes * self.begins_line
+
+
+def named_bytes(rollups: Sequence[Rollup], allocation: Allocation) -> float:
+    return sum(Forecast(rollup).as_it_is(allocation.room) for rollup in rollups if rollup.named)
 
 
 def _bytes(numbers: Floats) -> Floats:

@@ -10,9 +10,10 @@ import pyarrow.compute as pc
 
 from duckcube.learn.allocation import Allocation
 from duckcube.learn.binning import label_bytes
+from duckcube.learn.context import FitContext
 from duckcube.learn.totals.buckets import bucketed
 from duckcube.learn.totals.choose import by_importance, choose
-from duckcube.learn.totals.forecast import Forecast
+from duckcube.learn.totals.forecast import named_bytes
 from duckcube.learn.totals.offers import Offer, has_dates
 from duckcube.learn.totals.tally import Counting, TotalsPlan, count_totals
 from duckcube.learn.totals.wishes import plan_wishes
@@ -22,14 +23,12 @@ from duckcube.values.column import ZONED_TYPES
 from duckcube.values.rows import Labelled, Rows
 
 
-def plan_totals(sample: Rows, allocation: Allocation, zone: str) -> tuple[TotalsPlan, int]:
-    columns, names, rows = (
-        allocation.columns,
-        allocation.settings.totals,
-        sample.take(slice(Tuning.totals_rows)),
-    )
+def plan_totals(sample: Rows, context: FitContext) -> tuple[TotalsPlan, FitContext]:
+    """With the context that they leave for the density."""
+    allocation, zone, columns = context.allocation, context.zone, context.columns
+    names, rows = context.settings.totals, sample.take(slice(Tuning.totals_rows))
     if names == () or not len(rows):
-        return TotalsPlan(), 0
+        return TotalsPlan(), context
     numeric = [j for j, column in enumerate(columns) if column.is_numeric]
     named = [
         Counting(read_grouping(name, columns, zone), tuple(numeric), False, True, Tuning.most_groups)
@@ -42,14 +41,13 @@ def plan_totals(sample: Rows, allocation: Allocation, zone: str) -> tuple[Totals
     ]
     held = count_totals(TotalsPlan.of(columns, [*named, *tried], rows), rows)
     if allocation.settings.wishes:
-        taken = sum(Forecast(rollup).as_it_is(allocation.room) for rollup in held if rollup.named)
-        held += tuple(wished := plan_wishes(sample, allocation, zone, taken))
-        named += [Counting.of(rollup, most_groups(allocation)) for rollup in wished]
-    chosen = choose(held, allocation)
-    size = sum(offer.bytes for offer in chosen) + sum(
-        Forecast(r).as_it_is(allocation.room) for r in held if r.named
-    )
-    return TotalsPlan.of(columns, [*named, *_countings(chosen, allocation)], rows), int(size)
+        held += tuple(wished := plan_wishes(sample, context, named_bytes(held, allocation)))
+        most = Tuning.most_groups if context.is_update else most_groups(allocation)
+        named += [Counting.of(rollup, most) for rollup in wished]
+    context = context.holding(taken := named_bytes(held, allocation))
+    chosen = choose(held, context.allocation)
+    plan = TotalsPlan.of(columns, [*named, *_countings(chosen, context.allocation)], rows)
+    return plan, context.beside(int(sum(offer.bytes for offer in chosen) + taken))
 
 
 def most_groups(allocation: Allocation) -> int:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -63,16 +62,9 @@ def in_common(ours: Sequence[Rollup], theirs: Sequence[Rollup], columns: Sequenc
     for grouping, first, second in sorted(met, key=lambda each: -len(each[0])):
         with suppress(OverflowError):
             new = regrouped(grouping, [first, second], columns)
-            named = any(each.named and each.grouping == grouping for each in (first, second))
-            if named and is_exact(new) and not any(old.named and old.grouping == grouping for old in found):
-                new = replace(new, named=True)
-            if new.named or not any(says_all_of(old, new) for old in found):
-                found = [*(old for old in found if old.named or not says_all_of(new, old)), new]
+            if not any(says_all_of(old, new) for old in found):
+                found = [*(old for old in found if not says_all_of(new, old)), new]
     return found
-
-
-def is_exact(rollup: Rollup) -> bool:
-    return all(sums.step is None for sums in rollup.sums.values())
 
 
 def says_all_of(finer: Rollup, coarser: Rollup) -> bool:

@@ -14,14 +14,14 @@ from duckcube.values.rows import Labelled, Ordered
 
 Hashes = NDArray[np.uint64]
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 def hash_array(array: pa.Array) -> Hashes:
     """Integers, doubles, text, or lists of those. NULL and the empty list hash to 0."""
     if pa.types.is_list(array.type):
         lengths = list_lengths(array)
-        terms = mix(hash_array(array.flatten()) + (places_in_groups(lengths) + 1).astype(np.uint64) * _GOLDEN)
+        terms = mix(hash_array(array.flatten()) + (places_in_groups(lengths) + 1).astype(np.uint64) * GOLDEN)
         running = np.concatenate([np.zeros(1, dtype=np.uint64), np.cumsum(terms)])
         return np.asarray(np.diff(running[prefix_sums(lengths)]))
     if pa.types.is_string(array.type):
@@ -38,12 +38,12 @@ def hash_values(values: Ordered | Labelled) -> Hashes:
         return np.frombuffer(digests + bytes(8), dtype="<u8")[values.codes]
     keys = values.keys
     words = (keys % 2**64).astype(np.uint64) if keys.dtype == object else keys.view(np.uint64)
-    return np.where(values.null, np.uint64(0), mix(words + _GOLDEN))
+    return np.where(values.null, np.uint64(0), mix(words + GOLDEN))
 
 
 def hash_fields(fields: Sequence[Hashes]) -> Hashes:
     """One hash per row, as for a list of its fields."""
-    places = np.arange(1, len(fields) + 1, dtype=np.uint64) * _GOLDEN
+    places = np.arange(1, len(fields) + 1, dtype=np.uint64) * GOLDEN
     return np.asarray(mix(np.array(fields) + places[:, None]).sum(axis=0, dtype=np.uint64))
 
 

@@ -4,6 +4,7 @@ The table may come from a stranger: its text is parsed as JSON or as numbers, an
 """
 
 import json
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import fields, replace
@@ -30,6 +31,8 @@ from duckcube.model.format.layout import (
 from duckcube.model.format.rollups import KINDS, Row, read_rollup
 from duckcube.model.format.validate import validate
 from duckcube.model.frame import MIDDLE_LEVELS, Frame
+from duckcube.model.grouping import Wish
+from duckcube.model.intake import MARK_DIGITS, Intake
 from duckcube.model.part import Clusters, Part, Report, Subclusters
 from duckcube.model.rollup import Rollup
 from duckcube.model.runs import Runs
@@ -189,12 +192,7 @@ def _part(name: str, table: pa.Table, columns: tuple[Column, ...]) -> Part:
         table = table.set_column(FIELDS.get_field_index(field), field, unpack(table[field].combine_chunks()))
     outliers = outliers.take(np.argsort(hashes[is_outlier], kind="stable"))
 
-    totals = () if info.get("no_totals") else info.get("totals")
-    is_recorded = info.get("all_fitted") or "unfitted" in info
-    unfitted = read_names("unfitted", info.get("unfitted", ())) if is_recorded else None
-    settings = replace(
-        Settings.read({**info.get("settings", {}), "totals": totals}), part=name, unfitted=unfitted
-    )
+    settings = _settings(name, info)
     column_rows = _by_id(table, "column")
     infos = [json.loads(text) for text in column_rows["info"].to_pylist()]
     frames = tuple(_frame(c, column_rows.slice(j, 1), infos[j]) for j, c in enumerate(columns))
@@ -212,9 +210,29 @@ def _part(name: str, table: pa.Table, columns: tuple[Column, ...]) -> Part:
         outliers,
         report,
         _rollups(table, columns),
+        _intake(info),
     )
     validate(part, info.get("rows", 0), head["format"])
     return part
+
+
+def _settings(name: str, info: dict[str, Any]) -> Settings:
+    totals = () if info.get("no_totals") else info.get("totals")
+    settings = Settings.read({**info.get("settings", {}), "totals": totals})
+    is_recorded = info.get("all_fitted") or "unfitted" in info
+    return replace(
+        settings,
+        part=name,
+        unfitted=read_names("unfitted", info.get("unfitted", ())) if is_recorded else None,
+        grows=settings.grows or bool(info.get("grown")),
+        wishes=tuple(map(Wish.from_json, info.get("wishes", ()))),
+        zone=info.get("zone", ""),
+    )
+
+
+def _intake(info: dict[str, Any]) -> Intake:
+    fingerprint = int(info["fingerprint"], 16) if "fingerprint" in info else None
+    return Intake(fingerprint, frozenset(re.findall(f"[0-9a-f]{{{MARK_DIGITS}}}", info.get("batches", ""))))
 
 
 def _flat(table: pa.Table, field: str, null: float = 0) -> np.ndarray:

@@ -6,6 +6,7 @@ from duckcube.model.calibration import AGGREGATES, CONFIDENCES, KINDS, weight_co
 from duckcube.model.format.layout import LARGEST_EXACT_DOUBLE, format_of
 from duckcube.model.frame import Frame
 from duckcube.model.grouping import read_grouping
+from duckcube.model.intake import FINGERPRINTS
 from duckcube.model.part import LEAST_REACH, Part
 from duckcube.model.rollup import Rollup
 from duckcube.model.runs import Runs
@@ -53,6 +54,12 @@ def validate(part: Part, rows: int, version: int) -> None:
         _validate_runs(runs, len(subclusters))
     for rollup in part.rollups:
         _validate_rollup(rollup, part)
+    _require(0 <= (part.intake.fingerprint or 0) < FINGERPRINTS and isinstance(part.settings.zone, str))
+    numeric = {column.name for column in part.columns if column.is_numeric}
+    for wish in part.settings.wishes:
+        _require(wish.groupings and numeric.issuperset(wish.measures))
+        for text, _ in wish.groupings:
+            read_grouping(text, part.columns, part.settings.zone)
 
 
 def _validate_rollup(rollup: Rollup, part: Part) -> None:

@@ -15,6 +15,7 @@ from duckcube.model.format.layout import (
     PACKED,
     format_of,
     hash_rows,
+    newer_fields,
     pack,
     to_digits,
     wide_columns,
@@ -90,6 +91,7 @@ def _part_info(part: Part) -> str:
             "unfitted": part.settings.unfitted,
             "all_fitted": part.settings.unfitted == (),
             **asdict(part.report),
+            **newer_fields(part),
         }
     )
 

@@ -207,6 +207,34 @@ static PyObject *call_sum_marked(PyObject *Py_UNUSED(module), PyObject *argument
     Py_RETURN_NONE;
 }
 
+static PyObject *call_fold_words(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *given, *result;
+    if (!PyArg_ParseTuple(arguments, "OO", &given, &result)) return NULL;
+    Index n = 0;
+    const uint64_t *words = items_of(given, INT64, ANY_COUNT, &n);
+    uint64_t *hashes = writable_items_of(result, INT64, n, NULL);
+    if (PyErr_Occurred()) return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    fold_words(n, words, hashes);
+    Py_END_ALLOW_THREADS
+    Py_RETURN_NONE;
+}
+
+static PyObject *call_hash_texts(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    PyObject *given, *text_ends, *result;
+    if (!PyArg_ParseTuple(arguments, "OOO", &given, &text_ends, &result)) return NULL;
+    Index length = 0, n = 0;
+    const uint8_t *octets = items_of(given, UINT8, ANY_COUNT, &length);
+    const int64_t *ends = items_of(text_ends, INT64, ANY_COUNT, &n);
+    uint64_t *hashes = writable_items_of(result, INT64, n, NULL);
+    if (!require_ends(ends, n, length) || !require(!n || ends[n - 1] <= length, "texts within the bytes"))
+        return NULL;
+    Py_BEGIN_ALLOW_THREADS
+    hash_texts(n, octets, ends, hashes);
+    Py_END_ALLOW_THREADS
+    Py_RETURN_NONE;
+}
+
 PyMethodDef learning_methods[] = {
     {"likeliest", call_likeliest, METH_VARARGS, "(tables, first_code, codes, group or None, best)"},
     {"covariances", call_covariances, METH_VARARGS,
@@ -220,5 +248,7 @@ PyMethodDef learning_methods[] = {
     {"sum_digits", call_sum_digits, METH_VARARGS, "(values, group, groups) -> (lowest power of two, digits)"},
     {"sum_marked", call_sum_marked, METH_VARARGS,
      "(masks, how many, chosen, its shape, valued, values, figures)"},
+    {"fold_words", call_fold_words, METH_VARARGS, "(words, hashes)"},
+    {"hash_texts", call_hash_texts, METH_VARARGS, "(bytes, each text's end, hashes)"},
     {0},
 };

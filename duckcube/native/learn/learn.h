@@ -62,3 +62,8 @@ typedef struct {
 /* (queries, 4) the bits that are set, those also set in `valued`, and their values' sum and sum of squares.
  */
 void sum_marked(const Marks *marks, const uint64_t *valued, const double *values, double *figures);
+
+/* Takes one more column's word into each row's hash. */
+void fold_words(Index n, const uint64_t *words, uint64_t *hashes);
+/* The word of each of `n` texts, which lie end to end. */
+void hash_texts(Index n, const uint8_t *octets, const int64_t *ends, uint64_t *hashes);
