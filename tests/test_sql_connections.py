@@ -3,6 +3,7 @@
 import gc
 import os
 import signal
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,6 +12,9 @@ import pytest
 from referee import ask, connect, create, fit, one, random_conditions, refusal, rows
 
 import duckcube
+from duckcube.evaluate import check
+from duckcube.evaluate.audit import report
+from duckcube.learn import pipeline
 from duckcube.sql import cache, jobs, passes
 from duckcube.sql.progress import watching
 
@@ -157,6 +161,55 @@ def test_a_fit_that_is_stopped_leaves_nothing_behind(shop, impatient, how, stage
     assert rows(shop, "FROM duckdb_tables() WHERE table_name = 'm'") == []
     assert one(shop, "SELECT sum(n) FROM cube_fit('few')") == 300
     wait_until(lambda: jobs_in_memory() == 0)
+
+
+LONG_STATEMENTS = {
+    "cube_fit('sales', budget := '16KB')": (pipeline, "shrink"),
+    "cube_fit('sales', budget := '16KB', method := 'gaussian', clusters := 2)": (pipeline, "assemble"),
+    "cube_fit('sales', budget := '16KB', part_by := 'size')": (pipeline, "make_plan"),
+    "cube_update('cube', 'few')": (pipeline, "with_rows"),
+    "cube_check('cube', 'sales')": (check.Check, "measure"),
+    "cube_audit('cube', 'sales')": (report, "draw_charts"),
+}
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("call", LONG_STATEMENTS)
+def test_an_interrupt_does_not_wait_for_the_work_which_then_stops(
+    shop, monkeypatch, impatient, call, threads
+):
+    work, interrupted, waited, finished = getattr(*LONG_STATEMENTS[call]), threading.Event(), [], []
+
+    def held_up(*arguments, **options):
+        shop.interrupt()
+        waited.append(interrupted.wait(30))
+        return work(*arguments, **options)
+
+    finish = passes.Passes.finish
+    monkeypatch.setattr(*LONG_STATEMENTS[call], held_up)
+    monkeypatch.setattr(passes.Passes, "finish", lambda self: finished.append(finish(self)))
+    shop.execute(f"SET threads = {threads}")
+    with pytest.raises(duckdb.InterruptException):
+        shop.execute(f"CREATE TABLE result AS FROM {call}")
+    interrupted.set()
+    wait_until(lambda: jobs_in_memory() == 0)
+    assert waited == [True] and not finished
+    assert one(shop, "SELECT approx_count('cube')") == 4_000
+
+
+@pytest.mark.parametrize("call", [call for call in LONG_STATEMENTS if "audit" not in call])  # as a check
+def test_work_that_seemed_abandoned_begins_again_and_gives_the_same(shop, monkeypatch, impatient, call):
+    expected, advance, stalled = rows(shop, f"FROM {call}"), jobs.advance, set()
+
+    def stalling(number, name, work):
+        is_over = advance(number, name, work)
+        if name not in stalled:
+            stalled.add(name)
+            wait_until(lambda: jobs._slots[number].parked)
+        return is_over
+
+    monkeypatch.setattr(jobs, "advance", stalling)
+    assert rows(shop, f"FROM {call}") == expected and stalled == {"between", "finish"}
 
 
 def test_a_fit_survives_a_source_that_stalls(impatient):

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 
 import pyarrow.compute as pc
@@ -149,17 +150,18 @@ def streamed(stream: Stream, batches: Iterable[Relation]) -> Sequence[Part]:
 
 def parted(batches: Iterable[Relation], part_by: str, context: FitContext) -> Sequence[Part]:
     """Each row draws the priority that it would in cube_fit."""
-    parting, name = Parting(context), part_name_sql(part_by, context.columns)
-    for batch in batches:
-        number = f"{parting.rows} + {NUMBER_SQL}"
-        numbered = batch.project(f"*, {name} AS {PART_NAME.name}, {number}")
-        drawn = numbered.project(f"*, {priority_sql(context.settings.seed)}")
-        for rows in rows_of(drawn, (_PRIORITY, *parting.columns)):
-            (priority,) = Rows(rows.columns[:1]).to_arrow([_PRIORITY])
-            parting.add(Rows(rows.columns[1:]), priority.to_numpy())
-    if not parting.rows:
-        raise CubeError(NO_PARTS)
-    return list(parting.finish())
+    name, parting = part_name_sql(part_by, context.columns), Parting(context)
+    with closing(parting.spool):
+        for batch in batches:
+            number = f"{parting.rows} + {NUMBER_SQL}"
+            numbered = batch.project(f"*, {name} AS {PART_NAME.name}, {number}")
+            drawn = numbered.project(f"*, {priority_sql(context.settings.seed)}")
+            for rows in rows_of(drawn, (_PRIORITY, *parting.columns)):
+                (priority,) = Rows(rows.columns[:1]).to_arrow([_PRIORITY])
+                parting.add(Rows(rows.columns[1:]), priority.to_numpy())
+        if not parting.rows:
+            raise CubeError(NO_PARTS)
+        return list(parting.finish())
 
 
 def settled(batches: Iterator[Relation], names: Sequence[str]) -> tuple[Source, Iterator[Relation]]:

@@ -14,6 +14,7 @@ from duckcube.evaluate.workload import Workload
 from duckcube.model.calibration import AGGREGATES
 from duckcube.model.part import Part
 from duckcube.values.arrays import Floats
+from duckcube.values.interrupts import checkpoint
 from duckcube.values.rows import Rows
 
 WIDTHS = [2, 3, 4] * 20  # columns in each family of queries
@@ -75,6 +76,7 @@ class Check:
         """(3, 5, Q) each aggregate's bounds."""
         found = [np.zeros((3, 5, 0))]
         for boxes, measure in self.workload.families:
+            checkpoint()
             found.append(np.full((3, 5, boxes.queries), np.nan))
             found[-1][:1] = bounds(model, ["count"], boxes, None, CONFIDENCE)
             if measure is not None:

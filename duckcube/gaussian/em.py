@@ -16,6 +16,7 @@ from duckcube.gaussian.scores import Scorer, diagonal_coefficients, full_coeffic
 from duckcube.learn.statistics import WHOLE_ROW
 from duckcube.learn.tuning import Tuning
 from duckcube.values.arrays import Bools, Floats, Ints
+from duckcube.values.interrupts import checkpoint
 
 Algorithm = Literal["em", "kmeans"]
 Covariance = Literal["diagonal", "full"]
@@ -109,6 +110,7 @@ class Mixture:
         for index, scorer in enumerate(scorers):
             members = np.flatnonzero(which == index)
             for start in range(0, len(members), ROWS_AT_ONCE):
+                checkpoint()
                 rows = members[start : start + ROWS_AT_ONCE]
                 yield rows, points.take(rows), scorer
 

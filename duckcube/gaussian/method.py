@@ -18,7 +18,7 @@ from duckcube.gaussian.shares import SharedCounts
 from duckcube.gaussian.update import absorb
 from duckcube.learn.allocation import Allocation
 from duckcube.learn.context import FitContext
-from duckcube.learn.count import Plan
+from duckcube.learn.count import ROWS_AT_ONCE, Plan
 from duckcube.learn.histogram.knots import knot_costs
 from duckcube.learn.outliers import OutlierRule
 from duckcube.learn.plan import bin_columns
@@ -69,6 +69,9 @@ class Gaussians:
     def counts(self, plan: Plan) -> SharedCounts:
         cells = [binning.cells for binning in plan.binnings]
         return SharedCounts(plan.binnings, cells, cast(GaussianRouter, plan.router))
+
+    def rows_at_once(self, plan: Plan) -> int:
+        return min(2**22 // len(plan.router.cluster), ROWS_AT_ONCE)  # each row meets every cluster
 
     def typical_rows(self, plan: Plan, rows: Rows, least_outlying: float) -> Rows:
         """One far row would decide its cluster's correlations. A Gaussian's own tails belong to it."""

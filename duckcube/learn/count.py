@@ -21,6 +21,7 @@ from duckcube.model.intake import FINGERPRINTS
 from duckcube.model.part import Clusters, Report
 from duckcube.model.settings import Settings
 from duckcube.values.arrays import Bools, Floats, Ints
+from duckcube.values.interrupts import checkpoint
 from duckcube.values.rows import Rows
 
 ROWS_AT_ONCE = 2**18  # on lineitem, half as many count 7% slower, in less memory
@@ -116,6 +117,7 @@ class Tally:
 
     def add(self, rows: Rows) -> None:
         for batch in rows.batches(ROWS_AT_ONCE):
+            checkpoint()
             self.totals.add(batch)
             self.fingerprint = fingerprint_of(batch, self.fingerprint)
             self._add_scored(batch, self.plan.outliers.score(batch))

@@ -4,20 +4,18 @@ Rows are sorted by part a run at a time, and spilled to a nameless temporary fil
 fitted from there, as any source is.
 """
 
-import pickle
-import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import IO, NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
-import pyarrow as pa
 
 from duckcube.learn import pipeline
 from duckcube.learn.context import FitContext
 from duckcube.learn.count import ROWS_AT_ONCE, Plan, Tally
 from duckcube.learn.fingerprint import fingerprint_of
 from duckcube.learn.sample import Sample, Sampler
+from duckcube.learn.spool import Place, Spool
 from duckcube.model.intake import marks
 from duckcube.model.part import Part
 from duckcube.model.settings import LONGEST_PART_NAME
@@ -25,7 +23,6 @@ from duckcube.values.arrays import Floats
 from duckcube.values.column import Column
 from duckcube.values.errors import CubeError
 from duckcube.values.rows import Labelled, Rows
-from duckcube.values.temporary import needing_disk
 from duckcube.values.text import brief
 
 PART_NAME = Column("__duckcube_part", "VARCHAR")
@@ -35,25 +32,16 @@ RUN_VALUES = 4_000_000  # some 40 MB. Longer runs cut a part into fewer pieces
 Batch: TypeAlias = tuple[Rows, Floats]  # with the priorities that the rows drew for the sample
 
 
-class _Place(NamedTuple):
-    """Of a piece in the file."""
-
-    offset: int
-    packed_bytes: int
-    plain_bytes: int
-
-
 class Parting:
-    """Not thread-safe."""
+    """Not thread-safe. Close its `spool` afterwards."""
 
     def __init__(self, context: FitContext) -> None:
         self.context, self.columns = context, (PART_NAME, *context.columns)
         self.run: list[Batch] = []
         self.rows = self.spilled_rows = self.fingerprint = 0
         # Each piece holds the place of its part's piece before, so that memory need keep only the last.
-        self.last_pieces: dict[str, _Place] = {}
-        with needing_disk():
-            self.file: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
+        self.last_pieces: dict[str, Place] = {}
+        self.spool = Spool()
 
     def add(self, rows: Rows, priority: Floats) -> None:
         """Rows of `self.columns`, of which the first is never NULL."""
@@ -65,17 +53,16 @@ class Parting:
             self._spill()
 
     def finish(self) -> Iterator[Part]:
-        with needing_disk(), self.file:
-            self._spill()
-            for number, (name, last) in enumerate(sorted(self.last_pieces.items())):
-                stage = f"part {number + 1:,} of {len(self.last_pieces):,}", number / len(self.last_pieces)
-                context = replace(
-                    self.context,
-                    settings=replace(self.context.settings, part=name),
-                    progress=lambda *_, stage=stage: self.context.progress(*stage),
-                    batches=marks(self.fingerprint),  # the source came at once, whatever parts join these
-                )
-                yield pipeline.fit(_Spilled(self.file, last, context), context)
+        self._spill()
+        for number, (name, last) in enumerate(sorted(self.last_pieces.items())):
+            stage = f"part {number + 1:,} of {len(self.last_pieces):,}", number / len(self.last_pieces)
+            context = replace(
+                self.context,
+                settings=replace(self.context.settings, part=name),
+                progress=lambda *_, stage=stage: self.context.progress(*stage),
+                batches=marks(self.fingerprint),  # the source came at once, whatever parts join these
+            )
+            yield pipeline.fit(_Spilled(self.spool, last, context), context)
 
     def _spill(self) -> None:
         if not self.run:
@@ -86,12 +73,8 @@ class Parting:
         self._require_room_for(labels := names.labels.to_pylist())
         order = np.argsort(names.codes, kind="stable")
         for name, own in zip(labels, np.split(order, np.cumsum(np.bincount(names.codes))), strict=False):
-            plain = pickle.dumps((self.last_pieces.get(name), rows.take(own), priority[own]))
-            packed = pa.compress(plain, "zstd")
-            self.last_pieces[name] = _Place(self.file.tell(), len(packed), len(plain))
-            with needing_disk():
-                self.file.write(packed)
-                self.file.flush()
+            piece = self.last_pieces.get(name), rows.take(own), priority[own]
+            self.last_pieces[name] = self.spool.write(piece)
 
     def _require_room_for(self, names: Sequence[str]) -> None:
         if len(self.last_pieces.keys() | names) > MOST_PARTS:
@@ -107,8 +90,8 @@ class Parting:
 class _Spilled:
     """One part's rows, as the pipeline's Source."""
 
-    file: IO[bytes]
-    last: _Place
+    spool: Spool
+    last: Place
     context: FitContext
 
     def sample(self) -> Sample:
@@ -125,12 +108,10 @@ class _Spilled:
         return [tally]
 
     def _batches(self) -> Iterator[Batch]:
-        place: _Place | None = self.last
+        place: Place | None = self.last
         pieces, rows = [], 0
         while place:
-            self.file.seek(place.offset)
-            plain = pa.decompress(self.file.read(place.packed_bytes), place.plain_bytes, "zstd")
-            place, own, priority = pickle.loads(plain)
+            place, own, priority = self.spool.read(place)
             pieces.append((own, priority))
             rows += len(own)
             if rows >= ROWS_AT_ONCE or not place:

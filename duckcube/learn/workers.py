@@ -5,12 +5,14 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 from duckcube.values.arrays import Bools, Ints
+from duckcube.values.interrupts import checkpoint
 from duckcube.values.rows import Rows
 
 T = TypeVar("T")
@@ -23,10 +25,16 @@ _lock, _limit, _users = threading.Lock(), ExitStack(), 0
 
 def in_parallel(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """Results in the items' order, so that they do not depend on the number of cores."""
+    caller = copy_context()  # which says what a checkpoint does
+
+    def checked(item: T) -> R:
+        checkpoint()
+        return work(item)
+
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS))
     with _one_blas_thread():
         try:
-            return list(pool.map(work, items))
+            return list(pool.map(lambda item: caller.copy().run(checked, item), items))
         finally:
             pool.shutdown(cancel_futures=True)
 

@@ -45,6 +45,9 @@ class Method(Protocol):
     def counts(self, plan: Plan) -> Counts:
         """Empty ones, of the kind that the plan's router fills."""
 
+    def rows_at_once(self, plan: Plan) -> int:
+        """How many it counts in a few tenths of a second, which an interrupt may have to wait."""
+
     def typical_rows(self, plan: Plan, rows: Rows, least_outlying: float) -> Rows:
         """Those of a sample's rows that can tell correlations, given the least score of any outlier."""
 

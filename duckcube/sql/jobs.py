@@ -2,6 +2,7 @@
 
 Nothing tells a UDF that its query was cancelled. So a job that has gone quiet is moved out of
 memory into a nameless temporary file, from which it returns if its source was merely slow.
+A step that it was in the middle of is abandoned, and then begins again.
 """
 
 import io
@@ -10,11 +11,12 @@ import pickle
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+from duckcube.sql.steps import Step
 from duckcube.values.errors import CubeError
 
 QUIET_SECONDS = 2.0  # doubled whenever a job proves to be alive
@@ -61,6 +63,7 @@ class _Slot:
     used: float = field(default_factory=time.monotonic)
     users: int = 0
     parked: _Parked | None = None
+    steps: dict[str, Step] = field(default_factory=dict)
 
 
 _lock = threading.Lock()
@@ -83,8 +86,10 @@ def begin(job: Any) -> int:
 def end(number: int) -> None:
     with _lock:
         slot = _slots.pop(number, None)
-    if slot and slot.parked:
-        slot.parked.close()
+    if slot:
+        for step in slot.steps.values():
+            step.abandon()
+        (slot.parked or slot.job).close()
 
 
 @contextmanager
@@ -107,6 +112,32 @@ def using(number: int) -> Iterator[Any]:
             slot.users, slot.used = slot.users - 1, time.monotonic()
 
 
+def advance(number: int, name: str, work: Callable[[Any], Any]) -> bool:
+    """Let a step run for a moment, beginning it if need be. Returns whether it is over."""
+    with _stepping(number, name, work) as step:
+        return step.wait()
+
+
+def outcome(number: int, name: str, work: Callable[[Any], Any]) -> Any:
+    """What the step returns or raises, which is known at once unless the job was parked meanwhile."""
+    while True:
+        with _stepping(number, name, work) as step:
+            if step.wait():
+                return step.outcome.result()
+
+
+@contextmanager
+def _stepping(number: int, name: str, work: Callable[[Any], Any]) -> Iterator[Step]:
+    with using(number) as job:
+        with _lock:
+            slot = _slots[number]
+            step = slot.steps.get(name)
+            if step is None or (step.is_abandoned and not step.thread.is_alive()):
+                slot.patience *= 2 if step else 1
+                step = slot.steps[name] = Step(lambda: work(job))
+        yield step
+
+
 def _sweep() -> None:
     global _sweeper
     while True:
@@ -126,7 +157,11 @@ def _tidy(number: int) -> None:
         slot.parked.close()
         del _slots[number]
     elif not slot.parked and quiet > slot.patience:
+        for step in slot.steps.values():
+            step.abandon()
+        if any(step.thread.is_alive() for step in slot.steps.values()):
+            return
         try:
-            slot.job, slot.parked = None, _Parked(slot.job)
+            slot.job, slot.parked, slot.steps = None, _Parked(slot.job), {}
         except OSError:  # no room on disk: it stays in memory
             slot.patience *= 2

@@ -2,11 +2,13 @@
 
 A task sees the source at most twice: first a batch at a time, whole or thinned to a sample, and then,
 if it asks, whole and on many threads at once. In both passes batches come in any order.
+
+Its long work is in `between` and `finish`. Either may be abandoned at a checkpoint, and be called again.
 """
 
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -21,12 +23,14 @@ from duckcube.learn.count import ROWS_AT_ONCE, Plan, Tally
 from duckcube.learn.parting import Parting
 from duckcube.learn.plan import make_plan
 from duckcube.learn.sample import Sample, Sampler
+from duckcube.learn.spool import Place, Spool
 from duckcube.learn.stream import Stream
 from duckcube.model.part import Part
 from duckcube.parse.derived import derived_rows
 from duckcube.sql.storage import TEXT_ROWS, StoredSize, parquet_size, with_text_rows
 from duckcube.values.arrays import Floats
 from duckcube.values.column import Column
+from duckcube.values.interrupts import checking
 from duckcube.values.rows import Rows
 
 _BYTES_AT_ONCE = 32_000_000
@@ -35,6 +39,8 @@ _one_at_a_time = threading.Lock()  # DuckDB 2.0 numbers rows on many threads
 
 
 class Task(Protocol):
+    rows_at_once: int  # in a batch, which an interrupt waits for
+
     def first(self, rows: Rows, priority: Floats) -> None:
         """Take rows of the first pass, and the priorities that they drew for the sample."""
 
@@ -45,6 +51,9 @@ class Task(Protocol):
         """Take rows of the second pass. Must be thread-safe."""
 
     def finish(self) -> pa.Table: ...
+
+    def close(self) -> None:
+        """Any file that it holds."""
 
 
 class Passes:
@@ -66,7 +75,10 @@ class Passes:
             self.rows += len(arrays[0])
             if len(self.chunks) == 1:
                 self.bytes_per_row = sum(array.get_total_buffer_size() for array in chunk) // self.rows
-            if self.rows + len(arrays[0]) <= ROWS_AT_ONCE and self.rows * self.bytes_per_row < _BYTES_AT_ONCE:
+            if (
+                self.rows + len(arrays[0]) <= self.task.rows_at_once
+                and self.rows * self.bytes_per_row < _BYTES_AT_ONCE
+            ):
                 return
             chunks, self.chunks, self.rows = self.chunks, [], 0
         self._hand_over(chunks)
@@ -80,10 +92,14 @@ class Passes:
         self._flush()
         return self.task.finish()
 
+    def close(self) -> None:
+        self.task.close()
+
     def _flush(self) -> None:
         chunks, self.chunks, self.rows = self.chunks, [], 0
-        if chunks:
-            self._hand_over(chunks)
+        with checking(lambda: None):  # rows that were half handed over could not be again
+            if chunks:
+                self._hand_over(chunks)
 
     def _hand_over(self, chunks: list[Sequence[pa.Array]]) -> None:
         arrays = [pa.chunked_array(column) for column in zip(*chunks, strict=True)]
@@ -98,15 +114,21 @@ class Passes:
 class Sampling:
     """The first pass of a task that needs a sample."""
 
+    rows_at_once = ROWS_AT_ONCE
+
     def __init__(self, columns: Sequence[Column]) -> None:
-        self.sampler = Sampler(columns)
+        self.sampler: Sampler | None = Sampler(columns)
 
     def first(self, rows: Rows, priority: Floats) -> None:
+        assert self.sampler
         self.sampler.add(rows, priority)
 
     def draw(self, last_drawn: int) -> None:
-        self.drawn = self.sampler.sample(last_drawn)
-        del self.sampler  # and its copy of the rows
+        if self.sampler:
+            self.drawn, self.sampler = self.sampler.sample(last_drawn), None  # and its copy of the rows goes
+
+    def close(self) -> None:
+        pass
 
 
 class Fitting(Sampling):
@@ -122,6 +144,8 @@ class Fitting(Sampling):
     def between(self, last_drawn: int) -> bool:
         self.draw(last_drawn)
         self.plan = None if self.drawn.is_complete else make_plan(self.drawn, self.context)
+        if self.plan:
+            self.rows_at_once = self.context.settings.method.rows_at_once(self.plan)
         return self.plan is not None
 
     def second(self, rows: Rows) -> None:
@@ -162,6 +186,7 @@ class Checking(Sampling):
         self.draw(last_drawn)
         rows, is_complete = self.drawn.rows, self.drawn.is_complete
         self.check = self.begin(self.parts, rows)
+        self.rows_at_once = ROWS_AT_ONCE // 4  # since each meets hundreds of questions
         self.measured = self.check.measure(rows if is_complete else rows.take(slice(0)))
         return not is_complete
 
@@ -183,6 +208,8 @@ class Checking(Sampling):
 
 
 class _OnePass:
+    rows_at_once = ROWS_AT_ONCE
+
     def between(self, last_drawn: int) -> bool:
         return False
 
@@ -200,16 +227,29 @@ class FittingParts(_OnePass):
     def finish(self) -> pa.Table:
         return _as_table(self.parting.finish())
 
+    def close(self) -> None:
+        self.parting.spool.close()
+
 
 @dataclass
 class Updating(_OnePass):
-    stream: Stream
+    """The rows wait until the scan is over, since nothing could interrupt work that is done within it."""
+
+    begin: Callable[[], Stream]
+    spool: Spool = field(default_factory=Spool)
+    places: list[Place] = field(default_factory=list)
 
     def first(self, rows: Rows, priority: Floats) -> None:
-        self.stream.add(rows)
+        self.places.append(self.spool.write(rows))
 
     def finish(self) -> pa.Table:
-        return _as_table(self.stream.finish())
+        stream = self.begin()
+        for place in self.places:
+            stream.add(self.spool.read(place))
+        return _as_table(stream.finish())
+
+    def close(self) -> None:
+        self.spool.close()
 
 
 def _as_table(parts: Iterable[Part]) -> pa.Table:

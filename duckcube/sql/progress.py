@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from duckcube.learn.context import Progress
+from duckcube.values.interrupts import checkpoint
 
 _watchers: dict[int, Progress] = {}
 _numbers = itertools.count(1)
@@ -35,5 +36,6 @@ class Reporter:
     watcher: int
 
     def __call__(self, stage: str, done: float | None) -> None:
+        checkpoint()
         if progress := _watchers.get(self.watcher):
             progress(stage, done)

@@ -36,6 +36,7 @@ from duckcube.values.text import sql_name, sql_text
 
 NUMBER_SQL = "row_number() OVER () AS __duckcube_number"
 CHECKING_SEED = 1  # not a fit's default, so that a check draws other rows than the fit saw
+_ENDLESS = 2**48  # rows, of which a chunk takes one wait
 _SEED_STRIDE = 0x9E3779B97F4A7C15
 
 
@@ -86,6 +87,17 @@ def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int
     def each_column(expression: str, of: str) -> str:
         return f"(SELECT list_value(*COLUMNS(*)) FROM (SELECT {expression} FROM {one_null_row(of)}))"
 
+    def once(udf: str, *arguments: str) -> str:
+        """Calls it for chunk after chunk of an endless range, until its step is over: see steps.py."""
+        call = f"{udf}((FROM __duckcube_begun), {', '.join(f'({each})' for each in arguments)}, range)"
+        return f"(SELECT range FROM range({_ENDLESS}) WHERE {call} LIMIT 1)"
+
+    planned = once(
+        "__duckcube_has_planned",
+        "SELECT last_drawn FROM __duckcube_sampled",
+        "SELECT seen FROM __duckcube_sampled",
+    )
+    finished = once("__duckcube_has_finished", "FROM __duckcube_scanned")
     described = json.dumps({**task, "source": source, "watcher": current_watcher()})
     return f"""
     WITH __duckcube_begun AS MATERIALIZED (
@@ -100,12 +112,12 @@ def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int
             coalesce(max(__duckcube_number), 0) AS last_drawn
         FROM ({drawn})
     ), __duckcube_planned AS MATERIALIZED (
-        SELECT __duckcube_value(__duckcube_between(job, last_drawn, seen)) AS __duckcube_job
+        SELECT __duckcube_value(__duckcube_between(job, last_drawn, {planned})) AS __duckcube_job
         FROM __duckcube_begun, __duckcube_sampled
     ), __duckcube_scanned AS MATERIALIZED (
         SELECT count(__duckcube_rows(__duckcube_job, {columns})) AS seen
         FROM {rows}, (FROM __duckcube_planned WHERE __duckcube_job IS NOT NULL)
-    ), __duckcube_done AS (FROM __duckcube_begun, __duckcube_scanned),
+    ), __duckcube_done AS (SELECT job, {finished} AS seen FROM __duckcube_begun),
     __duckcube_source AS (SELECT __duckcube_row AS "row" FROM (FROM {rows} LIMIT 0) __duckcube_row)
     """
 

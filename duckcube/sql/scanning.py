@@ -84,9 +84,8 @@ def _task_on(
     parts: Sequence[Part], task: dict[str, Any], size: StoredSize, progress: Reporter, zone: str
 ) -> Task:
     if task["task"] == "update":
-        return Updating(
-            Stream.continuing(Beginning.of(parts, Update(*task["arguments"])), size, progress, zone)
-        )
+        beginning = Beginning.of(parts, Update(*task["arguments"]))
+        return Updating(partial(Stream.continuing, beginning, size, progress, zone))
     if task["task"] == "check":
         return Checking(parts, size, progress, Check)
     if task["task"] == "rival":
@@ -106,16 +105,25 @@ def _rows(*arguments: pa.ChunkedArray) -> pa.Array:
     return pa.nulls(len(arguments[0]), pa.bool_())
 
 
+def _has_planned(job: pa.ChunkedArray, last_drawn: pa.ChunkedArray, *after: pa.ChunkedArray) -> pa.Array:
+    last = constant(last_drawn)
+    return pa.repeat(jobs.advance(constant(job), "between", lambda passes: passes.between(last)), len(job))
+
+
+def _has_finished(job: pa.ChunkedArray, *after: pa.ChunkedArray) -> pa.Array:
+    return pa.repeat(jobs.advance(constant(job), "finish", Passes.finish), len(job))
+
+
 @refusing("__duckcube_between", pa.int64(), side_effects=True)
 def _between(job: pa.ChunkedArray, last_drawn: pa.ChunkedArray, after: pa.ChunkedArray) -> pa.Array:
     """The job again if it needs a second pass, or else NULL."""
-    with jobs.using(constant(job)) as passes:
-        return pa.array([constant(job) if passes.between(constant(last_drawn)) else None], pa.int64())
+    number, last = constant(job), constant(last_drawn)
+    is_needed = jobs.outcome(number, "between", lambda passes: passes.between(last))
+    return pa.array([number if is_needed else None], pa.int64())
 
 
 def _finish(job: pa.ChunkedArray, after: pa.ChunkedArray) -> pa.Array:
-    with jobs.using(constant(job)) as passes:
-        table = passes.finish()
+    table = jobs.outcome(constant(job), "finish", Passes.finish)
     jobs.end(constant(job))
     return as_one_list(table)
 
@@ -124,6 +132,8 @@ UDFS = [
     _begin,
     Udf("__duckcube_candidates", _candidates, pa.int64(), arrow=False),
     Udf("__duckcube_rows", _rows, pa.bool_(), side_effects=True),
+    Udf("__duckcube_has_planned", _has_planned, pa.bool_(), side_effects=True),
+    Udf("__duckcube_has_finished", _has_finished, pa.bool_(), side_effects=True),
     _between,
     refusing("__duckcube_model_rows", rows_type(TEXT_ROWS), side_effects=True)(_finish),
     refusing("__duckcube_check_rows", rows_type(CHECK_ROWS), side_effects=True)(_finish),

@@ -17,6 +17,7 @@ from duckcube.parse.session import UTC
 from duckcube.values.arrow import plain_array
 from duckcube.values.column import INPUT_PREFIX, Column, sources_of
 from duckcube.values.errors import CubeError
+from duckcube.values.interrupts import checkpoint
 from duckcube.values.temporary import temporary_folder
 from duckcube.values.text import sql_name, sql_paths, sql_text
 from duckcube.values.truncation import require_whole_parquet
@@ -78,6 +79,7 @@ def write_parquet(table: pa.Table, select_list: str, path: Path) -> int:
 
 
 def parquet_size(table: pa.Table, select_list: str = "*") -> int:
+    checkpoint()
     with temporary_folder() as folder:
         return write_parquet(table, select_list, folder / "measured.parquet")
 

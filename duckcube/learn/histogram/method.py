@@ -12,7 +12,7 @@ from duckcube.ask.tables import PartTables
 from duckcube.learn.allocation import Allocation
 from duckcube.learn.binning import cells_of
 from duckcube.learn.context import FitContext
-from duckcube.learn.count import Counts, Plan, score_rows
+from duckcube.learn.count import ROWS_AT_ONCE, Counts, Plan, score_rows
 from duckcube.learn.histogram.absorb import absorb
 from duckcube.learn.histogram.features import codings_of
 from duckcube.learn.histogram.grow import Learner, grow
@@ -74,6 +74,9 @@ class Histograms:
     def counts(self, plan: Plan) -> Counts:
         cells = [binning.cells for binning in plan.binnings]
         return Counts(plan.binnings, cells, plan.router.cluster)
+
+    def rows_at_once(self, plan: Plan) -> int:
+        return ROWS_AT_ONCE
 
     def typical_rows(self, plan: Plan, rows: Rows, least_outlying: float) -> Rows:
         return rows  # no far value can sway a rank

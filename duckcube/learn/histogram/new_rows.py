@@ -15,6 +15,7 @@ from duckcube.learn.tuning import Tuning
 from duckcube.learn.update.draft import Draft
 from duckcube.model.part import Part
 from duckcube.values.arrays import Bools, Floats, Ints, members_of_groups
+from duckcube.values.interrupts import checkpoint
 
 
 def route_new_rows(part: Part, old: Draft, rows: BinnedRows, most: int) -> tuple[Ints, Ints]:
@@ -48,7 +49,7 @@ def route_new_rows(part: Part, old: Draft, rows: BinnedRows, most: int) -> tuple
     learner = Learner(codings, part.columns, replace(settings, clusters=None))
     branches = [Branch(learner, codes[:, own]) for own in pools.values()]
     if branches:
-        grow_branches(branches, ceil(len(unfit) / usual), lambda _: None)
+        grow_branches(branches, ceil(len(unfit) / usual), lambda _: checkpoint())
     clusters: list[int] = []
     for (cluster, own), branch in zip(pools.items(), branches, strict=True):
         branch.recluster(1, len(own))
@@ -57,6 +58,7 @@ def route_new_rows(part: Part, old: Draft, rows: BinnedRows, most: int) -> tuple
 
     def settled(subcluster: Ints, parents: Ints) -> Ints:
         for _ in range(Tuning.update_em_steps):
+            checkpoint()
             new = histograms(codes, subcluster, len(parents), [len(count) for count in counts])
             subcluster = _rerouted(codings, counts, new, parents, cells, settings.algorithm)
         return subcluster
