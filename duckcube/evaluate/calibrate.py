@@ -25,6 +25,7 @@ from duckcube.model.calibration import (
 )
 from duckcube.model.part import Part, Report
 from duckcube.values.arrays import Bools, Floats
+from duckcube.values.interrupts import checkpoint
 
 AIMED_AT = 0.95  # the confidence that the weights are fitted for
 _QUANTILE = USUAL_QUANTILES[CONFIDENCES.index(AIMED_AT)]
@@ -117,6 +118,7 @@ def _shifts(found: list[Misses], width: int) -> Floats:
     step, transposed = 1 / np.sqrt(2 * ridge + 0.02 * squares), by_column.T.tocsr()
 
     def cost(steps: Floats) -> tuple[float, Floats]:
+        checkpoint()
         each = variances(shifts := steps * step)
         variance = each.sum(axis=0) + floor
         beyond = (logs - np.log(variance) / 2) / _SOFTNESS

@@ -20,6 +20,7 @@ from duckcube.learn.tuning import Tuning
 from duckcube.learn.workers import in_parallel
 from duckcube.model.part import Part
 from duckcube.values.arrays import Bools, Floats, Ints
+from duckcube.values.interrupts import checkpoint
 from duckcube.values.keys import finite_range
 from duckcube.values.rows import Rows
 
@@ -60,6 +61,7 @@ def find_misses(part: Part, sample: Sample) -> list[Misses]:
     model = Model([part])
     found: list[Misses] = []
     for topic, each in by_topic.items():
+        checkpoint()
         boxes, known = joined([boxes for boxes, _ in each]), np.hstack([known for _, known in each])
         found += _misses(model, boxes, None, known, len(rows))
         if (measure := topic.measure) is not None:

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from duckcube.values.arrays import Bools, Floats, Ints, Keys
 from duckcube.values.column import Column
+from duckcube.values.interrupts import checkpoint
 from duckcube.values.keys import as_keys, to_numbers
 from duckcube.values.rows import Labelled, Ordered, Rows
 
@@ -126,6 +127,7 @@ def exact_totals(charts: Sequence[Chart], columns: Sequence[Column], rows: Rows)
 
     totals = [np.zeros((4, 0))]
     for chart in charts:
+        checkpoint()
         passed = np.ones(len(rows), dtype=bool)
         for test in chart.filters:
             passed &= passing(test)

@@ -19,6 +19,7 @@ from duckcube.learn.count import ROWS_AT_ONCE
 from duckcube.model.part import Part
 from duckcube.values.arrays import Floats
 from duckcube.values.errors import CubeError, Unsupported
+from duckcube.values.interrupts import checkpoint
 from duckcube.values.rows import Rows
 
 CLOSE = 0.02  # the error of `within_2_percent`
@@ -104,6 +105,7 @@ class Audit:
         for chart, own, theirs in zip(
             self.charts, np.hsplit(totals, starts), np.hsplit(sampled, starts), strict=True
         ):
+            checkpoint()
             try:
                 answered = ask_chart(model, chart)
             except Unsupported:
