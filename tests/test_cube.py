@@ -125,7 +125,7 @@ def test_a_relation_keeps_its_types_and_leaves_no_trace(con):
         other.from_arrow(cube.to_arrow()).to_table("copied")
         assert checksum(duckcube.load("copied", other)) == checksum(duckcube.load("in_sql", con))
     assert cube.count({"it's": "a"}) == 1 and con.sql("SHOW ALL TABLES").fetchall() == tables
-    assert cube.update(con.table("odd")).count({"h": 2**127 - 1, "e": "b"}) == 2
+    assert cube.update(con.table("odd"), repeat=True).count({"h": 2**127 - 1, "e": "b"}) == 2
 
 
 def test_a_relation_over_a_reader_is_never_silently_empty(con):

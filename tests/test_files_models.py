@@ -94,7 +94,7 @@ def test_a_model_that_has_a_json_files_columns_as_text_still_takes_it(tmp_path, 
     )
     rows = "VALUES ('2024-01-02T03:04:05.000', '1', -1::HUGEINT), ('2024-01-02T03:04:05', 'NA', 3)"
     cube = duckcube.fit(duckdb.sql(f'FROM ({rows}) AS t("at", code, n)'))
-    updated = cube.update(path, progress=False)
+    updated = cube.update(path, progress=False, repeat=True)
     assert (updated.count({"code": "NA"}), updated.sum({"at": "2024-01-02T03:04:05.000"}, "n")) == (2, -2)
     cube.save(model := tmp_path / "model.parquet")
     assert not print_check(str(model), [str(path)], {}, "json")
@@ -109,7 +109,7 @@ def test_a_model_that_has_a_json_files_columns_as_text_still_takes_it(tmp_path, 
 def test_so_does_one_that_has_them_unmended(tmp_path, values):
     (path := tmp_path / "a.jsonl").write_text("".join(json.dumps({"x": value}) + "\n" for value in values))
     cube = duckcube.fit(duckdb.read_json(str(path)))
-    assert cube.update(path, progress=False).crosstab(["x"])["count"].to_pylist() == [2, 2]
+    assert cube.update(path, progress=False, repeat=True).crosstab(["x"])["count"].to_pylist() == [2, 2]
     cube.save(model := tmp_path / "model.parquet")
     assert not print_check(str(model), [str(path)], {}, "json")
 

@@ -82,7 +82,7 @@ def test_overlapping_gaussians_are_stored_as_em_weighs_them(nested):
 @pytest.mark.parametrize("budget", [64_000, 256_000])
 def test_outliers_take_what_the_clusters_leave_and_no_tail_counts_twice(nested, budget, tmp_path):
     fit(nested, "m", "t", f"{GAUSSIAN}, budget := {budget}")
-    assert info(nested, "clusters, stopped, format") == (2, "tiles passed", 2)
+    assert info(nested, "clusters, stopped, format") == (2, "tiles passed", 3)
     assert 0.97 * budget < parquet_bytes(nested, "m", tmp_path) <= budget
     assert_counts(nested, BOXES, 0.03)
     assert_exact(nested, "m", "t", ["x > 9", "x < -9 AND y > 0"])

@@ -229,7 +229,7 @@ def test_constant_ranges(file, registered, call):
 
 
 def test_a_model_with_totals_is_answered_from_its_density(file, registered):
-    assert registered.sql("SELECT format FROM cube_info('totalled')").fetchall() == [(2,)]
+    assert registered.sql("SELECT format FROM cube_info('totalled')").fetchall() == [(3,)]
     calls = "approx_count('@totalled', {small: [0, 9]}), approx_avg('@totalled', {price: [0, 50]}, 'price')"
     assert_agrees(file, registered, f"SELECT {calls}")
 

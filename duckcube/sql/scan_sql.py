@@ -97,7 +97,8 @@ def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int
         "SELECT last_drawn FROM __duckcube_sampled",
         "SELECT seen FROM __duckcube_sampled",
     )
-    finished = once("__duckcube_has_finished", "FROM __duckcube_scanned")
+    # The second scan of a source that is known to be empty does not wait for the plan.
+    finished = once("__duckcube_has_finished", "FROM __duckcube_planned", "FROM __duckcube_scanned")
     described = json.dumps({**task, "source": source, "watcher": current_watcher()})
     return f"""
     WITH __duckcube_begun AS MATERIALIZED (
