@@ -4,6 +4,7 @@ import itertools
 import os
 
 import pyarrow as pa
+import duckdb
 import pytest
 from referee import connect, fit, one, refusal, small_samples
 
@@ -101,6 +102,28 @@ def test_a_pipe_that_duckdb_drains_to_detect_its_form_is_refused(con, pipe):
         assert "reads the pipe" in refusal(con, f"FROM {call}")
     with pytest.raises(CubeError, match="reads the pipe"):
         duckcube.fit(con.sql(f"FROM {reader}"))
+
+
+@pytest.mark.parametrize(
+    "definition",
+    [
+        "CREATE MACRO piped() AS TABLE FROM read_csv('{}', {}); CREATE VIEW v AS FROM piped()",
+        "CREATE MACRO piped() AS '{}'; CREATE VIEW v AS FROM read_csv(piped(), {})",
+        "SET VARIABLE piped = '{}'; CREATE VIEW v AS FROM read_csv(getvariable('piped'), {})",
+    ],
+)
+def test_so_is_one_behind_a_macro_or_a_variable(con, pipe, definition):
+    con.execute(definition.format(pipe, "columns = {x: 'BIGINT'}, header = false"))
+    assert "reads the pipe" in refusal(con, "FROM cube_fit('v')")
+
+
+@pytest.mark.in_process
+@pytest.mark.skipif(duckdb.__version__ < "2", reason="the view of a relation has no SQL")
+def test_so_is_one_whose_form_a_relation_has_detected(con, pipe):
+    (relation := con.read_csv(pipe)).create_view("v")
+    assert "reads the pipe" in refusal(con, "FROM cube_fit('v')")
+    with pytest.raises(CubeError, match="reads the pipe"):
+        duckcube.fit(relation)
 
 
 def test_a_named_pipe_is_refused_before_it_is_opened(con, tmp_path):

@@ -20,7 +20,8 @@ from duckcube.values.text import sql_name
 def check_table(parts: Sequence[Part], source: Relation | Iterator[Relation], progress: Progress) -> pa.Table:
     if not isinstance(source, Relation):
         raise CubeError(
-            "A check reads its source twice, which a stream cannot give. Pass a relation, a frame or a file."
+            "A check reads its source twice, which a stream cannot give. Pass a relation, a file, "
+            "or a frame that is in memory."
         )
     columns, sources = parts[0].columns, sources_of(parts[0].columns)
     source = chosen(source, [column.name for column in sources])

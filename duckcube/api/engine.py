@@ -88,4 +88,5 @@ def _plain(error: Exception) -> BaseException:
         r"Python exception .*: KeyboardInterrupt", line
     ):
         return KeyboardInterrupt()
-    return CubeError(_WRAPPING.sub("", line))
+    hint = re.search(r"(?m)^Did you mean .*", str(error))
+    return CubeError(_WRAPPING.sub("", line) + (f" {hint[0]}" if hint else ""))

@@ -66,7 +66,7 @@ def fit(
 
     `data` is a DuckDB relation, a pandas or Polars frame, an Arrow table or dataset, a path or glob,
     a list of them, or a binary file object.
-    An Arrow reader or an iterator of frames is fitted in a single scan.
+    An Arrow reader, a Dask frame or an iterator of frames is fitted in a single scan.
     `progress` None shows a bar on long fits in a terminal or notebook, and False prints nothing.
     `client` is a Dask client, for Parquet files. `read_options`, such as `decimal=","`, are for files.
     """

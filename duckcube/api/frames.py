@@ -1,17 +1,29 @@
-"""A pandas DataFrame as a relation that holds every value as it is."""
+"""A pandas DataFrame or an Arrow table as a relation that holds every value as it is."""
 
 from decimal import Decimal
 from typing import Any
 
 import duckdb
+import pyarrow as pa
 
 MOST_DIGITS = 38  # of a DECIMAL
+_HALF_FLOATS = ("float16", "halffloat[pyarrow]")
+
+
+def from_arrow(con: duckdb.DuckDBPyConnection, data: Any) -> duckdb.DuckDBPyRelation:
+    """DuckDB reads no float16, so a table's become FLOATs."""
+    if pa.float16() in data.schema.types:
+        schema = pa.schema(f.with_type(pa.float32()) if f.type == pa.float16() else f for f in data.schema)
+        data = data.cast(schema)
+    return con.from_arrow(data)
 
 
 def from_pandas(con: duckdb.DuckDBPyConnection, frame: Any) -> duckdb.DuckDBPyRelation:
     """DuckDB types a column of objects by a sample of them, and rounds the others to that type in silence."""
     from pandas.api.types import infer_dtype  # whoever has a DataFrame has pandas
 
+    if halves := [name for name, dtype in frame.dtypes.items() if str(dtype) in _HALF_FLOATS]:
+        frame = frame.astype(dict.fromkeys(halves, "float32"))
     for position in [j for j, dtype in enumerate(frame.dtypes) if dtype == object]:  # noqa: E721
         values = frame.iloc[:, position]
         kind = infer_dtype(values, skipna=True)

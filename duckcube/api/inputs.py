@@ -11,7 +11,7 @@ from typing import Any
 import duckdb
 import pyarrow as pa
 
-from duckcube.api.frames import from_pandas
+from duckcube.api.frames import from_arrow, from_pandas
 from duckcube.api.watch import Watch
 from duckcube.files import ReadOptions, open_file, open_stream
 from duckcube.files.columns.casts import Wanted, wanted_type
@@ -24,6 +24,7 @@ from duckcube.values.rows import Labelled
 Relation = duckdb.DuckDBPyRelation
 
 _PANDAS = "pandas", "DataFrame"
+_DASK = {("dask", "DataFrame"), ("dask_expr", "DataFrame")}
 _FRAMES = {
     _PANDAS,
     ("polars", "DataFrame"),
@@ -73,6 +74,8 @@ def opened(
             yield con.sql(file.sql)
     elif options != ReadOptions():
         raise CubeError(f"Reading options are for files, not for a {type(data).__name__}. Leave them out.")
+    elif ("pyarrow", "Dataset") in _kinds(data) and pa.float16() in data.schema.types:
+        yield (_relation(con, batch) for batch in _batches(data.scanner()))  # since it cannot be cast whole
     elif _is_table(data):
         yield _relation(con, data)
     else:
@@ -126,10 +129,12 @@ def _relation(con: duckdb.DuckDBPyConnection, data: Any) -> Relation:
         data = data.collect()  # once, where DuckDB would run the query for each scan
     if ("polars", "DataFrame") in _kinds(data):
         data = data.to_arrow()
-    return con.from_arrow(pa.Table.from_batches([data]) if isinstance(data, pa.RecordBatch) else data)
+    return from_arrow(con, pa.Table.from_batches([data]) if isinstance(data, pa.RecordBatch) else data)
 
 
 def _batches(data: Any) -> Iterable[Any]:
+    if _kinds(data) & _DASK:
+        return (partition.compute() for partition in data.partitions)
     if ("pyarrow", "Scanner") in _kinds(data):
         data = data.to_reader()
     elif hasattr(data, "__arrow_c_stream__") and not hasattr(data, "__array__"):

@@ -21,7 +21,8 @@ from duckcube.rewrite.advice import Source
 from duckcube.rewrite.auditing import audit_sql
 from duckcube.rewrite.catalog import Catalog, collations_probe, columns_probe
 from duckcube.sql.choosing import Wanted, choose, read_queries, source_of
-from duckcube.sql.pipes import require_no_pipe
+from duckcube.sql.frames import if_scannable
+from duckcube.sql.pipes import DEFINITIONS_SQL, require_no_pipe
 from duckcube.sql.progress import current_watcher
 from duckcube.sql.rounds import written_in_rounds
 from duckcube.sql.sources import (
@@ -104,7 +105,7 @@ def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int
     WITH __duckcube_begun AS MATERIALIZED (
         SELECT __duckcube_value(__duckcube_begin(
             {sql_text(described)}, handle, stored_types, current_setting('TimeZone'),
-            (SELECT list([view_name, sql]) FROM duckdb_views() WHERE NOT internal),
+            ({DEFINITIONS_SQL}),
             {each_column("alias(COLUMNS(*))", table)}, {each_column("alias(COLUMNS(*))", rows)},
             {each_column("typeof(COLUMNS(*))", rows)}, {each_column(COLLATION_PROBE, rows)}
         )) AS job FROM __duckcube_given
@@ -137,17 +138,17 @@ def _model_rows_sql(typed: str) -> str:
 
 @refusing("__duckcube_fit_sql", pa.string())
 def _fit_sql(*arguments: pa.ChunkedArray) -> pa.Array:
-    source, cols, derive, queries, part_by, given, *caller = map(constant, arguments)
+    source, cols, derive, queries, part_by, given, statement, *caller = map(constant, arguments)
     if isinstance(given["weights"], list) and all(isinstance(pair, tuple) for pair in given["weights"]):
         given["weights"] = dict(given["weights"])  # a MAP
     settings, wanted = Settings.read(given), Wanted.read(cols, derive, queries)
     check_part_by(part_by, settings)
-    if not wanted.is_plain:
+    if wanted.is_plain:
+        sql = _fit_scan_sql(source, wanted.cols, settings, part_by) + _model_rows_sql("__duckcube_source")
+    else:
         require_no_pipe(source_sql(source))
-        return pa.array([_chosen_fit_sql([source, astuple(wanted), part_by, settings.changed(), *caller])])
-    return pa.array(
-        [_fit_scan_sql(source, wanted.cols, settings, part_by) + _model_rows_sql("__duckcube_source")]
-    )
+        sql = _chosen_fit_sql([source, astuple(wanted), part_by, settings.changed(), *caller])
+    return pa.array([if_scannable(source, statement, sql)])
 
 
 def _fit_scan_sql(
@@ -196,9 +197,10 @@ def _typed_row(source: str, columns: Sequence[Column]) -> str:
 
 
 @refusing("__duckcube_update_sql", pa.string())
-def _update_sql(source: pa.ChunkedArray, given: pa.ChunkedArray) -> pa.Array:
-    task = {"task": "update", "arguments": Update.read(constant(given))}
-    return pa.array([_scan_sql(constant(source), (), task, 0, False) + _model_rows_sql("__duckcube_stored")])
+def _update_sql(*arguments: pa.ChunkedArray) -> pa.Array:
+    source, given, statement = map(constant, arguments)
+    sql = _scan_sql(source, (), {"task": "update", "arguments": Update.read(given)}, 0, False)
+    return pa.array([if_scannable(source, statement, sql + _model_rows_sql("__duckcube_stored"))])
 
 
 @refusing("__duckcube_check_sql", pa.string())

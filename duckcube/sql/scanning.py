@@ -42,10 +42,10 @@ from duckcube.values.errors import CubeError
 
 @refusing("__duckcube_begin", pa.int64(), side_effects=True)
 def _begin(*arguments: pa.ChunkedArray) -> pa.Array:
-    text, handle, stored_types, zone, views, all_names, names, types, probes = map(constant, arguments)
+    text, handle, stored_types, zone, definitions, all_names, names, types, probes = map(constant, arguments)
     require_unreserved(names)
     task = json.loads(text)
-    require_no_pipe(definition_of(task["source"], views or ()))
+    require_no_pipe(definition_of(task["source"], definitions or ()))
     progress = Reporter(task["watcher"])
     if task["task"] == "fit":
         require_columns(task["cols"], all_names)
