@@ -1,5 +1,7 @@
 """The patent's options through SQL, and the functions that look into a model."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -156,7 +158,12 @@ def test_check_measures_the_error(shop):
         assert (
             queries > 200 and 0 < median < 0.1 and median < worst and coverage > 0.85 and "% off" in verdict
         )
-        assert "Only random ranges" in verdict and "cube_audit" in verdict
+        assert (
+            "over random ranges: typically" in verdict
+            and "no percentile" in verdict
+            and "cube_audit" in verdict
+        )
+        assert float(re.search(r"one in 20 is ([\d.]+)%", verdict)[1]) == pytest.approx(100 * worst, rel=0.06)
     assert rows(shop, "SELECT DISTINCT median_error, coverage, verdict FROM cube_check('whole', 'few')") == [
         (0, 1, "exact")
     ]

@@ -20,7 +20,10 @@ from duckcube.values.rows import Rows
 WIDTHS = [2, 3, 4] * 20  # columns in each family of queries
 LEAST_SHARE = 0.001  # of the rows, that a query must match to count
 CONFIDENCE = 0.95
-UNTRIED = "Only random ranges were tried: for series, groups, tails and single values, run cube_audit"
+UNTRIED = (
+    "Only random ranges were tried, and no percentile, extreme or query of the fit. For series, groups, "
+    "tails and single values run cube_audit, and for the rest give it your queries"
+)
 CHECK_ROWS = pa.schema(
     {
         "aggregate": pa.string(),
@@ -68,7 +71,7 @@ class Check:
                     if change:
                         row["verdict"] = f"the source has moved on: {change}"
                     elif model.clustered:  # a model that is kept whole is exact on anything
-                        row["verdict"] += f". {UNTRIED}"
+                        row["verdict"] = f"{aggregate} over random ranges: {row['verdict']}. {UNTRIED}"
                     rows.append(row | {"source_changed": bool(change)})
         return pa.Table.from_pylist(rows, CHECK_ROWS)
 
@@ -110,7 +113,12 @@ def _row(aggregate: str, truth: Floats, ours: Floats, theirs: Floats, covered: n
         if not own[0]:
             verdict = "mostly exact" if own[1] else "exact"
         elif other[0] > own[0]:
-            verdict = f"typically {100 * own[0]:.2g}% off, {row['gain']}x closer than a sample"
+            verdict = f"typically {_percent(own[0])} off, {row['gain']}x closer than a sample"
         else:
-            verdict = f"typically {100 * own[0]:.2g}% off; a sample does as well"
+            verdict = f"typically {_percent(own[0])} off; a sample does as well"
+        verdict += f"; one in 20 is {_percent(own[1])} off or more" if own[1] else ""
     return row | {"verdict": verdict}
+
+
+def _percent(error: float) -> str:
+    return f"{float(f'{100 * error:.2g}'):g}%"
