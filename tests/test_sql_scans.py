@@ -3,8 +3,8 @@
 import itertools
 import os
 
-import pyarrow as pa
 import duckdb
+import pyarrow as pa
 import pytest
 from referee import connect, fit, one, refusal, small_samples
 

@@ -17,6 +17,7 @@ from referee import (
     pick,
     random_conditions,
     refusal,
+    rounding,
     rows,
     sometimes_null,
     uniform,
@@ -97,8 +98,11 @@ def test_sums_and_averages(odd, table, method):
     for measure in measures(odd, table):
         conditions = random_conditions(odd, table, 14, [measure], depth=1) + others
         _, answers = assert_bounded(odd, f"{table}_{method}", table, conditions, measure)
+        lost = (
+            0 if measure in ("FLOAT", "DOUBLE") else rounding(odd, table, measure)
+        )  # which bounds allow for
         for answer in answers if method == "whole" else answers[:1]:
-            assert answer["at_least"] == close(answer["at_most"], 5e-324), measure
+            assert answer["at_least"] == close(answer["at_most"], 5e-324 + lost), measure
 
 
 def test_huge_values_do_not_swamp_the_bounds_of_small_ones(con):

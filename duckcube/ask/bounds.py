@@ -16,6 +16,7 @@ from duckcube.values.arrays import Floats
 
 FIELDS = ("estimate", "low", "high", "at_least", "at_most")
 ROUNDING = 1e-12  # bounds this close, relative to their size, are one number
+STORED_ROUNDING = 2e-13  # of a sum that a part stores: twice what model/format/rollups.py allows
 
 
 def bounds(
@@ -38,10 +39,16 @@ def bounds(
         intervals = Intervals(aggregates, totals, confidence)
         count, total, value = guaranteed(model, finite, measure, intervals.guarantee)
         unknown = np.array([~estimated] + [~estimated & ~(count[1] > 0)] * 4)
+        lost = _lost_digits(model, measure, count, total, value)
+        total = total + np.array([-lost, lost])
         limits = {"count": count, "sum": total, "avg": _ratio(total, count, value)}
         for aggregate, half_width in zip(aggregates, intervals.half_widths, strict=True):
             estimate = totals.rows if measure is None else conclude(aggregate, totals, []).filled(0.0)
             at_least, at_most = np.where(estimated, _around(estimate, *limits[aggregate]), limits[aggregate])
+            if aggregate == "sum":
+                enclosing = [np.minimum(total[0], estimate), np.maximum(total[1], estimate)]
+                at_least, at_most = np.where(estimated & (lost > 0), enclosing, [at_least, at_most])
+            half_width = half_width + (lost / np.maximum(count[0], 1) if aggregate == "avg" else lost)
             half_width = np.where(estimated | (aggregate != "avg"), half_width, np.inf)
             # An estimate that has strayed past a bound is known to be off by that much.
             below, above = np.fmin(estimate, limits[aggregate][1]), np.fmax(estimate, limits[aggregate][0])
@@ -69,6 +76,19 @@ def guaranteed(
         figures[:4] += more[:4]
         figures[4:] = np.minimum(figures[4], more[4]), np.maximum(figures[5], more[5])
     return figures.reshape(3, 2, conditions.queries)
+
+
+def _lost_digits(model: Model, measure: int | None, count: Floats, total: Floats, value: Floats) -> Floats:
+    """(Q,) the most that doubles may have moved a sum of integers or DECIMALs; 0 if no digit can differ."""
+    if measure is None or (column := model.columns[measure]).is_float:
+        return np.zeros(count.shape[1])
+    # The values' sizes add up to the sum's, and twice that of those which have the other sign.
+    size = np.abs(total).max(axis=0) + 2 * count[1] * np.maximum(np.minimum(-value[0], value[1]), 0)
+    lost = np.nan_to_num(size) * (np.minimum(count[1], model.tables.outliers.rows) + 1) * 2.0**-52
+    if column.keys_per_unit == 1:
+        lost *= size >= 2**53
+    lost += np.nan_to_num(size) * STORED_ROUNDING * bool(model.clustered)
+    return np.where(2 * lost * column.keys_per_unit < 1, 0.0, lost)
 
 
 def _around(estimate: Floats, at_least: Floats, at_most: Floats) -> Floats:
