@@ -5,12 +5,13 @@ from statistics import NormalDist
 
 import numpy as np
 
-from duckcube.ask.blended import Blended
+from duckcube.ask.blended import Blended, Knowledge
 from duckcube.ask.boxes import Boxes
 from duckcube.ask.doubt import Doubt, open_places
+from duckcube.ask.placed import Placed
 from duckcube.ask.totals import Totals
-from duckcube.model.calibration import CONFIDENCES, USUAL_QUANTILES, quantiles_in_use
-from duckcube.values.arrays import Floats
+from duckcube.model.calibration import CONFIDENCES, USUAL_QUANTILES, margin, quantiles_in_use
+from duckcube.values.arrays import Floats, Ints
 
 # Small boxes err by chance, each in its own way, and large ones by a bias that parts and alternatives may
 # share. Up to the first share of the variance is taken as such a bias, and half as much in a box of so many
@@ -34,15 +35,16 @@ class Intervals:
     def guarantee(self, blended: Blended, boxes: Boxes, measure: int | None) -> Floats:
         """As `Blended.guarantee`, and takes note of the boxes' errors, which share its work."""
         knowledge = blended.knowledge(placed := blended.place(boxes), measure)
-        self.rounding += np.bincount(
-            boxes.query, knowledge.rounding * knowledge.estimate[0] ** 2, boxes.queries
-        )
+        rows = knowledge.estimate[0] * margin("rounding", blended.part.report.edition)
+        self.rounding += np.bincount(boxes.query, knowledge.rounding * rows**2, boxes.queries)
         if len(places := open_places(knowledge)):
             doubt, query = Doubt(blended, placed, measure, knowledge, places), boxes.query[places]
             sharing = _sharing(doubt)
             for aggregate, shared, own in zip(self.aggregates, self.shared, self.own, strict=True):
                 centre = self.mean[query] if aggregate == "avg" else np.zeros(len(query))
                 found = np.nan_to_num(self._half_width(doubt, aggregate, centre), nan=np.inf, posinf=np.inf)
+                if aggregate == "sum" and blended.part.report.edition > 1:
+                    found = np.fmax(found, self._by_count(doubt, placed, knowledge, places))
                 if self.confidence <= CONFIDENCES[-1]:
                     found = np.fmin(found, np.maximum(doubt.worst_error(centre), 0))
                 shared += np.bincount(query, found * np.sqrt(sharing), boxes.queries)
@@ -57,11 +59,21 @@ class Intervals:
         found[[aggregate == "avg" for aggregate in self.aggregates]] /= self.rows
         return np.asarray(np.nan_to_num(found, nan=np.inf, posinf=np.inf))
 
+    def _by_count(self, doubt: Doubt, placed: Placed, knowledge: Knowledge, places: Ints) -> Floats:
+        """(B,) a sum is no surer than its rows are, though calibration may have met only their count."""
+        found, (fewest, most) = np.zeros(len(places)), doubt.count
+        if len(own := np.flatnonzero((fewest < most) & (doubt.rows > 0))):
+            rows = self._half_width(
+                Doubt(doubt.blended, placed, None, knowledge, places[own]), "count", found[own]
+            )
+            found[own] = np.fmin(rows, (most - fewest)[own]) * np.abs(doubt.estimated_total / doubt.rows)[own]
+        return found
+
     def _half_width(self, doubt: Doubt, aggregate: str, centre: Floats) -> Floats:
         part, evidence = doubt.blended.part, doubt.evidence(aggregate, centre)
         report, error = part.report, np.sqrt(evidence.variance(part.weights)) * evidence.terms.unit
         if quantiles := report.quantiles.get(aggregate):
-            by_kind = quantiles_in_use(quantiles, part.stale).tolist()
+            by_kind = quantiles_in_use(quantiles, part.unmeasured, report.edition).tolist()
             return np.asarray(error * np.array(list(map(self._multiplier, by_kind)))[doubt.kind])
         error *= UNCALIBRATED * self._multiplier(USUAL_QUANTILES)
         if quantiles := report.calibration.get(aggregate):

@@ -8,7 +8,6 @@ from scipy.sparse import coo_array, csr_array
 from scipy.special import expit
 
 from duckcube.evaluate.misses import Misses, find_misses
-from duckcube.learn.sample import Sample
 from duckcube.learn.tuning import Tuning
 from duckcube.model.calibration import (
     AGGREGATES,
@@ -16,6 +15,7 @@ from duckcube.model.calibration import (
     CAUSES,
     COLUMN_TRAITS,
     CONFIDENCES,
+    EDITION,
     KINDS,
     SHARED,
     USUAL_QUANTILES,
@@ -26,6 +26,7 @@ from duckcube.model.calibration import (
 from duckcube.model.part import Part, Report
 from duckcube.values.arrays import Bools, Floats
 from duckcube.values.interrupts import checkpoint
+from duckcube.values.rows import Rows
 
 AIMED_AT = 0.95  # the confidence that the weights are fitted for
 _QUANTILE = USUAL_QUANTILES[CONFIDENCES.index(AIMED_AT)]
@@ -34,12 +35,21 @@ _SOFTNESS = 0.15  # of the loss's corner, in the logarithm of a miss, so that it
 _MOST_STEPS, _LARGEST_SHIFT = 40, 20.0
 
 
-def calibrate(part: Part, sample: Sample) -> Report:
+def calibrate(part: Part, tested: Part, rows: Rows) -> Report:
+    """`tested` is the part or its replica, and `rows` are all of that one's, in random order."""
     with np.errstate(all="ignore"):
-        return report_of(part, find_misses(part, sample), sample.is_complete)
+        found = find_misses(tested, rows) if tested.clustered_rows else []
+        return report_of(part, found, 1 + Tuning.replica_margin * (1 - np.sqrt(tested.rows / part.rows)))
 
 
-def report_of(part: Part, found: list[Misses], is_complete: bool) -> Report:
+def recalibrate(part: Part, before: Part, rows: Rows) -> Report:
+    """After an update added these rows, which are in random order."""
+    with np.errstate(all="ignore"):
+        found = report_of(part, find_misses(part, rows, before))
+    return replace(part.report, weights=found.weights, quantiles=found.quantiles, remeasured_rows=part.rows)
+
+
+def report_of(part: Part, found: list[Misses], margin: float = 1.0) -> Report:
     found, width = [each for each in found if each.usable.any()], len(part.columns)
     steps = np.rint((_shifts(found, width) if found else np.zeros(weight_count(width))) / WEIGHT_STEP)
     weights, quantiles, errors = Weights.of(steps * WEIGHT_STEP), {}, {}
@@ -59,22 +69,13 @@ def report_of(part: Part, found: list[Misses], is_complete: bool) -> Report:
             if each.aggregate == aggregate
         ]
         predicted, kind, miss, noise, size, ordinary = np.hstack([np.zeros((6, 0)), *own])
-        # A sample's few values may agree by chance, and then seem to have no error.
-        scores, telling = (
-            miss / np.hypot(predicted, _NOISE * noise),
-            (predicted > noise) & (is_complete | (ordinary > 0)),
-        )
-        # The few errors that stand out from a sample's noise cannot vouch for those that it hides.
-        hidden = 0.0 if is_complete or not len(telling) else 1 - telling.mean()
-        least = Tuning.least_quantile + (1 - Tuning.least_quantile) * hidden**2
+        scores, telling = miss / np.hypot(predicted, _NOISE * noise), predicted > noise
         quantiles[aggregate] = [
-            _quantiles(scores[_enough(telling & (kind == k), telling)], name, least)
+            _quantiles(margin * scores[_enough(telling & (kind == k), telling)], name)
             for k, name in enumerate(KINDS)
         ]
-        # A sample's own error is no part of what to expect from the model.
-        expected = np.where(telling, miss, predicted * USUAL_QUANTILES[0]) / size
         usual = (ordinary > 0) & (size > 0)
-        typical = expected[_enough(usual & (kind == KINDS.index("ranges")), usual)]
+        typical = (miss / size)[_enough(usual & (kind == KINDS.index("ranges")), usual)]
         errors[aggregate] = _short(np.median(typical)) if len(typical) else 0.0
     return replace(
         part.report,
@@ -82,6 +83,7 @@ def report_of(part: Part, found: list[Misses], is_complete: bool) -> Report:
         quantiles=quantiles,
         errors=errors,
         calibrated_rows=part.rows,
+        edition=EDITION,
     )
 
 
@@ -110,7 +112,7 @@ def _shifts(found: list[Misses], width: int) -> Floats:
         exponents = np.einsum("ct,tq->cq", shared, traits) + (by_column @ own.ravel()).reshape(causes.shape)
         return np.asarray(causes * np.exp(exponents.clip(-60, 60)))
 
-    # A query says little if its known answer is noisier than the model should be, unless the miss is gross.
+    # A query says little if rounded totals blur it more than the density errs, unless the miss is gross.
     usual = variances(0 * ridge).sum(axis=0)
     weight = np.where(miss > 4 * noise, 1, usual / (usual + floor))
     # Steps in which the cost bends about equally for every weight.
@@ -164,8 +166,8 @@ def _enough(*choices: Bools) -> Bools:
     return next((chosen for chosen in choices if chosen.sum() >= Tuning.fewest_queries), choices[-1])
 
 
-def _quantiles(scores: Floats, kind: str, least: float) -> list[float]:
-    """How many standard errors cover the misses at each of CONFIDENCES. `least` is a share of the usual."""
+def _quantiles(scores: Floats, kind: str) -> list[float]:
+    """How many standard errors cover the misses at each of CONFIDENCES."""
     confidences, usual = np.array(CONFIDENCES), np.array(USUAL_QUANTILES)
     if len(scores) < Tuning.fewest_queries:
         return list(USUAL_QUANTILES)
@@ -173,7 +175,7 @@ def _quantiles(scores: Floats, kind: str, least: float) -> list[float]:
     chance = np.sqrt(confidences * (1 - confidences) / len(scores)) * (2 * confidences - 1)
     caution = 0.0 if kind in ("range", "ranges") else Tuning.caution  # their errors have lighter tails
     found = np.quantile(scores, np.minimum(confidences + caution * chance, 1), method="higher")
-    return [_short(value) for value in np.maximum(found, least * usual)]
+    return [_short(value) for value in np.maximum(found, Tuning.least_quantile * usual)]
 
 
 def _short(value: float | np.floating) -> float:

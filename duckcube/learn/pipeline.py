@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from duckcube.evaluate.calibrate import calibrate
+from duckcube.evaluate.calibrate import calibrate, recalibrate
 from duckcube.learn.agreement import require_same_count, require_same_values
 from duckcube.learn.assemble import assemble
 from duckcube.learn.context import FitContext
@@ -12,12 +12,14 @@ from duckcube.learn.count import Plan, Tally, count_rows
 from duckcube.learn.fingerprint import fingerprint_of
 from duckcube.learn.histogram.tune import Targets, is_tunable, true_counts
 from duckcube.learn.plan import make_plan
+from duckcube.learn.replica import replica
 from duckcube.learn.sample import Sample
 from duckcube.learn.shrink import shrink
 from duckcube.learn.totals.keeping import left_by, settled, with_rows
 from duckcube.learn.tuning import Tuning
 from duckcube.learn.whole import may_fit_whole
-from duckcube.model.part import Part
+from duckcube.model.calibration import EDITION
+from duckcube.model.part import Part, Report
 from duckcube.values.column import ZONED_TYPES
 from duckcube.values.rows import Rows
 
@@ -52,10 +54,11 @@ def fit(source: Source, context: FitContext, plan: Plan | None = None) -> Part:
         if exact := _exact(sample.rows, context):
             return exact
         source = InMemory(sample.rows)
+    plan = plan or make_plan(sample, context)
     part = finest_part(source, sample, context, plan)
     # Only all the rows can tune the correlations: a mere sample's counts are noisier than the model.
     targets = true_counts(part, sample.rows) if sample.is_complete and is_tunable(part) else None
-    return finish(part, sample.held_out, context, targets)
+    return finish(part, sample, context, targets, plan)
 
 
 def extend(part: Part | None, source: InMemory, context: FitContext) -> tuple[Part, Targets | None]:
@@ -81,10 +84,16 @@ def finest_part(source: Source, sample: Sample, context: FitContext, plan: Plan 
     return part
 
 
-def finish(part: Part, sample: Sample | None, context: FitContext, targets: Targets | None = None) -> Part:
+def finish(
+    part: Part,
+    sample: Sample | None,
+    context: FitContext,
+    targets: Targets | None = None,
+    plan: Plan | None = None,
+) -> Part:
     """With its totals chosen, shrunk to the budget, tuned to any `targets`, and calibrated on the sample.
 
-    An update has no sample of the old rows, so its part keeps the calibration that it has.
+    A stream has no `plan` for all its rows. An update has no sample: see `finish_update`.
     """
     if not part.clustered_rows:
         return part
@@ -94,9 +103,36 @@ def finish(part: Part, sample: Sample | None, context: FitContext, targets: Targ
     context.progress("fitting the budget", None)
     part = shrink(part, context, targets, spare=Tuning.report_bytes + 5 * len(context.columns))
     context.progress("calibrating", None)
-    part = replace(part, report=calibrate(part, sample))
-    # The report seldom outgrows its spare bytes, and then the few knots that pay for it change little.
+    return _with_report(part, _calibrated(part, sample, context, plan), context)
+
+
+def finish_update(
+    part: Part, before: Part | None, rows: Rows, context: FitContext, targets: Targets | None
+) -> Part:
+    """Calibrated on how its answers changed, if these rows are all that it has gained since `before`."""
+    part = replace(part, report=replace(part.report, edition=EDITION))
+    is_telling = part.stale >= Tuning.remeasuring_stale and len(rows) >= Tuning.remeasuring_share * part.rows
+    if not (before and is_telling and part.clustered_rows and before.rows + len(rows) == part.rows):
+        return finish(part, None, context, targets)
+    part, context = settled(part, context)
+    part = shrink(part, context, targets, spare=Tuning.report_bytes // 4)
+    context.progress("calibrating", None)
+    shuffled = rows.take(context.settings.rng(0).permutation(len(rows)))
+    return _with_report(part, recalibrate(part, before, shuffled), context)
+
+
+def _with_report(part: Part, report: Report, context: FitContext) -> Part:
+    """The report seldom outgrows its spare bytes, and then the few knots that pay for it change little."""
+    part = replace(part, report=report)
     return part if context.size(part) <= context.settings.budget else shrink(part, context)
+
+
+def _calibrated(part: Part, sample: Sample, context: FitContext, plan: Plan | None) -> Report:
+    if sample.is_complete:
+        return calibrate(part, part, sample.rows)
+    report = calibrate(part, replica(part, plan or make_plan(sample, context), sample), sample.held_out.rows)
+    # A replica is a fresh fit, so a stream's later buffers count as the updates that they are.
+    return report if plan else replace(report, calibrated_rows=len(sample.rows))
 
 
 def _exact(rows: Rows, context: FitContext) -> Part | None:

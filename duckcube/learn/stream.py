@@ -31,6 +31,7 @@ class Stream:
         self.part: Part | None = None
         self.beginning, self.fingerprint = beginning, 0  # a model to update, and that of the new rows
         self.stored = beginning.joining if beginning else ()  # which stay as they are unless a row arrives
+        self.before: Part | None = None  # its one clustered part, which tells what the update has changed
         self.sampler: Sampler | None = Sampler(context.columns)  # of all the rows, unless some are long gone
         self.buffer_size = self.sampler.size
 
@@ -66,9 +67,12 @@ class Stream:
         self.context = replace(self.context, batches=intake.batches)
         if self.part is None:
             return pipeline.fit(self._as_source(self._drain()), self.context)
+        self.buffer = [rows := Rows.concat(self.buffer)]
         part, targets = self._flush()
-        sample = self.sampler.sample() if self.sampler else None  # none held out: every row has had its say
-        return pipeline.finish(replace(part, intake=intake), sample, self.context, targets)
+        part = replace(part, intake=intake)
+        if self.sampler:
+            return pipeline.finish(part, self.sampler.sample(), self.context, targets)
+        return pipeline.finish_update(part, self.before, rows, self.context, targets)
 
     def _take_up_stored(self) -> None:
         """Clustered parts become one, and an exact part's rows count as new."""
@@ -80,7 +84,7 @@ class Stream:
             )
         if clustered := [replace(part, settings=settings) for part in parts if part.clustered_rows]:
             self.part = self._joined(clustered) if len(clustered) > 1 else clustered[0]
-            self.sampler = None
+            self.sampler, self.before = None, clustered[0] if len(clustered) == 1 else None
         for part in parts[len(clustered) :]:
             self._buffer(part.outliers)
 

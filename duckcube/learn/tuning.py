@@ -231,9 +231,20 @@ class Tuning:
     # To take quantiles of, before falling back on queries of all kinds: fit to the kind, against noise.
     fewest_queries = 50
     # Coverage, against width: standard errors added to each confidence, since the queries are a sample too;
-    # and the share of the usual quantiles that a kind's never fall below, which is more where a sample's
-    # noise hides the errors.
+    # and the share of the usual quantiles that a kind's never fall below.
     caution, least_quantile = 1.7, 0.3
+    # How much wider than its replica's a far larger part's intervals are, since some of what is chance in the
+    # replica does not average out. Coverage, against width: set on five tables of 2M to 12M rows.
+    replica_margin = 0.3
+    # A replica's most knots for each row, which 1MB about reaches. More would learn its rows by heart, and
+    # fewer overstate the errors of a large budget.
+    replica_knots = 0.5
+    # An update measures its errors if the first share of the rows came by updates, and the second by itself.
+    # Before that the fit's own say more, and a smaller batch shows too little.
+    remeasuring_stale, remeasuring_share = 0.4, 0.05
+    # The error after n like updates is one's times n to this power: 0.5 if they err by chance, 1 if alike.
+    # Coverage, against width: set on six tables that were updated monthly.
+    error_growth = 0.9
     # Holds weights near the usual ones, and more so for a column in fewer topics: noise, against fit.
     weight_ridge, few_topics = 1.0, 7
 

@@ -20,6 +20,13 @@ UNSEEN = {
     "range": 1.3, "ranges": 1.0, "sparse": 1.0, "narrow": 1.25, "groups": 1.0, "point": 1.4, "value": 1.1,
     "tail": 1.0,
 }
+# From edition 2 they are raised by this too, and the error of rounded totals by the last. The cells of one
+# chart err together, so intervals that hold 95% of the time over many tables hold far less often on some.
+# More is wider: with these, nearly every kind of chart held 90% on each of ten tables.
+MARGIN = {
+    "range": 1.1, "ranges": 1.2, "sparse": 1.35, "narrow": 1.3, "groups": 1.2, "point": 1.2, "value": 1.15,
+    "tail": 1.3, "rounding": 1.15,
+}
 # By cause, its traits and their usual weights. Most are about the means of what eight tables learnt. That of
 # a cliff, which they seldom have, lets intervals take in all of its rows. They are where calibration starts,
 # and what remains where it has little to go on.
@@ -73,6 +80,7 @@ COLUMN_TRAITS = (
     ("one row", "value"), ("dependence", "thin"), ("chance", "measure"), ("bounds", "value"),
 )
 # fmt: on
+EDITION = 2  # of these rules, which every fit and update writes. A stored part keeps the intervals of its own
 MOST_GROWTH = 30  # times its calibrated rows: as far as those tables grew
 KINDS, CAUSES = tuple(UNSEEN), tuple(USUAL)
 TRAITS = tuple(dict.fromkeys(trait for traits in USUAL.values() for trait in traits))
@@ -111,10 +119,15 @@ def trust(stale: float) -> float:
     return 1 - stale**2
 
 
-def quantiles_in_use(stored: list[list[float]], stale: float) -> Floats:
+def margin(kind: str, edition: int) -> float:
+    return MARGIN[kind] if edition > 1 else 1.0
+
+
+def quantiles_in_use(stored: list[list[float]], stale: float, edition: int) -> Floats:
     """(KINDS, CONFIDENCES) from those that a part stores. The median is not raised for UNSEEN errors."""
     found = USUAL_QUANTILES + trust(stale) * np.subtract(stored, USUAL_QUANTILES)
-    return np.asarray(found * np.power.outer(list(UNSEEN.values()), (0.0, 0.4, 0.7, 1.0, 1.0)))
+    raised = [UNSEEN[kind] * margin(kind, edition) for kind in KINDS]
+    return np.asarray(found * np.power.outer(raised, (0.0, 0.4, 0.7, 1.0, 1.0)))
 
 
 def weight_count(columns: int) -> int:

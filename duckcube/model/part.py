@@ -87,6 +87,8 @@ class Report:
     weights: list[int] = field(default_factory=list)  # as `Weights.of` takes them, in steps of WEIGHT_STEP
     # By aggregate, for each of KINDS: errors over their predicted size at CONFIDENCES.
     quantiles: dict[str, list[list[float]]] = field(default_factory=dict)
+    remeasured_rows: int = 0  # the part's rows at the last update that found those two anew
+    edition: int = 1  # of the rules in model/calibration.py
     # The first release had these two instead: quantiles for wide ranges on one column and on several, and
     # the weights of `ErrorTerms.standard_error`.
     calibration: dict[str, list[list[float]]] = field(default_factory=dict)
@@ -133,11 +135,16 @@ class Part:
     @cached_property
     def weights(self) -> Weights:
         steps = self.report.weights or [0] * weight_count(len(self.frames))
-        return Weights.of(WEIGHT_STEP * np.array(steps), self.stale if self.report.quantiles else 0.0)
+        return Weights.of(WEIGHT_STEP * np.array(steps), self.unmeasured if self.report.quantiles else 0.0)
+
+    @property
+    def unmeasured(self) -> float:
+        """The share of its rows that were added since its weights and quantiles were found."""
+        return min(self.stale, max(1 - self.report.remeasured_rows / max(self.rows, 1), 0))
 
     @property
     def stale(self) -> float:
-        """The share of its rows that were added since calibration."""
+        """The share of its rows that were added since its fit."""
         return max(1 - self.report.calibrated_rows / max(self.rows, 1), 0)
 
     @property

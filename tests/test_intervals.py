@@ -1,0 +1,69 @@
+"""Intervals where a fit cannot check its own answers: on a sample, after updates, and of unlisted labels."""
+
+import numpy as np
+import pytest
+from referee import ask, connect, create, exact, fit, normal, pick, small_samples, uniform
+
+ORDERS = {
+    "day": f"DATE '2024-01-01' + floor(240 * {uniform('day')})::INTEGER",
+    "shop": pick("shop", [f"shop {n}" for n in range(12)]),
+    "items": f"floor(exp(1 + 1.2 * {normal('items')}))::INTEGER",
+    "cents": f"(items * ceil(exp(1 + {normal('cents')} / 2)) * 99)::INTEGER",
+    "wait": f"floor(-40 * ln({uniform('wait')}))::INTEGER",
+}
+
+
+@pytest.fixture(scope="module")
+def orders():
+    """A connection that calibrates in full."""
+    with connect() as con:
+        create(con, "t", 120_000, ORDERS)
+        yield con
+
+
+def conditions_of(kind):
+    shops, rng = [f"shop = 'shop {n}'" for n in range(12)], np.random.default_rng(0)
+    if kind == "histogram":
+        return [f"{shop} AND items BETWEEN {low} AND {low + 1}" for shop in shops for low in range(0, 40, 2)]
+    if kind == "tail":
+        return [f"{shop} AND items >= {low}" for shop in [*shops, "true"] for low in range(30, 90, 6)]
+    ends = rng.integers([1, 100], [8, 2_000], (200, 2))
+    return [f"items BETWEEN {a} AND {a + 2} AND cents BETWEEN {b} AND {b * 2}" for a, b in ends]
+
+
+def assert_hold_and_are_narrow(con, model):
+    for kind in ("histogram", "tail", "tied"):
+        conditions, widths = conditions_of(kind), []
+        for function, sql in (("count", "count(*)"), ("sum", "sum(cents)"), ("avg", "avg(cents)")):
+            answers = ask(con, f"{function}_bounds", model, conditions, *["cents"] * (function != "count"))
+            found = [
+                (truth, own["estimate"], own["low"], own["high"])
+                for truth, own in zip(exact(con, "t", conditions, sql), answers, strict=True)
+                if truth is not None and own["estimate"] is not None and own["low"] < own["high"]
+            ]
+            truth, estimate, low, high = np.array(found, dtype=float).T
+            assert len(found) > 50 and np.mean((low <= truth) & (truth <= high)) >= 0.9, (kind, function)
+            widths.extend((high - low) / 2 / np.abs(truth - estimate).clip(1e-9))
+        assert np.median(widths) < 10, kind
+
+
+def test_intervals_hold_on_a_table_larger_than_its_sample(orders, monkeypatch):
+    small_samples(monkeypatch, 60_000)
+    fit(orders, "sampled", "t", "budget := '24KB'")
+    assert_hold_and_are_narrow(orders, "sampled")
+
+
+def test_intervals_hold_after_updates(orders):
+    for step in range(4):
+        orders.execute(f"CREATE OR REPLACE VIEW batch AS FROM t WHERE (month(day) - 1) // 2 = {step}")
+        call = "cube_update('updated', 'batch')" if step else "cube_fit('batch', budget := '24KB')"
+        orders.execute(f"CREATE OR REPLACE TABLE updated AS FROM {call}")
+    assert_hold_and_are_narrow(orders, "updated")
+
+
+def test_a_sum_is_no_surer_than_its_count(orders):
+    fit(orders, "plain", "t", "budget := '16KB', totals := []")
+    conditions = [f"items = 3 AND cents BETWEEN {low} AND {low + 500}" for low in range(300, 3_000, 300)]
+    counts = ask(orders, "count_bounds", "plain", conditions)
+    for count, total in zip(counts, ask(orders, "sum_bounds", "plain", conditions, "items"), strict=True):
+        assert total["high"] - total["low"] >= 0.999 * 3 * (count["high"] - count["low"]) > 0
