@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from referee import ask, connect, create, exact, fit, normal, pick, small_samples, uniform
+from referee import ask, connect, create, exact, fit, normal, one, pick, rows, small_samples, uniform
 
 ORDERS = {
     "day": f"DATE '2024-01-01' + floor(240 * {uniform('day')})::INTEGER",
@@ -67,3 +67,26 @@ def test_a_sum_is_no_surer_than_its_count(orders):
     counts = ask(orders, "count_bounds", "plain", conditions)
     for count, total in zip(counts, ask(orders, "sum_bounds", "plain", conditions, "items"), strict=True):
         assert total["high"] - total["low"] >= 0.999 * 3 * (count["high"] - count["low"]) > 0
+
+
+@pytest.mark.parametrize("grown", ["fit", "parts", "update"])
+def test_an_unlisted_label_may_have_no_row_or_as_many_as_any_has(con, grown):
+    columns = {"who": f"'user ' || floor(900 * {uniform('who')} ** 2)::INTEGER", "x": f"1 + {uniform('x')}"}
+    create(con, "t", 90_000, columns)
+    con.execute("CREATE VIEW a AS FROM t WHERE rowid % 2 = 0; CREATE VIEW b AS FROM t WHERE rowid % 2 = 1")
+    fit(con, "m", "t" if grown == "fit" else "a", "budget := '12KB', totals := []")
+    if grown == "parts":
+        con.execute("INSERT INTO m FROM cube_fit('b', budget := '12KB', totals := [])")
+    elif grown == "update":
+        con.execute("CREATE OR REPLACE TABLE m AS FROM cube_update('m', 'b')")
+    real = [f"who = '{who}'" for (who,) in rows(con, "SELECT DISTINCT who FROM t")]
+    answers, truths = ask(con, "count_bounds", "m", real), exact(con, "t", real, "count(*)")
+    unlisted = [truth for truth, own in zip(truths, answers, strict=True) if own["at_least"] == 0]
+    assert len(unlisted) > 500
+
+    nobody = ["who = 'nobody'", "who IN ('nobody', 'no one')", "who = 'nobody' AND x > 1.5"]
+    counts, sums = ask(con, "count_bounds", "m", nobody), ask(con, "sum_bounds", "m", nobody, "x")
+    assert [own["low"] for own in counts + sums] == [0] * 6
+    assert counts[0]["estimate"] < max(unlisted) <= counts[0]["high"] < 5 * max(unlisted)
+    others = one(con, "SELECT approx_count_bounds('m', $$who <> 'nobody'$$)")
+    assert others["high"] == 90_000 and others["low"] <= 90_000 - max(unlisted)

@@ -10,6 +10,7 @@ from duckcube.ask.boxes import Boxes
 from duckcube.ask.doubt import Doubt, open_places
 from duckcube.ask.placed import Placed
 from duckcube.ask.totals import Totals
+from duckcube.ask.unlisted import unlisted_reach
 from duckcube.model.calibration import CONFIDENCES, USUAL_QUANTILES, margin, quantiles_in_use
 from duckcube.values.arrays import Floats, Ints
 
@@ -39,7 +40,8 @@ class Intervals:
         self.rounding += np.bincount(boxes.query, knowledge.rounding * rows**2, boxes.queries)
         if len(places := open_places(knowledge)):
             doubt, query = Doubt(blended, placed, measure, knowledge, places), boxes.query[places]
-            sharing = _sharing(doubt)
+            sharing, unlisted = _sharing(doubt), unlisted_reach(blended.part, placed)[places]
+            values = knowledge.bounds[2][:, places]
             for aggregate, shared, own in zip(self.aggregates, self.shared, self.own, strict=True):
                 centre = self.mean[query] if aggregate == "avg" else np.zeros(len(query))
                 found = np.nan_to_num(self._half_width(doubt, aggregate, centre), nan=np.inf, posinf=np.inf)
@@ -47,7 +49,9 @@ class Intervals:
                     found = np.fmax(found, self._by_count(doubt, placed, knowledge, places))
                 if self.confidence <= CONFIDENCES[-1]:
                     found = np.fmin(found, np.maximum(doubt.worst_error(centre), 0))
-                shared += np.bincount(query, found * np.sqrt(sharing), boxes.queries)
+                each = 1.0 if measure is None else np.abs(values - centre).max(axis=0)
+                anywhere = np.where((unlisted > 0) & (doubt.count[1] > 0), unlisted * each, 0.0)
+                shared += np.bincount(query, found * np.sqrt(sharing) + anywhere, boxes.queries)
                 np.hypot.at(own, query, found * np.sqrt(1 - sharing))
         return knowledge.bounds
 
