@@ -21,19 +21,19 @@ def orders():
         yield con
 
 
-def conditions_of(kind):
-    shops, rng = [f"shop = 'shop {n}'" for n in range(12)], np.random.default_rng(0)
-    if kind == "histogram":
-        return [f"{shop} AND items BETWEEN {low} AND {low + 1}" for shop in shops for low in range(0, 40, 2)]
-    if kind == "tail":
-        return [f"{shop} AND items >= {low}" for shop in [*shops, "true"] for low in range(30, 90, 6)]
-    ends = rng.integers([1, 100], [8, 2_000], (200, 2))
-    return [f"items BETWEEN {a} AND {a + 2} AND cents BETWEEN {b} AND {b * 2}" for a, b in ends]
+SHOPS = [f"shop = 'shop {n}'" for n in range(12)]
+QUESTIONS = {
+    "histogram": [
+        f"{shop} AND items BETWEEN {low} AND {low + 1}" for shop in SHOPS for low in range(0, 40, 2)
+    ],
+    "tail": [f"{shop} AND items >= {low}" for shop in [*SHOPS, "true"] for low in range(30, 90, 6)],
+    "brushed": [f"{shop} AND wait BETWEEN {low} AND {2 * low}" for shop in SHOPS for low in range(5, 80, 7)],
+}
 
 
 def assert_hold_and_are_narrow(con, model):
-    for kind in ("histogram", "tail", "tied"):
-        conditions, widths = conditions_of(kind), []
+    for kind, conditions in QUESTIONS.items():
+        widths = []
         for function, sql in (("count", "count(*)"), ("sum", "sum(cents)"), ("avg", "avg(cents)")):
             answers = ask(con, f"{function}_bounds", model, conditions, *["cents"] * (function != "count"))
             found = [
@@ -43,8 +43,8 @@ def assert_hold_and_are_narrow(con, model):
             ]
             truth, estimate, low, high = np.array(found, dtype=float).T
             assert len(found) > 50 and np.mean((low <= truth) & (truth <= high)) >= 0.9, (kind, function)
-            widths.extend((high - low) / 2 / np.abs(truth - estimate).clip(1e-9))
-        assert np.median(widths) < 10, kind
+            widths.append((high - low).sum() / 2 / np.abs(truth - estimate).sum())
+        assert np.median(widths) < 8, kind
 
 
 def test_intervals_hold_on_a_table_larger_than_its_sample(orders, monkeypatch):
