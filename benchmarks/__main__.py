@@ -13,6 +13,7 @@ NAMES = (
     "kernel",
     "fitting",
     "updating",
+    "interrupting",
     "groups",
     "charts",
     "whole",
