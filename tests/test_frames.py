@@ -51,16 +51,13 @@ def test_sql_says_what_to_do_with_them(con, call):
             con.execute(f"FROM {call.format(name)}")
     computed = lazy.compute()  # noqa: F841
     for name in ("computed", "singles"):
-        assert con.execute(f"SELECT sum(n) FROM {call.format(name)}").fetchall() == [(4,)]
+        assert con.sql(f"SELECT sum(n) FROM {call.format(name)}").fetchall() == [(4,)]
 
 
-def test_a_cte_or_table_hides_such_a_frame(con):
+def test_a_table_hides_such_a_frame(con):
     lazy = dd.from_pandas(SINGLES.to_pandas())  # noqa: F841
-    assert con.execute("WITH lazy AS (FROM range(3)) SELECT sum(n) FROM cube_fit('lazy')").fetchall() == [
-        (3,)
-    ]
     con.execute("CREATE TABLE lazy AS FROM range(2)")
-    assert con.execute("SELECT sum(n) FROM cube_fit('lazy')").fetchall() == [(2,)]
+    assert con.sql("SELECT sum(n) FROM cube_fit('lazy')").fetchall() == [(2,)]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """Python objects that DuckDB finds by name but cannot scan, of which its own errors give no remedy."""
 
-import re
 from typing import Any
 
 from duckcube.rewrite.catalog import Catalog, Unbound
@@ -15,11 +14,9 @@ _CAUSES = {
 }
 
 
-def if_scannable(source: str, statement: str | None, sql: str) -> str:
-    """SQL that runs this, or refuses such a source. A probe would not see that a CTE has taken its name."""
-    if not source.isidentifier() or re.search(rf'(?i)\b{source}"?\s*(\([^)]*\))?\s*AS\b', statement or ""):
-        return sql
-    return _unless_unscannable([source, sql])
+def if_scannable(source: str, sql: str) -> str:
+    """SQL that runs this, or refuses such a source. Its probe cannot see that a CTE has taken the name."""
+    return _unless_unscannable([source, sql]) if source.isidentifier() else sql
 
 
 @written_in_rounds
@@ -32,6 +29,6 @@ def _unless_unscannable(catalog: Catalog, arguments: Any) -> str:
             if words in error.cause:
                 raise CubeError(
                     f"DuckDB cannot read {source!r}, which {cause}, or pass it to duckcube.fit or "
-                    "Cube.update."
+                    "Cube.update. If a CTE of that name is meant, rename it."
                 ) from None
     return str(sql)

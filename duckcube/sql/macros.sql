@@ -160,13 +160,11 @@ FROM query(__duckcube_sql(__duckcube_fit_sql(__duckcube_passable(source), cols, 
     'outliers': outliers, 'method': method, 'covariance': covariance, 'algorithm': algorithm,
     'clusters': clusters, 'tile_points': tile_points, 'tile_accuracy': tile_accuracy,
     'tile_percentage': tile_percentage, 'part': part, 'seed': seed, 'totals': totals
-}, current_query(), __duckcube_session(), __duckcube_home())));
+}, __duckcube_session(), __duckcube_home())));
 
 CREATE OR REPLACE TEMP MACRO cube_update(model, new_rows, part := NULL, repeat := false, budget := NULL) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model)), __duckcube_stored AS (FROM __duckcube_stored(model))
-FROM query(__duckcube_sql(__duckcube_update_sql(
-    new_rows, {'part': part, 'repeat': repeat, 'budget': budget}, current_query()
-)));
+FROM query(__duckcube_sql(__duckcube_update_sql(new_rows, {'part': part, 'repeat': repeat, 'budget': budget})));
 
 CREATE OR REPLACE TEMP MACRO cube_check(model, source) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model))

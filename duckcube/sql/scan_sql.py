@@ -138,7 +138,7 @@ def _model_rows_sql(typed: str) -> str:
 
 @refusing("__duckcube_fit_sql", pa.string())
 def _fit_sql(*arguments: pa.ChunkedArray) -> pa.Array:
-    source, cols, derive, queries, part_by, given, statement, *caller = map(constant, arguments)
+    source, cols, derive, queries, part_by, given, *caller = map(constant, arguments)
     if isinstance(given["weights"], list) and all(isinstance(pair, tuple) for pair in given["weights"]):
         given["weights"] = dict(given["weights"])  # a MAP
     settings, wanted = Settings.read(given), Wanted.read(cols, derive, queries)
@@ -148,7 +148,7 @@ def _fit_sql(*arguments: pa.ChunkedArray) -> pa.Array:
     else:
         require_no_pipe(source_sql(source))
         sql = _chosen_fit_sql([source, astuple(wanted), part_by, settings.changed(), *caller])
-    return pa.array([if_scannable(source, statement, sql)])
+    return pa.array([if_scannable(source, sql)])
 
 
 def _fit_scan_sql(
@@ -198,9 +198,9 @@ def _typed_row(source: str, columns: Sequence[Column]) -> str:
 
 @refusing("__duckcube_update_sql", pa.string())
 def _update_sql(*arguments: pa.ChunkedArray) -> pa.Array:
-    source, given, statement = map(constant, arguments)
+    source, given = map(constant, arguments)
     sql = _scan_sql(source, (), {"task": "update", "arguments": Update.read(given)}, 0, False)
-    return pa.array([if_scannable(source, statement, sql + _model_rows_sql("__duckcube_stored"))])
+    return pa.array([if_scannable(source, sql + _model_rows_sql("__duckcube_stored"))])
 
 
 @refusing("__duckcube_check_sql", pa.string())
