@@ -9,12 +9,12 @@ import numpy as np
 from duckcube.ask.blended import Blended
 from duckcube.ask.boxes import Boxes, Choices, Spans
 from duckcube.ask.clustered import Clustered
-from duckcube.ask.combinations import Conditions, layers, taken
+from duckcube.ask.combinations import Conditions, layers, restricted, taken
 from duckcube.ask.model import Model
-from duckcube.ask.regions import chosen_boxes, slice_boxes, take_boxes
+from duckcube.ask.regions import chosen_boxes, joined, slice_boxes, take_boxes, take_queries
 from duckcube.ask.spans import intersect, one_span_each, restrict
 from duckcube.ask.totals import settle_count
-from duckcube.values.arrays import Floats, Ints
+from duckcube.values.arrays import Floats, Ints, Keys
 from duckcube.values.keys import finite_range, to_numbers
 from duckcube.values.rows import Ordered
 
@@ -34,6 +34,12 @@ class Distribution(NamedTuple):
     rows: Floats  # (M,) each point's weight, which need not be whole
     low: Floats
     high: Floats
+    share: Floats  # of all the rows from `low` to `high`, those that the condition is expected to take
+    sure: Floats  # 1 where a row certainly has the value, and else 0
+
+    def is_whole(self, rows: float) -> bool:
+        """Whether its points are so many real rows."""
+        return bool(self.rows @ self.sure == rows == self.rows.sum())
 
     def variance(self) -> float | None:
         """Of a sample, as DuckDB's `variance`."""
@@ -51,7 +57,8 @@ class Distribution(NamedTuple):
         through = np.cumsum(self.rows)
         margin = min(0.5, through[-1] / 2)  # a row is found at the middle of its weight
         if fraction in (0, 1):
-            ends = self.high if fraction else self.low
+            # Some row is at a bin's end, but is it one of these?
+            ends = np.where(self.share > 0.5, self.high if fraction else self.low, self.value)
             outermost_first = np.argsort(ends)[:: -1 if fraction else 1]
             rows = self.rows[outermost_first]
             return float(ends[outermost_first[np.argmax((np.cumsum(rows) >= margin) | (rows == 0))]])
@@ -69,11 +76,10 @@ def distributions(model: Model, conditions: Conditions, measure: int) -> Iterato
     numbers = to_numbers(model.columns[measure], values.keys)
     for start in range(0, conditions.queries, _CONDITIONS_AT_ONCE):
         some = taken(conditions, np.arange(start, min(start + _CONDITIONS_AT_ONCE, conditions.queries)))
-        points: list[list[Floats]] = [[np.zeros((4, 0))] for _ in range(some.queries)]
+        points: list[list[Floats]] = [[np.zeros((6, 0))] for _ in range(some.queries)]
         for queries, boxes in _alike(some, measure):
             for query, rows in zip(queries, model.outliers.members(boxes), strict=True):
-                own = numbers[rows[~values.null[rows]]]
-                points[query].append(np.array([own, np.ones(len(own)), own, own]))
+                points[query].append(_certain(numbers[rows[~values.null[rows]]], 1.0))
             for blended in model.blended:
                 with np.errstate(all="ignore"):
                     for query, own in zip(queries, _points(blended, boxes, measure), strict=True):
@@ -82,21 +88,51 @@ def distributions(model: Model, conditions: Conditions, measure: int) -> Iterato
             yield Distribution(*found[:, np.argsort(found[0], kind="stable")])
 
 
+def between(conditions: Conditions, chosen: Ints, measure: int, low: Keys, high: Keys) -> Boxes:
+    """For each of the chosen conditions, which may recur: that, AND the measure BETWEEN keys of its own."""
+    some, place = np.unique(chosen, return_inverse=True)
+    each = list(layers(restricted(taken(conditions, some), measure, int(low.min()), int(high.max()))))
+    every = joined([slice_boxes(layer, slice(0, len(layer.query))) for layer in each])
+    order = np.argsort(query := np.concatenate([layer.query for layer in each]), kind="stable")
+    boxes = take_queries(replace(take_queries(every, order), queries=len(some), query=query[order]), place)
+    spans = boxes.columns[measure]
+    assert isinstance(spans, Spans)
+    first, last = np.maximum(spans.low, low[own := boxes.query[spans.box]]), np.minimum(spans.high, high[own])
+    kept = first <= last
+    return replace(
+        boxes, columns=boxes.columns | {measure: Spans(spans.box[kept], first[kept], last[kept], spans.null)}
+    )
+
+
+def _certain(values: Floats, rows: float) -> Floats:
+    """(6, M) the fields of a Distribution."""
+    return np.array(np.broadcast_arrays(values, rows, values, values, 1.0, 1.0))
+
+
 def _alike(conditions: Conditions, measure: int) -> Iterator[tuple[Ints, Boxes]]:
     """Boxes with picks that all take the same of the measure, after the condition that each belongs to."""
     for layer in layers(conditions):
         if layer.picks:
             picks = layer.picks.get(measure, np.zeros_like(layer.query))
             for members in (np.flatnonzero(picks == pick) for pick in np.unique(picks)):
-                yield layer.query[members], chosen_boxes(layer, members)
+                yield layer.query[members], _without_unpicked(chosen_boxes(layer, members))
             continue
         for place in range(len(layer.query)):
             box = slice_boxes(layer, slice(place, place + 1))
             yield layer.query[place : place + 1], replace(box, picks=dict.fromkeys(box.columns, box.query))
 
 
+def _without_unpicked(boxes: Boxes) -> Boxes:
+    """Or each few boxes of a cross-tab would cost as much as all of it."""
+    columns, picks = {}, {}
+    for j, pick in boxes.picks.items():
+        used, picks[j] = np.unique(pick, return_inverse=True)
+        columns[j] = take_boxes(boxes.columns[j], used)
+    return replace(boxes, columns=columns, picks=picks)
+
+
 def _points(blended: Blended, boxes: Boxes, measure: int) -> Iterator[Floats]:
-    """For each box, (4, M) the fields of a Distribution."""
+    """For each box, (6, M) the fields of a Distribution."""
     count, picks = len(boxes.query), dict(boxes.picks)
     own = take_boxes(boxes.columns[measure], picks[measure][:1]) if measure in picks else None
     pieces, certain = _pieces(blended.clustered, boxes, measure, own)
@@ -109,28 +145,30 @@ def _points(blended: Blended, boxes: Boxes, measure: int) -> Iterator[Floats]:
         certain = list(map(np.append, certain, blended.certain_values(boxes, measure)))
     for each, sure in zip(pieces, certain, strict=True):
         is_wide = each[2] < each[3]
-        (rows, middle, low, high), narrow = each[:, is_wide, None], each[:, ~is_wide]
+        (rows, middle, low, high, share), narrow = each[:, is_wide, None], each[:, ~is_wide]
         value = low + np.nan_to_num(high - low) * _EVEN ** (1 / middle - 1)  # which has its mean at `middle`
-        points = np.array(np.broadcast_arrays(value, rows / POINTS_PER_PIECE, low, high)).reshape(4, -1)
-        yield np.hstack([points, narrow[[2, 0, 2, 3]], [sure, np.zeros(len(sure)), sure, sure]])
+        points = np.array(np.broadcast_arrays(value, rows / POINTS_PER_PIECE, low, high, share, 0.0))
+        narrow = np.vstack([narrow[[2, 0, 2, 3, 4]], np.zeros(narrow.shape[1])])
+        yield np.hstack([points.reshape(6, -1), narrow, _certain(sure, 0.0)])
 
 
 def _held(pieces: Floats, rows: float, least: float, greatest: float) -> Floats:
     """The same pieces, with the finite ones held to the rows and the extremes that totals know of."""
     finite = np.isfinite(pieces[2])
-    count, middle, low, high = pieces[:, finite & (pieces[2] <= greatest) & (pieces[3] >= least)]
-    own = np.array([count * (rows / count.sum()), middle, np.maximum(low, least), np.minimum(high, greatest)])
+    count, middle, low, high, share = pieces[:, finite & (pieces[2] <= greatest) & (pieces[3] >= least)]
+    scale, low, high = rows / count.sum(), np.maximum(low, least), np.minimum(high, greatest)
+    own = np.array([count * scale, middle, low, high, np.minimum(share * scale, 1)])
     if not (rows > 0 and least <= greatest):
         own = own[:, :0]
     elif not len(count):
-        own = np.array([[rows], [0.5], [least], [greatest]])
+        own = np.array([[rows], [0.5], [least], [greatest], [0.0]])
     return np.hstack([own, pieces[:, ~finite]])
 
 
 def _pieces(
     clustered: Clustered, boxes: Boxes, measure: int, own: Spans | Choices | None
 ) -> tuple[list[Floats], list[Floats]]:
-    """By the density, for each box: (4, P) each piece's rows, the place of their mean, and its ends.
+    """By the density, for each box: (5, P) each piece's rows, their mean's place, its ends and share.
 
     And for each box, values that it surely has. `own` is what they all take of the measure.
     """
@@ -139,7 +177,7 @@ def _pieces(
         pieces = intersect(pieces, own)
         pieces = one_span_each(pieces.low, pieces.high)
     if not len(pieces.box):
-        return [np.zeros((4, 0))] * size, [np.zeros(0)] * size
+        return [np.zeros((5, 0))] * size, [np.zeros(0)] * size
     others = {j: selection for j, selection in boxes.columns.items() if j != measure}
     picks = {j: boxes.picks[j].repeat(len(pieces.box)) for j in others} | {measure: np.tile(pieces.box, size)}
     each = Boxes(len(picks[measure]), np.arange(len(picks[measure])), {**others, measure: pieces}, picks)
@@ -150,7 +188,8 @@ def _pieces(
     count = settle_count(count, clustered.tables.rows)
     kept = np.where(finite, count > 0, count >= 0.5) & ~(low > high)
     middle = np.clip(np.nan_to_num((total / count - low) / np.nan_to_num(high - low), nan=0.5), 0.02, 0.98)
-    found = np.array([count, middle, low, high])
+    every = clustered.estimate(Boxes(len(pieces.box), pieces.box, {measure: pieces}), None)[0]
+    found = np.array([count, middle, low, high, np.fmin(count / every, 1)])
     # Where no other column keeps a row out, the ends of bins are values of real rows.
     frame, takes_all = clustered.part.frames[measure], np.ones(size, dtype=bool)
     for j, slab in clustered.slabs(Boxes(size, boxes.query, others)).items():
