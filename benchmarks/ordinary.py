@@ -1,4 +1,4 @@
-"""Ordinary SQL through approx_query: a chart on 60M rows, a fallback, and TPC-H's 22 queries."""
+"""Ordinary SQL through approx_query: a chart on 60M rows, fallbacks, quantiles, and TPC-H's 22 queries."""
 
 import json
 import subprocess
@@ -16,11 +16,17 @@ CHART = """
         sum(l_extendedprice * (1 - l_discount)) AS revenue
     FROM lineitem WHERE l_shipdate >= DATE '{first}' GROUP BY ALL ORDER BY ALL
 """
-# The first is found unanswerable from its text, and the second only once the model is read.
+UNJUDGED = ", fallback := false, max_error := NULL"
+# The first is found unanswerable from its text, and the others only once the model is read.
+BY_THE_MODEL = (
+    "SELECT l_returnflag, sum(l_extendedprice * l_tax), sum(l_quantity) FROM lineitem {} GROUP BY 1"
+)
 FALLING_BACK = {
     "by its text": "SELECT l_returnflag, product(1 + l_tax / 1e9), sum(l_quantity) FROM lineitem GROUP BY 1",
-    "by the model": "SELECT l_returnflag, sum(l_extendedprice * l_tax), sum(l_quantity) "
-    "FROM lineitem GROUP BY 1",
+    "by the model": BY_THE_MODEL.format(""),
+    "by the model, with a filter that skips most rows": BY_THE_MODEL.format(
+        "WHERE l_shipdate < '1992-04-01'"
+    ),
 }
 
 
@@ -51,6 +57,7 @@ def chart_figures():
     contenders = {
         "exact": (run, charts[2::12]),
         "approx": (run, [approx(query) for query in charts[2:]]),
+        "unjudged": (run, [approx(query, UNJUDGED) for query in charts[2:]]),
         "nothing": (run, ["SELECT 1"] * 100),
     }
     times = in_turns(contenders)
@@ -59,17 +66,34 @@ def chart_figures():
         "chart: exact query, ms": 1000 * times["exact"],
         "chart: approx_query, ms": 1000 * times["approx"],
         "chart: times faster than the exact query (wanted 40)": times["exact"] / times["approx"],
+        "chart: over the same with no limit and no fallback": times["approx"] / times["unjudged"],
         "chart: times SELECT 1": times["approx"] / times["nothing"],
         "chart: error, %": 100 * worst,
     }
+    run("CREATE OR REPLACE TABLE lineitem AS FROM lineitem ORDER BY l_shipdate")  # as tables usually grow
     for name, query in FALLING_BACK.items():
-        times = in_turns(
-            {"exact": (run, [query] * 10), "ours": (run, [approx(query, ", fallback := true")] * 10)}
-        )
-        figures[f"a full scan that falls back {name}, over the query (wanted 1.2)"] = (
-            times["ours"] / times["exact"]
-        )
+        times = in_turns({"exact": (run, [query] * 10), "ours": (run, [approx(query)] * 10)})
+        figures[f"falling back {name}: over the query"] = times["ours"] / times["exact"]
+        figures[f"falling back {name}: ms more"] = 1000 * (times["ours"] - times["exact"])
     return figures
+
+
+def quantile_figures():
+    """Time must grow no faster than the groups."""
+    con = connect()
+    run = running(con)
+    run(f"CREATE TABLE lineitem AS SELECT l_shipdate, l_extendedprice FROM '{lineitem(1)}'")
+    run("CREATE TABLE cube AS FROM cube_fit('lineitem')")
+    median = """
+        SELECT l_shipdate, median(l_extendedprice) FROM lineitem
+        WHERE l_shipdate < DATE '1992-01-02' + {} GROUP BY 1
+    """
+    judged = ", fallback := false, max_error := 1"
+    times = in_turns({days: (run, [approx(median.format(days), judged)] * 5) for days in (250, 2500)})
+    return {
+        "median by day: 250 days, ms": 1000 * times[250],
+        "median by day: ten times the days, over that (wanted 10)": times[2500] / times[250],
+    }
 
 
 def tpch_figures():
@@ -93,7 +117,7 @@ def tpch_figures():
     )
     errors, modelled = {}, []
     for number, query in enumerate(queries, start=1):
-        errors[number] = error(run(approx(query, ", fallback := true")), run(query))
+        errors[number] = error(run(approx(query)), run(query))
         verdicts = run(f"SELECT answered FROM cube_explain($q${query}$q$, {{lineitem: 'cube'}})")
         modelled += [number] * (bool(verdicts) and ("not",) not in verdicts)
     return {
@@ -119,4 +143,4 @@ def tpch_queries():
 
 
 def measure():
-    return chart_figures() | tpch_figures()
+    return chart_figures() | quantile_figures() | tpch_figures()

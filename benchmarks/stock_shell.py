@@ -16,7 +16,8 @@ QUESTIONS = {
     "cube_count": "SELECT cube_count(getvariable('m'), {{origin: 'JFK', distance: [500, {}]}})",
     "approx_crosstab": "FROM approx_crosstab('cube', {{date: 'month'}}, {{distance: [500, {}]}})",
     "approx_query": (
-        "FROM approx_query($$SELECT carrier, avg(dep_delay) FROM t WHERE distance < {} GROUP BY 1$$, 'cube')"
+        "FROM approx_query($$SELECT carrier, avg(dep_delay) FROM t WHERE distance < {} GROUP BY 1$$, "
+        "'cube', max_error := 1)"
     ),
 }
 

@@ -39,6 +39,7 @@ KEYS = (
         *("time_bucket(INTERVAL 3 DAY, {sold_at})", "coalesce({country}, 'none')", "{size} >= 'medium'"),
         "CASE WHEN {quantity} < 1 THEN 'few' WHEN {country} = 'Peru' THEN 'far' END",
         "date_diff('day', DATE '2023-01-01', {sold_at}) % 4",
+        *("'all'", '{country} COLLATE "binary"', "list_sort([{quantity}, 2, NULL])[1]", "{quantity} / 2"),
     ],
     [
         "floor({weight} / 4)",
@@ -73,6 +74,11 @@ CONDITIONS = (
         ),
         "{country} NOT IN (SELECT country FROM regions)",
         "{quantity} >= (SELECT max(rate) FROM regions)",
+        "({country}, {quantity}) NOT IN (SELECT 'France', 0)",
+        "({country}, {quantity} > 1) IN (SELECT country, rate > 1 FROM regions)",
+        "({country}, {quantity}) NOT IN (('France', 0), ('Peru', NULL))",
+        "({country}, {size}) <> ('France', 'small')",
+        *("{country} COLLATE \"binary\" < 'a'", "{country} COLLATE NOCASE = 'peru'", "{country} ~ 'a'"),
     ],
     ["{price} BETWEEN 1 AND 3", "{weight} * 2 > 35", "{price} IS NULL", "round({weight}) = 20"],
 )
@@ -113,11 +119,13 @@ AGGREGATES = (
             "quantile_disc({quantity}, [0.25, 0.9])",
             "stddev({quantity})",
             "var_pop({quantity})",
+            "quantile_cont({quantity}, 0.9)",
         ),
     ],
     [
         *("min({price})", "max({sold_at})", "min({sold_at}::DATE)", "median({price})", "median({sold_at})"),
         *("quantile_cont({weight}, 0.9)", "stddev({weight})", "variance(2 * {price})", "max(-{weight})"),
+        "median(CASE WHEN {size} = 'small' THEN {price} ELSE 0 END)",
     ],
 )
 JOINED = {
@@ -139,6 +147,7 @@ SOURCES = [
     "(FROM orders WHERE size <> 'medium') AS o",
     "(SELECT * EXCLUDE (weight), weight + 0 AS weight, 1 AS one FROM main.orders ORDER BY price) AS o",
     "staged AS o",
+    "(SELECT * REPLACE (coalesce(quantity, 0) AS quantity), country AS again FROM orders) AS o",
 ]
 JOINS = [
     "{o} JOIN regions AS r ON r.country = o.country",
@@ -179,9 +188,10 @@ def generate(seed, covered):
     listed = ", ".join(
         rng.choice([keys, [str(place + 1) for place in range(len(keys))], names if is_named else keys])
     )
-    group_by = rng.choice([listed, listed, "ALL", f"ROLLUP ({', '.join(keys)})"]) if keys else ""
-    if group_by.startswith("ROLLUP"):
-        figures.append(f"grouping({keys[0]})")
+    sets = f"{rng.choice(['ROLLUP', 'CUBE'])} ({listed})"
+    group_by = rng.choice([listed, listed, "ALL", sets]) if keys else ""
+    if group_by == sets and not listed.startswith("1"):
+        figures.append(f"grouping({listed})")
     elif keys and rng.random() < 0.2:
         figures.append("sum(count(*)) OVER () - count(*) AS others")
     source = rng.choice(SOURCES)
@@ -196,11 +206,51 @@ def generate(seed, covered):
     query = " ".join(f"{clause} {text}" for clause, text in clauses.items() if text)
     if rng.random() < 0.15:
         query = f"FROM ({query}) UNION ALL BY NAME SELECT count(*) AS every FROM orders"
-    is_ordered = "UNION" not in query and keys and not group_by.startswith("ROLLUP") and rng.random() < 0.4
-    order = ", ".join(f"{key} {rng.choice(['', 'DESC', 'NULLS FIRST'])}" for key in keys)
+    is_ordered = "UNION" not in query and keys and group_by != sets and rng.random() < 0.4
+    order = ", ".join(f"{place + 1} {rng.choice(['', 'DESC', 'NULLS FIRST'])}" for place in range(len(keys)))
     return (
         f"{STAGED if 'staged' in query else ''} {query} {f'ORDER BY {order} LIMIT 7' if is_ordered else ''}"
     )
+
+
+# SQL above {g}, a query for a key k and two figures a and b. The first column tells the rows apart.
+ABOVE = [
+    "SELECT k, a / b AS ratio, round(100 * (a - b) / nullif(a + b, 0), 1) AS change FROM ({g})",
+    "SELECT k, (-a * 3)::INTEGER AS whole, abs(b - 17) AS off, coalesce(a, 0) // 2 AS half FROM ({g})",
+    "SELECT k, a - lag(a) OVER w AS gain, lead(b, 2, 0) OVER w AS later FROM ({g}) WINDOW w AS (ORDER BY k)",
+    "SELECT k, a / sum(a) OVER () AS share, sum(b) OVER (ORDER BY k) AS running FROM ({g})",
+    "SELECT k, avg(a) OVER (ORDER BY k ROWS 2 PRECEDING) AS smooth, max(b) OVER () AS top FROM ({g})",
+    ""
+    "SELECT k, CASE WHEN a > b THEN a - b ELSE 0 END AS excess, greatest(a, b) AS most, "
+    "sqrt(abs(a)) AS root FROM ({g})",
+    "FROM ({g}) ORDER BY a DESC, k LIMIT 2",
+    "SELECT k, b FROM ({g}) ORDER BY k IS NULL, a, k LIMIT 3 OFFSET 1",
+    "SELECT k, a FROM ({g}) QUALIFY rank() OVER (PARTITION BY k IS NULL ORDER BY b DESC, k) <= 2",
+    "WITH g(key, x, y) AS ({g}) SELECT key, x FROM g WHERE y > (SELECT avg(y) FROM g) OR x < 0",
+    "WITH g AS ({g}) SELECT k, g.a / h.b AS ratio FROM g JOIN g AS h USING (k)",
+    "WITH g AS ({g}) SELECT k, a, h.c FROM g FULL JOIN (SELECT k, b AS c FROM g "
+    "WHERE k IS NOT NULL) h USING (k)",
+    "SELECT k, a * rate AS v FROM ({g}) LEFT JOIN regions ON rate = 1 + length(k::VARCHAR) % 3",
+    "SELECT k IS NULL, sum(a) AS total, avg(b) AS mean, max(a + b) AS most, count(*) AS n "
+    "FROM ({g}) GROUP BY 1",
+    "WITH g AS ({g}) SELECT 'a' || k::VARCHAR AS k, a FROM g "
+    "WHERE k NOT NULL UNION ALL SELECT 'b', sum(b) FROM g",
+    "SELECT k, a / (SELECT count(*) FROM orders WHERE weight > 17) AS share FROM ({g})",
+    "SELECT DISTINCT k, sin(a) AS wave, b::VARCHAR AS text FROM ({g})",
+]
+
+
+def generate_above(seed):
+    """A query that goes on from an aggregation, which the model `small` has to estimate."""
+    rng = random.Random(seed)
+    key = rng.choice(["country", "size", "quantity", "date_trunc('week', sold_at)", "floor(weight / 4)"])
+    figures = ["count(*)", "sum(price)", "avg(weight)", "count(*) FILTER (price > 2)", "median(weight)"]
+    (a, b), where = (
+        rng.sample(figures, 2),
+        rng.choice(["weight > 17", "price < 3", "weight < 25 AND price > 1"]),
+    )
+    grouped = f"SELECT {key} AS k, {a} AS a, {b} AS b FROM orders WHERE {where} GROUP BY 1"
+    return ABOVE[seed % len(ABOVE)].format(g=grouped)
 
 
 def result(con, sql):
@@ -241,11 +291,20 @@ def _place(row):
     return [f"{round(value, 5) + 0.0:.6g}" if isinstance(value, float) else repr(value) for value in row]
 
 
+ANY_ERROR = "max_error := NULL"
+
+
+def arguments(query, model, more):
+    """The model itself must answer, unless `more` speaks of fallback."""
+    options = ", ".join(filter(None, [more, "fallback := false" * ("fallback" not in more)]))
+    return f"$q${query}$q$, {{orders: '{model}'}}, {options}"
+
+
 def approx(query, model="whole", more=""):
-    return f"FROM approx_query($q${query}$q$, {{orders: '{model}'}}{more and ', '}{more})"
+    return f"FROM approx_query({arguments(query, model, more)})"
 
 
 def explain(con, query, model, more=""):
     """For each aggregation: how it is answered, its error, and the reason."""
-    call = f"cube_explain($q${query}$q$, {{orders: '{model}'}}{more and ', '}{more})"
+    call = f"cube_explain({arguments(query, model, more)})"
     return con.execute(f"SELECT answered, error, reason FROM {call}").fetchall()

@@ -143,6 +143,18 @@ def test_query_sorts_and_limits(call):
     assert "asc|desc" in call("query", "cube.parquet", "--sort", "count=up", code=2).err
 
 
+def test_sql_is_held_to_an_error_limit(call):
+    asked = [
+        "query",
+        "cube.parquet",
+        "--sql",
+        "SELECT day, stddev(price) FROM t WHERE price > 9 GROUP BY 1 ORDER BY 1",
+    ]
+    (limit,) = re.findall(r"over --max-error 0\.05\. .* pass --max-error (\S+) ", call(*asked, code=1).err)
+    assert call(*asked, "--max-error", limit).out == call(*asked, "--max-error", "any").out
+    assert "--max-error" in call(*asked, "--max-error", "-1", code=2).err
+
+
 def test_the_shell_times_statements_on_request(call):
     script = "SELECT 1 AS a;\n.timer on\nSELECT\n.5 AS b;\n.timer off\nSELECT 3 AS c;\n.quit\nSELECT 4 AS d;"
     said = call("shell", "-c", script, "--csv")

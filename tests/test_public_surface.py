@@ -42,7 +42,7 @@ SQL = {
     "cube_check": "model source",
     "cube_audit": "model source queries",
     "approx_query": "query models fallback max_error bounds",
-    "cube_explain": "query models max_error",
+    "cube_explain": "query models max_error fallback bounds",
     **dict.fromkeys(["cube_info", "cube_columns", "cube_clusters", "cube_outliers", "cube_totals"], "model"),
 }
 PYTHON = {
@@ -53,7 +53,7 @@ PYTHON = {
     "register": "(con)",
     "install": "(con)",
     "load": "(path_or_table, con=None)",
-    "query": "(con, sql, models, params=None, *, fallback=False, max_error=None, bounds=False)",
+    "query": "(con, sql, models, params=None, *, fallback=None, max_error=0.05, bounds=False)",
     "fit": (
         "(data, cols=None, *, budget=None, measure=None, categorical=(), weights=None, outliers=None, "
         "method='histogram', covariance=None, algorithm='em', clusters=None, tile_points=None, "
@@ -70,7 +70,7 @@ CUBE = {
     "info": "(self)",
     "check": "(self, source, *, progress=None, **read_options)",
     "crosstab": "(self, groups, ranges=None, measures=(), bounds=False, min_count=0.5)",
-    "query": "(self, sql, params=None, *, table=None, max_error=None, bounds=False)",
+    "query": "(self, sql, params=None, *, table=None, max_error=0.05, bounds=False)",
     "update": "(self, new_rows, *, part=None, progress=None, repeat=False, budget=None, **read_options)",
     "save": "(self, path)",
     "to_arrow": "(self)",
@@ -89,7 +89,7 @@ COMMANDS = {
     "demo": "",
     "fit": f"sources -o --output --cols {flags(FIT)} {flags(READ)} --scheduler",
     "query": (
-        "model condition --measure --by --bounds --sort --limit --sql --table "
+        "model condition --measure --by --bounds --sort --limit --sql --table --max-error "
         "--json --csv --guard-formulas --raw-csv"
     ),
     "info": "model --json --csv --guard-formulas --raw-csv",

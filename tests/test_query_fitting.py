@@ -357,3 +357,5 @@ def test_a_cube_answers_sql(orders, tmp_path):
     ]
     with pytest.raises(duckcube.CubeError, match=r"^`mode\(price\)` is an aggregate that no model answers"):
         cube.query("SELECT mode(price) FROM anything")
+    with pytest.raises(duckcube.CubeError, match=r'model is of\. Pass table="name"\.$'):
+        cube.query(query, ["large"])

@@ -47,6 +47,18 @@ ANSWERED = [
     "SELECT 1 FROM orders HAVING count(*) > 1",
     "SELECT 'all' AS label, 7, count(*) FROM orders WHERE quantity > 99 GROUP BY 1",
     "SELECT 'all', current_date, count(*) FROM orders WHERE quantity > 99 GROUP BY ALL",
+    "SELECT a, b, grouping(b), sum(price) FROM (SELECT country a, country b, price "
+    "FROM orders) GROUP BY ROLLUP (a, b)",
+    "SELECT 'All' AS k, country, count(*) FROM orders GROUP BY ROLLUP (k, country)",
+    "SELECT 'All' AS k, 'All', count(*) FROM orders GROUP BY ROLLUP (1)",
+    "SELECT k, j, count(*) FROM (SELECT 'All' AS k, 'All' AS j FROM orders) GROUP BY CUBE (k, j)",
+    "SELECT a, upper(country), count(*) FROM (SELECT country, upper(country) AS a "
+    "FROM orders) GROUP BY ROLLUP (country, a)",
+    "SELECT k, count(*) FROM (SELECT 'All' AS k FROM orders WHERE quantity > 99) GROUP BY ALL",
+    "SELECT count(*) FROM orders WHERE (country, size) NOT IN (SELECT 'Peru', 'small')",
+    "SELECT (country, quantity) IN (SELECT 'Peru', 1), count(*) FROM orders GROUP BY 1",
+    "SELECT count(*) FROM orders WHERE country COLLATE \"binary\" = 'Peru'",
+    "SELECT quantity::TINYINT + one, count(*) FROM (SELECT quantity, 1 AS one FROM orders) GROUP BY 1",
     # Joins that drop, repeat and add rows.
     "SELECT region, count(*), sum(price) FROM orders NATURAL JOIN regions GROUP BY 1",
     "SELECT country, count(*), count(size) FROM orders RIGHT JOIN regions USING (country) GROUP BY 1",
@@ -56,6 +68,8 @@ ANSWERED = [
     "SELECT count(*) FROM regions r LEFT JOIN orders o USING (country) WHERE o.size IS NULL",
     "SELECT region, sum(q) FROM regions LEFT JOIN (SELECT country, coalesce(quantity, 9) AS q FROM orders) "
     "USING (country) GROUP BY 1",
+    "SELECT r.*, count(*) FROM orders JOIN regions r USING (country) GROUP BY r.country, r.region, rate",
+    "SELECT o.*, count(*) FROM (SELECT size, country FROM orders) o GROUP BY country, size",
     "SELECT count(*) FROM orders SEMI JOIN regions USING (country)",
     "SELECT count(*) FROM orders o ANTI JOIN regions r ON o.country = r.country AND rate > 1",
     "SELECT day, count(size) FROM range(DATE '2023-11-18', DATE '2023-11-30', INTERVAL 1 DAY) AS days(day) "
@@ -121,6 +135,8 @@ REFUSED = {
     "FROM orders) USING (country)": "outer join",
     "SELECT count(*) FROM regions WHERE country IN (SELECT country FROM orders)": "single rows",
     "SELECT count(*) FROM orders WHERE random() < 2": "`random()` may give another value",
+    "SELECT count(*) FROM orders JOIN (FROM regions USING SAMPLE 6) USING (country)": "other rows each time",
+    "SELECT size AS a, size AS b, count(*) FROM orders GROUP BY ROLLUP (a, b)": "in two ways",
     "SELECT size, total(price) FROM orders GROUP BY 1": "no built-in function",
     "SELECT total(price) FROM orders": "total(price)",
     "SELECT count(*), how_many() FROM orders": "how_many()",
@@ -140,11 +156,12 @@ REFUSED = {
 BEYOND = {
     "SELECT price, count(*) FROM orders GROUP BY 1": "totals := ['price']",
     "SELECT count(DISTINCT weight) FROM orders": "totals := ['weight']",
-    "SELECT DISTINCT country FROM orders WHERE weight > 22 AND price < 1 AND quantity = 3": "exactly which",
-    "SELECT minute(sold_at), count(*) FROM orders GROUP BY 1": "derive := {name: 'minute(sold_at)'}",
+    "SELECT DISTINCT country FROM orders "
+    "WHERE weight > 22 AND price < 1 AND quantity = 3": "totals := ['country,",
+    "SELECT minute(sold_at), count(*) FROM orders GROUP BY 1": "derive := {derived: 'minute(sold_at)'}",
     "SELECT count(*) FROM orders WHERE hour(sold_at) = 7": "finer than the model",
-    "SELECT sum(price * weight) FROM orders": "derive := {name: 'price * weight'}",
-    "SELECT count(*) FROM orders WHERE price > weight / 9": "derive := {name: 'price > (weight / 9)'}",
+    "SELECT sum(price * weight) FROM orders": "derive := {derived: 'price * weight'}",
+    "SELECT count(*) FROM orders WHERE price > weight / 9": "derive := {derived: 'price > (weight / 9)'}",
     "SELECT median(price + weight) FROM orders": "derive :=",
     "SELECT count(*) FROM orders JOIN regions ON price = rate": "each value of column 'price'",
 }
@@ -181,7 +198,7 @@ def test_refused_or_run_on_the_table(crowded, query):
 def test_beyond_a_model_with_clusters(orders, query):
     assert BEYOND[query] in (message := refusal(orders, approx(query, "small")))
     ((answered, error, reason),) = explain(orders, query, "small")
-    assert (answered, error) == ("not", None) and reason in message
+    assert answered == "not" and error in (None, float("inf")) and reason in message
     assert_same(orders, query, approx(query, "small", "fallback := true"))
     assert_same(orders, query, approx(query, "whole"))
 
@@ -197,7 +214,7 @@ def test_beyond_a_model_with_clusters(orders, query):
         ("'SELECT count(*) FROM orders', {orders: NULL}", "models cannot be"),
         ("'SELECT count(*) FROM orders', 'regions'", "'regions' is not a model"),
         ("'SELECT count(*) FROM orders, regions', 'whole'", "say which of them"),
-        ("'SELECT count(*) FROM gone', 'whole', fallback := true", "fallback needs the table gone"),
+        ("'SELECT count(*) FROM gone', 'whole', fallback := true", "fallback := true needs the table gone"),
         ("'SELECT count(*) FROM orders', 'whole', fallback := 1", "fallback cannot be 1"),
         ("'SELECT count(*) FROM orders', 'whole', max_error := -1", "max_error cannot be -1"),
         ("'SELECT size, count(*) FROM orders', 'whole'", "neither grouped by nor aggregated"),
@@ -215,7 +232,9 @@ def test_beyond_a_model_with_clusters(orders, query):
     ],
 )
 def test_bad_calls(orders, call, cause):
-    assert cause in refusal(orders, f"FROM approx_query({call})")
+    assert cause in refusal(
+        orders, f"FROM approx_query({call}{', fallback := false' * ('fallback' not in call)})"
+    )
     assert one(orders, "SELECT count(*) FROM orders") == 6_000
 
 

@@ -1,7 +1,7 @@
 """approx_query on every type of column, and on every kind of model."""
 
 import pytest
-from generated_queries import approx, assert_same
+from generated_queries import ANY_ERROR, approx, assert_same
 from referee import close, create, fit, one, rows
 
 # Each has a few values, with the odd ones of its type.
@@ -87,12 +87,12 @@ def test_every_kind_of_model_answers_as_its_functions_do(shop, model):
         for name, measure in (("sum", "profit"), ("avg", "price"), ("max", "profit"))
     )
     count, *figures = one(shop, f"SELECT approx_count('{model}', $1), {functions}", [condition])
-    found = one(shop, approx(query, model))
+    found = one(shop, approx(query, model, ANY_ERROR))
     assert found[0] == round(count) and list(found[1:4]) == close(figures)
 
     chart = "SELECT date_trunc('quarter', day)::DATE, size, count(*) FROM orders GROUP BY ALL ORDER BY ALL"
     tabulated = f"approx_crosstab('{model}', {{day: 'quarter', size: true}})"
-    assert rows(shop, approx(chart, model)) == rows(
+    assert rows(shop, approx(chart, model, ANY_ERROR)) == rows(
         shop, f"SELECT day, size, round(count) FROM {tabulated} ORDER BY ALL"
     )
     assert rows(shop, f"SELECT answered FROM cube_explain('SELECT count(*) FROM t', '{model}')") == [

@@ -13,7 +13,7 @@ from duckcube.api import summary
 from duckcube.api.checking import check_table
 from duckcube.api.engine import own_connection, plain_errors
 from duckcube.api.inputs import Relation, is_path, opened, reading_options, wanted_by
-from duckcube.api.querying import Params, query_stored
+from duckcube.api.querying import MAX_ERROR, Params, query_stored
 from duckcube.api.relations import caller_of, streamed
 from duckcube.api.stored import Stored
 from duckcube.api.tabulating import crosstab_table, one_condition
@@ -137,7 +137,7 @@ class Cube:
         params: Params = None,
         *,
         table: str | None = None,
-        max_error: float | None = None,
+        max_error: float | None = MAX_ERROR,
         bounds: bool = False,
     ) -> pa.Table:
         """As approx_query. The model stands for the one table that `sql` reads, or else for `table`."""

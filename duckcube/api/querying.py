@@ -10,8 +10,11 @@ import pyarrow as pa
 
 from duckcube.api.engine import plain_errors, quiet_connection
 from duckcube.api.stored import Stored
+from duckcube.model.settings import is_name
 from duckcube.parse.evaluate import declared
+from duckcube.parse.session import read_session
 from duckcube.parse.trees import Node, nodes, output_name, parse_select, print_faithfully, unused_prefix
+from duckcube.rewrite.tables import only_table
 from duckcube.sql.register import register
 from duckcube.sql.storage import typed_columns
 from duckcube.values.column import Column
@@ -19,6 +22,8 @@ from duckcube.values.errors import CubeError
 from duckcube.values.text import brief, sql_text
 
 Params = Sequence[Any] | Mapping[str, Any] | None
+
+MAX_ERROR = 0.05  # as approx_query has it
 
 _thread = threading.local()
 
@@ -29,8 +34,8 @@ def query(
     models: str | Mapping[str, str],
     params: Params = None,
     *,
-    fallback: bool = False,
-    max_error: float | None = None,
+    fallback: bool | None = None,
+    max_error: float | None = MAX_ERROR,
     bounds: bool = False,
 ) -> duckdb.DuckDBPyRelation:
     """approx_query on a connection, which gains duckcube's functions if it lacks them.
@@ -49,6 +54,24 @@ def query(
     return con.sql(f"FROM approx_query({', '.join(_literal(con, each) for each in arguments)})")
 
 
+def query_one(
+    con: duckdb.DuckDBPyConnection,
+    sql: str,
+    model: str,
+    table: str | None,
+    naming: str,
+    params: Params,
+    **options: Any,
+) -> duckdb.DuckDBPyRelation:
+    """On a model whose name is ours, and so no use in a refusal. `naming` says how to name its table."""
+    if not (table is None or is_name(table)):
+        raise CubeError(f"table cannot be {brief(repr(table))}. {naming}")
+    if table is None and isinstance(sql, str):
+        ((home,),) = con.execute("SELECT [current_database(), current_schema()]").fetchall()
+        only_table(parse_select(sql), tuple(home), naming)
+    return query(con, sql, model if table is None else {table: model}, params, **options)
+
+
 def query_stored(
     stored: Stored, columns: Sequence[Column], sql: str, params: Params, table: str | None, **options: Any
 ) -> pa.Table:
@@ -65,8 +88,9 @@ def query_stored(
             con.execute(
                 f"CREATE OR REPLACE TEMP VIEW __duckcube_cube AS SELECT {typed} FROM __duckcube_stored_rows"
             )
-            models = "__duckcube_cube" if table is None else {table: "__duckcube_cube"}
-            return query(con, sql, models, params, **options).to_arrow_table()
+            return query_one(
+                con, sql, "__duckcube_cube", table, 'Pass table="name".', params, **options
+            ).to_arrow_table()
         finally:
             con.unregister("__duckcube_stored_rows")
 
@@ -78,7 +102,11 @@ def _with_params(con: duckdb.DuckDBPyConnection, sql: str, params: Params) -> st
     if isinstance(params, str) or not isinstance(params, Sequence | Mapping):
         raise CubeError(f"params cannot be {brief(repr(params))}. Pass a list, or a dict for $name.")
     pairs = params.items() if isinstance(params, Mapping) else enumerate(params, start=1)
-    tree, values = parse_select(sql), {str(name).lower(): value for name, value in pairs}
+    ((settings,),) = con.execute("SELECT __duckcube_query_session()").fetchall()
+    tree, values = (
+        parse_select(sql, read_session(settings)),
+        {str(name).lower(): value for name, value in pairs},
+    )
     wanted = {node["identifier"].lower() for node in nodes(tree) if node.get("class") == "PARAMETER"}
     if wanted != values.keys():
         given, asked = (

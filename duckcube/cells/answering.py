@@ -20,8 +20,8 @@ from duckcube.values.text import brief
 _STORED_AS = {"ENUM": "VARCHAR", "TIMESTAMP_S": "TIMESTAMP"}
 
 
-def find_cells(model: Model, request: Request, values: Sequence[str | None], session: Session) -> pa.Array:
-    """`values` are those of the request's parameters, as text."""
+def prepared(model: Model, request: Request, values: Sequence[str | None], session: Session) -> Request:
+    """With the `values` of its parameters, which are text, and with the model's derived columns."""
     _require_absent(model, request)
     for name in request.types:
         _require_as_fitted(model, request, name, session)
@@ -39,8 +39,12 @@ def find_cells(model: Model, request: Request, values: Sequence[str | None], ses
             raise _unfitted(name, model)
         return found
 
-    request = request.changed(own)
+    request = request.changed(own)._replace(given=frozenset(given.values()))
     _require_known_order(model, request)
+    return request
+
+
+def find_cells(model: Model, request: Request, session: Session) -> pa.Array:
     context = Context(model, request, session)
     if model.clustered:
         estimated = Estimated(context)

@@ -13,15 +13,14 @@ from duckcube.ask.regions import Region
 from duckcube.ask.spans import intersect
 from duckcube.cells.context import Context
 from duckcube.cells.pieces import MOST_BLURRED, blurred_share, domain_of, narrowed, starts_of_pieces, united
-from duckcube.cells.shapes import calendar_unit, subject
+from duckcube.cells.remedies import too_fine
+from duckcube.cells.shapes import subject
 from duckcube.parse.terms import Term
 from duckcube.values.arrays import Ints, distinct
 from duckcube.values.arrow import keys_to_arrow, labels_from_arrow, labels_to_arrow
 from duckcube.values.column import TEXT_TYPES, Column
 from duckcube.values.errors import Unsupported
 from duckcube.values.keys import as_keys, key_range
-from duckcube.values.lists import quoted
-from duckcube.values.text import brief, sql_text
 
 
 @dataclass(frozen=True)
@@ -108,15 +107,17 @@ def _of_keys(context: Context, name: str, terms: Sequence[Term], limit: Limit) -
     domain = domain_of(model, position)
     domain = narrowed(domain, limit) if isinstance(limit, Spans) else domain
     if (starts := starts_of_pieces(context, name, terms, domain)) is None:
-        raise _too_fine(
-            column, next((t for t in terms if starts_of_pieces(context, name, [t], domain) is None), terms[0])
+        raise too_fine(
+            context,
+            column,
+            next((t for t in terms if starts_of_pieces(context, name, [t], domain) is None), terms[0]),
         )
     size = len(starts) + _has_null(context, name, limit)
     values = keys_to_arrow(column, np.append(starts, 0)[:size], np.arange(size) == len(starts))
     which, first, outcomes = _sorted_out(context, name, terms, values)
     begins = np.flatnonzero(np.diff(which[: len(starts)], prepend=-1))
     if blurred_share(model, position, cuts := starts[begins[1:]], domain) > MOST_BLURRED:
-        raise _too_fine(column, max(terms, key=lambda term: len(outcomes[term].unique())))
+        raise too_fine(context, column, max(terms, key=lambda term: len(outcomes[term].unique())))
     least, greatest = key_range(column)
     low, high = (
         as_keys(ends[: len(begins)]) for ends in ([least, *cuts.tolist()], [*(cuts - 1).tolist(), greatest])
@@ -138,7 +139,7 @@ def _of_labels(context: Context, name: str, terms: Sequence[Term], limit: Limit)
         named = _named_labels(context, column, terms)
         labels = [*named, *[label for label in labels if label not in named][:1]]
         if len(labels) == len(named):
-            raise _too_fine(column, terms[0])
+            raise too_fine(context, column, terms[0])
     codes = np.append(np.arange(len(labels)), -1)[: len(labels) + _has_null(context, name, limit)]
     values = labels_to_arrow(column, codes, pa.array(labels, pa.string()))
     which, first, outcomes = _sorted_out(context, name, terms, values)
@@ -168,23 +169,7 @@ def _named_labels(context: Context, column: Column, terms: Sequence[Term]) -> li
 
     for term in terms:
         if not is_by_name(term):
-            raise _too_fine(column, term)
+            raise too_fine(context, column, term)
     listed = ", ".join(f"TRY_CAST({each} AS {context.types[column.name]})" for each in constants)
     (values,) = context.select(f"SELECT unnest([{listed}]::{column.plain_type}[])", {})
     return sorted(labels_from_arrow(column, values)[1].to_pylist())
-
-
-def _too_fine(column: Column, term: Term) -> Unsupported:
-    name, listing = column.name, f"totals := [{sql_text(quoted(column.name))}]"
-    if column.is_temporal and (unit := calendar_unit(term)) == "day":
-        listing = f"totals := [{sql_text(quoted(name) + '=' + unit)}]"
-    if term.kind == "column":
-        return Unsupported(
-            f"The query needs each value of column {name!r}, and the model does not list them all. "
-            f"Use wider buckets, or fit with {listing}."
-        )
-    deriving = f"derive := {{name: {sql_text(brief(str(term), 200))}}}"
-    return Unsupported(
-        f"{term.quoted} is finer than the model knows column {name!r}. "
-        f"Fit with {deriving}, or with {listing}."
-    )

@@ -11,7 +11,6 @@ from duckcube.parse.evaluate import declared, evaluate
 from duckcube.parse.session import Session
 from duckcube.parse.terms import Term
 from duckcube.values.column import Column
-from duckcube.values.errors import Unsupported
 
 T = TypeVar("T")
 
@@ -45,10 +44,3 @@ class Context:
         return self.model.schema.remember(
             whole_key, make, lambda found: len(found) if isinstance(found, Sized) else 0
         )
-
-
-def too_many_cells(cells: int, most: int = MOST_CELLS) -> Unsupported:
-    return Unsupported(
-        f"The query tells {cells:,} sets of rows apart, and the limit is {most:,}. "
-        "Group by fewer columns or wider buckets."
-    )

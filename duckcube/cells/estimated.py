@@ -1,20 +1,19 @@
 """Cells of a model that has clusters: each need, on a grid that is just fine enough for it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import partial
 
 from duckcube.cells.added import added_cells, null_tests
 from duckcube.cells.arguments import Argument, presence
 from duckcube.cells.context import Context
-from duckcube.cells.grid import Grid, needs_deriving
+from duckcube.cells.grid import Grid
 from duckcube.cells.ordered import ordered_cells
 from duckcube.cells.pieces import is_totalled_by_value
+from duckcube.cells.remedies import needs_deriving
 from duckcube.cells.request import ORDERS, Cells, Kind, Need
 from duckcube.cells.where import Where
 from duckcube.parse.terms import Term
 from duckcube.values.column import Column
-from duckcube.values.lists import quoted
-from duckcube.values.text import sql_text
 
 
 class Estimated:
@@ -22,8 +21,6 @@ class Estimated:
         self.context, self.where = context, Where(context)
         self.columns = {each.name: each for each in context.model.columns}
         self._grids: dict[frozenset[Term], Grid] = {}
-        if context.request.is_distinct:
-            self._grid([]).require_certain("values", self._covering_totals([]))
 
     def cells(self, need: Need) -> list[Cells]:
         argument = self._argument(need)
@@ -32,13 +29,18 @@ class Estimated:
             return added_cells(grid, need.kind, argument)
         grid = self._grid(argument.tested)
         if argument.measures:
-            return [ordered_cells(grid, need, argument)]
-        (value,), (rows, exact) = grid.texts([need.term]), grid.rows
+            return ordered_cells(grid, need, argument)
+        (value,), rows = grid.texts([need.term]), grid.rows
         is_valued = value.is_valid().to_numpy(zero_copy_only=False)
-        if need.kind == "distinct":
-            remedy = self._covering_totals([need.term])
-            grid.require_certain(f"values of {need.term.quoted}", remedy, is_valued)
-        return [Cells(grid.keys, rows * is_valued, exact | (need.kind == "distinct"), value=value)]
+        return [
+            Cells(
+                grid.keys,
+                rows.figures * is_valued,
+                rows.exact | ~is_valued,
+                rows.sure & is_valued,
+                value=value,
+            )
+        ]
 
     def _argument(self, need: Need) -> Argument:
         term = presence(need.term, self.columns) if need.kind == "count" else need.term
@@ -46,9 +48,13 @@ class Estimated:
         argument = Argument(term, self.columns, carries, need.kind in ORDERS, divides)
         for own in argument.tested:
             if own.is_call("*", "/") and sum(self.columns[name].is_numeric for name in own.columns) > 1:
-                raise needs_deriving(own, "multiplies or divides columns, which the model knows apart")
+                raise needs_deriving(
+                    self.context, own, "multiplies or divides columns, and the model has each by itself"
+                )
         if len(argument.measures) > 1 and need.kind not in ("count", "sum"):
-            raise needs_deriving(need.term, "combines columns, and the model knows how each is spread apart")
+            raise needs_deriving(
+                self.context, need.term, "combines columns, and the model has the spread of each by itself"
+            )
         return argument
 
     def _carries(self, kind: Kind, column: Column) -> bool:
@@ -67,9 +73,3 @@ class Estimated:
         if (key := frozenset(own)) not in self._grids:
             self._grids[key] = Grid(self.context, self.where, own)
         return self._grids[key]
-
-    def _covering_totals(self, terms: Sequence[Term]) -> str:
-        every = (*self.context.request.keys, *terms, *self.context.request.where)
-        names = dict.fromkeys(name for term in every for name in sorted(term.columns))
-        axes = (quoted(name) + "=day" * self.columns[name].is_temporal for name in names)
-        return f"totals := [{sql_text(','.join(axes))}]"

@@ -1,9 +1,10 @@
 """The rows that pass a request's conditions, as a cross-tab of the classes that some terms tell apart."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,31 +12,60 @@ import pyarrow.compute as pc
 
 from duckcube.ask.bounds import bounds, guaranteed
 from duckcube.ask.boxes import Boxes
-from duckcube.ask.combinations import Combinations, Conditions, taken
+from duckcube.ask.combinations import Combinations, Conditions, restricted, taken
 from duckcube.ask.crosstab import CONFIDENCE, MOST_BOUNDED_GROUPS, occupied
 from duckcube.ask.totals import Totals
 from duckcube.cells.classes import Classes, classify, limit_of
-from duckcube.cells.context import MEASURE, Context, too_many_cells
+from duckcube.cells.context import MEASURE, MOST_CELLS, Context
+from duckcube.cells.pieces import is_totalled
+from duckcube.cells.remedies import needs_deriving
 from duckcube.cells.where import Where
 from duckcube.parse.terms import Term
 from duckcube.values.arrays import Bools, Floats, Ints
 from duckcube.values.errors import Unsupported
-from duckcube.values.text import brief, sql_text
+from duckcube.values.keys import key_range
+
+
+class Bounded(NamedTuple):
+    """One aggregate in N cells. NULL is 0."""
+
+    figures: Floats  # (3, N) the estimate, and its interval
+    limits: Floats  # (2, N) that always hold
+
+    @property
+    def exact(self) -> Bools:
+        return np.asarray(self.limits[0] == self.limits[1])
+
+    @property
+    def sure(self) -> Bools:
+        """Of a count: whether there is certainly a row."""
+        return np.asarray(self.limits[0] >= 1)
+
+    def without(self, some: "Bounded") -> "Bounded":
+        """Of a count: the rows that are not among some of them."""
+        with np.errstate(invalid="ignore"):
+            figures, limits = self.figures - some.figures[[0, 2, 1]], self.limits - some.limits[::-1]
+        return Bounded(np.fmax(figures, 0), np.fmax(limits, 0))
 
 
 class Grid:
     """N cells, in each of which every one of the terms, and of the request's keys, is constant."""
 
-    def __init__(self, context: Context, where: Where, terms: Iterable[Term]) -> None:
+    def __init__(self, context: Context, where: Where, terms: Collection[Term]) -> None:
         self.context, self.model, self.where = context, context.model, where
         self.axes = _axes(context, where, [*context.request.keys, *where.rest, *terms])
+        # Whether several cells may be in one group.
+        self.is_pooled = context.request.is_pooled or any(
+            len(key.columns) > 1 for key in context.request.keys
+        )
+        self.is_pooled |= bool(where.rest or terms)
         self._every = self._combinations(where.boxes)
         self._count = self.model.count(self._every)
         live = self._count > 0
-        # A cell with no estimate still counts for what may be.
-        if (context.request.is_bounded or context.request.is_distinct) and not live.all():
+        self.is_bounded = context.request.intervals != "none" and self._can_bound()
+        if self.is_bounded and not live.all():  # a cell with no estimate still counts for what may be
             empty = np.flatnonzero(~live)
-            live[empty] = guaranteed(self.model, _few_enough(taken(self._every, empty)), None)[0, 1] > 0
+            live[empty] = guaranteed(self.model, taken(self._every, empty), None)[0, 1] > 0
         self._live = self._shown = np.flatnonzero(live)
         for term in where.rest:
             (passes,) = self.texts([term])
@@ -67,8 +97,7 @@ class Grid:
         return [found[term] for term in terms]
 
     @cached_property
-    def rows(self) -> tuple[Floats, Bools]:
-        """(3, N) each cell's estimate and its interval, and whether it is exact."""
+    def rows(self) -> Bounded:
         count = self._count[self._shown]
         return self.bounded("count", None, Totals(count, 0 * count))[0]
 
@@ -79,22 +108,52 @@ class Grid:
         rows, total = self.model.totals(self.model.finite(every, measure), measure)
         return Totals(rows[shown := np.searchsorted(self._live, self._shown)], total[shown])
 
+    def valued(self, measure: int, totals: Totals | None = None) -> Bounded:
+        """As `rows`, of those in which the measure is not NULL. `totals` are its own, if they are known."""
+        model, conditions = self.model, self.conditions
+        if not model.nulls(measure):
+            return self.rows
+        finite = (totals or self.totals(measure)).rows
+        count = sum((model.count(only) for only, _ in model.non_finite(conditions, measure)), finite)
+        # Totals know how many values a measure has, which they tell only when it is asked as one.
+        is_told = self.is_bounded and not model.non_finite(conditions, measure)
+        limits = guaranteed(model, model.finite(conditions, measure), measure)[0] if is_told else None
+        if limits is not None and (limits[0] == limits[1]).all():
+            return Bounded(limits[[0, 0, 1]], limits)
+        valued = restricted(conditions, measure, *key_range(model.columns[measure]))
+        (found,) = self.bounded("count", None, Totals(count, 0 * count), valued)
+        if limits is None:
+            return found
+        ends = np.clip(found.figures[1:], np.minimum(limits[0], count), np.maximum(limits[1], count))
+        return Bounded(np.array([count, *ends]), limits)
+
     def bounded(
         self, aggregates: str, measure: int | None, totals: Totals, of: Conditions | None = None
-    ) -> list[tuple[Floats, Bools]]:
-        """As `rows`, for each of some aggregates, such as 'sum avg'. NULL is 0."""
+    ) -> list[Bounded]:
+        """Each of some aggregates, such as 'sum avg'."""
         conditions, names = of or self.conditions, aggregates.split()
-        if not self.context.request.is_bounded:
-            found = self.model.aggregates(names, conditions, measure, totals)
-            return [(np.tile(each.filled(0.0), (3, 1)), np.zeros(len(self), dtype=bool)) for each in found]
-        found = bounds(self.model, names, _few_enough(conditions), measure, CONFIDENCE, totals)
-        return [(own[:3], own[3] == own[4]) for own in (each.filled(0.0) for each in found)]
+        if self.is_bounded:
+            found = bounds(self.model, names, conditions, measure, CONFIDENCE, totals)
+            return [Bounded(own[:3], own[3:]) for own in (each.filled(0.0) for each in found)]
+        unknown = np.repeat([[0.0 if measure is None else -np.inf], [np.inf]], len(self), axis=1)
+        estimates = (each.filled(0.0) for each in self.model.aggregates(names, conditions, measure, totals))
+        is_asked = self.context.request.intervals != "none"
+        return [
+            Bounded(np.array([own, *(unknown if is_asked else (own, own))]), unknown) for own in estimates
+        ]
 
-    def require_certain(self, what: str, remedy: str, cells: Bools | None = None) -> None:
-        """That each of the cells has a row."""
-        least = guaranteed(self.model, _few_enough(self.conditions), None)[0, 0]
-        if not (least if cells is None else least[cells]).all():
-            raise Unsupported(f"The model does not know exactly which {what} occur here. Fit with {remedy}.")
+    def _can_bound(self) -> bool:
+        """In good time. Totals settle the cells that they cover at once."""
+        boxes, columns = len(self._count) * len(self.where.boxes.query), set(self.where.boxes.columns)
+        columns.update(map(self.context.position, self.axes))
+        if boxes <= MOST_BOUNDED_GROUPS or (boxes <= MOST_CELLS and is_totalled(self.model, columns)):
+            return True
+        if self.context.request.intervals == "needed":
+            raise Unsupported(
+                f"The query needs intervals for {boxes:,} combinations of groups and conditions, and the "
+                f"limit is {MOST_BOUNDED_GROUPS:,}. Use fewer, or pass max_error := NULL and no bounds."
+            )
+        return False
 
     def _combinations(self, condition: Boxes) -> Conditions:
         if not self.axes:
@@ -118,7 +177,7 @@ def _axes(context: Context, where: Where, terms: Sequence[Term]) -> dict[str, Cl
         except Unsupported:
             if mixed := [whole for part, whole in parts.items() if part.kind == "column" and whole != part]:
                 raise needs_deriving(
-                    mixed[0], "combines columns whose values the model does not list"
+                    context, mixed[0], "combines columns whose values the model does not list"
                 ) from None
             raise
     return axes
@@ -131,16 +190,3 @@ def _by_column(term: Term, parent: Term) -> Iterator[tuple[Term, Term]]:
     elif term.columns:
         for operand in term.operands:
             yield from _by_column(operand, term)
-
-
-def needs_deriving(term: Term, cause: str) -> Unsupported:
-    return Unsupported(
-        f"{term.quoted} {cause}. Fit with derive := {{name: {sql_text(brief(str(term), 200))}}}."
-    )
-
-
-def _few_enough(conditions: Conditions) -> Conditions:
-    alternatives = len(conditions.condition.query) if isinstance(conditions, Combinations) else 1
-    if conditions.queries * alternatives > MOST_BOUNDED_GROUPS:
-        raise too_many_cells(conditions.queries * alternatives, MOST_BOUNDED_GROUPS)
-    return conditions

@@ -12,7 +12,7 @@ _NUMBER = "x::DOUBLE"
 # By kind: the sum, the sum of squares about the mean, and the value.
 _FIGURES = {
     "count": ("0", "0", "NULL"),
-    "sum": ("sum(x)", "0", "NULL"),
+    "sum": ("sum(x)", "0", "sum(x)"),
     "spread": (f"sum({_NUMBER})", f"var_pop({_NUMBER}) * count(x)", "NULL"),
     "least": ("0", "0", "min(x)"),
     "greatest": ("0", "0", "max(x)"),
@@ -39,9 +39,9 @@ def kept_cells(context: Context, need: Need) -> Cells:
         """,
         {name: _values(context, name) for name in names or [context.model.columns[0].name]},
     )
-    counts, totals = (np.tile(each.to_numpy(), (3, 1)) for each in (count, total))
+    counts, totals, spreads = (np.tile(each.to_numpy(), (3, 1)) for each in (count, total, squares))
     exact = np.ones(len(count), dtype=bool)
-    return Cells(texts, counts, exact, totals, totals[1:] / counts[1:], squares.to_numpy(), values)
+    return Cells(texts, counts, exact, exact, totals, totals[1:] / counts[1:], spreads, values)
 
 
 def _values(context: Context, name: str) -> pa.Array:

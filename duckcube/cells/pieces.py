@@ -7,16 +7,17 @@ import numpy as np
 from duckcube.ask.boxes import Spans
 from duckcube.ask.model import Model
 from duckcube.ask.spans import intersect, one_span_each
-from duckcube.cells.context import Context
+from duckcube.cells.context import MOST_CELLS, Context
 from duckcube.cells.steps import Steps, is_inside
 from duckcube.model.part import Part
 from duckcube.model.rollup import Rollup
 from duckcube.parse.terms import Term
 from duckcube.values.arrays import Bools, Ints, Keys, places_in_groups, sums_of_groups
+from duckcube.values.errors import Unsupported
 from duckcube.values.keys import as_keys, is_finite
 from duckcube.values.lattice import from_points, to_points
 
-MOST_POINTS = 100_000  # values of one column that are tried one by one
+MOST_POINTS = 100_000  # values of one column that are tried one by one, unless the model lists them
 KEPT_GAPS = 32  # the widest between a column's values. Others are searched as if they had rows
 # A term is finer than the model if over this share of the rows lie in bins that it cuts into three or more.
 # Less refuses a histogram for its tail, and more answers from the assumption that a bin is evenly filled.
@@ -65,16 +66,22 @@ def starts_of_pieces(context: Context, name: str, terms: Sequence[Term], domain:
     # To group by a column itself, its values must be known. Those of its lattice are only possible.
     may_guess = all(term.kind != "column" for term in terms)
     each = [model.tables.outliers.columns[position].distinct]
+    most = MOST_CELLS
     for clustered in model.clustered:
         points = _listed(clustered.firm.part, position, domain)
         if points is None and may_guess:
-            points = _on_lattice(clustered.firm.part, position, domain)
+            points, most = _on_lattice(clustered.firm.part, position, domain), MOST_POINTS
         if points is None:
             return None
         each.append(points)
     starts = np.unique(np.concatenate(each))
     starts = as_keys(starts[is_inside(domain, starts)])
-    return starts if len(starts) <= MOST_POINTS and not column.is_label else None
+    if len(starts) > most == MOST_CELLS:
+        raise Unsupported(
+            f"The query needs {len(starts):,} values of column {name!r}, and the limit is {most:,}. "
+            "Ask for a range of them, or use wider buckets."
+        )
+    return starts if len(starts) <= most and not column.is_label else None
 
 
 def blurred_share(model: Model, position: int, cuts: Keys, domain: Spans) -> float:
@@ -89,6 +96,14 @@ def blurred_share(model: Model, position: int, cuts: Keys, domain: Spans) -> flo
         share, rows = min(shares)
         blurred, every = blurred + share * rows, every + rows
     return blurred / max(every, 1)
+
+
+def is_totalled(model: Model, positions: Set[int]) -> bool:
+    """Whether each part has a rollup by these columns."""
+    return all(
+        any(positions <= {axis.column for axis in rollup.grouping} for rollup in clustered.part.rollups)
+        for clustered in model.clustered
+    )
 
 
 def is_totalled_by_value(model: Model, position: int, beside: Set[int]) -> bool:

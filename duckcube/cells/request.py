@@ -14,16 +14,19 @@ from duckcube.values.arrays import Bools, Floats, Ints
 Kind = Literal["count", "sum", "spread", "least", "greatest", "quantiles", "distinct"]
 ORDERS = ("least", "greatest", "quantiles")
 
+# Whether a request's figures get intervals. Those that are only wanted are infinite if they are too many.
+Intervals = Literal["none", "wanted", "needed"]
+
 FIGURES = (
     *("count", "count_low", "count_high", "total", "total_low", "total_high"),
-    *("mean_low", "mean_high", "squares"),
+    *("mean_low", "mean_high", "squares", "squares_low", "squares_high"),
 )
 CELL = pa.struct(
     {
         "need": pa.int32(),
         "keys": pa.list_(pa.string()),
-        "value": pa.string(),
-        "exact": pa.bool_(),
+        **dict.fromkeys(("value", "low", "high"), pa.string()),
+        **dict.fromkeys(("exact", "sure"), pa.bool_()),
         **dict.fromkeys(FIGURES, pa.float64()),
     }
 )
@@ -45,8 +48,9 @@ class Request(NamedTuple):
     needs: tuple[Need, ...]  # the first counts the rows
     parameters: dict[str, str]  # by its SQL, each one's type
     absent: dict[str, bool]  # names that the source must lack, and whether the query would be valid anyway
-    is_distinct: bool  # whether it must be certain which cells have rows
-    is_bounded: bool
+    is_pooled: bool  # whether the query may add up cells that have different keys
+    intervals: Intervals
+    given: frozenset[Term] = frozenset()  # what has taken the parameters' places, once they are known
 
     @property
     def terms(self) -> list[Term]:
@@ -59,7 +63,7 @@ class Request(NamedTuple):
         )
 
     def to_json(self) -> str:
-        return json.dumps(self, default=Term.to_json, ensure_ascii=False, separators=(",", ":"))
+        return json.dumps(self[:-1], default=Term.to_json, ensure_ascii=False, separators=(",", ":"))
 
     @classmethod
     def from_json(cls, text: str) -> Self:
@@ -83,10 +87,13 @@ class Cells:
     keys: Sequence[pa.Array]  # as text, for each of the request's
     count: Floats  # (3, N) rows in which the argument is not NULL: the estimate, and its interval
     exact: Bools
+    sure: Bools  # whether it certainly has such a row
     total: Floats | None = None  # (3, N) the argument's sum
     mean: Floats | None = None  # (2, N) its mean's interval
-    squares: Floats | None = None  # (N,) the sum of its squared distances from that mean
-    value: pa.Array | None = None  # as text: what it is in all those rows; or for an extreme, that
+    squares: Floats | None = None  # (3, N) the sum of its squared distances from that mean
+    # As text: what it is in all those rows; or an extreme; or a sum, if every digit is known.
+    value: pa.Array | None = None
+    ends: Sequence[pa.Array] = ()  # of an extreme's interval, in either order
 
     def to_arrow(self, need: int) -> pa.Array:
         size, width = len(self.exact), len(self.keys)
@@ -95,7 +102,7 @@ class Cells:
             (slice(3), self.count),
             (slice(3, 6), self.total),
             (slice(6, 8), self.mean),
-            (8, self.squares),
+            (slice(8, 11), self.squares),
         ):
             if own is not None:
                 figures[place] = own
@@ -105,8 +112,10 @@ class Cells:
             [
                 pa.array(np.full(size, need, dtype=np.int32)),
                 pa.ListArray.from_arrays(np.arange(size + 1, dtype=np.int32) * width, texts),
-                pa.nulls(size, pa.string()) if self.value is None else self.value,
+                value := pa.nulls(size, pa.string()) if self.value is None else self.value,
+                *(self.ends or [value, value]),
                 pa.array(self.exact),
+                pa.array(self.sure),
                 *figures,
             ],
             fields=list(CELL),

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from duckcube.api.cube import Bounds
 from duckcube.api.inputs import Relation, opened, reading_options, wanted_by
-from duckcube.api.querying import query
+from duckcube.api.querying import query_one
 from duckcube.api.stored import Stored
 from duckcube.api.watch import watched
 from duckcube.cli.output import print_rows
@@ -70,13 +70,18 @@ def print_answers(
         listing.print(_with_flat_bounds(rows) if bounds else rows)
 
 
-def print_query(model: str, sql: str, table: str | None, bounds: bool, listing: Listing) -> None:
+def print_query(model: str, sql: str, table: str | None, listing: Listing, **options: Any) -> None:
     """Other tables are those of the model's database, if it is in one."""
-    with model_connection(model) as con:
-        if home := table_at(model):
-            read_table(con, home)
-        name = "temp.main.cube"
-        listing.print(query(con, sql, name if table is None else {table: name}, bounds=bounds))
+    try:
+        with model_connection(model) as con:
+            if home := table_at(model):
+                read_table(con, home)
+            listing.print(query_one(con, sql, "temp.main.cube", table, "Pass --table NAME.", None, **options))
+    except CubeError as error:
+        flags = (
+            str(error).replace("max_error := NULL", "--max-error any").replace("max_error :=", "--max-error")
+        )
+        raise CubeError(flags) from None
 
 
 def print_info(model: str, format: str | None) -> None:

@@ -73,6 +73,13 @@ def fit(sources: tuple[str, ...], output: str, scheduler: str | None, **flags: A
     fit_to_file(sources, output, scheduler, given(flags))
 
 
+def _limit(context: click.Context, option: click.Parameter, text: str | None) -> dict[str, float | None]:
+    """As an argument of approx_query, if it is given."""
+    if text is None:
+        return {}
+    return {"max_error": None if text == "any" else click.FloatRange(0)(text, option, context)}
+
+
 @duckcube.command()
 @click.argument("model")
 @click.argument("condition", required=False)
@@ -83,6 +90,12 @@ def fit(sources: tuple[str, ...], output: str, scheduler: str | None, **flags: A
 @click.option("--limit", type=click.IntRange(0, 2**62), metavar="N", help="Print only the first N rows.")
 @click.option("--sql", metavar="QUERY", help="An ordinary SELECT to answer instead.")
 @click.option("--table", metavar="NAME", help="The table that the model is of, if QUERY reads several.")
+@click.option(
+    "--max-error",
+    metavar="FRACTION|any",
+    callback=_limit,
+    help="The most error in QUERY's answer. Default: 0.05.",
+)
 @format_flags
 def query(
     model: str,
@@ -94,6 +107,7 @@ def query(
     limit: int | None,
     sql: str | None,
     table: str | None,
+    max_error: dict[str, float | None],
     format: str | None,
 ) -> None:
     """Ask a model for a count, sums and averages, or for ordinary SQL.
@@ -108,15 +122,15 @@ def query(
     """
     if sql is not None and (condition or measure or by):
         raise click.UsageError("--sql is the whole question. Leave out CONDITION, --by and --measure.")
-    if sql is None and table is not None:
-        raise click.UsageError("--table is for --sql. Leave it out.")
+    if sql is None and (table is not None or max_error):
+        raise click.UsageError(f"{'--max-error' if max_error else '--table'} is for --sql. Leave it out.")
     from duckcube.cli.ask import Listing, print_answers, print_query
 
     listing = Listing(sort or {}, limit, format)
     if sql is None:
         print_answers(model, condition, measure, by, bounds, listing)
     else:
-        print_query(model, sql, table, bounds, listing)
+        print_query(model, sql, table, listing, bounds=bounds, **max_error)
 
 
 @duckcube.command()

@@ -89,9 +89,11 @@ def load_flights(con: duckdb.DuckDBPyConnection, folder: Path) -> int:
 
 def _compare(con: duckdb.DuckDBPyConnection, variants: Sequence[str]) -> None:
     """Print the first variant's answers, and the times of them all."""
-    asked = [f"FROM approx_query({sql_text(query)}, 'cube')" for query in variants]
+    asked = [f"FROM approx_query({sql_text(query)}, 'cube', fallback := false)" for query in variants]
     (exact, scan_time), (_, model_time) = _timed(con, variants), _timed(con, asked)
-    bounded = con.sql(f"FROM approx_query({sql_text(variants[0])}, 'cube', bounds := true)")
+    bounded = con.sql(
+        f"FROM approx_query({sql_text(variants[0])}, 'cube', fallback := false, bounds := true)"
+    )
     truth = {row[0]: row[1] for row in exact}
     cells = [
         [

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from duckcube.extension.loading import INSTEAD, load_sql
-from duckcube.sql.macros import macro_scripts, release_of
+from duckcube.sql.macros import macros_sql, release_of
 from duckcube.values.errors import CubeError, CubeWarning
 from duckcube.values.text import brief
 
@@ -32,10 +32,8 @@ def become_shell(arguments: Sequence[str]) -> NoReturn:
     others, own_start = _without_start_file(arguments)
     theirs = _version_that_loads(program, load)
     # Ours run first, so that the user's start-up file can call them, and its .timer or .echo spares them.
-    scripts = [*map(str, macro_scripts(theirs)), *filter(None, [own_start])]
-    commands = [
-        word for each in (load, *(f".read {_quoted(path)}" for path in scripts)) for word in ("-cmd", each)
-    ]
+    first = [load, macros_sql(theirs), *([f".read {_quoted(own_start)}"] if own_start else [])]
+    commands = [word for each in first for word in ("-cmd", each)]
     no_start = ["-no-init"] if release_of(theirs) >= (1, 5) else ["-init", os.devnull]
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and the shell would inherit that
     # pip's `duckdb` 1.x is a script around the shell, which Ctrl-C would end. The shell sets its own handler.

@@ -39,6 +39,11 @@ def spelled(name: str) -> str:
     return name if _PLAIN_NAME.fullmatch(name) and name not in _reserved_words() else sql_name(name)
 
 
+def spelled_collation(collation: str) -> str:
+    """One such as `binary` is a keyword."""
+    return ".".join(map(spelled, collation.split(".")))
+
+
 @cache
 def _reserved_words() -> frozenset[str]:
     found = scratch().execute(

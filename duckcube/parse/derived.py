@@ -156,7 +156,7 @@ def _settings(term: Term, inputs: Sequence[Column], session: Session) -> tuple[t
     divides = any(part.is_call("/", "//", "%") for part in term.walk())
     matters = (is_zoned, is_zoned, divides, divides, any(each.sql_type in TEXT_TYPES for each in inputs))
     return tuple(
-        (name, value) for (name, value), does in zip(session._asdict().items(), matters, strict=True) if does
+        (name, value) for (name, value), does in zip(session._asdict().items(), matters, strict=False) if does
     )
 
 

@@ -6,6 +6,7 @@ from functools import lru_cache
 import duckdb
 import pyarrow as pa
 
+from duckcube.parse.builtins import spelled_collation
 from duckcube.parse.scratch import scratch
 from duckcube.parse.session import Session
 from duckcube.parse.terms import Term
@@ -26,7 +27,7 @@ class Failed(Unsupported):
 
 def declared(sql_type: str, collation: str) -> str:
     """What follows `::`."""
-    return f"{sql_type} COLLATE {collation}" if collation else sql_type
+    return f"{sql_type} COLLATE {spelled_collation(collation)}" if collation else sql_type
 
 
 def evaluate(

@@ -39,7 +39,8 @@ def private_cursor(files: bool, session: Session = LOCAL) -> duckdb.DuckDBPyConn
             database = duckdb.connect(":memory:", config=_SETTINGS)
             _databases[key] = database if files else database.execute(_CONFINING)
         cursor = _databases[key].cursor()
-    for name, value, usual in zip(SETTING_NAMES, session, LOCAL, strict=True):
+    names = (*SETTING_NAMES, *Session._fields[len(SETTING_NAMES) :])
+    for name, value, usual in zip(names, session, LOCAL, strict=True):
         try:
             if value != usual or name == "Calendar":  # whose default goes by the machine's locale
                 cursor.execute(f"SET {name} = {sql_text(str(value))}")

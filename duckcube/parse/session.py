@@ -1,7 +1,8 @@
 """The settings of the caller's connection that change what a comparison means."""
 
+from collections.abc import Mapping
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from duckcube.values.column import TEXT_TYPES, Column
 from duckcube.values.errors import Unsupported
@@ -17,6 +18,23 @@ class Session(NamedTuple):
     integer_division: bool = False
     ieee_floating_point_ops: bool = True  # whether dividing by zero gives an infinity
     default_collation: str = ""  # in lower case, and '' for bytes
+    # Only ordinary SQL is told of these.
+    default_order: str = "ASCENDING"
+    default_null_order: str = "NULLS_LAST"
+    regex_match_operator_semantics: str = "partial"
+
+    def descends(self, order: Mapping[str, Any]) -> bool:
+        """Of one key of an ORDER BY, as DuckDB's parser gives it."""
+        return str(self.default_order if order["type"] == "ORDER_DEFAULT" else order["type"]).startswith(
+            "DESC"
+        )
+
+    def puts_nulls_first(self, order: Mapping[str, Any]) -> bool:
+        if order["null_order"] != "ORDER_DEFAULT":
+            return bool(order["null_order"].endswith("FIRST"))
+        # Such as NULLS_FIRST_ON_ASC_LAST_ON_DESC.
+        is_reversed = self.default_null_order.endswith("DESC") and self.descends(order)
+        return self.default_null_order.startswith("NULLS_FIRST") != is_reversed
 
     @property
     def is_gregorian(self) -> bool:
@@ -36,7 +54,7 @@ LOCAL, UTC = Session(), Session("UTC")  # Python has no connection, and asks as 
 
 @lru_cache(maxsize=64)
 def read_session(text: str) -> Session:
-    """From what the macro __duckcube_session gave."""
-    time_zone, calendar, division, ieee, collation = text.split(",", 4)
+    """From what the macro __duckcube_session or __duckcube_query_session gave."""
+    time_zone, calendar, division, ieee, collation, *others = text.split(",")
     collation = "" if collation.lower() in ("binary", "c", "posix") else collation.lower()
-    return Session(time_zone, calendar.lower(), division == "true", ieee == "true", collation)
+    return Session(time_zone, calendar.lower(), division == "true", ieee == "true", collation, *others)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from duckcube.parse.builtins import spelled
+from duckcube.parse.builtins import spelled, spelled_collation
 from duckcube.values.errors import Unsupported
 from duckcube.values.text import quoted_sql, sql_text
 
@@ -30,7 +30,8 @@ class Term:
     | function, operator | its name. CASE has its conditions and values in turn, and then that of ELSE |
     | named | the name of a function's argument |
     | parameter | SQL for one value that only the caller knows, such as current_date or a subquery |
-    | foreign | SQL that only the caller can run: another table's column, or what follows an IN's subject |
+    | foreign | SQL that only the caller can run: another table's column, or what follows an IN's subjects |
+    | spelled | the name under which a SELECT sees its operand. Such a term is only for comparing |
     | padded | none. Its operand is NULL in the rows that an outer join adds |
     """
 
@@ -190,8 +191,10 @@ def _written(term: Term) -> tuple[str, bool]:
 
 def _with_operator(kind: str, text: str, operands: list[str]) -> str:
     first, *rest = operands
-    if kind in ("collate", "foreign") or text == "IS NULL":
-        return f"{first} {'COLLATE ' * (kind == 'collate')}{text}"
+    if kind == "collate":
+        return f"{first} COLLATE {spelled_collation(text)}"
+    if kind == "foreign" or text == "IS NULL":
+        return f"({', '.join(operands)}) {text}" if rest else f"{first} {text}"
     if text == "IN":
         return f"{first} IN ({', '.join(rest)})"
     if text == "BETWEEN":

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cache, lru_cache
 from itertools import accumulate
 from typing import Any
@@ -10,6 +11,8 @@ from typing import Any
 import duckdb
 
 from duckcube.parse.scratch import scratch
+from duckcube.parse.session import LOCAL, Session
+from duckcube.parse.syntax import read_constant
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.text import brief
 
@@ -26,10 +29,11 @@ class NoSelect(CubeError):
 
 
 @lru_cache(maxsize=64)
-def parse_select(query: str) -> Node:
+def parse_select(query: str, session: Session = LOCAL) -> Node:
     """Its one statement's top node."""
     _check_size(query)
-    text = scratch().execute("SELECT json_serialize_sql($1::VARCHAR)", [query]).fetchall()[0][0]
+    parser = scratch(Session(regex_match_operator_semantics=session.regex_match_operator_semantics))
+    text = parser.execute("SELECT json_serialize_sql($1::VARCHAR)", [query]).fetchall()[0][0]
     try:
         parsed = json.loads(_POSITION.sub("", text))
     except RecursionError:
@@ -89,6 +93,29 @@ def arguments(call: Node) -> list[Node]:
     return [*call.get("children", ()), *(each["expression"] for each in call.get("arguments", ()))]
 
 
+def with_first_argument(call: Node, argument: Node) -> Node:
+    if call.get("children"):
+        return call | {"children": [argument, *call["children"][1:]]}
+    return call | {"arguments": [call["arguments"][0] | {"expression": argument}, *call["arguments"][1:]]}
+
+
+def place_of(node: Node) -> int | None:
+    """From 0, of the output that GROUP BY or ORDER BY names by its number."""
+    with suppress(Unsupported):
+        if (
+            node["class"] == "CONSTANT"
+            and (own := read_constant(node)).kind == "number"
+            and own.text.isdigit()
+        ):
+            return int(own.text) - 1
+    return None
+
+
+def sides_of(operation: Node) -> list[Node]:
+    """The queries of a UNION or its like."""
+    return list(operation.get("children") or [operation["left"], operation["right"]])
+
+
 def cte_query(definition: Node) -> Node:
     node: Node = definition.get("query_node") or definition["query"]["node"]
     return node
@@ -110,7 +137,9 @@ def column_node(name: str, alias: str = "") -> Node:
 
 
 def table_node(name: str) -> Node:
-    return {"type": "BASE_TABLE", "alias": "", "sample": None, "table_name": name}
+    """For a name of ours."""
+    table: Node = parse_select(f"FROM {name}")["from_table"]
+    return table
 
 
 def number_node(number: int) -> Node:

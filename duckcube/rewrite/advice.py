@@ -14,9 +14,8 @@ from duckcube.parse.trees import Node, nodes
 from duckcube.rewrite.catalog import Catalog, Columns, Unbound
 from duckcube.rewrite.deriving import Deriver
 from duckcube.rewrite.grouping import Grouping
-from duckcube.rewrite.judging import Options
 from duckcube.rewrite.place import Place
-from duckcube.rewrite.statement import Statement
+from duckcube.rewrite.statement import Options, Statement
 from duckcube.rewrite.tables import Known, Modelled, Models, Path, source_in
 from duckcube.rewrite.wishing import wishes_of
 from duckcube.values.column import INTEGER_RANGES, Column
@@ -95,8 +94,7 @@ def advise(
         statement.source = usable
         with suppress(Unsupported):
             statement.rewritten()
-            groupings = [met.outcome for met in statement.met.values() if isinstance(met.outcome, Grouping)]
-            requests += [each.request for each in groupings]
+            requests += [slot.grouping.request for slot in statement.slots]
     deriver = Deriver(source, derived, session)
     for request in requests:
         deriver.serve(request)

@@ -20,7 +20,6 @@ KINDS: dict[str, Kind] = {
     **dict.fromkeys(("var_samp", "var_pop", "stddev_samp", "stddev_pop"), "spread"),
     **dict.fromkeys(("median", "quantile_cont", "quantile_disc"), "quantiles"),
 }
-WITH_INTERVALS = ("count", "sum", "avg")
 _SYNONYMS = {
     "count_star": "count",
     "countif": "count_if",
@@ -31,8 +30,6 @@ _SYNONYMS = {
     "bool_and": "min",
     "bool_or": "max",
 }
-# The same, as users may write them.
-HAVE_INTERVALS = frozenset({"count", "count_star", "count_if", "countif", "sum", "avg", "mean"})
 
 
 class Aggregate(NamedTuple):
@@ -45,6 +42,10 @@ class Aggregate(NamedTuple):
     def kind(self) -> Kind:
         return "distinct" if self.is_distinct else KINDS[self.function]
 
+    @property
+    def is_list(self) -> bool:
+        return self.fractions is not None and self.fractions.is_call("list_value")
+
     def call(self, argument: str) -> str:
         """On real rows."""
         if (self.function, self.argument, self.is_distinct) == ("count", ONE, False):
@@ -56,7 +57,7 @@ class Aggregate(NamedTuple):
 ROWS = Aggregate("count", ONE)
 
 
-def read_aggregate(node: Node, names: Names) -> Aggregate:
+def read_aggregate(node: Node, names: Names, session: Session) -> Aggregate:
     written = node["function_name"].lower()
     function, given, orders = _SYNONYMS.get(written, written), arguments(node), node["order_bys"]["orders"]
     names.called([written])
@@ -64,7 +65,7 @@ def read_aggregate(node: Node, names: Names) -> Aggregate:
         names.called([*(owner := list(filter(None, [node["catalog"], node["schema"]]))), written])
         given = [{"class": "COLUMN_REF", "type": "COLUMN_REF", "alias": "", "column_names": owner}, *given]
     is_quantile = function.startswith("quantile_")
-    if is_quantile and len(given) == len(orders) == 1 and orders[0]["type"] != "DESCENDING":  # WITHIN GROUP
+    if is_quantile and len(given) == len(orders) == 1 and not session.descends(orders[0]):  # WITHIN GROUP
         given, orders = [orders[0]["expression"], *given], []
     if (function not in KINDS and function != "count_if") or node["export_state"]:
         raise Unsupported(

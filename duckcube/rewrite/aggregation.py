@@ -6,12 +6,11 @@ from typing import Any
 
 from duckcube.parse.builtins import NILADIC, Sort, sort_of
 from duckcube.parse.reading import BUILT_IN_SCHEMAS, quoted
-from duckcube.parse.syntax import read_constant
 from duckcube.parse.terms import NULL, Term
-from duckcube.parse.trees import Node, column_node, nodes, number_node
+from duckcube.parse.trees import Node, column_node, nodes, number_node, parse_select, place_of
 from duckcube.rewrite.aggregates import Aggregate, read_aggregate
 from duckcube.rewrite.catalog import Unbound
-from duckcube.rewrite.names import Names, is_aggregate, is_of_one_row
+from duckcube.rewrite.names import Names, Notes, Spellings, is_aggregate, is_of_one_row
 from duckcube.rewrite.place import Place, is_distinct, unknown_clause
 from duckcube.rewrite.rows import RowsReader, Statement
 from duckcube.rewrite.scope import Named, star_columns
@@ -25,15 +24,18 @@ class Aggregation:
     """The grouping has a column for each of `keys`, `aggregates` and `groupings`, which `above` reads."""
 
     def __init__(self, query: Node, place: Place, statement: Statement) -> None:
-        self.table, self.prefix = _one_table(query, place), statement.prefix
+        self.table, self.prefix, self.session = _one_table(query, place), statement.prefix, statement.session
         if clause := unknown_clause(query):
             raise Unsupported(f"{clause} reads other rows than a model was fitted on. Leave it out.")
         reader = RowsReader(statement, self.table, place)
         self.known, self.notes = reader.known, reader.notes
         self.rows, self._names = reader.read(query, place)
-        self._columns = Names(self.rows.scope, self._names.around, self.notes)  # which sees no alias
+        seen = self.rows.scope, self._names.around
+        self._columns = Spellings(*seen, self.notes)  # which sees no alias
+        self._spellings = Spellings(*seen, Notes(), query["select_list"])
         self._items = self._expanded(query["select_list"])
         self.keys: list[Term] = []
+        self._spelled: list[Term] = []  # each of those
         self.aggregates: list[Aggregate] = []
         self.groupings: list[tuple[int, ...]] = []  # the keys of each call of GROUPING
         self._key_of_item: dict[int, int] = {}
@@ -60,10 +62,6 @@ class Aggregation:
     def grouping_name(self, grouping: int) -> str:
         return f"{self.prefix}grouping{grouping}"
 
-    def aggregate_of(self, call: Node) -> str:
-        """The grouping's column for a call that the SELECT has."""
-        return self.aggregate_name(_interned(self.aggregates, read_aggregate(call, self._in_aggregates)))
-
     def _expanded(self, select_list: Sequence[Node]) -> list[Node | Named]:
         items: list[Node | Named] = []
         for item in select_list:
@@ -75,15 +73,22 @@ class Aggregation:
 
     def _item_key(self, place: int) -> int:
         item = self._items[place]
-        term = self._names.meaning(item) if isinstance(item, Named) else self._names.item(item)
-        return self._key_of_item.setdefault(place, _interned(self.keys, term))
+        key = self._key(_meaning(item, self._names), _meaning(item, self._spellings))
+        return self._key_of_item.setdefault(place, key)
+
+    def _key(self, term: Term, spelling: Term) -> int:
+        if spelling not in self._spelled:
+            self.keys.append(term)
+        return _interned(self._spelled, spelling)
 
     def _all_keys(self) -> list[tuple[int, ...]]:
         for place, item in enumerate(self._items):
-            if isinstance(item, Named) or self.is_distinct or not self._is_above(item):
-                term = self._names.meaning(item) if isinstance(item, Named) else self._names.item(item)
-                if self.is_distinct or not term.is_constant:
-                    self._item_key(place)
+            if (
+                self.is_distinct
+                or isinstance(item, Named)
+                or (not self._is_above(item) and _names_a_column(_meaning(item, self._spellings)))
+            ):
+                self._item_key(place)
         return [tuple(range(len(self.keys)))]
 
     def _is_above(self, item: Node, seen: tuple[Node, ...] = ()) -> bool:
@@ -109,10 +114,10 @@ class Aggregation:
     def _listed_keys(self, query: Node) -> list[tuple[int, ...]]:
         before, keys, by_alias = dict(self.notes.absent), [], {}
         for node in query["group_expressions"]:
-            if (place := _place(node)) is not None and 0 <= place < len(self._items):
+            if (place := place_of(node)) is not None and 0 <= place < len(self._items):
                 keys.append(self._item_key(place))
                 continue
-            keys.append(_interned(self.keys, term := self._names.term(node)))
+            keys.append(self._key(term := self._names.term(node), self._spellings.term(node)))
             path = node.get("column_names", ())
             if len(path) == 1 and path[0] in self.notes.absent and term is self._names.alias(path[0]):
                 by_alias[path[0]] = term
@@ -121,6 +126,13 @@ class Aggregation:
         for name, term in by_alias.items():
             others = dict.fromkeys((key for key in self.keys if key != term), NULL)
             self.notes.absent[name] = before.get(name, False) or term.substituted(others).is_constant
+        if len(query["group_sets"]) > 1 and len(set(keys)) < len(
+            keys
+        ):  # each DuckDB reads that in its own way
+            twice = next(self.keys[key] for key in keys if keys.count(key) > 1)
+            raise Unsupported(
+                f"The grouping sets name {twice.quoted} in two ways. Write it the same way in each."
+            )
         return [tuple(keys[place] for place in own) for own in query["group_sets"]] or [()]
 
     def _above(self, query: Node) -> Node:
@@ -130,8 +142,13 @@ class Aggregation:
             name = item.name if isinstance(item, Named) else self._names.output_name(item)
             if place in self._key_of_item:
                 select_list.append(column_node(self.key_name(self._key_of_item[place]), name))
-            elif isinstance(item, Named):
-                raise _ungrouped(name)
+            elif isinstance(item, Named) or item["class"] == "CONSTANT":
+                if (spelling := _meaning(item, self._columns)) in self._spelled:
+                    select_list.append(column_node(self.key_name(self._spelled.index(spelling)), name))
+                elif isinstance(item, Named):
+                    raise _ungrouped(name)
+                else:
+                    select_list.append(item)
             else:
                 lifted = self._lifted(item)
                 select_list.append(lifted if lifted == item else lifted | {"alias": name})
@@ -139,12 +156,24 @@ class Aggregation:
             "select_list": select_list,
             "where_clause": self._lifted(query["having"]),
             "qualify": self._lifted(query["qualify"]),
-            "modifiers": list(map(self._modifier, query["modifiers"])),
+            "modifiers": self._without_ties(list(map(self._modifier, query["modifiers"]))),
             "having": None,
             "group_expressions": [],
             "group_sets": [],
             "aggregate_handling": "STANDARD_HANDLING",
         }
+
+    def _without_ties(self, modifiers: list[Node]) -> list[Node]:
+        """So that a LIMIT keeps the same groups when they are judged as when they are returned."""
+        kinds = [each["type"] for each in modifiers]
+        if not self.keys or kinds[-1:] != ["LIMIT_MODIFIER"] or "DISTINCT_MODIFIER" in kinds:
+            return modifiers
+        orders = modifiers[0].get("orders", [])
+        if any(each["expression"]["class"] == "STAR" for each in orders):
+            return modifiers
+        keys = ", ".join(map(self.key_name, range(len(self.keys))))
+        (by_keys,) = parse_select(f"SELECT 1 ORDER BY {keys}")["modifiers"]
+        return [by_keys | {"orders": [*orders, *by_keys["orders"]]}, modifiers[-1]]
 
     def _modifier(self, modifier: Node) -> Node:
         if modifier["type"] == "ORDER_MODIFIER":
@@ -188,20 +217,21 @@ class Aggregation:
 
     def _column_for(self, node: Node) -> str | None:
         if is_aggregate(node):
-            return self.aggregate_of(node)
+            found = read_aggregate(node, self._in_aggregates, self.session)
+            return self.aggregate_name(_interned(self.aggregates, found))
         if node["type"] == "GROUPING_FUNCTION":
-            terms = list(map(self._names.term, node["children"]))
-            if not set(terms) <= set(self.keys):
+            terms = list(map(self._spellings.term, node["children"]))
+            if not set(terms) <= set(self._spelled):
                 raise _ungrouped(quoted(node))
-            return self.grouping_name(_interned(self.groupings, tuple(map(self.keys.index, terms))))
+            return self.grouping_name(_interned(self.groupings, tuple(map(self._spelled.index, terms))))
         with suppress(Unsupported):
             if (
                 self.keys
                 and is_of_one_row(node)
-                and not (term := self._columns.term(node)).is_constant
-                and term in self.keys
+                and _names_a_column(term := self._columns.term(node))
+                and term in self._spelled
             ):
-                return self.key_name(self.keys.index(term))
+                return self.key_name(self._spelled.index(term))
         return None
 
     @property
@@ -226,7 +256,7 @@ class Aggregation:
             path = node["column_names"]
             is_niladic = path[0].lower() in NILADIC and self._is_no_column(path[0])
             if len(path) > 1 or not (path[0].lower() in self._names.aliases or is_niladic):
-                if not self._columns.name(path).is_constant:
+                if _names_a_column(self._columns.name(path)):
                     raise _ungrouped(quoted(node))
                 raise self._names.refusal(node)
         elif node["class"] == "FUNCTION":
@@ -245,6 +275,14 @@ class Aggregation:
             raise Unsupported(
                 f"{quoted(node)} is not followed here. Put it in a query around the aggregation."
             )
+
+
+def _meaning(item: Node | Named, names: Names) -> Term:
+    return names.meaning(item) if isinstance(item, Named) else names.item(item)
+
+
+def _names_a_column(spelling: Term) -> bool:
+    return not spelling.is_constant or any(part.kind == "spelled" for part in spelling.walk())
 
 
 def _one_table(query: Node, place: Place) -> Modelled:
@@ -276,18 +314,6 @@ def _interned(items: list[Any], item: object) -> int:
     if item not in items:
         items.append(item)
     return items.index(item)
-
-
-def _place(node: Node) -> int | None:
-    """From 0, of the output that GROUP BY names by its number."""
-    with suppress(Unsupported):
-        if (
-            node["class"] == "CONSTANT"
-            and (constant := read_constant(node)).kind == "number"
-            and constant.text.isdigit()
-        ):
-            return int(constant.text) - 1
-    return None
 
 
 def _ungrouped(name: str) -> Unsupported:

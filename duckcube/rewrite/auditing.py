@@ -5,13 +5,11 @@ from collections.abc import Sequence
 from duckcube.evaluate.audit.report import CLOSE
 from duckcube.parse.session import Session
 from duckcube.parse.trees import parse_select
-from duckcube.rewrite.aggregates import WITH_INTERVALS
 from duckcube.rewrite.catalog import Catalog
 from duckcube.rewrite.grouping import ENDS, Grouping
-from duckcube.rewrite.judging import Judged, Options
-from duckcube.rewrite.statement import Met, Statement
+from duckcube.rewrite.statement import Met, Options, Slot, Statement
 from duckcube.rewrite.tables import Models, Path, source_in
-from duckcube.values.text import sql_text
+from duckcube.values.text import built_in_calls, sql_text
 
 # Of one aggregation, or NULL if it is refused.
 _SCORES = ("error", "sample_error", "allowed", "coverage", "invented", "missed")
@@ -61,7 +59,7 @@ def audit_sql(
         statement.rewritten()
         for scores in [_scores(statement, met) for met in statement.met.values()] or [_unscored("NULL")]:
             rows.append(f"SELECT {place} AS place, {sql_text(query.strip())} AS kind, * FROM ({scores})")
-    return f"""
+    report = f"""
         WITH __duckcube_share AS MATERIALIZED ({share}),
         __duckcube_sample AS MATERIALIZED (
             FROM {source} QUALIFY hash(row_number() OVER ()) / 2 ** 64 < {_SHARE}
@@ -69,8 +67,10 @@ def audit_sql(
         SELECT kind, count(sql) AS charts, count(sql) - count(error) AS refused,
             {", ".join(f"printf('%.3g', {sql})::DOUBLE AS {each}" for each, sql in _FIGURES.items())},
             arg_max(sql, error) FILTER (error > 0) AS worst_chart
-        FROM ({" UNION ALL ".join(rows)}) WHERE {_SHARE} > 0 GROUP BY place, kind ORDER BY place
+        FROM (
     """
+    ending = f"WHERE {_SHARE} > 0 GROUP BY place, kind ORDER BY place ASC"
+    return f"{built_in_calls(report)} {' UNION ALL '.join(rows)}) {ending}"
 
 
 def _unscored(sql: str) -> str:
@@ -79,29 +79,32 @@ def _unscored(sql: str) -> str:
 
 def _scores(statement: _Audited, met: Met) -> str:
     """As for a chart: the worst aggregate's misses over its true total, so that wrong groups count too."""
-    if not isinstance(grouping := met.outcome, Grouping):
+    if not isinstance(met, Slot):
         return _unscored(sql_text(met.sql))
-    judged = Judged(grouping, None, is_lenient=True)
+    grouping, found = met.grouping, f"{statement.prefix}found"
     each = (_of_aggregate(grouping, place) for place in range(len(grouping.names)))
-    errors, sample_errors, coverages = (", ".join(own) for own in zip(*each, strict=True))
+    errors, sample_errors, allowed, coverages = (", ".join(own) for own in zip(*each, strict=True))
     scores = (
         f"greatest({errors})",
         f"greatest({sample_errors})",
-        f"(SELECT if(isnan(error), NULL, error) FROM {judged.verdict})",
+        f"greatest({allowed})",
         f"least(1, {coverages})",
         "count(*) FILTER (size IS NULL AND is_ours) / greatest(count(is_ours), 1)",
         "count(*) FILTER (is_ours IS NULL AND size > 0) / greatest(count(size), 1)",
     )
     if_answered = (
-        f"if((SELECT has_cells FROM {judged.verdict}), {sql}, NULL)::DOUBLE AS {name}"
+        f"if((SELECT found.notes[1] IS NULL FROM {found}), {sql}, NULL)::DOUBLE AS {name}"
         for sql, name in zip(scores, _SCORES, strict=True)
     )
-    compared = _side_by_side(grouping, judged, statement.rows_sql)
-    row = f"{judged.ctes} SELECT {sql_text(met.sql)} AS sql, {', '.join(if_answered)} FROM ({compared})"
-    return statement.with_ctes(met.ctes, row)
+    row = f"""
+        WITH {found} AS MATERIALIZED (SELECT {grouping.call(is_lenient=True)} AS found)
+        SELECT {sql_text(met.sql)} AS sql, {", ".join(if_answered)}
+        FROM ({_side_by_side(grouping, found, statement.rows_sql)})
+    """
+    return statement.standing_alone(met.ctes, row)
 
 
-def _side_by_side(grouping: Grouping, judged: Judged, rows: str) -> str:
+def _side_by_side(grouping: Grouping, found: str, rows: str) -> str:
     """A row for each group, with its true `size`, whether it `is_ours`, and each aggregate three ways."""
 
     def side(name: str, *ends: str) -> str:
@@ -112,18 +115,19 @@ def _side_by_side(grouping: Grouping, judged: Judged, rows: str) -> str:
         )
         return ", ".join([*grouping.key_names, *each])
 
+    ours = grouping.from_cells("found.cells", f"FROM {found}")
     truth = grouping.from_rows(rows, f"count(*) AS {grouping.prefix}size")
     return f"""
         SELECT any_value(COLUMNS(*)) FROM (
-            SELECT {side("ours", *ENDS)}, true AS is_ours FROM {judged.groups} WHERE {judged.exists}
+            SELECT {side("ours", *ENDS)}, true AS is_ours FROM ({ours}) WHERE {grouping.exists}
             UNION ALL BY NAME SELECT {side("truth")}, {grouping.prefix}size AS size FROM ({truth})
             UNION ALL BY NAME SELECT {side("sampled")} FROM ({grouping.from_rows("FROM __duckcube_sample")})
         ) GROUP BY {", ".join(grouping.key_names) or "()"}
     """
 
 
-def _of_aggregate(grouping: Grouping, place: int) -> tuple[str, str, str]:
-    """Its error, the sample's, and the share of its inexact figures whose intervals hold."""
+def _of_aggregate(grouping: Grouping, place: int) -> tuple[str, str, str, str]:
+    """Its error, the sample's, what its intervals allow, and the share of its inexact ones that hold."""
     aggregate, ours, truth = grouping.aggregates[place], f"ours{place}", f"truth{place}"
     is_added, is_number = aggregate.function in ("count", "sum"), grouping.weigher.types.is_number(aggregate)
 
@@ -141,11 +145,14 @@ def _of_aggregate(grouping: Grouping, place: int) -> tuple[str, str, str]:
             f"{misses} / {total} END"
         )
 
-    coverage = "1"
-    if is_number and aggregate.function in WITH_INTERVALS:
+    allowed, coverage = "NULL", "1"
+    if is_number:
+        allowed = error(
+            f"(coalesce({truth}::DOUBLE, 0) + ({ours}_high::DOUBLE - {ours}_low::DOUBLE) / 2)", "1"
+        )
         known = f"coalesce({truth}::DOUBLE, {0 if aggregate.function == 'count' else 'NULL'})"
         slack = f"{_NOISE} * abs({known})"
         holds = f"{known} BETWEEN {ours}_low - {slack} AND {ours}_high + {slack}"
         coverage = f"avg(({holds})::INTEGER) FILTER ({ours}_low < {ours}_high OR NOT {holds})"
     share = _SHARE if is_added and not aggregate.is_distinct else "1"
-    return error(ours, "1"), error(f"sampled{place}", share), coverage
+    return error(ours, "1"), error(f"sampled{place}", share), allowed, coverage

@@ -1,67 +1,57 @@
-"""`bounds := true`: two more columns for each output that is itself a count, a sum or an average."""
+"""`bounds := true`: two more columns for each output that comes of an aggregate."""
 
-from duckcube.parse.trees import Node, column_node, nodes, parse_select
-from duckcube.rewrite.aggregates import HAVE_INTERVALS
-from duckcube.rewrite.grouping import ENDS, Grouping
-from duckcube.rewrite.place import is_distinct
+from collections.abc import Callable
+
+from duckcube.parse.trees import Node, cte_query, nodes
+from duckcube.rewrite.carrying import Carrier, SlotTables
+from duckcube.rewrite.grouping import ENDS
+from duckcube.rewrite.names import is_aggregate
+from duckcube.rewrite.relations import Relations, over_sql
+from duckcube.rewrite.selecting import column_of
 from duckcube.rewrite.statement import Statement
-from duckcube.values.errors import CubeError
+from duckcube.values.text import sql_name
 
 
-def with_bounds(statement: Statement, rewritten: Node) -> Node:
-    selects = _selects(statement.query)
-    first = selects[0].get("select_list", ())
-    bounded = [place for place in range(len(first)) if all(_is_bounded(each, place) for each in selects)]
-    if not bounded:
-        return rewritten
-    for node in (*selects, statement.query):
-        if is_distinct(node) or (node["type"] != "SELECT_NODE" and not _is_union_all(node)):
-            raise CubeError(
-                "bounds would tell apart rows that DISTINCT makes one. Leave out one or the other."
-            )
-    names = [statement.name_of(first[place]) for place in bounded]
+def bounded_sql(statement: Statement, query: Node, tables: Callable[[int], SlotTables]) -> str:
+    """Of the rewritten query."""
+    carrier, figures = Carrier(statement, tables), _figures(statement)
+    relation, scope = carrier.result(query)
+    holds = " AND ".join(f"(SELECT holds FROM ({own.sql}))" for own in carrier.relations.checks) or "true"
+    outputs = [f"{column_of(own)} AS {sql_name(own.name)}" for own in scope.columns]
+    outputs += [
+        f"CASE WHEN {holds} THEN {sql} END AS {sql_name(own.name + end)}"
+        for own in scope.columns
+        if own.name.lower() in figures
+        for sql, end in zip(_ends(carrier.relations, column_of(own)), ENDS, strict=True)
+    ]
+    rows = f"{relation.sql} WHERE {relation.kept} {over_sql([], relation.order)}"
+    return carrier.relations.with_ctes(f"SELECT {', '.join(outputs)} FROM {rows}")
 
-    def extended(query: Node, new: Node) -> Node:
-        if query["type"] != "SELECT_NODE":
-            sides = [extended(*pair) for pair in zip(_sides(query), _sides(new), strict=True)]
-            return new | (
-                {"children": sides} if query.get("children") else {"left": sides[0], "right": sides[1]}
-            )
-        more = [
-            _end(statement, query, new, rewritten["cte_map"], place, end) | {"alias": name + end}
-            for place, name in zip(bounded, names, strict=True)
-            for end in ENDS
+
+def _ends(relations: Relations, name: str) -> list[str]:
+    """In the figure's own type. One that is not known is NULL."""
+    if name in relations.ends or not (interval := relations.intervals.get(name)):
+        return list(relations.ends.get(name, [name] * 2))
+    ends = (f"{interval}.{end}" for end in ("low", "high"))
+    typed = (f"WHEN isfinite({end}) THEN TRY(cast_to_type({end}, {name}))" for end in ends)
+    return [f"CASE WHEN {interval}.is_exact THEN {name} {own} END" for own in typed]
+
+
+def _figures(statement: Statement) -> set[str]:
+    """Their names, in lower case. They go by the query's text, so that a fallback has the same."""
+    named: list[tuple[str, Node]] = []
+    for node in nodes(statement.query):
+        named += [
+            (statement.name_of(item), item) for item in node.get("select_list", ()) if item["class"] != "STAR"
         ]
-        return new | {"select_list": [*new["select_list"], *more]}
+        if names := node.get("aliases") or node.get("column_name_alias"):
+            own = cte_query(node) if "aliases" in node else node.get("subquery", {}).get("node", {})
+            named += zip(names, own.get("select_list", ()), strict=False)
+    found = set[str]()
 
-    return extended(statement.query, rewritten)
+    def is_figure(node: Node) -> bool:
+        return is_aggregate(node) or node.get("column_names", [""])[-1].lower() in found
 
-
-def _end(statement: Statement, query: Node, new: Node, ctes: Node, place: int, end: str) -> Node:
-    if (met := statement.met.get(id(query))) and isinstance(met.outcome, Grouping):
-        return column_node(met.outcome.aggregation.aggregate_of(query["select_list"][place]) + end)
-    # DuckDB's own figure is exact, unless it is of a model's estimates, whose intervals are not carried on.
-    is_exact = not any(f"{statement.prefix}slot" in node.get("table_name", "") for node in nodes([new, ctes]))
-    item: Node = (new if is_exact else parse_select("SELECT NULL::DOUBLE"))["select_list"][place * is_exact]
-    return item
-
-
-def _is_union_all(query: Node) -> bool:
-    return query.get("setop_type") == "UNION" and bool(query["setop_all"])
-
-
-def _sides(query: Node) -> list[Node]:
-    return list(query.get("children") or [query["left"], query["right"]])
-
-
-def _selects(query: Node) -> list[Node]:
-    return [each for side in _sides(query) for each in _selects(side)] if _is_union_all(query) else [query]
-
-
-def _is_bounded(query: Node, place: int) -> bool:
-    items = query.get("select_list", ())
-    return (
-        place < len(items)
-        and items[place]["class"] == "FUNCTION"
-        and items[place]["function_name"].lower() in HAVE_INTERVALS
-    )
+    while more := {name.lower() for name, item in named if any(map(is_figure, nodes(item)))} - found:
+        found |= more
+    return found

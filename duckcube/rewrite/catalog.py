@@ -8,18 +8,21 @@ A probe is a statement by itself, and cannot see the CTEs of the one that calls 
 """
 
 import json
+import re
 from collections.abc import Iterable, Sequence
+from hashlib import sha256
 from typing import Any
 
-from duckcube.parse.builtins import is_macro
 from duckcube.parse.trees import nodes
 from duckcube.values.errors import Unsupported
-from duckcube.values.text import brief, sql_name, sql_text
+from duckcube.values.text import brief, built_in_calls, sql_name, sql_text
 
 Columns = list[tuple[str, str]]  # names and types
 
 _DESCRIBE, _STRUCT, _MISUSE = "DESCRIBE ", "SELECT __duckcube_row FROM ", "(DISTINCT NULL)"
 _VALUE, _ROW_TYPE = "VALUE OF ", "TYPE OF A ROW OF "
+_CALLS = "PLAN OF "
+_PLACES = re.compile(r'"(query_location\w*|location|position|alias)":("(\\.|[^"\\])*"|\d+),?')
 
 
 class Unprobed(Exception):
@@ -48,6 +51,12 @@ def macro_probe(function: Sequence[str]) -> str:
     return f"SELECT {'.'.join(map(sql_name, function))}{_MISUSE}"
 
 
+def calls_probes(calls: Sequence[tuple[str, int]]) -> list[str]:
+    """For some functions, each with its number of arguments. The two plans differ if a macro hides one."""
+    texts = [f"{sql_name(name)}({', '.join(['NULL'] * arguments)})" for name, arguments in calls]
+    return [f"{_CALLS}SELECT {', '.join(schema + own for own in texts)}" for schema in ("", "system.main.")]
+
+
 def row_type_probed(probe: str) -> str | None:
     """The table, if the probe must be bound within the calling statement."""
     return probe.removeprefix(_ROW_TYPE) if probe.startswith(_ROW_TYPE) else None
@@ -57,8 +66,9 @@ def probe_sql(probe: str) -> str:
     """A constant expression for the text that any other probe gives."""
     if probe.startswith(_VALUE):
         value = probe.removeprefix(_VALUE)
-        return f"to_json([{value}::VARCHAR, typeof({value})])::VARCHAR"
-    return f"json_serialize_plan({sql_text(probe)}, skip_default := true)::VARCHAR"
+        return built_in_calls(f"to_json([{value}::VARCHAR, typeof({value})])::VARCHAR")
+    statement = sql_text(probe.removeprefix(_CALLS))
+    return f"system.main.json_serialize_plan({statement}, skip_default := true)::VARCHAR"
 
 
 def digest(probe: str, plan: str) -> Any:
@@ -75,6 +85,8 @@ def digest(probe: str, plan: str) -> Any:
             if isinstance(each.get("second"), dict)
         }
         return {name: own["collation"].lower() for name, own in found.items() if own and own.get("collation")}
+    if probe.startswith(_CALLS):
+        return sha256(_PLACES.sub("", plan).encode()).hexdigest()
     if not probe.startswith(_DESCRIBE):
         return "Macro Function" in plan
     if (parsed := json.loads(plan))["error"]:
@@ -119,7 +131,14 @@ class Catalog:
 
     def hides_built_in(self, function: Sequence[str]) -> bool:
         """Whether a user's macro has this name."""
-        return bool(self._found(macro_probe(function))) and not (len(function) == 1 and is_macro(function[0]))
+        return bool(self._found(macro_probe(function)))
+
+    def first_hidden(self, calls: Sequence[tuple[str, int]]) -> str | None:
+        """Of some `calls_probes`, the name of one that a user's macro has."""
+        if len(set(map(self._found, calls_probes(calls)))) == 1:
+            return None
+        self.require(probe for call in calls for probe in calls_probes([call]))
+        return next((own[0] for own in calls if len(set(map(self._found, calls_probes([own])))) > 1), None)
 
     def _found(self, probe: str) -> Any:
         self.require([probe])

@@ -1,96 +1,134 @@
 """SQL that judges a model's answer as it runs, and gives that, a refusal, or the table's own."""
 
-from typing import NamedTuple
+from duckcube.parse.trees import Node
+from duckcube.rewrite.bounding import bounded_sql
+from duckcube.rewrite.carrying import Carrier, SlotTables
+from duckcube.rewrite.relations import CERTAIN
+from duckcube.rewrite.selecting import column_of
+from duckcube.rewrite.statement import Statement
+from duckcube.values.text import sql_texts
 
-from duckcube.rewrite.aggregates import WITH_INTERVALS
-from duckcube.rewrite.grouping import ENDS, Grouping
-from duckcube.values.text import sql_text
-
-_INFINITY, _UNKNOWN = "'inf'::DOUBLE", "'nan'::DOUBLE"
-
-
-class Options(NamedTuple):
-    """Those of approx_query."""
-
-    fallback: bool = False
-    max_error: float | None = None
-    bounds: bool = False
+_UNJUDGED = "SELECT NULL::DOUBLE AS error, false AS is_exact, 0 AS worst, []::BOOLEAN[] AS checks"
 
 
 class Judged:
-    """`ctes` is a WITH for two tables, which are named by the attributes of the same names.
+    """`ctes` define each slot as its model has it, and `verdict` is a query on them for one row.
 
-    `groups` are the grouping's, each with whether it `exists`. `verdict` is one row: a `refusal` or NULL,
-    whether the model `has_cells`, the `error` that their intervals allow, and whether it `is_exact`.
+    That has the `error` of what the statement returns, whether that `is_exact`, and any `refusal` by a model.
     """
 
-    def __init__(self, grouping: Grouping, max_error: float | None, is_lenient: bool) -> None:
-        """Unless it `is_lenient`, a refusal by the model itself is an error of the statement."""
-        found, self.groups, self.verdict, self.exists = (
-            grouping.prefix + name for name in ("found", "groups", "verdict", "exists")
-        )
-        measured = "SELECT NULL::DOUBLE AS error, NULL AS is_exact"
-        if grouping.is_bounded:
-            errors = ", ".join(_error(grouping, place) for place in range(len(grouping.names)))
-            exact = " AND ".join(f"{name}_exact" for name in grouping.names)
-            measured = f"""
-                SELECT greatest(0, {errors}) AS error, coalesce(bool_and({exact}), true) AS is_exact
-                FROM {self.groups}
-            """
-        groups = grouping.from_cells("found.cells", f"FROM {found}", f"{grouping.exists} AS {self.exists}")
-        excess = "NULL" if max_error is None else _excess(grouping.aggregation.table.name, max_error)
-        self.ctes = f"""
-            WITH {found} AS MATERIALIZED (SELECT {grouping.call(is_lenient)} AS found),
-            {self.groups} AS {"MATERIALIZED" if grouping.is_bounded else ""} ({groups}),
-            {self.verdict} AS MATERIALIZED (
-                SELECT coalesce(found.refusals[1], {excess}) AS refusal,
-                    found.refusals[1] IS NULL AS has_cells, error, is_exact
-                FROM {found}, ({measured})
-            )
+    def __init__(self, statement: Statement, query: Node | None, is_lenient: bool = False) -> None:
+        """`query` is the rewritten one, if it is to be judged. If it `is_lenient`, nothing is raised."""
+        self.statement, self.ctes, slots = statement, list[str](), range(len(statement.slots))
+        for k, slot in enumerate(statement.slots):
+            found, groups = self.tables(k)
+            call = f"SELECT {slot.grouping.call(is_lenient or slot.may_fall_back)} AS found"
+            estimates = slot.grouping.from_cells("found.cells", f"FROM {found}")
+            self.ctes += [
+                f"{found} AS MATERIALIZED ({statement.with_ctes(slot.ctes, call)})",
+                f"{groups} AS MATERIALIZED ({statement.with_ctes(slot.ctes, estimates)})",
+                f"{statement.table('slot', k)} AS (FROM {groups} WHERE {slot.grouping.exists})",
+            ]
+        self._names: list[str] = []  # of the columns that are judged
+        self._subjects: list[str] = []  # of the checks
+        notes = ", ".join(f"(SELECT found.notes AS notes{k} FROM {self.tables(k).found})" for k in slots)
+        self.verdict = f"""
+            SELECT *, coalesce({", ".join(f"notes{k}[1]" for k in slots)}) AS refusal
+            FROM ({self._measured(query) if query else _UNJUDGED}), {notes}
         """
 
+    def tables(self, slot: int) -> SlotTables:
+        return SlotTables(self.statement.table("found", slot), self.statement.table("estimates", slot))
 
-def groups_sql(grouping: Grouping, options: Options) -> str:
-    """The groups, as the options have them answered."""
-    if not options.fallback and options.max_error is None:
-        return grouping.from_model(is_lenient=False)
-    judged, ends = Judged(grouping, options.max_error, options.fallback), ("", *ENDS * options.bounds)
-    columns = ", ".join([*grouping.key_names, *(name + end for name in grouping.names for end in ends)])
-    answered = f"{judged.ctes} SELECT {columns} FROM {judged.groups} WHERE {judged.exists}"
-    if not options.fallback:
-        return f"{answered} = (SELECT coalesce(error(refusal), true) FROM {judged.verdict})"
-    is_answered, alias = f"(SELECT refusal IS NULL FROM {judged.verdict})", f"{grouping.prefix}table"
-    # A product with no rows ends the scan at its first chunk. OFFSET keeps filters and joins above it:
-    # below, they could read every row before one reached it.
-    gated = f"""
-        SELECT {alias}.* FROM ({grouping.aggregation.table.rows_sql}) AS {alias},
-            (SELECT 1 FROM {judged.verdict} WHERE refusal IS NOT NULL)
-        OFFSET 0
-    """
-    exact = f"SELECT {columns} FROM ({grouping.from_rows(gated)}) WHERE NOT {is_answered}"
-    return f"{answered} AND {is_answered} UNION ALL {exact}"
+    def stands(self, slot: int) -> str:
+        """SQL on the verdict, for whether a slot's groups are the model's. Exact ones always are."""
+        limit, every = self.statement.options.max_error, [slot, *self.statement.slots[slot].reads]
+        is_answered = " AND ".join(f"notes{k}[1] IS NULL" for k in every)
+        if limit is None:
+            return is_answered
+        passes = f"refusal IS NULL AND (is_exact{f' OR error <= {limit!r}::DOUBLE' * (limit > 0)})"
+        return f"{passes} OR {is_answered} AND {self.is_exact(slot)}" if self.statement.slots[1:] else passes
+
+    def is_exact(self, slot: int) -> str:
+        """SQL, of all its groups and of those that it reads."""
+        every = [slot, *self.statement.slots[slot].reads]
+        return " AND ".join(self.statement.slots[k].grouping.is_exact(*self.tables(k)) for k in every)
+
+    def reason(self, slot: int) -> str:
+        """SQL on the verdict, for why a slot's groups are not the model's."""
+        names, subjects = (f"([{sql_texts(own)}]::VARCHAR[])" for own in (self._names, self._subjects))
+        about = f"{names}[worst], {subjects}[list_position(checks, false)], notes{slot}[2]"
+        limit = self.statement.options.max_error or 0
+        return f"coalesce(notes{slot}[1], refusal, __duckcube_excess(error, {limit!r}::DOUBLE, {about}))"
+
+    def _measured(self, query: Node) -> str:
+        carrier = Carrier(self.statement, self.tables)
+        (relation, scope), relations = carrier.result(query), carrier.relations
+        figures = [own for own in scope.columns if column_of(own) in relations.intervals]
+        self._names = [own.name for own in figures]
+        self._subjects = [own.subject for own in relations.checks]
+        columns = [relation.presence or CERTAIN, *(relations.intervals[column_of(own)] for own in figures)]
+        judged = f"SELECT __duckcube_judge(list([{', '.join(columns)}])) AS judged FROM {relation.sql}"
+        checks = {f"check{k}": own.sql for k, own in enumerate(relations.checks)}
+        holding = [f"{name}.holds" for name in checks]
+        return relations.with_ctes(f"""
+            SELECT CASE WHEN {" AND ".join(holding) or "true"} THEN judged.error ELSE 'inf' END AS error,
+                {" AND ".join(f"{name}.is_exact" for name in ("judged", *checks))} AS is_exact,
+                judged.worst, [{", ".join(holding)}]::BOOLEAN[] AS checks
+            FROM ({judged}){"".join(f", ({sql}) AS {name}" for name, sql in checks.items())}
+        """)
 
 
-def _error(grouping: Grouping, place: int) -> str:
-    """Half-widths over sizes, each added up over the groups; NaN for an aggregate that has no interval."""
-    name, aggregate = grouping.names[place], grouping.aggregates[place]
-    if aggregate.function not in WITH_INTERVALS or not grouping.weigher.types.is_number(aggregate):
-        return f"if(bool_and({name}_exact) IS false, {_UNKNOWN}, 0)"
-    width = f"coalesce({name}_high::DOUBLE - {name}_low::DOUBLE, if({name} IS NULL, 0, {_INFINITY}))"
-    misses, size = (
-        f"coalesce(sum({own} * {name}_weight), 0)"
-        for own in (f"if({name}_exact, 0, {width} / 2)", f"abs({name}::DOUBLE)")
-    )
-    return f"CASE WHEN {misses} = 0 THEN 0 WHEN {size} = 0 THEN {_INFINITY} ELSE {misses} / {size} END"
+def answer_sql(statement: Statement, query: Node) -> str:
+    """For the rewritten query, as the options have it answered."""
+    options, decided = statement.options, f"{statement.prefix}decided"
+
+    def final(slot: int) -> SlotTables:
+        found = f"(FROM {statement.table('found', slot)}, {decided} WHERE stands{slot})"
+        return SlotTables(found, statement.table("groups", slot))
+
+    answer = bounded_sql(statement, query, final) if options.bounds else statement.verbatim(query)
+    is_plain = options.max_error is None and not options.bounds
+    if not statement.slots or (is_plain and not any(slot.may_fall_back for slot in statement.slots)):
+        return statement.standing_alone([], answer)
+    judged, choices, ctes = Judged(statement, None if options.max_error is None else query), [], []
+    for k, slot in enumerate(statement.slots):
+        grouping, otherwise = slot.grouping, "false" if slot.may_fall_back else f"error({judged.reason(k)})"
+        choices.append(f"CASE WHEN {judged.stands(k)} THEN true ELSE {otherwise} END AS stands{k}")
+        own = ", ".join([*grouping.key_names, *grouping.names, grouping.exists])
+        select = f"SELECT {'own.*' if options.bounds else own} FROM"
+        groups = f"{select} {judged.tables(k).groups} AS own, {decided} WHERE stands{k}"
+        if slot.may_fall_back:
+            gate = f"SELECT 1 FROM {decided} WHERE NOT stands{k}"
+            exact = grouping.from_rows(grouping.aggregation.table.rows_sql, gate=gate)
+            groups += f" UNION ALL {select} ({statement.with_ctes(slot.ctes, exact)}) AS own"
+            groups += f", ({gate})" * (grouping.is_padded or () in grouping.aggregation.sets)  # of no rows
+        ctes += [
+            f"{final(k).groups} AS ({groups})",
+            f"{statement.table('slot', k)} AS (FROM {final(k).groups} WHERE {grouping.exists})",
+        ]
+    return statement.finished(f"""
+        WITH {", ".join(judged.ctes)},
+        {decided} AS MATERIALIZED (SELECT {", ".join(choices)} FROM ({judged.verdict}))
+        FROM (WITH {", ".join(ctes)} FROM ({answer}))
+    """)
 
 
-def _excess(table: str, max_error: float) -> str:
-    """SQL for the refusal of an `error` that is too large, or NULL."""
-    start = f"The model's 95% intervals for an aggregation of {table} "
-    unknown = "say nothing of an inexact extreme, spread or quantile. Leave max_error out."
-    end = f"%, over max_error := {max_error:g}. Raise that, or fit with this query in queries."
-    over = f"concat({sql_text(start + 'allow an error of ')}, round(100 * error, 2), {sql_text(end)})"
+def excess(error: float, limit: float, name: str | None, subject: str | None, advice: str | None) -> str:
+    """The refusal of an answer that is over the limit. `name` is the worst column's."""
+    where = f"in column {name!r}" if name else "in which groups there are"
+    if subject:
+        cause = f"The error of {subject} is unknown: it goes on from estimates in a way that has no interval."
+    elif error == float("inf"):
+        cause = f"The model's 95% intervals set no limit to the error {where}."
+    elif error <= limit:
+        cause = "The model's answer is an estimate, and max_error := 0 takes only exact ones."
+    else:
+        percent = f"{100 * error:,.0f}" if error >= 1 else f"{100 * error:.3g}"
+        cause = (
+            f"The model's 95% intervals allow an error of {percent}% {where}, over max_error := {limit:g}."
+        )
+    enough = "NULL" if error == float("inf") else f"{max(1.06 * error, 1e-6):.2g}"  # whichever way it rounds
     return (
-        f"CASE WHEN isnan(error) THEN {sql_text(start + unknown)} "
-        f"WHEN error > {max_error!r}::DOUBLE THEN {over} END"
+        f"{cause} Ask the table, or pass max_error := {enough} to take the estimate. {advice or ''}".strip()
     )

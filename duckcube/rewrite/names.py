@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from duckcube.parse.builtins import NILADIC, Sort, sort_of
+from duckcube.parse.evaluate import type_of
 from duckcube.parse.reading import Reader, quoted
+from duckcube.parse.session import LOCAL
 from duckcube.parse.syntax import COMPARISONS
-from duckcube.parse.terms import NULL, Term, typed_value
+from duckcube.parse.terms import NULL, Term, cast, operator, typed_value
 from duckcube.parse.trees import Node, nodes
 from duckcube.rewrite.catalog import Columns, Unbound
 from duckcube.rewrite.scope import Named, Scope, stands_in_for, star_columns
@@ -129,7 +131,10 @@ class Names(Reader):
             ) from None
         if node["subquery_type"] == "ANY" and node["comparison_type"] in COMPARISONS:
             test = f"{COMPARISONS[node['comparison_type']]} ANY ({sql})"
-            found = Term("foreign", test, (self.term(node["child"]),))
+            # DuckDB compares (a, b) field by field, in which a NULL is unknown, and not as one value.
+            subject = self.term(node["child"])
+            is_several = subject.is_call("row") and len(subject.operands) > 1
+            found = Term("foreign", test, subject.operands if is_several else (subject,))
         elif node["subquery_type"] in ("SCALAR", "EXISTS"):
             found = Term(
                 "parameter", f"({sql})" if node["subquery_type"] == "SCALAR" else f"(EXISTS ({sql}))"
@@ -151,9 +156,13 @@ class Names(Reader):
 
     def _output(self, item: Node) -> Named:
         try:
-            return Named(self.output_name(item), self.item(item))
+            term = self.item(item)
         except Unsupported as refusal:
             return Named(self.output_name(item), refusal)
+        # As a column, a literal no longer takes the type of what it meets, and a row is one value.
+        if term.kind in ("string", "number"):
+            term = cast(term, type_of(str(term), (), LOCAL))
+        return Named(self.output_name(item), operator("COALESCE", term) if term.is_call("row") else term)
 
     def _parameter(self, sql: str) -> Term:
         self.notes.types[found := Term("parameter", sql)] = self.around.type_of(sql)
@@ -174,6 +183,13 @@ class Names(Reader):
             f"{brief('.'.join(path))!r} is no column of what the aggregation reads. Correct it, or if an "
             "outer query has it, write the subquery as a join."
         )
+
+
+class Spellings(Names):
+    """Its terms tell apart what DuckDB's GROUP BY does: two columns of a subquery, even if they are equal."""
+
+    def meaning(self, column: Named) -> Term:
+        return Term("spelled", column.name.lower(), (super().meaning(column),))
 
 
 def _literal(text: str | None, sql_type: str) -> Term:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
+from typing import Any
 
 from duckcube.parse.builtins import Sort, sort_of
 from duckcube.parse.reading import quoted
@@ -104,6 +105,17 @@ def is_distinct(query: Node) -> bool:
 def unknown_clause(query: Node) -> str | None:
     clause = next((key for key, value in query.items() if value and key not in _FIELDS), None)
     return "USING SAMPLE" if clause == "sample" else clause
+
+
+def unsteady_part(trees: Any) -> str | None:
+    """A sample or a volatile function among them, in words for a refusal."""
+    for node in nodes(trees):
+        name = node["function_name"].lower() if node.get("class") == "FUNCTION" else ""
+        if name not in ("", "unnest", "unlist", "error") and sort_of(name) is Sort.VOLATILE:
+            return quoted(node)
+        if node.get("sample"):
+            return "A sample"
+    return None
 
 
 def obstacle(query: Node) -> str | None:

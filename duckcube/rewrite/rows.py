@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
+from duckcube.parse.session import Session
 from duckcube.parse.terms import TRUE, Term, column, conjuncts, operator
 from duckcube.parse.trees import Node, nodes, print_table, select_node, table_path
 from duckcube.rewrite.catalog import Unbound
@@ -15,7 +16,7 @@ from duckcube.values.errors import Unsupported
 from duckcube.values.text import brief, quoted_sql, sql_name
 
 # For each kind of join, whether its left side and its right may have no row.
-_PADS = {"INNER": (0, 0), "LEFT": (0, 1), "RIGHT": (1, 0), "FULL": (1, 1), "SEMI": (0, 0), "ANTI": (0, 0)}
+PADS = {"INNER": (0, 0), "LEFT": (0, 1), "RIGHT": (1, 0), "FULL": (1, 1), "SEMI": (0, 0), "ANTI": (0, 0)}
 
 
 class Join(NamedTuple):
@@ -47,6 +48,7 @@ class Rows:
 
 class Statement(Protocol):
     prefix: str  # of the names that we make up
+    session: Session
 
     def at(self, place: Place, home: Place) -> Surroundings:
         """For SQL that is written at one place, and will stand at another."""
@@ -79,7 +81,7 @@ class RowsReader:
             if not table["alias"]:
                 return rows
             scope = output_scope(rows.scope.columns, rows.scope.is_open)
-            return replace(rows, scope=scope.known_as(_qualifiers(table, place)))
+            return replace(rows, scope=scope.known_as(qualifiers(table, place)))
         names = table["column_name_alias"]
         if found := place.query_of(table):
             rows, inner = self.read(found[0], found[1].within(found[0])[0])
@@ -87,7 +89,7 @@ class RowsReader:
             scope = scope.renamed(cte.definition["aliases"]) if (cte := place.cte(table)) else scope
         else:
             rows = Rows(scope := self._own_scope())
-        return replace(rows, scope=scope.renamed(names).known_as(_qualifiers(table, place)))
+        return replace(rows, scope=scope.renamed(names).known_as(qualifiers(table, place)))
 
     def _own_scope(self) -> Scope:
         types, is_whole, fitted = self.known
@@ -110,21 +112,23 @@ class RowsReader:
             ) from None
         named = [Named(name, Term("foreign", f"{alias}.{sql_name(name)}")) for name, _ in columns]
         self.notes.types |= {Term("foreign", f"{alias}.{sql_name(name)}"): own for name, own in columns}
-        return Rows(output_scope(named, False).known_as(_qualifiers(table, place)), f"({sql}) AS {alias}")
+        return Rows(output_scope(named, False).known_as(qualifiers(table, place)), f"({sql}) AS {alias}")
 
     def _join(self, join: Node, place: Place) -> Rows:
         kind, is_left = join["join_type"], any(place.reaching(join["left"]))
         is_filter = kind in ("SEMI", "ANTI")
         if (
-            kind not in _PADS
+            kind not in PADS
             or join["ref_type"] not in ("REGULAR", "CROSS", "NATURAL")
             or (is_filter and any(place.reaching(join["right"])))
         ):
             raise Unsupported(f"{_quoted(join)} needs the table's own rows. Aggregate them before that join.")
         left, right = self._table(join["left"], place), self._table(join["right"], place)
         shared = self._shared(join, left.scope, right.scope)
-        on = self._condition(join, left.scope, right.scope, shared, self.statement.at(place, self.home))
-        pads, ours = _PADS[kind], left if is_left else right
+        on = join_condition(
+            join, left.scope, right.scope, shared, self.statement.at(place, self.home), self.notes
+        )
+        pads, ours = PADS[kind], left if is_left else right
         pads_ours = bool(pads[not is_left]) and any(place.reaching(join))
         if pads_ours and ours.conditions:
             raise Unsupported(
@@ -134,23 +138,13 @@ class RowsReader:
             side.scope.padded() if is_padded else side.scope
             for side, is_padded in zip((left, right), pads, strict=True)
         ]
-        scope = left.scope if is_filter else _joined(kind, scopes[0], scopes[1], shared)
+        scope = left.scope if is_filter else joined_scope(kind, scopes[0], scopes[1], shared)
         return replace(
             ours,
             scope=scope,
             tree=Join(kind, left.tree, right.tree, on),
             is_padded=ours.is_padded or pads_ours,
         )
-
-    def _condition(
-        self, join: Node, left: Scope, right: Scope, shared: list[str], around: Surroundings
-    ) -> Term:
-        if join["condition"]:
-            both = _joined("INNER", left, right, [])
-            return Names(both, around, self.notes).term(join["condition"])
-        sides = [Names(side, around, self.notes) for side in (left, right)]
-        equal = [operator("=", *(side.name([name]) for side in sides)) for name in shared]
-        return operator("AND", TRUE, TRUE, *equal)
 
     def _shared(self, join: Node, left: Scope, right: Scope) -> list[str]:
         """The columns of a USING, or of a NATURAL JOIN."""
@@ -163,7 +157,17 @@ class RowsReader:
         return [each.name for each in left.columns if right.find([each.name])]
 
 
-def _joined(kind: str, left: Scope, right: Scope, shared: list[str]) -> Scope:
+def join_condition(
+    join: Node, left: Scope, right: Scope, shared: list[str], around: Surroundings, notes: Notes
+) -> Term:
+    if join["condition"]:
+        return Names(joined_scope("INNER", left, right, []), around, notes).term(join["condition"])
+    sides = [Names(side, around, notes) for side in (left, right)]
+    equal = [operator("=", *(side.name([name]) for side in sides)) for name in shared]
+    return operator("AND", TRUE, TRUE, *equal)
+
+
+def joined_scope(kind: str, left: Scope, right: Scope, shared: list[str]) -> Scope:
     """A shared column is listed once: as that of the side which always has a row."""
     lowered = {name.lower() for name in shared}
 
@@ -184,7 +188,7 @@ def _joined(kind: str, left: Scope, right: Scope, shared: list[str]) -> Scope:
     return Scope(columns, [*left.by_table, *right.by_table], left.is_open or right.is_open)
 
 
-def _qualifiers(table: Node, place: Place) -> set[Path]:
+def qualifiers(table: Node, place: Place) -> set[Path]:
     if table["alias"]:
         return {(table["alias"].lower(),)}
     if table["type"] == "BASE_TABLE":

@@ -96,6 +96,7 @@ def stands_in_for(alias: Term | Unsupported, column: Named) -> bool:
     """
     if not (isinstance(alias, Term) and isinstance(column.meaning, Term) and column.may_be_derived):
         return False
+    alias = alias.operands[0] if alias.kind == "spelled" else alias
     return alias.is_own and alias.kind != "column" and alias.columns.isdisjoint(column.meaning.columns)
 
 

@@ -2,15 +2,18 @@
 
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
-from duckcube.parse.builtins import Sort, sort_of
+from duckcube.cells.request import Intervals
+from duckcube.parse.builtins import Sort, is_macro, sort_of
 from duckcube.parse.session import Session
 from duckcube.parse.trees import (
     Node,
+    arguments,
     nodes,
     output_name,
     print_faithfully,
@@ -23,32 +26,49 @@ from duckcube.parse.trees import (
     with_cte_query,
 )
 from duckcube.rewrite.aggregation import Aggregation
-from duckcube.rewrite.catalog import Catalog, Columns, Unbound, columns_probe, macro_probe
+from duckcube.rewrite.catalog import Catalog, Columns, Unbound, calls_probes, columns_probe, macro_probe
 from duckcube.rewrite.grouping import Grouping
-from duckcube.rewrite.judging import Options, groups_sql
-from duckcube.rewrite.place import Cte, Place, aggregates, obstacle
+from duckcube.rewrite.place import Cte, Place, aggregates, obstacle, unsteady_part
 from duckcube.rewrite.tables import Known, Modelled, Models, rows_sql, tables_of
 from duckcube.values.errors import Unsupported
-from duckcube.values.text import brief, quoted_sql
+from duckcube.values.text import brief, built_in_calls, quoted_sql
 
 MOST_AGGREGATIONS = 100
-LONGEST_GROUPING = 5_000_000  # characters. With fallback, each level of nesting doubles them
+_OUR_OPERATORS = ("+", "-", "*", "/")
 
 
-class Met(NamedTuple):
+class Options(NamedTuple):
+    """Those of approx_query."""
+
+    fallback: bool | None = False
+    max_error: float | None = None
+    bounds: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Met:
     """A SELECT that reads a modelled table's rows."""
 
     query: Node
-    outcome: Grouping | Unsupported
-    ctes: Sequence[Cte] = ()  # that the grouping reads
+    refusal: Unsupported | None
 
     @property
     def sql(self) -> str:
         return print_select(self.query | {"cte_map": {"map": []}})
 
 
+@dataclass(frozen=True, eq=False)
+class Slot(Met):
+    """One that a model may answer. The rewritten statement reads its groups from a table of ours."""
+
+    grouping: Grouping
+    may_fall_back: bool
+    ctes: Sequence[Cte]  # that the grouping reads
+    reads: Sequence[int]  # and the earlier slots, by way of others too
+
+
 class Statement:
-    """Unless it is lenient, a SELECT that no model could answer is refused. Otherwise it is left as it is."""
+    """A SELECT that no model could answer is left as it is, if it may read its table, and else refused."""
 
     is_lenient = is_bounded = False  # whatever the options
 
@@ -57,11 +77,10 @@ class Statement:
     ) -> None:
         self.query, self.models, self.options = query, models, options
         self.catalog, self.session = catalog, session
-        self.is_lenient = self.is_lenient or options.fallback
-        self.is_bounded = self.is_bounded or options.bounds or options.max_error is not None
         self.prefix = unused_prefix(query)
         self.met: dict[int, Met] = {}  # by the id of its query
-        self._slots: list[str] = []  # the groupings' SQL. The tree has a table's name in place of each
+        self.slots: list[Slot] = []
+        self._verbatim: dict[str, str] = {}  # by each piece of the user's SQL, what stands for it in ours
         # The CTEs that each unfinished step has read, and that each CTE has: those that it reads come first.
         self._read: list[list[Cte]] = [[]]
         self._reads: dict[Cte, list[Cte]] = {}
@@ -75,9 +94,44 @@ class Statement:
         except RecursionError:
             raise too_deep() from None
 
-    def sql(self, query: Node) -> str:
-        sql = print_faithfully(query, self.prefix)
-        return re.sub(rf"{self.prefix}slot(\d+)", lambda match: self._slots[int(match[1])], sql)
+    def as_written(self, rewritten: Node) -> Node:
+        """The query that has become this one."""
+        return next((query for query, own, _ in self._rewritten.values() if own is rewritten), rewritten)
+
+    def table(self, kind: str, slot: int) -> str:
+        return f"{self.prefix}{kind}{slot}"
+
+    def slots_in(self, sql: str) -> list[int]:
+        """Those that it reads, in order."""
+        own = set(map(int, re.findall(rf"{self.prefix}slot(\d+)", self._expanded(sql))))
+        return sorted(own.union(*(self.slots[slot].reads for slot in own)))
+
+    def verbatim(self, query: Node, change: Callable[[str], str] = str) -> str:
+        """What stands for the user's SQL in ours, until that is `finished`."""
+        sql = change(print_faithfully(query, self.prefix))
+        return self._verbatim.setdefault(sql, f"{self.prefix}verbatim{len(self._verbatim)}")
+
+    def expression_sql(self, expression: Node, change: Callable[[str], str] = str) -> str:
+        select = select_node([expression | {"alias": ""}])
+        return f"({self.verbatim(select, lambda sql: change(sql.removeprefix('SELECT ')))})"
+
+    def finished(self, sql: str) -> str:
+        """To be run. Our own calls are of built-in functions, whatever macros the user has."""
+        return self._expanded(built_in_calls(sql))
+
+    def _expanded(self, sql: str) -> str:
+        pieces, pattern = list(self._verbatim), rf"'[^']*'|\"[^\"]*\"|{self.prefix}verbatim(\d+)"
+        return re.sub(pattern, lambda match: pieces[int(match[1])] if match[1] else match[0], sql)
+
+    def standing_alone(self, read: Sequence[Cte], sql: str) -> str:
+        """Finished, with those CTEs, and with the `grouping_sql` of each slot that it reads."""
+        sql = self.with_ctes(read, sql)
+        slots = {self.table("slot", k): self.slots[k] for k in self.slots_in(sql)}
+        ctes = (
+            f"{name} AS ({self.with_ctes(own.ctes, self.grouping_sql(own.grouping))})"
+            for name, own in slots.items()
+        )
+        return self.finished(f"WITH {', '.join(ctes)} FROM ({sql})" if slots else sql)
 
     def name_of(self, item: Node) -> str:
         """As DuckDB names an output. The setting integer_division changes what its parser makes of a /."""
@@ -87,18 +141,27 @@ class Statement:
             )
         return str(item["alias"] or output_name(item))
 
-    @property
-    def is_changed(self) -> bool:
-        return bool(self._slots)
-
     def at(self, place: Place, home: Place) -> "Surroundings":
         return Surroundings(self, place, home)
 
+    def may_read(self, table: Modelled) -> bool:
+        return table.exists(self.catalog) if self.options.fallback is None else self.options.fallback
+
     def known(self, table: Modelled) -> Known:
-        return table.known(self.catalog, self.options.fallback)
+        return table.known(self.catalog, self.may_read(table))
+
+    def reads_rows(self, table: Modelled, reader: Met) -> None:
+        """Of a SELECT that is left as it is."""
+        assert reader.refusal
+        if not (self.is_lenient or self.may_read(table)):
+            raise reader.refusal
+
+    def require_built_in(self, function: Sequence[str]) -> None:
+        if (len(function) > 1 or _may_be_hidden(function[0])) and self.catalog.hides_built_in(function):
+            raise _hidden(function)
 
     def grouping_sql(self, grouping: Grouping) -> str:
-        return groups_sql(grouping, self.options)
+        return grouping.from_model(is_lenient=False)
 
     def alone(self, query: Node, place: Place) -> tuple[Node, str, Columns]:
         with self._reading() as read:
@@ -109,19 +172,28 @@ class Statement:
             and query == select_node(from_table=table)
             and not (read or table["sample"] or table["column_name_alias"] or table.get("at_clause"))
         )
-        sql = rows_sql(table_path(table)) if is_plain else self.sql(rewritten)  # the first is probed already
-        return rewritten, sql, self.catalog.columns(self.with_ctes(read, sql))
+        sql = self.verbatim(rewritten)
+        probed = rows_sql(table_path(table)) if is_plain else sql  # the first is probed already
+        return rewritten, sql, self.catalog.columns(self.standing_alone(read, probed))
+
+    def by_itself(self, query: Node, place: Place) -> tuple[str, Columns, list[int]]:
+        """SQL that needs no CTE of the user's, its columns, and the slots that it reads."""
+        with self._reading() as read:
+            _, sql, columns = self.alone(query, place)
+        sql = self.with_ctes(read, sql)
+        return sql, columns, self.slots_in(sql)
 
     def likely_probes(self) -> Iterator[str]:
         """For the tables and functions that it names, which is all that most statements need."""
+        yield from calls_probes(self._unnamed_calls)
         for path in tables_of(self.query):
             if (table := self.models.find(path)) and table.model:
-                yield from table.probes(self.options.fallback)
+                yield from table.probes(self.options.fallback is not False)
             elif not table:
                 yield columns_probe(rows_sql(path))
         for node in nodes(self.query):
-            name = node["function_name"].lower() if node.get("class") == "FUNCTION" else ""
-            if _may_be_hidden(name) and sort_of(name) is not Sort.OPAQUE:
+            name = node.get("function_name", "").lower()
+            if _may_be_hidden(name) and (sort_of(name) is not Sort.OPAQUE or node["class"] == "WINDOW"):
                 yield macro_probe([name])
 
     @contextmanager
@@ -140,7 +212,9 @@ class Statement:
             if cte.rewritten is None:
                 raise Unbound(f"{cte.name} is read within itself")
             entry = {"key": cte.name, "value": cte.rewritten}
-            head = self.sql(select_node(cte_map={"map": [entry]})).removesuffix("SELECT *")
+            head = self.verbatim(
+                select_node(cte_map={"map": [entry]}), lambda sql: sql.removesuffix("SELECT *")
+            )
             sql = f"{head} FROM ({sql})"
         return sql
 
@@ -196,31 +270,50 @@ class Statement:
                     cte.rewritten = with_cte_query(cte.definition, self._query(cte.query, cte.place, reader))
                 self._reads[cte] = list(dict.fromkeys(read))
             self._read[-1] += [*(own for own in self._reads[cte] if own is not cte), cte]
-        elif (modelled := place.modelled(table)) and id(reader) not in self.met:
-            self._refuse(reader, _needs_rows(modelled, reader, reader is self.query))
+        elif modelled := place.modelled(table):
+            if id(reader) not in self.met:
+                self.met[id(reader)] = Met(reader, _needs_rows(modelled, reader, reader is self.query))
+            self.reads_rows(modelled, self.met[id(reader)])
 
     def _aggregation(self, query: Node, place: Place) -> Node | None:
         if not (aggregates(query) and any(place.reaching(query["from_table"]))):
             return None
-        if len(self._slots) >= MOST_AGGREGATIONS:
-            raise Unsupported(f"The query has over {MOST_AGGREGATIONS} aggregations. Ask them in several.")
         try:
+            if len(self.slots) >= MOST_AGGREGATIONS:
+                raise Unsupported(
+                    f"The query has over {MOST_AGGREGATIONS} aggregations. Ask them in several."
+                )
+            if hidden := self.catalog.first_hidden(self._unnamed_calls):
+                raise _hidden([hidden])
             with self._reading() as read:
                 aggregation = Aggregation(query, place, self)
-                grouping = Grouping(aggregation, self.session, self.is_bounded)
-                if len(sql := self.grouping_sql(grouping)) > LONGEST_GROUPING:
-                    raise Unsupported("The query's aggregations are nested too deeply. Ask them in turn.")
-                self._slots.append(f"({sql})")
-                self.met[id(query)] = Met(query, grouping, read)
+                grouping = Grouping(aggregation, self.session, self._intervals)
+                sql = self.with_ctes(read, grouping.from_rows(""))
+                # Each may be read several times, apart from the rest of the statement.
+                inner = [node["subquery"] for node in nodes(query) if "subquery" in node]
+                if part := unsteady_part([query["from_table"], *inner, *(cte.query for cte in read)]):
+                    raise Unsupported(f"{part} may give other rows each time. Store them in a table first.")
         except Unsupported as refusal:
-            self._refuse(query, refusal)
+            self.met[id(query)] = Met(query, refusal)
             return None
-        return aggregation.above | {"from_table": table_node(f"{self.prefix}slot{len(self._slots) - 1}")}
+        self.slots.append(
+            slot := Slot(query, None, grouping, self.may_read(aggregation.table), read, self.slots_in(sql))
+        )
+        self.met[id(query)] = slot
+        return aggregation.above | {"from_table": table_node(self.table("slot", len(self.slots) - 1))}
 
-    def _refuse(self, query: Node, refusal: Unsupported) -> None:
-        if not self.is_lenient:
-            raise refusal
-        self.met[id(query)] = Met(query, refusal)
+    @cached_property
+    def _unnamed_calls(self) -> list[tuple[str, int]]:
+        """Those that `require_built_in` cannot tell from a user's: operators, and DuckDB's own macros."""
+        calls = [(node.get("function_name", "").lower(), len(arguments(node))) for node in nodes(self.query)]
+        own = {(name, count) for name, count in calls if is_macro(name) or (name and not name.isidentifier())}
+        return sorted(own.union((name, 2) for name in _OUR_OPERATORS))
+
+    @property
+    def _intervals(self) -> Intervals:
+        if self.options.bounds or self.options.max_error is not None:
+            return "needed"
+        return "wanted" if self.is_bounded else "none"
 
 
 @dataclass(frozen=True)
@@ -250,16 +343,19 @@ class Surroundings:
         return self.statement.catalog.value(sql)
 
     def require_built_in(self, function: Sequence[str]) -> None:
-        if _may_be_hidden(function[-1]) and self.statement.catalog.hides_built_in(function):
-            raise Unsupported(
-                f"{brief('.'.join(function))}() is a macro of your own here, which a model cannot follow. "
-                "Write it out, or drop the macro."
-            )
+        self.statement.require_built_in(function)
+
+
+def _hidden(function: Sequence[str]) -> Unsupported:
+    return Unsupported(
+        f"{brief('.'.join(function))}() is a macro of your own here, which a model cannot follow. "
+        "Write it out, or drop the macro."
+    )
 
 
 def _may_be_hidden(function: str) -> bool:
-    """By a macro. Each probe takes time, and nobody names one for an operator."""
-    return function.isidentifier() and function != "count_star"
+    """By a macro, as `macro_probe` would tell."""
+    return function.isidentifier() and not is_macro(function)
 
 
 def _needs_rows(table: Modelled, reader: Node, is_top: bool) -> Unsupported:

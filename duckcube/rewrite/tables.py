@@ -3,8 +3,10 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
+from duckcube.model.format.layout import FIELDS
 from duckcube.model.settings import is_name
 from duckcube.parse.trees import Node, nodes, table_path
 from duckcube.rewrite.catalog import Catalog, Unbound, collations_probe, columns_probe
@@ -44,7 +46,13 @@ class Modelled(NamedTuple):
 
     def probes(self, with_table: bool) -> list[str]:
         queries = [_fields_sql(self.model_table), *[self.rows_sql] * with_table]
-        return [*map(columns_probe, queries), collations_probe(queries[-1])]
+        return [probe(query) for probe in (columns_probe, collations_probe) for query in queries]
+
+    def exists(self, catalog: Catalog) -> bool:
+        """Whether its rows can be read. A query that calls it by its model's name means no model's rows."""
+        with suppress(Unbound):
+            return not set(FIELDS.names) <= {name for name, _ in catalog.columns(self.rows_sql)}
+        return False
 
     def known(self, catalog: Catalog, with_table: bool) -> Known:
         query = _fields_sql(self.model_table)
@@ -63,7 +71,8 @@ class Modelled(NamedTuple):
                 fields, query = catalog.columns(self.rows_sql), self.rows_sql
             except Unbound as error:
                 raise CubeError(
-                    f"fallback needs the table {self.name} ({error.cause}). Create it, or leave fallback out."
+                    f"fallback := true needs the table {self.name} ({error.cause}). "
+                    "Create it, or leave fallback out."
                 ) from None
         collations = {name.removeprefix(INPUT_PREFIX): own for name, own in catalog.collations(query).items()}
         return Known({name: (own, collations.get(name, "")) for name, own in fields}, with_table, fitted)
@@ -103,20 +112,14 @@ class Models:
 
     def __init__(self, by_table: Mapping[Path, str | None], home: Path) -> None:
         self.home = _lowered(home)
-        self.by_place = {place: model for path, model in by_table.items() for place in self._places(path)}
+        self.by_place = {place: model for path, model in by_table.items() for place in self.places(path)}
 
     @classmethod
     def read(cls, models: str | Mapping[str, str], query: Node, home: Path) -> "Models":
         """From approx_query's argument."""
         if isinstance(models, str):
-            tables, alone = tables_of(query), cls({}, home)
-            if not all(alone._places(path) & alone._places(tables[0]) for path in tables):
-                names = sorted({".".join(path) for path in tables})
-                raise CubeError(
-                    f"The query reads {name_list(names)}, so say which of them the model is of. "
-                    f"Write {{table: {brief(sql_text(models))}}}."
-                )
-            return cls(dict.fromkeys(tables, models), home)
+            naming = f"Write {{table: {brief(sql_text(models))}}}."
+            return cls(dict.fromkeys(only_table(query, home, naming), models), home)
         paths = {path: model for name, model in models.items() for path in (split_name(name), (name,))}
         return cls(paths, home)
 
@@ -130,23 +133,32 @@ class Models:
             )
 
     def find(self, path: Sequence[str]) -> Modelled | None:
-        places = sorted(self._places(tuple(path)) & self.by_place.keys())
+        places = sorted(self.places(tuple(path)) & self.by_place.keys())
         return Modelled(tuple(path), self.by_place[places[0]]) if places else None
 
     def qualifiers(self, path: Sequence[str]) -> set[Path]:
         """What may stand before the name of one of a table's columns."""
         return {
             own
-            for *rest, name in self._places(tuple(path))
+            for *rest, name in self.places(tuple(path))
             for own in ((name,), (*rest[-1:], name), (*rest[:1], name), (*rest, name))
         }
 
-    def _places(self, path: Path) -> set[Path]:
+    def places(self, path: Path) -> set[Path]:
         """The full names that it may stand for."""
         path = _lowered(path)
         if len(path) == 2:
             return {(self.home[0], *path), (path[0], "main", path[1])}
         return {(*self.home, *path) if len(path) == 1 else path}
+
+
+def only_table(query: Node, home: Path, remedy: str) -> list[Path]:
+    """The names under which a query reads its one table."""
+    tables, alone = tables_of(query), Models({}, home)
+    if not all(alone.places(path) & alone.places(tables[0]) for path in tables):
+        names = sorted({".".join(path) for path in tables})
+        raise CubeError(f"The query reads {name_list(names)}, so say which of them the model is of. {remedy}")
+    return tables
 
 
 def _lowered(path: Sequence[str]) -> Path:

@@ -9,6 +9,7 @@ from duckcube.parse.terms import Term, column
 from duckcube.rewrite.aggregates import Aggregate
 from duckcube.rewrite.aggregation import Aggregation
 from duckcube.rewrite.catalog import collations_probe, digest
+from duckcube.rewrite.weighted_forms import has_digits
 from duckcube.values.column import Column, is_supported
 from duckcube.values.text import sql_name
 
@@ -27,6 +28,13 @@ class Types:
     def is_number(self, aggregate: Aggregate) -> bool:
         sql_type = self.of_aggregate(aggregate)
         return is_supported(sql_type) and Column("", sql_type).is_numeric
+
+    def has_digits(self, term: Term) -> bool:
+        return has_digits(self.of(term))
+
+    def is_collated(self, term: Term) -> bool:
+        """Whether two of its texts may be equal, though they differ."""
+        return bool(self.session.default_collation) or self.with_collation(term) != self.of(term)
 
     def with_collation(self, term: Term) -> str:
         """What follows `::`, so that the value still compares as the term would."""

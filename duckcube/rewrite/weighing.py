@@ -9,7 +9,7 @@ from duckcube.parse.terms import NULL, ONE, TRUE, Term, branches, call, cast, on
 from duckcube.rewrite.aggregates import Aggregate, fractions_of
 from duckcube.rewrite.aggregation import Aggregation
 from duckcube.rewrite.types import Types
-from duckcube.rewrite.weighted_forms import TIMES, Share, Weighed, weighted_form
+from duckcube.rewrite.weighted_forms import SHARED, TIMES, Share, Weighed, weighted_form
 
 
 class Weigher:
@@ -36,7 +36,7 @@ class Weigher:
         shares = shares or [self._riding(aggregate.kind, cast(NULL, self.types.of(argument)), TRUE)]
         each = {
             name: f"CASE {' '.join(f'WHEN {when} THEN {share[name]}' for when, share in shares)} END"
-            for name in ("value", "exact", *FIGURES)
+            for name in SHARED
         }
         return weighted_form(aggregate, each, self.types.of_aggregate(aggregate), fractions)
 
@@ -69,11 +69,14 @@ class Weigher:
             return [self._riding(kind, term, guard)]
         need = self.needs.setdefault(Need(kind, _unpadded(own), fractions), len(self.needs))
         when = self._guarded(f"{self.cells}.need = {need}", guard)
-        share = {name: f"{self.cells}.{name}" for name in ("exact", *FIGURES)}
-        share["value"] = f"{self.cells}.value{need}"
+        share = {name: f"{self.cells}.{name}" for name in SHARED}
+        share |= {name: share[name] + str(need) for name in ("value", "low", "high")}
+        if kind == "sum" and not self.types.has_digits(call("sum", _unpadded(own))):
+            share["value"] = "NULL"
         if factor:
             scale = f"({self.row_sql(factor)})::DOUBLE"
             share |= _scaled("total", share, "total", scale) | _scaled("mean", share, "mean", scale)
+            share["value"] += f" * ({self.row_sql(factor)})"
             when += f" AND {scale} IS NOT NULL"
         if not self.is_padded:
             return [(when, share)]
@@ -101,7 +104,10 @@ class Weigher:
         number = f"{value}::DOUBLE" if kind in ("sum", "spread") else "0"
         share = {name: f"coalesce({self.cells}.{name}, 1)" for name in FIGURES[:3]}
         share |= _scaled("total", share, "count", number) | dict.fromkeys(("mean_low", "mean_high"), number)
-        share |= {"value": value, "exact": f"coalesce({self.cells}.exact, true)", "squares": "0"}
+        share |= {name: f"coalesce({self.cells}.{name}, true)" for name in ("exact", "sure")}
+        share |= dict.fromkeys(("value", "low", "high"), value) | dict.fromkeys(FIGURES[-3:], "0")
+        if kind == "sum":
+            share["value"] += f" * {share['count']}::HUGEINT"
         rows = f"{need} IS NULL" if only_padded else f"coalesce({need}, 0) = 0"
         return self._guarded(f"{rows} AND {value} IS NOT NULL", guard), share
 

@@ -6,83 +6,128 @@ from typing import NamedTuple
 import duckdb
 
 from duckcube.cells.request import FIGURES
-from duckcube.rewrite.aggregates import WITH_INTERVALS, Aggregate
+from duckcube.rewrite.aggregates import Aggregate
 from duckcube.values.column import FLOAT_TYPES, INTEGER_RANGES, TEMPORAL_TYPES, TIME_TYPES, ZONED_TYPES
 from duckcube.values.text import sql_texts
 
 FEWEST_ROWS = 0.5  # that are taken for some, rather than for none
+# A sum of more of its type's smallest steps may have lost the last of them: totals keep 44 bits of one.
+MOST_STEPS = 2.0**42
 TIMES = TEMPORAL_TYPES | {"INTERVAL"}  # which are averaged as seconds
 
-# SQL for what one joined row adds to an aggregate: its `value`, whether it is `exact`, and its FIGURES.
+# SQL for what one joined row adds to an aggregate: a cell's fields, but for its need and its keys.
 Share = Mapping[str, str]
+SHARED = ("value", "low", "high", "exact", "sure", *FIGURES)
 
 
 class Weighed(NamedTuple):
     """SQL for one aggregate in a group."""
 
     value: str
-    low: str
+    low: str  # of its 95% interval, if it is not NULL after all
     high: str
     exact: str
-    weight: str  # of its error among those of the other groups
+    unsure: str  # whether it may be NULL, and may not
 
 
 def weighted_form(aggregate: Aggregate, each: Share, result: str, fractions: Sequence[str]) -> Weighed:
     """`result` is the aggregate's type."""
-    function, count = aggregate.function, f"sum({each['count']})"
-    exact = f"coalesce(bool_and({each['exact']}), true)"
+    function, exact = aggregate.function, f"coalesce(bool_and({each['exact']}), true)"
     if aggregate.is_distinct:
-        value = aggregate.call(f"CASE WHEN {each['count']} > 0 THEN {each['value']} END")
-        return Weighed(value, value, value, "true", "1")
-    if function in WITH_INTERVALS:
-        value, low, high = (_as(result, sql) for sql in _with_interval(function, each))
+        return _distinct(aggregate, each)
+    if function == "count":
+        value, low, high = (_as(result, f"round(coalesce(sum({each[name]}), 0))") for name in FIGURES[:3])
+        return Weighed(value, low, f"TRY_{high}", exact, "false")
+    if aggregate.kind in ("least", "greatest"):
+        value, low, high, exact = _extreme(function, each)
+    elif aggregate.kind == "quantiles":
+        value, low, high = _quantiles(aggregate, each, result, fractions)
+    else:
+        numbers = _variance(function, each) if aggregate.kind == "spread" else _added(function, each, result)
+        value, low, high = (_as(result, sql) for sql in numbers)
         # An end may be infinite, which only a float can say.
         low, high = (f"TRY_{sql}" if sql.startswith("CAST") else sql for sql in (low, high))
-        return Weighed(value, low, high, exact, count if function == "avg" else "1")
-    fewest, has_rows = FEWEST_ROWS, f"FILTER ({each['count']} > 0)"
-    if aggregate.kind == "spread":
-        lists = ", ".join(f"list({each[name]}) {has_rows}" for name in ("count", "total", "squares"))
-        fewest += (fewer := int(function.endswith("samp")))
-        value = f"__duckcube_squares({lists}) / ({count} - {fewer})"
-        value = f"sqrt({value})" if function.startswith("stddev") else value
-    elif aggregate.kind == "quantiles":
-        points, rows = (
-            f"list({each[name]} ORDER BY {each['value']}) {has_rows}" for name in ("value", "count")
+    if function == "sum" and has_digits(result):
+        exact = f"({exact} AND count({each['value']}) = count({each['count']}))"
+        value, low, high = (
+            f"CASE WHEN {exact} THEN sum({each['value']})::{result} ELSE {sql} END"
+            for sql in (value, low, high)
         )
-        is_list = aggregate.fractions is not None and aggregate.fractions.is_call("list_value")
-        sql_type = result.removesuffix("[]") if is_list else result
-        is_discrete = function == "quantile_disc" or not _can_interpolate(sql_type)
-        value = _quantiles(points, rows, fractions, is_discrete, sql_type) + ("" if is_list else "[1]")
-    else:  # an extreme of a cell that hardly has a row serves only if there is no other
-        extreme = f"{function}({each['value']})"
-        value = f"coalesce({extreme} FILTER ({each['count']} >= {FEWEST_ROWS}), {extreme} {has_rows})"
-    return Weighed(f"CASE WHEN {count} >= {fewest} THEN {value} END", "NULL", "NULL", exact, "1")
+    fewest = FEWEST_ROWS + function.endswith("samp")
+    is_valued, must_be, may_be = (f"sum({each[name]}) >= {fewest}" for name in FIGURES[:3])
+    return Weighed(
+        f"CASE WHEN {is_valued} THEN {value} END",
+        f"CASE WHEN {may_be} THEN {low} END",
+        f"CASE WHEN {may_be} THEN {high} END",
+        exact,
+        f"coalesce({may_be} AND NOT {must_be}, false)",
+    )
 
 
-def _with_interval(function: str, each: Share) -> tuple[str, str, str]:
-    """Cells' intervals are added up, as if they all erred the same way."""
+def has_digits(sql_type: str) -> bool:
+    """Whether its values are right to the last digit, which those of a double need not be."""
+    return sql_type in INTEGER_RANGES or (sql_type.startswith("DECIMAL") and sql_type.endswith(")"))
+
+
+def _distinct(aggregate: Aggregate, each: Share) -> Weighed:
+    """A count lies between those of the values that surely occur, and of all that may."""
+
+    sure, possible = each["sure"], f"NOT {each['exact']} OR {each['count']} > 0"
+    value = aggregate.call(f"CASE WHEN {sure} OR {each['count']} >= {FEWEST_ROWS} THEN {each['value']} END")
+    counts = [f"count(DISTINCT CASE WHEN {test} THEN {each['value']} END)" for test in (sure, possible)]
+    exact = " = ".join(counts)
+    low, high = counts if aggregate.function == "count" else [f"CASE WHEN {exact} THEN {value} END"] * 2
+    return Weighed(value, low, high, f"({exact})", f"({value} IS NULL AND NOT {exact})")
+
+
+def _added(function: str, each: Share, result: str) -> tuple[str, str, str]:
+    """A sum or an average. Cells' intervals are added up, as if they all erred the same way."""
     added = {name: f"sum({each[name]})" for name in FIGURES}
-
-    def if_some(sql: str, count: str = "count") -> str:
-        return f"CASE WHEN {added[count]} >= {FEWEST_ROWS} THEN {sql} END"
-
-    if function == "count":
-        value, low, high = (f"round(coalesce({added[name]}, 0))" for name in FIGURES[:3])
-        return value, low, high
     if function == "sum":
-        low, high = (if_some(added[name], "count_high") for name in ("total_low", "total_high"))
-        return if_some(added["total"]), low, high
+        rounding = f"sum(abs({each['total']})) / {MOST_STEPS!r}::DOUBLE" if has_digits(result) else "0"
+        return added["total"], f"{added['total_low']} - {rounding}", f"{added['total_high']} + {rounding}"
     # The cells' own means may be off, and so may their weights, which matters as far as those means differ.
-    count, may_have_rows = added["count"], f"FILTER ({each['count_high']} > 0)"
+    count, may_have_rows = f"nullif({added['count']}, 0)", f"FILTER ({each['count_high']} > 0)"
     least, greatest = f"min({each['mean_low']}) {may_have_rows}", f"max({each['mean_high']}) {may_have_rows}"
     shift = f"({added['count_high']} - {added['count_low']}) / 2 * ({greatest} - {least})"
-    low, high = (f"sum({each['count']} * {each[name]})" for name in ("mean_low", "mean_high"))
+    low, high = (
+        f"sum({each['count']} * {each[name]}) FILTER ({each['count']} > 0)"
+        for name in ("mean_low", "mean_high")
+    )
     mean = f"{added['total']} / {count}"
     return (
-        if_some(mean),
-        if_some(f"least(greatest(({low} - {shift}) / {count}, {least}), {mean})"),
-        if_some(f"greatest(least(({high} + {shift}) / {count}, {greatest}), {mean})"),
+        mean,
+        f"least(greatest(({low} - {shift}) / {count}, {least}), {mean})",
+        f"greatest(least(({high} + {shift}) / {count}, {greatest}), {mean})",
     )
+
+
+def _variance(function: str, each: Share) -> tuple[str, str, str]:
+    cells = f"list([{', '.join(each[name] for name in FIGURES)}]) FILTER ({each['count_high']} > 0)"
+    pooled = f"__duckcube_variance({cells}, {function.endswith('samp')})"
+    value, low, high = (f"{'sqrt' * function.startswith('stddev')}({pooled}[{k}])" for k in (1, 2, 3))
+    return value, low, high
+
+
+def _extreme(function: str, each: Share) -> tuple[str, str, str, str]:
+    """Its value, its ends, and whether it is exact."""
+    pair, ends = f"({each['low']}, {each['high']})", ("least", "greatest")[:: 1 if function == "max" else -1]
+    inner, outer = (name + pair for name in ends)
+    other = "min" if function == "max" else "max"
+
+    def among(function: str, value: str, test: str) -> str:
+        return f"{function}({value}) FILTER ({test})"
+
+    # An extreme of a cell that hardly has a row serves only if there is no other.
+    likely, some = (
+        among(function, each["value"], f"{each['count']} {own}") for own in (f">= {FEWEST_ROWS}", "> 0")
+    )
+    may_be, must_be = (f"{each[name]} >= {FEWEST_ROWS}" for name in ("count_high", "count_low"))
+    near = f"coalesce({among(function, inner, must_be)}, {among(other, inner, may_be)})"
+    far = among(function, outer, f"NOT {each['exact']} OR {each['count']} > 0")
+    exact = f"({among(function, each['value'], each['sure'])} IS NOT DISTINCT FROM {far})"
+    low, high = (near, far) if function == "max" else (far, near)
+    return f"coalesce({likely}, {some})", low, high, exact
 
 
 def _as(sql_type: str, number: str) -> str:
@@ -103,14 +148,29 @@ def _can_interpolate(sql_type: str) -> bool:
     return sql_type in (*INTEGER_RANGES, *FLOAT_TYPES, *TIMES) or sql_type.startswith("DECIMAL")
 
 
-def _quantiles(points: str, rows: str, fractions: Sequence[str], is_discrete: bool, sql_type: str) -> str:
-    """A list of them, from lists of a group's values in order, and of their rows."""
-    value, above = (f"__duckcube_group.points[__duckcube_rank.{end}]" for end in ("below", "above"))
-    if not is_discrete:
-        value = _between(f"{value}::{sql_type}", f"{above}::{sql_type}", "__duckcube_rank.share", sql_type)
-    group = f"{{points: {points}, ranks: __duckcube_ranks({rows}, [{sql_texts(fractions)}], {is_discrete})}}"
-    each = f"list_transform(__duckcube_group.ranks, lambda __duckcube_rank: {value})"
-    return f"(list_transform([{group}], lambda __duckcube_group: {each})[1])"
+def _quantiles(
+    aggregate: Aggregate, each: Share, result: str, fractions: Sequence[str]
+) -> tuple[str, str, str]:
+    """From lists of a group's values in order, and of their rows."""
+    sql_type = result.removesuffix("[]") if aggregate.is_list else result
+    is_discrete = aggregate.function == "quantile_disc" or not _can_interpolate(sql_type)
+    points, rows = (
+        f"list({own} ORDER BY {each['value']} ASC) FILTER ({each['count_high']} > 0)"
+        for own in (each["value"], f"[{', '.join(each[name] for name in FIGURES[:3])}]")
+    )
+    ranks = f"__duckcube_ranks({rows}, [{sql_texts(fractions)}], {is_discrete})"
+    value, above = (
+        f"__duckcube_group.points[__duckcube_rank.{end}]::{sql_type}" for end in ("below", "above")
+    )
+    value = value if is_discrete else _between(value, above, "__duckcube_rank.share", sql_type)
+    listed = f"list_transform(__duckcube_group.ranks, lambda __duckcube_rank: {value})"
+    found = f"list_transform([{{points: {points}, ranks: {ranks}}}], lambda __duckcube_group: {listed})[1]"
+    # The ranks are those of each quantile, then of each low end, and then of each high end.
+    size = len(fractions)
+    value, low, high = (
+        f"({found}[{k * size + 1}{f':{(k + 1) * size}' * aggregate.is_list}])" for k in range(3)
+    )
+    return value, low, high
 
 
 def _between(below: str, above: str, share: str, sql_type: str) -> str:

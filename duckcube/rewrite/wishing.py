@@ -9,10 +9,11 @@ from math import floor, isfinite, prod
 
 import numpy as np
 
+from duckcube.ask.model import Model
 from duckcube.cells.arguments import Argument, presence
 from duckcube.cells.request import Need, Request
 from duckcube.cells.shapes import COMPARISONS, calendar_unit
-from duckcube.model.grouping import Wish, read_grouping
+from duckcube.model.grouping import Wish, implies, read_grouping
 from duckcube.parse.evaluate import numbers_of
 from duckcube.parse.session import Session
 from duckcube.parse.terms import Term
@@ -20,6 +21,7 @@ from duckcube.values.calendar import WEEK_AND_MONTH
 from duckcube.values.column import TIME_TYPES, Column
 from duckcube.values.errors import CubeError
 from duckcube.values.lists import quoted
+from duckcube.values.text import sql_texts
 
 # What a grouping is worth, beside one that answers a query exactly whatever its literals. Judgements:
 # of buckets that fit only the example's numbers, of coarser dates, and of leaving a filter to the density.
@@ -31,15 +33,42 @@ _NEAR_ZERO = Decimal("1e-30")  # the next float is too small for a grouping to n
 _Buckets = list[tuple[str, float]]  # the ways to cut one column, as a grouping has them, each with its worth
 
 
-def wishes_of(request: Request, columns: Mapping[str, Column], session: Session) -> Iterator[Wish]:
-    """One for each set of aggregates that test the same terms, and one more for their extremes."""
+def wishes_of(
+    request: Request, columns: Mapping[str, Column], session: Session, leanest: bool = False
+) -> Iterator[Wish]:
+    """One for each set of aggregates that test the same terms, and one more for their extremes.
+
+    The `leanest` groupings serve only the request's own literals.
+    """
     found: dict[tuple[tuple[Term, ...], bool], set[str]] = defaultdict(set)
     for need in request.needs:
         tested, measures = _parts(need, columns, session)
         found[tested, need.kind in ("least", "greatest") and bool(measures)].update(measures)
     for (tested, extremes), names in found.items():
-        if groupings := _groupings([*request.keys, *tested], request.where, columns, session):
+        if groupings := _groupings([*request.keys, *tested], request.where, columns, session, leanest):
             yield Wish(groupings, tuple(sorted(names)), extremes)
+
+
+def advice_on(request: Request, model: Model, session: Session) -> str | None:
+    """A fit that would answer a request better than a model does, if one is known to."""
+    columns = {own.name: own for own in model.columns}
+    named = [
+        own.grouping
+        for part in model.parts
+        for own in part.rollups
+        if own.named and all(sums.step is None for sums in own.sums.values())
+    ]
+    wishes, wanted = list(wishes_of(request, columns, session, leanest=True)), dict[str, None]()
+    for wish in wishes:
+        grouping = read_grouping(text := wish.groupings[0][0], model.columns, session.time_zone)
+        if not any(implies(own, grouping) for own in named):
+            wanted[text] = None
+    are_added = all(need.kind in ("count", "sum", "distinct") for need in request.needs)
+    if not (wanted and are_added) or any(
+        columns[name].derivation for term in request.terms for name in term.columns
+    ):
+        return None
+    return f"A fit with totals := [{sql_texts(wanted)}] would know more."
 
 
 def _parts(need: Need, columns: Mapping[str, Column], session: Session) -> tuple[tuple[Term, ...], list[str]]:
@@ -53,7 +82,11 @@ def _parts(need: Need, columns: Mapping[str, Column], session: Session) -> tuple
 
 
 def _groupings(
-    shown: Sequence[Term], filters: Sequence[Term], columns: Mapping[str, Column], session: Session
+    shown: Sequence[Term],
+    filters: Sequence[Term],
+    columns: Mapping[str, Column],
+    session: Session,
+    leanest: bool,
 ) -> tuple[tuple[str, float], ...]:
     uses: dict[str, list[list[Term]]] = defaultdict(list)
     for term in (*shown, *filters):
@@ -65,6 +98,13 @@ def _groupings(
             (quoted(name) + f"={text}" * bool(text), worth)
             for text, worth in _buckets(columns[name], chains, session)
         ]
+        if (
+            leanest
+            and columns[name].is_numeric
+            and len({_is_compared(chain) for chain in chains}) == 1
+            and all(len(chain) > 1 for chain in chains)
+        ):
+            own = own[-1:]
         ways.append(own if name in grouped else [*own, ("", UNFILTERED_WORTH)])
     options = []
     for each in islice(product(*ways), 50 * MOST_OPTIONS):
@@ -133,11 +173,13 @@ def _width(chain: Sequence[Term], session: Session) -> Decimal | None:
     )
 
 
+def _is_compared(chain: Sequence[Term]) -> bool:
+    return len(chain) > 1 and chain[1].is_call(*COMPARISONS)
+
+
 def _edges(column: Column, chain: Sequence[Term], session: Session) -> Iterator[Decimal]:
     """On both sides of each number that it is compared with."""
-    for number in (
-        _numbers(chain[1].operands, session) if len(chain) > 1 and chain[1].is_call(*COMPARISONS) else ()
-    ):
+    for number in _numbers(chain[1].operands, session) if _is_compared(chain) else ():
         yield number
         if column.is_float:
             kind = np.float32 if column.sql_type == "FLOAT" else np.float64

@@ -21,7 +21,7 @@ from duckcube.sql.cache import model_of
 from duckcube.sql.udf import as_one_list, constant, refusing, rows_type
 from duckcube.values.arrow import keys_to_arrow, labels_to_arrow, plain_array
 from duckcube.values.errors import CubeError
-from duckcube.values.text import brief, sql_name
+from duckcube.values.text import brief, built_in_calls, sql_name
 
 _ROWS = pa.schema({"names": pa.list_(pa.string()), "figures": pa.list_(pa.float64())})
 
@@ -87,7 +87,7 @@ def _write_sql(groups: pa.ChunkedArray, measures: pa.ChunkedArray, bounded: pa.C
     stand_ins = ", ".join(f"NULL::VARCHAR AS {name}" for name in names)
     typed = f"(SELECT __duckcube_types FROM (SELECT *, {stand_ins} FROM __duckcube_typed) __duckcube_types)"
     cells = f"(SELECT *, {typed} AS __duckcube_row FROM __duckcube_cells)"
-    return pa.array([f"SELECT {', '.join(selected)} FROM {cells}"])
+    return pa.array([built_in_calls(f"SELECT {', '.join(selected)} FROM {cells}")])
 
 
 @refusing("__duckcube_crosstab", rows_type(_ROWS))

@@ -133,19 +133,26 @@ FROM query(__duckcube_sql(__duckcube_crosstab_sql(__duckcube_passable(groups), m
 -- Where a table's name is looked for, if it has no schema.
 CREATE OR REPLACE TEMP MACRO __duckcube_home() AS [current_database(), current_schema()];
 
-CREATE OR REPLACE TEMP MACRO approx_query(query, models, fallback := false, max_error := NULL, bounds := false) AS TABLE
+-- The settings that change what ordinary SQL means.
+CREATE OR REPLACE TEMP MACRO __duckcube_regex() AS current_setting('regex_match_operator_semantics');
+CREATE OR REPLACE TEMP MACRO __duckcube_query_session() AS concat_ws(
+    ',', __duckcube_session(), current_setting('default_order'), current_setting('default_null_order'),
+    __duckcube_regex()
+);
+
+CREATE OR REPLACE TEMP MACRO approx_query(query, models, fallback := NULL, max_error := 0.05, bounds := false) AS TABLE
 FROM query(__duckcube_query_sql(
-    false, __duckcube_passable(query), models, fallback, max_error, bounds, __duckcube_session(), __duckcube_home()
+    false, __duckcube_passable(query), models, fallback, max_error, bounds, __duckcube_query_session(), __duckcube_home()
 ));
 
-CREATE OR REPLACE TEMP MACRO cube_explain(query, models, max_error := NULL) AS TABLE
+CREATE OR REPLACE TEMP MACRO cube_explain(query, models, max_error := 0.05, fallback := NULL, bounds := false) AS TABLE
 FROM query(__duckcube_query_sql(
-    true, __duckcube_passable(query), models, false, max_error, false, __duckcube_session(), __duckcube_home()
+    true, __duckcube_passable(query), models, fallback, max_error, bounds, __duckcube_query_session(), __duckcube_home()
 ));
 
 CREATE OR REPLACE TEMP MACRO __duckcube_cells(model, request, parameters, is_lenient) AS
 coalesce(__duckcube_find_cells(
-    __duckcube_model(model), request, parameters, is_lenient, __duckcube_session()
+    __duckcube_model(model), request, parameters, is_lenient, __duckcube_query_session()
 ), error(__duckcube_refusal()));
 
 CREATE OR REPLACE TEMP MACRO cube_fit(

@@ -1,52 +1,53 @@
 """The UDFs behind approx_query and cube_explain: those that write their SQL, and those that it calls."""
 
-from fractions import Fraction
+import json
 from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
-from duckcube.cells.answering import find_cells
-from duckcube.cells.ordered import ranks
+from duckcube.cells.answering import find_cells, prepared
+from duckcube.cells.pooling import pooled_variance, ranks
 from duckcube.cells.request import CELL, Request
 from duckcube.model.settings import is_number
 from duckcube.parse.session import read_session
+from duckcube.parse.terms import Term
 from duckcube.parse.trees import parse_select
-from duckcube.rewrite.bounding import with_bounds
+from duckcube.rewrite.arithmetic import INTERVAL, Interval, carried, flags, ranked, relative_error
 from duckcube.rewrite.catalog import Catalog
 from duckcube.rewrite.explaining import Explained
-from duckcube.rewrite.judging import Options
-from duckcube.rewrite.statement import Statement
+from duckcube.rewrite.judging import answer_sql, excess
+from duckcube.rewrite.statement import Options, Statement
 from duckcube.rewrite.tables import Models
+from duckcube.rewrite.wishing import advice_on
 from duckcube.sql.cache import model_of
 from duckcube.sql.refusals import noting_refusals
 from duckcube.sql.rounds import refusal_sql, written_in_rounds
 from duckcube.sql.udf import Udf, constant
+from duckcube.values.arrow import plain_array
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.text import brief
 
 S = TypeVar("S", bound=Statement)
 
-# The refusal is in a list, since DuckDB 1.x frees a STRUCT's own text once it has been through coalesce().
-_FOUND = pa.struct({"cells": pa.list_(CELL), "refusals": pa.list_(pa.string())})
+# The notes are a refusal, and advice on how to get exact figures. They are in a list, since DuckDB 1.x frees
+# a STRUCT's own text once it has been through coalesce().
+_FOUND = pa.struct({"cells": pa.list_(CELL), "notes": pa.list_(pa.string())})
 _RANKS = pa.list_(pa.struct({"below": pa.int64(), "above": pa.int64(), "share": pa.float64()}))
+_JUDGED = pa.struct({"error": pa.float64(), "is_exact": pa.bool_(), "worst": pa.int64()})
 
 
 def read_statement(kind: type[S], catalog: Catalog, arguments: Any) -> S:
     text, models, options, settings, home = arguments
-    query = parse_select(text)
-    return kind(
-        query, Models.read(models, query, tuple(home)), catalog, read_session(settings), Options(*options)
-    )
+    query = parse_select(text, session := read_session(settings))
+    return kind(query, Models.read(models, query, tuple(home)), catalog, session, Options(*options))
 
 
 @written_in_rounds
 def _answered(catalog: Catalog, arguments: Any) -> str:
     statement = read_statement(Statement, catalog, arguments)
     query = statement.rewritten()
-    if not (statement.is_changed or statement.options.bounds):
-        return str(arguments[0])
-    return statement.sql(with_bounds(statement, query) if statement.options.bounds else query)
+    return answer_sql(statement, query) if statement.slots or statement.options.bounds else str(arguments[0])
 
 
 @written_in_rounds
@@ -60,9 +61,10 @@ def _query_sql(
     try:
         if not isinstance(query, str):
             raise _wrong("query", query, "one SELECT, in quotes or between $$ and $$")
-        for name, flag in (("fallback", fallback), ("bounds", bounds)):
-            if not isinstance(flag, bool):
-                raise _wrong(name, flag, "true or false")
+        if not isinstance(fallback, bool | None):
+            raise _wrong("fallback", fallback, "true, false or NULL")
+        if not isinstance(bounds, bool):
+            raise _wrong("bounds", bounds, "true or false")
         if max_error is not None and not (is_number(max_error) and max_error >= 0):
             raise _wrong("max_error", max_error, "a fraction, such as 0.02")
         Models.require_valid(models)
@@ -81,40 +83,79 @@ def _wrong(name: str, value: object, wanted: str) -> CubeError:
 @noting_refusals("__duckcube_find_cells", _FOUND)
 def _find_cells(*arguments: pa.ChunkedArray) -> pa.Array:
     handle, request, values, is_lenient, settings = map(constant, arguments)
-    cells, refusal = pa.array([], CELL), None
+    cells, notes = pa.array([], CELL), list[str | None]([None, None])
     try:
-        cells = find_cells(model_of(handle), Request.from_json(request), values, read_session(settings))
+        model, session = model_of(handle), read_session(settings)
+        asked = prepared(model, Request.from_json(request), values, session)
+        cells = find_cells(model, asked, session)
+        if asked.intervals != "none" and cells.field("exact").false_count:
+            notes[1] = advice_on(asked, model, session)
     except Unsupported as error:
         if not is_lenient:
             raise
-        refusal = str(error)
-    lists = pa.ListArray.from_arrays([0, len(cells)], cells), pa.array([[refusal]], pa.list_(pa.string()))
+        notes[0] = str(error)
+    lists = pa.ListArray.from_arrays([0, len(cells)], cells), pa.array([notes], pa.list_(pa.string()))
     found = pa.StructArray.from_arrays(lists, fields=list(_FOUND))
     return pa.concat_arrays([found] * len(arguments[0]))
 
 
-def _squares(counts: list[float] | None, totals: list[float], squares: list[float]) -> float | None:
-    """The sum of squared distances from the mean of all some cells, given each one's own."""
-    if not counts:
-        return None
-    with np.errstate(all="ignore"):
-        means = np.divide(totals, counts)
-        means -= means[0]  # so that cells with one mean add nothing
-        return float(np.sum(squares) + np.dot(counts, (means - np.average(means, weights=counts)) ** 2))
+def _variance(cells: list[list[float]] | None, is_sample: bool) -> list[float] | None:
+    return pooled_variance(np.array(cells, dtype=float).T, is_sample) if cells else None
 
 
 def _ranks(
-    rows: list[float] | None, fractions: list[str], is_discrete: bool
+    rows: list[list[float]] | None, fractions: list[str], is_discrete: bool
 ) -> list[dict[str, float]] | None:
-    if not rows:
-        return None
-    found = (ranks(np.array(rows), Fraction(each), is_discrete) for each in fractions)
-    return [{"below": below + 1, "above": above + 1, "share": share} for below, above, share in found]
+    found = ranks(np.array(rows).T, fractions, is_discrete) if rows else []
+    return [{"below": below + 1, "above": above + 1, "share": share} for below, above, share in found] or None
+
+
+def _by_place(lists: pa.Array) -> list[pa.Array]:
+    """From lists of one length, the first of each, the second, and so on."""
+    items = lists.flatten()
+    width = len(items) // len(lists)
+    return [items.take(np.arange(place, len(items), width)) for place in range(width)]
+
+
+def _carry(formula: pa.ChunkedArray, value: pa.ChunkedArray, leaves: pa.ChunkedArray) -> pa.Array:
+    operands = list(map(Interval.read, _by_place(plain_array(leaves))))
+    return carried(Term.from_json(json.loads(constant(formula))), operands).to_arrow(plain_array(value))
+
+
+def _rank(*arguments: pa.ChunkedArray) -> pa.Array:
+    """One call, with a list of all the rows' figures for each argument but the last two."""
+    if not arguments[0][0].is_valid:
+        return pa.nulls(1, pa.list_(INTERVAL))
+    partition, block, value, key, are_exact, presence = (own[0].values for own in arguments[:-2])
+    sorted_by = Interval.read(key)
+    sorted_by = sorted_by._replace(is_exact=sorted_by.is_exact & flags(are_exact, True))
+    found = ranked(
+        partition.to_numpy(),
+        block.to_numpy(),
+        sorted_by,
+        Interval.read(presence),
+        *map(constant, arguments[-2:]),
+    )
+    return pa.ListArray.from_arrays([0, len(value)], found.to_arrow(value))
+
+
+def _judge(table: pa.ChunkedArray) -> pa.Array:
+    """From a list of rows, each of which has the interval of its presence, and then those of its figures."""
+    if not table[0].is_valid:
+        return pa.array([(0.0, True, 0)], _JUDGED)
+    presence, *columns = _by_place(table[0].values)
+    errors = [relative_error(column, presence) for column in columns] or [relative_error(None, presence)]
+    is_exact = all(Interval.read(column).is_exact.all() for column in (presence, *columns))
+    return pa.array([(max(errors), is_exact, 1 + int(np.argmax(errors)))], _JUDGED)
 
 
 UDFS = [
     Udf("__duckcube_query_sql", _query_sql, pa.string(), arrow=False),
     _find_cells,
-    Udf("__duckcube_squares", _squares, pa.float64(), arrow=False),
+    Udf("__duckcube_variance", _variance, pa.list_(pa.float64()), arrow=False),
     Udf("__duckcube_ranks", _ranks, _RANKS, arrow=False),
+    Udf("__duckcube_carry", _carry, INTERVAL),
+    Udf("__duckcube_rank", _rank, pa.list_(INTERVAL)),
+    Udf("__duckcube_judge", _judge, _JUDGED),
+    Udf("__duckcube_excess", excess, pa.string(), arrow=False),
 ]

@@ -14,7 +14,7 @@ from cachetools import LRUCache
 from duckcube.rewrite.catalog import Catalog, Unprobed, digest, probe_sql, row_type_probed
 from duckcube.sql.udf import Udf
 from duckcube.values.errors import CubeError
-from duckcube.values.text import sql_text
+from duckcube.values.text import built_in_calls, sql_text
 
 MOST_ROUNDS = 60  # each nests one more statement, and DuckDB limits their depth
 
@@ -47,7 +47,7 @@ def probed(con: duckdb.DuckDBPyConnection, work: Callable[[Catalog], T]) -> T:
 
 def refusal_sql(error: CubeError) -> str:
     """Which fails as it is bound, with only our message."""
-    return f"FROM query(error({sql_text(str(error))}))"
+    return f"FROM query(system.main.error({sql_text(str(error))}))"
 
 
 def _round(writer: str, known: dict[str, Any], rounds: int, arguments: Any) -> str:
@@ -75,13 +75,13 @@ def _after_row_type(table: str, state: str) -> str:
     """
     token = sql_text(uuid.uuid4().hex)
     noting = f"struct_extract({{{_FIELD}: NULL}}, __duckcube_note_type({token}, typeof(__duckcube_row)))"
-    return f"""
+    return built_in_calls(f"""
         SELECT * EXCLUDE ({_FIELD}) FROM (
             (SELECT {noting} AS {_FIELD} FROM {table} __duckcube_row LIMIT 0)
             UNION ALL BY NAME
             FROM query(__duckcube_next_round({sql_text(state)}, [__duckcube_noted_type({token})]))
         )
-    """
+    """)
 
 
 def _note_type(token: str, sql_type: str) -> str:

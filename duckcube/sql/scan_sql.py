@@ -33,11 +33,12 @@ from duckcube.sql.sources import (
 from duckcube.sql.storage import unfitted_inputs
 from duckcube.sql.udf import constant, refusing
 from duckcube.values.column import Column, sources_of
-from duckcube.values.text import sql_name, sql_text
+from duckcube.values.text import built_in_calls, sql_name, sql_text
 
 NUMBER_SQL = "row_number() OVER () AS __duckcube_number"
 CHECKING_SEED = 1  # not a fit's default, so that a check draws other rows than the fit saw
 _ENDLESS = 2**48  # rows, of which a chunk takes one wait
+_PART_BY = "\0"  # which no SQL has, in place of the user's own
 _SEED_STRIDE = 0x9E3779B97F4A7C15
 
 
@@ -66,7 +67,7 @@ def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int
     first_rows, extras = rows, "__duckcube_priority"
     if part_by := task.get("part_by"):
         named = f"SELECT *, {stand_ins}" if names else "SELECT *"
-        named += f" FROM (SELECT *, {part_by} AS {PART_NAME.name} FROM {table})"
+        named += f" FROM (SELECT *, {_PART_BY} AS {PART_NAME.name} FROM {table})"
         first_rows = f"(SELECT {chosen}, {PART_NAME.name} FROM ({named}))" if names else f"({named})"
         extras = f"{PART_NAME.name}, {extras}"
     drawn = f"SELECT *, {priority_sql(seed)} FROM (SELECT *, {NUMBER_SQL} FROM {first_rows})"
@@ -101,7 +102,7 @@ def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int
     # The second scan of a source that is known to be empty does not wait for the plan.
     finished = once("__duckcube_has_finished", "FROM __duckcube_planned", "FROM __duckcube_scanned")
     described = json.dumps({**task, "source": source, "watcher": current_watcher()})
-    return f"""
+    sql = f"""
     WITH __duckcube_begun AS MATERIALIZED (
         SELECT __duckcube_value(__duckcube_begin(
             {sql_text(described)}, handle, stored_types, current_setting('TimeZone'),
@@ -122,6 +123,7 @@ def _scan_sql(source: Any, names: Sequence[str], task: dict[str, Any], seed: int
     ), __duckcube_done AS (SELECT job, {finished} AS seen FROM __duckcube_begun),
     __duckcube_source AS (SELECT __duckcube_row AS "row" FROM (FROM {rows} LIMIT 0) __duckcube_row)
     """
+    return built_in_calls(sql).replace(_PART_BY, part_by or "")
 
 
 def _finished_sql(udf: str) -> str:
@@ -130,10 +132,10 @@ def _finished_sql(udf: str) -> str:
 
 
 def _model_rows_sql(typed: str) -> str:
-    return f"""
+    return built_in_calls(f"""
     SELECT * REPLACE (cast_to_type("row"::JSON, (SELECT "row" FROM {typed} LIMIT 0)) AS "row")
     FROM ({_finished_sql("__duckcube_model_rows")})
-    """
+    """)
 
 
 @refusing("__duckcube_fit_sql", pa.string())

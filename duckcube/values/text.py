@@ -9,6 +9,9 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
+_NO_FUNCTION = r"(?:approx_\w+|cube_\w+|coalesce|grouping|query|query_table|unnest)\("
+_CALL = re.compile(rf"""'[^']*'|"[^"]*"|--[^\n]*|(?<![\w.])(?!{_NO_FUNCTION})([a-z]\w*)\(""")
+
 
 def sql_name(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
@@ -27,6 +30,15 @@ def sql_texts(texts: Iterable[str]) -> str:
 def sql_paths(paths: Iterable[Path]) -> str:
     """A list of exactly these files. DuckDB takes every path as a glob, so `a[1].csv` would read `a1.csv`."""
     return f"[{sql_texts(glob.escape(str(path.absolute())) for path in paths)}]"
+
+
+def built_in_calls(sql: str) -> str:
+    """SQL of ours, whose keywords are in capitals, with its functions named so that no macro hides them.
+
+    >>> print(built_in_calls("SELECT sqrt(coalesce(x, 0)), 'sqrt(' FROM t AS own (x)"))
+    SELECT system.main.sqrt(coalesce(x, 0)), 'sqrt(' FROM t AS own (x)
+    """
+    return _CALL.sub(lambda match: f"system.main.{match[0]}" if match[1] else match[0], sql)
 
 
 def brief(text: str, limit: int = 80) -> str:

@@ -1,0 +1,192 @@
+"""The SQL above a statement's groupings, followed step by step so that each figure keeps its interval.
+
+Where that cannot be done, the SQL is left as it is, and what it reads must be exact.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from duckcube.parse.terms import Term
+from duckcube.parse.trees import Node, nodes, print_select, select_node, sides_of
+from duckcube.rewrite.figures import Figures, not_carried
+from duckcube.rewrite.names import Notes
+from duckcube.rewrite.place import Place, unknown_clause
+from duckcube.rewrite.relations import CERTAIN, Relation, Relations, SortKey, listed, over_sql
+from duckcube.rewrite.rows import PADS, join_condition, joined_scope, qualifiers
+from duckcube.rewrite.scope import Named, Scope, output_scope
+from duckcube.rewrite.selecting import Select, column_of
+from duckcube.rewrite.statement import Statement
+from duckcube.rewrite.tables import Models
+from duckcube.values.errors import Unsupported
+from duckcube.values.text import quoted_sql
+
+
+class Table(NamedTuple):
+    relation: Relation
+    scope: Scope  # in which each column's meaning is the name that it has in the relation
+
+
+class SlotTables(NamedTuple):
+    found: str  # SQL for the table of its model's cells
+    groups: str  # and for that of all its possible groups
+
+
+class Carrier:
+    def __init__(self, statement: Statement, tables: Callable[[int], SlotTables]) -> None:
+        self.statement, self.tables, self.relations = statement, tables, Relations(statement.prefix)
+
+    def result(self, query: Node) -> Table:
+        """Of the rewritten statement."""
+        return self._query(query, Place(Models({}, self.statement.models.home)))
+
+    def _query(self, query: Node, place: Place) -> Table:
+        if self._has_estimates(query, place):
+            ctes, checks = len(self.relations.ctes), len(self.relations.checks)
+            try:
+                inner = place.within(query)[0]
+                if unknown_clause(query) and query["type"] == "SELECT_NODE":
+                    raise not_carried()
+                if query["type"] == "SELECT_NODE":
+                    return self._select(query, self._table(query["from_table"], inner), inner)
+                return self._select(
+                    select_node(modifiers=query["modifiers"]), self._union(query, inner), inner
+                )
+            except Unsupported:
+                del self.relations.ctes[ctes:], self.relations.checks[checks:]
+        sql, names = self._as_it_is(query, place)
+        columns = [self.relations.name() for _ in names]
+        return Table(Relation(f"(FROM ({sql}) AS own ({', '.join(columns)}))"), _scope(names, columns))
+
+    def _as_it_is(self, query: Node, place: Place) -> tuple[str, list[str]]:
+        """Its SQL, and its columns' names."""
+        sql, columns, slots = self.statement.by_itself(query, place)
+        self._require_exact(slots, self._quoted(query))
+        return sql, [name for name, _ in columns]
+
+    def _require_exact(self, slots: Sequence[int], subject: str) -> None:
+        for slot in slots:
+            is_exact = self.statement.slots[slot].grouping.is_exact(*self.tables(slot))
+            self.relations.require(f"(SELECT {is_exact} AS exact)", "exact", "exact", subject)
+
+    def _quoted(self, query: Node) -> str:
+        return quoted_sql(print_select(self.statement.as_written(query) | {"cte_map": {"map": []}}))
+
+    def _has_estimates(self, tree: Node, place: Place) -> bool:
+        seen, waiting = set[int](), [(tree, place)]
+        for own, where in waiting:
+            for table in (node for node in nodes(own) if node.get("type") == "BASE_TABLE"):
+                if self.statement.slots_in(table["table_name"]):
+                    return True
+                if (cte := where.cte(table)) and id(cte) not in seen:
+                    seen.add(id(cte))
+                    waiting.append((cte.query, cte.place))
+        return False
+
+    def _select(self, query: Node, table: Table, place: Place) -> Table:
+        def subquery(node: Node) -> tuple[str, str | None]:
+            own = node["subquery"]["node"]
+            if node["subquery_type"] != "SCALAR" or not self._has_estimates(own, place):
+                return self._as_it_is(own, place)[0], None
+            relation, scope = self._query(own, place)
+            rows = self.relations.shared(self.relations.settled(relation, self._quoted(own))).sql
+            name = column_of(scope.columns[0])
+            return f"SELECT {name} FROM {rows}", f"SELECT {self.relations.interval(name)} FROM {rows}"
+
+        figures = Figures(table.relation, self.statement, self.relations, subquery, self._quoted(query))
+        names, columns = Select(query, table.scope, figures).outputs()
+        return Table(figures.relation, _scope(names, columns))
+
+    def _table(self, table: Node, place: Place) -> Table:
+        if table["type"] == "EMPTY":
+            return Table(Relation("(SELECT 1)"), Scope([]))
+        if not self._has_estimates(table, place) and (table["type"] != "JOIN" or table["sample"]):
+            relation, scope = self._query(select_node(from_table=table), place)
+        elif table["sample"] or (table["type"] == "JOIN" and table["alias"]):
+            raise not_carried()
+        elif table["type"] == "JOIN":
+            return self._join(table, place)
+        elif found := place.query_of(table):
+            relation, scope = self._query(*found)
+            scope = scope.renamed(cte.definition["aliases"]) if (cte := place.cte(table)) else scope
+            scope = scope.renamed(table["column_name_alias"])
+        elif table["type"] == "BASE_TABLE":
+            relation, scope = self._slot(
+                self.statement.slots_in(table["table_name"])[-1]
+            )  # after those it reads
+        else:
+            raise not_carried()
+        return Table(relation, scope.known_as(qualifiers(table, place)))
+
+    def _slot(self, slot: int) -> Table:
+        own = self.statement.slots[slot]
+        self._require_exact(own.reads, quoted_sql(own.sql))  # a condition's bound, say, or a joined table
+        if own.grouping.is_padded:
+            self.relations.require(*own.grouping.matches(self.tables(slot).found), quoted_sql(own.sql))
+        relation, names = self.relations.of_groups(own.grouping, self.tables(slot).groups)
+        return Table(relation, _scope(list(names), list(names.values())))
+
+    def _join(self, join: Node, place: Place) -> Table:
+        kind, shared, relations = join["join_type"], join["using_columns"], self.relations
+        has_subquery = any(node.get("class") == "SUBQUERY" for node in nodes(join["condition"]))
+        if kind not in PADS or join["ref_type"] not in ("REGULAR", "CROSS") or has_subquery:
+            raise not_carried()
+        left, right = (self._table(join[side], place) for side in ("left", "right"))
+        around, is_filter = self.statement.at(place, place), kind in ("SEMI", "ANTI")
+        on = join_condition(join, left.scope, right.scope, shared, around, Notes())
+        tested, subject = {part.text for part in on.walk()}, self._quoted(select_node(from_table=join))
+
+        def checked(side: Table, is_sought: int) -> Relation:
+            """The other side's rows depend on whether they find one of a side that `is_sought`."""
+            own = relations.settled(side.relation, subject) if is_sought else side.relation
+            return relations.exact_in(own, sorted(tested & set(map(column_of, side.scope.columns))), subject)
+
+        first, second = map(checked, (left, right), (0, 1) if is_filter else PADS[kind])
+        sql, order = f"(FROM {first.sql} {kind} JOIN {second.sql} ON {on})", second.order * (not is_filter)
+        both = replace(first, sql=sql, order=first.order or order)
+        both = relations.filtered(both, second.kept) if second.presence else both
+        scope = left.scope if is_filter else joined_scope(kind, left.scope, right.scope, shared)
+        if kind != "FULL" or not shared:
+            return Table(both, scope)
+        columns, merged = [], {}
+        for own in scope.columns:
+            if own.name.lower() in map(str.lower, shared):
+                merged[name := relations.name()] = str(own.meaning)
+                own = Named(own.name, Term("foreign", name))
+            columns.append(own)
+        return Table(relations.extended(both, merged), replace(scope, columns=columns))
+
+    def _union(self, query: Node, place: Place) -> Table:
+        if not (query.get("setop_type", "").startswith("UNION") and query["setop_all"]):
+            raise not_carried()
+        relations, sides = self.relations, [self._query(side, place) for side in sides_of(query)]
+        names = [own.name for own in sides[0].scope.columns]
+        given: list[Sequence[Named | None]] = [side.scope.columns for side in sides]
+        if query["setop_type"] == "UNION_BY_NAME":
+            every = (own.name for side in sides for own in side.scope.columns)
+            names = list({name.lower(): name for name in reversed(list(every))}.values())[::-1]
+            given = [[side.scope.find([name]) for name in names] for side in sides]
+        if any(len(own) != len(names) for own in given):
+            raise not_carried()
+        olds = [[column_of(each) if each else "NULL" for each in own] for own in given]
+        columns = [
+            relations.figure()[0] if relations.intervals.keys() & own else relations.name()
+            for own in zip(*olds, strict=True)
+        ]
+        (kept, presence), order, selects = relations.figure(), [relations.name(), relations.name()], []
+        for number, ((relation, _), old) in enumerate(zip(sides, olds, strict=True)):
+            own = {kept: relation.kept, presence: relation.presence or CERTAIN, order[0]: str(number)}
+            own[order[1]] = f"row_number() OVER ({over_sql([], relation.order)})"
+            for new, name in zip(columns, old, strict=True):
+                own |= {new: name} | (
+                    {relations.intervals[new]: relations.interval(name)} if new in relations.intervals else {}
+                )
+            selects.append(f"SELECT {listed(own)} FROM {relation.sql}")
+        relation = Relation(f"({' UNION ALL '.join(selects)})", kept, presence, tuple(map(SortKey, order)))
+        return Table(relation, _scope(names, columns))
+
+
+def _scope(names: Sequence[str], columns: Sequence[str]) -> Scope:
+    return output_scope(
+        [Named(name, Term("foreign", own)) for name, own in zip(names, columns, strict=True)], False
+    )
