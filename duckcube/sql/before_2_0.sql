@@ -4,10 +4,7 @@ CREATE OR REPLACE TEMP MACRO __duckcube_named(model) AS CASE
     ELSE model
 END;
 
--- It has no setting for what ~ means, so the usual one leaves that alone.
-CREATE OR REPLACE TEMP MACRO __duckcube_regex() AS 'partial';
-
--- A scan is not skipped for an outer join's condition. It is for an empty cross product, at more cost.
+-- Nor is a scan skipped for an outer join's condition. It is for an empty cross product, at more cost.
 -- The ticket is that of macros.sql, and says in the same way whether a row's kind is wanted.
 CREATE OR REPLACE TEMP MACRO __duckcube_model(model) AS (
     WITH __duckcube_tickets AS MATERIALIZED (

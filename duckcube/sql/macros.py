@@ -14,4 +14,5 @@ def release_of(version: str) -> tuple[int, ...]:
 def macros_sql(version: str) -> str:
     """For a version such as 1.5.6. They work on later ones too, if more slowly."""
     names = ["macros.sql", *(name for name, mended in _WORKAROUNDS.items() if release_of(version) < mended)]
+    names += ["since_2_0.sql"] * (release_of(version) >= (2, 0))
     return built_in_calls("\n".join(Path(__file__).with_name(name).read_text("utf-8") for name in names))

@@ -133,8 +133,8 @@ FROM query(__duckcube_sql(__duckcube_crosstab_sql(__duckcube_passable(groups), m
 -- Where a table's name is looked for, if it has no schema.
 CREATE OR REPLACE TEMP MACRO __duckcube_home() AS [current_database(), current_schema()];
 
--- The settings that change what ordinary SQL means.
-CREATE OR REPLACE TEMP MACRO __duckcube_regex() AS current_setting('regex_match_operator_semantics');
+-- The settings that change what ordinary SQL means. Only since_2_0.sql can ask for the first.
+CREATE OR REPLACE TEMP MACRO __duckcube_regex() AS 'partial';
 CREATE OR REPLACE TEMP MACRO __duckcube_query_session() AS concat_ws(
     ',', __duckcube_session(), current_setting('default_order'), current_setting('default_null_order'),
     __duckcube_regex()
