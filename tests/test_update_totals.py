@@ -150,6 +150,15 @@ def test_parts_stay_apart_if_joining_would_lose_totals(calls, outliers):
         assert "already taken in" in refusal(calls, f"FROM cube_update('m', 'month_{month}')")
 
 
+def test_named_totals_count_a_label_that_trickles_in(con):
+    create(con, "t", 6_000, {"name": "'user ' || hash(i) % 1500"})
+    fit(con, "m", "t", "budget := '24KB', outliers := 0, totals := ['name']")
+    con.execute("CREATE TABLE b AS SELECT 'robot' AS name")
+    for _ in range(3):
+        con.execute("CREATE OR REPLACE TABLE m AS FROM cube_update('m', 'b', repeat := true)")
+    assert set(one(con, "SELECT approx_count_bounds('m', {name: 'robot'})").values()) == {3}
+
+
 def test_a_budget_alone_can_be_changed(calls, tmp_path):
     fit(calls, "m", "calls", f"outliers := 5, {ASKED}")
     calls.execute("""
