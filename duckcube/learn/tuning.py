@@ -244,7 +244,7 @@ class Tuning:
     remeasuring_stale, remeasuring_share = 0.4, 0.05
     # The error after n like updates is one's times n to this power: 0.5 if they err by chance, 1 if alike.
     # Coverage, against width: set on six tables that were updated monthly.
-    error_growth = 0.9
+    error_growth = 0.8
     # Holds weights near the usual ones, and more so for a column in fewer topics: noise, against fit.
     weight_ridge, few_topics = 1.0, 7
 
