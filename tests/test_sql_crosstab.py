@@ -1,7 +1,20 @@
 """approx_crosstab against GROUP BY, and against the scalar functions."""
 
 import pytest
-from referee import FIELDS, ask, close, create, fit, holds, one, random_conditions, refusal, rows
+from referee import (
+    FIELDS,
+    ask,
+    close,
+    create,
+    fit,
+    holds,
+    normal,
+    one,
+    random_conditions,
+    refusal,
+    rows,
+    uniform,
+)
 
 import duckcube
 
@@ -205,7 +218,7 @@ def test_two_crosstabs_can_be_joined(shop):
         ("['size'], measures := ['a' || chr(0)]", "measures cannot"),
         ("['size', 'SIZE']", "twice"),
         ("['size', 'size']", "twice"),
-        ("['profit']", "more values"),
+        ("['profit']", "which values of 'profit' occur"),
         ("{region: 5}", "holds labels"),
         *(
             (f"{{price: {how}}}", "cannot be grouped by")
@@ -284,3 +297,42 @@ def test_a_value_off_the_lattice_is_never_counted_with_its_neighbour(con, usual,
     # Kept whole, in a part of its own, it is a group of its own.
     con.execute("INSERT INTO m FROM cube_fit('few')")
     assert one(con, f"SELECT count FROM approx_crosstab('m', ['x']) WHERE x = {stray}") == 1
+
+
+@pytest.mark.parametrize("id_sql", ["3 * (i % 1500) + i % 1500 % 2", "(i % 1500) ** 2 // 100 + i % 1500"])
+def test_no_id_is_invented_between_the_real_ones(con, id_sql):
+    create(con, "t", 30_000, {"id": f"({id_sql})::INTEGER", "x": uniform("x")})
+    fit(con, "m", "t", "budget := '24KB'")
+    message = refusal(con, "FROM approx_crosstab('m', ['id'])")
+    assert one(con, "SELECT sum(count) FROM approx_crosstab('m', {id: 100})") == close(30_000.0)
+    fit(con, "m", "t", f"budget := '24KB', {message.partition('fit with ')[2].rstrip('.')}")
+    truth = rows(con, "SELECT id, count(*) FROM t GROUP BY 1 ORDER BY 1")
+    assert rows(con, "FROM approx_crosstab('m', ['id']) ORDER BY 1") == truth
+
+
+def test_ids_without_gaps_are_listed_until_an_update_may_have_left_some(con):
+    create(con, "t", 30_000, {"id": "i % 1500", "x": uniform("x")})
+    create(con, "late", 3_000, {"id": "2000 + i % 1000 * 7", "x": uniform("x")})
+    fit(con, "m", "t", "budget := '12KB'")
+    assert rows(con, "SELECT id FROM approx_crosstab('m', ['id']) ORDER BY 1") == rows(
+        con, "FROM range(1500)"
+    )
+    con.execute("CREATE TABLE updated AS FROM cube_update('m', 'late')")
+    assert "which values of 'id' occur" in refusal(con, "FROM approx_crosstab('updated', ['id'])")
+
+
+def test_small_parts_invent_no_group_of_columns_that_fix_each_other(con):
+    columns = {
+        "day": f"DATE '2024-01-01' + floor(90 * {uniform('day')})::INTEGER",
+        "stop": f"floor(80 * {uniform('stop')} ** 2)::INTEGER",
+        "line": f"'line ' || (stop * 7 + ({uniform('line')} < 0.3)::INTEGER) % 12",
+        "miles": "stop * 37 % 80 * 10",
+        "wait": f"exp({normal('wait')})",
+    }
+    create(con, "t", 30_000, columns)
+    fit(con, "m", "t", "budget := '20KB', categorical := ['stop'], part_by := 'month(day)'")
+    for groups, condition in (("stop, line", "day < '2024-03-10'"), ("stop", "miles BETWEEN 200 AND 500")):
+        found = set(
+            rows(con, f"SELECT {groups} FROM approx_crosstab('m', {groups.split(', ')}, $1)", [condition])
+        )
+        assert found == set(rows(con, f"SELECT DISTINCT {groups} FROM t WHERE {condition}"))

@@ -131,11 +131,12 @@ def test_groups_between_edges_add_up_to_the_rows_between_them(shop):
     assert one(shop, sql) == close(between, 1e-6)
 
 
-def test_ids_are_invented_only_without_totals_and_then_may_be_empty(shop):
+def test_ids_are_grouped_only_by_totals_and_without_them_one_may_be_empty(shop):
     truth = dict(rows(shop, "SELECT customer, count(*) FROM orders GROUP BY ALL"))
     assert dict(rows(shop, "FROM approx_crosstab('named', ['customer'])")) == truth
-    guessed = dict(rows(shop, "FROM approx_crosstab('automatic', ['customer'], bounds := true)"))
-    lows = [count["low"] for customer, count in guessed.items() if customer not in truth]
+    assert "totals := ['customer']" in refusal(shop, "FROM approx_crosstab('automatic', ['customer'])")
+    absent = [f"customer = {customer}" for customer in range(1, 11_000, 37)]
+    lows = [count["low"] for count in ask(shop, "count_bounds", "automatic", absent)]
     assert len(lows) > 100 and np.mean(np.equal(lows, 0)) > 0.9
 
 

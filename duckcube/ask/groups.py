@@ -9,11 +9,13 @@ import numpy as np
 
 from duckcube.ask.boxes import Choices, Spans
 from duckcube.ask.model import Model
+from duckcube.model.points import points_in_bins
 from duckcube.values.arrays import Keys
 from duckcube.values.column import Column
 from duckcube.values.errors import Unsupported
 from duckcube.values.keys import as_keys, finite_range, float_keys, from_text, is_finite, to_numbers
-from duckcube.values.lattice import from_points, to_points
+from duckcube.values.lists import quoted
+from duckcube.values.text import sql_text
 
 MOST_GROUPS = 1_000_000  # combinations in one cross-tab
 MOST_BUCKETS = 100_000  # of one column
@@ -45,19 +47,15 @@ def each_value(model: Model, position: int) -> Groups:
         if exact := [own.low for own in clustered.part.buckets_of(position) if (own.low == own.high).all()]:
             values += exact[:1]
             continue
-        frame = clustered.firm.part.frames[position]
-        values += [frame.low, frame.high]
-        wide = frame.low != frame.high
-        (first, first_on), (last, last_on) = (
-            to_points(column, frame.grid, k[wide]) for k in (frame.low, frame.high)
-        )
-        is_listed = first_on.all() and last_on.all() and not frame.strays
-        if not (is_listed and (last - first).sum(dtype=float) <= MOST_BUCKETS):
+        part = clustered.firm.part
+        frame, is_gapless = part.frames[position], position in part.report.gapless and not part.stale
+        if (frame.low != frame.high).any() and not is_gapless:
             raise Unsupported(
-                f"Column {column.name!r} has more values than the model can list. "
-                "Group it by a width, edges or a calendar unit, or fit with it among the totals."
+                f"The model does not know which values of {column.name!r} occur, so it cannot be grouped by "
+                "each. Group it by a width, edges or a calendar unit, or fit with "
+                f"totals := [{sql_text(quoted(column.name))}]."
             )
-        values += [from_points(column, frame.grid, np.arange(a, b)) for a, b in zip(first, last, strict=True)]
+        values.append(points_in_bins(frame))
     keys = np.unique(np.concatenate(values))
     return _with_null(position, keys, keys, keys)
 

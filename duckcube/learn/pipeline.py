@@ -10,6 +10,7 @@ from duckcube.learn.assemble import assemble
 from duckcube.learn.context import FitContext
 from duckcube.learn.count import Plan, Tally, count_rows
 from duckcube.learn.fingerprint import fingerprint_of
+from duckcube.learn.grounds import grounds
 from duckcube.learn.histogram.tune import Targets, is_tunable, true_counts
 from duckcube.learn.plan import make_plan
 from duckcube.learn.replica import replica
@@ -20,8 +21,9 @@ from duckcube.learn.tuning import Tuning
 from duckcube.learn.whole import may_fit_whole
 from duckcube.model.calibration import EDITION
 from duckcube.model.part import Part, Report
+from duckcube.model.points import has_no_gaps
 from duckcube.values.column import ZONED_TYPES
-from duckcube.values.rows import Rows
+from duckcube.values.rows import Ordered, Rows
 
 
 class Source(Protocol):
@@ -97,13 +99,14 @@ def finish(
     """
     if not part.clustered_rows:
         return part
-    part, context = settled(part, context)
+    part, context = _with_totals(part, context)
     if sample is None:
         return shrink(part, context, targets)
     context.progress("fitting the budget", None)
     part = shrink(part, context, targets, spare=Tuning.report_bytes + 5 * len(context.columns))
     context.progress("calibrating", None)
-    return _with_report(part, _calibrated(part, sample, context, plan), context)
+    report = replace(_calibrated(part, sample, context, plan), gapless=_gapless(part, sample.rows))
+    return _with_report(part, report, context)
 
 
 def finish_update(
@@ -114,11 +117,16 @@ def finish_update(
     is_telling = part.stale >= Tuning.remeasuring_stale and len(rows) >= Tuning.remeasuring_share * part.rows
     if not (before and is_telling and part.clustered_rows and before.rows + len(rows) == part.rows):
         return finish(part, None, context, targets)
-    part, context = settled(part, context)
+    part, context = _with_totals(part, context)
     part = shrink(part, context, targets, spare=Tuning.report_bytes // 4)
     context.progress("calibrating", None)
     shuffled = rows.take(context.settings.rng(0).permutation(len(rows)))
     return _with_report(part, recalibrate(part, before, shuffled), context)
+
+
+def _with_totals(part: Part, context: FitContext) -> tuple[Part, FitContext]:
+    held, (part, context) = part.rollups, settled(part, context)
+    return replace(part, rollups=(*part.rollups, *grounds(held, part.rollups, context.allocation))), context
 
 
 def _with_report(part: Part, report: Report, context: FitContext) -> Part:
@@ -133,6 +141,13 @@ def _calibrated(part: Part, sample: Sample, context: FitContext, plan: Plan | No
     report = calibrate(part, replica(part, plan or make_plan(sample, context), sample), sample.held_out.rows)
     # A replica is a fresh fit, so a stream's later buffers count as the updates that they are.
     return report if plan else replace(report, calibrated_rows=len(sample.rows))
+
+
+def _gapless(part: Part, rows: Rows) -> list[int]:
+    each = enumerate(zip(part.frames, rows.columns, strict=True))
+    return [
+        j for j, (frame, own) in each if isinstance(own, Ordered) and has_no_gaps(frame, own.keys[~own.null])
+    ]
 
 
 def _exact(rows: Rows, context: FitContext) -> Part | None:

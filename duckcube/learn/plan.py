@@ -9,6 +9,7 @@ from duckcube.learn.binning import Binning, bin_keys, bin_labels, finite_keys, l
 from duckcube.learn.context import FitContext
 from duckcube.learn.count import Plan
 from duckcube.learn.framing import counts_for
+from duckcube.learn.grounds import plan_grounds
 from duckcube.learn.outliers import Deviation, OutlierRule
 from duckcube.learn.sample import Sample
 from duckcube.learn.tiles import TileTest
@@ -35,6 +36,7 @@ class BinnedColumns(NamedTuple):
 def make_plan(sample: Sample, context: FitContext) -> Plan:
     settings, columns, sample = context.settings, context.columns, sample.learning
     totals, context = plan_totals(sample.rows, context)
+    totals = plan_grounds(totals, sample.rows, context.allocation)
     most_outliers = context.allocation.outliers(sample.rows, sample.source_rows)
     if settings.tiles_given and (
         warning := TileTest(**settings.tiles_given).chance_warning(len(sample.rows))

@@ -89,6 +89,8 @@ class Report:
     quantiles: dict[str, list[list[float]]] = field(default_factory=dict)
     remeasured_rows: int = 0  # the part's rows at the last update that found those two anew
     edition: int = 1  # of the rules in model/calibration.py
+    # Columns with bins of several values, in which the fit saw every point of the lattice.
+    gapless: list[int] = field(default_factory=list)
     # The first release had these two instead: quantiles for wide ranges on one column and on several, and
     # the weights of `ErrorTerms.standard_error`.
     calibration: dict[str, list[list[float]]] = field(default_factory=dict)
