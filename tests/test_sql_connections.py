@@ -158,7 +158,7 @@ def test_a_fit_that_is_stopped_leaves_nothing_behind(shop, impatient, how, stage
 
     with watching(stop), pytest.raises((duckdb.Error, RuntimeError), match=r"(?i)interrupt"):
         fit(shop, "m", "sales", "budget := '16KB'")
-    assert rows(shop, "FROM duckdb_tables() WHERE table_name = 'm'") == []
+    assert rows(shop, "FROM duckdb_tables() WHERE database_name = 'own'") == []
     assert one(shop, "SELECT sum(n) FROM cube_fit('few')") == 300
     wait_until(lambda: jobs_in_memory() == 0)
 

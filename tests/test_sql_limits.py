@@ -31,7 +31,7 @@ PAST_THE_LIMITS = {
     "FROM approx_crosstab('cube', {profit: 1e-300})": "100,000 buckets",
     "FROM approx_crosstab('cube', {sold: 'minute'})": "100,000 buckets",
     "FROM approx_crosstab('cube', {price: range(100002)})": "100,000 buckets",
-    "FROM approx_crosstab('cube', {profit: 0.01, price: 0.1, day: true})": "limit is 1,000,000",
+    "FROM approx_crosstab('cube', {profit: 0.01, price: 0.1, day: 1})": "limit is 1,000,000",
     "FROM approx_crosstab('cube', {profit: 0.1, day: 1}, bounds := true, min_count := 0)": "100,000 groups",
     "FROM approx_crosstab('tilted', {profit: 0.1, day: 'month'})": "limit is 5,000",
     "CREATE TEMP VIEW m AS FROM range(3000000); SELECT approx_count('m')": "not a duckcube model",
