@@ -24,6 +24,7 @@ from referee import (
 )
 from typed_values import VALUES, VERSION
 
+import duckcube
 from duckcube.values.column import Column
 from duckcube.values.text import sql_name
 
@@ -172,11 +173,14 @@ def test_every_type_names_its_groups_exactly(odd, method):
 
 
 @pytest.mark.skipif(VERSION < (2, 0), reason=NO_PARQUET)
-def test_groups_stay_apart_where_parquet_has_made_doubles_of_their_type(odd, tmp_path):
-    parquet_bytes(odd, "typed_whole", tmp_path)
-    found = rows(odd, "FROM approx_crosstab($1, ['HUGEINT'])", [str(tmp_path / "measured.parquet")])
-    truth = rows(odd, 'SELECT "HUGEINT"::DOUBLE, count(*) FROM typed GROUP BY "HUGEINT" ORDER BY "HUGEINT"')
-    assert found == truth
+def test_no_group_is_misnamed_where_parquet_has_made_doubles_of_its_type(con, tmp_path):
+    create(con, "t", 6, {"small": "i::HUGEINT << 60", "id": "(1::HUGEINT << 70) + i % 3"})
+    fit(con, "m", "t")
+    parquet_bytes(con, "m", tmp_path)
+    path = tmp_path / "measured.parquet"
+    assert rows(con, f"FROM approx_crosstab('{path}', ['small'])") == [(i << 60, 1) for i in range(6)]
+    assert "duckcube.load" in refusal(con, f"FROM approx_crosstab('{path}', ['id'])")
+    assert duckcube.load(path).crosstab(["id"])["id"].to_pylist() == [(1 << 70) + i for i in range(3)]
 
 
 @pytest.mark.parametrize("table", TABLES)

@@ -21,7 +21,7 @@ from duckcube.sql.cache import model_of
 from duckcube.sql.udf import as_one_list, constant, refusing, rows_type
 from duckcube.values.arrow import keys_to_arrow, labels_to_arrow, plain_array
 from duckcube.values.errors import CubeError
-from duckcube.values.text import brief, built_in_calls, sql_name
+from duckcube.values.text import brief, built_in_calls, sql_name, sql_text
 
 _ROWS = pa.schema({"names": pa.list_(pa.string()), "figures": pa.list_(pa.float64())})
 
@@ -64,15 +64,24 @@ def _buckets(groups: pa.ChunkedArray) -> dict[str, pa.Array]:
     return dict.fromkeys(group_names(constant(groups)), pa.array([True]))
 
 
+def _group_sql(place: int, name: str) -> str:
+    """A group's name in the type that the model's table has for it, which Parquet may have made a DOUBLE."""
+    text, typed = f"__duckcube_cell.names[{place}]", f"__duckcube_row.{name}"
+    is_rounded = f"""typeof({typed}) = 'DOUBLE' AND regexp_full_match({text}, '-?[0-9]{{16,}}')
+        AND printf('%.0f', TRY_CAST({text} AS DOUBLE)) <> {text}"""
+    refusal = sql_text(
+        f"The groups of {name} have more digits than a DOUBLE, which Parquet or pandas has made of its type. "
+        "Ask this model through duckcube.load or `duckcube query`, or fit it into a table."
+    )
+    return f"cast_to_type(CASE WHEN {is_rounded} THEN error({refusal}) ELSE {text} END, {typed}) AS {name}"
+
+
 @refusing("__duckcube_crosstab_sql", pa.string())
 def _write_sql(groups: pa.ChunkedArray, measures: pa.ChunkedArray, bounded: pa.ChunkedArray) -> pa.Array:
     """Reads __duckcube_cells and __duckcube_typed, which the macro provides."""
     names = [sql_name(name) for name in group_names(_buckets(groups))]
     fields = FIELDS if _read_bounded(constant(bounded)) else ()
-    selected = [
-        f"cast_to_type(__duckcube_cell.names[{i}], __duckcube_row.{name}) AS {name}"
-        for i, name in enumerate(names, start=1)
-    ]
+    selected = [_group_sql(place, name) for place, name in enumerate(names, start=1)]
     for i, name in enumerate(figure_names(read_names("measures", constant(measures)))):
         bounds = ", ".join(
             f"{field}: __duckcube_cell.figures[{i * len(fields) + k}]"
