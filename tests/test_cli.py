@@ -246,6 +246,7 @@ def test_fit_on_a_cluster(call, tmp_path):
         ("query cube.parquet --by region=month", 1, "region"),
         ("info sales.csv", 1, "not a model"),
         ("info shop.duckdb:sales", 1, "not a duckcube model"),
+        ("info shop.duckdb:nope", 1, "The model 'nope' does not exist"),
         ("install nope.duckdb", 1, "not a DuckDB database"),
         ("shell sales.csv -c FROM", 1, "neither a database nor a model"),
         ("shell -f nope.sql", 1, "nope.sql"),

@@ -74,5 +74,19 @@ def test_a_mistyped_model_is_named_with_the_nearest_table(con, sql):
     fit(con, "sales_cube", "t")
     with pytest.raises(duckdb.Error, match=r'sales_cub does not exist!\s+Did you mean "sales_cube"'):
         one(con, sql)
-    with pytest.raises(duckcube.CubeError, match='sales_cub does not exist! Did you mean "sales_cube"'):
-        duckcube.load("sales_cub", con)
+
+
+def test_python_lists_the_models_in_place_of_a_mistyped_one():
+    con = duckcube.connect()
+    con.execute("CREATE TABLE t AS SELECT 1 AS x")
+    with pytest.raises(duckcube.CubeError, match=r"model 'cube' does not exist\. Make it with"):
+        duckcube.load("cube", con)
+    fit(con, "sales_cube", "t")
+    listing = r"model 'cube' does not exist.*\(sales_cube\)"
+    with pytest.raises(duckcube.CubeError, match=listing):
+        duckcube.load("cube", con)
+    for models in ("cube", {"t": "cube"}):
+        with pytest.raises(duckdb.CatalogException, match=listing):
+            duckcube.query(con, "SELECT count(*) FROM t", models)
+    with pytest.raises(duckdb.CatalogException, match="name other does not exist"):
+        duckcube.query(con, "SELECT count(*) FROM t, other", {"t": "sales_cube"})

@@ -17,6 +17,8 @@ from referee import (
     sometimes_null,
 )
 
+import duckcube
+
 Z = normal("z")
 DEGENERATE = {
     "empty": (0, {"x": Z, "s": "'a'"}),
@@ -95,6 +97,27 @@ def test_collated_text(con, collation, arguments):
                 f"SELECT count(*) FROM t WHERE city {'= $1' if city else 'IS NOT DISTINCT FROM $1'}",
                 [city],
             )
+
+
+@pytest.mark.parametrize("collation", ["nfc", "nfc.nocase", "de", "de.nocase", "de.noaccent", "noaccent"])
+def test_spellings_that_a_collation_makes_equal(con, collation):
+    spellings = ["\u00e9", "e\u0301", "\u00c9", "E\u0301", "e", "e\u00ad", "f", "_", "1"]
+    con.execute(f"CREATE TABLE t (s VARCHAR COLLATE {collation})")
+    con.execute("INSERT INTO t SELECT unnest($1)", [spellings])
+    fit(con, "m", "t")
+    duckcube.install(con)
+    for text in spellings[:5]:
+        for function in ("approx_count", "own.approx_count") if text == "\u00e9" else ("approx_count",):
+            ours = one(con, f"SELECT {function}('m', {{s: '{text}'}})")
+            assert ours == one(con, f"SELECT count(*) FROM t WHERE s = '{text}'")
+    counts = "SELECT count(*) FROM t GROUP BY s ORDER BY 1"
+    assert rows(con, "SELECT count FROM approx_crosstab('m', ['s']) ORDER BY 1") == rows(con, counts)
+    assert rows(con, f"FROM approx_query('{counts}', 'm', fallback := false)") == rows(con, counts)
+    earlier = "SELECT approx_count('m', {s: {lt: 'f'}})"
+    if collation.startswith("de"):
+        assert "order" in refusal(con, earlier)
+    else:
+        assert one(con, earlier) == one(con, "SELECT count(*) FROM t WHERE s < 'f'")
 
 
 NAMES = [

@@ -158,10 +158,12 @@ def test_a_part_without_a_collation_takes_that_of_the_others(con):
     con.execute("""
         CREATE TABLE old AS SELECT 'Shop' COLLATE nocase AS s; CREATE TABLE new AS SELECT 'SHOP' AS s;
         CREATE TABLE other AS SELECT 'shop' COLLATE noaccent AS s;
+        CREATE TABLE fuller AS SELECT 'shoP' COLLATE de.nocase AS s;
         CREATE TABLE m AS FROM cube_fit('old') UNION ALL FROM cube_fit('new');
+        INSERT INTO m FROM cube_fit('fuller');
         CREATE TABLE clash AS FROM m UNION ALL FROM cube_fit('other')
     """)
     duckcube.install(con)
     for function in ("approx_count", "own.approx_count"):
-        assert one(con, f"SELECT {function}('m', {{s: 'shop'}})") == 2
+        assert one(con, f"SELECT {function}('m', {{s: 'shop'}})") == 3
         assert "disagree" in refusal(con, f"SELECT {function}('clash')")

@@ -29,7 +29,7 @@ from duckcube.parse.derived import require_safe
 from duckcube.parse.ranges import read_python_ranges
 from duckcube.parse.session import LOCAL
 from duckcube.sql.sources import source_sql
-from duckcube.sql.storage import StoredSize, plain_types, read_parquet
+from duckcube.sql.storage import StoredSize, naming_models, plain_types, read_parquet
 from duckcube.values.errors import CubeError
 
 Ranges = Mapping[str, Any] | str | None
@@ -256,7 +256,8 @@ def load(path_or_table: Any, con: duckdb.DuckDBPyConnection | None = None) -> Cu
         if isinstance(path_or_table, Relation):
             return Cube(Stored.of_relation(path_or_table))
         if con is not None and isinstance(path_or_table, str):
-            return Cube(Stored.of_relation(con.sql(f"FROM {source_sql(path_or_table)}")))
+            with naming_models(con, [path_or_table]):
+                return Cube(Stored.of_relation(con.sql(f"FROM {source_sql(path_or_table)}")))
     with own_connection() as own:
         if hasattr(path_or_table, "__arrow_c_stream__") and hasattr(path_or_table, "schema"):
             return Cube(Stored.of_relation(own.from_arrow(pa.table(path_or_table))))

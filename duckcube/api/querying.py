@@ -16,7 +16,7 @@ from duckcube.parse.session import read_session
 from duckcube.parse.trees import Node, nodes, output_name, parse_select, print_faithfully, unused_prefix
 from duckcube.rewrite.tables import only_table
 from duckcube.sql.register import register
-from duckcube.sql.storage import typed_columns
+from duckcube.sql.storage import naming_models, typed_columns
 from duckcube.values.column import Column
 from duckcube.values.errors import CubeError
 from duckcube.values.text import brief, sql_text
@@ -51,7 +51,8 @@ def query(
     if '"error_type":"catalog"' in plan:
         register(con)
     arguments = [_with_params(con, sql, params), models, fallback, max_error, bounds]
-    return con.sql(f"FROM approx_query({', '.join(_literal(con, each) for each in arguments)})")
+    with naming_models(con, map(str, models.values() if isinstance(models, Mapping) else [models])):
+        return con.sql(f"FROM approx_query({', '.join(_literal(con, each) for each in arguments)})")
 
 
 def query_one(
@@ -79,7 +80,9 @@ def query_stored(
     connections = vars(_thread).setdefault("connections", {})
     con = connections.get(os.getpid()) or connections.setdefault(os.getpid(), quiet_connection())
     collated = {
-        own.name: declared("VARCHAR", own.collation) for own in columns if own.collation not in ("", "locale")
+        own.name: declared("VARCHAR", own.collation)
+        for own in columns
+        if own.collation and "locale" not in own.collation
     }
     with plain_errors():
         con.register("__duckcube_stored_rows", stored.table)

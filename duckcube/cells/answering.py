@@ -12,6 +12,7 @@ from duckcube.cells.request import ORDERS, Request
 from duckcube.parse.derived import Recogniser, expression_of
 from duckcube.parse.session import Session
 from duckcube.parse.terms import Term, call, ordered_by, typed_value
+from duckcube.values.collation import kept_collation
 from duckcube.values.column import ZONED_TYPES, Column, find_name, sources_of
 from duckcube.values.errors import Unsupported
 from duckcube.values.text import brief
@@ -83,8 +84,8 @@ def _require_as_fitted(model: Model, request: Request, name: str, session: Sessi
     if sql_type in ZONED_TYPES:
         session.require_gregorian(f"Column {name!r} cannot be asked", "ask the table")
     same_type = Column(name, sql_type).sql_type in (fitted.sql_type, _STORED_AS.get(fitted.sql_type))
-    folds = [".".join(sorted(own.split("."))) for own in (collation, fitted.collation)]
-    if not same_type or (folds[0] != folds[1] and not (collation and fitted.collation == "locale")):
+    same_collation = (kept_collation(collation) or collation) == fitted.collation
+    if not (same_type and same_collation):
         theirs, ours = (
             brief(f"{own} COLLATE {how}" if how else own)
             for own, how in ((sql_type, collation), (fitted.sql_type, fitted.collation))

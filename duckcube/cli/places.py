@@ -11,7 +11,7 @@ import duckdb
 from duckcube.api.engine import own_connection
 from duckcube.sql.register import register
 from duckcube.sql.sources import source_sql
-from duckcube.sql.storage import read_parquet, require_model_columns
+from duckcube.sql.storage import naming_models, read_parquet, require_model_columns
 from duckcube.values.errors import CubeError
 from duckcube.values.text import sql_name, sql_text
 
@@ -82,7 +82,8 @@ def model_connection(place: str) -> Iterator[duckdb.DuckDBPyConnection]:
     """A registered connection in which the model is the temporary table `cube`."""
     with own_connection() as con:
         if table := table_at(place):
-            rows = read_table(con, table)
+            with naming_models(con, [table.name]):
+                rows = read_table(con, table)
         elif is_parquet(path := Path(place).expanduser()):
             rows = read_parquet(con, path)
         elif path.exists():

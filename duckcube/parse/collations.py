@@ -8,8 +8,14 @@ import pyarrow as pa
 from duckcube.ask.schema import Schema
 from duckcube.parse.scratch import select
 from duckcube.parse.session import Session
+from duckcube.values.collation import ANY_LANGUAGE, COLLATIONS
 
-FOLDS = {"nocase": "lower(x)", "noaccent": "strip_accents(x)", "nocase.noaccent": "strip_accents(lower(x))"}
+_FOLDS = {  # in the order in which they apply
+    "nocase": "lower({})",
+    "noaccent": "strip_accents({})",
+    "nfc": "nfc_normalize({})",
+    "locale": f"icu_sort_key({{}}, '{ANY_LANGUAGE}')",
+}
 
 Spellings = dict[str, list[str]]  # by fold, the labels that have it
 
@@ -18,7 +24,7 @@ def folds(
     schema: Schema, position: int, collation: str, texts: Sequence[str] = ()
 ) -> tuple[list[str], Spellings]:
     """The folds of some texts, and of a column's labels. A model's 'locale' has no known order."""
-    if collation in FOLDS or collation in ("", "locale"):
+    if collation in COLLATIONS:
 
         def group() -> Spellings:
             labels = list(schema.labels[position])
@@ -37,11 +43,12 @@ def folds(
 
 
 def _folded(collation: str, texts: Sequence[str]) -> list[str]:
-    if collation not in FOLDS:
-        return list(texts)
-    if all(map(str.isascii, texts)):
-        return list(texts) if collation == "noaccent" else [text.lower() for text in texts]
-    return list(select(FOLDS[collation], {"x": pa.array(texts, pa.string())})[0].to_pylist())
+    rules, fold = collation.split("."), "x"
+    if not collation or ("locale" not in rules and all(map(str.isascii, texts))):
+        return [text.lower() for text in texts] if "nocase" in rules else list(texts)
+    for rule, function in _FOLDS.items():
+        fold = function.format(fold) if rule in rules else fold
+    return list(select(fold, {"x": pa.array(texts, pa.string())})[0].to_pylist())
 
 
 def _grouped(labels: Sequence[str], their_folds: Sequence[str]) -> Spellings:

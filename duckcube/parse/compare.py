@@ -9,18 +9,18 @@ import pyarrow as pa
 from duckcube.ask.regions import Region
 from duckcube.ask.schema import Schema
 from duckcube.parse.casts import cast, incomparable
-from duckcube.parse.collations import FOLDS, folds
+from duckcube.parse.collations import folds
 from duckcube.parse.cuts import cuts, round_up_to_type
 from duckcube.parse.literals import Literal, Vector
 from duckcube.parse.scratch import select
 from duckcube.parse.session import LOCAL, Session
+from duckcube.values.collation import case_and_accents
 from duckcube.values.column import TEXT_TYPES, Column
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.keys import as_keys, from_text, key_range, to_text
 from duckcube.values.text import sql_text
 
 _ORDERINGS = {"<": lt, "<=": le, ">": gt, ">=": ge}
-_BINARY_EQUALITY = ("", "locale")
 _UUID = re.compile(r"[0-9a-fA-F]{8}(?:-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}")
 
 
@@ -38,7 +38,7 @@ def compare(
     texts = _uuids(column, literals) if column.sql_type == "UUID" else _texts(column, literals)
     are_enums = column.sql_type == "ENUM" and all(literal.sql_type == "ENUM" for literal in literals)
     collation = "" if are_enums else session.collation_of(column)
-    if operator == "=" and collation in _BINARY_EQUALITY:
+    if operator == "=" and not collation:
         return Region.of_labels(texts)
 
     texts, labels = folds(schema, position, collation, texts)
@@ -49,7 +49,7 @@ def compare(
             named += [_unlisted(schema.labels[position], text) for text in texts]
         return Region.of_labels(named)
     _require_all_labels(schema, position, operator)
-    if collation == "locale" or are_enums:
+    if "locale" in collation or are_enums:
         raise Unsupported(
             f"The model does not know the order of the labels of {column.name!r}, which {operator} needs. "
             "List the labels with IN."
@@ -70,7 +70,7 @@ def like(
         )
     _require_all_labels(schema, position, operator)
     texts = _texts(column, [pattern, escape] if escape else [pattern])
-    collate = column.collation and f" COLLATE {column.collation if column.collation in FOLDS else 'C'}"
+    collate = column.collation and f" COLLATE {case_and_accents(column.collation) or 'C'}"
     test = f"(x{collate}) {operator} " + " ESCAPE ".join(map(sql_text, texts))
     labels = pa.array(list(schema.labels[position]), pa.string())
     (matches,) = select(test, {"x": labels}, session)

@@ -12,6 +12,7 @@ from duckcube.parse.reading import Reader, quoted
 from duckcube.parse.session import UTC, Session
 from duckcube.parse.terms import NULL, Term, call, column, operator, ordered_by
 from duckcube.parse.trees import Node, parse_select, select_node
+from duckcube.values.collation import for_equality
 from duckcube.values.column import TEXT_TYPES, Column, Derivation, find_name, name_list, sources_of
 from duckcube.values.errors import CubeError
 from duckcube.values.rows import Rows
@@ -128,7 +129,7 @@ def derive(name: str, text: str, source: Mapping[str, Column | CubeError], sessi
             raise CubeError(f"derive cannot compute {brief(name)!r}. {each}")
         inputs.append(each)
     if unordered := ordered_by(
-        term, [own.name for own in inputs if own.sql_type == "ENUM" or own.collation == "locale"]
+        term, [own.name for own in inputs if own.sql_type == "ENUM" or "locale" in own.collation]
     ):
         raise CubeError(
             f"derive cannot compute {brief(name)!r}: a model does not keep the order of column "
@@ -161,10 +162,7 @@ def _settings(term: Term, inputs: Sequence[Column], session: Session) -> tuple[t
 
 
 def _types(columns: Sequence[Column]) -> dict[str, str]:
-    return {
-        each.name: declared(each.plain_type, "" if each.collation == "locale" else each.collation)
-        for each in columns
-    }
+    return {each.name: declared(each.plain_type, for_equality(each.collation)) for each in columns}
 
 
 def derived_rows(columns: Sequence[Column], arrays: Sequence[pa.Array | pa.ChunkedArray]) -> Rows:

@@ -18,6 +18,7 @@ from duckcube.rewrite.place import Place
 from duckcube.rewrite.statement import Options, Statement
 from duckcube.rewrite.tables import Known, Modelled, Models, Path, source_in
 from duckcube.rewrite.wishing import wishes_of
+from duckcube.values.collation import for_equality
 from duckcube.values.column import INTEGER_RANGES, Column
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.text import sql_name
@@ -48,9 +49,7 @@ class _Advised(Statement):
     source: dict[str, Column]
 
     def known(self, table: Modelled) -> Known:
-        types = {
-            name: (own.plain_type, own.collation.replace("locale", "")) for name, own in self.source.items()
-        }
+        types = {name: (own.plain_type, for_equality(own.collation)) for name, own in self.source.items()}
         return Known(types, is_whole=True, fitted=None)
 
     def grouping_sql(self, grouping: Grouping) -> str:

@@ -27,11 +27,11 @@ from duckcube.sql.progress import current_watcher
 from duckcube.sql.rounds import written_in_rounds
 from duckcube.sql.sources import (
     COLLATION_PROBE,
-    fitted_collation,
     source_sql,
 )
 from duckcube.sql.storage import unfitted_inputs
 from duckcube.sql.udf import constant, refusing
+from duckcube.values.collation import kept_collation
 from duckcube.values.column import Column, sources_of
 from duckcube.values.text import built_in_calls, sql_name, sql_text
 
@@ -182,7 +182,7 @@ def _described_source(catalog: Catalog, table: str) -> Source:
     if catalog.lacks_table(rows):
         rows = f"FROM {catalog.stand_in(table)}"
     (names, types), collations = zip(*catalog.columns(rows), strict=True), catalog.collations(rows)
-    return source_of(names, types, [fitted_collation(collations.get(name, "")) for name in names])
+    return source_of(names, types, [kept_collation(collations.get(name, "")) for name in names])
 
 
 def _typed_row(source: str, columns: Sequence[Column]) -> str:

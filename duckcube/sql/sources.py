@@ -6,18 +6,18 @@ from dataclasses import replace
 from typing import Any
 
 from duckcube.model.settings import is_name
+from duckcube.values.collation import RULES, of_rules
 from duckcube.values.column import Column, find_name, name_list
 from duckcube.values.errors import CubeError
 from duckcube.values.text import brief, sql_name, sql_text
 
-# A column's collation shows in no type name, so ask how text of its kind compares. As bits: 1 if case is
-# ignored, 2 if accents are, and 4 if the order is not that of the bytes. Only the column's own collation
-# overrides the literal's: a default_collation belongs to whoever asks, not to the model.
+# A column's collation shows in no type name, so ask how text of its kind compares: a bit for each of RULES.
+# Only the column's own collation overrides the literal's: a default_collation belongs to whoever asks.
+_TELLING = (("_", "< '1'"), ("\u00e1", "= 'a\u0301'"), ("a", "= 'A'"), ("a", "= '\u00e1'"))
 COLLATION_PROBE = " + ".join(
-    f"{bit} * (coalesce('a' COLLATE C, COLUMNS(*)::VARCHAR) {comparison})::INTEGER"
-    for bit, comparison in ((1, "= 'A'"), (2, "= 'á'"), (4, "< 'B'"))
+    f"{1 << bit} * (coalesce('{text}' COLLATE C, COLUMNS(*)::VARCHAR) {comparison})::INTEGER"
+    for bit, (text, comparison) in enumerate(_TELLING)
 )
-_COLLATIONS = {1: "nocase", 2: "noaccent", 3: "nocase.noaccent"}
 
 _NAME = r'"(?:[^"]|"")+"|[^."/\\*?]+'
 _QUALIFIED = re.compile(rf"(?:(?:{_NAME})\.){{0,2}}(?:{_NAME})")
@@ -50,13 +50,7 @@ def require_unreserved(names: Sequence[str]) -> None:
 
 def probed_collation(probe: int) -> str:
     """As a model keeps it, from what COLLATION_PROBE gave."""
-    return _COLLATIONS.get(probe & 3, "locale" if probe else "")
-
-
-def fitted_collation(name: str) -> str:
-    """The same from its name."""
-    parts = set(name.split(".")) - {"", "binary", "c", "posix", "nfc"}
-    return probed_collation(("nocase" in parts) + 2 * ("noaccent" in parts) + 4 * bool(parts))
+    return of_rules([rule for bit, rule in enumerate(RULES) if probe >> bit & 1])
 
 
 def described_columns(names: Sequence[str], types: Sequence[str], probes: Sequence[int]) -> list[Column]:

@@ -1,6 +1,7 @@
 """Model tables on their way out: as Parquet written by this DuckDB, and as rows for a macro."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,11 +16,11 @@ from duckcube.model.part import Part
 from duckcube.parse.scratch import private_cursor, select
 from duckcube.parse.session import UTC
 from duckcube.values.arrow import plain_array
-from duckcube.values.column import INPUT_PREFIX, Column, sources_of
+from duckcube.values.column import INPUT_PREFIX, Column, name_list, sources_of
 from duckcube.values.errors import CubeError
 from duckcube.values.interrupts import checkpoint
 from duckcube.values.temporary import temporary_folder
-from duckcube.values.text import sql_name, sql_paths, sql_text
+from duckcube.values.text import brief, sql_name, sql_paths, sql_text
 from duckcube.values.truncation import require_whole_parquet
 
 TEXT_ROWS = FIELDS.append(pa.field("row", pa.string()))
@@ -64,6 +65,27 @@ def has_model_columns(rows: duckdb.DuckDBPyRelation) -> bool:
 def require_model_columns(rows: duckdb.DuckDBPyRelation) -> None:
     if not has_model_columns(rows):
         raise CubeError(retyped("row") if set(rows.columns) >= _TELLING_COLUMNS else NOT_A_MODEL)
+
+
+@contextmanager
+def naming_models(con: duckdb.DuckDBPyConnection, names: Iterable[str]) -> Iterator[None]:
+    """For a model that is not there, DuckDB would suggest any table, its own among them."""
+    try:
+        yield
+    except duckdb.CatalogException as error:
+        absent = (name for name in names if f"name {name.rpartition('.')[2]} does not exist" in str(error))
+        if (name := next(absent, None)) is None:
+            raise
+        found = con.execute(
+            """SELECT table_name FROM duckdb_columns() WHERE list_contains(?, column_name)
+            GROUP BY table_oid, table_name HAVING count(*) = ? ORDER BY 1""",
+            [list(_TELLING_COLUMNS), len(_TELLING_COLUMNS)],
+        ).fetchall()
+        others = name_list([own for (own,) in found])
+        raise duckdb.CatalogException(
+            f"The model {brief(name)!r} does not exist. Make it with CREATE TABLE ... AS FROM cube_fit(...)"
+            + (f", or name one that does ({others})." if found else ".")
+        ) from None
 
 
 def copy_to_parquet(con: duckdb.DuckDBPyConnection, rows: str, path: Path) -> int:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from duckcube.values.collation import COLLATIONS
 from duckcube.values.errors import CubeError
 from duckcube.values.text import brief, sql_name
 
@@ -20,7 +21,6 @@ TIMESTAMP_TYPES = ZONED_TYPES | {"TIMESTAMP", "TIMESTAMP_S", "TIMESTAMP_MS", "TI
 TEMPORAL_TYPES = TIME_TYPES | TIMESTAMP_TYPES | {"DATE"}
 TEXT_TYPES = frozenset({"VARCHAR", "ENUM"})
 LABEL_TYPES = TEXT_TYPES | {"BOOLEAN", "UUID"}
-COLLATIONS = ("", "nocase", "noaccent", "nocase.noaccent", "locale")
 INPUT_PREFIX = "__duckcube_input_"  # of the fields of a model's `row` that give unfitted inputs their types
 
 _PLAIN_TYPES = frozenset(INTEGER_RANGES) | FLOAT_TYPES | TEMPORAL_TYPES | LABEL_TYPES
@@ -58,7 +58,7 @@ class Column:
     name: str
     sql_type: str  # as typeof() prints it, except that every ENUM is just 'ENUM'
     categorical: bool = False  # a number that is a label, such as a zone id
-    collation: str = ""  # under 'locale', equality is binary and the order is unknown
+    collation: str = ""  # one of COLLATIONS
     derivation: Derivation | None = None
 
     def __post_init__(self) -> None:

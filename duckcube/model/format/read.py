@@ -39,6 +39,7 @@ from duckcube.model.runs import Runs
 from duckcube.model.settings import Settings, read_names
 from duckcube.values.arrays import Ints
 from duckcube.values.arrow import encode, list_lengths, plain_array
+from duckcube.values.collation import case_and_accents
 from duckcube.values.column import INTEGER_RANGES, Column
 from duckcube.values.errors import CubeError
 from duckcube.values.keys import as_keys, from_text
@@ -156,12 +157,15 @@ def _declared_columns(name: str, table: pa.Table) -> tuple[Column, ...]:
 def _common_columns(
     first: str, ours: tuple[Column, ...], second: str, theirs: tuple[Column, ...]
 ) -> tuple[Column, ...]:
-    """As in SQL, text without a collation takes that of the text beside it."""
-    own = {(c.name, c.sql_type): c.collation for c in ours + theirs if c.collation}
-    ours, theirs = (
-        tuple(replace(c, collation=c.collation or own.get((c.name, c.sql_type), "")) for c in columns)
-        for columns in (ours, theirs)
-    )
+    """As in SQL, text without a collation takes that of the text beside it. Old formats kept less of one."""
+    by_length = sorted(ours + theirs, key=lambda column: len(column.collation))
+    fullest = {(column.name, column.sql_type): column.collation for column in by_length}
+
+    def completed(column: Column) -> Column:
+        full = fullest[column.name, column.sql_type]
+        return replace(column, collation=full) if column.collation in ("", case_and_accents(full)) else column
+
+    ours, theirs = tuple(map(completed, ours)), tuple(map(completed, theirs))
     if ours != theirs:
         differing = [column.name for column, seen in Counter(ours + theirs).items() if seen == 1]
         difference = f"on column {brief(differing[0])!r}" if differing else "on the order of their columns"

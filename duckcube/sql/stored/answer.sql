@@ -138,7 +138,7 @@ refusals AS (
             'The stored macros cannot compare the ', type, ' column ''', name, ''' with the ', value_type, ' value ''',
             item[:80], '''. Write a ', replace(type, 'ENUM', 'VARCHAR'), ' value, or cast it to one.'
         )
-        WHEN NOT is_complete AND (is_ordering OR starts_with(folding, 'no')) THEN concat(
+        WHEN NOT is_complete AND (is_ordering OR contains(folding, 'no')) THEN concat(
             'Column ''', name, ''' has more labels than the model lists, so ',
             CASE
                 WHEN is_ordering THEN 'a range cannot be answered. Use = or IN'
@@ -146,7 +146,7 @@ refusals AS (
             END,
             ', or raise the budget.'
         )
-        WHEN is_ordering AND (folding = 'locale' OR (type = 'ENUM' AND value_type = 'ENUM')) THEN
+        WHEN is_ordering AND (contains(folding, 'locale') OR (type = 'ENUM' AND value_type = 'ENUM')) THEN
             concat('The model does not know the order of the labels of ''', name, '''. List the labels with IN.')
     END
     FROM (SELECT *, operator IN ('gt', 'gte', 'lt', 'lte') AS is_ordering FROM literal_cuts) JOIN needed USING (col)

@@ -66,12 +66,18 @@ END;
 CREATE MACRO duckcube_sql_local_micros(_text, _hours) AS
 epoch_us(timezone(current_setting('TimeZone'), _text::TIMESTAMPTZ + to_hours(_hours)));
 
--- What a label is compared as: bytes, which no default collation can touch.
-CREATE MACRO duckcube_sql_folded(_text, _collation) AS encode(CASE _collation
-    WHEN 'nocase' THEN lower(_text)
-    WHEN 'noaccent' THEN strip_accents(_text)
-    WHEN 'nocase.noaccent' THEN strip_accents(lower(_text))
+CREATE MACRO duckcube_sql_bare(_text, _collation) AS CASE
+    WHEN contains(_collation, 'nocase.noaccent') THEN strip_accents(lower(_text))
+    WHEN contains(_collation, 'noaccent') THEN strip_accents(_text)
+    WHEN contains(_collation, 'nocase') THEN lower(_text)
     ELSE _text
+END;
+
+-- What a label is compared as: bytes, which no default collation can touch.
+CREATE MACRO duckcube_sql_folded(_text, _collation) AS encode(CASE
+    WHEN contains(_collation, 'nfc') THEN nfc_normalize(duckcube_sql_bare(_text, _collation))
+    WHEN contains(_collation, 'locale') THEN icu_sort_key(duckcube_sql_bare(_text, _collation), 'en')
+    ELSE duckcube_sql_bare(_text, _collation)
 END);
 
 -- Of the columns whose names match in lower case, the one with the least of these is meant.

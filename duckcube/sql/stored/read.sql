@@ -32,8 +32,12 @@ stored AS MATERIALIZED (
 declared AS (
     SELECT part, id AS col, info ->> 'type' AS type, coalesce(info ->> 'name', '') AS name,
         (info ->> 'categorical') IS NOT NULL AS categorical,
-        -- A collation that only some parts give applies to all.
-        coalesce(info ->> 'collation', max(info ->> 'collation') OVER (PARTITION BY id), '') AS own_collation,
+        -- A collation that only some parts give, or give in full, applies to all.
+        coalesce(arg_max(info ->> 'collation', len(info ->> 'collation')) OVER (PARTITION BY id), '') AS fullest,
+        CASE
+            WHEN (info ->> 'collation') <> regexp_replace(fullest, '^(locale|nfc)\.', '') THEN info ->> 'collation'
+            ELSE fullest
+        END AS own_collation,
         coalesce((info ->> 'nulls')::BIGINT, 0) AS null_rows, coalesce((info ->> 'unlisted')::BIGINT, 0) AS unlisted,
         coalesce((info ->> 'grid')::BIGINT, 0) AS grid, sums[1] AS frame_total, widths, steps, texts, middles,
         counts_256, counts_16, counts_1
