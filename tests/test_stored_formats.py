@@ -8,8 +8,8 @@ named and rounded totals and a soft bin, and one in format 1.
 format_2_correlated is generated readings in correlated Gaussians, cut off at ellipsoids, with totals.
 It is stored as Parquet and as a pickled Cube.
 format_2_derived was fitted for a query. It has two derived columns, one of a column that it does not hold.
-format_3 has three parts of generated calls: an updated one whose budget has grown, Gaussians, and one that is
-kept whole with the wishes of a query and a time zone.
+format_3 has four parts of generated calls: an updated one whose budget has grown, Gaussians, one that is
+kept whole with the wishes of a query and a time zone, and a small one whose columns have no gaps.
 """
 
 import json
