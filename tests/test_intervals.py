@@ -61,6 +61,20 @@ def test_intervals_hold_after_updates(orders):
     assert_hold_and_are_narrow(orders, "updated")
 
 
+def test_intervals_allow_for_numbers_that_recur_a_little_in_every_batch(con):
+    corner = f"floor(2_000 * {uniform('corner')} ** 2)"
+    create(con, "t", 24_000, {"batch": "i // 3_000", "latitude": f"45 + sin({corner})"})
+    for step in range(8):
+        con.execute(f"CREATE OR REPLACE VIEW batch AS SELECT latitude FROM t WHERE batch = {step}")
+        call = "cube_update('m', 'batch')" if step else "cube_fit('batch', budget := '8KB')"
+        con.execute(f"CREATE OR REPLACE TABLE m AS FROM {call}")
+    conditions = [f"latitude = '{value!r}'" for (value,) in rows(con, "SELECT latitude FROM t LIMIT 200")]
+    answers = zip(
+        exact(con, "t", conditions, "count(*)"), ask(con, "count_bounds", "m", conditions), strict=True
+    )
+    assert np.mean([own["low"] <= truth <= own["high"] for truth, own in answers]) >= 0.9
+
+
 def test_a_sum_is_no_surer_than_its_count(orders):
     fit(orders, "plain", "t", "budget := '16KB', totals := []")
     conditions = [f"items = 3 AND cents BETWEEN {low} AND {low + 500}" for low in range(300, 3_000, 300)]

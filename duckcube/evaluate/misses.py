@@ -108,8 +108,11 @@ def _misses(
     repeats = np.ones(len(places))
     if earlier:  # what that says of its rows stands for their truth, which leaves this update's own error
         old_rows, old_total = np.array(earlier.totals(boxes, measure))[:, places]
-        added = np.maximum(count if measure is None else valued, rows - old_rows)
-        repeats = np.clip((rows + 1) / (added + 1), 1, model.rows / (model.rows - earlier.rows))
+        growth = model.rows / (model.rows - earlier.rows)
+        # A number that comes twice in a batch has come before too, though the model expects next to none.
+        twice = (doubt.every.point > 0) * (1 - 1 / np.maximum(count, 1))
+        added = np.maximum(rows - old_rows, 0)
+        repeats = np.clip((rows + 1 + twice * (growth - 1)) / (added + 1), 1, growth)
         count, valued, total = count + old_rows, valued + old_rows, total + old_total
     seen, mean = count if measure is None else valued, np.where(rows > 0, estimated_total / rows, 0.0)
     for aggregate in ("count",) if measure is None else ("sum", "avg"):
