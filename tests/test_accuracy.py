@@ -1,7 +1,7 @@
 """The density of the real flights, against exact answers to questions that its own workloads did not draw.
 
 Another machine's rounding acts as another seed, so the limits leave room. Five seeds gave a gain of 8.5 to
-10.3. Coverage moves by several points with the topics that calibration draws.
+10.3. Coverage moves by several points with the topics that calibration draws, so it is taken over five seeds.
 """
 
 import duckdb
@@ -19,19 +19,19 @@ FAMILIES, EACH = 60, 50  # of questions that share their columns
 
 @pytest.fixture(scope="module")
 def flights(tmp_path_factory):
-    """The model, all the rows, and a sample of them that takes the same bytes, sorted to compress well."""
-    folder = tmp_path_factory.mktemp("flights")
+    """Five seeds' models, all the rows, and a sample that takes a model's bytes, sorted to compress well."""
+    folder, count = tmp_path_factory.mktemp("flights"), 10_000
     with duckdb.connect() as con:
         load_flights(con, folder)
-        cube, count = (
-            duckcube.fit(con.table("flights"), budget=BUDGET, measure="distance", totals=[]),
-            10_000,
-        )
+        cubes = [
+            duckcube.fit(con.table("flights"), budget=BUDGET, measure="distance", totals=[], seed=seed)
+            for seed in range(5)
+        ]
         for _ in range(4):
             drawn = f"FROM flights ORDER BY md5(rowid::VARCHAR) LIMIT {count}"
             con.execute(f"CREATE OR REPLACE TABLE drawn AS FROM ({drawn}) ORDER BY origin, carrier, distance")
             count = count * BUDGET // parquet_bytes(con, "drawn", folder)
-        return cube, *(as_arrays(con.table(name).to_arrow_table()) for name in ("flights", "drawn"))
+        return cubes, *(as_arrays(con.table(name).to_arrow_table()) for name in ("flights", "drawn"))
 
 
 def as_arrays(table):
@@ -76,7 +76,7 @@ def questions(flights):
 
 
 def test_a_model_beats_a_sample_of_its_bytes(flights, questions):
-    (cube, _, drawn), (batches, truths, enough) = flights, questions
+    ((cube, *_), _, drawn), (batches, truths, enough) = flights, questions
     sampled = np.hstack([exact(drawn, ranges) for ranges in batches]) * ROWS / len(drawn["distance"])
     for aggregate, theirs in zip(("count", "sum"), sampled, strict=True):
         ours = np.concatenate([getattr(cube, aggregate)(ranges) for ranges in batches])
@@ -91,10 +91,13 @@ def test_a_model_beats_a_sample_of_its_bytes(flights, questions):
     ("confidence", "least", "most"), [(0.5, 0.44, 0.66), (0.8, 0.76, 0.92), (0.95, 0.925, 0.985)]
 )
 def test_intervals_hold_about_as_often_as_they_say(flights, questions, aggregate, confidence, least, most):
-    batches, truths, enough = questions
-    found = np.hstack([getattr(flights[0], aggregate)(ranges, confidence=confidence) for ranges in batches])
+    cubes, (batches, truths, enough) = flights[0], questions
+    found = np.hstack(
+        [getattr(cube, aggregate)(ranges, confidence=confidence) for cube in cubes for ranges in batches]
+    )
+    truth, enough = np.tile(truths[aggregate], len(cubes)), np.tile(enough, len(cubes))
     is_open = enough & (found[3] < found[4])  # exact answers would flatter the intervals
-    (estimate, low, high, _, _), truth = found[:, is_open], truths[aggregate][is_open]
+    (estimate, low, high, _, _), truth = found[:, is_open], truth[is_open]
 
     def coverage(stretch):
         return np.mean(
@@ -102,5 +105,5 @@ def test_intervals_hold_about_as_often_as_they_say(flights, questions, aggregate
             & (truth - estimate <= stretch * (high - estimate))
         )
 
-    assert len(truth) > 2_000 and least <= coverage(1) <= most
+    assert len(truth) > 10_000 and least <= coverage(1) <= most
     assert coverage(0.5) < least and coverage(2) > most, "this test could not tell wrong intervals"

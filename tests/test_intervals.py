@@ -31,19 +31,23 @@ QUESTIONS = {
 }
 
 
-def assert_hold_and_are_narrow(con, model):
+def width(con, model, conditions, function):
+    """Of intervals that must hold: their half-widths over their errors, each added up."""
+    sql, measure = ("count(*)", []) if function == "count" else (f"{function}(cents)", ["cents"])
+    answers = ask(con, f"{function}_bounds", model, conditions, *measure)
+    found = [
+        (truth, own["estimate"], own["low"], own["high"])
+        for truth, own in zip(exact(con, "t", conditions, sql), answers, strict=True)
+        if truth is not None and own["estimate"] is not None and own["low"] < own["high"]
+    ]
+    truth, estimate, low, high = np.array(found, dtype=float).T
+    assert len(found) > 50 and np.mean((low <= truth) & (truth <= high)) >= 0.9, (model, conditions[0], sql)
+    return (high - low).sum() / 2 / np.abs(truth - estimate).sum()
+
+
+def assert_hold_and_are_narrow(con, *models):
     for kind, conditions in QUESTIONS.items():
-        widths = []
-        for function, sql in (("count", "count(*)"), ("sum", "sum(cents)"), ("avg", "avg(cents)")):
-            answers = ask(con, f"{function}_bounds", model, conditions, *["cents"] * (function != "count"))
-            found = [
-                (truth, own["estimate"], own["low"], own["high"])
-                for truth, own in zip(exact(con, "t", conditions, sql), answers, strict=True)
-                if truth is not None and own["estimate"] is not None and own["low"] < own["high"]
-            ]
-            truth, estimate, low, high = np.array(found, dtype=float).T
-            assert len(found) > 50 and np.mean((low <= truth) & (truth <= high)) >= 0.9, (kind, function)
-            widths.append((high - low).sum() / 2 / np.abs(truth - estimate).sum())
+        widths = [width(con, model, conditions, each) for model in models for each in ("count", "sum", "avg")]
         assert np.median(widths) < 8, kind
 
 
@@ -54,11 +58,15 @@ def test_intervals_hold_on_a_table_larger_than_its_sample(orders, monkeypatch):
 
 
 def test_intervals_hold_after_updates(orders):
+    """A small batch calibrates noisily: seeds, and other machines' rounding, give widths of 4 to 9."""
+    models = [f"updated_{seed}" for seed in range(4)]
     for step in range(4):
         orders.execute(f"CREATE OR REPLACE VIEW batch AS FROM t WHERE (month(day) - 1) // 2 = {step}")
-        call = "cube_update('updated', 'batch')" if step else "cube_fit('batch', budget := '24KB')"
-        orders.execute(f"CREATE OR REPLACE TABLE updated AS FROM {call}")
-    assert_hold_and_are_narrow(orders, "updated")
+        for seed, model in enumerate(models):
+            first = f"cube_fit('batch', budget := '24KB', seed := {seed})"
+            call = f"cube_update('{model}', 'batch')" if step else first
+            orders.execute(f"CREATE OR REPLACE TABLE {model} AS FROM {call}")
+    assert_hold_and_are_narrow(orders, *models)
 
 
 def test_intervals_allow_for_numbers_that_recur_a_little_in_every_batch(con):
