@@ -58,9 +58,11 @@ def test_an_interrupted_fit_leaves_no_temporary_folder(tmp_path, signals):
         while not list(tmp_path.glob("duckcube-*")):
             assert fit.poll() is None
             time.sleep(0.01)
+        time.sleep(0.05)
+        print("1,1a", file=fit.stdin, flush=True)  # so that the signal finds a read that has just ended
         for number in signals:
             fit.send_signal(number)
-        assert "Traceback" not in fit.stderr.read() and fit.wait() in (130, -signals[0])
+        assert fit.wait(timeout=60) in (130, -signals[0]) and "Traceback" not in fit.stderr.read()
     assert not list(tmp_path.iterdir())
 
 

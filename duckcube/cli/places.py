@@ -73,7 +73,8 @@ def source_data(con: duckdb.DuckDBPyConnection, sources: Sequence[str]) -> Any:
     if sources[0] == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise CubeError("Nothing is piped to standard input. Pipe rows in, or name a file.")
-        return sys.stdin.buffer
+        # Unbuffered, since a read that waits to fill its buffer sleeps through a signal that comes meanwhile.
+        return open(sys.stdin.fileno(), "rb", buffering=0, closefd=False)
     return sources[0] if len(sources) == 1 else list(sources)
 
 

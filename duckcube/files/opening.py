@@ -53,9 +53,8 @@ def open_file(
         with _plain_errors(label):
             source = Path(os.path.expanduser(label))
             if source.is_fifo():  # such as /dev/stdin, which can be read only once
-                opened = _read_stream(
-                    con, stack.enter_context(source.open("rb")), label, options, wanted or {}, stack
-                )
+                pipe = stack.enter_context(source.open("rb", buffering=0))  # to see a signal between reads
+                opened = _read_stream(con, pipe, label, options, wanted or {}, stack)
             else:
                 opened = _read(con, find_files(path), label, options, wanted or {}, _temp_paths(stack))
         yield opened
