@@ -257,6 +257,7 @@ def test_an_exact_aggregation_needs_no_table_when_another_falls_back(orders):
     )
 
 
+@pytest.mark.in_process  # the shell prints a plan in its own way, not as rows
 @pytest.mark.parametrize("join", ["", "JOIN regions USING (country)"])
 def test_a_fallbacks_scan_has_the_querys_own_filters(orders, join):
     def filters(sql):
