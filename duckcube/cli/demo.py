@@ -35,11 +35,19 @@ DASHBOARD = (
     SELECT origin, avg(dep_delay - arr_delay) AS minutes_made_up
     FROM flights WHERE distance > 1000 + {} GROUP BY 1 ORDER BY 1""",
     """
+    SELECT origin, count(*) AS punctual
+    FROM flights WHERE air_time > 120 + {} AND dep_delay < 10 AND arr_delay < 10 GROUP BY 1 ORDER BY 1""",
+    """
     SELECT CASE WHEN dep_delay <= {} THEN 'on time' ELSE 'late' END AS departure, avg(air_time) AS minutes
     FROM flights WHERE distance BETWEEN 500 AND 1500 AND month(date) = 7 GROUP BY 1 ORDER BY 1""",
 )
 BUDGET = "64KB"
 TIMED_RUNS = 15
+HOW_ANSWERED = {
+    "exactly": "The model knows this exactly.",
+    "by estimate": "The model estimates this within the error limit.",
+    "not": "The model cannot vouch for the error limit, so this ran on the table.",
+}
 
 Rows = list[tuple[Any, ...]]
 
@@ -49,7 +57,7 @@ def run_demo() -> None:
         register(con)
         rows = load_flights(con, folder)
         print(
-            f"{rows:,} flights left New York in 2013. Fitting a model for four charts ({native.description}):"
+            f"{rows:,} flights left New York in 2013. Fitting a model for five charts ({native.description}):"
         )
         fit = f"CREATE TABLE cube AS FROM cube_fit('flights', budget := '{BUDGET}', queries := [{{}}])"
         print(f"\n    {fit.format('...')};\n", flush=True)
@@ -89,11 +97,10 @@ def load_flights(con: duckdb.DuckDBPyConnection, folder: Path) -> int:
 
 def _compare(con: duckdb.DuckDBPyConnection, variants: Sequence[str]) -> None:
     """Print the first variant's answers, and the times of them all."""
-    asked = [f"FROM approx_query({sql_text(query)}, 'cube', fallback := false)" for query in variants]
+    asked = [f"FROM approx_query({sql_text(query)}, 'cube')" for query in variants]
     (exact, scan_time), (_, model_time) = _timed(con, variants), _timed(con, asked)
-    bounded = con.sql(
-        f"FROM approx_query({sql_text(variants[0])}, 'cube', fallback := false, bounds := true)"
-    )
+    bounded = con.sql(f"FROM approx_query({sql_text(variants[0])}, 'cube', bounds := true)")
+    ((answered,),) = con.sql(f"SELECT answered FROM cube_explain({sql_text(variants[0])}, 'cube')").fetchall()
     truth = {row[0]: row[1] for row in exact}
     cells = [
         [
@@ -110,7 +117,7 @@ def _compare(con: duckdb.DuckDBPyConnection, variants: Sequence[str]) -> None:
     print_table(
         [bounded.columns[0], "exact", "estimate", "95% interval", "off by"], cells, [False, *[True] * 4]
     )
-    print(f"  exact scan {scan_time}; the model {model_time}")
+    print(f"  {HOW_ANSWERED[answered]} The scan takes {scan_time}, and approx_query {model_time}.")
 
 
 def _timed(con: duckdb.DuckDBPyConnection, statements: Sequence[str]) -> tuple[Rows, str]:
