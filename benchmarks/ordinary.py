@@ -17,16 +17,15 @@ CHART = """
     FROM lineitem WHERE l_shipdate >= DATE '{first}' GROUP BY ALL ORDER BY ALL
 """
 UNJUDGED = ", fallback := false, max_error := NULL"
-# The first is found unanswerable from its text, and the others only once the model is read.
-BY_THE_MODEL = (
-    "SELECT l_returnflag, sum(l_extendedprice * l_tax), sum(l_quantity) FROM lineitem {} GROUP BY 1"
-)
+# The first is found unanswerable from its text, the next two once the model is read, and the last once its
+# answer is judged.
+BY_THE_MODEL = "SELECT l_returnflag, sum(l_extendedprice * l_discount) FROM lineitem {} GROUP BY 1"
+EARLY = "WHERE l_shipdate < '1992-04-01'"
 FALLING_BACK = {
     "by its text": "SELECT l_returnflag, product(1 + l_tax / 1e9), sum(l_quantity) FROM lineitem GROUP BY 1",
     "by the model": BY_THE_MODEL.format(""),
-    "by the model, with a filter that skips most rows": BY_THE_MODEL.format(
-        "WHERE l_shipdate < '1992-04-01'"
-    ),
+    "by the model, of few rows": BY_THE_MODEL.format(EARLY),
+    "by the limit, of few rows": f"SELECT min(l_extendedprice) FROM lineitem {EARLY} GROUP BY l_returnflag",
 }
 
 
@@ -72,8 +71,10 @@ def chart_figures():
     }
     run("CREATE OR REPLACE TABLE lineitem AS FROM lineitem ORDER BY l_shipdate")  # as tables usually grow
     for name, query in FALLING_BACK.items():
+        assert run(f"SELECT answered FROM cube_explain($q${query}$q$, 'cube')") == [("not",)]
         times = in_turns({"exact": (run, [query] * 10), "ours": (run, [approx(query)] * 10)})
         figures[f"falling back {name}: over the query"] = times["ours"] / times["exact"]
+        figures[f"falling back {name}: the query, ms"] = 1000 * times["exact"]
         figures[f"falling back {name}: ms more"] = 1000 * (times["ours"] - times["exact"])
     return figures
 

@@ -18,6 +18,7 @@ from duckcube.learn.update.draft import Draft
 from duckcube.learn.update.join import as_part, widened
 from duckcube.model.part import Part
 from duckcube.values.arrays import Ints
+from duckcube.values.interrupts import checkpoint
 from duckcube.values.rows import Rows
 
 
@@ -26,6 +27,7 @@ def absorb(part: Part, rows: Rows, allocation: Allocation) -> tuple[Part, Target
     settings, pairs = part.settings, part.subclusters.pairs
 
     # The old outliers compete with the new rows, and those that lose are clustered like them.
+    checkpoint()
     rows = Rows.concat([part.outliers, rows])
     most = allocation.outliers(rows, part.clustered_rows + len(rows))
     deviation = Deviation.of(part.columns, rows, settings.weight_of(part.columns), part.frames)
@@ -38,6 +40,7 @@ def absorb(part: Part, rows: Rows, allocation: Allocation) -> tuple[Part, Target
 
     # Count each row into an old subcluster, or into a new one.
     old, binnings = widened(part, rows, allocation)
+    checkpoint()
     binned = BinnedRows(binnings, rows, cells_of(binnings, rows))
     subcluster, parents = route_new_rows(part, old, binned, allocation.capacity(old.frames)[1])
     if settings.clusters:  # then each new subcluster is a cluster of its own

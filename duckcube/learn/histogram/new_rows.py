@@ -32,7 +32,9 @@ def route_new_rows(part: Part, old: Draft, rows: BinnedRows, most: int) -> tuple
     counts = [
         np.diff(before[:, [*own, -1]], axis=1).T for before, own in zip(old.before, starts, strict=True)
     ]
+    checkpoint()
     subcluster = _router(codings, counts, old.cluster, settings.algorithm)(None, cells)
+    checkpoint()
 
     usual = (part.clustered_rows + len(subcluster)) / most
     # By rank the farthest row is next to the last old one, so `_too_unlike` passes some that are far out.

@@ -14,15 +14,16 @@ from duckcube.learn.update.draft import Draft
 from duckcube.learn.update.reframe import frame_beside, join_keys, join_labels
 from duckcube.model.frame import Frame
 from duckcube.model.part import Clusters, Part
+from duckcube.values.interrupts import checkpoint
 from duckcube.values.rows import Rows
 
 
 def widened(part: Part, rows: Rows, allocation: Allocation) -> tuple[Draft, tuple[Binning, ...]]:
     """A part's subclusters in order of cluster, on frames that count these rows too, and their binnings."""
-    beside = [
-        frame_beside(frame, values, *_limits(frame, j, allocation))
-        for j, (frame, values) in enumerate(zip(part.frames, rows.columns, strict=True))
-    ]
+    beside = []
+    for j, (frame, values) in enumerate(zip(part.frames, rows.columns, strict=True)):
+        checkpoint()
+        beside.append(frame_beside(frame, values, *_limits(frame, j, allocation)))
     part = _carved(part, [beside], allocation)
     frames = _joined_frames(part, [part.frames, beside], allocation)
     old = Draft.of(part, frames, part.subclusters.pairs)
