@@ -17,11 +17,11 @@ import duckdb
 import pyarrow as pa
 import pytest
 
-from duckcube import CubeError, CubeWarning
 from duckcube.api.querying import _literal
 from duckcube.cli.statements import split
 from duckcube.extension.loading import extension_path
 from duckcube.parse.session import SETTING_NAMES
+from duckcube.values.errors import CubeError, CubeWarning
 
 # With -P it is the installed copy, which has the extension.
 LAUNCHER = [sys.executable, "-P", "-m", "duckcube", "duckdb"]

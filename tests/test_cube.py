@@ -22,9 +22,9 @@ import pytest
 from referee import small_samples
 
 import duckcube
-from duckcube import CubeError
 from duckcube.api import stored, watch
 from duckcube.parse import scratch
+from duckcube.values.errors import CubeError
 
 SMALL = {"budget": "16KB", "outliers": 20, "measure": "fare"}
 

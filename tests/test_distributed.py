@@ -12,7 +12,6 @@ from distributed import Client, LocalCluster
 from referee import brief_calibration, small_samples
 
 import duckcube
-from duckcube import CubeError
 from duckcube.api import distributed
 from duckcube.api.partitions import row_groups, share_out
 from duckcube.api.relations import rows_of, source_columns
@@ -24,6 +23,7 @@ from duckcube.learn.plan import make_plan
 from duckcube.model.format.write import write_part
 from duckcube.model.settings import Settings
 from duckcube.sql.storage import StoredSize, plain_types
+from duckcube.values.errors import CubeError
 from duckcube.values.rows import Rows
 
 ROWS, SAMPLE = 48_000, 2_000

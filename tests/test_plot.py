@@ -11,7 +11,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import duckcube
-from duckcube import CubeError
+from duckcube.values.errors import CubeError
 
 
 @pytest.fixture(scope="module")

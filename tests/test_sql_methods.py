@@ -21,7 +21,7 @@ from referee import (
     uniform,
 )
 
-from duckcube import CubeWarning
+from duckcube.values.errors import CubeWarning
 
 FAR = [(500.0, 500.0, 500.0), (-400.0, 0.0, 0.0), (0.0, 60.0, -300.0)]
 

@@ -23,9 +23,9 @@ from referee import (
 )
 
 import duckcube
-from duckcube import CubeError
 from duckcube.learn import parting
 from duckcube.sql import jobs
+from duckcube.values.errors import CubeError
 
 COLUMNS = {
     "day": "DATE '2024-01-01' + (hash(i) % 91)::INTEGER",

@@ -9,7 +9,7 @@ import pytest
 from referee import connect, fit, one, refusal, small_samples
 
 import duckcube
-from duckcube import CubeError
+from duckcube.values.errors import CubeError
 
 ROWS = 6_000
 SMALL = "budget := '12KB', clusters := 3"

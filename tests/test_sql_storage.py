@@ -20,7 +20,6 @@ from referee import (
 )
 
 import duckcube
-from duckcube import CubeError
 from duckcube.ask import look
 from duckcube.ask.answer import answer, answer_single
 from duckcube.ask.model import Model
@@ -33,6 +32,7 @@ from duckcube.sql import opening
 from duckcube.sql.buckets import read_groups
 from duckcube.sql.crosstab import tabulate
 from duckcube.sql.looking import columns_table
+from duckcube.values.errors import CubeError
 
 
 def answers(con, model, conditions):

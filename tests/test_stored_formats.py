@@ -20,7 +20,7 @@ import pytest
 from referee import close, one, refusal, rows
 
 import duckcube
-from duckcube.model.format.layout import FORMAT
+from duckcube.model.part import FORMAT
 
 FIXTURES = Path(__file__).parent / "fixtures"
 STORED = [*(f"format_{version}.parquet" for version in range(1, FORMAT + 1)), "format_1_blurred.parquet"]

@@ -1,6 +1,6 @@
 """duckcube.connect: a DuckDB connection that registers its cursors."""
 
-from typing import Any, Self, cast
+from typing import Any
 
 import duckdb
 
@@ -25,35 +25,6 @@ class _Registering(Connection):
     duplicate = cursor
 
 
-class _StandIn:
-    """For DuckDB 1, whose connections cannot change their class."""
-
-    def __init__(self, con: Connection) -> None:
-        self._con = con
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._con, name)
-
-    def __dir__(self) -> list[str]:
-        return dir(self._con)
-
-    @property  # type: ignore[misc]
-    def __class__(self) -> type[Connection]:  # type: ignore[override]
-        """For isinstance."""
-        return Connection
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._con.close()
-
-    def cursor(self) -> Connection:
-        return _ready(self._con.cursor())
-
-    duplicate = cursor
-
-
 def _ready(cursor: Connection) -> Connection:
     add_macros(cursor)
     return _registering(cursor)
@@ -61,8 +32,5 @@ def _ready(cursor: Connection) -> Connection:
 
 def _registering(con: Connection) -> Connection:
     """DuckDB makes connections only of its own class, so ours is put on afterwards."""
-    try:
-        con.__class__ = _Registering
-    except TypeError:
-        return cast(Connection, _StandIn(con))
+    con.__class__ = _Registering
     return con

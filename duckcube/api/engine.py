@@ -74,9 +74,8 @@ def run_interruptibly(con: duckdb.DuckDBPyConnection, work: Callable[[], object]
 
 def arrow_batches(relation: duckdb.DuckDBPyRelation) -> Iterator[pa.RecordBatch]:
     """Its rows, in bounded memory. Some batches may be empty."""
-    read = getattr(relation, "to_arrow_reader", None) or relation.fetch_arrow_reader
     try:
-        with read(BATCH_ROWS) as reader:
+        with relation.to_arrow_reader(BATCH_ROWS) as reader:
             yield from reader
     except OSError as error:  # how Arrow passes on a query's failure
         raise _plain(error) from None

@@ -13,7 +13,7 @@ from duckcube.api.stored import Stored
 from duckcube.model.settings import is_name
 from duckcube.parse.evaluate import declared
 from duckcube.parse.session import read_session
-from duckcube.parse.trees import Node, nodes, output_name, parse_select, print_faithfully, unused_prefix
+from duckcube.parse.trees import Node, nodes, parse_select, print_expression, print_select
 from duckcube.rewrite.tables import only_table
 from duckcube.sql.register import register
 from duckcube.sql.storage import naming_models, typed_columns
@@ -126,9 +126,13 @@ def _with_params(con: duckdb.DuckDBPyConnection, sql: str, params: Params) -> st
         if node.get("class") == "PARAMETER":
             literal = _literal(con, values[node["identifier"].lower()])
             new = parse_select(f"SELECT {literal}")["select_list"][0] | {"alias": node["alias"]}
-        return new | {"alias": output_name(node)} if is_output and new != node and not node["alias"] else new
+        return (
+            new | {"alias": print_expression(node)}
+            if is_output and new != node and not node["alias"]
+            else new
+        )
 
-    return print_faithfully(filled(tree), unused_prefix(tree))
+    return print_select(filled(tree))
 
 
 def _literal(con: duckdb.DuckDBPyConnection, value: Any) -> str:

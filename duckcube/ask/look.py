@@ -8,7 +8,6 @@ import pyarrow as pa
 from duckcube.ask.groups import extent
 from duckcube.ask.model import Model
 from duckcube.model.calibration import AGGREGATES
-from duckcube.model.format.layout import format_of
 from duckcube.model.grouping import describe
 from duckcube.model.part import Part
 from duckcube.model.rollup import Rollup
@@ -88,7 +87,7 @@ def _part_info(part: Part) -> dict[str, Any]:
         "stopped": part.report.stopped,
         "tiles_passed": part.report.tiles_passed,
         **{f"{name}_error": 0.0 if exact else errors.get(name) for name in AGGREGATES},
-        "format": format_of(part),
+        "format": part.format,
     }
 
 

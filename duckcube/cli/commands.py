@@ -230,6 +230,5 @@ def extension() -> None:
 @click.argument("channels", type=int)
 def serve(channels: int) -> None:
     """Be the extension's child process."""
-    from duckcube.extension.server import serve
 
     serve(channels)

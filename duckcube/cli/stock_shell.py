@@ -13,11 +13,10 @@ from pathlib import Path
 from typing import NoReturn
 
 from duckcube.extension.loading import INSTEAD, load_sql
-from duckcube.sql.macros import macros_sql, release_of
+from duckcube.sql.macros import macros_sql
 from duckcube.values.errors import CubeError, CubeWarning
 from duckcube.values.text import brief
 
-OLDEST = (1, 4)
 # The shell's options that take a value, which may itself look like an option.
 _WITH_VALUE = {"c", "s", "cmd", "f", "init", "newline", "nullvalue", "separator", "storage-version"}
 _WITH_VALUE |= {"format-file", "manual"}
@@ -30,19 +29,16 @@ def become_shell(arguments: Sequence[str]) -> NoReturn:
             f"There is no `duckdb` on the PATH. Install it, as with `pip install duckdb-cli`. {INSTEAD}"
         )
     others, own_start = _without_start_file(arguments)
-    theirs = _version_that_loads(program, load)
+    _require_loading(program, load)
     # Ours run first, so that the user's start-up file can call them, and its .timer or .echo spares them.
-    first = [load, macros_sql(theirs), *([f".read {_quoted(own_start)}"] if own_start else [])]
+    first = [load, macros_sql(), *([f".read {_quoted(own_start)}"] if own_start else [])]
     commands = [word for each in first for word in ("-cmd", each)]
-    no_start = ["-no-init"] if release_of(theirs) >= (1, 5) else ["-init", os.devnull]
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and the shell would inherit that
-    # pip's `duckdb` 1.x is a script around the shell, which Ctrl-C would end. The shell sets its own handler.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
     environment = os.environ | {"DUCKCUBE_PYTHON": sys.executable}
-    os.execve(program, [program, "-unsigned", *no_start, *commands, *others], environment)
+    os.execve(program, [program, "-unsigned", "-no-init", *commands, *others], environment)
 
 
-def _version_that_loads(program: str, load: str) -> str:
+def _require_loading(program: str, load: str) -> None:
     done = subprocess.run(
         [program, "-unsigned", "-init", os.devnull, "-csv", "-c", f"{load} SELECT version()"],
         stdin=subprocess.DEVNULL,
@@ -54,16 +50,15 @@ def _version_that_loads(program: str, load: str) -> str:
     if done.returncode or not found:
         cause = brief(done.stderr.strip().partition("\n")[0], 300).rstrip(".") or "it gave no version"
         raise CubeError(f"{program} cannot load duckcube's extension ({cause}). {INSTEAD}")
-    if release_of(found[1]) < OLDEST:
-        raise CubeError(f"{program} is DuckDB {found[1]}, and the extension needs 1.4 or later. {INSTEAD}")
-    if release_of(found[1]) != release_of(ours := version("duckdb")):
+    if int(found[1].partition(".")[0]) < 2:
+        raise CubeError(f"{program} is DuckDB {found[1]}, and the extension needs 2.0 or later. {INSTEAD}")
+    if not (ours := version("duckdb")).startswith(f"{found[1]}."):
         warnings.warn(
             f"This shell is DuckDB {found[1]}, but conditions and queries are read as Python's DuckDB {ours} "
             "reads them. Install the same version of both.",
             CubeWarning,
             stacklevel=2,
         )
-    return found[1]
 
 
 def _without_start_file(arguments: Sequence[str]) -> tuple[list[str], str | None]:

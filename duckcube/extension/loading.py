@@ -12,7 +12,6 @@ FILE = "duckcube.duckdb_extension"
 INSTEAD = (
     "`duckcube shell` has every function without it, and `duckcube install` stores three for the stock shell."
 )
-ANY_VERSION = "1.5"  # whose macros need no workaround for Arrow, which the extension does not use
 
 
 def extension_path() -> Path:
@@ -33,7 +32,7 @@ def script_for_any_client() -> str:
     ]
     if not _finds_its_python():
         lines.append(f"-- First set the environment variable DUCKCUBE_PYTHON to {sys.executable!r}.")
-    return "\n".join([*lines, load_sql(), "", macros_sql(ANY_VERSION)])
+    return "\n".join([*lines, load_sql(), "", macros_sql()])
 
 
 def _finds_its_python() -> bool:

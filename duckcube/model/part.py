@@ -19,6 +19,7 @@ from duckcube.values.rows import Rows
 # says less: it was set on monthly updates of real tables. The second is for the first release's calibration,
 # and widens its intervals too. They are not in Tuning, since they change the answers of stored models.
 STALE_ERROR, FIRST_STALE_ERROR = 1.0, 5.0
+FORMAT = 3  # the newest, and the one that is written
 LEAST_REACH = 0.5  # in standard deviations; what is left of a Gaussian that is cut off nearer is flat
 
 
@@ -107,6 +108,7 @@ class Part:
     report: Report
     rollups: tuple[Rollup, ...] = ()
     intake: Intake = field(default_factory=Intake)
+    format: int = FORMAT  # of the rows that it was read from
 
     @cached_property
     def columns(self) -> tuple[Column, ...]:

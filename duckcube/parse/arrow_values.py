@@ -6,7 +6,6 @@ from functools import lru_cache
 from typing import Any
 from uuid import UUID
 
-import duckdb
 import pyarrow as pa
 from duckdb.sqltypes import DuckDBPyType
 
@@ -140,11 +139,6 @@ def _leaf(arrow_type: pa.DataType, sql_type: str) -> Layout:
     if pa.types.is_temporal(raw_type) or pa.types.is_decimal(raw_type):
         raw_type = {4: pa.int32(), 8: pa.int64(), 16: pa.binary(16)}[raw_type.byte_width]
     is_viewed, is_wide, is_signed = raw_type != arrow_type, raw_type == pa.binary(16), sql_type != "UHUGEINT"
-    if sql_type == "BOOLEAN" and is_viewed and duckdb.__version__.startswith("1.4."):
-        raise CubeError(
-            "DuckDB 1.4 garbles a BOOLEAN in a STRUCT under arrow_lossless_conversion. "
-            "Turn that setting off, or write the ranges as a string."
-        )
 
     def convert(raw: Any) -> Any:
         if is_wide:

@@ -114,7 +114,7 @@ def _vector(values: Any) -> Vector:
     except (pa.ArrowException, TypeError, OverflowError, UnicodeError):
         raise _unusable(values) from None
     if pa.types.is_timestamp(array.type) and array.type.unit == "ns":
-        # Nanoseconds are usually just pandas's unit, and older DuckDBs cannot give them a time zone.
+        # Nanoseconds are usually just pandas's unit, and microseconds have quicker rules.
         micros = array.cast(pa.timestamp("us", array.type.tz), safe=False)
         array = micros if micros.cast(array.type).equals(array) else array
     return vector_of(array)

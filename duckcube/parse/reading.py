@@ -19,7 +19,7 @@ _BRACKETS = {
     "ARRAY_SLICE": "array_slice",
     "ARRAY_CONSTRUCTOR": "list_value",
 }
-_AS_OPERATORS = {("if", 3): "CASE", ("ifnull", 2): "COALESCE"}  # as DuckDB 1.x parses them
+_AS_OPERATORS = {("if", 3): "CASE", ("ifnull", 2): "COALESCE"}  # macros, which mean just that
 _OPERANDS = ("child", "left", "right", "input", "lower", "upper")
 # A later DuckDB may add a field that changes a meaning, so any other one that is set is refused.
 _FIELDS = frozenset(

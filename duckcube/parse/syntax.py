@@ -153,45 +153,18 @@ def _expression(node: dict[str, Any], depth: int) -> Expression:
 
 
 def read_constant(node: dict[str, Any]) -> Expression:
-    if "literal" in node:  # DuckDB 2 keeps the text as written
-        kind, text = node["literal"]["kind"], node["literal"].get("text", "")
-        if kind in ("NULL_LITERAL", "BOOLEAN"):
-            return Expression("keyword", text.upper() if kind == "BOOLEAN" else "NULL")
-        if kind not in ("STRING", "INTEGER", "NUMERIC"):
-            raise _unsupported(f"a {kind} literal")
-        return Expression("string", text) if kind == "STRING" else Expression("number", text.replace("_", ""))
-
-    sql_type, value = node["value"]["type"], node["value"].get("value")
-    if value is None or isinstance(value, bool):
-        return Expression("keyword", "NULL" if value is None else str(value).upper())
-    if sql_type["id"] == "VARCHAR":
-        return Expression("string", value)
-    if sql_type["id"] == "DOUBLE":
-        return Expression("number", f"{value:.17e}".replace("inf", "1e999"))
-    if isinstance(value, dict) and "upper" in value:
-        value = (value["upper"] << 64) + value["lower"]
-    if not isinstance(value, int):
-        raise _unsupported(f"a {sql_type['id']} literal")
-    if sql_type["id"] != "DECIMAL":
-        return Expression("number", str(value))
-    digits = str(abs(value)).zfill(sql_type["type_info"]["width"])
-    point = len(digits) - sql_type["type_info"]["scale"]
-    return Expression("number", f"{'-' if value < 0 else ''}{digits[:point]}.{digits[point:]}")
+    kind, text = node["literal"]["kind"], node["literal"].get("text", "")
+    if kind in ("NULL_LITERAL", "BOOLEAN"):
+        return Expression("keyword", text.upper() if kind == "BOOLEAN" else "NULL")
+    if kind not in ("STRING", "INTEGER", "NUMERIC"):
+        raise _unsupported(f"a {kind} literal")
+    return Expression("string", text) if kind == "STRING" else Expression("number", text.replace("_", ""))
 
 
 def type_name(cast: dict[str, Any]) -> str:
-    sql_type = cast.get("type_expr") or cast["cast_type"]
-    details = sql_type.get("type_info") or {}
-    sql_type = details.get("expr", sql_type)  # DuckDB 1.5 wraps the form that DuckDB 2 uses
-    if "type_name" in sql_type:
-        name = sql_type["type_name"]
-        sizes = [
-            read_constant(c).text if c["class"] == "CONSTANT" else "..." for c in sql_type.get("children", [])
-        ]
-    else:
-        name = details.get("user_type_name", sql_type["id"])
-        sizes = [str(details[key]) for key in ("width", "scale", "collation") if details.get(key, "") != ""]
-    return str(name).upper() + (f"({','.join(sizes)})" if sizes else "")
+    sql_type = cast["type_expr"]
+    sizes = [read_constant(c).text if c["class"] == "CONSTANT" else "..." for c in sql_type["children"]]
+    return str(sql_type["type_name"]).upper() + (f"({','.join(sizes)})" if sizes else "")
 
 
 def _unsupported(feature: str) -> CubeError:

@@ -14,7 +14,7 @@ import duckdb
 import pyarrow as pa
 
 from duckcube.parse.scratch import parse_type, scratch, unreadable_ranges
-from duckcube.parse.session import UTC, Session
+from duckcube.parse.session import UTC
 from duckcube.values.arrow import plain_array
 from duckcube.values.errors import CubeError
 
@@ -31,7 +31,6 @@ _READERS: dict[str, Callable[[str], Any]] = {
 _ITEM = re.compile(r"'[^'\\]*'|[^'\\,\[\]{} ][^'\\,\[\]{}]*")  # quoted or bare, with nothing escaped
 _LIST = rf"NULL|\[(?:(?:{_ITEM.pattern})(?:, (?:{_ITEM.pattern}))*)?\]"
 _NAME = re.compile(r"[\w ]+")
-_LONG_AGO = re.compile(r"(?:0\d{3}|1[0-8]\d\d|19[0-7]\d)-\d\d-|\(BC\)")  # when UTC offsets had seconds
 
 
 class _Field(NamedTuple):
@@ -66,21 +65,10 @@ def is_plain(declared: str) -> bool:
     return _form(declared)[0] is not None
 
 
-def drops_seconds(text: str, declared: str, session: Session) -> bool:
-    """Whether a TIMESTAMPTZ in it is another instant now: DuckDB 1.x writes UTC offsets in whole minutes."""
-    if not (duckdb.__version__.startswith("1.") and _LONG_AGO.search(text)):
-        return False
-    return bool(_cast(text, declared, session, "::VARCHAR")[0].as_py() != text)
-
-
 def as_arrow(text: str | None, declared: str) -> pa.Array:
     """Any ranges at all, as an Arrow UDF would have received them. It takes a query."""
-    return _cast(text, declared, UTC)
-
-
-def _cast(text: str | None, declared: str, session: Session, and_then: str = "") -> pa.Array:
     try:
-        typed = scratch(session).sql(f"SELECT $1::VARCHAR::{parse_type(declared)}{and_then}", params=[text])
+        typed = scratch(UTC).sql(f"SELECT $1::VARCHAR::{parse_type(declared)}", params=[text])
         return plain_array(typed.to_arrow_table().column(0))
     except duckdb.Error:
         raise unreadable_ranges(declared) from None

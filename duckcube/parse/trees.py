@@ -94,8 +94,6 @@ def arguments(call: Node) -> list[Node]:
 
 
 def with_first_argument(call: Node, argument: Node) -> Node:
-    if call.get("children"):
-        return call | {"children": [argument, *call["children"][1:]]}
     return call | {"arguments": [call["arguments"][0] | {"expression": argument}, *call["arguments"][1:]]}
 
 
@@ -111,25 +109,8 @@ def place_of(node: Node) -> int | None:
     return None
 
 
-def sides_of(operation: Node) -> list[Node]:
-    """The queries of a UNION or its like."""
-    return list(operation.get("children") or [operation["left"], operation["right"]])
-
-
-def cte_query(definition: Node) -> Node:
-    node: Node = definition.get("query_node") or definition["query"]["node"]
-    return node
-
-
-def with_cte_query(definition: Node, query: Node) -> Node:
-    if "query_node" in definition:
-        return definition | {"query_node": query}
-    return definition | {"query": definition["query"] | {"node": query}}
-
-
 def table_path(table: Node) -> list[str]:
-    path = [table["catalog_name"], table["schema_name"], table["table_name"]]
-    return list(table.get("qualified_name", {}).get("path") or filter(None, path))
+    return list(table["qualified_name"]["path"])
 
 
 def column_node(name: str, alias: str = "") -> Node:
@@ -169,34 +150,8 @@ def print_select(query: Node) -> str:
     return _printed(json.dumps({"error": False, "statements": [{"node": query}]}))
 
 
-def print_faithfully(query: Node, prefix: str) -> str:
-    """To be run. DuckDB 1.x prints 1e3 as 1000.0, which is a DECIMAL. No name may have the prefix."""
-    doubles: list[float] = []
-
-    def marked(node: Node) -> Node:
-        if node.get("class") != "CONSTANT" or node.get("value", {}).get("type", {}).get("id") != "DOUBLE":
-            return node
-        doubles.append(node["value"]["value"])
-        return column_node(f"{prefix}double{len(doubles) - 1}", node["alias"])
-
-    if '"id": "DOUBLE"' not in (text := json.dumps(query)):
-        return print_select(query)
-    sql = print_select(json.loads(text, object_hook=marked))
-    return re.sub(rf"{prefix}double(\d+)", lambda match: f"({doubles[int(match[1])]:.17e})", sql)
-
-
 def print_expression(expression: Node) -> str:
     return print_select(select_node([expression | {"alias": ""}])).removeprefix("SELECT ")
-
-
-def output_name(expression: Node) -> str:
-    """Of one that has no alias. DuckDB 1.5 names a cast's type otherwise than it prints it."""
-    sql = print_expression(expression)
-    if not duckdb.__version__.startswith("1.5."):
-        return sql
-    return (
-        duckdb.SQLExpression(sql).get_name().replace('"DOUBLE")) AS ', "DOUBLE)) AS ")
-    )  # but for INTERVAL's
 
 
 def print_table(table: Node) -> str:

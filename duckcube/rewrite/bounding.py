@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from duckcube.parse.trees import Node, cte_query, nodes
+from duckcube.parse.trees import Node, nodes
 from duckcube.rewrite.carrying import Carrier, SlotTables
 from duckcube.rewrite.grouping import ENDS
 from duckcube.rewrite.names import is_aggregate
@@ -45,7 +45,7 @@ def _figures(statement: Statement) -> set[str]:
             (statement.name_of(item), item) for item in node.get("select_list", ()) if item["class"] != "STAR"
         ]
         if names := node.get("aliases") or node.get("column_name_alias"):
-            own = cte_query(node) if "aliases" in node else node.get("subquery", {}).get("node", {})
+            own = node["query_node"] if "aliases" in node else node.get("subquery", {}).get("node", {})
             named += zip(names, own.get("select_list", ()), strict=False)
     found = set[str]()
 

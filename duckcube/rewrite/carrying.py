@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from duckcube.parse.terms import Term
-from duckcube.parse.trees import Node, nodes, print_select, select_node, sides_of
+from duckcube.parse.trees import Node, nodes, print_select, select_node
 from duckcube.rewrite.figures import Figures, not_carried
 from duckcube.rewrite.names import Notes
 from duckcube.rewrite.place import Place, unknown_clause
@@ -159,7 +159,7 @@ class Carrier:
     def _union(self, query: Node, place: Place) -> Table:
         if not (query.get("setop_type", "").startswith("UNION") and query["setop_all"]):
             raise not_carried()
-        relations, sides = self.relations, [self._query(side, place) for side in sides_of(query)]
+        relations, sides = self.relations, [self._query(side, place) for side in query["children"]]
         names = [own.name for own in sides[0].scope.columns]
         given: list[Sequence[Named | None]] = [side.scope.columns for side in sides]
         if query["setop_type"] == "UNION_BY_NAME":

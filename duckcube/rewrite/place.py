@@ -8,7 +8,7 @@ from typing import Any
 
 from duckcube.parse.builtins import Sort, sort_of
 from duckcube.parse.reading import quoted
-from duckcube.parse.trees import Node, cte_query, nodes, table_path
+from duckcube.parse.trees import Node, nodes, table_path
 from duckcube.rewrite.names import is_aggregate
 from duckcube.rewrite.tables import Modelled, Models
 
@@ -28,7 +28,8 @@ class Cte:
 
     @property
     def query(self) -> Node:
-        return cte_query(self.definition)
+        node: Node = self.definition["query_node"]
+        return node
 
     @cached_property
     def reaching(self) -> list[Modelled]:

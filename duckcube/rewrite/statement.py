@@ -15,15 +15,13 @@ from duckcube.parse.trees import (
     Node,
     arguments,
     nodes,
-    output_name,
-    print_faithfully,
+    print_expression,
     print_select,
     select_node,
     table_node,
     table_path,
     too_deep,
     unused_prefix,
-    with_cte_query,
 )
 from duckcube.rewrite.aggregation import Aggregation
 from duckcube.rewrite.catalog import Catalog, Columns, Unbound, calls_probes, columns_probe, macro_probe
@@ -108,7 +106,7 @@ class Statement:
 
     def verbatim(self, query: Node, change: Callable[[str], str] = str) -> str:
         """What stands for the user's SQL in ours, until that is `finished`."""
-        sql = change(print_faithfully(query, self.prefix))
+        sql = change(print_select(query))
         return self._verbatim.setdefault(sql, f"{self.prefix}verbatim{len(self._verbatim)}")
 
     def expression_sql(self, expression: Node, change: Callable[[str], str] = str) -> str:
@@ -139,7 +137,7 @@ class Statement:
             item = json.loads(
                 re.sub(r'(?<=[^\\]"function_name": )"/"|(?<=[^\\]"path": \[)"/"', '"//"', json.dumps(item))
             )
-        return str(item["alias"] or output_name(item))
+        return str(item["alias"] or print_expression(item))
 
     def at(self, place: Place, home: Place) -> "Surroundings":
         return Surroundings(self, place, home)
@@ -267,7 +265,7 @@ class Statement:
             if cte not in self._reads:
                 self._reads[cte] = []  # which ends a recursion
                 with self._reading() as read:
-                    cte.rewritten = with_cte_query(cte.definition, self._query(cte.query, cte.place, reader))
+                    cte.rewritten = cte.definition | {"query_node": self._query(cte.query, cte.place, reader)}
                 self._reads[cte] = list(dict.fromkeys(read))
             self._read[-1] += [*(own for own in self._reads[cte] if own is not cte), cte]
         elif modelled := place.modelled(table):

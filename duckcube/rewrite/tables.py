@@ -42,7 +42,7 @@ class Modelled(NamedTuple):
     @property
     def model_table(self) -> str:
         assert self.model
-        return f"query_table(__duckcube_named({sql_text(self.model)}))"
+        return f"query_table({sql_text(self.model)})"
 
     def probes(self, with_table: bool) -> list[str]:
         queries = [_fields_sql(self.model_table), *[self.rows_sql] * with_table]

@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import duckdb
-
 from duckcube.cells.request import FIGURES
 from duckcube.rewrite.aggregates import Aggregate
 from duckcube.values.column import FLOAT_TYPES, INTEGER_RANGES, TEMPORAL_TYPES, TIME_TYPES, ZONED_TYPES
@@ -143,8 +141,6 @@ def _as(sql_type: str, number: str) -> str:
 
 
 def _can_interpolate(sql_type: str) -> bool:
-    if sql_type == "INTERVAL":
-        return not duckdb.__version__.startswith("1.")
     return sql_type in (*INTEGER_RANGES, *FLOAT_TYPES, *TIMES) or sql_type.startswith("DECIMAL")
 
 

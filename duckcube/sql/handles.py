@@ -7,29 +7,16 @@ import pyarrow as pa
 from duckcube.ask.answer import answer_single
 from duckcube.model.calibration import AGGREGATES
 from duckcube.parse.ranges import read_text_ranges
-from duckcube.parse.session import Session, read_session
-from duckcube.parse.text_values import drops_seconds
+from duckcube.parse.session import read_session
 from duckcube.sql.cache import model_of, opened_model
 from duckcube.sql.refusals import noting_refusals
 from duckcube.sql.udf import Udf
-from duckcube.values.errors import Unsupported
 
 
 @noting_refusals("__duckcube_handle", pa.string(), arrow=False)
 def _handle(handle: str) -> str:
     model_of(handle)
     return handle
-
-
-def _check_instants(aggregate: str, text: str, ranges_type: str, session: Session) -> None:
-    """Refuse a TIMESTAMPTZ whose text does not say which instant it is."""
-    session.require_gregorian(f"cube_{aggregate} cannot read a TIMESTAMPTZ", f"use approx_{aggregate}")
-    if drops_seconds(text, ranges_type, session):
-        raise Unsupported(
-            f"cube_{aggregate} cannot read a TIMESTAMPTZ from when {session.time_zone} was no whole "
-            f"number of minutes from UTC. SET TimeZone = 'UTC', use approx_{aggregate}, "
-            "or upgrade to DuckDB 2.0."
-        )
 
 
 def _answering(aggregate: str) -> Udf:
@@ -39,7 +26,9 @@ def _answering(aggregate: str) -> Udf:
     ) -> float | None:
         model, session = opened_model(handle), read_session(settings)
         if text and ("TIME ZONE" in ranges_type or "TIMESTAMPTZ" in ranges_type):
-            _check_instants(aggregate, text, ranges_type, session)
+            session.require_gregorian(
+                f"cube_{aggregate} cannot read a TIMESTAMPTZ", f"use approx_{aggregate}"
+            )
         query = read_text_ranges(model.schema, text, ranges_type, session)
         return answer_single(model, query.of(aggregate, measure))
 

@@ -1,10 +1,6 @@
 -- The functions that users call. Python can register only scalar UDFs, and those must never query,
 -- so defaults, named arguments, table results and all reading of tables happen here.
 
--- A UDF's argument, and a model's name. For older DuckDBs, the before_*.sql files replace these.
-CREATE OR REPLACE TEMP MACRO __duckcube_passable(argument) AS argument;
-CREATE OR REPLACE TEMP MACRO __duckcube_named(model) AS model;
-
 -- A UDF's value, or its refusal as a plain SQL error.
 CREATE OR REPLACE TEMP MACRO __duckcube_value(outcome) AS
 list_transform([outcome], lambda __duckcube_outcome: CASE
@@ -33,7 +29,7 @@ CREATE OR REPLACE TEMP MACRO __duckcube_model(model) AS (
 
 -- No rows, in the types of the model's `row`.
 CREATE OR REPLACE TEMP MACRO __duckcube_stored(model) AS TABLE
-SELECT "row" FROM (SELECT *, {"not a model": NULL} AS "row" FROM query_table(__duckcube_named(model))) LIMIT 0;
+SELECT "row" FROM (SELECT *, {"not a model": NULL} AS "row" FROM query_table(model)) LIMIT 0;
 
 CREATE OR REPLACE TEMP MACRO __duckcube_given(model) AS TABLE
 SELECT __duckcube_model(model) AS handle, (
@@ -128,26 +124,25 @@ WITH __duckcube_cells AS (
         measures, bounds, min_count
     ))) AS __duckcube_cell
 ), __duckcube_typed AS (SELECT unnest("row") FROM __duckcube_stored(model))
-FROM query(__duckcube_sql(__duckcube_crosstab_sql(__duckcube_passable(groups), measures, bounds)));
+FROM query(__duckcube_sql(__duckcube_crosstab_sql(groups, measures, bounds)));
 
 -- Where a table's name is looked for, if it has no schema.
 CREATE OR REPLACE TEMP MACRO __duckcube_home() AS [current_database(), current_schema()];
 
--- The settings that change what ordinary SQL means. Only since_2_0.sql can ask for the first.
-CREATE OR REPLACE TEMP MACRO __duckcube_regex() AS 'partial';
+-- The settings that change what ordinary SQL means.
 CREATE OR REPLACE TEMP MACRO __duckcube_query_session() AS concat_ws(
     ',', __duckcube_session(), current_setting('default_order'), current_setting('default_null_order'),
-    __duckcube_regex()
+    current_setting('regex_match_operator_semantics')
 );
 
 CREATE OR REPLACE TEMP MACRO approx_query(query, models, fallback := NULL, max_error := 0.05, bounds := false) AS TABLE
 FROM query(__duckcube_query_sql(
-    false, __duckcube_passable(query), models, fallback, max_error, bounds, __duckcube_query_session(), __duckcube_home()
+    false, query, models, fallback, max_error, bounds, __duckcube_query_session(), __duckcube_home()
 ));
 
 CREATE OR REPLACE TEMP MACRO cube_explain(query, models, max_error := 0.05, fallback := NULL, bounds := false) AS TABLE
 FROM query(__duckcube_query_sql(
-    true, __duckcube_passable(query), models, fallback, max_error, bounds, __duckcube_query_session(), __duckcube_home()
+    true, query, models, fallback, max_error, bounds, __duckcube_query_session(), __duckcube_home()
 ));
 
 CREATE OR REPLACE TEMP MACRO __duckcube_cells(model, request, parameters, is_lenient) AS
@@ -162,7 +157,7 @@ CREATE OR REPLACE TEMP MACRO cube_fit(
     totals := NULL, derive := NULL, queries := NULL, part_by := NULL
 ) AS TABLE
 WITH __duckcube_given AS (SELECT NULL AS handle, NULL AS stored_types)
-FROM query(__duckcube_sql(__duckcube_fit_sql(__duckcube_passable(source), cols, derive, queries, part_by, {
+FROM query(__duckcube_sql(__duckcube_fit_sql(source, cols, derive, queries, part_by, {
     'budget': budget, 'measure': measure, 'categorical': categorical, 'weights': weights,
     'outliers': outliers, 'method': method, 'covariance': covariance, 'algorithm': algorithm,
     'clusters': clusters, 'tile_points': tile_points, 'tile_accuracy': tile_accuracy,
@@ -200,7 +195,7 @@ SELECT COLUMNS(lambda name: NOT starts_with(name, '__duckcube_')) FROM (SELECT u
     SELECT unnest(CASE WHEN __duckcube_value(__duckcube_is_sound(__duckcube_model(model))) THEN whole END) AS found
     FROM (
         SELECT list("row") AS whole
-        FROM (SELECT *, NULL AS kind, {"not a model": NULL} AS "row" FROM query_table(__duckcube_named(model)))
+        FROM (SELECT *, NULL AS kind, {"not a model": NULL} AS "row" FROM query_table(model))
         WHERE kind::VARCHAR = 'outlier'
     )
 ));

@@ -13,8 +13,7 @@ from duckcube.ask.model import Model
 from duckcube.model.format.read import NOT_A_MODEL, RESTORE, read_parts
 from duckcube.parse.derived import require_safe
 from duckcube.sql import cache
-from duckcube.sql.udf import Udf, constant
-from duckcube.values.arrow import plain_array
+from duckcube.sql.udf import Udf
 from duckcube.values.errors import CubeError
 
 _ALL_ROWS, _NO_ROWS = " ", "zzz"  # a ticket is a handle behind one of these
@@ -45,11 +44,6 @@ def _open_packed(ticket: str, packed: list[bytes | None]) -> str:
     return _decode(ticket.removeprefix(_ALL_ROWS), chunks)
 
 
-def _open_listed(ticket: pa.ChunkedArray, rows: pa.ChunkedArray) -> pa.Array:
-    """The same from a list of rows, for before_2_0.sql."""
-    return pa.array([_decode(constant(ticket).removeprefix(_ALL_ROWS), [plain_array(rows).flatten()])])
-
-
 def _decode(handle: str, chunks: Sequence[pa.StructArray]) -> str:
     """The handle, now that its model is in the cache; or a refusal."""
     try:
@@ -70,5 +64,4 @@ UDFS = [
     Udf("__duckcube_ticket", _ticket, pa.string(), arrow=False),
     Udf("__duckcube_pack", _pack, pa.binary()),
     Udf("__duckcube_open_packed", _open_packed, pa.string(), arrow=False),
-    Udf("__duckcube_open_listed", _open_listed, pa.string()),
 ]

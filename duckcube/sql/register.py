@@ -86,4 +86,4 @@ def _create(con: duckdb.DuckDBPyConnection, udf: Udf) -> None:
 
 def add_macros(con: duckdb.DuckDBPyConnection) -> None:
     """The temporary macros, which each cursor needs for itself."""
-    con.execute(macros_sql(duckdb.__version__))
+    con.execute(macros_sql())

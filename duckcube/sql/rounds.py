@@ -24,7 +24,7 @@ Writer = Callable[[Catalog, Any], str]  # SQL from a macro's arguments, as JSON 
 _FIELD = "__duckcube_none"
 _writers: dict[str, Writer] = {}
 _lock = threading.Lock()
-_noted_types = LRUCache[str, str](256)  # each is read at once, but DuckDB 1.x notes it again afterwards
+_noted_types = LRUCache[str, str](256)  # each is read at once
 
 
 def written_in_rounds(writer: Writer) -> Callable[[Any], str]:

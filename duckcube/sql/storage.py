@@ -113,9 +113,7 @@ class StoredSize:
     types: Sequence[str]  # as DuckDB's own typeof() gave them, never from a stored model
 
     def __call__(self, part: Part) -> int:
-        # Parquet holds a TIMESTAMP_S as a TIMESTAMP, and DuckDB 1.x fails to convert an infinite one.
-        types = ["TIMESTAMP" if sql_type == "TIMESTAMP_S" else sql_type for sql_type in self.types]
-        return parquet_size(write_part(part), typed_columns(row_types(part.columns, types)))
+        return parquet_size(write_part(part), typed_columns(row_types(part.columns, self.types)))
 
 
 def with_text_rows(part: Part) -> pa.Table:

@@ -1,19 +1,14 @@
 """The columns of the model table, as docs/format.md specifies them."""
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 
 from duckcube.model.format.checksum import Hashes, hash_array, hash_fields, hash_values, mix
-from duckcube.model.part import Part
-from duckcube.model.settings import USUAL_BUDGET
 from duckcube.values.arrays import Ints, places_in_groups, prefix_sums
 from duckcube.values.arrow import list_lengths
 from duckcube.values.column import Column
 from duckcube.values.rows import Rows
 
-FORMAT = 3  # the newest
 LARGEST_EXACT_DOUBLE = 2**53
 
 # Every column but the last, `row`, which is a STRUCT of the source's columns. The long lists hold
@@ -42,26 +37,6 @@ FIELDS = pa.schema(
 PACKED = ("widths", "counts_256")  # each number as one or more octal digits
 MOST_DIGITS = 16
 _UNHASHED = ("part", "checksum")  # so a part may be renamed
-
-
-def format_of(part: Part) -> int:
-    """The oldest that holds the part, so that as many readers as possible can open it."""
-    if any(newer_fields(part).values()):
-        return 3
-    is_soft = any(frame.soft for frame in part.frames)
-    is_derived = any(column.derivation for column in part.columns)
-    return 2 if part.rollups or is_soft or is_derived or np.isfinite(part.clusters.reach) else 1
-
-
-def newer_fields(part: Part) -> dict[str, Any]:
-    """What format 3 added to the `info` of a `part` row."""
-    settings, fingerprint = part.settings, part.intake.fingerprint
-    fields = {
-        "fingerprint": None if fingerprint is None else f"{fingerprint:016x}",
-        "batches": "".join(sorted(part.intake.batches)),
-        "grown": settings.grows and settings.budget != USUAL_BUDGET,
-    }
-    return fields if part.clustered_rows else fields | {"wishes": settings.wishes, "zone": settings.zone}
 
 
 def to_digits(counts: Ints) -> dict[str, Ints]:

@@ -20,7 +20,6 @@ from duckcube.model.format.checksum import checksum
 from duckcube.model.format.columns import declared_column
 from duckcube.model.format.layout import (
     FIELDS,
-    FORMAT,
     PACKED,
     from_digits,
     hash_rows,
@@ -33,7 +32,7 @@ from duckcube.model.format.validate import validate
 from duckcube.model.frame import MIDDLE_LEVELS, Frame
 from duckcube.model.grouping import Wish
 from duckcube.model.intake import MARK_DIGITS, Intake
-from duckcube.model.part import Clusters, Part, Report, Subclusters
+from duckcube.model.part import FORMAT, Clusters, Part, Report, Subclusters
 from duckcube.model.rollup import Rollup
 from duckcube.model.runs import Runs
 from duckcube.model.settings import Settings, read_names
@@ -215,8 +214,9 @@ def _part(name: str, table: pa.Table, columns: tuple[Column, ...]) -> Part:
         report,
         _rollups(table, columns),
         _intake(info),
+        head["format"],
     )
-    validate(part, info.get("rows", 0), head["format"])
+    validate(part, info.get("rows", 0))
     return part
 
 

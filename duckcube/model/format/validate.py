@@ -3,11 +3,11 @@
 import numpy as np
 
 from duckcube.model.calibration import AGGREGATES, CONFIDENCES, KINDS, weight_count
-from duckcube.model.format.layout import LARGEST_EXACT_DOUBLE, format_of
+from duckcube.model.format.layout import LARGEST_EXACT_DOUBLE
 from duckcube.model.frame import Frame
 from duckcube.model.grouping import read_grouping
 from duckcube.model.intake import FINGERPRINTS
-from duckcube.model.part import LEAST_REACH, Part
+from duckcube.model.part import FORMAT, LEAST_REACH, Part
 from duckcube.model.rollup import Rollup
 from duckcube.model.runs import Runs
 from duckcube.values.column import Column
@@ -16,12 +16,14 @@ from duckcube.values.keys import from_text, key_range
 MOST_CELLS = 1024
 
 
-def validate(part: Part, rows: int, version: int) -> None:
+def validate(part: Part, rows: int) -> None:
     """Raises ValueError."""
     clusters, subclusters, report = part.clusters, part.subclusters, part.report
     width = len(part.frames)
     _require(
-        isinstance(clusters.reach, float) and clusters.reach >= LEAST_REACH and version == format_of(part)
+        isinstance(clusters.reach, float)
+        and clusters.reach >= LEAST_REACH
+        and part.format in range(1, FORMAT + 1)
     )
     _require(np.isinf(clusters.reach) or not part.settings.method.has_subclusters)
     _require(width > 0 and part.rows == rows and (subclusters.size > 0).all())

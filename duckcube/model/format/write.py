@@ -13,16 +13,15 @@ from duckcube.model.format.layout import (
     FIELDS,
     LARGEST_EXACT_DOUBLE,
     PACKED,
-    format_of,
     hash_rows,
-    newer_fields,
     pack,
     to_digits,
     wide_columns,
 )
 from duckcube.model.format.rollups import OTHER_LISTS, rows_of
 from duckcube.model.frame import MIDDLE_LEVELS, Frame
-from duckcube.model.part import Part
+from duckcube.model.part import FORMAT, Part
+from duckcube.model.settings import USUAL_BUDGET
 from duckcube.values.arrays import Floats, Ints, prefix_sums
 from duckcube.values.keys import as_keys, to_text
 from duckcube.values.lattice import to_points
@@ -31,7 +30,7 @@ from duckcube.values.lattice import to_points
 def write_part(part: Part) -> pa.Table:
     """`row` holds arrays that DuckDB casts to the source's types without loss."""
     blocks = [
-        _block("part", 1, info=[_part_info(part)], format=[format_of(part)]),
+        _block("part", 1, info=[_part_info(part)], format=[FORMAT]),
         _columns(part),
         _clusters(part),
         _subclusters(part),
@@ -75,23 +74,25 @@ def _json(fields: dict[str, Any]) -> str:
 
 
 def _part_info(part: Part) -> str:
-    settings = {name: value for name, value in part.settings.changed().items() if name != "part"}
-    # Apart from the other settings, since a reader of format 1 refuses one that it does not know.
-    named = settings.pop("totals", None)
-    sizes = {"rows": part.rows, "subclusters": len(part.subclusters), "outliers": len(part.outliers)}
-    reach = part.clusters.reach if np.isfinite(part.clusters.reach) else None
+    own, fingerprint = part.settings, part.intake.fingerprint
+    settings = {name: value for name, value in own.changed().items() if name not in ("part", "totals")}
     return _json(
         {
-            **sizes,
+            "rows": part.rows,
+            "subclusters": len(part.subclusters),
+            "outliers": len(part.outliers),
             "settings": settings,
             "pairs": part.subclusters.pairs,
-            "reach": reach,
-            "totals": named,
-            "no_totals": named == (),
-            "unfitted": part.settings.unfitted,
-            "all_fitted": part.settings.unfitted == (),
+            "reach": part.clusters.reach if np.isfinite(part.clusters.reach) else None,
+            "totals": own.totals,
+            "no_totals": own.totals == (),
+            "unfitted": own.unfitted,
+            "all_fitted": own.unfitted == (),
             **asdict(part.report),
-            **newer_fields(part),
+            "fingerprint": None if fingerprint is None else f"{fingerprint:016x}",
+            "batches": "".join(sorted(part.intake.batches)),
+            "grown": own.grows and own.budget != USUAL_BUDGET,
+            **({} if part.clustered_rows else {"wishes": own.wishes, "zone": own.zone}),
         }
     )
 

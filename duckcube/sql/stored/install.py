@@ -14,7 +14,8 @@ from importlib.resources import files
 
 import duckdb
 
-from duckcube.model.format.layout import FIELDS, FORMAT
+from duckcube.model.format.layout import FIELDS
+from duckcube.model.part import FORMAT
 from duckcube.values.errors import CubeError
 
 _STEPS = ("read", "frame", "ranges", "spans", "integrate", "answer")
