@@ -1,7 +1,7 @@
 """cube_audit's figures by kind of chart, for 256KB models of the flights and a generated shop."""
 
 from benchmarks.common import connect, flights_table, shop_table
-from duckcube.evaluate.audit.dashboard import GROUPED
+from duckcube.audit.charts import GROUPED
 
 TABLES = {"shop": (shop_table, "amount"), "flights": (flights_table, "air_time")}  # with each one's measure
 # cube_audit's columns, with a heading and a format.

@@ -8,10 +8,10 @@ import numpy as np
 import duckcube
 from benchmarks.asking import BATCH, draw_ranges
 from benchmarks.common import connect, in_turns, lineitem
-from duckcube.ask.regions import slice_boxes
-from duckcube.parse.ranges import read_python_ranges
-from duckcube.parse.session import LOCAL
+from duckcube.expr.ranges import read_python_ranges
 from duckcube.values.arrays import unpack_bits
+from duckcube.values.boxes import slice_boxes
+from duckcube.values.scratch import LOCAL
 
 COUNTED = 500  # boxes
 LINE = 8  # doubles in a cache line

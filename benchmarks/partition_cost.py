@@ -7,12 +7,10 @@ import time
 import duckdb
 
 from benchmarks.common import real_tables
-from duckcube.api.distributed import _add, _count, _draw
-from duckcube.api.partitions import row_groups, share_out
+from duckcube.api.distributed import _add, _count, _draw, _packed, _unpacked, row_groups, share_out
 from duckcube.api.relations import source_columns
-from duckcube.api.transit import pack, unpack
-from duckcube.learn.context import FitContext
-from duckcube.learn.plan import make_plan
+from duckcube.fitting.pipeline import make_plan
+from duckcube.learn.budget import FitContext
 from duckcube.learn.sample import Sample, sample_size
 from duckcube.model.settings import Settings
 from duckcube.sql.storage import StoredSize, plain_types
@@ -31,7 +29,7 @@ def cost(path, codes):
     share = min(sample_size(len(columns)) / partition.rows, 1.0)
     rows, priorities = _draw(partition, columns, 0, share)
     plan = make_plan(Sample(rows.take(priorities.argsort()), share), context)
-    packed_plan = pack(plan)
+    packed_plan = _packed(plan)
     _, sampling = timed(_draw, partition, columns, 0, 1e-6)
     tally, counting = timed(_count, packed_plan, partition)
     _, adding = timed(_add, packed_plan, *[tally] * 8)
@@ -40,7 +38,7 @@ def cost(path, codes):
         "sample, bytes a row": len(pickle.dumps((rows, priorities))) / len(rows),
         "plan, MB": len(packed_plan) / 1e6,
         "tally, MB": len(tally) / 1e6,
-        "tally unpacked, MB": (len(pickle.dumps(unpack(tally, plan))) - len(pickle.dumps(plan))) / 1e6,
+        "tally unpacked, MB": (len(pickle.dumps(_unpacked(tally, plan))) - len(pickle.dumps(plan))) / 1e6,
         "sampling, core seconds": sampling,
         "counting, core seconds": counting,
         "adding 8 tallies, core seconds": adding,

@@ -11,15 +11,14 @@ from PIL import Image
 
 import duckcube
 from benchmarks.common import ROOT, connect, flights_table, shop_table
-from duckcube.evaluate.rival import equal_sample
+from duckcube.audit.check import equal_sample
+from duckcube.fitting.pipeline import InMemory, finest_part, make_plan
 from duckcube.learn.binning import cells_of
-from duckcube.learn.context import FitContext
-from duckcube.learn.pipeline import InMemory, finest_part
-from duckcube.learn.plan import make_plan
+from duckcube.learn.budget import FitContext
 from duckcube.learn.sample import Sample
-from duckcube.learn.shrink import shrink
 from duckcube.model.settings import Settings
 from duckcube.sql.storage import StoredSize, parquet_size
+from duckcube.summaries.mixture import shrink
 from duckcube.values.column import Column
 from duckcube.values.keys import to_numbers
 from duckcube.values.rows import Rows

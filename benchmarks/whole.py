@@ -1,7 +1,7 @@
 """Time per answer from a model that keeps every row, against a 256KB model of the same generated sales."""
 
 from benchmarks.common import connect, in_turns, running, seconds, shop_table
-from duckcube.learn.whole import MOST_WHOLE_ROWS
+from duckcube.fitting.pipeline import MOST_WHOLE_ROWS
 
 SIZES = (MOST_WHOLE_ROWS // 4, MOST_WHOLE_ROWS)
 BUDGETS = {"clustered": "256KB", "whole": "16MB"}

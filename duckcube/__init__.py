@@ -4,12 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from duckcube.api.connection import connect
     from duckcube.api.cube import Cube, load
+    from duckcube.api.engine import connect
     from duckcube.api.fitting import fit
     from duckcube.api.querying import query
+    from duckcube.sql.install import install
     from duckcube.sql.register import register
-    from duckcube.sql.stored.install import install
     from duckcube.values.errors import CubeError, CubeWarning
 
 __all__ = ["Cube", "CubeError", "CubeWarning", "connect", "fit", "install", "load", "query", "register"]
@@ -19,9 +19,9 @@ _HOMES = {
     "Cube": "api.cube",
     "CubeError": "values.errors",
     "CubeWarning": "values.errors",
-    "connect": "api.connection",
+    "connect": "api.engine",
     "fit": "api.fitting",
-    "install": "sql.stored.install",
+    "install": "sql.install",
     "load": "api.cube",
     "query": "api.querying",
     "register": "sql.register",

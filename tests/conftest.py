@@ -11,7 +11,7 @@ from real_shell import Shell
 from referee import brief_calibration, connect, create, fit, normal, pick, sometimes_null, uniform
 from saved_files import scan
 
-from duckcube.sql import cache
+from duckcube.sql import models as cache
 from duckcube.sql.register import add_macros
 
 # A run that was started in the background ignores Ctrl-C, and so would the commands that it tests.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from duckcube.ask.boxes import Spans
+from duckcube.values.boxes import Spans
 
 
 def matches(boxes, rows):

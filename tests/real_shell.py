@@ -20,8 +20,8 @@ import pytest
 from duckcube.api.querying import _literal
 from duckcube.cli.statements import split
 from duckcube.extension.loading import extension_path
-from duckcube.parse.session import SETTING_NAMES
 from duckcube.values.errors import CubeError, CubeWarning
+from duckcube.values.scratch import SETTING_NAMES
 
 # With -P it is the installed copy, which has the extension.
 LAUNCHER = [sys.executable, "-P", "-m", "duckcube", "duckdb"]

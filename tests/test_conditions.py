@@ -6,17 +6,17 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 import pytest
+from duckcube.parse import conditions
 from naive import matches
 from typed_values import exact_matches, make_flights, python_boxes, schema_of
 
 from duckcube.ask import schema as schema_module
-from duckcube.ask.schema import Schema
-from duckcube.parse import conditions
-from duckcube.parse.ranges import read_ranges
-from duckcube.parse.session import Session
-from duckcube.parse.syntax import MAX_CHARACTERS
+from duckcube.ask.model import Schema
+from duckcube.expr.ranges import read_ranges
+from duckcube.expr.syntax import MAX_CHARACTERS
 from duckcube.values.column import Column
 from duckcube.values.errors import CubeError, Unsupported
+from duckcube.values.scratch import Session
 
 SESSION = Session("America/New_York")
 NUMBERS = [

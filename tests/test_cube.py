@@ -23,8 +23,8 @@ from referee import small_samples
 
 import duckcube
 from duckcube.api import stored, watch
-from duckcube.parse import scratch
 from duckcube.values.errors import CubeError
+from duckcube.values.scratch import scratch
 
 SMALL = {"budget": "16KB", "outliers": 20, "measure": "fare"}
 

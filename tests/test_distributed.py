@@ -13,16 +13,15 @@ from referee import brief_calibration, small_samples
 
 import duckcube
 from duckcube.api import distributed
-from duckcube.api.partitions import row_groups, share_out
+from duckcube.api.distributed import _packed, row_groups, share_out
 from duckcube.api.relations import rows_of, source_columns
-from duckcube.api.transit import pack
-from duckcube.learn.assemble import assemble
-from duckcube.learn.context import FitContext
+from duckcube.fitting.pipeline import make_plan
+from duckcube.learn.budget import FitContext
 from duckcube.learn.count import Tally, count_rows
-from duckcube.learn.plan import make_plan
-from duckcube.model.format.write import write_part
 from duckcube.model.settings import Settings
 from duckcube.sql.storage import StoredSize, plain_types
+from duckcube.storage import write_part
+from duckcube.summaries.mixture import assemble
 from duckcube.values.errors import CubeError
 from duckcube.values.rows import Rows
 
@@ -162,7 +161,7 @@ def test_counts_equal_the_local_pass_even_if_a_worker_dies(client, planned, tmp_
 
 def test_a_tally_travels_light(planned):
     _, plan, tally = planned
-    assert len(pack(tally, plan)) < (len(pickle.dumps(tally)) - len(pickle.dumps(plan))) / 4
+    assert len(_packed(tally, plan)) < (len(pickle.dumps(tally)) - len(pickle.dumps(plan))) / 4
 
 
 def test_large_files_are_split_and_small_ones_joined():

@@ -19,8 +19,8 @@ from real_shell import needs_extension
 from referee import close, create, normal, one, pick, sometimes_null, uniform
 
 import duckcube
-from duckcube.ask.answer import STATISTICS
 from duckcube.cli.statements import split
+from duckcube.execute.answering import STATISTICS
 
 ROOT = Path(__file__).parents[1]
 FENCE = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)

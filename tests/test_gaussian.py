@@ -9,10 +9,8 @@ from threadpoolctl import threadpool_limits
 from duckcube.gaussian.em import Mixture, converge, responsibilities, summarise
 from duckcube.gaussian.grow import grow_gaussians
 from duckcube.gaussian.integrals import box_moments, range_moments
-from duckcube.gaussian.normality import normality
-from duckcube.gaussian.points import Points
-from duckcube.learn.tile_grid import partitions
-from duckcube.learn.tiles import TileTest, judge
+from duckcube.gaussian.points import Points, normality
+from duckcube.learn.tiles import TileTest, judge, partitions
 
 COVARIANCES = ["diagonal", "full"]
 INF = np.inf

@@ -20,16 +20,14 @@ from referee import (
 
 from duckcube import native
 from duckcube.ask import compiled
-from duckcube.ask.answer import answer, answer_single
-from duckcube.ask.boxes import Boxes, Spans
 from duckcube.ask.crosstab import crosstab
-from duckcube.ask.model import Model
-from duckcube.ask.query import Query
-from duckcube.ask.regions import pack
-from duckcube.model.format.read import read_parts
-from duckcube.parse.ranges import read_each
-from duckcube.parse.session import UTC
-from duckcube.sql.buckets import read_groups
+from duckcube.ask.model import Model, Query
+from duckcube.execute.answering import answer, answer_single
+from duckcube.expr.ranges import read_each
+from duckcube.sql.crosstab import read_groups
+from duckcube.storage import read_parts
+from duckcube.values.boxes import Boxes, Spans, pack
+from duckcube.values.scratch import UTC
 
 pytestmark = pytest.mark.skipif(not native.kernels, reason=native.description)
 

@@ -6,24 +6,23 @@ from itertools import combinations, pairwise
 import numpy as np
 import pyarrow as pa
 import pytest
+from duckcube.learn.histogram import knots, tune
 
-from duckcube.ask.boxes import Boxes
 from duckcube.ask.model import Model
-from duckcube.ask.spans import one_span_each
+from duckcube.fitting.pipeline import make_plan
+from duckcube.histogram.features import codings_of, query_kernel, relative_values
+from duckcube.histogram.grow import Branch, Learner, grow
 from duckcube.learn import pipeline
 from duckcube.learn.binning import binning_of, cells_of
-from duckcube.learn.context import FitContext
-from duckcube.learn.histogram import knots, tune
-from duckcube.learn.histogram.features import codings_of, query_kernel, relative_values
-from duckcube.learn.histogram.grow import Branch, Learner, grow
-from duckcube.learn.plan import make_plan
+from duckcube.learn.budget import FitContext
 from duckcube.learn.sample import Sample
-from duckcube.learn.shrink import KnotRanking, shrink
 from duckcube.learn.tuning import Tuning
 from duckcube.model.frame import Frame
-from duckcube.model.runs import Runs
+from duckcube.model.part import Runs
 from duckcube.model.settings import Settings
+from duckcube.summaries.mixture import KnotRanking, shrink
 from duckcube.values.arrays import prefix_sums
+from duckcube.values.boxes import Boxes, one_span_each
 from duckcube.values.column import Column
 from duckcube.values.errors import CubeError
 from duckcube.values.rows import Rows

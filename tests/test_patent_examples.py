@@ -7,7 +7,7 @@ import pytest
 from scipy.special import ndtr
 
 from duckcube.gaussian.em import Mixture, Responsibilities
-from duckcube.gaussian.examine import seed_at_tiles
+from duckcube.gaussian.grow import seed_at_tiles
 from duckcube.gaussian.integrals import range_moments
 from duckcube.gaussian.points import Points
 from duckcube.learn import tile_grid

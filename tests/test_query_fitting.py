@@ -24,8 +24,7 @@ from referee import (
 )
 
 import duckcube
-from duckcube.model.format.read import read_parts
-from duckcube.model.format.write import write_part
+from duckcube.storage import read_parts, write_part
 from duckcube.values.text import sql_texts
 
 DERIVE = {"revenue": "price * quantity", "hour": "hour(sold_at)", "is_heavy": "weight > 4 * price"}

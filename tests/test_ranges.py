@@ -23,17 +23,14 @@ from typed_values import (
     schema_of,
 )
 
-from duckcube.ask.regions import pack
-from duckcube.ask.schema import Schema
-from duckcube.parse import scratch
-from duckcube.parse.arrow_values import layout_of
-from duckcube.parse.plain import read_plain
-from duckcube.parse.ranges import literal_keys, read_each, read_python_ranges, read_ranges
-from duckcube.parse.session import LOCAL, Session
-from duckcube.parse.text_values import is_plain
+from duckcube.ask.model import Schema
+from duckcube.expr.ranges import literal_keys, read_each, read_plain, read_python_ranges, read_ranges
+from duckcube.expr.structs import is_plain, layout_of
+from duckcube.values.boxes import pack
 from duckcube.values.column import INTEGER_RANGES, Column
 from duckcube.values.errors import CubeError
 from duckcube.values.keys import to_numbers
+from duckcube.values.scratch import LOCAL, Session, scratch
 
 SESSION = Session("America/New_York")
 NUMBERS = [name for name in VALUES if name in INTEGER_RANGES or name.startswith(("FLOAT", "DOUBLE", "DEC"))]

@@ -2,14 +2,12 @@
 
 import numpy as np
 import pytest
+from duckcube.evaluate.audit import dashboard
 from referee import close, create, fit, normal, one, pick, refusal, rows, small_samples, sometimes_null
 from typed_values import VALUES
 
-from duckcube.evaluate.audit import dashboard
-from duckcube.evaluate.audit.asking import Answered
-from duckcube.evaluate.audit.charts import exact_totals
-from duckcube.evaluate.audit.report import Audit
-from duckcube.evaluate.audit.scores import Truth
+from duckcube.audit.charts import exact_totals
+from duckcube.audit.report import Answered, Audit, Truth
 
 KINDS = [*dashboard.GROUPED, *dashboard.SINGLE]
 

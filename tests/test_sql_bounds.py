@@ -7,7 +7,7 @@ import pytest
 from referee import ask, assert_bounded, assert_exact, close, exact, one, random_conditions, refusal
 
 from duckcube.ask import integrate
-from duckcube.ask.integrate import Factor, coefficients, tabulate
+from duckcube.mixture.density import Factor, coefficients, tabulate
 
 CLUSTERED = ["cube", "gaussian", "tilted", "parts"]
 

@@ -9,14 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import duckdb
 import pytest
+from duckcube.evaluate.audit import report
 from referee import ask, connect, create, fit, one, random_conditions, refusal, rows
 
 import duckcube
-from duckcube.evaluate import check
-from duckcube.evaluate.audit import report
+from duckcube.cli.commands import check
 from duckcube.learn import pipeline
 from duckcube.sql import cache, jobs, passes
-from duckcube.sql.progress import watching
+from duckcube.sql.jobs import watching
 
 
 def test_registering_is_repeatable_and_writes_nothing(shop_file, tmp_path):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from duckcube.model.format import read
 from referee import (
     ask,
     brief_calibration,
@@ -21,18 +22,15 @@ from referee import (
 
 import duckcube
 from duckcube.ask import look
-from duckcube.ask.answer import answer, answer_single
-from duckcube.ask.model import Model
-from duckcube.ask.query import Query
-from duckcube.model.format import read
-from duckcube.model.format.read import read_parts
-from duckcube.parse.ranges import read_each, read_ranges
-from duckcube.parse.session import UTC
+from duckcube.ask.model import Model, Query
+from duckcube.execute.answering import answer, answer_single
+from duckcube.expr.ranges import read_each, read_ranges
 from duckcube.sql import opening
-from duckcube.sql.buckets import read_groups
-from duckcube.sql.crosstab import tabulate
-from duckcube.sql.looking import columns_table
+from duckcube.sql.asking import columns_table
+from duckcube.sql.crosstab import read_groups, tabulate
+from duckcube.storage import read_parts
 from duckcube.values.errors import CubeError
+from duckcube.values.scratch import UTC
 
 
 def answers(con, model, conditions):

@@ -24,8 +24,8 @@ from referee import (
 
 import duckcube
 from duckcube.learn.statistics import Statistics, pooled
-from duckcube.learn.update.merge import closest_pairs
-from duckcube.learn.update.reframe import thin
+from duckcube.mixture.draft import closest_pairs
+from duckcube.mixture.reframing import thin
 from duckcube.values.column import Column
 from duckcube.values.rows import Ordered, Rows
 

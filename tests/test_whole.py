@@ -6,7 +6,7 @@ import pytest
 from referee import assert_exact, create, fit, one, rows
 
 from duckcube.learn import whole
-from duckcube.learn.context import FitContext
+from duckcube.learn.budget import FitContext
 from duckcube.model.part import Part
 from duckcube.model.settings import Settings
 from duckcube.sql.storage import StoredSize

@@ -3,8 +3,8 @@
 import duckdb
 import numpy as np
 
-from duckcube.ask.schema import Schema
-from duckcube.parse.ranges import read_python_ranges
+from duckcube.ask.model import Schema
+from duckcube.expr.ranges import read_python_ranges
 from duckcube.values.column import INTEGER_RANGES, Column
 from duckcube.values.rows import Rows
 

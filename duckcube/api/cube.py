@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
+from html import escape
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,30 +11,30 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 
-from duckcube.api import summary
-from duckcube.api.checking import check_table
-from duckcube.api.engine import own_connection, plain_errors
+from duckcube.api.engine import Stored, own_connection, plain_errors
 from duckcube.api.inputs import Relation, is_path, opened, reading_options, wanted_by
 from duckcube.api.querying import MAX_ERROR, Params, query_stored
-from duckcube.api.relations import caller_of, streamed
-from duckcube.api.stored import Stored
-from duckcube.api.tabulating import crosstab_table, one_condition
+from duckcube.api.relations import caller_of, check_table, streamed
 from duckcube.api.watch import watched
-from duckcube.ask import look
-from duckcube.ask.answer import answer, answer_single, percentiles
-from duckcube.ask.model import Model
-from duckcube.ask.query import Query
-from duckcube.learn.stream import Stream
-from duckcube.learn.update.beginning import Beginning, Update
-from duckcube.model.format.read import read_parts
-from duckcube.parse.derived import require_safe
-from duckcube.parse.ranges import read_python_ranges
-from duckcube.parse.session import LOCAL
+from duckcube.ask import describe
+from duckcube.ask.model import Model, Query
+from duckcube.execute.answering import answer, answer_single, percentiles
+from duckcube.expr.derived import require_safe
+from duckcube.expr.ranges import read_python_ranges
+from duckcube.fitting.stream import Beginning, Stream, Update
+from duckcube.model.settings import read_names
+from duckcube.sql.asking import columns_table, figures_to_arrow
+from duckcube.sql.crosstab import figure_names, group_names, read_groups, tabulate
 from duckcube.sql.sources import source_sql
 from duckcube.sql.storage import StoredSize, naming_models, plain_types, read_parquet
+from duckcube.storage import read_parts
+from duckcube.values.boxes import Boxes
 from duckcube.values.errors import CubeError
+from duckcube.values.scratch import LOCAL, scratch, select
+from duckcube.values.text import brief, counted, printable, sql_name
 
 Ranges = Mapping[str, Any] | str | None
+LABELS_SHOWN = 4
 
 
 class Bounds(NamedTuple):
@@ -147,7 +149,7 @@ class Cube:
 
     def info(self) -> pa.Table:
         """As cube_info: a row for each part, with its size and the errors that its fit measured."""
-        return look.info(self._model)
+        return describe.info(self._model)
 
     def check(self, source: Any, *, progress: bool | None = None, **read_options: Any) -> pa.Table:
         """As cube_check: the errors against a relation, a frame or files, and whether they have changed."""
@@ -223,10 +225,10 @@ class Cube:
         return _unpickle, (self._stored.table, self._stored.row_types)
 
     def __repr__(self) -> str:
-        return summary.as_text(self._model)
+        return as_text(self._model)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._model)
+        return as_html(self._model)
 
     def _ask(
         self, aggregate: str, ranges: Ranges, measure: str | None, bounds: bool, confidence: float | None
@@ -276,3 +278,88 @@ def load(path_or_table: Any, con: duckdb.DuckDBPyConnection | None = None) -> Cu
 
 def _unpickle(table: pa.Table, row_types: dict[str, str]) -> Cube:
     return Cube(Stored(table, row_types))
+
+
+def crosstab_table(
+    model: Model, groups: Any, ranges: Any, measures: Any, bounds: Any, min_count: Any
+) -> pa.Table:
+    boxes = one_condition(model, ranges)
+    names = group_names(dict(groups) if isinstance(groups, Mapping) else groups)
+    buckets = {name: _bucket(name, groups[name] if isinstance(groups, Mapping) else True) for name in names}
+    grouped = read_groups(model, buckets, LOCAL)
+    keys, figures = tabulate(model, grouped, boxes, measures, bounds, min_count)
+    types = plain_types([model.columns[each.column] for each in grouped])
+    typed = [
+        select(f"value::{sql_type}", {"value": key.dictionary}, LOCAL)[0].take(key.indices)
+        for key, sql_type in zip(keys, types, strict=True)
+    ]
+    every_name = _distinct_names([*names, *figure_names(read_names("measures", measures))])
+    return pa.table([*typed, *map(figures_to_arrow, figures)], every_name)
+
+
+def _distinct_names(names: Sequence[str]) -> list[str]:
+    """As DuckDB renames them: a group named `count` leaves the counts as `count_1`."""
+    return scratch().sql(f"FROM (SELECT {', '.join(f'NULL AS {sql_name(name)}' for name in names)})").columns
+
+
+def one_condition(model: Model, ranges: Any) -> Boxes:
+    query = read_python_ranges(model.schema, ranges, LOCAL)
+    if query.is_batch:
+        raise CubeError("A cross-tab or a plot takes no arrays in ranges. Write a list, or {'in': values}.")
+    return query.boxes
+
+
+def _bucket(name: str, how: Any) -> pa.Array:
+    if isinstance(how, timedelta):
+        how = pa.MonthDayNano([0, how.days, how.seconds * 10**9 + how.microseconds * 1000])
+    try:
+        if isinstance(how, range) or getattr(how, "ndim", 0) == 1:
+            return pa.ListArray.from_arrays([0, len(how)], pa.array(how))
+        return pa.array([how])
+    except (pa.ArrowException, TypeError, OverflowError):
+        raise CubeError(
+            f"Column {name!r} cannot be grouped by {brief(repr(how))}. "
+            "Use True, a width, a calendar unit, or a list of edges of one type."
+        ) from None
+
+
+def as_text(model: Model) -> str:
+    names = printable(brief(", ".join(column.name for column in model.columns), 200))
+    return f"<Cube of {names}: {headline(model)}>"
+
+
+def as_html(model: Model) -> str:
+    described = columns_table(model, LOCAL).to_pylist()
+    lines = [
+        _line("td", row["column"], row["type"], _shown_values(model, j, row), f"{row['nulls']:,}")
+        for j, row in enumerate(described)
+    ]
+    # The classes keep a notebook from typesetting what stands between dollar signs.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>Cube</b>: {escape(headline(model))}</p><table>'
+        f"<thead>{_line('th', 'column', 'type', 'values', 'NULLs')}</thead>"
+        f"<tbody>{''.join(lines)}</tbody></table></div>"
+    )
+
+
+def headline(model: Model) -> str:
+    parts = describe.info(model).to_pylist()
+    facts = [counted(model.rows, "row"), *([counted(len(parts), "part")] if len(parts) > 1 else [])]
+    if not model.clustered:
+        return ", ".join([*facts, "exact"])
+    facts += [counted(sum(part[f"{noun}s"] for part in parts), noun) for noun in ("cluster", "outlier")]
+    if error := max(part["count_error"] or 0 for part in parts):
+        facts.append(f"counts typically {100 * error:.2g}% off")
+    return ", ".join(facts)
+
+
+def _shown_values(model: Model, position: int, row: dict[str, Any]) -> str:
+    if not model.columns[position].is_label:
+        return "" if row["min"] is None else f"{row['min']} to {row['max']}"
+    labels = sorted(model.schema.labels[position])
+    shown = [brief(label, 30) for label in labels[:LABELS_SHOWN]] + ["..."] * (len(labels) > LABELS_SHOWN)
+    return f"{'over ' if row['unlisted_rows'] else ''}{counted(len(labels), 'label')}: {', '.join(shown)}"
+
+
+def _line(tag: str, *cells: str) -> str:
+    return "<tr>" + "".join(f'<{tag} style="text-align: left">{escape(c)}</{tag}>' for c in cells) + "</tr>"

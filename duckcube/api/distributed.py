@@ -4,25 +4,142 @@ Rows draw the priorities that they would draw in cube_fit, and tallies add up ex
 local one. A task only reads files and returns a new value, so Dask may run it any number of times.
 """
 
+import io
+import pickle
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 
-from duckcube.api.partitions import Partition, row_groups, share_out
-from duckcube.api.transit import pack, unpack
+from duckcube.api.engine import arrow_batches, own_connection
+from duckcube.expr.derived import derived_rows
 from duckcube.files.opening import Paths, find_files
-from duckcube.learn.context import FitContext
-from duckcube.learn.count import Plan, Tally
+from duckcube.learn.budget import FitContext
+from duckcube.learn.count import FitPlan, Tally
 from duckcube.learn.sample import Sample, Sampler, candidates
-from duckcube.parse.derived import derived_rows
-from duckcube.sql.scan_sql import priority_sql
+from duckcube.sql.scanning import priority_sql
 from duckcube.values.arrays import Floats
 from duckcube.values.column import Column, sources_of
+from duckcube.values.disk import require_whole_parquet
 from duckcube.values.errors import CubeError
 from duckcube.values.rows import Rows
+from duckcube.values.text import sql_name, sql_paths, sql_text
+
+LEAST_ROWS, MOST_ROWS = 1_000_000, 50_000_000  # in a partition: worth a tally, and cheap to do again
+PARTITIONS_PER_THREAD = 4
+FAN_IN = 8
+
+
+@dataclass(frozen=True)
+class RowRange:
+    """Whole row groups of one file."""
+
+    path: Path
+    start: int
+    stop: int
+    before: int  # rows in all earlier files
+
+
+@dataclass(frozen=True)
+class Partition:
+    stretches: tuple[RowRange, ...]
+    hive_keys: frozenset[str]  # the columns that folders give, in lower case
+
+    @property
+    def rows(self) -> int:
+        return sum(stretch.stop - stretch.start for stretch in self.stretches)
+
+    def read(
+        self, columns: Sequence[Column], more: str = "NULL", where: str = "true"
+    ) -> Iterator[pa.RecordBatch]:
+        """The columns and one `more`, which like `where` may use a row's __duckcube_number in the source."""
+        # One file may lack a column, or have a narrower type than all the files together.
+        values = ", ".join(f"{sql_name(column.name)}::{column.sql_type}" for column in columns)
+        stand_ins = ", ".join(f"NULL AS {sql_name(column.name)}" for column in columns)
+        # A folder's text means what its type makes of it: k=NULL is NULL as a number, but may not be as text.
+        keyed = [column for column in columns if column.name.lower() in self.hive_keys]
+        types = ", ".join(f"{sql_text(column.name)}: {sql_text(column.sql_type)}" for column in keyed)
+        hive = f"true, hive_types_autocast = false, hive_types = {{{types}}}" if keyed else "false"
+        with own_connection() as con:
+            con.execute("SET threads = 1")  # Dask runs a task on each core
+            for stretch in self.stretches:
+                rows = f"""
+                    SELECT *, {stand_ins}, file_row_number + {stretch.before + 1} AS __duckcube_number
+                    FROM read_parquet({sql_paths([stretch.path])}, hive_partitioning = {hive})
+                    WHERE file_row_number >= {stretch.start} AND file_row_number < {stretch.stop}
+                """
+                yield from arrow_batches(con.sql(f"SELECT {values}, {more} FROM ({rows}) WHERE {where}"))
+
+
+def row_groups(path: Path) -> list[int]:
+    """The rows in each."""
+    try:
+        require_whole_parquet(path, str(path))
+        footer = pq.read_metadata(path)
+    except (OSError, pa.ArrowException):
+        raise CubeError(
+            f"A worker cannot read {str(path)!r} as Parquet. "
+            "A cluster needs Parquet files that every machine sees at the same path."
+        ) from None
+    if "file_row_number" in map(str.lower, footer.schema.names):
+        raise CubeError(
+            f"{path} has a column file_row_number, which hides DuckDB's own. Fit without a cluster."
+        )
+    return [footer.row_group(group).num_rows for group in range(footer.num_row_groups)]
+
+
+def share_out(groups: dict[Path, list[int]], rows_each: int) -> list[Partition]:
+    """Large files are split, and small ones joined. `groups` holds each file's `row_groups`."""
+    # As in DuckDB, folders are columns only if every file has the same ones.
+    keys = {frozenset(name.partition("=")[0] for name in path.parent.parts if "=" in name) for path in groups}
+    shares: list[list[RowRange]] = []
+    before, room = 0, 0
+    for path, sizes in groups.items():
+        stop = 0
+        for size in filter(None, sizes):
+            if room <= 0:
+                shares.append([])
+                room = rows_each
+            start = shares[-1].pop().start if shares[-1] and shares[-1][-1].path == path else stop
+            stop, room = stop + size, room - size
+            shares[-1].append(RowRange(path, start, stop, before))
+        before += stop
+    hive_keys = frozenset(map(str.lower, keys.pop() if len(keys) == 1 else ()))
+    return [Partition(tuple(share), hive_keys) for share in shares]
+
+
+def _packed(value: object, plan: FitPlan | None = None) -> bytes:
+    """Without the plan and its binnings, if one is given: the other side has those already."""
+    places = {id(each): place for place, each in enumerate((plan, *plan.binnings) if plan else ())}
+
+    class Packer(pickle.Pickler):
+        def persistent_id(self, each: object) -> int | None:
+            return places.get(id(each))
+
+        def reducer_override(self, each: object) -> Any:
+            if isinstance(each, np.ndarray) and each.dtype == np.int64 and each.min(initial=0) >= 0:
+                narrow = np.min_scalar_type(each.max(initial=0))
+                return np.array, (each.astype(narrow), "int64")
+            return NotImplemented
+
+    buffer = io.BytesIO()
+    Packer(buffer, pickle.HIGHEST_PROTOCOL).dump(value)
+    return zlib.compress(buffer.getbuffer(), 3)
+
+
+def _unpacked(packed: bytes, plan: FitPlan | None = None) -> Any:
+    class Unpacker(pickle.Unpickler):
+        def persistent_load(self, place: int) -> object:
+            return plan and (plan, *plan.binnings)[place]
+
+    return Unpacker(io.BytesIO(zlib.decompress(packed))).load()
+
 
 try:
     import distributed
@@ -30,10 +147,6 @@ except ImportError:
     raise CubeError(
         "Fitting on a cluster needs Dask. In duckcube's checkout, run: pip install '.[dask]'."
     ) from None
-
-LEAST_ROWS, MOST_ROWS = 1_000_000, 50_000_000  # in a partition: worth a tally, and cheap to do again
-PARTITIONS_PER_THREAD = 4
-FAN_IN = 8
 
 
 def find_partitions(client: Any, path: Paths) -> list[Partition]:
@@ -62,10 +175,10 @@ class DaskSource:
             sampler.add(*future.result())
         return sampler.sample(rows)
 
-    def count(self, plan: Plan) -> Sequence[Tally]:
+    def count(self, plan: FitPlan) -> Sequence[Tally]:
         submit = partial(self.client.submit, pure=False)
         # A task's result, since scattered data would be lost for good with the workers that hold it.
-        packed_plan = submit(bytes, pack(plan))
+        packed_plan = submit(bytes, _packed(plan))
         level = [submit(_count, packed_plan, partition) for partition in self.partitions]
         counted = self._completed("counting rows", level)
         while len(level) > 1:
@@ -76,7 +189,7 @@ class DaskSource:
         for future in counted:
             if future.status == "error":
                 future.result()
-        return [unpack(level[0].result(), plan)]
+        return [_unpacked(level[0].result(), plan)]
 
     def _completed(self, stage: str, futures: list[Any]) -> Iterator[Any]:
         """Lets go of each future as it passes, so that workers can free what has been used."""
@@ -99,7 +212,7 @@ def _draw(partition: Partition, columns: Sequence[Column], seed: int, share: flo
 
 
 def _count(packed_plan: bytes, partition: Partition) -> bytes:
-    plan: Plan = unpack(packed_plan)
+    plan: FitPlan = _unpacked(packed_plan)
     tally, columns = Tally(plan), [binning.column for binning in plan.binnings]
     for batch in partition.read(sources_of(columns)):
         tally.add(derived_rows(columns, batch.columns[:-1]))
@@ -107,9 +220,9 @@ def _count(packed_plan: bytes, partition: Partition) -> bytes:
         raise CubeError(
             f"{partition.stretches[0].path} or a file after it changed during the fit. Fit again."
         )
-    return pack(tally, plan)
+    return _packed(tally, plan)
 
 
 def _add(packed_plan: bytes, *packed: bytes) -> bytes:
-    plan: Plan = unpack(packed_plan)
-    return pack(Tally.merged(plan, [unpack(tally, plan) for tally in packed]), plan)
+    plan: FitPlan = _unpacked(packed_plan)
+    return _packed(Tally.merged(plan, [_unpacked(tally, plan) for tally in packed]), plan)

@@ -6,7 +6,7 @@ from typing import Any
 import duckdb
 
 from duckcube.api.cube import Cube
-from duckcube.api.engine import own_connection, run_interruptibly
+from duckcube.api.engine import Stored, own_connection, run_interruptibly
 from duckcube.api.inputs import Relation, are_paths, opened, reading_options
 from duckcube.api.relations import (
     NO_PARTS,
@@ -19,15 +19,14 @@ from duckcube.api.relations import (
     streamed,
     types_of,
 )
-from duckcube.api.stored import Stored
 from duckcube.api.watch import watched
+from duckcube.expr.derived import check_part_by
 from duckcube.files import ReadOptions
-from duckcube.learn import pipeline
-from duckcube.learn.context import FitContext, Progress
-from duckcube.learn.stream import Stream
+from duckcube.fitting import pipeline
+from duckcube.fitting.stream import Stream
+from duckcube.learn.budget import FitContext, Progress
 from duckcube.model.settings import ARGUMENTS, Settings
-from duckcube.parse.part_by import check_part_by
-from duckcube.rewrite.advice import Source
+from duckcube.plan.advice import Source
 from duckcube.sql.choosing import Wanted, choose
 from duckcube.sql.register import register
 from duckcube.sql.rounds import probed

@@ -8,17 +8,16 @@ from typing import Any
 import duckdb
 import pyarrow as pa
 
-from duckcube.api.engine import plain_errors, quiet_connection
-from duckcube.api.stored import Stored
+from duckcube.api.engine import Stored, plain_errors, quiet_connection
+from duckcube.expr.syntax import Node, nodes, parse_select, print_expression, print_select
+from duckcube.expr.terms import declared
 from duckcube.model.settings import is_name
-from duckcube.parse.evaluate import declared
-from duckcube.parse.session import read_session
-from duckcube.parse.trees import Node, nodes, parse_select, print_expression, print_select
-from duckcube.rewrite.tables import only_table
+from duckcube.plan.catalog import only_table
 from duckcube.sql.register import register
 from duckcube.sql.storage import naming_models, typed_columns
 from duckcube.values.column import Column
 from duckcube.values.errors import CubeError
+from duckcube.values.scratch import read_session
 from duckcube.values.text import brief, sql_text
 
 Params = Sequence[Any] | Mapping[str, Any] | None

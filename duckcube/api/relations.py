@@ -5,24 +5,25 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from duckcube.api.engine import arrow_batches
 from duckcube.api.inputs import Relation
-from duckcube.learn.context import FitContext
-from duckcube.learn.count import Plan, Tally
-from duckcube.learn.parting import PART_NAME, Parting
+from duckcube.audit.check import Check
+from duckcube.expr.derived import derived_rows, part_name_sql
+from duckcube.fitting.parting import PART_NAME, Parting
+from duckcube.fitting.stream import Stream
+from duckcube.learn.budget import FitContext, Progress
+from duckcube.learn.count import FitPlan, Tally
 from duckcube.learn.sample import Sample, Sampler, candidates
-from duckcube.learn.stream import Stream
 from duckcube.model.part import Part
-from duckcube.parse.derived import derived_rows
-from duckcube.parse.part_by import part_name_sql
-from duckcube.parse.session import SETTING_NAMES, Session, read_session
-from duckcube.rewrite.advice import Source
+from duckcube.plan.advice import Source
 from duckcube.sql.choosing import source_of
-from duckcube.sql.scan_sql import NUMBER_SQL, may_win_sql, priority_sql
+from duckcube.sql.passes import Checking
+from duckcube.sql.scanning import CHECKING_SEED, NUMBER_SQL, may_win_sql, priority_sql
 from duckcube.sql.sources import COLLATION_PROBE, probed_collation, require_columns
-from duckcube.sql.storage import plain_types
+from duckcube.sql.storage import StoredSize, plain_types
 from duckcube.values.arrays import Floats
 from duckcube.values.column import (
     FLOAT_TYPES,
@@ -35,12 +36,12 @@ from duckcube.values.column import (
 )
 from duckcube.values.errors import CubeError
 from duckcube.values.rows import Rows
+from duckcube.values.scratch import SETTING_NAMES, Session, read_session
 from duckcube.values.text import brief, sql_name
 
 # How far a stream is read ahead to settle its types.
 HEAD_BATCHES, HEAD_ROWS = 100, 100_000
 NO_PARTS = "The source has no rows, so part_by has no values. Leave it out for an empty model."
-
 _PRIORITY = Column("__duckcube_priority", "DOUBLE")
 # Within a family, a value may change its type if it survives the round trip.
 _FAMILIES = {
@@ -133,7 +134,7 @@ class RelationSource:
         self.rows = sample.source_rows
         return sample
 
-    def count(self, plan: Plan) -> Sequence[Tally]:
+    def count(self, plan: FitPlan) -> Sequence[Tally]:
         tally = Tally(plan)
         for rows in rows_of(self.relation, self.context.columns):
             tally.add(rows)
@@ -205,3 +206,22 @@ def _survives(name: str, theirs: str, ours: str) -> str:
     if theirs in FLOAT_TYPES and ours in INTEGER_RANGES:  # larger whole numbers were rounded on the way here
         return f"{survives} AND abs({name}) < {2 ** (24 if theirs == 'FLOAT' else 53)}"
     return survives
+
+
+def check_table(parts: Sequence[Part], source: Relation | Iterator[Relation], progress: Progress) -> pa.Table:
+    if not isinstance(source, Relation):
+        raise CubeError(
+            "A check reads its source twice, which a stream cannot give. Pass a relation, a file, "
+            "or a frame that is in memory."
+        )
+    columns, sources = parts[0].columns, sources_of(parts[0].columns)
+    source = chosen(source, [column.name for column in sources])
+    casts = zip(map(sql_name, source.columns), plain_types(sources), strict=True)
+    typed = source.project(", ".join(f"TRY_CAST({name} AS {ours}) AS {name}" for name, ours in casts))
+    task = Checking(parts, StoredSize(plain_types(columns)), progress, Check)
+    progress("sampling", None)
+    is_sampled = task.between(draw(typed, columns, CHECKING_SEED, task.first))
+    for rows in rows_of(source, columns):  # which refuses a value that the cast has changed
+        if is_sampled:
+            task.second(rows)
+    return task.finish()

@@ -6,15 +6,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from duckcube.ask.blended import Blended
-from duckcube.ask.boxes import Boxes, Choices, Spans
-from duckcube.ask.clustered import Clustered
-from duckcube.ask.combinations import Conditions, layers, restricted, taken
-from duckcube.ask.model import Model
-from duckcube.ask.regions import chosen_boxes, joined, slice_boxes, take_boxes, take_queries
-from duckcube.ask.spans import intersect, one_span_each, restrict
-from duckcube.ask.totals import settle_count
+from duckcube.ask.model import Model, settle_count
+from duckcube.mixture.estimator import Clustered
+from duckcube.rollups.estimator import Blended
 from duckcube.values.arrays import Floats, Ints, Keys
+from duckcube.values.boxes import (
+    Boxes,
+    Choices,
+    Conditions,
+    Spans,
+    chosen_boxes,
+    intersect,
+    joined,
+    layers,
+    one_span_each,
+    restrict,
+    restricted,
+    slice_boxes,
+    take_boxes,
+    take_queries,
+    taken,
+)
 from duckcube.values.keys import finite_range, to_numbers
 from duckcube.values.rows import Ordered
 
@@ -88,7 +100,7 @@ def distributions(model: Model, conditions: Conditions, measure: int) -> Iterato
             yield Distribution(*found[:, np.argsort(found[0], kind="stable")])
 
 
-def between(conditions: Conditions, chosen: Ints, measure: int, low: Keys, high: Keys) -> Boxes:
+def with_ranges(conditions: Conditions, chosen: Ints, measure: int, low: Keys, high: Keys) -> Boxes:
     """For each of the chosen conditions, which may recur: that, AND the measure BETWEEN keys of its own."""
     some, place = np.unique(chosen, return_inverse=True)
     each = list(layers(restricted(taken(conditions, some), measure, int(low.min()), int(high.max()))))

@@ -1,26 +1,193 @@
-"""A whole model, ready to be asked: COUNT, SUM and AVG over all its parts."""
+"""A whole model, ready to be asked: its schema, and COUNT, SUM and AVG over all its parts."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from functools import cached_property
+from threading import Lock
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
+from cachetools import LRUCache
 
 from duckcube import native
-from duckcube.ask.blended import Blended
-from duckcube.ask.clustered import Clustered
-from duckcube.ask.combinations import Conditions, restricted
-from duckcube.ask.compiled import CompiledClustered, CompiledOutliers, SingleTotals
-from duckcube.ask.outliers import Outliers
-from duckcube.ask.regions import Box
-from duckcube.ask.schema import Schema
-from duckcube.ask.tables import Tables
-from duckcube.ask.totals import Totals, conclude, estimate_part, sum_boxes
+from duckcube.mixture.estimator import INT64_MIN, Clustered, CompiledClustered
+from duckcube.mixture.tables import PartTables
 from duckcube.model.part import Part
+from duckcube.model.settings import is_number, require_measure
+from duckcube.rollups.estimator import Blended, FlatTotals
+from duckcube.rollups.raking import within_values
+from duckcube.summaries.outliers import CompiledOutliers, OutlierEstimator, OutlierTables
 from duckcube.values.arrays import Floats
-from duckcube.values.keys import INFINITY_KEY, NAN_KEY, finite_range
-from duckcube.values.rows import Labelled, Ordered
+from duckcube.values.boxes import (
+    Box,
+    Boxes,
+    Conditions,
+    layers,
+    pack,
+    restricted,
+)
+from duckcube.values.column import Column, find_name, name_list
+from duckcube.values.errors import CubeError, Unsupported
+from duckcube.values.keys import INFINITY_KEY, INT64_MAX, NAN_KEY, finite_range
+from duckcube.values.rows import Labelled, Ordered, Rows
+from duckcube.values.text import brief
 
+T = TypeVar("T")
+CACHE_SIZE = 500_000  # in the units of `remember`'s `size`: characters, edges or labels
+_ENTRY_SIZE = 500  # charged on top, so that small entries are bounded in number too
+NOISE = 1e-12  # of a part's rows: what rounding leaves of a whole number
+Kernel = Callable[[Boxes, int | None], Floats]
 NON_FINITE = ((-INFINITY_KEY, -np.inf), (INFINITY_KEY, np.inf), (NAN_KEY, np.nan))
+
+
+class Schema:
+    def __init__(
+        self,
+        columns: tuple[Column, ...],
+        labels: dict[int, frozenset[str]],
+        complete: dict[int, bool],
+        measures: Collection[str] = (),
+    ) -> None:
+        self.columns = columns
+        self.positions = {column.name: position for position, column in enumerate(columns)}
+        self.labels = labels  # by position: every label that the model knows
+        self.complete = complete  # by position: False if the column also has unlisted labels
+        self.measures = measures  # the default ones that its parts were fitted with
+        self._cache = LRUCache[Hashable, tuple[Any, int]](CACHE_SIZE, getsizeof=lambda entry: entry[1])
+        self._lock = Lock()
+
+    def position(self, name: str) -> int:
+        """Of the column with this name, ignoring case."""
+        position = self.positions.get(name)
+        if position is None and (position := find_name(list(self.positions), name)) is None:
+            raise Unsupported(
+                f"Column {brief(name)!r} is not in the model, which has {name_list(list(self.positions))}. "
+                "Use one of those, or fit the model with it."
+            )
+        return position
+
+    def measure(self, name: object) -> int:
+        """The position of the named measure, or for None of the default one."""
+        if name is None:
+            return self._default_measure
+        if not isinstance(name, str):
+            raise CubeError(
+                f"A measure cannot be {brief(repr(name))}. It must be a column's name, in quotes."
+            )
+        position = self.position(name)
+        require_measure(self.columns[position], Unsupported)
+        return position
+
+    @cached_property
+    def _default_measure(self) -> int:
+        numeric = [column.name for column in self.columns if column.is_numeric]
+        if len(self.measures) != 1 and len(numeric) != 1:
+            choices = f"Name one of {name_list(numeric)}" if numeric else "Fit a numeric column"
+            raise CubeError(f"The model has no default measure. {choices}, or fit with measure := 'name'.")
+        (name,) = self.measures if len(self.measures) == 1 else numeric
+        return self.measure(name)
+
+    def remember(self, key: Hashable, make: Callable[[], T], size: Callable[[T], int]) -> T:
+        """`make()`, kept under `key` until newer entries crowd it out."""
+        with self._lock:
+            entry = self._cache.get(key)
+        if entry is None:
+            entry = (value := make()), min(size(value) + _ENTRY_SIZE, CACHE_SIZE)
+            with self._lock:
+                self._cache[key] = entry
+        return cast(T, entry[0])
+
+
+class Tables:
+    """A whole model. Each member's `wide` columns have keys beyond 64 bits, which C does not take."""
+
+    def __init__(self, parts: Sequence[Part]) -> None:
+        self.clustered = [PartTables(part) for part in parts if part.clustered_rows]
+        self.outliers = OutlierTables(parts[0].columns, Rows.concat([part.outliers for part in parts]))
+
+
+class Totals(NamedTuple):
+    rows: Floats  # (Q,) that meet each condition; with a measure, only those that have a finite value of it
+    total: Floats  # (Q,) their sum of the measure
+
+
+def sum_boxes(
+    kernel: Kernel, rows: int, conditions: Conditions, measure: int | None, sums: int = 2
+) -> Floats:
+    """(sums + 2, Q) over each condition's boxes: the kernel's first figures added up, then its extremes.
+
+    The first half of the sums are counts, which are all the kernel's `rows` in a box without columns.
+    """
+    figures = np.zeros((sums + 2, conditions.queries))
+    figures[-2], figures[-1] = np.inf, -np.inf
+    for boxes in layers(conditions) if rows else ():
+        if not boxes.columns:
+            figures[: sums // 2] += rows * np.bincount(boxes.query, minlength=boxes.queries)
+            continue
+        found = kernel(boxes, measure).reshape(len(figures), -1)
+        for figure in range(sums // 2 if measure is None else sums):
+            figures[figure] += np.bincount(boxes.query, found[figure], boxes.queries)
+        if measure is not None:
+            np.minimum.at(figures[-2], boxes.query, found[-2])
+            np.maximum.at(figures[-1], boxes.query, found[-1])
+    return figures
+
+
+def estimate_part(blended: Blended, conditions: Conditions, measure: int | None) -> Totals:
+    """A part's clustered rows."""
+    count, total, least, greatest = sum_boxes(blended.estimate, blended.rows, conditions, measure)
+    count = settle_count(count, blended.rows)
+    if measure is None:
+        return Totals(count, total)
+    return Totals(*within_values(count, total, least, greatest))
+
+
+def settle_count(count: Floats, part_rows: int) -> Floats:
+    """Never negative, and whole where only rounding says otherwise."""
+    whole = np.rint(count)
+    return np.maximum(np.where(np.abs(count - whole) <= min(NOISE * part_rows, 1e-3), whole, count), 0.0)
+
+
+def conclude(aggregate: str, totals: Totals, non_finite: list[tuple[Floats, float]]) -> np.ma.MaskedArray:
+    """(Q,) a SUM or AVG. `non_finite` has each such value, after (Q,) the rows that are estimated to have it.
+
+    One takes over where more likely than not some row has it.
+    """
+    some = totals.rows > 0
+    with np.errstate(all="ignore"):
+        result = totals.total / np.where(some, totals.rows, 1.0) if aggregate == "avg" else totals.total
+        for count, value in non_finite:
+            result, some = np.where(count >= 0.5, result + value, result), some | (count >= 0.5)
+    return np.ma.MaskedArray(result, ~some)
+
+
+class SingleTotals:
+    """Model.totals for one condition, in one call of C and without any array."""
+
+    def __init__(
+        self,
+        columns: Sequence[Column],
+        outliers: CompiledOutliers,
+        parts: Sequence[CompiledClustered],
+        blended: Sequence[Blended],
+    ) -> None:
+        self.totals, rollups = outliers.kernels.totals, list(map(FlatTotals, blended))
+        members = [(part.handle, own.fields) for part, own in zip(parts, rollups, strict=True)]
+        self.handles = (*[(outliers.handle, None)] * bool(outliers.tables.rows), *members)
+        self.wide = outliers.tables.wide.union(
+            *(part.tables.wide for part in parts), *(own.unfit for own in rollups)
+        )
+        self.measures: dict[int | None, tuple[int, int, int]] = {None: (-1, 0, 0)}
+        for j, column in enumerate(columns):
+            if column.is_numeric and j not in self.wide:
+                least, greatest = finite_range(column)
+                self.measures[j] = j, max(least, INT64_MIN), min(greatest, INT64_MAX)
+
+    def __call__(self, condition: list[Box], measure: int | None) -> tuple[float, float] | None:
+        """None where it takes arrays after all."""
+        if self.wide and (measure in self.wide or not all(map(self.wide.isdisjoint, condition))):
+            return None
+        found: tuple[float, float] | None = self.totals(self.handles, condition, self.measures[measure])
+        return found
 
 
 class Model:
@@ -29,14 +196,14 @@ class Model:
     def __init__(self, parts: Sequence[Part]) -> None:
         self.parts, self.columns, self.rows = parts, parts[0].columns, sum(part.rows for part in parts)
         self.tables = tables = Tables(parts)
-        self.outliers: Outliers
+        self.outliers: OutlierEstimator
         self.clustered: Sequence[Clustered]
         clustered = [part for part in parts if part.clustered_rows]
         if native.kernels:
             self.outliers = CompiledOutliers(tables.outliers)
             self.clustered = list(map(CompiledClustered, clustered, tables.clustered))
         else:
-            self.outliers = Outliers(tables.outliers)
+            self.outliers = OutlierEstimator(tables.outliers)
             self.clustered = list(map(Clustered, clustered, tables.clustered))
         self.blended = list(map(Blended, self.clustered))
         labels, complete = {}, {}
@@ -125,3 +292,37 @@ class Model:
                 keys = np.concatenate([outliers.values.keys, *(part.frames[j].low for part in self.parts)])
             found.append([(key, value) for key, value in NON_FINITE if (keys == key).any()])
         return found
+
+
+class Query(NamedTuple):
+    schema: Schema
+    # One condition as its disjoint boxes, which C takes as they are; or else a batch of them, as arrays.
+    where: list[Box] | Boxes
+    aggregate: str = "count"
+    measure: int | None = None  # a position; None only for a count
+    argument: object = None  # the aggregate's own, not yet checked, such as a percentile's fraction
+    confidence: float | None = None  # asks for bounds, with an interval that holds this often
+
+    @property
+    def is_batch(self) -> bool:
+        return isinstance(self.where, Boxes)
+
+    @property
+    def boxes(self) -> Boxes:
+        """The conditions as arrays, of which one condition is a batch of one."""
+        return self.where if isinstance(self.where, Boxes) else pack(self.schema.columns, [self.where])
+
+    def of(self, aggregate: str, measure: object, argument: object = None) -> "Query":
+        """Another aggregate under the same conditions, from the user's own arguments."""
+        position = None if aggregate == "count" else self.schema.measure(measure)
+        return Query(self.schema, self.where, aggregate, position, argument)
+
+    def bounds_of(self, aggregate: str, measure: object, confidence: object) -> "Query":
+        return self.of(aggregate, measure)._replace(confidence=read_fraction("confidence", confidence, 0.95))
+
+
+def read_fraction(name: str, value: object, example: float) -> float:
+    if not (is_number(value) and 0 <= (number := float(value)) <= 1):
+        shown = "NULL" if value is None else brief(repr(value) if isinstance(value, str) else str(value))
+        raise CubeError(f"{name} cannot be {shown}. It must be a number from 0 to 1, such as {example}.")
+    return number

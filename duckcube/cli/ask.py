@@ -5,17 +5,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from duckcube.api.cube import Bounds
+from duckcube.api.engine import Stored
 from duckcube.api.inputs import Relation, opened, reading_options, wanted_by
 from duckcube.api.querying import query_one
-from duckcube.api.stored import Stored
 from duckcube.api.watch import watched
 from duckcube.cli.output import print_rows
 from duckcube.cli.places import model_connection, read_table, source_data, table_at
-from duckcube.model.format.read import read_parts
-from duckcube.sql.progress import watching
+from duckcube.sql.jobs import watching
+from duckcube.storage import read_parts
 from duckcube.values.errors import CubeError
-from duckcube.values.lists import NUMBER, items
-from duckcube.values.text import brief, sql_name, sql_text, sql_texts
+from duckcube.values.text import NUMBER, brief, items, sql_name, sql_text, sql_texts
 
 _STATEMENT = re.compile(r"\s*(?:select|from|with)\s", re.IGNORECASE)
 

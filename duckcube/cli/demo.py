@@ -16,11 +16,11 @@ from duckcube.api.engine import own_connection
 from duckcube.api.watch import watched
 from duckcube.cli.output import short_number
 from duckcube.cli.tables import print_table
-from duckcube.sql.progress import watching
+from duckcube.sql.jobs import watching
 from duckcube.sql.register import register
 from duckcube.sql.storage import copy_to_parquet
+from duckcube.values.disk import temporary_folder
 from duckcube.values.errors import CubeError
-from duckcube.values.temporary import temporary_folder
 from duckcube.values.text import sql_paths, sql_text, sql_texts
 
 # Each has one key and one figure. `{}` is a literal that changes, as a dashboard's filter would.

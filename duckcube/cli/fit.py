@@ -10,9 +10,9 @@ from typing import Any
 
 import duckdb
 
+from duckcube.api.cube import headline
 from duckcube.api.engine import own_connection
 from duckcube.api.fitting import fit
-from duckcube.api.summary import headline
 from duckcube.cli.places import is_database, is_parquet, source_data, table_at
 from duckcube.cli.statements import read_script, split
 from duckcube.files.opening import find_files

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import click
 
-from duckcube.values.lists import items, pair, unquoted
+from duckcube.values.text import items, pair, unquoted
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 

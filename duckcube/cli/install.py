@@ -7,7 +7,7 @@ import duckdb
 
 from duckcube.api.engine import plain_errors
 from duckcube.cli.places import is_database
-from duckcube.sql.stored.install import install as store_macros
+from duckcube.sql.install import install as store_macros
 from duckcube.values.errors import CubeError
 from duckcube.values.text import printable
 

@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from duckcube.cli.commands import duckcube
+from duckcube.values.disk import is_disk_full
 from duckcube.values.errors import CubeError
-from duckcube.values.temporary import is_disk_full
 from duckcube.values.text import printable
 
 FAILED = 1

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-from duckcube.values.interrupts import RETRY_SECONDS, is_importing
-from duckcube.values.temporary import remove_temporary_folders
+from duckcube.values.disk import remove_temporary_folders
+from duckcube.values.errors import RETRY_SECONDS, is_importing
 
 _put_off = False  # whether a Ctrl-C is waiting for an import to end
 

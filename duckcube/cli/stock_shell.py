@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from duckcube.extension.loading import INSTEAD, load_sql
-from duckcube.sql.macros import macros_sql
+from duckcube.sql.register import macros_sql
 from duckcube.values.errors import CubeError, CubeWarning
 from duckcube.values.text import brief
 

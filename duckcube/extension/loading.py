@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 from duckcube import native
-from duckcube.sql.macros import macros_sql
+from duckcube.sql.register import macros_sql
 from duckcube.values.errors import CubeError
 from duckcube.values.text import sql_text
 

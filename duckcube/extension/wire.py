@@ -18,7 +18,7 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from duckcube.values.arrow import null_mask, uuid_texts
+from duckcube.values.rows import null_mask, uuid_texts
 
 NUMBER = struct.Struct("Q")
 

@@ -9,7 +9,7 @@ from typing import IO, cast
 
 import pyarrow as pa
 
-from duckcube.values.truncation import cut_short
+from duckcube.values.disk import cut_short
 
 MARKS = {"gzip": b"\x1f\x8b", "zstd": b"\x28\xb5\x2f\xfd"}
 TAIL_BYTES = 1 << 16

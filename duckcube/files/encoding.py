@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import IO
 
 from duckcube.files.compression import open_bytes
+from duckcube.values.disk import cut_short
 from duckcube.values.errors import CubeError
-from duckcube.values.truncation import cut_short
 
 # UTF-32 comes first because its mark starts with UTF-16's.
 BYTE_ORDER_MARKS = {

@@ -11,9 +11,9 @@ from pathlib import Path
 from duckcube.files.compression import last_bytes, open_bytes
 from duckcube.files.encoding import as_utf8, copying, open_text
 from duckcube.files.options import ReadOptions
+from duckcube.values.disk import cut_short
 from duckcube.values.errors import CubeError
 from duckcube.values.text import counted, shown
-from duckcube.values.truncation import cut_short
 
 # No string spans lines, so a line that starts like this is never inside a value.
 COMMENT = re.compile(r"\s*(//|#|```)")

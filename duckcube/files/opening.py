@@ -20,8 +20,8 @@ from duckcube.files.options import ReadOptions
 from duckcube.files.parquet import read_parquet
 from duckcube.files.records import read_json
 from duckcube.files.tables import read_csv, read_workbooks
+from duckcube.values.disk import is_disk_full, temporary_folder
 from duckcube.values.errors import CubeError
-from duckcube.values.temporary import is_disk_full, temporary_folder
 from duckcube.values.text import first_line
 
 DEFAULTS = ReadOptions()

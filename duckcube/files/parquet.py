@@ -7,9 +7,9 @@ import duckdb
 
 from duckcube.files.columns.casts import Typed, cast, targets
 from duckcube.files.options import ReadOptions
+from duckcube.values.disk import require_whole_parquet
 from duckcube.values.errors import CubeError
 from duckcube.values.text import sql_name, sql_paths
-from duckcube.values.truncation import require_whole_parquet
 
 
 def read_parquet(

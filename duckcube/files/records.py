@@ -17,9 +17,9 @@ from duckcube.files.json_tables import as_records
 from duckcube.files.lines.subtotals import Suspect, find_totals
 from duckcube.files.lines.totals import mentions_total, settle_total
 from duckcube.files.options import ReadOptions
+from duckcube.values.disk import cut_short
 from duckcube.values.errors import CubeError
 from duckcube.values.text import first_line, shown, sql_name, sql_paths, sql_text
-from duckcube.values.truncation import cut_short
 
 # Left to itself, DuckDB guesses which of 01-02-2024 is the day.
 ISO_ONLY = "dateformat='iso', timestampformat='iso'"

@@ -17,9 +17,9 @@ from duckcube.files.columns.kinds import PROBE_ROWS, survey
 from duckcube.files.compression import starts_with
 from duckcube.files.lines.cells import FIGURE
 from duckcube.files.options import ReadOptions
+from duckcube.values.disk import cut_short
 from duckcube.values.errors import CubeError
 from duckcube.values.text import brief, shown, sql_name, sql_texts
-from duckcube.values.truncation import cut_short
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet, CalamineWorkbook

@@ -11,18 +11,14 @@ from math import prod
 
 import numpy as np
 
-from duckcube.ask.histogram import Histogram, HistogramDensity
-from duckcube.ask.integrate import Factor
-from duckcube.ask.regions import take_boxes
-from duckcube.ask.slab import Reading, Slab, Slabs
-from duckcube.ask.tables import ColumnTables, PartTables
-from duckcube.gaussian.cut import Cut
-from duckcube.gaussian.integrals import Moments, box_moments
+from duckcube.gaussian.integrals import Moments, Truncation, box_moments
+from duckcube.mixture.density import Factor, Histogram, HistogramDensity
+from duckcube.mixture.tables import ColumnTables, PartTables, RowWeights, Slab, Slabs
 from duckcube.model.part import Part
 from duckcube.values.arrays import Floats, Ints, Keys
+from duckcube.values.boxes import take_boxes
 from duckcube.values.errors import Unsupported
-from duckcube.values.keys import as_keys, float_keys, offsets, to_numbers
-from duckcube.values.lattice import lattice_points
+from duckcube.values.keys import as_keys, float_keys, lattice_points, offsets, to_numbers
 
 PIECES = 400  # into which a percentile cuts a column: more are finer, and slower
 MOST_JOINT_INTEGRALS = 5_000  # for one call or cross-tab, with full covariance
@@ -31,7 +27,7 @@ MOST_JOINT_INTEGRALS = 5_000  # for one call or cross-tab, with full covariance
 class Gaussian(Histogram):
     """An ordered column, whose frame has one finite bin. NULL, NaN and infinities keep their counts."""
 
-    def __init__(self, tables: ColumnTables, part: Part, column: int, cut: Cut) -> None:
+    def __init__(self, tables: ColumnTables, part: Part, column: int, cut: Truncation) -> None:
         super().__init__(tables)
         self.frame, self.sizes = tables.frame, tables.sizes
         frame, clusters, own = self.frame, part.clusters, part.subclusters.cluster
@@ -93,7 +89,7 @@ class Gaussian(Histogram):
             (self.means - origin) / unit, self.deviations / unit, (ends - origin) / unit
         )
         sign = np.repeat([-1.0, 1.0], len(slab.spans.box))
-        spans = Reading(slab.boxes, np.tile(slab.spans.box, 2), np.arange(len(ends)), sign)
+        spans = RowWeights(slab.boxes, np.tile(slab.spans.box, 2), np.arange(len(ends)), sign)
         return Moments(*(spans(np.where(ends > -np.inf, figure, 0.0)) * self.valued for figure in below))
 
 
@@ -104,7 +100,7 @@ class GaussianDensity(HistogramDensity):
         super().__init__(tables)
         self.joint, self.correlations = self.correlations, {}
         own = part.subclusters
-        self.cut = Cut.of(
+        self.cut = Truncation.of(
             part.clusters.take(own.cluster), own.pairs, own.correlations, part.settings.correlated
         )
         self.gaussians = {

@@ -1,9 +1,12 @@
 """A mixture of Gaussians with label probabilities, and the EM and k-means steps that fit it.
 
+A log density is linear in a row's monomials (1, which columns are present, x, x * x), so it is the
+product of the rows' monomials and the clusters' coefficients.
+
 Everything here is in standard units, in which rows with and without gaps can be compared.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -12,19 +15,100 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from duckcube.gaussian.points import Points, Units, common_patterns
-from duckcube.gaussian.scores import Scorer, diagonal_coefficients, full_coefficients, monomials
 from duckcube.learn.statistics import WHOLE_ROW
 from duckcube.learn.tuning import Tuning
 from duckcube.values.arrays import Bools, Floats, Ints
-from duckcube.values.interrupts import checkpoint
+from duckcube.values.errors import checkpoint
 
+LOG_2PI = float(np.log(2 * np.pi))
+BLOCK = 48  # a multiple of the register tiles of common BLAS kernels
+SCORES_AT_ONCE = 50_000  # small enough to stay in cache
+FEW_LABELS = 8  # up to this many, indicators in the product are faster than a look-up
+NEVER = -1e300
 Algorithm = Literal["em", "kmeans"]
 Covariance = Literal["diagonal", "full"]
-
 ROWS_AT_ONCE = 4800
 NEGLIGIBLE = 9.0  # a cluster this far below a row's best, in log likelihood, takes no share of it
 VARIANCE_FLOOR = 1e-6  # in standard units, so that a constant column's density is finite
 FEWEST_ROWS = 0.5  # a cluster with less is dropped
+
+
+def monomials(values: Floats, full: bool) -> Floats:
+    """(N, F): 1, then presence, x and x squared by column, then if `full` each pair's product."""
+    seen = ~np.isnan(values)
+    x = np.where(seen, values, 0.0)
+    terms = [np.ones((len(x), 1)), seen, x, x * x]
+    if full:
+        i, j = np.triu_indices(x.shape[1], 1)
+        terms.append(x[:, i] * x[:, j])
+    return np.hstack(terms)
+
+
+def diagonal_coefficients(means: Floats, variances: Floats) -> Floats:
+    """(K, F) from (K, D) and (K, D). A missing value's terms are all zero, which marginalises it."""
+    presence = -0.5 * (LOG_2PI + np.log(variances) + means**2 / variances)
+    return np.hstack([np.zeros((len(means), 1)), presence, means / variances, -0.5 / variances])
+
+
+def full_coefficients(means: Floats, covariances: Floats) -> Floats:
+    """(K, F) from (K, D) and (K, D, D), for rows with nothing missing."""
+    sd = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+    outer = sd[:, :, None] * sd[:, None, :]
+    correlations = covariances / outer  # well scaled, however unlike the columns' spreads are
+    precision = np.linalg.inv(correlations) / outer
+    log_determinant = np.linalg.slogdet(correlations).logabsdet + 2 * np.log(sd).sum(axis=1)
+    linear = np.einsum("kij,kj->ki", precision, means)
+    constant = -0.5 * (means.shape[1] * LOG_2PI + log_determinant + (linear * means).sum(axis=1))
+    squares = -0.5 * np.diagonal(precision, axis1=1, axis2=2)
+    i, j = np.triu_indices(means.shape[1], 1)
+    return np.hstack([constant[:, None], np.zeros_like(means), linear, squares, -precision[:, i, j]])
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """Coefficients laid out in blocks of one shape.
+
+    BLAS rounds differently at the ragged edge of a product, and moves those edges with the number
+    of rows and of threads. Whole, equal blocks give a row the same bits wherever it comes.
+    """
+
+    blocks: Floats  # (W / width, F, width), W being K padded with clusters that never win
+    tables: dict[int, Floats]  # (level, W) scores to look up, for the label columns not in the product
+    full: bool
+
+    @classmethod
+    def of(cls, coefficients: Floats, offsets: Floats, labels: Sequence[Floats], full: bool) -> "Scorer":
+        """From coefficients (K, F), a constant per cluster (K,), and L of (K, level) label scores."""
+        width = min(BLOCK, -(-len(offsets) // 8) * 8)
+        padding = ((0, -len(offsets) % width), (0, 0))
+        tables = {j: np.pad(t, padding).T.copy() for j, t in enumerate(labels) if t.shape[1] > FEW_LABELS}
+        padded = np.pad(
+            np.hstack([coefficients, *(t for j, t in enumerate(labels) if j not in tables)]), padding
+        )
+        padded[:, 0] += np.pad(offsets, padding[0], constant_values=NEVER)
+        return cls(padded.reshape(-1, width, padded.shape[1]).transpose(0, 2, 1).copy(), tables, full)
+
+    def scores(self, points: Points) -> Iterator[Floats]:
+        """(n, W) scores of successive runs of rows. Each run overwrites the one before."""
+        count, terms, width = self.blocks.shape
+        indicators = [
+            points.codes[:, [j]] == np.arange(level)
+            for j, level in enumerate(points.levels)
+            if j not in self.tables
+        ]
+        rows = np.hstack([monomials(points.values, self.full), *indicators])
+        rows = np.ascontiguousarray(np.pad(rows, ((0, -len(rows) % BLOCK), (0, 0))))
+        step = min(len(rows), BLOCK * max(1, SCORES_AT_ONCE // (BLOCK * count * width)))
+        product, spare = np.empty((2, step, count * width))
+        for start in range(0, len(points), step):
+            left = rows[start : start + step].reshape(-1, 1, BLOCK, terms)
+            out = product.reshape(-1, BLOCK, count, width)[: len(left)].transpose(0, 2, 1, 3)
+            np.matmul(left, self.blocks, out=out)
+            codes = points.codes[start : start + step]
+            scores = product[: len(codes)]
+            for j, table in self.tables.items():
+                scores += table.take(codes[:, j], axis=0, out=spare[: len(codes)], mode="clip")
+            yield scores
 
 
 @dataclass(frozen=True)
@@ -188,7 +272,7 @@ def responsibilities(
     return Responsibilities(row, cluster, odds / total[row]), top, top + np.log(total)
 
 
-class Statistics:
+class SufficientStatistics:
     """The M step: N, SUM, SUMSQ and label counts, gathered batch by batch."""
 
     def __init__(self, like: Mixture, points: Points, clusters: int) -> None:
@@ -260,9 +344,9 @@ class Statistics:
 
 def expect(
     mixture: Mixture, points: Points, algorithm: Algorithm, counts: Floats
-) -> tuple[Statistics, float]:
+) -> tuple[SufficientStatistics, float]:
     """Share out rows that each stand for `counts` (N,). Also their mean score: in EM, log likelihood."""
-    statistics, score = Statistics(mixture, points, len(mixture)), 0.0
+    statistics, score = SufficientStatistics(mixture, points, len(mixture)), 0.0
     for rows, batch, scorer in mixture.batches(points, algorithm):
         shares, _, total = responsibilities(scorer, batch, algorithm)
         statistics.add(batch, replace(shares, share=shares.share * counts[rows][shares.row]))
@@ -337,7 +421,7 @@ def classify(
 
 def summarise(like: Mixture, points: Points, cluster: Ints) -> tuple[Mixture, Ints]:
     """The mixture of rows whose clusters (N,) are given, and those renumbered past any empty ones."""
-    statistics = Statistics(like, points, int(cluster.max()) + 1)
+    statistics = SufficientStatistics(like, points, int(cluster.max()) + 1)
     for start in range(0, len(points), ROWS_AT_ONCE):
         rows = slice(start, start + ROWS_AT_ONCE)
         size = len(cluster[rows])

@@ -1,19 +1,142 @@
-"""Grow a Gaussian mixture from one cluster until every cluster passes the patent's tests (FIG. 7)."""
+"""Grow a Gaussian mixture from one cluster until every cluster passes the patent's three tests (FIG. 7)."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
-from duckcube.gaussian.em import Algorithm, Covariance, Mixture, affordable_steps, converge
-from duckcube.gaussian.examine import Examiner, Findings
-from duckcube.gaussian.points import Points
-from duckcube.learn.tiles import TileTest
+from duckcube.gaussian.em import (
+    Algorithm,
+    Covariance,
+    Mixture,
+    affordable_steps,
+    classify,
+    converge,
+    summarise,
+)
+from duckcube.gaussian.points import BIN_WIDTH, Normality, Points, dithered, normality
+from duckcube.gaussian.router import XI
+from duckcube.learn.tiles import TileTest, Verdict, judge
 from duckcube.learn.tuning import Tuning
 from duckcube.model.part import Report
 from duckcube.model.settings import Settings
-from duckcube.values.arrays import Floats, Ints
+from duckcube.values.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Examiner:
+    test: TileTest
+    algorithm: Algorithm
+    weights: Floats  # (D + L,) each column's importance, which steers the partitions
+    kept_outliers_share: float  # of the rows: so many strays are left out, for the caller to keep
+    rng: np.random.Generator
+
+    def examine(self, mixture: Mixture, points: Points, may_add: bool) -> "TestResults":
+        """If it `may_add` a cluster, strays that are too many to keep start one."""
+        cluster, likelihood, certainty = classify(mixture, points, self.algorithm, self.rng)
+        strays = find_strays(mixture, points.values, cluster, likelihood)
+        keep = min(int(np.ceil(self.kept_outliers_share * len(points))), len(points) - 1)
+        crowded = are_crowded(len(strays) - keep, points)
+        if crowded and may_add:
+            cluster[strays[keep:]] = len(mixture)
+        if keep and len(strays):
+            fitted = np.delete(np.arange(len(points)), strays[:keep])
+            points, cluster = points.take(fitted), cluster[fitted]
+        mixture, cluster = summarise(mixture, points, cluster)
+        shape = normality(cluster, points.values, len(mixture), self.test)
+        shape = shape._replace(failed=shape.failed & mixture.varies)
+        tiles = self.tile(mixture, points, cluster)
+        return TestResults(mixture, points, cluster, tiles, shape, crowded, 1 - float(certainty.mean()))
+
+    def tile(self, mixture: Mixture, points: Points, cluster: Ints) -> Verdict:
+        """The tile test along each cluster's independent axes."""
+        values, widths = points.values.copy(), np.sqrt(mixture.variances)
+        for column, width in zip(values.T, widths.T, strict=True):
+            column[:] = dithered(column, width[cluster], self.rng)
+        quantiles, missing = ndtr(mixture.standard_scores(values, cluster)), np.isnan(values)
+        quantiles[missing] = self.rng.random(int(missing.sum()))
+        deviations = mixture.deviations * mixture.varies
+        return judge(self.test, cluster, quantiles, deviations, points.codes, mixture.labels, self.weights)
+
+
+@dataclass(frozen=True)
+class TestResults:
+    mixture: Mixture  # of the rows as they were drawn
+    rows: Points  # without the strays that are kept
+    cluster: Ints  # (N,) each one's
+    tiles: Verdict
+    shape: Normality
+    crowded: bool  # whether strays were too many to keep
+    overlap: float  # the mean share of a row that its likeliest cluster does not take
+
+    @property
+    def failed(self) -> Bools:
+        """(K,) the clusters that either test has failed."""
+        return self.tiles.failed | self.shape.failed.any(axis=1)
+
+    def seeded(self, parents: Ints) -> Mixture:
+        """With a new cluster in each parent: where the tile test failed it, or else the histogram test."""
+        by_histogram = (self.failed & ~self.tiles.failed)[parents]
+        mixture = seed_at_tiles(self.mixture, self.tiles, parents[~by_histogram])
+        return seed_at_bins(mixture, self.shape, parents[by_histogram]) if by_histogram.any() else mixture
+
+
+def find_strays(mixture: Mixture, values: Floats, cluster: Ints, likelihood: Floats) -> Ints:
+    """The rows that lie over XI deviations from every cluster in some column, the least likely first."""
+    radius = XI * np.sqrt(mixture.variances)
+    # A row's own cluster clears nearly every row, which spares comparing it with the others.
+    suspects = np.flatnonzero((np.abs(values - mixture.means[cluster]) > radius[cluster]).any(axis=1))
+    stray = np.zeros(len(values), dtype=bool)
+    for rows in np.array_split(suspects, 1 + len(suspects) * radius.size // 1_000_000):
+        stray[rows] = np.all((np.abs(values[rows, None] - mixture.means) > radius).any(axis=2), axis=1)
+    return np.flatnonzero(stray)[np.argsort(likelihood[stray], kind="stable")]
+
+
+def are_crowded(unkept_strays: int, points: Points) -> bool:
+    """Whether they are enough for a cluster, and twice as many as Gaussian tails explain."""
+    return bool(unkept_strays >= Tuning.fewest_strays + 4 * ndtr(-XI) * points.values.size)
+
+
+def seed_at_tiles(mixture: Mixture, verdict: Verdict, parents: Ints) -> Mixture:
+    """Add a cluster at the middle of each parent's worst tile, with half the parent's weight."""
+    means = mixture.means[parents] + np.einsum(
+        "kij,kj->ki", mixture.cholesky[parents], ndtri(verdict.centre[parents])
+    )
+    overfull = verdict.surplus[parents, None] > 0
+    labels = []
+    for table, inside in zip(mixture.labels, verdict.labels, strict=True):
+        # Ten times the odds on the tile's labels if it is too full, and on the others if it is too empty.
+        odds = table[parents] * np.where(inside[parents] == overfull, 10.0, 1.0)
+        labels.append(odds / odds.sum(axis=1, keepdims=True))
+    covariances = mixture.covariances[parents] * Tuning.seed_variance
+    return _with_seeds(
+        mixture, parents, 0.5, replace(mixture, means=means, covariances=covariances, labels=tuple(labels))
+    )
+
+
+def seed_at_bins(mixture: Mixture, shape: Normality, parents: Ints) -> Mixture:
+    """Add a cluster that spreads over each parent's most overfull bin, with the rows that it has too many."""
+    column = (shape.surplus * shape.failed)[parents].argmax(axis=1)
+    is_cut = np.arange(mixture.means.shape[1]) == column[:, None]
+    means = mixture.means[parents] + is_cut * shape.densest[parents] * np.sqrt(mixture.variances[parents])
+    scale = np.where(is_cut, BIN_WIDTH / np.sqrt(12), 1.0)
+    covariances = mixture.covariances[parents] * (
+        scale[:, :, None] * scale[:, None] if mixture.full else scale**2
+    )
+    labels = tuple(table[parents] for table in mixture.labels)
+    share = shape.surplus[parents, column]
+    return _with_seeds(
+        mixture, parents, share, replace(mixture, means=means, covariances=covariances, labels=labels)
+    )
+
+
+def _with_seeds(mixture: Mixture, parents: Ints, share: Floats | float, seeds: Mixture) -> Mixture:
+    """Each seed takes that `share` of its parent's weight."""
+    weights, taken = mixture.weights.copy(), mixture.weights[parents] * share
+    weights[parents] -= taken
+    return replace(mixture, weights=weights).joined(replace(seeds, weights=taken))
 
 
 def grow_gaussians(
@@ -102,7 +225,7 @@ def grow_as_set(
     )
 
 
-def _with_tiles_for(wanted: int, found: Findings, examiner: Examiner) -> Findings:
+def _with_tiles_for(wanted: int, found: TestResults, examiner: Examiner) -> TestResults:
     """With finer tiles if too few clusters have any. One that is too small to test can still be split."""
     if found.tiles.tiled.sum() >= wanted:
         return found
@@ -110,13 +233,15 @@ def _with_tiles_for(wanted: int, found: Findings, examiner: Examiner) -> Finding
     return replace(found, tiles=replace(finer, passed=found.tiles.passed))
 
 
-def _worst_first(found: Findings) -> Ints:
+def _worst_first(found: TestResults) -> Ints:
     """The clusters that can be split: those that failed, and then the others."""
     order = np.lexsort((-found.tiles.misfit, ~found.failed))
     return order[(found.failed | found.tiles.tiled)[order]]
 
 
-def _reason_to_stop(found: Findings, can_split: bool, limit: int, fixed: int | None, patience: float) -> str:
+def _reason_to_stop(
+    found: TestResults, can_split: bool, limit: int, fixed: int | None, patience: float
+) -> str:
     clusters = len(found.mixture)
     if clusters == fixed:
         return "clusters fixed"
@@ -127,7 +252,7 @@ def _reason_to_stop(found: Findings, can_split: bool, limit: int, fixed: int | N
     return "nothing left to split" if patience <= 0 or not (can_split or found.crowded) else ""
 
 
-def _recluster(mixture: Mixture, found: Findings, examiner: Examiner) -> Mixture:
+def _recluster(mixture: Mixture, found: TestResults, examiner: Examiner) -> Mixture:
     """Refit on a sample that takes as many rows from each cluster, so that small ones survive it."""
     sample, counts = balanced_sample(found.cluster, len(mixture), examiner.rng)
     rows, steps = (
@@ -149,7 +274,7 @@ def balanced_sample(cluster: Ints, clusters: int, rng: np.random.Generator) -> t
     return sample, counts[sample]
 
 
-def _settle(found: Findings, algorithm: Algorithm) -> Mixture:
+def _settle(found: TestResults, algorithm: Algorithm) -> Mixture:
     """EM on all the rows that were examined, until a step gains less than chance would, or time is up."""
     rows, mixture = len(found.rows), found.mixture
     steps = affordable_steps(Tuning.scores_to_settle, rows, len(mixture))

@@ -1,1 +1,1 @@
-"""From rows to a model, on arrays alone. `pipeline` is the whole fit."""
+"""What every summary is fitted with: the sample, the budget, bins, sums and tests."""

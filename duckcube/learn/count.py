@@ -5,41 +5,26 @@ All that it gathers is exact, so tallies merge to the same result however the ro
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from duckcube.learn.binning import Binning, KeyBinning
-from duckcube.learn.fingerprint import fingerprint_of
-from duckcube.learn.framing import counts_for
-from duckcube.learn.kernels import count_pairs
+from duckcube.learn.binning import Binning, counts_for
+from duckcube.learn.kernels import in_parallel
 from duckcube.learn.outliers import OutlierRule, most_outlying
-from duckcube.learn.statistics import Statistics
-from duckcube.learn.totals.tally import TotalsPlan, TotalsTally
-from duckcube.learn.workers import in_parallel
-from duckcube.model.intake import FINGERPRINTS
-from duckcube.model.part import Clusters, Report
+from duckcube.mixture.draft import Router
+from duckcube.model.hashing import FINGERPRINTS, fingerprint_of
+from duckcube.model.part import Report
 from duckcube.model.settings import Settings
-from duckcube.values.arrays import Bools, Floats, Ints
-from duckcube.values.interrupts import checkpoint
+from duckcube.rollups.counting import TotalsPlan, TotalsTally
+from duckcube.values.arrays import Floats
+from duckcube.values.errors import checkpoint
 from duckcube.values.rows import Rows
 
 ROWS_AT_ONCE = 2**18  # on lineitem, half as many count 7% slower, in less memory
 
 
-class Router(Protocol):
-    """A method's learnt mixture, as far as counting needs it."""
-
-    @property
-    def cluster(self) -> Ints:
-        """(K,) each subcluster's cluster, ascending."""
-
-    def __call__(self, rows: Rows, cells: Ints) -> Ints:
-        """(N,) each row's subcluster, given its cells (D, N)."""
-
-
 @dataclass(frozen=True)
-class Plan:
+class FitPlan:
     """All that was learnt from the sample."""
 
     settings: Settings
@@ -50,47 +35,10 @@ class Plan:
     totals: TotalsPlan = field(default_factory=TotalsPlan)
 
 
-class Counted(NamedTuple):
-    """A plan's K subclusters and G clusters in whole rows. Some may be empty."""
-
-    histograms: Sequence[Ints]  # for each column, (K, C) each subcluster's rows in each cell
-    clusters: Clusters
-    blurred: Bools  # (K,) those whose counts are rounded shares of rows
-
-
-class Counts:
-    """Rows that each count in one subcluster."""
-
-    def __init__(self, binnings: Sequence[Binning], cells: Sequence[int], cluster: Ints) -> None:
-        """`cells` (D,) is how many each column has, and `cluster` (K,) each subcluster's, ascending."""
-        self.histograms = [np.zeros((len(cluster), count), dtype=np.int64) for count in cells]
-        shifts = tuple(binning.shift if isinstance(binning, KeyBinning) else 0 for binning in binnings)
-        self.statistics = Statistics(tuple(b.column for b in binnings), shifts, int(cluster[-1]) + 1)
-
-    @property
-    def rows(self) -> int:
-        return int(self.statistics.n.sum())
-
-    def add(self, router: Router, rows: Rows, cells: Ints) -> None:
-        subcluster = router(rows, cells)
-        for histogram, cell in zip(self.histograms, cells, strict=True):
-            count_pairs(subcluster, cell, histogram)
-        self.statistics.add(rows, router.cluster.take(subcluster))
-
-    def merge(self, other: Self) -> None:
-        for histogram, more in zip(self.histograms, other.histograms, strict=True):
-            histogram += more
-        self.statistics.merge(other.statistics)
-
-    def counted(self, least_outlying: float) -> Counted:
-        """`least_outlying` is the lowest score among the rows that were kept out as outliers."""
-        return Counted(self.histograms, self.statistics.clusters(), np.zeros(len(self.histograms[0]), bool))
-
-
 class Tally:
     """Some rows, counted under a plan. Not thread-safe: give each thread its own, and merge them."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: FitPlan) -> None:
         self.plan, self.counts = plan, plan.settings.method.counts(plan)
         self.frames = [counts_for(binning) for binning in plan.binnings]
         self.totals, self.fingerprint = TotalsTally(plan.totals), 0
@@ -99,7 +47,7 @@ class Tally:
         self.scores: Floats = np.zeros(0)  # theirs, descending
 
     @classmethod
-    def merged(cls, plan: Plan, tallies: Sequence["Tally"]) -> "Tally":
+    def merged(cls, plan: FitPlan, tallies: Sequence["Tally"]) -> "Tally":
         """A new one, so that a retry can merge the same ones again."""
         total = cls(plan)
         for tally in tallies:
@@ -142,7 +90,7 @@ def score_rows(rule: OutlierRule, rows: Rows) -> Floats:
     return np.concatenate([np.zeros(0), *in_parallel(rule.score, rows.batches(ROWS_AT_ONCE))])
 
 
-def count_rows(plan: Plan, rows: Rows) -> list[Tally]:
+def count_rows(plan: FitPlan, rows: Rows) -> list[Tally]:
     """The counting pass over rows in memory, on two cores."""
 
     def count_half(half: Rows) -> Tally:

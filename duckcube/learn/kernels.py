@@ -1,22 +1,35 @@
-"""The fit's hot loops. Each runs in C if it can, and otherwise as the NumPy twin that follows the call.
+"""The fit's hot loops, and work on several cores. Each loop runs in C, or as the NumPy twin beside it.
 
 All but `sum_marked` are exact, so both ways count the same rows into the same subclusters.
 """
 
 import math
-from collections.abc import Iterator
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
+from functools import cache
+from typing import Any, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from duckcube import native
-from duckcube.values.arrays import Floats, Ints, Keys, unpack_bits
+from duckcube.values.arrays import Bools, Floats, Ints, Keys, unpack_bits
 from duckcube.values.column import Column
+from duckcube.values.errors import checkpoint
 from duckcube.values.keys import as_keys, distances, is_finite
-from duckcube.values.rows import Ordered
+from duckcube.values.rows import Ordered, Rows
 
 MOST_SUMMED = 2**20  # values at once
 _DIGIT_BITS = 32  # so that MOST_SUMMED digits add up exactly in a double
 _MOST_CUTS = 2**15 - 1  # C numbers bins and groups in 16 bits
+T = TypeVar("T")
+R = TypeVar("R")
+MOST_THREADS = 4  # past this, they mostly wait for the lock
+_lock, _limit, _users = threading.Lock(), ExitStack(), 0
 
 
 def find_bins(cuts: Keys, keys: Keys) -> Ints:
@@ -109,3 +122,46 @@ def sum_marked(masks: Ints, chosen: Ints, valued: Ints, values: Floats) -> Float
 
 def _are_narrow(cuts: Keys, keys: Keys) -> bool:
     return bool(native.kernels) and cuts.dtype == keys.dtype == np.int64 and len(cuts) < _MOST_CUTS
+
+
+def in_parallel(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """Results in the items' order, so that they do not depend on the number of cores."""
+    caller = copy_context()  # which says what a checkpoint does
+
+    def checked(item: T) -> R:
+        checkpoint()
+        return work(item)
+
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS))
+    with _one_blas_thread():
+        try:
+            return list(pool.map(lambda item: caller.copy().run(checked, item), items))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def take_rows(rows: Rows, indices: Ints | Bools) -> Rows:
+    """`rows.take`, for when they are many."""
+    return Rows(tuple(in_parallel(lambda values: values.take(indices), rows.columns)))
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """BLAS's own threads would spin on the cores that ours need. The last fit to leave restores them."""
+    global _users
+    with _lock:
+        if not _users:
+            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limit.close()
+
+
+@cache
+def _controller() -> Any:
+    return ThreadpoolController()

@@ -8,8 +8,8 @@ import numpy as np
 from duckcube.learn.binning import finite_keys, label_bytes, weighted_median
 from duckcube.learn.kernels import raise_scores
 from duckcube.learn.tuning import Tuning
-from duckcube.model.format.checksum import hash_fields, hash_values
 from duckcube.model.frame import Frame
+from duckcube.model.hashing import hash_fields, hash_values
 from duckcube.model.settings import Settings
 from duckcube.values.arrays import Floats, Ints
 from duckcube.values.column import Column

@@ -1,18 +1,75 @@
-"""Each cluster's N, SUM and SUMSQ, added up without rounding."""
+"""Each cluster's N, SUM and SUMSQ, and its covariances.
 
+Sums are not rounded, so that the order of batches, threads and machines cannot matter.
+"""
+
+import math
 import sys
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
-from duckcube.learn.sums import ExactSums
+from duckcube.learn.kernels import MOST_SUMMED, sum_digits
+from duckcube.learn.tuning import Tuning
+from duckcube.model.frame import Frame
 from duckcube.model.part import Clusters
-from duckcube.values.arrays import Bools, Floats, Ints, Keys, sums_of_groups
+from duckcube.values.arrays import Bools, Floats, Ints, Keys, members_of_groups, sums_of_groups
 from duckcube.values.column import Column
 from duckcube.values.keys import as_keys, is_finite, offsets
 from duckcube.values.rows import Ordered, Rows
 
 WHOLE_ROW = 2**16  # a share of a row is so many parts of it, so that shares add up exactly
+Pairs = tuple[tuple[int, int], ...]
+
+
+class ExactSums:
+    """One sum per group, kept as whole multiples of a few powers of two."""
+
+    def __init__(self, groups: int) -> None:
+        self.groups = groups
+        self.digits: dict[int, np.ndarray] = {}  # by power of two, (G,) its multiples as Python integers
+
+    def add(self, values: Floats, group: Ints) -> None:
+        """Finite `values` (N,), each to its group's sum."""
+        for start in range(0, len(values), MOST_SUMMED):
+            taken = slice(start, start + MOST_SUMMED)
+            for power, multiples in sum_digits(values[taken], group[taken], self.groups):
+                self._multiples(power)[:] += multiples.astype(object)
+
+    def merge(self, other: "ExactSums") -> None:
+        for power, multiples in other.digits.items():
+            self._multiples(power)[:] += multiples
+
+    def divided(self, divisors: Ints | int) -> Floats:
+        """(G,) each sum over its divisor, rounded once."""
+        wholes, unit = self._wholes()
+        under = np.broadcast_to(np.array(divisors, dtype=object), self.groups) * unit.denominator
+        return np.array(list(map(quotient, wholes * unit.numerator, under)))
+
+    def total(self) -> Fraction:
+        wholes, unit = self._wholes()
+        return int(wholes.sum()) * unit
+
+    def _wholes(self) -> tuple[np.ndarray, Fraction]:
+        """(G,) each sum as a Python integer, and the unit that those count."""
+        least = min(self.digits, default=0)
+        wholes = sum(
+            (m << (power - least) for power, m in self.digits.items()), np.zeros(self.groups, object)
+        )
+        return wholes, Fraction(2) ** least
+
+    def _multiples(self, power: int) -> np.ndarray:
+        if power not in self.digits:
+            self.digits[power] = np.zeros(self.groups, dtype=object)
+        return self.digits[power]
+
+
+def quotient(numerator: int, denominator: int) -> float:
+    try:
+        return numerator / denominator
+    except OverflowError:
+        return math.inf if numerator > 0 else -math.inf
 
 
 class Statistics:
@@ -103,3 +160,45 @@ def _about(columns: tuple[Column, ...], clusters: Clusters, shifts: tuple[int, .
         # A constant far from 0 has no shift, so moving it cancels to noise, which may be negative.
         sumsq = np.fmax(sumsq, total**2 / np.maximum(clusters.valued, 1))
         return replace(clusters, sum=total, sumsq=sumsq, shifts=shifts)
+
+
+def order_labels(frame: Frame, counts: Ints) -> tuple[Frame, Ints]:
+    """Put labels that the subclusters use alike side by side, so that runs and ranks mean something.
+
+    `counts` (K, C) is each subcluster's rows in each cell. Also returns which old cell each new one is.
+    """
+    if not frame.column.is_label or frame.cells < 4:
+        return frame, np.arange(frame.cells)
+    from scipy.cluster.hierarchy import leaves_list, linkage  # slow to import, and asking never needs it
+
+    profiles = np.sqrt(counts[:, 1:] / counts[:, 1:].sum(axis=0)).T
+    distances = np.sqrt(np.maximum(2 - 2 * profiles @ profiles.T, 0))[np.triu_indices(len(profiles), 1)]
+    cells = np.append(0, 1 + leaves_list(linkage(distances, "ward", optimal_ordering=True)))
+    bins = np.argsort(np.argsort(cells)[frame.cell_of_bin[:-1]], kind="stable")
+    widths = np.diff(frame.edge_bins)[cells[1:]]
+    labels = [frame.labels[b] for b in bins]
+    ordered = Frame.of_labels(
+        frame.column, labels, frame.count[bins], np.cumsum(widths) - widths, frame.nulls, frame.unlisted
+    )
+    return ordered, cells
+
+
+def covariances(values: Floats, subcluster: Ints, subclusters: int) -> Floats:
+    """(K, D, D) each subcluster's covariance matrix, from rows' values (N, D). A NaN counts as its mean."""
+    found = np.zeros((subclusters, values.shape[1], values.shape[1]))
+    gappy = np.isnan(values).any()
+    for covariance, members in zip(found, members_of_groups(subcluster, subclusters), strict=True):
+        if len(members) > 1:
+            own = values.take(members, axis=0)
+            seen = (~np.isnan(own)).sum(axis=0).clip(1) if gappy else len(own)
+            centred = np.nan_to_num(own - np.nansum(own, axis=0) / seen) if gappy else own - own.mean(axis=0)
+            covariance[:] = centred.T @ centred / len(own)
+    return found
+
+
+def strongest_pairs(columns: Ints, matrices: Floats, sizes: Ints) -> tuple[Pairs, Floats]:
+    """The pairs worth storing, and (K, P) their correlations, from those (K, M, M) among M `columns`."""
+    first, second = np.triu_indices(len(columns), 1)
+    correlations = matrices[:, first, second]
+    kept = np.sort(np.argsort(-(sizes @ correlations**2), kind="stable")[: Tuning.most_pairs])
+    return tuple((int(columns[first[p]]), int(columns[second[p]])) for p in kept), correlations[:, kept]

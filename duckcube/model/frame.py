@@ -1,7 +1,7 @@
 """A column's table-wide histogram: bins with exact counts, grouped into cells."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -9,13 +9,21 @@ import numpy as np
 
 from duckcube.values.arrays import Bools, Floats, Ints, Keys, prefix_sums
 from duckcube.values.column import Column
-from duckcube.values.keys import is_finite, to_numbers
-from duckcube.values.lattice import lattice_points
+from duckcube.values.keys import (
+    as_keys,
+    from_points,
+    is_finite,
+    lattice_points,
+    offsets,
+    to_numbers,
+    to_points,
+)
 
 MIDDLE_LEVELS = 256  # a bin's mean is stored as one of this many places between its ends
+MOST_POINTS = 100_000  # as many as a cross-tab takes of one column
 
 
-class Place(NamedTuple):
+class BinPlaces(NamedTuple):
     """Where S boundaries fall among the bins."""
 
     passed: Ints  # bins wholly before the boundary
@@ -172,7 +180,7 @@ class Frame:
         share = self.count / self.cell_rows[cell]
         return np.bincount(cell, share * per_bin, self.cells).astype(float)
 
-    def locate(self, keys: Keys, after: Bools) -> Place:
+    def locate(self, keys: Keys, after: Bools) -> BinPlaces:
         """The boundaries just after the keys (S,) where `after`, and just before them elsewhere."""
         last = keys - ~after  # the last key that is passed
         wrapped = last > keys  # nothing comes before the least 64-bit key
@@ -184,7 +192,7 @@ class Frame:
         inside = (begun > passed).nonzero()[0]
         if len(inside):
             within[:, inside] = self._part_of_bin(passed[inside], last[inside])
-        return Place(passed, begun, *within)
+        return BinPlaces(passed, begun, *within)
 
     @cached_property
     def shapes(self) -> Floats:
@@ -220,3 +228,53 @@ def cumulate_from(values: Floats, pivot: int) -> Floats:
     np.cumsum(values[pivot:], axis=0, out=sums[pivot + 1 :])
     sums[:pivot] = -np.cumsum(values[:pivot][::-1], axis=0)[::-1]
     return sums
+
+
+def firm_frame(frame: Frame) -> Frame:
+    """Each soft bin joined to the one before it, and likewise a cell that begins with one."""
+    if not frame.soft:
+        return frame
+    begins = ~np.isin(np.arange(len(frame.count)), frame.soft)
+    starts = (np.cumsum(begins) - 1)[frame.starts[begins[frame.starts]]]
+    labels = tuple(label for label, kept in zip(frame.labels, begins, strict=False) if kept)
+    return replace(merge_bins(frame, begins), starts=starts, labels=labels, soft=())
+
+
+def soft_edges(frame: Frame) -> Bools:
+    """(C + 1,) the cell edges that some rows may truly be on the other side of."""
+    return np.isin(frame.edge_bins, frame.soft)
+
+
+def merge_bins(frame: Frame, begins: Bools) -> Frame:
+    """Each bin joined to the one before, unless it `begins` (B,) a group. The caller sets the cells."""
+    starts, group, column = np.flatnonzero(begins), np.cumsum(begins) - 1, frame.column
+    low, high = as_keys(frame.low[starts]), as_keys(np.maximum.reduceat(frame.high, starts))
+    count = np.add.reduceat(frame.count, starts)
+    if column.is_label:
+        return replace(frame, low=low, high=high, count=count, middle=np.full(len(count), 0.5))
+    with np.errstate(all="ignore"):
+        means = offsets(column, frame.low, low[group]) + frame.middle * offsets(column, frame.high, frame.low)
+        middle = np.add.reduceat(means * (frame.count / count[group]), starts) / offsets(column, high, low)
+    middle = np.clip(np.nan_to_num(middle, nan=0.5), 1e-6, 1 - 1e-6)
+    return replace(frame, low=low, high=high, count=count, middle=middle)
+
+
+def points_in_bins(frame: Frame) -> Keys:
+    """The bins' ends, and the lattice's points between them."""
+    column, grid, wide = frame.column, frame.grid, frame.low != frame.high
+    first, last = (to_points(column, grid, keys[wide])[0] for keys in (frame.low, frame.high))
+    between = (from_points(column, grid, np.arange(a, b)) for a, b in zip(first, last, strict=True))
+    return np.concatenate([frame.low, frame.high, *between])
+
+
+def has_no_gaps(frame: Frame, keys: Keys) -> bool:
+    """Whether those are all the frame's values, and each is among these keys of its rows."""
+    wide = frame.low != frame.high
+    if frame.strays or not wide.any():
+        return False
+    (first, first_on), (last, last_on) = (
+        to_points(frame.column, frame.grid, ends[wide]) for ends in (frame.low, frame.high)
+    )
+    if not (first_on.all() and last_on.all() and (last - first).sum(dtype=float) <= MOST_POINTS):
+        return False
+    return bool(np.isin(points_in_bins(frame), np.concatenate([keys, frame.low, frame.high])).all())

@@ -10,19 +10,17 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Protocol
 
 if TYPE_CHECKING:
-    from duckcube.ask.histogram import HistogramDensity
-    from duckcube.ask.tables import PartTables
-    from duckcube.learn.allocation import Allocation
+    from duckcube.histogram.correlations import Targets
     from duckcube.learn.binning import BinnedRows
-    from duckcube.learn.context import FitContext
-    from duckcube.learn.count import Counts, Plan
-    from duckcube.learn.histogram.tune import Targets
+    from duckcube.learn.budget import Allocation, FitContext
+    from duckcube.learn.count import FitPlan
     from duckcube.learn.outliers import OutlierRule
     from duckcube.learn.sample import Sample
-    from duckcube.learn.update.draft import Draft
+    from duckcube.mixture.density import HistogramDensity
+    from duckcube.mixture.draft import Counts, Draft
+    from duckcube.mixture.tables import PartTables
     from duckcube.model.frame import Frame
-    from duckcube.model.part import Clusters, Part
-    from duckcube.model.runs import Runs
+    from duckcube.model.part import Clusters, Part, Runs
     from duckcube.values.arrays import Floats, Ints
     from duckcube.values.rows import Rows
 
@@ -39,16 +37,16 @@ class Method(Protocol):
     def capacity(self, allocation: Allocation, room: float, cells: Sequence[int]) -> tuple[int, int]:
         """How many clusters, and subclusters in all, fit so many bytes, given each column's filled cells."""
 
-    def plan(self, sample: Sample, outliers: OutlierRule, context: FitContext) -> Plan:
+    def plan(self, sample: Sample, outliers: OutlierRule, context: FitContext) -> FitPlan:
         """Bin the columns and grow the clusters. The rule for outliers may be replaced."""
 
-    def counts(self, plan: Plan) -> Counts:
+    def counts(self, plan: FitPlan) -> Counts:
         """Empty ones, of the kind that the plan's router fills."""
 
-    def rows_at_once(self, plan: Plan) -> int:
+    def rows_at_once(self, plan: FitPlan) -> int:
         """How many it counts in a few tenths of a second, which an interrupt may have to wait."""
 
-    def typical_rows(self, plan: Plan, rows: Rows, least_outlying: float) -> Rows:
+    def typical_rows(self, plan: FitPlan, rows: Rows, least_outlying: float) -> Rows:
         """Those of a sample's rows that can tell correlations, given the least score of any outlier."""
 
     def correlations(self, rows: BinnedRows, subcluster: Ints, before: list[Floats]) -> tuple[Ints, Floats]:
@@ -74,8 +72,8 @@ class Method(Protocol):
 
 
 def method_named(name: str = "histogram") -> Method:
-    from duckcube.gaussian.method import Gaussians
-    from duckcube.learn.histogram.method import Histograms
+    from duckcube.summaries.gaussians import Gaussians
+    from duckcube.summaries.histograms import Histograms
 
     methods: list[Method] = [Histograms(), Gaussians()]
     return next(method for method in methods if method.name == name)

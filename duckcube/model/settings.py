@@ -10,8 +10,8 @@ from typing import Any, Self, TypeGuard
 
 import numpy as np
 
-from duckcube.model.grouping import Wish, describe, read_grouping
 from duckcube.model.method import Method, method_named
+from duckcube.model.rollup import Wish, describe, read_grouping
 from duckcube.values.arrays import Floats
 from duckcube.values.column import Column, find_name, name_list
 from duckcube.values.errors import CubeError

@@ -1,23 +1,25 @@
-"""The UDFs behind the scalar approx_* macros. All the calls that DuckDB hands over run as a batch."""
+"""The UDFs behind the scalar approx_* and cube_* macros, and behind those that describe a model."""
 
 import struct
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from duckcube.ask.answer import answer, answer_single, percentiles
+from duckcube.ask import describe
 from duckcube.ask.bounds import FIELDS
-from duckcube.ask.model import Model
-from duckcube.ask.query import Query
-from duckcube.ask.regions import take_queries
-from duckcube.parse.ranges import read_ranges
-from duckcube.parse.session import read_session
-from duckcube.sql.cache import model_of
-from duckcube.sql.refusals import noting_refusals
-from duckcube.sql.udf import constant, to_python
-from duckcube.values.arrow import plain_array
+from duckcube.ask.model import Model, Query
+from duckcube.execute.answering import answer, answer_single, percentiles
+from duckcube.expr.ranges import read_ranges, read_text_ranges
+from duckcube.model.calibration import AGGREGATES
+from duckcube.sql.models import model_of, opened_model
+from duckcube.sql.storage import StoredSize, plain_types
+from duckcube.sql.udf import Udf, as_one_list, constant, noting_refusals, refusing, rows_type, to_python
+from duckcube.values.boxes import take_queries
+from duckcube.values.rows import keys_to_arrow, plain_array
+from duckcube.values.scratch import Session, read_session, select
 
 BOUNDS = pa.struct(dict.fromkeys(FIELDS, pa.float64()))
 FIGURE_LIST = pa.list_(pa.float64())
@@ -92,4 +94,72 @@ def _percentiles(*arguments: pa.ChunkedArray) -> pa.Array:
     return _batch(query, answering, *arguments[4:])
 
 
-UDFS = [_answer, _bounds, _percentiles]
+_ASKING_UDFS = [_answer, _bounds, _percentiles]
+
+
+@noting_refusals("__duckcube_handle", pa.string(), arrow=False)
+def _handle(handle: str) -> str:
+    model_of(handle)
+    return handle
+
+
+def _answering(aggregate: str) -> Udf:
+    @noting_refusals(f"__duckcube_opened_{aggregate}", pa.float64(), arrow=False)
+    def answer(
+        handle: Any, text: str | None, ranges_type: str, settings: str, measure: Any = None
+    ) -> float | None:
+        model, session = opened_model(handle), read_session(settings)
+        if text and ("TIME ZONE" in ranges_type or "TIMESTAMPTZ" in ranges_type):
+            session.require_gregorian(
+                f"cube_{aggregate} cannot read a TIMESTAMPTZ", f"use approx_{aggregate}"
+            )
+        query = read_text_ranges(model.schema, text, ranges_type, session)
+        return answer_single(model, query.of(aggregate, measure))
+
+    return answer
+
+
+_HANDLE_UDFS = [_handle, *map(_answering, AGGREGATES)]
+
+
+def columns_table(model: Model, session: Session) -> pa.Table:
+    rows, ends = describe.columns(model)
+    for j, keys in ends.items():
+        values = keys_to_arrow(model.columns[j], keys)
+        rows[j]["min"], rows[j]["max"] = select("value::VARCHAR", {"value": values}, session)[0].to_pylist()
+    return pa.Table.from_pylist(rows, describe.COLUMNS)
+
+
+def totals_table(model: Model) -> pa.Table:
+    """A rollup's bytes are those that it adds to the file of its part."""
+    size, rows = StoredSize(plain_types(model.columns)), []
+    for part in model.parts:
+        whole = size(part) if part.rollups else 0
+        for rollup in part.rollups:
+            without = replace(part, rollups=tuple(other for other in part.rollups if other is not rollup))
+            rows.append({**describe.totals(part, rollup), "bytes": max(whole - size(without), 1)})
+    return pa.Table.from_pylist(rows, describe.TOTALS)
+
+
+def _table(name: str, schema: pa.Schema, table_of: Callable[..., pa.Table]) -> Udf:
+    def rows(handle: pa.ChunkedArray, *options: pa.ChunkedArray) -> pa.Array:
+        return as_one_list(table_of(model_of(constant(handle)), *map(constant, options)))
+
+    return refusing(name, rows_type(schema))(rows)
+
+
+@refusing("__duckcube_is_sound", pa.bool_())
+def _is_sound(handle: pa.ChunkedArray) -> pa.Array:
+    return pa.repeat(bool(model_of(constant(handle))), len(handle))
+
+
+_DESCRIBING_UDFS = [
+    _table("__duckcube_info", describe.INFO, describe.info),
+    _table("__duckcube_columns", describe.COLUMNS, lambda model, zone: columns_table(model, Session(zone))),
+    _table("__duckcube_clusters", describe.CLUSTERS, describe.clusters),
+    _table("__duckcube_totals", describe.TOTALS, totals_table),
+    _is_sound,
+]
+
+
+UDFS = [*_ASKING_UDFS, *_HANDLE_UDFS, *_DESCRIBING_UDFS]

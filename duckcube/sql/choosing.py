@@ -5,18 +5,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from duckcube.expr.derived import derive
+from duckcube.expr.syntax import Node, NoSelect, parse_select
 from duckcube.model.settings import Settings, is_name, read_cols
-from duckcube.parse.derived import derive
-from duckcube.parse.session import Session
-from duckcube.parse.trees import Node, NoSelect, parse_select
-from duckcube.rewrite.advice import Advice, Source, advise
-from duckcube.rewrite.catalog import Catalog
-from duckcube.rewrite.tables import Path
+from duckcube.plan.advice import Advice, Source, advise
+from duckcube.plan.catalog import Catalog, TablePath
 from duckcube.sql.sources import require_columns, require_unreserved
 from duckcube.values.column import Column, find_name
 from duckcube.values.errors import CubeError, CubeWarning, Unsupported
-from duckcube.values.lists import items, pair
-from duckcube.values.text import brief
+from duckcube.values.scratch import Session
+from duckcube.values.text import brief, items, pair
 
 MOST_QUERIES = 500
 # Of the names of unfitted columns, which a model records unless they would take too much of its budget.
@@ -87,7 +85,7 @@ def choose(
     source: Source,
     catalog: Catalog,
     session: Session,
-    home: Path,
+    home: TablePath,
 ) -> tuple[Settings, tuple[Column, ...]]:
     """For a source of this name. The source's own columns come first, and then the derived ones."""
     derived = _derived(wanted, source, session)
@@ -126,7 +124,7 @@ def _advice(
     derived: list[Column],
     catalog: Catalog,
     session: Session,
-    home: Path,
+    home: TablePath,
 ) -> Advice | None:
     if not wanted.queries:
         return None

@@ -1,26 +1,96 @@
-"""Work that lasts as long as a query, which calls back with its rows.
+"""Work that lasts as long as a query: its state, its long steps on threads of their own, and its progress.
+
+DuckDB looks for an interrupt only between calls of a UDF. So SQL calls one again and again, which waits a
+moment each time. A step goes past a `checkpoint` only while it is waited for, and so halts with its query.
 
 Nothing tells a UDF that its query was cancelled. So a job that has gone quiet is moved out of
 memory into a nameless temporary file, from which it returns if its source was merely slow.
 A step that it was in the middle of is abandoned, and then begins again.
 """
 
+import atexit
 import io
 import itertools
 import pickle
 import tempfile
 import threading
 import time
+import weakref
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from duckcube.sql.steps import Step
-from duckcube.values.errors import CubeError
+from duckcube.learn.budget import Progress
+from duckcube.values.errors import CubeError, checking, checkpoint
 
+WAIT_SECONDS = 0.05  # how soon an interrupt is seen, against the calls that a step takes
 QUIET_SECONDS = 2.0  # doubled whenever a job proves to be alive
 ABANDONED_SECONDS = 24 * 3600
+_lock = threading.Lock()
+_numbers = itertools.count(time.time_ns())  # so that the extension's next child knows none of its last one's
+_sweeper: threading.Thread | None = None
+_watchers: dict[int, Progress] = {}
+_watcher_numbers = itertools.count(1)
+_thread = threading.local()
+
+
+class _Abandoned(BaseException):
+    """Unwinds a step."""
+
+
+class Step:
+    def __init__(self, work: Callable[[], Any]) -> None:
+        self.outcome = Future[Any]()
+        self.changed, self.waiters, self.is_abandoned = threading.Condition(), 0, False
+        self.thread = threading.Thread(target=self._run, args=(work,), name="duckcube-step", daemon=True)
+        _running_steps.add(self)
+        self.thread.start()
+
+    def wait(self) -> bool:
+        """For a moment. Returns whether it has its `outcome`."""
+        with self.changed:
+            self.waiters += 1
+            try:
+                self.changed.notify_all()
+                return self.changed.wait_for(self.outcome.done, WAIT_SECONDS)
+            finally:
+                self.waiters -= 1
+
+    def abandon(self) -> None:
+        """It ends at its next checkpoint."""
+        with self.changed:
+            self.is_abandoned = True
+            self.changed.notify_all()
+
+    def _run(self, work: Callable[[], Any]) -> None:
+        try:
+            with checking(self._checkpoint):
+                self.outcome.set_result(work())
+        except _Abandoned:
+            return
+        except BaseException as error:
+            self.outcome.set_exception(error)
+        with self.changed:
+            self.changed.notify_all()
+
+    def _checkpoint(self) -> None:
+        with self.changed:
+            self.changed.wait_for(lambda: self.waiters or self.is_abandoned)
+            if self.is_abandoned:
+                raise _Abandoned
+
+
+_running_steps = weakref.WeakSet[Step]()
+
+
+@atexit.register
+def _end_steps() -> None:
+    """A thread that is still inside DuckDB or Arrow as Python ends would crash it."""
+    for step in list(_running_steps):
+        step.abandon()
+        step.thread.join()
 
 
 class _Parked:
@@ -66,10 +136,7 @@ class _Slot:
     steps: dict[str, Step] = field(default_factory=dict)
 
 
-_lock = threading.Lock()
 _slots: dict[int, _Slot] = {}
-_numbers = itertools.count(time.time_ns())  # so that the extension's next child knows none of its last one's
-_sweeper: threading.Thread | None = None
 
 
 def begin(job: Any) -> int:
@@ -165,3 +232,30 @@ def _tidy(number: int) -> None:
             slot.job, slot.parked, slot.steps = None, _Parked(slot.job), {}
         except OSError:  # no room on disk: it stays in memory
             slot.patience *= 2
+
+
+@contextmanager
+def watching(progress: Progress) -> Iterator[None]:
+    """Report on the fits that this thread starts. Reports may come from any thread."""
+    outer, number = current_watcher(), next(_watcher_numbers)
+    _watchers[number], _thread.watcher = progress, number
+    try:
+        yield
+    finally:
+        _thread.watcher = outer
+        del _watchers[number]
+
+
+def current_watcher() -> int:
+    """A statement is bound on the thread that sent it, which is when to ask."""
+    return int(getattr(_thread, "watcher", 0))
+
+
+@dataclass(frozen=True)
+class Reporter:
+    watcher: int
+
+    def __call__(self, stage: str, done: float | None) -> None:
+        checkpoint()
+        if progress := _watchers.get(self.watcher):
+            progress(stage, done)

@@ -14,23 +14,21 @@ from typing import Protocol
 import numpy as np
 import pyarrow as pa
 
-from duckcube.evaluate.audit.report import Audit, Rival
-from duckcube.evaluate.check import Check
-from duckcube.learn import pipeline
-from duckcube.learn.agreement import require_same_count
-from duckcube.learn.context import FitContext, Progress
-from duckcube.learn.count import ROWS_AT_ONCE, Plan, Tally
-from duckcube.learn.parting import Parting
-from duckcube.learn.plan import make_plan
-from duckcube.learn.sample import Sample, Sampler
-from duckcube.learn.spool import Place, Spool
-from duckcube.learn.stream import Stream
+from duckcube.audit.check import Check
+from duckcube.audit.report import Audit, Rival
+from duckcube.expr.derived import derived_rows
+from duckcube.fitting import pipeline
+from duckcube.fitting.parting import Parting, Spool, SpoolPlace
+from duckcube.fitting.pipeline import make_plan
+from duckcube.fitting.stream import Stream
+from duckcube.learn.budget import FitContext, Progress
+from duckcube.learn.count import ROWS_AT_ONCE, FitPlan, Tally
+from duckcube.learn.sample import Sample, Sampler, require_same_count
 from duckcube.model.part import Part
-from duckcube.parse.derived import derived_rows
 from duckcube.sql.storage import TEXT_ROWS, StoredSize, parquet_size, with_text_rows
 from duckcube.values.arrays import Floats
 from duckcube.values.column import Column
-from duckcube.values.interrupts import checking
+from duckcube.values.errors import checking
 from duckcube.values.rows import Rows
 
 _BYTES_AT_ONCE = 32_000_000
@@ -137,7 +135,7 @@ class Fitting(Sampling):
     def __init__(self, context: FitContext) -> None:
         super().__init__(context.columns)
         self.context, self.counted = context, 0
-        self.plan: Plan | None = None
+        self.plan: FitPlan | None = None
         self.tallies: list[Tally] = []  # those that no thread is adding to
         context.progress("sampling", None)
 
@@ -165,7 +163,7 @@ class Fitting(Sampling):
     def sample(self) -> Sample:
         return self.drawn
 
-    def count(self, plan: Plan) -> Sequence[Tally]:
+    def count(self, plan: FitPlan) -> Sequence[Tally]:
         return self.tallies
 
 
@@ -237,7 +235,7 @@ class Updating(_OnePass):
 
     begin: Callable[[], Stream]
     spool: Spool = field(default_factory=Spool)
-    places: list[Place] = field(default_factory=list)
+    places: list[SpoolPlace] = field(default_factory=list)
 
     def first(self, rows: Rows, priority: Floats) -> None:
         self.places.append(self.spool.write(rows))

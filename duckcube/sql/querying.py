@@ -6,26 +6,24 @@ from typing import Any, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from duckcube.cells.answering import find_cells, prepared
-from duckcube.cells.pooling import pooled_variance, ranks
-from duckcube.cells.request import CELL, Request
+from duckcube.execute.aggregates.quantiles import ranks
+from duckcube.execute.aggregates.variance import pooled_variance
+from duckcube.execute.answering import find_cells, prepared
+from duckcube.execute.intervals import INTERVAL, Interval, carried, flags, ranked, relative_error
+from duckcube.execute.request import CELL, Request
+from duckcube.expr.syntax import parse_select
+from duckcube.expr.terms import Term
 from duckcube.model.settings import is_number
-from duckcube.parse.session import read_session
-from duckcube.parse.terms import Term
-from duckcube.parse.trees import parse_select
-from duckcube.rewrite.arithmetic import INTERVAL, Interval, carried, flags, ranked, relative_error
-from duckcube.rewrite.catalog import Catalog
-from duckcube.rewrite.explaining import Explained
-from duckcube.rewrite.judging import answer_sql, excess
-from duckcube.rewrite.statement import Options, Statement
-from duckcube.rewrite.tables import Models
-from duckcube.rewrite.wishing import advice_on
-from duckcube.sql.cache import model_of
-from duckcube.sql.refusals import noting_refusals
+from duckcube.plan.advice import advice_on
+from duckcube.plan.answering import Explained, answer_sql, excess
+from duckcube.plan.bind import Options, Statement
+from duckcube.plan.catalog import Catalog, Models
+from duckcube.sql.models import model_of
 from duckcube.sql.rounds import refusal_sql, written_in_rounds
-from duckcube.sql.udf import Udf, constant
-from duckcube.values.arrow import plain_array
+from duckcube.sql.udf import Udf, constant, noting_refusals
 from duckcube.values.errors import CubeError, Unsupported
+from duckcube.values.rows import plain_array
+from duckcube.values.scratch import read_session
 from duckcube.values.text import brief
 
 S = TypeVar("S", bound=Statement)

@@ -1,41 +1,19 @@
 """Put duckcube's functions on a connection."""
 
 import threading
+from pathlib import Path
 
 import duckdb
 from duckdb.func import FunctionNullHandling, PythonUDFType
 
-from duckcube.sql import (
-    asking,
-    crosstab,
-    handles,
-    looking,
-    opening,
-    querying,
-    refusals,
-    rounds,
-    scan_sql,
-    scanning,
-)
-from duckcube.sql.macros import macros_sql
-from duckcube.sql.udf import Udf, sql_type
+from duckcube.sql import asking, crosstab, models, querying, rounds, scanning
+from duckcube.sql.udf import REFUSAL_UDFS, Udf, sql_type
 from duckcube.values.errors import CubeError
+from duckcube.values.text import built_in_calls
 
 UDFS = [
-    udf
-    for module in (
-        opening,
-        refusals,
-        asking,
-        handles,
-        crosstab,
-        looking,
-        scan_sql,
-        scanning,
-        rounds,
-        querying,
-    )
-    for udf in module.UDFS
+    *REFUSAL_UDFS,
+    *(udf for module in (models, asking, crosstab, scanning, rounds, querying) for udf in module.UDFS),
 ]
 _lock = threading.Lock()
 
@@ -87,3 +65,7 @@ def _create(con: duckdb.DuckDBPyConnection, udf: Udf) -> None:
 def add_macros(con: duckdb.DuckDBPyConnection) -> None:
     """The temporary macros, which each cursor needs for itself."""
     con.execute(macros_sql())
+
+
+def macros_sql() -> str:
+    return built_in_calls(Path(__file__).with_name("macros.sql").read_text("utf-8"))

@@ -11,20 +11,25 @@ import duckdb
 import pyarrow as pa
 from cachetools import LRUCache
 
-from duckcube.rewrite.catalog import Catalog, Unprobed, digest, probe_sql, row_type_probed
+from duckcube.plan.catalog import Catalog, Unbound, Unprobed, digest, probe_sql, row_type_probed
+from duckcube.sql.sources import source_sql
 from duckcube.sql.udf import Udf
 from duckcube.values.errors import CubeError
 from duckcube.values.text import built_in_calls, sql_text
 
 MOST_ROUNDS = 60  # each nests one more statement, and DuckDB limits their depth
-
 T = TypeVar("T")
 Writer = Callable[[Catalog, Any], str]  # SQL from a macro's arguments, as JSON has them
-
 _FIELD = "__duckcube_none"
 _writers: dict[str, Writer] = {}
 _lock = threading.Lock()
 _noted_types = LRUCache[str, str](256)  # each is read at once
+
+# By words of DuckDB's error.
+_CAUSES = {
+    'of type "DataFrame" found': "is a Dask frame or the like. Name the result of its .compute()",
+    "Unsupported Internal Arrow Type e": "has a float16 column. Cast that to float32",
+}
 
 
 def written_in_rounds(writer: Writer) -> Callable[[Any], str]:
@@ -110,3 +115,23 @@ UDFS = [
     Udf("__duckcube_note_type", _note_type, pa.string(), arrow=False),
     Udf("__duckcube_noted_type", _noted_type, pa.string(), arrow=False),
 ]
+
+
+def if_scannable(source: str, sql: str) -> str:
+    """SQL that runs this, or refuses such a source. Its probe cannot see that a CTE has taken the name."""
+    return _unless_unscannable([source, sql]) if source.isidentifier() else sql
+
+
+@written_in_rounds
+def _unless_unscannable(catalog: Catalog, arguments: Any) -> str:
+    source, sql = arguments
+    try:
+        catalog.columns(f"FROM {source_sql(source)}")
+    except Unbound as error:
+        for words, cause in _CAUSES.items():
+            if words in error.cause:
+                raise CubeError(
+                    f"DuckDB cannot read {source!r}, which {cause}, or pass it to duckcube.fit or "
+                    "Cube.update. If a CTE of that name is meant, rename it."
+                ) from None
+    return str(sql)

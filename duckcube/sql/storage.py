@@ -8,20 +8,15 @@ from pathlib import Path
 import duckdb
 import pyarrow as pa
 
-from duckcube.model.format.causes import retyped
-from duckcube.model.format.layout import FIELDS
-from duckcube.model.format.read import NOT_A_MODEL
-from duckcube.model.format.write import write_part
+from duckcube.model.layout import FIELDS
 from duckcube.model.part import Part
-from duckcube.parse.scratch import private_cursor, select
-from duckcube.parse.session import UTC
-from duckcube.values.arrow import plain_array
+from duckcube.storage import NOT_A_MODEL, retyped, write_part
 from duckcube.values.column import INPUT_PREFIX, Column, name_list, sources_of
-from duckcube.values.errors import CubeError
-from duckcube.values.interrupts import checkpoint
-from duckcube.values.temporary import temporary_folder
+from duckcube.values.disk import require_whole_parquet, temporary_folder
+from duckcube.values.errors import CubeError, checkpoint
+from duckcube.values.rows import plain_array
+from duckcube.values.scratch import UTC, private_cursor, select
 from duckcube.values.text import brief, sql_name, sql_paths, sql_text
-from duckcube.values.truncation import require_whole_parquet
 
 TEXT_ROWS = FIELDS.append(pa.field("row", pa.string()))
 _TELLING_COLUMNS = {"kind", "format", "checksum", "row"}

@@ -1,14 +1,22 @@
-"""A fitted column, and the SQL types that it may have."""
+"""A fitted column: the SQL types that it may have, and what a model keeps of its collation.
+
+Languages agree on which texts are equal, and differ in their order, which a model therefore does not know.
+"""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from duckcube.values.collation import COLLATIONS
 from duckcube.values.errors import CubeError
 from duckcube.values.text import brief, sql_name
 
+RULES = ("locale", "nfc", "nocase", "noaccent")
+COLLATIONS = (
+    *("", "nocase", "noaccent", "nocase.noaccent", "nfc", "nfc.nocase"),
+    *("locale", "locale.nocase", "locale.noaccent", "locale.nocase.noaccent"),
+)
+ANY_LANGUAGE = "en"
 _WIDTHS = {"TINYINT": 8, "SMALLINT": 16, "INTEGER": 32, "BIGINT": 64, "HUGEINT": 128}
 INTEGER_RANGES = {
     **{name: (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) for name, bits in _WIDTHS.items()},
@@ -22,7 +30,6 @@ TEMPORAL_TYPES = TIME_TYPES | TIMESTAMP_TYPES | {"DATE"}
 TEXT_TYPES = frozenset({"VARCHAR", "ENUM"})
 LABEL_TYPES = TEXT_TYPES | {"BOOLEAN", "UUID"}
 INPUT_PREFIX = "__duckcube_input_"  # of the fields of a model's `row` that give unfitted inputs their types
-
 _PLAIN_TYPES = frozenset(INTEGER_RANGES) | FLOAT_TYPES | TEMPORAL_TYPES | LABEL_TYPES
 _DECIMAL = re.compile(r"DECIMAL\(([1-9][0-9]?),([1-9]?[0-9])\)")
 _SETTING_TYPES = {
@@ -35,6 +42,28 @@ _CONVERSIONS = {
     "BIGNUM": "{}::DOUBLE",
     '"NULL"': "{}::INTEGER",
 }
+
+
+def of_rules(rules: Collection[str]) -> str:
+    """A language and `noaccent` both make `nfc` idle."""
+    is_composed = "locale" in rules or "noaccent" in rules
+    return ".".join(rule for rule in RULES if rule in rules and not (rule == "nfc" and is_composed))
+
+
+def kept_collation(name: str) -> str:
+    """From DuckDB's name for it."""
+    parts = set(name.split(".")) - {"", "binary", "c", "posix"}
+    return of_rules({part if part in RULES else "locale" for part in parts})
+
+
+def for_equality(collation: str) -> str:
+    """One of DuckDB's that makes the same texts equal."""
+    return collation.replace("locale", ANY_LANGUAGE)
+
+
+def case_and_accents(collation: str) -> str:
+    """Only those rules: all that LIKE follows, and all that formats 1 and 2 kept of such a collation."""
+    return of_rules(set(collation.split(".")) - {"locale", "nfc"})
 
 
 @dataclass(frozen=True)

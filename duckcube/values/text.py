@@ -1,7 +1,10 @@
-r"""Users' text, kept as text in the SQL that we write and in one-line messages.
+r"""Users' text: kept as text in the SQL that we write and in messages, and read as one-line lists.
 
 >>> print(sql_name('a"b'), sql_text("it's"), printable("a\tb"))
 "a""b" 'it''s' a\tb
+
+>>> [pair(item) for item in items('"a,b"=[1,2], c')]
+[('a,b', '[1,2]'), ('c', None)]
 """
 
 import glob
@@ -11,6 +14,10 @@ from pathlib import Path
 
 _NO_FUNCTION = r"(?:approx_\w+|cube_\w+|coalesce|grouping|query|query_table|unnest)\("
 _CALL = re.compile(rf"""'[^']*'|"[^"]*"|--[^\n]*|(?<![\w.])(?!{_NO_FUNCTION})([a-z]\w*)\(""")
+NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?", re.IGNORECASE)
+# A comma inside quotes or brackets belongs to its item, as in DECIMAL(9,2).
+_ITEM = re.compile(r'(?:"[^"]*"|\([^()]*\)|\[[^\[\]]*\]|[^,])+')
+_PAIR = re.compile(r'("(?:[^"]|"")*"|[^=]*)\s*(?:=(.*))?', re.DOTALL)
 
 
 def sql_name(name: str) -> str:
@@ -69,3 +76,23 @@ def quoted_sql(sql: str) -> str:
     """For a message, without the spellings that only DuckDB's printer uses."""
     plain = re.sub(r'"([a-z_]+)"\(', r"\1(", sql.replace("count_star()", "count(*)"))
     return f"`{brief(plain, 200)}`"
+
+
+def items(text: str) -> list[str]:
+    return [item.strip() for item in _ITEM.findall(text) if item.strip()]
+
+
+def pair(item: str) -> tuple[str, str | None]:
+    """A name, and what follows its `=`."""
+    match = _PAIR.fullmatch(item)
+    assert match  # any text is a name at worst
+    return unquoted(match[1].strip()), None if match[2] is None else match[2].strip()
+
+
+def unquoted(name: str) -> str:
+    return name[1:-1].replace('""', '"') if len(name) > 1 and name[0] == name[-1] == '"' else name
+
+
+def quoted(name: str) -> str:
+    """As `pair` reads it back."""
+    return name if re.fullmatch(r"\w+(?: \w+)*", name) else '"' + name.replace('"', '""') + '"'

@@ -1,25 +1,99 @@
-"""Bars, histograms, lines and heat maps."""
+"""Bars, histograms, lines and heat maps, with the model's own clusters and outliers."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps, colors, pyplot, ticker
 from matplotlib.axes import Axes
 
-from duckcube.api.plots.buckets import ordered_scale
-from duckcube.api.plots.figures import Figures, Question
-from duckcube.api.plots.marks import mark_clusters, mark_outliers
-from duckcube.api.plots.scales import PLAIN_TEXT, LabelScale, OrderedScale, Scale
-from duckcube.ask.boxes import Boxes
+from duckcube.api.plots.scales import PLAIN_TEXT, LabelScale, OrderedScale, Scale, nothing_in, ordered_scale
+from duckcube.ask.crosstab import Dimension, crosstab
 from duckcube.ask.model import Model
+from duckcube.model.part import Part
+from duckcube.values.arrays import Floats
+from duckcube.values.boxes import Boxes, Choices
 from duckcube.values.errors import CubeError
+from duckcube.values.keys import as_keys, from_text, to_numbers
+from duckcube.values.rows import Rows
+from duckcube.values.text import printable
+
+MOST_LABELS = 24
+LEAST_AVERAGED = 0.5  # rows; with fewer, a bucket is likelier empty than not
 
 # About how many buckets, set by eye: a year has weekly bars and a daily line.
 BARS, POINTS, CELLS = 100, 200, (90, 60)
 HAZE = 0.1  # rows in a cell, under which it shows the model's blur rather than data
 BLUE, GREY, INK = "#2b6cb0", "#4a5568", "#1a202c"
 SHADES = colors.ListedColormap(colormaps["Blues"](np.linspace(0.06, 1, 48)))
+ORANGE, RED = "#f6ad55", "#c53030"
+
+
+class PlotFigures(NamedTuple):
+    """Arrays with an axis for each column. An average of no rows is NaN."""
+
+    rows: Floats
+    estimate: Floats
+    low: Floats
+    high: Floats
+
+
+@dataclass(frozen=True)
+class PlotQuestion:
+    model: Model
+    boxes: Boxes
+    aggregate: str
+    measure: int | None
+
+    @property
+    def name(self) -> str:
+        if self.measure is None:
+            return "rows"
+        measure = printable(self.model.columns[self.measure].name)
+        return f"{measure}, {'total' if self.aggregate == 'sum' else 'average'}"
+
+    def figures(self, groups: Sequence[Dimension], bounded: bool = False) -> PlotFigures:
+        """Without each column's last group, of NULLs. Unless `bounded`, `low` and `high` are the estimate."""
+        measures = [] if self.measure is None else [self.measure]
+        # A bucket that seems empty has an interval too, if it may not be.
+        indices, found = crosstab(self.model, groups, self.boxes, measures, bounded, 0 if bounded else 1e-9)
+        is_average, shown = self.aggregate == "avg", found[("count", "sum", "avg").index(self.aggregate)]
+        missing = np.nan if is_average else 0.0
+        table = np.full([4, *(len(each.selection.null) for each in groups)], missing)
+        table[0] = 0
+        table[0][indices] = found[0][0] if bounded else found[0]
+        for own, figures in zip(table[1:], shown[:3] if bounded else [shown] * 3, strict=True):
+            own[indices] = figures.filled(missing)
+        if is_average:
+            table[1:, table[0] < LEAST_AVERAGED] = np.nan
+        table[1:][np.isinf(table[1:])] = np.nan
+        return PlotFigures(*table[(slice(None), *(slice(len(each.names)) for each in groups))])
+
+    def label_scale(self, position: int) -> LabelScale:
+        """Those with the largest sums, or else the most rows. Text goes by its figure, and ids ascend."""
+        column, labels = self.model.columns[position], sorted(self.model.schema.labels[position])
+        if not labels:
+            raise nothing_in(column)
+        found = self.figures([_groups_of(position, labels)])
+        sizes = np.abs(found.estimate) if self.aggregate == "sum" else found.rows
+        largest = np.argsort(-sizes, kind="stable")
+        shown = largest[found.rows[largest] > 0][:MOST_LABELS] if found.rows.any() else largest[:1]
+        order = (
+            from_text(column, [labels[i] for i in shown]) if column.categorical else -found.estimate[shown]
+        )
+        return LabelScale(
+            column, _groups_of(position, [labels[i] for i in shown[np.argsort(order, kind="stable")]])
+        )
+
+
+def _groups_of(position: int, labels: list[str]) -> Dimension:
+    """The last group takes every other row, since a cross-tab's groups are made to add up to its total."""
+    box, is_rest = (
+        np.minimum(np.arange(2 * len(labels)), len(labels)),
+        np.arange(len(labels) + 1) == len(labels),
+    )
+    return Dimension(position, Choices(box, labels * 2, is_rest, is_rest), labels)
 
 
 def draw(
@@ -64,16 +138,16 @@ def draw(
     return ax
 
 
-def _question(model: Model, boxes: Boxes, measures: Mapping[str, str | None]) -> Question:
+def _question(model: Model, boxes: Boxes, measures: Mapping[str, str | None]) -> PlotQuestion:
     asked = [
         (aggregate, model.schema.measure(name)) for aggregate, name in measures.items() if name is not None
     ]
     if len(asked) > 1:
         raise CubeError("A plot shows one figure. Pass sum or avg, not both.")
-    return Question(model, boxes, *(asked[0] if asked else ("count", None)))
+    return PlotQuestion(model, boxes, *(asked[0] if asked else ("count", None)))
 
 
-def _scales(question: Question, names: Sequence[str], bucket: Any) -> list[Scale]:
+def _scales(question: PlotQuestion, names: Sequence[str], bucket: Any) -> list[Scale]:
     model = question.model
     positions = [model.schema.position(str(name)) for name in names]
     if len(set(positions)) < len(positions):
@@ -90,17 +164,17 @@ def _scales(question: Question, names: Sequence[str], bucket: Any) -> list[Scale
     ]
 
 
-def _is_line(question: Question, position: int) -> bool:
+def _is_line(question: PlotQuestion, position: int) -> bool:
     return question.aggregate == "avg" or (
         question.aggregate == "sum" and question.model.columns[position].is_temporal
     )
 
 
-def _is_exact(found: Figures) -> bool:
+def _is_exact(found: PlotFigures) -> bool:
     return np.allclose(found.low, found.high, rtol=1e-9, atol=0, equal_nan=True)
 
 
-def _bars(ax: Axes, question: Question, scale: LabelScale, found: Figures) -> None:
+def _bars(ax: Axes, question: PlotQuestion, scale: LabelScale, found: PlotFigures) -> None:
     places = np.arange(len(found.rows))
     ax.barh(places, found.estimate, color=BLUE)
     if not _is_exact(found):
@@ -111,7 +185,7 @@ def _bars(ax: Axes, question: Question, scale: LabelScale, found: Figures) -> No
     ax.xaxis.set_major_formatter(_short)
 
 
-def _histogram(ax: Axes, question: Question, scale: OrderedScale, found: Figures) -> None:
+def _histogram(ax: Axes, question: PlotQuestion, scale: OrderedScale, found: PlotFigures) -> None:
     # Squeezed bars differ in width, and only a logarithm shows a long tail.
     heights, low, high = np.array(found[1:]) / (np.diff(scale.edges) if scale.squeeze else 1)
     ax.stairs(heights, scale.edges, fill=True, color=BLUE)
@@ -135,7 +209,7 @@ def _histogram(ax: Axes, question: Question, scale: OrderedScale, found: Figures
     ax.yaxis.set_major_formatter(_short)
 
 
-def _line(ax: Axes, question: Question, scale: OrderedScale, found: Figures) -> None:
+def _line(ax: Axes, question: PlotQuestion, scale: OrderedScale, found: PlotFigures) -> None:
     """In the next colour of the axes, so that several can share them."""
     is_drawn = np.pad(~np.isnan(found.estimate), 1)
     is_dotted = (~is_drawn[:-2] & ~is_drawn[2:]) | (len(found.rows) < 40)  # a line needs two neighbours
@@ -156,7 +230,7 @@ def _line(ax: Axes, question: Question, scale: OrderedScale, found: Figures) -> 
     ax.yaxis.set_major_formatter(_short)
 
 
-def _heat_map(ax: Axes, question: Question, x: Scale, y: Scale, found: Figures) -> None:
+def _heat_map(ax: Axes, question: PlotQuestion, x: Scale, y: Scale, found: PlotFigures) -> None:
     is_added = question.aggregate != "avg"
     shades = found.estimate / (np.outer(x.widths, y.widths) if is_added else 1)
     shades = np.ma.masked_where((found.rows < HAZE) | np.isnan(shades), shades)
@@ -192,3 +266,26 @@ def _short(number: float, _position: float | None) -> str:
         if 1e5 <= abs(number) < 1e15 and abs(number) >= size:
             return f"{number / size:,.9g}{letter}"
     return f"{number:z,.12g}"
+
+
+def mark_outliers(ax: Axes, parts: Sequence[Part], scales: Sequence[Scale]) -> None:
+    outliers = Rows.concat([part.outliers for part in parts])
+    x, y = (scale.place(outliers.columns[scale.groups.column]) for scale in scales)
+    ax.scatter(x, y, s=5, color=RED, linewidths=0, label="outliers")
+
+
+def mark_clusters(ax: Axes, parts: Sequence[Part], scales: Sequence[Scale]) -> None:
+    ordered = [scale for scale in scales if isinstance(scale, OrderedScale)]
+    if len(ordered) < 2:
+        raise CubeError("A cluster is drawn at its mean, and labels have none. Plot two ordered columns.")
+    if clustered := [part for part in parts if part.clustered_rows]:
+        x, y = (np.concatenate([_centres(part, scale) for part in clustered]) for scale in ordered)
+        rows = np.concatenate([part.clusters.n for part in clustered])
+        sizes = 8 + 110 * rows / rows.max()
+        ax.scatter(x, y, s=sizes, facecolors=ORANGE, edgecolors="white", linewidths=0.6, label="clusters")
+
+
+def _centres(part: Part, scale: OrderedScale) -> Floats:
+    j, clusters = scale.groups.column, part.clusters
+    means = clusters.means[:, j] + to_numbers(scale.column, as_keys([clusters.shifts[j]]))[0]
+    return np.where(clusters.valued[:, j] > 0, scale.on_axis(means), np.nan)

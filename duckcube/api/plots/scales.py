@@ -1,22 +1,43 @@
-"""How one column's buckets lie along a plot's axis, and its ticks."""
+"""Where a plot cuts a column, and how the buckets and their ticks lie along its axis."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 from matplotlib import dates, ticker
 from matplotlib.axis import Axis
 
-from duckcube.ask.groups import Groups
-from duckcube.parse.scratch import select
+from duckcube.ask.crosstab import Dimension, between, require_few_buckets
+from duckcube.ask.model import Model
+from duckcube.model.settings import is_number
 from duckcube.values.arrays import Floats
+from duckcube.values.boxes import Boxes, Spans
 from duckcube.values.column import TIME_TYPES, ZONED_TYPES, Column
-from duckcube.values.keys import SECONDS_PER_DAY, to_numbers
+from duckcube.values.errors import CubeError
+from duckcube.values.keys import SECONDS_PER_DAY, as_keys, finite_range, float_keys, to_numbers
 from duckcube.values.rows import Labelled, Ordered
+from duckcube.values.scratch import select
 from duckcube.values.text import brief, printable
 
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+HEAVY_TAIL = 6  # the whole range over that of the middle 80%, past which the tails are squeezed
+CALENDAR_DAYS = (-719_000, 2_932_000)  # the years that matplotlib can draw
+FARTHEST = 1e150  # its arithmetic overflows on the largest doubles
+
+# Periods by their seconds. Those of the calendar vary, and have their least.
+_CLOCK = {
+    **{f"{count} seconds": count for count in (0.001, 0.01, 0.1, 5, 15)},
+    **{f"{count} minutes": 60 * count for count in (5, 15)},
+    "second": 1,
+    "minute": 60,
+    "hour": 3_600,
+}
+_CALENDAR = {
+    unit: days * SECONDS_PER_DAY
+    for unit, days in {"day": 1, "week": 7, "month": 28, "quarter": 90, "year": 365, "decade": 3_652}.items()
+}
 
 
 @dataclass(frozen=True)
@@ -24,7 +45,7 @@ class LabelScale:
     """Some labels, at 0, 1, 2..."""
 
     column: Column
-    groups: Groups
+    groups: Dimension
 
     @property
     def edges(self) -> Floats:
@@ -82,7 +103,7 @@ class Squeeze:
 @dataclass(frozen=True)
 class OrderedScale:
     column: Column
-    groups: Groups
+    groups: Dimension
     own_edges: Floats  # in the column's own units; the first and last may reach past the values
     ends: tuple[float, float]  # of the values, in the same units
     bucket: str  # the width of one, in words
@@ -158,3 +179,209 @@ def units_per_day(column: Column) -> int:
 def _clock(hours: float) -> str:
     minutes, seconds = divmod(round(hours * 3600), 60)
     return f"{minutes // 60:02}:{minutes % 60:02}" + (f":{seconds:02}" if seconds else "")
+
+
+class _Extent(NamedTuple):
+    low: float
+    high: float
+    step: float  # of the grid that the values lie on, or 0
+    gap: float  # the least between two values
+
+    @property
+    def length(self) -> float:
+        return self.high - self.low + self.step
+
+
+def ordered_scale(model: Model, position: int, boxes: Boxes, about: int, bucket: Any = None) -> OrderedScale:
+    """In buckets that the user names, or else `about` so many."""
+    column = model.columns[position]
+    values, rows = _known_values(model, position)
+    step = _step(column, values)
+    gap = float(np.diff(values).min()) if len(values) > 1 else step
+    values, rows = _within(column, values, rows, step, boxes.columns.get(position))
+    shares = np.searchsorted(np.cumsum(rows) / rows.sum(), [0.002, 0.1, 0.5, 0.9, 0.998])
+    lowest, tenth, median, ninetieth, highest = values[shares]
+    if column.is_temporal:  # a calendar cannot be squeezed, so stand-ins such as 9999-12-31 are left out
+        values = values[(values >= 2 * lowest - highest) & (values <= 2 * highest - lowest)]
+    low, high = values[[0, -1]]
+    extent = _Extent(low, high, step or (_lone_width(low) if low == high else 0), gap)
+    if column.is_temporal:
+        return _by_period(column, position, extent, bucket or _period(column, extent, about))
+    body = max(ninetieth - tenth, 5 * step) or (high - low) / 100
+    if bucket is None and high - low > HEAVY_TAIL * body:
+        centre = 0.0 if abs(median) < 3 * body else round(median, -math.floor(math.log10(body)))
+        return _squeezed(column, position, extent, Squeeze(centre, body / 4), about)
+    return _by_width(column, position, extent, _round_width(extent, about) if bucket is None else bucket)
+
+
+def nothing_in(column: Column) -> CubeError:
+    return CubeError(f"Column {column.name!r} has no values to draw. Plot another column.")
+
+
+def _squeezed(column: Column, position: int, extent: _Extent, squeeze: Squeeze, buckets: int) -> OrderedScale:
+    low, high, step, _ = extent
+    first, last = squeeze.forward(np.array([low, high]))
+    edges = squeeze.back(np.linspace(first, last, buckets + 1))
+    if step:  # halfway between values, or some buckets would catch more of them than others
+        edges = low + (np.r_[0, np.rint((edges - low) / step) + 1] - 0.5) * step
+    return _scale(column, position, extent, edges, (-np.inf, np.inf), "unit", squeeze)
+
+
+def _round_width(extent: _Extent, buckets: int) -> float:
+    """1, 2 or 5 times a power of ten, in whole steps, or some buckets would catch more values than others."""
+    unit = extent.step or 1.0
+    wanted = max(extent.length / buckets, extent.step) / unit
+    power = 10.0 ** math.floor(math.log10(wanted))
+    return unit * min((digit * power for digit in (1, 2, 5, 10)), key=lambda own: abs(math.log(own / wanted)))
+
+
+def _by_width(column: Column, position: int, extent: _Extent, width: Any) -> OrderedScale:
+    if not (is_number(width) and 0 < width < math.inf):
+        raise CubeError(
+            f"Column {column.name!r} cannot be cut by {brief(repr(width))}. Pass a positive width."
+        )
+    low, high, step, _ = extent
+    if (width := float(width)) < 1.001 * step:  # a bucket for each value, with the value in its middle
+        require_few_buckets(column, round(extent.length / step))
+        halfway = low + step * (np.arange(round(extent.length / step) + 1) - 0.5)
+        return _scale(column, position, extent, halfway, (-np.inf, np.inf), f"{step:.6g}")
+    edges = _multiples(column, extent, width)
+    return _scale(column, position, extent, edges, (low, high + step), f"{width:.6g}")
+
+
+def _multiples(column: Column, extent: _Extent, width: float) -> Floats:
+    first, last = (math.floor((end + extent.step / 1000) / width) for end in extent[:2])
+    is_closed = not extent.step and last * width >= extent.high  # the last bucket takes the greatest value
+    require_few_buckets(column, last - first)
+    return (float(first) + np.arange(last - first + 2 - is_closed)) * width
+
+
+def _period(column: Column, extent: _Extent, buckets: int) -> str:
+    """The one that comes nearest, of those that leave no bucket empty between regular values."""
+    length, step, gap = (_seconds(column) * each for each in (extent.length, extent.step, extent.gap))
+    periods = {
+        name: seconds
+        for name, seconds in _periods(column).items()
+        if seconds >= 0.9 * gap and (name in _CALENDAR or not step or _is_whole(seconds / step))
+    } or dict([max(_periods(column).items(), key=lambda period: period[1])])
+    return min(periods, key=lambda name: abs(math.log(length / periods[name] / buckets)))
+
+
+def _periods(column: Column) -> dict[str, float]:
+    return {
+        **({} if column.sql_type == "DATE" else _CLOCK),
+        **({} if column.sql_type in TIME_TYPES else _CALENDAR),
+    }
+
+
+def _by_period(column: Column, position: int, extent: _Extent, period: Any) -> OrderedScale:
+    periods, unit = _periods(column), _seconds(column)
+    if not isinstance(period, str) or period not in periods:
+        choices = ", ".join(repr(name) for name in periods if name.isalpha())
+        raise CubeError(
+            f"Column {column.name!r} cannot be cut by {brief(repr(period))}. Pass one of {choices}."
+        )
+    width = periods[period] / unit
+    if period in _CLOCK:
+        edges = _multiples(column, extent, width)
+    else:
+        require_few_buckets(column, int(extent.length / width))
+        zone = "UTC" if column.sql_type in ZONED_TYPES else None  # DuckDB then cuts in the machine's own
+        ends = {
+            name: pa.array([round(end * unit * 1e6)], pa.timestamp("us", zone))
+            for name, end in zip(("low", "high"), extent, strict=False)
+        }
+        starts = (
+            f"generate_series(date_trunc('{period}', low), high + INTERVAL 1 {period}, INTERVAL 1 {period})"
+        )
+        edges = np.asarray(select(f"epoch(unnest({starts}))", ends)[0].to_numpy() / unit)
+    # A value stands for all its period where they are no closer than that, as the firsts of months do.
+    ends_at = (-np.inf, np.inf) if extent.gap >= 0.9 * width else (extent.low, extent.high + extent.step)
+    return _scale(column, position, extent, edges, ends_at, period)
+
+
+def _scale(
+    column: Column,
+    position: int,
+    extent: _Extent,
+    edges: Floats,
+    ends: tuple[float, float],
+    bucket: str,
+    squeeze: Squeeze | None = None,
+) -> OrderedScale:
+    # A value on an edge belongs above it, whichever way arithmetic has rounded the two.
+    cuts = edges - extent.step / 1000
+    margin = 1e-12 * max(abs(extent.low), abs(extent.high))
+    cuts[0], cuts[-1] = min(cuts[0], extent.low - margin), max(cuts[-1], extent.high + margin)
+    if column.is_float:
+        keys = float_keys(cuts)
+    else:
+        least, greatest = finite_range(column)
+        keys = as_keys(
+            min(max(math.ceil(e * column.keys_per_unit), least), greatest + 1) for e in cuts.tolist()
+        )
+    distinct = np.unique(keys, return_index=True)[1]
+    return OrderedScale(column, between(position, keys[distinct]), edges[distinct], ends, bucket, squeeze)
+
+
+def _within(column: Column, values: Floats, rows: Floats, step: float, spans: Any) -> tuple[Floats, Floats]:
+    """As far as the ranges let the column go, if they let it have any value."""
+    if not (isinstance(spans, Spans) and len(spans.low)):
+        return values, rows
+    least, greatest = finite_range(column)
+    keys = as_keys([max(int(spans.low.min()), least), min(int(spans.high.max()), greatest)])
+    low, high = to_numbers(column, keys)
+    low, high = max(low, values[0]), min(high, values[-1])
+    if step and low <= high:
+        low = values[0] + step * math.ceil((low - values[0]) / step - 0.001)
+        high = values[0] + step * math.floor((high - values[0]) / step + 0.001)
+    if not low <= high:
+        return values, rows
+    inside = (values >= low) & (values <= high)
+    at_end = 0.0 if inside.any() else 1.0
+    return np.r_[low, values[inside], high], np.r_[at_end, rows[inside], at_end]
+
+
+def _known_values(model: Model, position: int) -> tuple[Floats, Floats]:
+    """Values that occur, ascending, and about how many rows each stands for."""
+    column, whole = model.columns[position], model.tables.outliers.columns[position].values
+    assert isinstance(whole, Ordered)
+    frames = [part.frames[position] for part in model.parts]
+    keys = np.concatenate([whole.keys, *(ends for frame in frames for ends in (frame.low, frame.high))])
+    rows: Floats = np.concatenate(
+        [np.where(whole.null, 0.0, 1.0), *(frame.count / 2 for frame in frames for _ in range(2))]
+    )
+    least, greatest = (
+        np.array(CALENDAR_DAYS) * units_per_day(column) if column.is_temporal else (-FARTHEST, FARTHEST)
+    )
+    numbers = to_numbers(column, keys)
+    usable = (rows > 0) & (numbers >= least) & (numbers <= greatest)
+    if not usable.any():
+        raise nothing_in(column)
+    values, which = np.unique(numbers[usable], return_inverse=True)
+    return values, np.bincount(which, rows[usable]).astype(float)
+
+
+def _step(column: Column, values: Floats) -> float:
+    """The spacing of the grid that the values lie on, or 0."""
+    finest = 0.0 if column.is_float else 1 / column.keys_per_unit
+    if len(values) == 1:
+        return _lone_width(values[0])
+    nearest = float(np.diff(values).min())
+    if nearest < 1e-9 * (values[-1] - values[0]):
+        return 0.0
+    steps = (values - values[0]) / nearest
+    return nearest if np.abs(steps - np.rint(steps)).max() < 0.01 else finest
+
+
+def _lone_width(value: float) -> float:
+    return max(1.0, 1e-6 * abs(float(value)))
+
+
+def _seconds(column: Column) -> int:
+    """In one of a temporal column's units."""
+    return SECONDS_PER_DAY // units_per_day(column)
+
+
+def _is_whole(number: float) -> bool:
+    return abs(number - round(number)) < 0.01 < number

@@ -15,9 +15,9 @@ from duckcube.files.lines.layout import Layout
 from duckcube.files.lines.stacked import refuse_second_table
 from duckcube.files.lines.totals import SUBTOTAL_LABEL, TOTAL_LABEL, not_data
 from duckcube.files.options import ReadOptions
+from duckcube.values.disk import cut_short
 from duckcube.values.errors import CubeError
 from duckcube.values.text import counted, shown
-from duckcube.values.truncation import cut_short
 
 ANY_TOTAL = re.compile(f"(?i){TOTAL_LABEL}|{SUBTOTAL_LABEL}")
 

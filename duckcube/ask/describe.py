@@ -1,0 +1,166 @@
+"""A model, described in tables."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from duckcube.ask.crosstab import extent
+from duckcube.ask.model import Model
+from duckcube.model.calibration import AGGREGATES
+from duckcube.model.part import Part
+from duckcube.model.rollup import Rollup, describe
+from duckcube.values.arrays import Keys
+from duckcube.values.keys import as_keys, to_numbers
+
+INFO = pa.schema(
+    {
+        "part": pa.string(),
+        "rows": pa.int64(),
+        "clusters": pa.int64(),
+        "subclusters": pa.int64(),
+        "outliers": pa.int64(),
+        "exact": pa.bool_(),
+        "method": pa.string(),
+        "budget": pa.int64(),
+        "measure": pa.string(),
+        "stopped": pa.string(),
+        "tiles_passed": pa.float64(),
+        **{f"{aggregate}_error": pa.float64() for aggregate in AGGREGATES},
+        "format": pa.int32(),
+    }
+)
+COLUMNS = pa.schema(
+    {
+        "column": pa.string(),
+        "type": pa.string(),
+        "min": pa.string(),
+        "max": pa.string(),
+        "nulls": pa.int64(),
+        "labels": pa.int64(),
+        "unlisted_rows": pa.int64(),
+    }
+)
+CLUSTERS = pa.schema(
+    {
+        "part": pa.string(),
+        "cluster": pa.int32(),
+        "column": pa.string(),
+        "n": pa.int64(),
+        **dict.fromkeys(("sum", "sumsq", "shift", "mean", "stddev"), pa.float64()),
+        "gaussian": pa.bool_(),
+        "top_label": pa.string(),
+    }
+)
+TOTALS = pa.schema(
+    {
+        "part": pa.string(),
+        "grouping": pa.string(),
+        "columns": pa.list_(pa.string()),
+        "buckets": pa.list_(pa.string()),
+        "groups": pa.int64(),
+        "bytes": pa.int64(),
+        "named": pa.bool_(),
+        **dict.fromkeys(("exact_sums", "rounded_sums", "extremes"), pa.list_(pa.string())),
+    }
+)
+
+
+def info(model: Model) -> pa.Table:
+    return pa.Table.from_pylist([_part_info(part) for part in model.parts], INFO)
+
+
+def _part_info(part: Part) -> dict[str, Any]:
+    exact = not part.clustered_rows
+    errors = {name: e * part.staleness for name, e in part.report.errors.items()}
+    return {
+        "part": part.settings.part,
+        "rows": part.rows,
+        "clusters": len(part.clusters.n),
+        "subclusters": len(part.subclusters),
+        "outliers": len(part.outliers),
+        "exact": exact,
+        "method": part.settings.method.name,
+        "budget": part.settings.budget,
+        "measure": part.settings.measure,
+        "stopped": part.report.stopped,
+        "tiles_passed": part.report.tiles_passed,
+        **{f"{name}_error": 0.0 if exact else errors.get(name) for name in AGGREGATES},
+        "format": part.format,
+    }
+
+
+def columns(model: Model) -> tuple[list[dict[str, Any]], dict[int, Keys]]:
+    """Rows for COLUMNS without min and max, and those as keys, by position, for SQL to spell."""
+    rows, ends = [], {}
+    for j, column in enumerate(model.columns):
+        nulls = model.nulls(j)
+        row: dict[str, Any] = {"column": column.name, "type": column.sql_type, "nulls": nulls}
+        if column.is_label:
+            row["labels"] = len(model.schema.labels[j])
+            row["unlisted_rows"] = sum(part.unlisted_rows(j) for part in model.parts)
+        elif nulls < model.rows:
+            low, high = extent(model, j)
+            ends[j] = as_keys([int(low.min()), int(high.max())])
+        rows.append(row)
+    return rows, ends
+
+
+def totals(part: Part, rollup: Rollup) -> dict[str, Any]:
+    """A row for TOTALS, without its bytes."""
+    names, sums = [column.name for column in part.columns], sorted(rollup.sums.items())
+    return {
+        "part": part.settings.part,
+        "grouping": describe(rollup.grouping, part.columns),
+        "columns": [names[axis.column] for axis in rollup.grouping],
+        "buckets": [
+            (axis.bucket or "each") if axis.only is None else f"top {len(axis.only)}"
+            for axis in rollup.grouping
+        ],
+        "groups": len(rollup.groups),
+        "named": rollup.named,
+        "exact_sums": [names[j] for j, own in sums if own.step is None],
+        "rounded_sums": [names[j] for j, own in sums if own.step is not None],
+        "extremes": [names[j] for j, own in sums if own.extremes is not None],
+    }
+
+
+def clusters(model: Model) -> pa.Table:
+    rows = []
+    for part in model.parts:
+        stats = part.clusters
+        for j, column in enumerate(part.columns) if part.clustered_rows else ():
+            shared: list[dict[str, Any]] = [
+                {"part": part.settings.part, "cluster": k, "column": column.name} for k in range(len(stats.n))
+            ]
+            if column.is_label:
+                tops = _top_labels(part, j)
+                rows += [{**row, "n": stats.n[k], "top_label": tops[k]} for k, row in enumerate(shared)]
+                continue
+            shift = float(to_numbers(column, as_keys([stats.shifts[j]]))[0])
+            for k, row in enumerate(shared):
+                row |= {
+                    "n": stats.valued[k, j],
+                    "sum": stats.sum[k, j],
+                    "sumsq": stats.sumsq[k, j],
+                    "shift": shift,
+                }
+                if stats.valued[k, j]:
+                    overflowed = np.isinf(stats.sumsq[k, j])
+                    row["mean"] = stats.means[k, j] + shift
+                    row["stddev"] = None if overflowed else stats.deviations[k, j]
+                    row["gaussian"] = j not in stats.non_gaussian[k]
+            rows += shared
+    return pa.Table.from_pylist(sorted(rows, key=lambda row: (row["part"], row["cluster"])), CLUSTERS)
+
+
+def _top_labels(part: Part, column: int) -> list[str | None]:
+    """Each cluster's commonest label, as far as the model can tell; None for NULL or an unlisted one."""
+    frame = part.frames[column]
+    before = part.subclusters.runs[column].expected(frame.rows_before_edge)
+    by_cell = np.zeros((len(part.clusters.n), frame.cells))
+    np.add.at(by_cell, part.subclusters.cluster, np.diff(before, axis=1))
+    cell = np.append(0, frame.cell_of_bin[:-1])
+    within = np.append(frame.nulls, frame.count) / np.maximum(frame.cell_rows[cell], 1)
+    labels = [None, *frame.labels]
+    return [labels[int(np.argmax(counts[cell] * within))] for counts in by_cell]

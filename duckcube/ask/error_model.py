@@ -1,0 +1,275 @@
+"""The causes of an estimate's error, and the traits that they vary by: see model/calibration.py."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from duckcube.mixture.bounds import TINY, ErrorTerms, under_cliffs, within_bins
+from duckcube.mixture.tables import Slab
+from duckcube.model.calibration import (
+    AGGREGATES,
+    CAUSE_OF_COLUMN_TRAIT,
+    CAUSES,
+    COLUMN_TRAITS,
+    KINDS,
+    TRAITS,
+    Weights,
+)
+from duckcube.model.frame import firm_frame
+from duckcube.model.part import Part
+from duckcube.rollups.estimator import Blended, Knowledge
+from duckcube.rollups.margins import Placed
+from duckcube.values.arrays import Floats, Ints
+from duckcube.values.boxes import Choices, chosen_boxes
+
+# A range is narrow under the first share of a column's rows, and a tail within the second of either end.
+# Wide ranges are sparse if they meet in under the third, or their trait "below" passes the fourth. Stored
+# weights depend on these, and on each trait's scale, which keeps it within a few units of 0.
+NARROW, OUTER, SPARSE, SHUNNED = 0.04, 0.02, 0.002, 0.1
+RESIDUE = 1e-3  # rows. An estimate far below this is what rounding left of none, and its mean is noise
+
+# The commonest labels among about so many rows were listed, so a larger part's choice was partly by chance.
+SAMPLED_ROWS = 750_000
+# The share of the listed labels that are taken as the rarest. The very rarest may be in by luck.
+RAREST = 0.1
+
+
+class Evidence(NamedTuple):
+    """About one aggregate in B boxes."""
+
+    causes: Floats  # (CAUSES, B) variances, in the terms' unit squared
+    traits: Floats  # (TRAITS, B)
+    column_traits: dict[int, Floats]  # by position, (COLUMN_TRAITS, B)
+    terms: ErrorTerms
+
+    def variance(self, weights: Weights) -> Floats:
+        logs = weights.shared @ self.traits
+        for j, traits in self.column_traits.items():
+            np.add.at(logs, CAUSE_OF_COLUMN_TRAIT, weights.by_column[j, :, None] * traits)
+        return np.asarray((self.causes * np.exp(logs)).sum(axis=0))
+
+
+class FilterShape(NamedTuple):
+    """What B boxes take of one column. All are 0 where it keeps no row out."""
+
+    filters: Floats  # 1 or 0
+    thin: Floats  # grows as it takes fewer of the rows
+    narrow: Floats  # the same, but only under NARROW
+    value: Floats  # 1 for single values that share a bin with others
+    point: Floats  # 1 for a narrow choice of single numbers, with or without bins of their own
+    number: Floats  # 1 unless it is a label or a time
+    tail: Floats
+    fine: Floats  # the share of its rows that lie in cells which it takes only a part of
+    cut: Floats  # the relative variance of the frame's own count
+
+    @classmethod
+    def of(cls, slab: Slab, is_measure: bool) -> "FilterShape":
+        frame, spans, before = slab.frame, slab.spans, slab.frame.rows_before_bin
+        filters = slab.filters(is_measure)
+        thin = np.clip(np.log(before[-1] / np.maximum(slab.rows, 1)), 0, 4) / 2 - 1
+        narrow = np.clip(np.log(NARROW * before[-1] / np.maximum(slab.rows, 1)), 0, 8) / 4
+        is_single = slab.per_box(1 * (spans.low != spans.high)) == 0
+        value, number = (
+            is_single & (slab.maybe_rows > slab.sure_rows),
+            np.full(slab.boxes, frame.column.is_numeric),
+        )
+        point = is_single & number & (narrow > 0)
+        start, end = (
+            (before[bins] - frame.nulls) / max(before[-1] - frame.nulls, 1) for bins in slab.touched
+        )
+        tail = (
+            (slab.per_box(1 * ((end > OUTER) & (start < 1 - OUTER))) == 0)
+            & ~spans.null
+            & (not frame.column.is_label)
+        )
+        edges, (first, after) = frame.edge_bins, slab.contained
+        first, after = edges[np.searchsorted(edges, first)], edges[np.searchsorted(edges, after, "right") - 1]
+        in_whole_cells = slab.per_box(np.maximum(before[after] - before[first], 0)) + spans.null * frame.nulls
+        fine = np.clip(1 - in_whole_cells / (slab.rows + TINY), 0, 1)
+        cut = within_bins(slab) / (slab.rows**2 + TINY)
+        return cls(*(np.array([filters, thin, narrow, value, point, number, tail, fine, cut]) * filters))
+
+
+def open_places(knowledge: Knowledge) -> Ints:
+    """The boxes that neither totals nor bounds settle."""
+    count, total, _ = knowledge.bounds
+    return np.flatnonzero(~knowledge.known & ((count[0] < count[1]) | (total[0] != total[1])))
+
+
+class Doubt:
+    """About B of a part's boxes, at some of its `open_places`."""
+
+    def __init__(
+        self, blended: Blended, placed: Placed, measure: int | None, knowledge: Knowledge, places: Ints
+    ) -> None:
+        self.blended, self.measure = blended, measure
+        self.boxes, self.placed = chosen_boxes(placed.every, places), placed.take(places)
+        self.count, self.total = knowledge.bounds[:2, :, places]
+        self.is_constant = knowledge.bounds[2, 0, places] == knowledge.bounds[2, 1, places]  # the measure
+        self.rows, self.estimated_total = (
+            np.maximum(knowledge.estimate[0, places], 0),
+            knowledge.estimate[1, places],
+        )
+        self.shapes = {
+            j: FilterShape(*self.placed.per_box(j, np.array(FilterShape.of(slab, j == measure))))
+            for j, slab in placed.slabs.items()
+        }
+        self.every = every = FilterShape(*np.sum(list(self.shapes.values()), axis=0))
+        # As for a draw without replacement from the rows that totals leave open.
+        fewest, most = knowledge.told[:, places]
+        drawn = np.maximum(self.rows - fewest, 0)
+        self.open_rows = drawn * np.clip(1 - drawn / np.maximum(most - fewest, 1), 0, 1)
+        # Totals that fit a range exactly leave no doubt about the bins that it cuts.
+        self.cuts = {
+            j: shape.cut / (every.cut + TINY) * ~blended.resolves(self.placed, j)
+            for j, shape in self.shapes.items()
+        }
+        self.cliff = self._cliff()
+        self.unscaled = np.array([self.rows, self.estimated_total])  # by the density alone
+        if not blended.totalled.isdisjoint(placed.slabs):
+            self.unscaled = blended.clustered.estimate(self.boxes, measure)[:2]
+        self._traits = self._shared_traits()
+        self._column_traits = {j: self._traits_of(j) for j in self.shapes}
+        is_sparse = (self.rows < SPARSE * blended.rows) | (self._traits["below"] > SHUNNED)
+        found = {
+            "value": every.value > 0,
+            "tail": every.tail > 0,
+            "point": every.point > 0,
+            "groups": every.number == 0,
+            "narrow": every.narrow > 0,
+            "sparse": (every.filters > 1) & is_sparse,
+            "ranges": every.filters > 1,
+        }
+        self.kind: Ints = np.select(list(found.values()), list(map(KINDS.index, found)), KINDS.index("range"))
+
+    def evidence(self, aggregate: str, centre: Floats) -> Evidence:
+        """An average's is about the sum of the measure less `centre` (B,) for each row."""
+        terms, measure = self.blended.clustered.error_terms(self.boxes, self.measure, centre), self.measure
+        drawn = self.open_rows * np.maximum(1 - self.rows / self.blended.rows, 0)
+        spread, own = self.count[1] - self.count[0], 0 * drawn
+        if measure is not None:
+            terms = terms._replace(one_row=self._one_row(terms, measure, centre))
+            spread = np.fmin(
+                (self.total[1] - self.total[0]) / terms.unit, np.sqrt(terms.one_row) * self.count[1]
+            )
+            own = self.shapes[measure].filters
+        causes = {
+            "dependence": terms.dependence,
+            "bins": terms.within_bins * sum(self.cuts.values()),
+            "chance": terms.one_row * (np.minimum(drawn, spread / 4) if measure is None else drawn),
+            "shape": terms.one_row * drawn**2 * (self.every.filters - own + (measure is not None) > 1),
+            "bounds": spread**2,
+            "one row": terms.one_row / 4,
+            "cliff": terms.one_row * self.cliff**2,
+            "moved": (self._moved(aggregate) / terms.unit) ** 2,
+        }
+        traits = self._traits | {name: np.full(len(drawn), float(name == aggregate)) for name in AGGREGATES}
+        traits["spread"] = np.log1p(spread**2 / (terms.one_row + TINY)) / 8 - 1
+        traits["avg rows"] = traits["avg"] * traits["rows"]
+        traits["own sum"], traits["own avg"] = own * traits["sum"], own * traits["avg"]
+        figures = (
+            np.array([causes[name] for name in CAUSES]),
+            np.array([traits[name] for name in TRAITS], dtype=float),
+        )
+        return Evidence(*figures, self._column_traits, terms)
+
+    def _cliff(self) -> Floats:
+        """(B,) the rows that are misplaced under cliffs, which soft bins show and firm ones may hide."""
+        clustered, placed = self.blended.clustered, self.placed
+        slabs = placed.slabs if clustered.soft.isdisjoint(placed.slabs) else clustered.slabs(placed.every)
+        shares = (
+            placed.per_box(j, under_cliffs(slab) / (slab.rows + TINY)) * (self.cuts[j] > 0)
+            for j, slab in slabs.items()
+        )
+        return np.asarray(self.rows * sum(shares))
+
+    def _moved(self, aggregate: str) -> Floats:
+        """(B,) how far totals have moved the density's estimate. An average's is times the rows."""
+        rows, total = self.unscaled
+        if aggregate == "avg":
+            return np.where(rows > 0, self.estimated_total - total * (self.rows / rows), 0.0)
+        return np.asarray(self.rows - rows if aggregate == "count" else self.estimated_total - total)
+
+    def _one_row(self, terms: ErrorTerms, measure: int, centre: Floats) -> Floats:
+        """Where the density expects no row in the measure's range, its ends say more than its moments."""
+        slab = self.placed.slabs[measure]
+        ends = (self.placed.per_box(measure, np.array(slab.extremes)) - centre) / terms.unit
+        is_empty = (self.placed.per_box(measure, slab.rows) < 1) & (ends[0] <= ends[1])
+        return np.where(is_empty, (ends**2).mean(axis=0), terms.one_row)
+
+    def worst_error(self, centre: Floats) -> Floats:
+        """(B,) that the bounds allow: of the count, or of the sum less `centre` for each row."""
+        rows = self.count[1] - self.count[0]
+        return np.asarray(
+            rows if self.measure is None else self.total[1] - self.total[0] + np.abs(centre) * rows
+        )
+
+    def _shared_traits(self) -> dict[str, Floats]:
+        blended, placed, rows, every = self.blended, self.placed, self.rows, self.every
+        shares = [placed.per_box(j, slab.rows / blended.rows) for j, slab in placed.slabs.items()]
+        lift = np.log((rows + 1) / (blended.rows * np.prod(shares, axis=0) + 1))  # over independent columns
+        only = 1.0 * (every.filters == 1)
+        return {
+            "any": np.ones(len(rows)),
+            "rows": np.log1p(rows) / 4 - 1,
+            "many": np.maximum(np.log1p(rows) / 4 - 1.5, 0),
+            "level": self._level(),
+            "spare": np.log1p(np.maximum(self.count[1] - self.count[0], 0)) / 4 - 1,
+            "scaling": np.log((rows + 0.1) / (np.maximum(self.unscaled[0], 0) + 0.1)).clip(-3, 3),
+            "open": np.log((self.open_rows + 1) / (rows + 1)) / 2,
+            "above": lift.clip(0, 4) / 2,
+            "below": -lift.clip(-4, 0) / 2,
+            "ties": 2 * self._strongest_tie(),
+            "filters": np.minimum(every.filters, 5) - 2,
+            "groups": 1.0 * (every.number == 0),
+            "several": 1.0 * (every.filters > 1),
+            "fine": np.max([shape.fine for shape in self.shapes.values()], axis=0),
+            **{name: np.minimum(getattr(every, name), 3) for name in ("narrow", "point", "value", "tail")},
+            **{f"only {name}": only * getattr(every, name) for name in ("narrow", "value", "tail")},
+        }
+
+    def _level(self) -> Floats:
+        """(B,) the measure's mean in each box against its mean without the other filters."""
+        if self.measure is None:
+            return np.zeros(len(self.rows))
+        slab = self.placed.slabs[self.measure]
+        usual = self.placed.per_box(self.measure, slab.total / slab.rows)
+        level = np.nan_to_num(np.log(self.estimated_total / self.rows / usual)).clip(-2, 2)
+        return np.asarray(level * self.rows / (self.rows + RESIDUE))
+
+    def _traits_of(self, column: int) -> Floats:
+        shape, cut = self.shapes[column], self.cuts[column]
+        traits = shape._asdict() | {"cut": cut, "cut value": cut * shape.value, "cut tail": cut * shape.tail}
+        traits["measure"] = np.full(len(cut), float(column == self.measure))
+        return np.array([traits[name] for _, name in COLUMN_TRAITS])
+
+    def _strongest_tie(self) -> Floats:
+        """(B,) between any two of the columns that filter, and the measure."""
+        involved = {j: (shape.filters > 0) | (j == self.measure) for j, shape in self.shapes.items()}
+        found = np.zeros(len(self.rows))
+        for (i, j), tie in self.blended.part.subclusters.ties.items():
+            if i in involved and j in involved:
+                found = np.maximum(found, tie * (involved[i] & involved[j]))
+        return found
+
+
+def unlisted_reach(part: Part, placed: Placed) -> Floats:
+    """(B,) the most rows that the labels which each box names, and the part does not know, may well have."""
+    found = np.zeros(len(placed))
+    for j, choices in placed.every.columns.items():
+        if not isinstance(choices, Choices) or not (rows := part.unlisted_rows(j)):
+            continue
+        frame, known = firm_frame(part.frames[j]), set().union(*part.labels(j))
+        listed = [place for place, label in enumerate(frame.labels) if label is not None]
+        rarest = np.quantile(frame.count[listed], RAREST, method="higher") if listed else rows
+        # Updates list a label only if it comes at twice the rate of the rarest.
+        usual, stands_for = max(rarest * (1 + part.stale), rows / frame.unlisted), part.rows / SAMPLED_ROWS
+        most = usual + 3 * (np.sqrt(usual * stands_for) + stands_for)
+        # A label that would take much of the room goes unlisted, however common it is.
+        too_long = sum(len(label.encode()) for label in frame.labels if label) / 4
+        each = [
+            0 if label in known else rows if len(label.encode()) > too_long else most
+            for label in choices.label
+        ]
+        found += placed.per_box(j, np.minimum(np.bincount(choices.box, each, len(choices.null)), rows))
+    return found

@@ -1,0 +1,1 @@
+"""A model against exact answers: calibration, cube_check and cube_audit."""

@@ -1,1 +1,0 @@
-"""A model against known answers: workloads, calibration and checks."""

@@ -1,1 +1,0 @@
-"""cube_audit: `dashboard` draws charts, `asking` answers them, `scores` marks each and `report` sums up."""

@@ -1,0 +1,1 @@
+"""The aggregates that a model answers, behind one interface. `kinds` lists them."""

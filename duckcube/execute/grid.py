@@ -1,0 +1,294 @@
+"""The rows that pass a request's conditions, as a cross-tab on whose cells some terms are constant."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from duckcube.ask.bounds import bounds, guaranteed
+from duckcube.ask.crosstab import CONFIDENCE, MOST_BOUNDED_GROUPS, occupied
+from duckcube.ask.distribution import Distribution, distributions, with_ranges
+from duckcube.ask.model import Totals
+from duckcube.execute.classes import Classes, classify, is_totalled, limit_of
+from duckcube.execute.request import MOST_CELLS, Context, needs_deriving
+from duckcube.expr.conditions import MAX_BOXES, read_term
+from duckcube.expr.forms import MEASURE, is_plain
+from duckcube.expr.terms import TRUE, Term, cast, operator
+from duckcube.values.arrays import Bools, Floats, Ints, Keys
+from duckcube.values.boxes import NOTHING, Box, Boxes, Combinations, Conditions, pack, restricted, taken
+from duckcube.values.errors import CubeError, Unsupported
+from duckcube.values.keys import as_keys, float_keys, key_range
+
+MOST_DISTRIBUTIONS = 20_000  # for one aggregate, since each takes about a millisecond
+_CELLS_AT_ONCE = 500  # time, against memory
+
+
+class Where:
+    """A row passes if it is in the `boxes`, and meets the `rest`, which are tried on each cell."""
+
+    def __init__(self, context: Context) -> None:
+        self.context, self.rest = context, list[Term]()
+        self._boxes: list[Box] = [{}]
+        plain = [term for term in context.request.where if is_plain(term)]
+        others = [term for term in context.request.where if not is_plain(term)]
+        if plain and not self._read(operator("AND", *plain)):
+            others = [term for term in plain if not self._read(term)] + others
+        for term in map(_holds, others):
+            if len(term.columns) == 1:
+                self._sort_out(term, *term.columns)
+            else:
+                self.rest.append(term)
+        self.boxes = self._packed()
+
+    def _read(self, condition: Term) -> bool:
+        with suppress(CubeError):
+            boxes = read_term(self.context.model.schema, condition, self.context.session)
+            if len(boxes) * len(self._boxes) <= MAX_BOXES:
+                self._narrow(boxes)
+                return True
+        return False
+
+    def _sort_out(self, term: Term, name: str) -> None:
+        position = self.context.position(name)
+        classes = classify(self.context, name, (term,), limit_of(self._packed(), position))
+        outcomes = classes.outcomes[term].to_pylist()
+        self._narrow([{position: classes.region(outcomes.index("true")) if "true" in outcomes else NOTHING}])
+
+    def _narrow(self, boxes: list[Box]) -> None:
+        self._boxes = [
+            ours | {j: region & ours[j] if j in ours else region for j, region in theirs.items()}
+            for ours in self._boxes
+            for theirs in boxes
+        ]
+
+    def _packed(self) -> Boxes:
+        return pack(self.context.model.columns, [self._boxes])
+
+
+def _holds(condition: Term) -> Term:
+    return operator("IS NOT DISTINCT FROM", cast(condition, "BOOLEAN"), TRUE)
+
+
+class CellFigures(NamedTuple):
+    """One aggregate in N cells. NULL is 0."""
+
+    figures: Floats  # (3, N) the estimate, and its interval
+    limits: Floats  # (2, N) that always hold
+
+    @property
+    def exact(self) -> Bools:
+        return np.asarray(self.limits[0] == self.limits[1])
+
+    @property
+    def sure(self) -> Bools:
+        """Of a count: whether there is certainly a row."""
+        return np.asarray(self.limits[0] >= 1)
+
+    def without(self, some: "CellFigures") -> "CellFigures":
+        """Of a count: the rows that are not among some of them."""
+        with np.errstate(invalid="ignore"):
+            figures, limits = self.figures - some.figures[[0, 2, 1]], self.limits - some.limits[::-1]
+        return CellFigures(np.fmax(figures, 0), np.fmax(limits, 0))
+
+
+class Grid:
+    """N cells, in each of which every one of the terms, and of the request's keys, is constant."""
+
+    def __init__(self, context: Context, where: Where, terms: Collection[Term]) -> None:
+        self.context, self.model, self.where = context, context.model, where
+        self.axes = _axes(context, where, [*context.request.keys, *where.rest, *terms])
+        # Whether several cells may be in one group.
+        self.is_pooled = context.request.is_pooled or any(
+            len(key.columns) > 1 for key in context.request.keys
+        )
+        self.is_pooled |= bool(where.rest or terms)
+        self._every = self._combinations(where.boxes)
+        self._count = self.model.count(self._every)
+        live = self._count > 0
+        self.is_bounded = context.request.intervals != "none" and self._can_bound()
+        if self.is_bounded and not live.all():  # a cell with no estimate still counts for what may be
+            empty = np.flatnonzero(~live)
+            live[empty] = guaranteed(self.model, taken(self._every, empty), None)[0, 1] > 0
+        self._live = self._shown = np.flatnonzero(live)
+        for term in where.rest:
+            (passes,) = self.texts([term])
+            self._shown = self._shown[pc.equal(passes, "true").to_numpy(zero_copy_only=False)]
+        self.conditions = taken(self._every, self._shown)
+        self.keys = self.texts(context.request.keys)
+
+    def __len__(self) -> int:
+        return len(self._shown)
+
+    def texts(
+        self, terms: Sequence[Term], cells: Ints | None = None, more: Mapping[str, pa.Array] = {}
+    ) -> list[pa.Array]:
+        """Each term in each cell; or in these cells, beside `more` columns."""
+        shown = self._shown if cells is None else self._shown[cells]
+        indices = self._every.indices if isinstance(self._every, Combinations) else ()
+        picked = [
+            (name, classes, index[shown])
+            for (name, classes), index in zip(self.axes.items(), indices, strict=True)
+        ]
+        found = {
+            t: own.outcomes[t].take(index) for _, own, index in picked for t in terms if t in own.outcomes
+        }
+        if missing := [term for term in terms if term not in found]:
+            inputs = {name: classes.typical.take(index) for name, classes, index in picked} | dict(more)
+            found |= zip(
+                missing, self.context.texts(missing, inputs or {MEASURE: pa.array(shown)}), strict=True
+            )
+        return [found[term] for term in terms]
+
+    @cached_property
+    def rows(self) -> CellFigures:
+        count = self._count[self._shown]
+        return self.bounded("count", None, Totals(count, 0 * count))[0]
+
+    def totals(self, measure: int) -> Totals:
+        """Of its finite values. Cells that the `rest` of the conditions drop take their share too."""
+        every = taken(self._every, self._live)
+        every = replace(every, hulls={}) if isinstance(every, Combinations) else every
+        rows, total = self.model.totals(self.model.finite(every, measure), measure)
+        return Totals(rows[shown := np.searchsorted(self._live, self._shown)], total[shown])
+
+    def valued(self, measure: int, totals: Totals | None = None) -> CellFigures:
+        """As `rows`, of those in which the measure is not NULL. `totals` are its own, if they are known."""
+        model, conditions = self.model, self.conditions
+        if not model.nulls(measure):
+            return self.rows
+        finite = (totals or self.totals(measure)).rows
+        count = sum((model.count(only) for only, _ in model.non_finite(conditions, measure)), finite)
+        # Totals know how many values a measure has, which they tell only when it is asked as one.
+        is_told = self.is_bounded and not model.non_finite(conditions, measure)
+        limits = guaranteed(model, model.finite(conditions, measure), measure)[0] if is_told else None
+        if limits is not None and (limits[0] == limits[1]).all():
+            return CellFigures(limits[[0, 0, 1]], limits)
+        valued = restricted(conditions, measure, *key_range(model.columns[measure]))
+        (found,) = self.bounded("count", None, Totals(count, 0 * count), valued)
+        if limits is None:
+            return found
+        ends = np.clip(found.figures[1:], np.minimum(limits[0], count), np.maximum(limits[1], count))
+        return CellFigures(np.array([count, *ends]), limits)
+
+    def bounded(
+        self, aggregates: str, measure: int | None, totals: Totals, of: Conditions | None = None
+    ) -> list[CellFigures]:
+        """Each of some aggregates, such as 'sum avg'."""
+        conditions, names = of or self.conditions, aggregates.split()
+        if self.is_bounded:
+            found = bounds(self.model, names, conditions, measure, CONFIDENCE, totals)
+            return [CellFigures(own[:3], own[3:]) for own in (each.filled(0.0) for each in found)]
+        unknown = np.repeat([[0.0 if measure is None else -np.inf], [np.inf]], len(self), axis=1)
+        estimates = (each.filled(0.0) for each in self.model.aggregates(names, conditions, measure, totals))
+        is_asked = self.context.request.intervals != "none"
+        return [
+            CellFigures(np.array([own, *(unknown if is_asked else (own, own))]), unknown) for own in estimates
+        ]
+
+    def _can_bound(self) -> bool:
+        """In good time. Totals settle the cells that they cover at once."""
+        boxes, columns = len(self._count) * len(self.where.boxes.query), set(self.where.boxes.columns)
+        columns.update(map(self.context.position, self.axes))
+        if boxes <= MOST_BOUNDED_GROUPS or (boxes <= MOST_CELLS and is_totalled(self.model, columns)):
+            return True
+        if self.context.request.intervals == "needed":
+            raise Unsupported(
+                f"The query needs intervals for {boxes:,} combinations of groups and conditions, and the "
+                f"limit is {MOST_BOUNDED_GROUPS:,}. Use fewer, or pass max_error := NULL and no bounds."
+            )
+        return False
+
+    def _combinations(self, condition: Boxes) -> Conditions:
+        if not self.axes:
+            return condition
+        groups = {self.context.position(name): classes.selection for name, classes in self.axes.items()}
+        allowed = [
+            own.allowed(limit_of(condition, j)) for j, own in zip(groups, self.axes.values(), strict=True)
+        ]
+        return Combinations(groups, occupied(self.model, groups, allowed), condition, {})
+
+
+def _axes(context: Context, where: Where, terms: Sequence[Term]) -> dict[str, Classes]:
+    by_column: dict[str, dict[Term, Term]] = defaultdict(dict)
+    for term in terms:
+        for part, whole in _by_column(term, term):
+            by_column[min(part.columns)][part] = whole
+    axes = {}
+    for name, parts in sorted(by_column.items()):
+        try:
+            axes[name] = classify(context, name, tuple(parts), limit_of(where.boxes, context.position(name)))
+        except Unsupported:
+            if mixed := [whole for part, whole in parts.items() if part.kind == "column" and whole != part]:
+                raise needs_deriving(
+                    context, mixed[0], "combines columns whose values the model does not list"
+                ) from None
+            raise
+    return axes
+
+
+def _by_column(term: Term, parent: Term) -> Iterator[tuple[Term, Term]]:
+    """The largest parts that name one column, each with what it is an operand of."""
+    if len(term.columns) == 1 and term.kind != "named":
+        yield term, parent
+    elif term.columns:
+        for operand in term.operands:
+            yield from _by_column(operand, term)
+
+
+class Measured:
+    def __init__(self, grid: Grid, measure: int) -> None:
+        if (boxes := len(grid) * len(grid.where.boxes.query)) > MOST_DISTRIBUTIONS:
+            raise Unsupported(
+                f"The query needs an extreme, a variance or a quantile for {boxes:,} combinations of groups "
+                f"and conditions, and the limit is {MOST_DISTRIBUTIONS:,}. Use fewer groups."
+            )
+        self.grid, self.model, self.measure = grid, grid.model, measure
+        self.column = grid.model.columns[measure]
+
+    def __iter__(self) -> Iterator[Distribution]:
+        return distributions(self.model, self.grid.conditions, self.measure)
+
+    @cached_property
+    def limits(self) -> Floats:
+        """(2, N) that no value lies beyond, NaN being the greatest."""
+        model, conditions = self.model, self.grid.conditions
+        if not self.grid.is_bounded:
+            return np.repeat([[-np.inf], [np.inf]], len(self.grid), axis=1)
+        found = guaranteed(model, model.finite(conditions, self.measure), self.measure)[2]
+        for only, value in model.non_finite(conditions, self.measure):
+            may_have = guaranteed(model, only, None)[0, 1] > 0
+            found = np.where(may_have, [np.fmin(found[0], value), np.maximum(found[1], value)], found)
+        return np.asarray(found)
+
+    def counts(self, cells: Ints, edges: Keys) -> Floats:
+        """(3, C, E + 1) C cells' rows up to each of their E edges, and past the last, with intervals."""
+        least, greatest = key_range(self.column)
+        ends = [[least - 1, *(min(key, greatest - 1) for key in own), greatest] for own in edges.tolist()]
+        low = as_keys(key + 1 for own in ends for key in own[:-1]).reshape(len(cells), edges.shape[1] + 1)
+        high = as_keys(max(key, least) for own in ends for key in own[1:]).reshape(low.shape)
+        found = [np.zeros((3, 0))]
+        for start in range(0, len(cells), _CELLS_AT_ONCE):
+            own = slice(start, start + _CELLS_AT_ONCE)
+            each = cells[own].repeat(low.shape[1])
+            boxes = with_ranges(self.grid.conditions, each, self.measure, low[own].ravel(), high[own].ravel())
+            found.append(bounds(self.model, ["count"], boxes, None, CONFIDENCE)[0].data[:3])
+        return np.hstack(found).reshape(3, *low.shape)
+
+    def keys(self, numbers: Floats) -> Keys:
+        """The nearest values of the column's type."""
+        if self.column.is_float:
+            return float_keys(numbers.ravel()).reshape(numbers.shape)
+        least, greatest = key_range(self.column)
+        keys = np.rint(np.nan_to_num(numbers * self.column.keys_per_unit)).ravel().tolist()
+        return as_keys(int(min(max(key, least), greatest)) for key in keys).reshape(numbers.shape)
+
+    def is_precise(self, numbers: Floats) -> Bools:
+        """Whether a double tells them from their neighbours."""
+        keys = np.abs(numbers) * self.column.keys_per_unit
+        return np.asarray(self.column.is_float | ~np.isfinite(keys) | (keys < 2**52))

@@ -1,0 +1,1 @@
+"""SQL expressions as terms, and conditions as boxes, compared exactly as DuckDB would compare them."""

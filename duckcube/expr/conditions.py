@@ -1,0 +1,474 @@
+"""Read a SQL condition as disjoint boxes, by three-valued logic over regions.
+
+A condition is a decision diagram: each node divides one column's values into steps, and each step
+leads to a truth value or to a node on a later column. Equal nodes are shared, so tests on one column
+merge, and no row follows two paths, so the paths to TRUE are disjoint boxes.
+
+The user's text is never run. Each part is written out afresh, from the pieces that are listed here.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from duckcube.ask.model import Schema
+from duckcube.expr.compare import compare, like
+from duckcube.expr.cuts import cast_values, read_iso
+from duckcube.expr.literals import Literal, Vector, integer_literal, typed, vector_of
+from duckcube.expr.syntax import LIKES, Expression, condition_too_deep, parse
+from duckcube.expr.terms import Term
+from duckcube.values.boxes import NOTHING, Box, Region
+from duckcube.values.column import INTEGER_RANGES, TEMPORAL_TYPES, Column, is_supported
+from duckcube.values.errors import Unsupported
+from duckcube.values.scratch import Session, select
+from duckcube.values.text import brief, sql_text
+
+MAX_BOXES = 10_000
+MAX_COLUMNS = 200
+MAX_STEPS = 2_000_000  # pieces of work in combining and listing regions
+FALSE, UNKNOWN, TRUE = 0, 1, 2  # in this order, AND is min and OR is max
+Outcomes = tuple[int, int, int]  # what FALSE, UNKNOWN and TRUE become
+NOT: Outcomes = (TRUE, UNKNOWN, FALSE)
+IS_TRUE: Outcomes = (FALSE, FALSE, TRUE)
+IS_FALSE: Outcomes = (TRUE, FALSE, FALSE)
+IS_UNKNOWN: Outcomes = (FALSE, TRUE, FALSE)
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
+_SAME = "IS NOT DISTINCT FROM"
+_ARITHMETIC = frozenset({"+", "-", "*", "/", "//", "%", "**", "^", "||"})
+# The parser turns INTERVAL 3 DAY into to_days(trunc(...)).
+_UNITS = "microseconds milliseconds seconds minutes hours days weeks months quarters years decades centuries"
+_FUNCTIONS = frozenset({"trunc", "to_millennia", *(f"to_{unit}" for unit in _UNITS.split())})
+_ALIASES = (
+    "INT INT1 INT2 INT4 INT8 INT16 INT32 INT64 INT128 UINT8 UINT16 UINT32 UINT64 UINT128 SHORT LONG SIGNED "
+    "FLOAT REAL FLOAT4 FLOAT8 DOUBLE DECIMAL NUMERIC DEC BOOLEAN BOOL UUID VARCHAR TEXT STRING CHAR BPCHAR "
+    "DATETIME TIMESTAMPTZ TIMESTAMP_US INTERVAL"
+)
+_TYPES = frozenset({*INTEGER_RANGES, *TEMPORAL_TYPES, *_ALIASES.split()})
+_TYPE = re.compile(r"([A-Z0-9_ ]+)(\([0-9]{1,5}(,[0-9]{1,2})?\))?")
+_NUMBER = re.compile(r"-?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_SHORT_NUMBER = re.compile(r"(-?)([0-9]{1,18})(?:\.([0-9]{1,18}))?")
+_CLOCKS = frozenset({"now", "today", "current_date", "current_time", "current_timestamp", "localtimestamp"})
+_PER_QUERY = 200
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Decision:
+    position: int
+    edges: tuple[Any, ...]
+    branches: tuple["Decision | int", ...]  # one below each edge, one above the last, and one for NULL
+
+
+Condition = Decision | int
+
+
+class Logic:
+    """Builds one condition, within the limits."""
+
+    def __init__(self) -> None:
+        self._rank: dict[int, int] = {}  # columns in order of first use, which keeps related ones close
+        self._nodes: dict[tuple[Any, ...], Decision] = {}
+        self._results: dict[tuple[Any, ...], Condition] = {}
+        self._steps = 0
+
+    def test(self, position: int, region: Region, otherwise: int = FALSE, null: int = UNKNOWN) -> Condition:
+        """TRUE inside the region, `otherwise` on other values, and `null` on NULL."""
+        if self._rank.setdefault(position, len(self._rank)) >= MAX_COLUMNS:
+            raise Unsupported(f"A condition may name at most {MAX_COLUMNS} columns. Use fewer, or a STRUCT.")
+        sides = (TRUE, otherwise) if region.inverted else (otherwise, TRUE)
+        branches = [sides[step % 2] for step in range(len(region.edges) + 1)]
+        return self._node(position, region.edges, [*branches, null])
+
+    def all(self, conditions: Sequence[Condition]) -> Condition:
+        return self._reduce(FALSE, conditions)
+
+    def any(self, conditions: Sequence[Condition]) -> Condition:
+        return self._reduce(TRUE, conditions)
+
+    def map(self, outcomes: Outcomes, condition: Condition) -> Condition:
+        if isinstance(condition, int):
+            return outcomes[condition]
+        key = (outcomes, condition)
+        if key not in self._results:
+            branches = [self.map(outcomes, branch) for branch in condition.branches]
+            self._results[key] = self._node(condition.position, condition.edges, branches)
+        return self._results[key]
+
+    def boxes(self, condition: Condition) -> list[Box]:
+        """Disjoint boxes that hold exactly the rows on which the condition is TRUE."""
+        return self._paths(self.map(IS_TRUE, condition), {FALSE: [], TRUE: [{}]})
+
+    def _reduce(self, decisive: int, conditions: Sequence[Condition]) -> Condition:
+        # Merging halves keeps a long OR on one column near linear.
+        if len(conditions) == 1:
+            return conditions[0]
+        half = len(conditions) // 2
+        return self._merge(
+            decisive, self._reduce(decisive, conditions[:half]), self._reduce(decisive, conditions[half:])
+        )
+
+    def _merge(self, decisive: int, left: Condition, right: Condition) -> Condition:
+        """AND if FALSE is decisive, else OR."""
+        if decisive in (left, right):
+            return decisive
+        if left == TRUE - decisive or left == right:
+            return right
+        if right == TRUE - decisive:
+            return left
+        key = (decisive, left, right)
+        if key in self._results:
+            return self._results[key]
+
+        position = min(
+            (n.position for n in (left, right) if isinstance(n, Decision)), key=self._rank.__getitem__
+        )
+        (left_edges, lefts), (right_edges, rights) = _steps_on(left, position), _steps_on(right, position)
+        edges = sorted(left_edges | right_edges)
+        branches = [self._merge(decisive, lefts[0], rights[0])]
+        i = j = 0
+        for edge in edges:
+            i += edge in left_edges
+            j += edge in right_edges
+            branches.append(self._merge(decisive, lefts[i], rights[j]))
+        branches.append(self._merge(decisive, lefts[-1], rights[-1]))
+        self._results[key] = self._node(position, edges, branches)
+        return self._results[key]
+
+    def _node(self, position: int, edges: Sequence[Any], branches: Sequence[Condition]) -> Condition:
+        """The one node for these steps, without the edges that change nothing."""
+        self._spend(len(branches) + 10)  # a node costs about ten steps' time
+        kept = [step for step in range(len(edges)) if branches[step] != branches[step + 1]]
+        if not kept and branches[0] == branches[-1]:
+            return branches[0]
+        key = (
+            position,
+            tuple([edges[step] for step in kept]),
+            (*[branches[step] for step in kept], branches[-2], branches[-1]),
+        )
+        return self._nodes.setdefault(key, Decision(*key))
+
+    def _paths(self, condition: Condition, known: dict[Condition, list[Box]]) -> list[Box]:
+        if isinstance(condition, int) or condition in known:
+            return known[condition]
+        flips = defaultdict(list)
+        for step, edge in enumerate(condition.edges):
+            flips[condition.branches[step]].append(edge)
+            flips[condition.branches[step + 1]].append(edge)
+        boxes: list[Box] = []
+        for branch in dict.fromkeys(condition.branches):
+            region = Region(
+                tuple(flips[branch]), branch == condition.branches[0], branch == condition.branches[-1]
+            )
+            boxes += [{condition.position: region, **box} for box in self._paths(branch, known)]
+            if len(boxes) > MAX_BOXES:
+                raise _too_complex(f"splits into more than {MAX_BOXES:,} disjoint boxes")
+        self._spend(edge_count(boxes) // 2)
+        known[condition] = boxes
+        return boxes
+
+    def _spend(self, steps: int) -> None:
+        self._steps += steps
+        if self._steps > MAX_STEPS:
+            raise _too_complex(f"takes more than {MAX_STEPS:,} steps to split into disjoint boxes")
+
+
+def edge_count(boxes: Sequence[Box]) -> int:
+    return sum(len(region.edges) for box in boxes for region in box.values())
+
+
+def _steps_on(condition: Condition, position: int) -> tuple[set[Any], tuple[Condition, ...]]:
+    """A condition's edges and branches on a column, which it may not depend on."""
+    if isinstance(condition, Decision) and condition.position == position:
+        return set(condition.edges), condition.branches
+    return set(), (condition, condition)
+
+
+def _too_complex(cause: str) -> Unsupported:
+    return Unsupported(
+        f"The condition {cause}. Use fewer ORs across different columns, "
+        "or fit the condition as a BOOLEAN column."
+    )
+
+
+def read_string(schema: Schema, text: str, session: Session) -> list[Box]:
+    def read() -> list[Box]:
+        try:
+            return _boxes(schema, parse(text), session)
+        except RecursionError:
+            raise condition_too_deep() from None
+
+    return schema.remember(("string", text, session), read, lambda boxes: len(text) + edge_count(boxes))
+
+
+def read_term(schema: Schema, condition: Term, session: Session) -> list[Box]:
+    """The same for a condition of an ordinary query."""
+    return schema.remember(
+        ("term", condition, session),
+        lambda: _boxes(schema, _as_expression(condition), session),
+        lambda boxes: condition.size + edge_count(boxes),
+    )
+
+
+def _boxes(schema: Schema, expression: Expression, session: Session) -> list[Box]:
+    reader = _ConditionReader(schema, _constant_values(expression, session), session)
+    return reader.logic.boxes(reader.condition(expression))
+
+
+def _as_expression(term: Term) -> Expression:
+    if term.kind in ("collate", "named") or term.is_call("CASE", "COALESCE", "TRY"):
+        raise Unsupported(f"{term.quoted} is not a literal. Write one.")
+    kind, text = ("operator", LIKES[term.text]) if term.is_call("~~", "~~*") else (term.kind, term.text)
+    return Expression(kind, text, tuple(map(_as_expression, term.operands)), term.is_constant)
+
+
+class _ConditionReader:
+    def __init__(self, schema: Schema, values: dict[Expression, Literal | None], session: Session) -> None:
+        self.schema, self.values, self.session = schema, values, session
+        self.logic = Logic()
+
+    def condition(self, expression: Expression) -> Condition:
+        logic, operator, operands = self.logic, expression.text, expression.operands
+        if expression.is_constant:
+            return _truth(self.values[expression])
+        if expression.kind == "column":
+            return self._bare_column(self._position(expression))
+        if expression.kind == "cast" and operator in ("BOOLEAN", "BOOL"):  # how IS TRUE is parsed
+            return self.condition(operands[0])
+        if expression.kind != "operator":
+            raise self._computed(expression)
+        if operator in ("AND", "OR"):
+            conditions = [self.condition(operand) for operand in operands]
+            return logic.all(conditions) if operator == "AND" else logic.any(conditions)
+        if operator == "NOT":
+            return logic.map(NOT, self.condition(operands[0]))
+        if operator == "IS NULL":
+            return self._test(operands[0], _SAME, None)
+        if operator in ("LIKE", "ILIKE"):
+            return self._like(operator, operands)
+        if operator in ("IN", "BETWEEN"):
+            return self._several(operator, operands[0], operands[1:])
+        return self._comparison(operands[0], operator, operands[1])
+
+    def _comparison(self, left: Expression, operator: str, right: Expression) -> Condition:
+        if right.is_constant and not left.is_constant:
+            return self._test(left, operator, self.values[right])
+        if left.is_constant and not right.is_constant:
+            return self._test(right, _MIRRORED.get(operator, operator), self.values[left])
+        raise self._not_with_literal([left, right])
+
+    def _several(self, operator: str, subject: Expression, items: Sequence[Expression]) -> Condition:
+        """IN or BETWEEN."""
+        logic = self.logic
+        if subject.kind != "column" or not all(item.is_constant for item in items):
+            if operator == "IN":
+                return logic.any([self._comparison(subject, "=", item) for item in items])
+            return logic.all(
+                [self._comparison(subject, ">=", items[0]), self._comparison(subject, "<=", items[1])]
+            )
+        position = self._position(subject)
+        values = [self.values[item] for item in items]
+        values = in_common_type(self.schema.columns[position], values, self.session)
+        if operator == "BETWEEN":
+            return logic.all([self._test(subject, ">=", values[0]), self._test(subject, "<=", values[1])])
+        region = compare(self.schema, position, "=", [value for value in values if value], self.session)
+        return logic.test(position, region, otherwise=UNKNOWN if None in values else FALSE)
+
+    def _test(self, subject: Expression, operator: str, value: Literal | None) -> Condition:
+        """`subject <operator> value`."""
+        logic = self.logic
+        if subject.kind != "column":
+            return self._test_condition(self.condition(subject), operator, value)
+        position = self._position(subject)
+        if value is None:
+            return logic.test(position, NOTHING, null=TRUE) if operator == _SAME else UNKNOWN
+        ordering = operator if operator in _MIRRORED else "="
+        region = compare(self.schema, position, ordering, [value], self.session)
+        if operator == "<>":
+            region = region.others()
+        return logic.test(position, region, null=FALSE if operator == _SAME else UNKNOWN)
+
+    def _test_condition(self, condition: Condition, operator: str, value: Literal | None) -> Condition:
+        truth = _truth(value)
+        if operator == _SAME:
+            return self.logic.map((IS_FALSE, IS_UNKNOWN, IS_TRUE)[truth], condition)
+        if truth == UNKNOWN:
+            return UNKNOWN
+        if operator in _MIRRORED:
+            raise Unsupported(
+                f"The result of a condition cannot be compared with {operator}. Use = or IS TRUE."
+            )
+        return condition if (operator == "=") == (truth == TRUE) else self.logic.map(NOT, condition)
+
+    def _like(self, operator: str, operands: Sequence[Expression]) -> Condition:
+        subject, *rest = operands
+        if subject.kind != "column" or not all(operand.is_constant for operand in rest):
+            raise self._not_with_literal(operands)
+        position, values = self._position(subject), [self.values[operand] for operand in rest]
+        if values[0] is None or None in values:
+            return UNKNOWN
+        escape = values[1] if len(values) > 1 else None
+        return self.logic.test(
+            position, like(self.schema, position, operator, values[0], escape, self.session)
+        )
+
+    def _bare_column(self, position: int) -> Condition:
+        column = self.schema.columns[position]
+        if column.sql_type == "BOOLEAN":
+            return self.logic.test(
+                position, compare(self.schema, position, "=", [Literal("BOOLEAN", True)], self.session)
+            )
+        remedy = (
+            f"To aggregate it, write measure := {column.name!r}; to filter"
+            if column.is_numeric
+            else "To filter"
+        )
+        raise Unsupported(
+            f"Column {column.name!r} alone is not a condition. {remedy}, compare it with a value."
+        )
+
+    def _position(self, column: Expression) -> int:
+        try:
+            return self.schema.position(column.text)
+        except Unsupported:
+            refuse_clock(column.text)
+            raise
+
+    def _names(self, expression: Expression) -> Iterator[str]:
+        """The fitted columns that it names. One that is not fitted is the likelier mistake, so it raises."""
+        if expression.kind == "column":
+            yield self.schema.columns[self._position(expression)].name
+        for operand in expression.operands:
+            yield from self._names(operand)
+
+    def _computed(self, expression: Expression) -> Unsupported:
+        name, *_ = self._names(expression)
+        if expression.text == "contains" and expression.operands[0].text == "list_value":
+            return Unsupported(f"The IN list on {name!r} is in square brackets. Write IN (...).")
+        action = f"a cast to {expression.text}" if "cast" in expression.kind else expression.text
+        return Unsupported(
+            f"The condition applies {brief(action)} to column {name!r}, and the model knows only the column "
+            "itself. Compare it with a literal, or fit that expression as a column."
+        )
+
+    def _not_with_literal(self, operands: Sequence[Expression]) -> Unsupported:
+        names = [name for operand in operands for name in self._names(operand)]
+        if len(names) > 1:
+            return Unsupported(
+                f"The condition compares column {names[0]!r} with column {names[1]!r}, which the model "
+                "cannot answer. Fit the comparison, or their difference, as a column."
+            )
+        return Unsupported(
+            "Each test must have a column alone on one side and literals on the other. "
+            "Rewrite it so, or fit the expression as a column."
+        )
+
+
+def _truth(value: Literal | None) -> int:
+    if value is None:
+        return UNKNOWN
+    if value.sql_type != "BOOLEAN":
+        raise Unsupported(f"A value of type {value.sql_type} is not a condition. Compare a column with it.")
+    return TRUE if value.value else FALSE
+
+
+def _constant_values(condition: Expression, session: Session) -> dict[Expression, Literal | None]:
+    """The value of each largest part of the condition that names no column."""
+    values: dict[Expression, Literal | None] = {}
+    pending: dict[str, list[Expression]] = {}
+    for part in _constant_parts(condition):
+        values[part] = _plain_value(part)
+        if values[part] is None and (part.kind, part.text) != ("keyword", "NULL"):
+            pending.setdefault(_sql(part), []).append(part)
+    texts = list(pending)
+    for start in range(0, len(texts), _PER_QUERY):
+        chunk = texts[start : start + _PER_QUERY]
+        arrays = select(", ".join(f"{sql} AS v, typeof({sql}) AS t" for sql in chunk), None, session)
+        for sql, array, sql_type in zip(chunk, arrays[::2], arrays[1::2], strict=True):
+            value = None if array.null_count else vector_of(array, sql_type[0].as_py()).items()[0]
+            values.update(dict.fromkeys(pending[sql], value))
+    return values
+
+
+def in_common_type(
+    column: Column, literals: Sequence[Literal | None], session: Session
+) -> list[Literal | None]:
+    """IN and BETWEEN cast all their values to one type, which can change what each one matches."""
+    types = sorted({literal.sql_type for literal in literals if literal})
+    is_exact = all(typed(name).is_numeric and not typed(name).is_float for name in types)
+    if len(types) < 2 or is_exact or column.sql_type in ("VARCHAR", "ENUM"):
+        return list(literals)
+    nulls = ", ".join(f"NULL::{name}" for name in (column.sql_type, *types) if name != "VARCHAR")
+    common = select(f"typeof(coalesce({nulls}))")[0][0].as_py()
+    if not is_supported(common):
+        return list(literals)
+    converted = {}
+    for name in types:
+        vector = Vector.of(name, [item.value for item in literals if item and item.sql_type == name])
+        converted[name] = iter(cast_values(Column(column.name, common), vector, session).items())
+    return [literal and next(converted[literal.sql_type]) for literal in literals]
+
+
+def refuse_clock(name: str) -> None:
+    if name.lower() in _CLOCKS:
+        raise _not_a_literal(name)
+
+
+def _constant_parts(expression: Expression) -> Iterator[Expression]:
+    if expression.is_constant:
+        yield expression
+    elif expression.kind in ("operator", "cast"):  # any other use of a column is refused later
+        for operand in expression.operands:
+            yield from _constant_parts(operand)
+
+
+def _plain_value(part: Expression) -> Literal | None:
+    """The value, if it takes no DuckDB to see it."""
+    if part.kind == "string":
+        return Literal("VARCHAR", part.text)
+    if part.kind == "keyword" and part.text != "NULL":
+        return Literal("BOOLEAN", part.text == "TRUE")
+    if part.kind == "number" and (match := _SHORT_NUMBER.fullmatch(part.text)):
+        sign, whole, fraction = match.groups("")
+        unscaled = int(sign + whole + fraction)
+        if not fraction:
+            return integer_literal(unscaled)
+        return Literal(f"DECIMAL({len(whole + fraction)},{len(fraction)})", unscaled)
+    if (part.kind, part.text) == ("cast", "DATE") and part.operands[0].kind == "string":
+        return read_iso(typed("DATE"), part.operands[0].text)
+    return None
+
+
+def _sql(part: Expression) -> str:
+    kind, text = part.kind, part.text
+    if kind == "string":
+        return sql_text(text)
+    if kind == "keyword" or (kind == "number" and _NUMBER.fullmatch(text)):
+        return f"({text})"
+    if kind == "number" or (kind == "function" and text not in _ARITHMETIC | _FUNCTIONS):
+        raise _not_a_literal(text if kind == "number" else f"{text}()")
+    operands = [_sql(operand) for operand in part.operands]
+    if kind in ("cast", "try_cast"):
+        match = _TYPE.fullmatch(text)
+        if not match or match[1] not in _TYPES:
+            raise Unsupported(
+                f"A condition cannot cast to {brief(text)}. Write the value as a plain literal."
+            )
+        return f"{kind}({operands[0]} AS {text})"
+    if text in _FUNCTIONS or not operands:
+        return f"{text}({', '.join(operands)})"
+    first, *rest = operands
+    if text == "IN":
+        return f"({first} IN ({', '.join(rest)}))"
+    if text in ("BETWEEN", "LIKE", "ILIKE"):
+        return f"({first} {text} {(' AND ' if text == 'BETWEEN' else ' ESCAPE ').join(rest)})"
+    if not rest:
+        return f"({first} {text})" if text == "IS NULL" else f"({text} {first})"
+    return f"({f' {text} '.join(operands)})"
+
+
+def _not_a_literal(text: str) -> Unsupported:
+    return Unsupported(
+        f"A string of ranges takes only literals, casts and arithmetic, not {brief(text)}. "
+        "Use a STRUCT, whose values may be any expression, as in {day: {gte: current_date - 7}}."
+    )

@@ -1,0 +1,300 @@
+"""Derived columns: their expressions, checked; their values; and where a query has the same expression."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import pyarrow as pa
+
+from duckcube.expr.syntax import Node, TermReader, parse_select, quoted, select_node
+from duckcube.expr.terms import (
+    NILADIC,
+    NULL,
+    Failed,
+    Term,
+    call,
+    column,
+    declared,
+    evaluate,
+    operator,
+    ordered_by,
+    type_of,
+)
+from duckcube.model.settings import Settings, is_name
+from duckcube.values.column import (
+    TEXT_TYPES,
+    Column,
+    Derivation,
+    find_name,
+    for_equality,
+    name_list,
+    sources_of,
+)
+from duckcube.values.errors import CubeError
+from duckcube.values.rows import Rows
+from duckcube.values.scratch import UTC, Session
+from duckcube.values.text import brief
+
+LONGEST_EXPRESSION = 4_000  # characters
+
+# DuckDB's memory limit does not count what a function builds, and these can build anything from a number.
+_INFLATING = frozenset(
+    {"repeat", "range", "generate_series", "list_resize", "array_resize", "bitstring", "bar"}
+)
+_PADDING, _LONGEST_PAD = ("lpad", "rpad"), 3  # digits
+_ZONED_WORDS = ("TIME ZONE", "TZ", "timezone", "to_timestamp", "timestamptz", "%z", "%Z")
+_MIRRORED = {">": "<", ">=": "<="}
+_SYNONYMS = {
+    "datepart": "date_part",
+    "datetrunc": "date_trunc",
+    "datediff": "date_diff",
+    "ceiling": "ceil",
+    "dow": "dayofweek",
+    "weekday": "dayofweek",
+    "doy": "dayofyear",
+    "dayofmonth": "day",
+}
+_PARTS = frozenset(
+    {"year", "quarter", "month", "week", "day", "hour", "minute", "second", "isodow", "dow", "doy"}
+)
+
+
+class _RowReader(TermReader):
+    def __init__(self, derived: str, names: Sequence[str]) -> None:
+        self.subject, self.names = f"derive cannot compute {brief(derived)!r}", names
+
+    def name(self, path: list[str]) -> Term:
+        if (position := find_name(self.names, path[-1])) is not None:
+            return column(self.names[position])
+        if path[-1].lower() in NILADIC:
+            raise CubeError(f"{self.subject}: {path[-1]} depends on more than its row. Write a literal.")
+        raise CubeError(
+            f"{self.subject}: the source has no column {brief(path[-1])!r}. Use {name_list(self.names)}."
+        )
+
+    def refusal(self, node: Node, cause: str = "is SQL that duckcube does not follow") -> CubeError:
+        return CubeError(
+            f"{self.subject}: {quoted(node)} {cause}. Use built-in, deterministic functions of one row, "
+            "or compute the column in the source."
+        )
+
+
+def one_expression(text: str) -> Node | None:
+    """If the text is that and no more, and is not too long."""
+    try:
+        query = parse_select(f"SELECT {text}") if len(text) <= LONGEST_EXPRESSION else {}
+    except CubeError:
+        return None
+    items = query.get("select_list", ())
+    return items[0] if len(items) == 1 and query == select_node(items) and not items[0]["alias"] else None
+
+
+@lru_cache(maxsize=1024)
+def read_expression(name: str, text: str, names: tuple[str, ...]) -> Term:
+    """A derived column's, over columns with these names. Whoever wrote it, the term is safe to run."""
+    reader = _RowReader(name, names)
+    if (node := one_expression(text)) is None:
+        raise CubeError(
+            f"{reader.subject}: {brief(text)!r} is not one expression of up to {LONGEST_EXPRESSION:,} "
+            "characters. "
+            "Write one such as 'quantity * price'."
+        )
+    term = reader.term(node)
+    if not term.columns:
+        raise CubeError(f"{reader.subject}: {term.quoted} names no column. Leave it out.")
+    if part := next(filter(_may_inflate, term.walk()), None):
+        raise CubeError(
+            f"{reader.subject}: {part.quoted} could take any amount of memory. "
+            "Compute the column in the source."
+        )
+    return term
+
+
+def _may_inflate(term: Term) -> bool:
+    if term.is_call(*_PADDING):
+        width = term.operands[1] if len(term.operands) > 1 else NULL
+        return not (width.kind == "number" and width.text.isdigit() and len(width.text) <= _LONGEST_PAD)
+    return term.is_call(*_INFLATING)
+
+
+def expression_of(derived: Column) -> Term:
+    assert derived.derivation
+    return read_expression(
+        derived.name, derived.derivation.expression, tuple(each.name for each in derived.derivation.inputs)
+    )
+
+
+def require_safe(columns: Sequence[Column]) -> None:
+    """Of a stored model, which may come from a stranger."""
+    for each in columns:
+        try:
+            if each.derivation:
+                expression_of(each)
+        except CubeError as error:
+            raise CubeError(
+                f"The model holds an expression that is not allowed, so fit it again. {error}"
+            ) from None
+
+
+def derive(name: str, text: str, source: Mapping[str, Column | CubeError], session: Session) -> Column:
+    """`source` has each of its columns by name, or why that one cannot be read."""
+    if find_name(list(source), name) is not None:
+        raise CubeError(f"derive names {brief(name)!r}, which the source has already. Choose another name.")
+    term, inputs = read_expression(name, text, tuple(source)), []
+    for each in (source[key] for key in sorted(term.columns)):
+        if isinstance(each, CubeError):
+            raise CubeError(f"derive cannot compute {brief(name)!r}. {each}")
+        inputs.append(each)
+    if unordered := ordered_by(
+        term, [own.name for own in inputs if own.sql_type == "ENUM" or "locale" in own.collation]
+    ):
+        raise CubeError(
+            f"derive cannot compute {brief(name)!r}: a model does not keep the order of column "
+            f"{unordered!r}. "
+            "Compute the column in the source."
+        )
+    try:
+        sql_type = type_of(str(term), tuple(_types(inputs).items()), session)
+    except Failed as error:
+        raise CubeError(
+            f"derive cannot compute {brief(name)!r}: {error.cause}. Correct or cast it."
+        ) from None
+    return Column(
+        name, sql_type, derivation=Derivation(str(term), tuple(inputs), _settings(term, inputs, session))
+    )
+
+
+def _settings(term: Term, inputs: Sequence[Column], session: Session) -> tuple[tuple[str, str | bool], ...]:
+    """Those of the session's that may change its values."""
+    texts = [
+        *(each.sql_type for each in inputs),
+        *(part.text for part in term.walk() if part.kind != "column"),
+    ]
+    is_zoned = any(word in text for text in texts for word in _ZONED_WORDS)
+    divides = any(part.is_call("/", "//", "%") for part in term.walk())
+    matters = (is_zoned, is_zoned, divides, divides, any(each.sql_type in TEXT_TYPES for each in inputs))
+    return tuple(
+        (name, value) for (name, value), does in zip(session._asdict().items(), matters, strict=False) if does
+    )
+
+
+def _types(columns: Sequence[Column]) -> dict[str, str]:
+    return {each.name: declared(each.plain_type, for_equality(each.collation)) for each in columns}
+
+
+def derived_rows(columns: Sequence[Column], arrays: Sequence[pa.Array | pa.ChunkedArray]) -> Rows:
+    """Of a model's columns, from an array for each of their `sources_of`."""
+    found = dict(zip((each.name for each in sources_of(columns)), arrays, strict=True))
+    for each in columns:
+        if own := each.derivation:
+            inputs = {source.name: found[source.name] for source in own.inputs}
+            try:
+                session = UTC._replace(**dict(own.settings))  # type: ignore[arg-type]
+                (found[each.name],) = evaluate(
+                    f"SELECT {expression_of(each).sql}::{each.plain_type} FROM given",
+                    inputs,
+                    _types(own.inputs),
+                    session,
+                )
+            except Failed as error:
+                raise CubeError(
+                    f"The derived column {brief(each.name)!r} cannot be computed for some row "
+                    f"({error.cause}). "
+                    "Correct the row, or fit with try() around the expression."
+                ) from None
+    return Rows.from_arrow(columns, [found[each.name] for each in columns])
+
+
+class Recogniser:
+    """Finds derived columns' expressions in a query, whatever the order of their factors."""
+
+    def __init__(self, expressions: Mapping[str, Term]) -> None:
+        self.columns = {canonical(term): column(name) for name, term in expressions.items()}
+        self.inputs = {term.columns for term in expressions.values()}
+
+    @classmethod
+    def of(cls, columns: Sequence[Column], session: Session) -> "Recogniser":
+        """Without those that were computed under other settings."""
+        return cls(
+            {
+                each.name: expression_of(each)
+                for each in columns
+                if each.derivation and set(each.derivation.settings) <= set(session._asdict().items())
+            }
+        )
+
+    def applied(self, term: Term) -> Term:
+        """With each of them replaced by its column."""
+        return term.replaced(self._column_for) if self.columns else term
+
+    def _column_for(self, term: Term) -> Term | None:
+        if not any(inputs <= term.columns for inputs in self.inputs):
+            return term
+        if found := self.columns.get(own := canonical(term)):
+            return found
+        factors = Counter(own.operands if own.is_call("*") else ())
+        for product, found in sorted(self.columns.items(), key=lambda item: -item[0].size):
+            if product.is_call("*") and Counter(product.operands) <= factors:  # 2 * quantity * price
+                others = factors - Counter(product.operands)
+                if all(each.is_constant for each in others):
+                    for factor in others.elements():
+                        found = call("*", found, factor)
+                    return found
+        return None
+
+
+def canonical(term: Term) -> Term:
+    """One form for the ways of writing an expression. It is only for comparing."""
+    kind, operands = term.kind, list(map(canonical, term.operands))
+    text = _SYNONYMS.get(term.text, term.text) if kind == "function" else term.text
+    if kind == "function" and text.startswith("date_") and operands and operands[0].kind == "string":
+        operands[0] = Term("string", unit := operands[0].text.lower())
+        if text == "date_part" and unit in _PARTS:
+            return call(_SYNONYMS.get(unit, unit), *operands[1:])
+    if kind == "operator" and text in _MIRRORED:
+        return operator(_MIRRORED[text], *operands[::-1])
+    if term.is_call("*", "+", "AND", "OR"):
+        operands = [each for own in operands for each in (own.operands if own.is_call(text) else [own])]
+    if term.is_call("*", "+", "AND", "OR", "=", "<>"):
+        operands.sort(key=str)
+    return Term(kind, text, tuple(operands))
+
+
+class _PartReader(TermReader):
+    def name(self, path: list[str]) -> Term:
+        if len(path) > 1:
+            raise CubeError(
+                f"part_by cannot take {brief('.'.join(path))!r}. Name the column alone, "
+                "or a STRUCT's field as column['field']."
+            )
+        return column(path[0])
+
+    def refusal(self, node: Node, cause: str = "is SQL that duckcube does not follow") -> CubeError:
+        return CubeError(
+            f"part_by cannot take {quoted(node)}, which {cause}. Use built-in, deterministic functions of "
+            "one row, or compute the column in the source."
+        )
+
+
+def check_part_by(text: Any, settings: Settings) -> None:
+    if text is not None:
+        _read(text)
+        if settings.part:
+            raise CubeError("part_by names each part by its value, so part cannot. Pass one or the other.")
+
+
+def _read(text: Any) -> Term:
+    if not is_name(text) or (node := one_expression(text)) is None:
+        raise CubeError(
+            f"part_by cannot be {brief(repr(text))}. It must be one expression in quotes, such as "
+            "'year(sold_at)'. Within it, a name that has spaces takes double quotes."
+        )
+    return _PartReader().term(node)
+
+
+def part_name_sql(text: str, columns: Sequence[Column] = ()) -> str:
+    """Over the source's own columns, though the expression may name a derived one among `columns`."""
+    derived = {own.name.lower(): expression_of(own) for own in columns if own.derivation}
+    term = _read(text).replaced(lambda own: derived.get(own.text.lower()) if own.kind == "column" else None)
+    return f"coalesce(nullif(coalesce(({term.sql})::VARCHAR, 'NULL'), ''), '''''')"

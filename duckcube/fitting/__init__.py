@@ -1,0 +1,1 @@
+"""From a source to a part. `pipeline` is the whole fit."""

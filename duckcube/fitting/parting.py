@@ -1,0 +1,162 @@
+"""A part for each value of `part_by`, from one scan in bounded memory.
+
+Rows are sorted by part a run at a time, and spilled to a nameless temporary file. Then each part in turn is
+fitted from there, as any source is.
+"""
+
+import pickle
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import IO, Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+
+from duckcube.fitting import pipeline
+from duckcube.learn.budget import FitContext
+from duckcube.learn.count import ROWS_AT_ONCE, FitPlan, Tally
+from duckcube.learn.sample import Sample, Sampler
+from duckcube.model.hashing import fingerprint_of, marks
+from duckcube.model.part import Part
+from duckcube.model.settings import LONGEST_PART_NAME
+from duckcube.values.arrays import Floats
+from duckcube.values.column import Column
+from duckcube.values.disk import needing_disk
+from duckcube.values.errors import CubeError, checkpoint
+from duckcube.values.rows import Labelled, Rows
+from duckcube.values.text import brief
+
+PART_NAME = Column("__duckcube_part", "VARCHAR")
+MOST_PARTS = 5_000  # enough for 13 years of days, and few enough that an id given by mistake is soon refused
+RUN_VALUES = 4_000_000  # some 40 MB. Longer runs cut a part into fewer pieces
+Batch: TypeAlias = tuple[Rows, Floats]  # with the priorities that the rows drew for the sample
+
+
+class SpoolPlace(NamedTuple):
+    """Of a piece in the file."""
+
+    offset: int
+    packed_bytes: int
+    plain_bytes: int
+
+
+class Spool:
+    """Not thread-safe."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        with needing_disk():
+            self.file: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
+
+    def write(self, piece: object) -> SpoolPlace:
+        packed = pa.compress(plain := pickle.dumps(piece), "zstd")
+        with needing_disk():
+            self.file.seek(self.size)
+            self.file.write(packed)
+            self.file.flush()
+        self.size += len(packed)
+        return SpoolPlace(self.size - len(packed), len(packed), len(plain))
+
+    def read(self, place: SpoolPlace) -> Any:
+        checkpoint()
+        self.file.seek(place.offset)
+        return pickle.loads(pa.decompress(self.file.read(place.packed_bytes), place.plain_bytes, "zstd"))
+
+    def close(self) -> None:
+        with suppress(OSError):  # what a full disk refused is no longer wanted
+            self.file.close()
+
+
+class Parting:
+    """Not thread-safe. Close its `spool` afterwards."""
+
+    def __init__(self, context: FitContext) -> None:
+        self.context, self.columns = context, (PART_NAME, *context.columns)
+        self.run: list[Batch] = []
+        self.rows = self.spilled_rows = self.fingerprint = 0
+        # Each piece holds the place of its part's piece before, so that memory need keep only the last.
+        self.last_pieces: dict[str, SpoolPlace] = {}
+        self.spool = Spool()
+
+    def add(self, rows: Rows, priority: Floats) -> None:
+        """Rows of `self.columns`, of which the first is never NULL."""
+        self.run.append((rows, priority))
+        self.rows += len(rows)
+        self.fingerprint = fingerprint_of(Rows(rows.columns[1:]), self.fingerprint)
+        self.context.progress(f"sorting {self.rows:,} rows into parts", None)
+        if (self.rows - self.spilled_rows) * len(self.columns) >= RUN_VALUES:
+            self._spill()
+
+    def finish(self) -> Iterator[Part]:
+        self._spill()
+        for number, (name, last) in enumerate(sorted(self.last_pieces.items())):
+            stage = f"part {number + 1:,} of {len(self.last_pieces):,}", number / len(self.last_pieces)
+            context = replace(
+                self.context,
+                settings=replace(self.context.settings, part=name),
+                progress=lambda *_, stage=stage: self.context.progress(*stage),
+                batches=marks(self.fingerprint),  # the source came at once, whatever parts join these
+            )
+            yield pipeline.fit(_Spilled(self.spool, last, context), context)
+
+    def _spill(self) -> None:
+        if not self.run:
+            return
+        (named, priority), self.run, self.spilled_rows = _joined(self.run), [], self.rows
+        names, rows = named.columns[0], Rows(named.columns[1:])
+        assert isinstance(names, Labelled)
+        self._require_room_for(labels := names.labels.to_pylist())
+        order = np.argsort(names.codes, kind="stable")
+        for name, own in zip(labels, np.split(order, np.cumsum(np.bincount(names.codes))), strict=False):
+            piece = self.last_pieces.get(name), rows.take(own), priority[own]
+            self.last_pieces[name] = self.spool.write(piece)
+
+    def _require_room_for(self, names: Sequence[str]) -> None:
+        if len(self.last_pieces.keys() | names) > MOST_PARTS:
+            raise CubeError(f"part_by has over {MOST_PARTS:,} values. Use a coarser one, such as a month.")
+        if len(longest := max(names, key=len, default="")) > LONGEST_PART_NAME:
+            raise CubeError(
+                f"part_by gives {brief(longest)!r}, and a part's name has at most {LONGEST_PART_NAME} "
+                "characters. Shorten it, as with left()."
+            )
+
+
+@dataclass(frozen=True)
+class _Spilled:
+    """One part's rows, as the pipeline's Source."""
+
+    spool: Spool
+    last: SpoolPlace
+    context: FitContext
+
+    def sample(self) -> Sample:
+        sampler, drawn = Sampler(self.context.columns), 0
+        for rows, priority in self._batches():
+            sampler.add(rows, priority)
+            drawn += len(rows)
+        return sampler.sample(drawn)
+
+    def count(self, plan: FitPlan) -> Sequence[Tally]:
+        tally = Tally(plan)
+        for rows, _ in self._batches():
+            tally.add(rows)
+        return [tally]
+
+    def _batches(self) -> Iterator[Batch]:
+        place: SpoolPlace | None = self.last
+        pieces, rows = [], 0
+        while place:
+            place, own, priority = self.spool.read(place)
+            pieces.append((own, priority))
+            rows += len(own)
+            if rows >= ROWS_AT_ONCE or not place:
+                self.context.progress("reading rows", None)
+                yield _joined(pieces)
+                pieces, rows = [], 0
+
+
+def _joined(batches: Sequence[Batch]) -> Batch:
+    rows, priorities = zip(*batches, strict=True)
+    return Rows.concat(rows), np.concatenate(priorities)

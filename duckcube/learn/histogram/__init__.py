@@ -1,1 +1,0 @@
-"""The default density: growing its subclusters, and choosing their knots and correlations."""

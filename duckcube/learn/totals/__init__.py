@@ -1,1 +1,0 @@
-"""Exact totals: which groupings to count, counting them, and which to keep within the budget."""

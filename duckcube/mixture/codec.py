@@ -1,0 +1,218 @@
+"""A mixture as the rows of the kinds 'column', 'cluster' and 'subcluster', and back."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from duckcube.model.frame import MIDDLE_LEVELS, Frame
+from duckcube.model.layout import (
+    LARGEST_EXACT_DOUBLE,
+    count_digits,
+    declaration,
+    flat_list,
+    info_json,
+    list_array,
+    require,
+    require_labels,
+    stored_counts,
+    table_rows,
+)
+from duckcube.model.part import Clusters, Part, Runs, Subclusters
+from duckcube.values.arrays import Ints
+from duckcube.values.column import Column
+from duckcube.values.keys import as_keys, from_points, from_text, key_range, to_points, to_text
+from duckcube.values.rows import encode, list_lengths
+
+MOST_CELLS = 1024
+
+
+def write_frames(part: Part) -> pa.Table:
+    frames = part.frames
+    steps, texts = zip(*map(_bin_ends, frames), strict=True)
+    return table_rows(
+        "column",
+        len(frames),
+        id=range(len(frames)),
+        info=[_column_info(frame, shift) for frame, shift in zip(frames, part.clusters.shifts, strict=True)],
+        sum=[[frame.total] if frame.column.is_numeric else None for frame in frames],
+        widths=[np.diff(frame.edge_bins)[1:] for frame in frames],
+        steps=steps,
+        texts=texts,
+        middles=[_middles(frame) for frame in frames],
+        **count_digits(
+            np.concatenate([f.count for f in frames]), np.array([len(f.count) for f in frames]), len(frames)
+        ),
+    )
+
+
+def _column_info(frame: Frame, shift: int) -> str:
+    column = frame.column
+    return info_json(
+        {
+            **declaration(column),
+            "nulls": frame.nulls,
+            "unlisted": frame.unlisted,
+            "grid": not column.is_label and frame.grid,
+            "strays": frame.strays,
+            "soft": np.diff(frame.soft, prepend=0).astype(int).tolist(),
+            "shift": shift and to_text(column, as_keys([shift]))[0],
+        }
+    )
+
+
+def _bin_ends(frame: Frame) -> tuple[pa.Array, list[str | None]]:
+    """Each end as a step along the lattice from the one before or, if it is off the lattice, as text."""
+    if frame.column.is_label:
+        return pa.array([], pa.int64()), list(frame.labels)
+    ends = np.column_stack([frame.low, frame.high]).ravel()
+    points, on_grid = to_points(frame.column, frame.grid, ends)
+    steps = np.zeros(len(ends), dtype=np.int64)
+    steps[on_grid] = np.diff(points[on_grid], prepend=0)
+    return pa.array(steps, mask=~on_grid), [*to_text(frame.column, ends[~on_grid])]
+
+
+def _middles(frame: Frame) -> Ints | None:
+    if frame.column.is_label:
+        return None
+    levels = np.floor(frame.middle[frame.low != frame.high] * MIDDLE_LEVELS)
+    return np.asarray(np.clip(levels, 0, MIDDLE_LEVELS - 1), dtype=np.int64)
+
+
+def write_clusters(part: Part) -> pa.Table:
+    clusters = part.clusters
+    rows, width = clusters.sum.shape
+    is_label = np.array([column.is_label for column in part.columns])
+    return table_rows(
+        "cluster",
+        rows,
+        id=range(rows),
+        n=clusters.n,
+        sum=list_array(clusters.sum, width, rows, is_label),
+        sumsq=list_array(clusters.sumsq, width, rows, is_label),
+        info=[info_json({"non_gaussian": failed}) if failed else None for failed in clusters.non_gaussian],
+        # Rows without a finite value: usually none, which costs nothing.
+        **count_digits(np.where(is_label, 0, clusters.n[:, None] - clusters.valued), width, rows),
+    )
+
+
+def write_subclusters(part: Part) -> pa.Table:
+    """A column's last run is implied by the size, so it is written as a width of 0 and no count."""
+    subclusters = part.subclusters
+    rows, (step, limit) = len(subclusters), part.settings.method.correlation_levels
+    last = np.concatenate([runs.end == runs.cells for runs in subclusters.runs])
+    owner = np.concatenate([runs.owner for runs in subclusters.runs])
+    widths = np.where(last, 0, np.concatenate([runs.end - runs.start for runs in subclusters.runs]))
+    counts = np.concatenate([subclusters.size, np.concatenate([r.count for r in subclusters.runs])[~last]])
+    count_owner = np.concatenate([np.arange(rows), owner[~last]])
+    levels = np.clip(np.rint(subclusters.correlations / step), -limit, limit)
+    return table_rows(
+        "subcluster",
+        rows,
+        id=subclusters.cluster,
+        info=_blurred_info(subclusters.blurred),
+        widths=list_array(widths[np.argsort(owner, kind="stable")], np.bincount(owner, minlength=rows), rows),
+        correlations=list_array(levels.astype(np.int16), len(subclusters.pairs), rows),
+        **count_digits(counts[np.argsort(count_owner, kind="stable")], np.bincount(count_owner), rows),
+    )
+
+
+def _blurred_info(blurred: np.ndarray) -> pa.Array:
+    patterns, pattern = np.unique(np.packbits(blurred, axis=1), axis=0, return_inverse=True)
+    columns = [np.flatnonzero(np.unpackbits(bits)).tolist() for bits in patterns]
+    infos = pa.array([info_json({"blurred": each}) if each else None for each in columns], pa.string())
+    return infos.take(pattern)
+
+
+def read_frame(column: Column, row: pa.Table, info: dict[str, Any]) -> Frame:
+    count, widths, nulls = stored_counts(row), flat_list(row, "widths"), int(info.get("nulls", 0))
+    starts, texts = np.cumsum(widths) - widths, row["texts"].combine_chunks().flatten().to_pylist()
+    soft = tuple(np.cumsum(info.get("soft", [])).tolist())
+    if column.is_label:
+        return Frame.of_labels(column, texts, count, starts, nulls, int(info.get("unlisted", 0)), soft)
+    grid = int(info.get("grid", 0))
+    on_grid = row["steps"].combine_chunks().flatten().is_valid().to_numpy(zero_copy_only=False)
+    ends = np.empty(len(on_grid), dtype=object)
+    ends[on_grid] = from_points(column, grid, np.cumsum(flat_list(row, "steps"))[on_grid])
+    ends[~on_grid] = from_text(column, texts)
+    low, high = as_keys(ends).reshape(-1, 2).T.copy()
+    middle = np.full(len(count), 0.5)
+    middle[low != high] = (flat_list(row, "middles") + 0.5) / MIDDLE_LEVELS
+    total = float(flat_list(row, "sum")[0]) if column.is_numeric else 0.0
+    strays = bool(info.get("strays"))
+    return Frame(column, low, high, count, middle, starts, nulls, total, grid, strays=strays, soft=soft)
+
+
+def read_clusters(table: pa.Table, columns: tuple[Column, ...], shifts: tuple[int, ...]) -> Clusters:
+    shape, n = (len(table), len(columns)), table["n"].fill_null(0).to_numpy()
+    valued = np.where(
+        [column.is_label for column in columns], 0, n[:, None] - stored_counts(table).reshape(shape)
+    )
+    failed = tuple(
+        tuple(json.loads(text)["non_gaussian"]) if text else () for text in table["info"].to_pylist()
+    )
+    return Clusters(
+        n,
+        valued,
+        flat_list(table, "sum").reshape(shape),
+        flat_list(table, "sumsq").reshape(shape),
+        shifts,
+        failed,
+    )
+
+
+def read_subclusters(
+    table: pa.Table, frames: tuple[Frame, ...], pairs: tuple[tuple[int, int], ...], step: float
+) -> Subclusters:
+    widths, stored = flat_list(table, "widths"), stored_counts(table)
+    lengths = list_lengths(table["counts_1"].combine_chunks())
+    is_size = np.zeros(len(stored), dtype=bool)
+    is_size[np.cumsum(lengths) - lengths] = True
+    size, last = stored[is_size], widths == 0
+    histogram = np.cumsum(last) - last  # numbered by subcluster, then column
+    first = np.flatnonzero(np.roll(last, 1))
+
+    def running(values: Ints) -> Ints:
+        before = np.cumsum(values) - values
+        return np.asarray(before - before[first][histogram])
+
+    counts = np.zeros(len(widths), dtype=np.int64)
+    counts[~last] = stored[~is_size]
+    counts[last] = np.repeat(size, len(frames)) - running(counts)[last]
+    column = histogram % len(frames)
+    ends = np.where(last, np.array([frame.cells for frame in frames])[column], running(widths) + widths)
+    runs = tuple(Runs(frame.cells, ends[column == j], counts[column == j]) for j, frame in enumerate(frames))
+    correlations = flat_list(table, "correlations").reshape(len(table), len(pairs)) * step
+    pattern, infos = encode(table["info"].combine_chunks())
+    blurred = np.zeros((len(infos) + 1, len(frames)), dtype=bool)  # the last is for no info
+    for flags, text in zip(blurred, infos.to_pylist(), strict=False):
+        flags[json.loads(text)["blurred"]] = True
+    return Subclusters(
+        table["id"].fill_null(-1).to_numpy(), size, runs, pairs, correlations, blurred[pattern]
+    )
+
+
+def validate_frame(frame: Frame, rows: int) -> None:
+    require(len(frame.low) == len(frame.count) and frame.cells <= MOST_CELLS)
+    require(((frame.count > 0) & (frame.count <= rows)).all())
+    require(frame.nulls >= 0 and frame.rows_before_bin[-1] == rows)
+    require((np.diff(frame.edge_bins)[1:] > 0).all() and frame.edge_bins[1] == 0)
+    require((frame.low <= frame.high).all() and (frame.high[:-1] < frame.low[1:]).all())
+    require(((frame.middle > 0) & (frame.middle < 1)).all() and len(frame.bin_of_label) == len(frame.labels))
+    require(frame.unlisted < LARGEST_EXACT_DOUBLE)
+    require_labels(frame.column, [label for label in frame.labels if label is not None])
+    require(list(frame.soft) == sorted(set(frame.soft)))
+    for position in frame.soft:
+        require(isinstance(position, int) and 0 < position < len(frame.count))
+        require(frame.finite[position - 1] and frame.finite[position])
+        require(not frame.labels or frame.labels[position - 1] is None or position - 1 in frame.soft)
+    if len(frame.low) and not frame.column.is_label:
+        least, greatest = key_range(frame.column)
+        require(least <= frame.low[0] and frame.high[-1] <= greatest)
+        require((0 if frame.column.is_float else 1) <= frame.grid < 2**62)
+
+
+def validate_runs(runs: Runs, subclusters: int) -> None:
+    require((runs.end > runs.start).all() and (runs.end <= runs.cells).all() and (runs.count >= 0).all())
+    require((runs.end == runs.cells).sum() == subclusters)

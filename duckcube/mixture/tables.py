@@ -1,0 +1,359 @@
+"""A mixture as flat arrays for the kernels, and where a box's ranges fall among its bins.
+
+A column has B bins in C cells, and a part has K subclusters. The large tables have a row for each cell
+edge, so a range reads two rows at either end, however wide it is. Each is built once, on first use.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, wraps
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from duckcube.model.frame import BinPlaces, Frame, cumulate_from
+from duckcube.model.part import Part, Runs
+from duckcube.values.arrays import Bools, Floats, Ints, Keys, pack_bits, prefix_sums
+from duckcube.values.boxes import Choices, LabelKeys, Spans, key_spans
+from duckcube.values.keys import to_numbers
+
+T = TypeVar("T")
+_FLOAT_KINDS = {"DOUBLE": 1, "FLOAT": 2}  # KeyKind in native/ask/ask.h
+_FEW_TERMS = 64  # rows that one box reads, up to which it needs no sparse matrix
+
+
+def array_property(build: Callable[[T], np.ndarray]) -> "cached_property[Floats]":
+    """Contiguous doubles, built once. Huge values may overflow, which the answers allow for."""
+
+    @wraps(build)
+    def built(tables: T) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.ascontiguousarray(build(tables), dtype=float)
+
+    return cached_property(built)
+
+
+class FlatFrame(NamedTuple):
+    """A Frame's own figures and arrays, in the order and types that C reads them."""
+
+    key_kind: int
+    grid: int
+    keys_per_unit: float
+    total: float
+    finite_rows: float
+    low: Keys
+    high: Keys
+    cell_of_bin: Ints
+    edge_bins: Ints
+    rows_before_bin: Floats
+    rows_before_edge: Floats
+    sum_before_bin: Floats
+    ends: Floats
+    shapes: Floats
+
+
+class ColumnTables:
+    """One column of a part's clustered rows."""
+
+    def __init__(self, frame: Frame, runs: Runs, sizes: Floats, blurred: Bools) -> None:
+        self.frame, self.runs, self.sizes, self.blurred = frame, runs, sizes, blurred
+
+    @cached_property
+    def flat_frame(self) -> FlatFrame:
+        frame, column = self.frame, self.frame.column
+        with np.errstate(all="ignore"):
+            return FlatFrame(
+                0 if column.is_label else _FLOAT_KINDS.get(column.sql_type, 0),
+                frame.grid,
+                float(column.keys_per_unit),
+                frame.total,
+                float(frame.count[frame.finite].sum()),
+                np.ascontiguousarray(frame.low),
+                np.ascontiguousarray(frame.high),
+                frame.cell_of_bin,
+                frame.edge_bins,
+                frame.rows_before_bin.astype(float),
+                frame.rows_before_edge.astype(float),
+                frame.sum_before_bin,
+                np.array(frame.ends),
+                frame.shapes,
+            )
+
+    @cached_property
+    def label_keys(self) -> LabelKeys | None:
+        frame = self.frame
+        if not frame.column.is_label:
+            return None
+        keys = int(frame.high[-1]) + 1 if len(frame.high) else 0
+        first_unlisted = int(frame.low[frame.bin_of_label[None]]) if frame.unlisted else 0
+        return LabelKeys(frame.bin_of_label, frame.low, keys, first_unlisted, max(frame.unlisted - 1, 0))
+
+    @cached_property
+    def occupied(self) -> Ints:
+        """(C, K / 64) for each cell, a bit for each subcluster that may have rows in it."""
+        return pack_bits(self._exact_runs.per_cell(self._exact_runs.count > 0).T)
+
+    @array_property
+    def shares(self) -> Floats:
+        """(C + 1, K) the share of each subcluster's rows that is expected before each edge."""
+        before = self.runs.expected(self.frame.rows_before_edge).T
+        if self.blurred.any():  # their counts were rounded, and may miss the frame's by a row or two
+            room = before * (1 - before / self.sizes) * self.blurred
+            missing = self.frame.rows_before_edge - before.sum(axis=1)
+            before += room * (missing / np.maximum(room.sum(axis=1), 1))[:, None]
+        return before / self.sizes
+
+    @array_property
+    def rank_sums(self) -> Floats:
+        """(C + 1, K) those shares times their rows' mean rank. C works them out from `shares`."""
+        return _rank_sums(self.shares)
+
+    @array_property
+    def sums(self) -> Floats:
+        """(2, C + 1, K) `shares` and `rank_sums` with rows counted as their cell's mean, plus a constant."""
+        means = self.frame.cell_means
+        pivot = int(np.flatnonzero(means < 0).max(initial=-1)) + 1
+        per_cell = (
+            np.diff(table, axis=0) * means[:, None] for table in (self.shares, _rank_sums(self.shares))
+        )
+        return np.array([cumulate_from(figures, pivot) for figures in per_cell])
+
+    @array_property
+    def scale(self) -> Floats:
+        """(2,) an origin and a unit, in which the column's values can be squared safely."""
+        frame = self.frame
+        origin = frame.means @ (frame.count / max(frame.count[frame.finite].sum(), 1))
+        distances = np.abs(np.array(frame.ends) - origin)[:, frame.finite]
+        return np.array([origin, distances.max(initial=0.0) or 1.0])
+
+    @array_property
+    def moments(self) -> Floats:
+        """(2, C + 1, K) `shares` with each row counted as its value in `scale`, and as the square of that."""
+        frame, (origin, unit) = self.frame, self.scale
+        values = np.where(frame.finite, frame.means - origin, 0.0) / unit
+        within = ((frame.ends[1] - frame.ends[0]) / unit) ** 2 * frame.middle * (1 - frame.middle) / 3
+        powers = (frame.cell_average(values), frame.cell_average(values**2 + within))
+        pivot = int(frame.cell_of_bin[np.argmin(np.abs(values))]) if len(values) else 0
+        per_cell = np.diff(self.shares, axis=0)
+        return np.array([cumulate_from(per_cell * power[:, None], pivot) for power in powers])
+
+    @array_property
+    def limits(self) -> Floats:
+        """(2, C + 1, K) the fewest and the most of each subcluster's rows that can lie before each edge."""
+        return np.array(self._exact_runs.limits(self.frame.rows_before_edge), float).transpose(0, 2, 1)
+
+    @array_property
+    def values(self) -> Floats:
+        """(4, K) each subcluster's least and greatest number, and its least and greatest sum of them."""
+        frame, runs = self.frame, self._exact_runs
+        first, last = frame.edge_bins[runs.start], frame.edge_bins[runs.end] - 1
+        finite = np.flatnonzero(frame.finite)
+        if not len(finite):
+            return np.zeros((4, len(self.sizes)))
+        low, high = (
+            ends[np.clip(at, finite[0], finite[-1])]
+            for ends, at in zip(frame.ends, (first, last), strict=True)
+        )
+        starts, filled = np.flatnonzero(runs.start == 0), runs.count > 0
+        # A row without a number adds nothing to a sum.
+        gaps = ((runs.start == 0) & (frame.nulls > 0)) | (first < finite[0]) | (last > finite[-1])
+        return np.array(
+            [
+                np.minimum.reduceat(np.where(filled, low, np.inf), starts),
+                np.maximum.reduceat(np.where(filled, high, -np.inf), starts),
+                np.add.reduceat(runs.count * np.where(gaps, np.minimum(low, 0), low), starts),
+                np.add.reduceat(runs.count * np.where(gaps, np.maximum(high, 0), high), starts),
+            ]
+        )
+
+    @array_property
+    def bin_limits(self) -> Floats:
+        """(2, 2, B + 1) for minus the sum, then the sum: the most that earlier bins add, and surely take."""
+        frame, (low, high) = self.frame, self.frame.ends
+        return np.array(
+            [
+                [cumulate_from(part(top, 0) * frame.count, frame.pivot) for part in (np.maximum, np.minimum)]
+                for top in (-low, high)
+            ]
+        )
+
+    @cached_property
+    def _exact_runs(self) -> Runs:
+        return self.runs.keeping(~self.blurred[self.runs.owner]) if self.blurred.any() else self.runs
+
+
+def _rank_sums(shares: Floats) -> Floats:
+    """The ranks below a share u have a mean of sqrt(3) * (u - 1)."""
+    return np.asarray(np.sqrt(3) * shares * (shares - 1))
+
+
+class PartTables:
+    """A part's clustered rows."""
+
+    def __init__(self, part: Part) -> None:
+        own = part.subclusters
+        self.rows, self.sizes = part.clustered_rows, own.size.astype(float)
+        self.columns = tuple(
+            ColumnTables(frame, runs, self.sizes, blurred)
+            for frame, runs, blurred in zip(part.frames, own.runs, own.blurred.T, strict=True)
+        )
+        self.pairs = np.array(own.pairs, dtype=np.int64).reshape(-1, 2)
+        self.correlations = np.ascontiguousarray(own.correlations.T, dtype=float)  # (P, K) by pair
+        self.label_keys = [column.label_keys for column in self.columns]
+        self.wide = frozenset(j for j, f in enumerate(part.frames) if object in (f.low.dtype, f.high.dtype))
+
+
+class RowWeights:
+    """For each of B boxes, a weighted sum of a table's rows: how a box reads cumulative figures."""
+
+    def __init__(self, boxes: int, box: Ints, row: Ints, weight: Floats) -> None:
+        self.boxes, self.box, self.row, self.weight = boxes, box, row, weight
+        self._matrix: csr_array | None = None
+
+    def __call__(self, table: Floats) -> Floats:
+        """(B, K) each box's sum of the rows of a table (E, K). Every table must have the same E."""
+        # Quicker than setting up a sparse matrix, and than BLAS, whose threads then spin on DuckDB's cores.
+        if self.boxes == 1 and len(self.row) <= _FEW_TERMS:
+            return np.asarray(np.einsum("i,ik->k", self.weight, table.take(self.row, axis=0))[None])
+        if self._matrix is None:
+            order = np.argsort(self.box, kind="stable")
+            starts = np.searchsorted(self.box[order], np.arange(self.boxes + 1))
+            self._matrix = csr_array((self.weight[order], self.row[order], starts), (self.boxes, len(table)))
+        return np.asarray(self._matrix @ table)
+
+
+@dataclass(frozen=True)
+class Slab:
+    """The slabs of B boxes on one column."""
+
+    frame: Frame
+    spans: Spans  # S of them, in B boxes
+    place: BinPlaces  # (2S,) the start of every span, then the end of every span
+
+    @classmethod
+    def of(cls, column: ColumnTables, selection: Spans | Choices) -> "Slab":
+        frame, spans = column.frame, key_spans(selection, column.label_keys)
+        after = np.arange(2 * len(spans.box)) >= len(spans.box)
+        return cls(frame, spans, frame.locate(np.concatenate([spans.low, spans.high]), after))
+
+    @property
+    def boxes(self) -> int:
+        return len(self.spans.null)
+
+    def per_box(self, per_span: Floats | Ints) -> Floats:
+        """(B,) the sum over each box's spans of a figure per span (S,)."""
+        return np.bincount(self.spans.box, per_span, self.boxes).astype(float, copy=False)
+
+    def between_ends(self, at_ends: Floats | Ints) -> Floats:
+        """(B,) from (2S,): the sum over each box's spans of the figure at the end less that at the start."""
+        spans = len(self.spans.box)
+        return self.per_box(at_ends[spans:] - at_ends[:spans])
+
+    @cached_property
+    def rows(self) -> Floats:
+        """(B,) the rows that are let through, estimated by the frame alone."""
+        return self.between_ends(self._rows_before) + self.spans.null * self.frame.nulls
+
+    @cached_property
+    def total(self) -> Floats:
+        """(B,) the column's own sum, by the frame alone."""
+        frame, place = self.frame, self.place
+        estimate = self.between_ends(frame.sum_before_bin[place.passed]) + self.between_ends(place.total)
+        return np.where(self.holds_every_number, frame.total, estimate)
+
+    @cached_property
+    def holds_every_number(self) -> Bools:
+        """(B,) whether every finite value is let through, for a slab that takes no others."""
+        return np.equal(self.sure_rows, int(self.frame.count[self.frame.finite].sum()))
+
+    @cached_property
+    def touched(self) -> tuple[Ints, Ints]:
+        """(S,) each span's first bin that may hold a row of it, and the bin after the last."""
+        spans = len(self.spans.box)
+        return self.place.passed[:spans], self.place.begun[spans:]
+
+    @cached_property
+    def contained(self) -> tuple[Ints, Ints]:
+        """(S,) each span's first bin that lies wholly in it, and the bin after the last."""
+        spans = len(self.spans.box)
+        first = self.place.begun[:spans]
+        return first, np.maximum(self.place.passed[spans:], first)
+
+    @cached_property
+    def sure_rows(self) -> Floats:
+        """(B,) rows that are certainly let through."""
+        first, after = self.contained
+        before = self.frame.rows_before_bin
+        return self.per_box(before[after] - before[first]) + self.spans.null * self.frame.nulls
+
+    def filters(self, is_measure: bool) -> Bools:
+        """(B,) whether some row may be kept out. A measure's lack of a finite value does not count."""
+        return ~self.holds_every_number if is_measure else self.sure_rows < self.frame.rows_before_bin[-1]
+
+    @cached_property
+    def maybe_rows(self) -> Floats:
+        """(B,) no more rows than these are let through."""
+        (first, after), before = self.touched, self.frame.rows_before_bin
+        touched = self.per_box(before[after] - before[first]) + self.spans.null * self.frame.nulls
+        return touched.clip(max=before[-1])
+
+    @property
+    def takes_only_numbers(self) -> Bools:
+        """(B,) whether every row that is let through has a finite value."""
+        (first, after), odd_before = self.touched, prefix_sums(~self.frame.finite)
+        return np.equal(
+            self.per_box(odd_before[after] - odd_before[first]) + self.spans.null * self.frame.nulls, 0
+        )
+
+    @cached_property
+    def extremes(self) -> tuple[Floats, Floats]:
+        """(B,) the least and greatest number that a row let through can have; inf and -inf for none."""
+        frame, (first, after) = self.frame, self.touched
+        least, greatest = np.full(self.boxes, np.inf), np.full(self.boxes, -np.inf)
+        live = after > first
+        low = np.fmax(to_numbers(frame.column, self.spans.low[live]), frame.ends[0][first[live]])
+        high = np.fmin(to_numbers(frame.column, self.spans.high[live]), frame.ends[1][after[live] - 1])
+        np.minimum.at(least, self.spans.box[live], low)
+        np.maximum.at(greatest, self.spans.box[live], high)
+        return least, greatest
+
+    @cached_property
+    def cell(self) -> Ints:
+        """(2S,) the cell that each boundary is in, or at the start of."""
+        return self.frame.cell_of_bin[self.place.passed]
+
+    def shares(self) -> RowWeights:
+        """Reads a figure that is cumulative over cell edges, and even over the rows within a cell."""
+        spans, null = self.spans, self.spans.null.nonzero()[0]
+        earlier = self._rows_before - self.frame.rows_before_edge[self.cell]
+        sign, into = self._sign, self._sign * (earlier / self._cell_rows)
+        return RowWeights(
+            self.boxes,
+            np.concatenate([spans.box, spans.box, spans.box, spans.box, null]),
+            np.concatenate([self.cell, self.cell + 1, np.ones_like(null)]),
+            np.concatenate([sign - into, into, np.ones(len(null))]),
+        )
+
+    def sums(self) -> tuple[RowWeights, RowWeights]:
+        """Read the column's sum: within the cells where spans end from shares, and between them from sums."""
+        frame, place, cell, box = self.frame, self.place, self.cell, np.tile(self.spans.box, 2)
+        earlier_bins = frame.sum_before_bin[place.passed] - frame.sum_before_bin[frame.edge_bins[cell]]
+        into = self._sign * (earlier_bins + place.total) / self._cell_rows
+        within = RowWeights(self.boxes, np.tile(box, 2), np.append(cell, cell + 1), np.append(-into, into))
+        return within, RowWeights(self.boxes, box, cell, self._sign)
+
+    @cached_property
+    def _sign(self) -> Floats:
+        return np.repeat([-1.0, 1.0], len(self.spans.box))
+
+    @cached_property
+    def _rows_before(self) -> Floats:
+        return self.frame.rows_before_bin[self.place.passed] + self.place.rows
+
+    @cached_property
+    def _cell_rows(self) -> Ints:
+        return np.maximum(self.frame.cell_rows[self.cell], 1)
+
+
+Slabs = Mapping[int, Slab]  # by position in the model's columns

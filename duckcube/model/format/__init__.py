@@ -1,1 +1,0 @@
-"""A model as the rows of its table, which docs/format.md specifies."""

@@ -1,1 +1,0 @@
-"""STRUCTs, dicts and conditions as boxes, compared exactly as DuckDB would compare them."""

@@ -1,0 +1,382 @@
+"""A SELECT that aggregates, split in two: the grouping, which a model may answer, and what is above it."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+from duckcube.execute.aggregates.base import FUNCTION_KINDS, Aggregate
+from duckcube.expr.syntax import (
+    BUILT_IN_SCHEMAS,
+    Node,
+    arguments,
+    column_node,
+    nodes,
+    number_node,
+    parse_select,
+    place_of,
+    quoted,
+)
+from duckcube.expr.terms import NILADIC, NULL, ONE, Sort, Term, cast, numbers_of, operator, sort_of
+from duckcube.plan.catalog import Modelled, Unbound
+from duckcube.plan.names import Named, Names, Notes, Spellings, is_aggregate, is_of_one_row, star_columns
+from duckcube.plan.rows import Binding, Place, RowsReader, is_distinct, unknown_clause
+from duckcube.values.errors import Unsupported
+from duckcube.values.scratch import Session
+
+_ABOVE = ("having", "qualify", "modifiers")
+_AGGREGATE_SYNONYMS = {
+    "count_star": "count",
+    "countif": "count_if",
+    "mean": "avg",
+    "variance": "var_samp",
+    "stddev": "stddev_samp",
+    "quantile": "quantile_disc",
+    "bool_and": "min",
+    "bool_or": "max",
+}
+
+
+class Aggregation:
+    """The grouping has a column for each of `keys`, `aggregates` and `groupings`, which `above` reads."""
+
+    def __init__(self, query: Node, place: Place, statement: Binding) -> None:
+        self.table, self.prefix, self.session = _one_table(query, place), statement.prefix, statement.session
+        if clause := unknown_clause(query):
+            raise Unsupported(f"{clause} reads other rows than a model was fitted on. Leave it out.")
+        reader = RowsReader(statement, self.table, place)
+        self.known, self.notes = reader.known, reader.notes
+        self.rows, self._names = reader.read(query, place)
+        seen = self.rows.scope, self._names.around
+        self._columns = Spellings(*seen, self.notes)  # which sees no alias
+        self._spellings = Spellings(*seen, Notes(), query["select_list"])
+        self._items = self._expanded(query["select_list"])
+        self.keys: list[Term] = []
+        self._spelled: list[Term] = []  # each of those
+        self.aggregates: list[Aggregate] = []
+        self.groupings: list[tuple[int, ...]] = []  # the keys of each call of GROUPING
+        self._key_of_item: dict[int, int] = {}
+        outputs = nodes([query[clause] for clause in ("select_list", *_ABOVE)], queries=False)
+        is_summed = bool(query["having"]) or any(map(is_aggregate, outputs))
+        is_all = query["aggregate_handling"] == "FORCE_AGGREGATES"
+        self.is_distinct = is_distinct(query) and not (query["group_sets"] or is_all or is_summed)
+        if self.is_distinct:
+            _require_no_window(query)
+        self.sets = self._all_keys() if is_all or self.is_distinct else self._listed_keys(query)
+        if is_all and not (self.keys or is_summed):
+            raise Unsupported(
+                f"GROUP BY ALL finds nothing to group by, so it gives single rows of {self.table.name}, "
+                "which a model does not keep. Add an aggregate or a column."
+            )
+        self.above = self._above(query)
+
+    def key_name(self, key: int) -> str:
+        return f"{self.prefix}key{key}"
+
+    def aggregate_name(self, aggregate: int) -> str:
+        return f"{self.prefix}aggregate{aggregate}"
+
+    def grouping_name(self, grouping: int) -> str:
+        return f"{self.prefix}grouping{grouping}"
+
+    def _expanded(self, select_list: Sequence[Node]) -> list[Node | Named]:
+        items: list[Node | Named] = []
+        for item in select_list:
+            own, is_open = star_columns(item, self.rows.scope) if item["class"] == "STAR" else ([item], False)
+            if is_open:
+                raise Unsupported(f"{quoted(item)} stands for columns that a model may not have. Name them.")
+            items += own
+        return items
+
+    def _item_key(self, place: int) -> int:
+        item = self._items[place]
+        key = self._key(_meaning(item, self._names), _meaning(item, self._spellings))
+        return self._key_of_item.setdefault(place, key)
+
+    def _key(self, term: Term, spelling: Term) -> int:
+        if spelling not in self._spelled:
+            self.keys.append(term)
+        return _interned(self._spelled, spelling)
+
+    def _all_keys(self) -> list[tuple[int, ...]]:
+        for place, item in enumerate(self._items):
+            if (
+                self.is_distinct
+                or isinstance(item, Named)
+                or (not self._is_above(item) and _names_a_column(_meaning(item, self._spellings)))
+            ):
+                self._item_key(place)
+        return [tuple(range(len(self.keys)))]
+
+    def _is_above(self, item: Node, seen: tuple[Node, ...] = ()) -> bool:
+        """Whether it has an aggregate or a window, itself or by way of an alias."""
+        if not is_of_one_row(item):
+            return True
+        for path in (node["column_names"] for node in nodes(item, queries=False) if "column_names" in node):
+            aliased = self._names.aliases.get(path[0].lower()) if len(path) == 1 else None
+            column = self.rows.scope.find(path) if aliased else None
+            if not aliased or aliased in (item, *seen) or (column and not column.may_be_derived):
+                continue
+            if (column is None or _may_be_named_for(aliased, path[0])) and self._is_above(
+                aliased, (*seen, item)
+            ):
+                if column:
+                    self.notes.assume_absent(path[0], True)
+                return True
+        return False
+
+    def _is_no_column(self, name: str) -> bool:
+        return self.rows.scope.find([name]) is None
+
+    def _listed_keys(self, query: Node) -> list[tuple[int, ...]]:
+        before, keys, by_alias = dict(self.notes.absent), [], {}
+        for node in query["group_expressions"]:
+            if (place := place_of(node)) is not None and 0 <= place < len(self._items):
+                keys.append(self._item_key(place))
+                continue
+            keys.append(self._key(term := self._names.term(node), self._spellings.term(node)))
+            path = node.get("column_names", ())
+            if len(path) == 1 and path[0] in self.notes.absent and term is self._names.alias(path[0]):
+                by_alias[path[0]] = term
+                self._item_key(self._items.index(self._names.aliases[path[0].lower()]))
+        # Had the table such a column, the query would be valid only if the other keys gave the alias's value.
+        for name, term in by_alias.items():
+            others = dict.fromkeys((key for key in self.keys if key != term), NULL)
+            self.notes.absent[name] = before.get(name, False) or term.substituted(others).is_constant
+        if len(query["group_sets"]) > 1 and len(set(keys)) < len(
+            keys
+        ):  # each DuckDB reads that in its own way
+            twice = next(self.keys[key] for key in keys if keys.count(key) > 1)
+            raise Unsupported(
+                f"The grouping sets name {twice.quoted} in two ways. Write it the same way in each."
+            )
+        return [tuple(keys[place] for place in own) for own in query["group_sets"]] or [()]
+
+    def _above(self, query: Node) -> Node:
+        """The same SELECT, to be given the grouping as its FROM."""
+        select_list = []
+        for place, item in enumerate(self._items):
+            name = item.name if isinstance(item, Named) else self._names.output_name(item)
+            if place in self._key_of_item:
+                select_list.append(column_node(self.key_name(self._key_of_item[place]), name))
+            elif isinstance(item, Named) or item["class"] == "CONSTANT":
+                if (spelling := _meaning(item, self._columns)) in self._spelled:
+                    select_list.append(column_node(self.key_name(self._spelled.index(spelling)), name))
+                elif isinstance(item, Named):
+                    raise _ungrouped(name)
+                else:
+                    select_list.append(item)
+            else:
+                lifted = self._lifted(item)
+                select_list.append(lifted if lifted == item else lifted | {"alias": name})
+        return query | {
+            "select_list": select_list,
+            "where_clause": self._lifted(query["having"]),
+            "qualify": self._lifted(query["qualify"]),
+            "modifiers": self._without_ties(list(map(self._modifier, query["modifiers"]))),
+            "having": None,
+            "group_expressions": [],
+            "group_sets": [],
+            "aggregate_handling": "STANDARD_HANDLING",
+        }
+
+    def _without_ties(self, modifiers: list[Node]) -> list[Node]:
+        """So that a LIMIT keeps the same groups when they are judged as when they are returned."""
+        kinds = [each["type"] for each in modifiers]
+        if not self.keys or kinds[-1:] != ["LIMIT_MODIFIER"] or "DISTINCT_MODIFIER" in kinds:
+            return modifiers
+        orders = modifiers[0].get("orders", [])
+        if any(each["expression"]["class"] == "STAR" for each in orders):
+            return modifiers
+        keys = ", ".join(map(self.key_name, range(len(self.keys))))
+        (by_keys,) = parse_select(f"SELECT 1 ORDER BY {keys}")["modifiers"]
+        return [by_keys | {"orders": [*orders, *by_keys["orders"]]}, modifiers[-1]]
+
+    def _modifier(self, modifier: Node) -> Node:
+        if modifier["type"] == "ORDER_MODIFIER":
+            orders = [
+                each | {"expression": self._ordering(each["expression"])} for each in modifier["orders"]
+            ]
+            return modifier | {"orders": orders}
+        if modifier["type"] == "DISTINCT_MODIFIER":
+            return modifier | {
+                "distinct_on_targets": list(map(self._ordering, modifier["distinct_on_targets"]))
+            }
+        lifted: Node = self._lifted(modifier)
+        return lifted
+
+    def _ordering(self, node: Node) -> Node:
+        """Here an alias comes before a column."""
+        if node["class"] == "COLLATE" and self._ordering(node["child"])["class"] == "CONSTANT":
+            return node | {"child": self._ordering(node["child"])}
+        path = node.get("column_names", ())
+        if len(path) == 1 and (item := self._names.aliases.get(path[0].lower())):
+            return number_node(1 + next(place for place, own in enumerate(self._items) if own is item))
+        is_as_it_is = node["class"] == "POSITIONAL_REFERENCE" or (
+            node["class"] == "STAR" and not node["expr"]
+        )
+        lifted: Node = node if is_as_it_is else self._lifted(node)
+        return lifted
+
+    def _lifted(self, tree: Any) -> Any:
+        """With the grouping's columns in place of keys and aggregates."""
+        if isinstance(tree, list):
+            return list(map(self._lifted, tree))
+        if not isinstance(tree, dict) or tree.get("class") in ("CONSTANT", "TYPE"):
+            return tree
+        if "class" in tree and (name := self._column_for(tree)):
+            return column_node(name, tree["alias"])
+        if tree.get("class") == "SUBQUERY":
+            return self._subquery(tree)
+        if "class" in tree:
+            self._require_plain(tree)
+        return {key: self._lifted(value) for key, value in tree.items()}
+
+    def _column_for(self, node: Node) -> str | None:
+        if is_aggregate(node):
+            found = read_aggregate(node, self._in_aggregates, self.session)
+            return self.aggregate_name(_interned(self.aggregates, found))
+        if node["type"] == "GROUPING_FUNCTION":
+            terms = list(map(self._spellings.term, node["children"]))
+            if not set(terms) <= set(self._spelled):
+                raise _ungrouped(quoted(node))
+            return self.grouping_name(_interned(self.groupings, tuple(map(self._spelled.index, terms))))
+        with suppress(Unsupported):
+            if (
+                self.keys
+                and is_of_one_row(node)
+                and _names_a_column(term := self._columns.term(node))
+                and term in self._spelled
+            ):
+                return self.key_name(self._spelled.index(term))
+        return None
+
+    @property
+    def _in_aggregates(self) -> Names:
+        """Where a name that is both a column and an alias is taken for the column."""
+        aliases = [item for name, item in self._names.aliases.items() if self._is_no_column(name)]
+        return Names(self.rows.scope, self._names.around, self.notes, aliases)
+
+    def _subquery(self, node: Node) -> Node:
+        try:
+            query = self._names.around.alone(node["subquery"]["node"])[0]
+        except Unbound as error:
+            raise Unsupported(
+                f"{quoted(node)} depends on each group, or is wrong ({error.cause}). "
+                "Put the aggregation in a CTE, and ask this of that."
+            ) from None
+        return node | {"subquery": node["subquery"] | {"node": query}, "child": self._lifted(node["child"])}
+
+    def _require_plain(self, node: Node) -> None:
+        """That DuckDB will read it above the grouping as it would have in the SELECT."""
+        if node["class"] == "COLUMN_REF":
+            path = node["column_names"]
+            is_niladic = path[0].lower() in NILADIC and self._is_no_column(path[0])
+            if len(path) > 1 or not (path[0].lower() in self._names.aliases or is_niladic):
+                if _names_a_column(self._columns.name(path)):
+                    raise _ungrouped(quoted(node))
+                raise self._names.refusal(node)
+        elif node["class"] == "FUNCTION":
+            name = node["function_name"].lower()
+            if (
+                sort_of(name) is Sort.OPAQUE
+                or node["catalog"]
+                or node["schema"].lower() not in BUILT_IN_SCHEMAS
+            ):
+                raise Unsupported(
+                    f"{quoted(node)} {Sort.OPAQUE.value}. "
+                    "Write it out, or call it in a query around the aggregation."
+                )
+            self._names.called([name])
+        elif node["class"] in ("STAR", "LAMBDA", "POSITIONAL_REFERENCE", "PARAMETER"):
+            raise Unsupported(
+                f"{quoted(node)} is not followed here. Put it in a query around the aggregation."
+            )
+
+
+def _meaning(item: Node | Named, names: Names) -> Term:
+    return names.meaning(item) if isinstance(item, Named) else names.item(item)
+
+
+def _names_a_column(spelling: Term) -> bool:
+    return not spelling.is_constant or any(part.kind == "spelled" for part in spelling.walk())
+
+
+def _one_table(query: Node, place: Place) -> Modelled:
+    reaching = place.reaching(query["from_table"])
+    first, second = next(reaching), next(reaching, None)
+    if second:
+        raise Unsupported(
+            f"The query joins the rows of {first.name} to those of {second.name}, and a model does not know "
+            "which rows meet. Aggregate one side first, or fit a model of the join."
+        )
+    return first
+
+
+def _may_be_named_for(item: Node, name: str) -> bool:
+    """Whether a model's column of an output's name may be a derived one: not in `sum(price) AS price`."""
+    return all(
+        node["column_names"][-1].lower() != name.lower() for node in nodes(item) if "column_names" in node
+    )
+
+
+def _require_no_window(query: Node) -> None:
+    """Of a SELECT DISTINCT, whose windows see each row before the repeats are dropped."""
+    for node in nodes([query[clause] for clause in _ABOVE], queries=False):
+        if node.get("class") == "WINDOW":
+            raise Unsupported(f"{quoted(node)} reads single rows, which a model does not keep. Use GROUP BY.")
+
+
+def _interned(items: list[Any], item: object) -> int:
+    if item not in items:
+        items.append(item)
+    return items.index(item)
+
+
+def _ungrouped(name: str) -> Unsupported:
+    return Unsupported(f"{name} is neither grouped by nor aggregated. Add it to GROUP BY.")
+
+
+def read_aggregate(node: Node, names: Names, session: Session) -> Aggregate:
+    written = node["function_name"].lower()
+    function, given, orders = (
+        _AGGREGATE_SYNONYMS.get(written, written),
+        arguments(node),
+        node["order_bys"]["orders"],
+    )
+    names.called([written])
+    if node["catalog"] or node["schema"].lower() not in BUILT_IN_SCHEMAS:  # price.sum()
+        names.called([*(owner := list(filter(None, [node["catalog"], node["schema"]]))), written])
+        given = [{"class": "COLUMN_REF", "type": "COLUMN_REF", "alias": "", "column_names": owner}, *given]
+    is_quantile = function.startswith("quantile_")
+    if is_quantile and len(given) == len(orders) == 1 and not session.descends(orders[0]):  # WITHIN GROUP
+        given, orders = [orders[0]["expression"], *given], []
+    if (function not in FUNCTION_KINDS and function != "count_if") or node["export_state"]:
+        raise Unsupported(
+            f"{quoted(node)} is an aggregate that no model answers. Use count, sum, avg, min, max, "
+            "a variance or a quantile."
+        )
+    if (
+        len(given) != (written != "count_star") + is_quantile
+        or orders
+        or any(each["alias"] for each in given)
+    ):
+        raise Unsupported(f"{quoted(node)} has arguments or an order that no model follows. Leave them out.")
+    argument, *fractions = list(map(names.term, given)) or [ONE]
+    if written.startswith("bool_") or function == "count_if":
+        argument = cast(argument, "BOOLEAN")
+    if function == "count_if":
+        function, argument = "sum", cast(argument, "INTEGER")
+    if node["filter"]:
+        argument = operator("CASE", names.term(node["filter"]), argument, NULL)
+    is_distinct = node["distinct"] and function not in ("min", "max")
+    return Aggregate(function, argument, is_distinct, fractions[0] if fractions else None)
+
+
+def fractions_of(aggregate: Aggregate, session: Session) -> tuple[str, ...]:
+    """A quantile's, as text."""
+    if (term := aggregate.fractions) is None:
+        return ("0.5",) if aggregate.function == "median" else ()
+    each = term.operands if term.is_call("list_value") else [term]
+    if (found := numbers_of(each, session)) and all(own is not None and 0 <= own <= 1 for own in found):
+        return tuple(map(repr, found))
+    raise Unsupported(f"A quantile cannot be at {term.quoted}. Write fractions from 0 to 1, as literals.")

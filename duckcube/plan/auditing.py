@@ -1,0 +1,157 @@
+"""cube_audit with `queries`: each aggregation from the model, from its source, and from a sample of that."""
+
+from collections.abc import Sequence
+
+from duckcube.audit.report import CLOSE
+from duckcube.expr.syntax import parse_select
+from duckcube.plan.bind import Met, Options, Slot, Statement
+from duckcube.plan.catalog import Catalog, Models, TablePath, source_in
+from duckcube.plan.grouping import ENDS, GroupingSql
+from duckcube.values.scratch import Session
+from duckcube.values.text import built_in_calls, sql_text
+
+# Of one aggregation, or NULL if it is refused.
+_SCORES = ("error", "sample_error", "allowed", "coverage", "invented", "missed")
+# The columns of an audit of charts, from a query's aggregations.
+_FIGURES = {
+    "median_error": "median(error)",
+    "within_2_percent": f"avg((error < {CLOSE})::INTEGER)",
+    "sample_median_error": "median(sample_error)",
+    "sample_within_2_percent": f"avg((sample_error < {CLOSE})::INTEGER)",
+    "coverage": "min(coverage)",
+    "width": "median(allowed / error) FILTER (error > 0)",
+    "invented": "avg(invented)",
+    "missed": "avg(missed)",
+    "worst_error": "max(error)",
+}
+_NOISE = 1e-9  # the relative difference that doubles make by the order in which they are added
+_SHARE = "(FROM __duckcube_share)"
+
+
+class _Audited(Statement):
+    """Each aggregation is measured by itself, so any that it reads are exact."""
+
+    is_lenient = is_bounded = True
+    rows_sql: str
+
+    def grouping_sql(self, grouping: GroupingSql) -> str:
+        return grouping.from_rows(self.rows_sql)
+
+
+def audit_sql(
+    queries: Sequence[str],
+    model: str,
+    name: str,
+    source: str,
+    share: str,
+    catalog: Catalog,
+    session: Session,
+    home: TablePath,
+) -> str:
+    """A row for each query. `source` is SQL for the table of that `name`, and `share` for a sample's."""
+    trees, rows = list(map(parse_select, queries)), []
+    models = Models(dict.fromkeys(source_in(trees, name, home), model), home)
+    statements = [_Audited(tree, models, catalog, session, Options()) for tree in trees]
+    catalog.require(probe for statement in statements for probe in statement.likely_probes())
+    for place, (query, statement) in enumerate(zip(queries, statements, strict=True)):
+        statement.rows_sql = f"FROM {source}"
+        statement.rewritten()
+        for scores in [_scores(statement, met) for met in statement.met.values()] or [_unscored("NULL")]:
+            rows.append(f"SELECT {place} AS place, {sql_text(query.strip())} AS kind, * FROM ({scores})")
+    report = f"""
+        WITH __duckcube_share AS MATERIALIZED ({share}),
+        __duckcube_sample AS MATERIALIZED (
+            FROM {source} QUALIFY hash(row_number() OVER ()) / 2 ** 64 < {_SHARE}
+        )
+        SELECT kind, count(sql) AS charts, count(sql) - count(error) AS refused,
+            {", ".join(f"printf('%.3g', {sql})::DOUBLE AS {each}" for each, sql in _FIGURES.items())},
+            arg_max(sql, error) FILTER (error > 0) AS worst_chart
+        FROM (
+    """
+    ending = f"WHERE {_SHARE} > 0 GROUP BY place, kind ORDER BY place ASC"
+    return f"{built_in_calls(report)} {' UNION ALL '.join(rows)}) {ending}"
+
+
+def _unscored(sql: str) -> str:
+    return f"SELECT {sql}::VARCHAR AS sql, {', '.join(f'NULL::DOUBLE AS {each}' for each in _SCORES)}"
+
+
+def _scores(statement: _Audited, met: Met) -> str:
+    """As for a chart: the worst aggregate's misses over its true total, so that wrong groups count too."""
+    if not isinstance(met, Slot):
+        return _unscored(sql_text(met.sql))
+    grouping, found = met.grouping, f"{statement.prefix}found"
+    each = (_of_aggregate(grouping, place) for place in range(len(grouping.names)))
+    errors, sample_errors, allowed, coverages = (", ".join(own) for own in zip(*each, strict=True))
+    scores = (
+        f"greatest({errors})",
+        f"greatest({sample_errors})",
+        f"greatest({allowed})",
+        f"least(1, {coverages})",
+        "count(*) FILTER (size IS NULL AND is_ours) / greatest(count(is_ours), 1)",
+        "count(*) FILTER (is_ours IS NULL AND size > 0) / greatest(count(size), 1)",
+    )
+    if_answered = (
+        f"if((SELECT found.notes[1] IS NULL FROM {found}), {sql}, NULL)::DOUBLE AS {name}"
+        for sql, name in zip(scores, _SCORES, strict=True)
+    )
+    row = f"""
+        WITH {found} AS MATERIALIZED (SELECT {grouping.call(is_lenient=True)} AS found)
+        SELECT {sql_text(met.sql)} AS sql, {", ".join(if_answered)}
+        FROM ({_side_by_side(grouping, found, statement.rows_sql)})
+    """
+    return statement.standing_alone(met.ctes, row)
+
+
+def _side_by_side(grouping: GroupingSql, found: str, rows: str) -> str:
+    """A row for each group, with its true `size`, whether it `is_ours`, and each aggregate three ways."""
+
+    def side(name: str, *ends: str) -> str:
+        each = (
+            f"{own}{end} AS {name}{place}{end}"
+            for place, own in enumerate(grouping.names)
+            for end in ("", *ends)
+        )
+        return ", ".join([*grouping.key_names, *each])
+
+    ours = grouping.from_cells("found.cells", f"FROM {found}")
+    truth = grouping.from_rows(rows, f"count(*) AS {grouping.prefix}size")
+    return f"""
+        SELECT any_value(COLUMNS(*)) FROM (
+            SELECT {side("ours", *ENDS)}, true AS is_ours FROM ({ours}) WHERE {grouping.exists}
+            UNION ALL BY NAME SELECT {side("truth")}, {grouping.prefix}size AS size FROM ({truth})
+            UNION ALL BY NAME SELECT {side("sampled")} FROM ({grouping.from_rows("FROM __duckcube_sample")})
+        ) GROUP BY {", ".join(grouping.key_names) or "()"}
+    """
+
+
+def _of_aggregate(grouping: GroupingSql, place: int) -> tuple[str, str, str, str]:
+    """Its error, the sample's, what its intervals allow, and the share of its inexact ones that hold."""
+    aggregate, ours, truth = grouping.aggregates[place], f"ours{place}", f"truth{place}"
+    is_added, is_number = aggregate.function in ("count", "sum"), grouping.weigher.types.is_number(aggregate)
+
+    def error(answer: str, share: str) -> str:
+        """Of what is no number, it is the share that differs."""
+        miss, size = f"({answer} IS DISTINCT FROM {truth})::INTEGER", "1"
+        if is_number:
+            size = f"coalesce({truth}::DOUBLE, 0)"
+            miss = f"abs(coalesce({answer}::DOUBLE / {share}, 0) - {size})"
+        misses, total = (
+            f"coalesce(sum({own} * {1 if is_added else 'size'}), 0)" for own in (miss, f"abs({size})")
+        )
+        return (
+            f"CASE WHEN {misses} <= {_NOISE} * {total} THEN 0 WHEN {total} = 0 THEN 1 ELSE "
+            f"{misses} / {total} END"
+        )
+
+    allowed, coverage = "NULL", "1"
+    if is_number:
+        allowed = error(
+            f"(coalesce({truth}::DOUBLE, 0) + ({ours}_high::DOUBLE - {ours}_low::DOUBLE) / 2)", "1"
+        )
+        known = f"coalesce({truth}::DOUBLE, {0 if aggregate.function == 'count' else 'NULL'})"
+        slack = f"{_NOISE} * abs({known})"
+        holds = f"{known} BETWEEN {ours}_low - {slack} AND {ours}_high + {slack}"
+        coverage = f"avg(({holds})::INTEGER) FILTER ({ours}_low < {ours}_high OR NOT {holds})"
+    share = _SHARE if is_added and not aggregate.is_distinct else "1"
+    return error(ours, "1"), error(f"sampled{place}", share), allowed, coverage

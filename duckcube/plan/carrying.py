@@ -1,0 +1,337 @@
+"""The SQL above a statement's groupings, followed step by step so that each figure keeps its interval.
+
+Where that cannot be done, the SQL is left as it is, and what it reads must be exact.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from duckcube.expr.syntax import (
+    BUILT_IN_SCHEMAS,
+    Node,
+    column_node,
+    nodes,
+    parse_select,
+    place_of,
+    print_expression,
+    print_select,
+    select_node,
+)
+from duckcube.expr.terms import NILADIC, Sort, Term, sort_of
+from duckcube.plan.bind import Statement
+from duckcube.plan.catalog import Models
+from duckcube.plan.names import Named, Notes, Scope, is_aggregate, is_of_one_row, output_scope, star_columns
+from duckcube.plan.relations import (
+    CERTAIN,
+    EstimateTable,
+    Projection,
+    Relations,
+    SortKey,
+    columns_in,
+    listed,
+    not_carried,
+    over_sql,
+)
+from duckcube.plan.rows import (
+    PADS,
+    Place,
+    aggregates,
+    is_distinct,
+    join_condition,
+    joined_scope,
+    qualifiers,
+    unknown_clause,
+)
+from duckcube.values.errors import Unsupported
+from duckcube.values.text import quoted_sql
+
+_UNFOLLOWED = ("STAR", "LAMBDA", "POSITIONAL_REFERENCE", "GROUPING_FUNCTION")
+
+
+class Carried(NamedTuple):
+    relation: EstimateTable
+    scope: Scope  # in which each column's meaning is the name that it has in the relation
+
+
+class SlotTables(NamedTuple):
+    found: str  # SQL for the table of its model's cells
+    groups: str  # and for that of all its possible groups
+
+
+class Carrier:
+    def __init__(self, statement: Statement, tables: Callable[[int], SlotTables]) -> None:
+        self.statement, self.tables, self.relations = statement, tables, Relations(statement.prefix)
+
+    def result(self, query: Node) -> Carried:
+        """Of the rewritten statement."""
+        return self._query(query, Place(Models({}, self.statement.models.home)))
+
+    def _query(self, query: Node, place: Place) -> Carried:
+        if self._has_estimates(query, place):
+            ctes, checks = len(self.relations.ctes), len(self.relations.checks)
+            try:
+                inner = place.within(query)[0]
+                if unknown_clause(query) and query["type"] == "SELECT_NODE":
+                    raise not_carried()
+                if query["type"] == "SELECT_NODE":
+                    return self._select(query, self._table(query["from_table"], inner), inner)
+                return self._select(
+                    select_node(modifiers=query["modifiers"]), self._union(query, inner), inner
+                )
+            except Unsupported:
+                del self.relations.ctes[ctes:], self.relations.checks[checks:]
+        sql, names = self._as_it_is(query, place)
+        columns = [self.relations.name() for _ in names]
+        return Carried(EstimateTable(f"(FROM ({sql}) AS own ({', '.join(columns)}))"), _scope(names, columns))
+
+    def _as_it_is(self, query: Node, place: Place) -> tuple[str, list[str]]:
+        """Its SQL, and its columns' names."""
+        sql, columns, slots = self.statement.by_itself(query, place)
+        self._require_exact(slots, self._quoted(query))
+        return sql, [name for name, _ in columns]
+
+    def _require_exact(self, slots: Sequence[int], subject: str) -> None:
+        for slot in slots:
+            is_exact = self.statement.slots[slot].grouping.is_exact(*self.tables(slot))
+            self.relations.require(f"(SELECT {is_exact} AS exact)", "exact", "exact", subject)
+
+    def _quoted(self, query: Node) -> str:
+        return quoted_sql(print_select(self.statement.as_written(query) | {"cte_map": {"map": []}}))
+
+    def _has_estimates(self, tree: Node, place: Place) -> bool:
+        seen, waiting = set[int](), [(tree, place)]
+        for own, where in waiting:
+            for table in (node for node in nodes(own) if node.get("type") == "BASE_TABLE"):
+                if self.statement.slots_in(table["table_name"]):
+                    return True
+                if (cte := where.cte(table)) and id(cte) not in seen:
+                    seen.add(id(cte))
+                    waiting.append((cte.query, cte.place))
+        return False
+
+    def _select(self, query: Node, table: Carried, place: Place) -> Carried:
+        def subquery(node: Node) -> tuple[str, str | None]:
+            own = node["subquery"]["node"]
+            if node["subquery_type"] != "SCALAR" or not self._has_estimates(own, place):
+                return self._as_it_is(own, place)[0], None
+            relation, scope = self._query(own, place)
+            rows = self.relations.shared(self.relations.settled(relation, self._quoted(own))).sql
+            name = column_of(scope.columns[0])
+            return f"SELECT {name} FROM {rows}", f"SELECT {self.relations.interval(name)} FROM {rows}"
+
+        figures = Projection(table.relation, self.statement, self.relations, subquery, self._quoted(query))
+        names, columns = Select(query, table.scope, figures).outputs()
+        return Carried(figures.relation, _scope(names, columns))
+
+    def _table(self, table: Node, place: Place) -> Carried:
+        if table["type"] == "EMPTY":
+            return Carried(EstimateTable("(SELECT 1)"), Scope([]))
+        if not self._has_estimates(table, place) and (table["type"] != "JOIN" or table["sample"]):
+            relation, scope = self._query(select_node(from_table=table), place)
+        elif table["sample"] or (table["type"] == "JOIN" and table["alias"]):
+            raise not_carried()
+        elif table["type"] == "JOIN":
+            return self._join(table, place)
+        elif found := place.query_of(table):
+            relation, scope = self._query(*found)
+            scope = scope.renamed(cte.definition["aliases"]) if (cte := place.cte(table)) else scope
+            scope = scope.renamed(table["column_name_alias"])
+        elif table["type"] == "BASE_TABLE":
+            relation, scope = self._slot(
+                self.statement.slots_in(table["table_name"])[-1]
+            )  # after those it reads
+        else:
+            raise not_carried()
+        return Carried(relation, scope.known_as(qualifiers(table, place)))
+
+    def _slot(self, slot: int) -> Carried:
+        own = self.statement.slots[slot]
+        self._require_exact(own.reads, quoted_sql(own.sql))  # a condition's bound, say, or a joined table
+        if own.grouping.is_padded:
+            self.relations.require(*own.grouping.matches(self.tables(slot).found), quoted_sql(own.sql))
+        relation, names = self.relations.of_groups(own.grouping, self.tables(slot).groups)
+        return Carried(relation, _scope(list(names), list(names.values())))
+
+    def _join(self, join: Node, place: Place) -> Carried:
+        kind, shared, relations = join["join_type"], join["using_columns"], self.relations
+        has_subquery = any(node.get("class") == "SUBQUERY" for node in nodes(join["condition"]))
+        if kind not in PADS or join["ref_type"] not in ("REGULAR", "CROSS") or has_subquery:
+            raise not_carried()
+        left, right = (self._table(join[side], place) for side in ("left", "right"))
+        around, is_filter = self.statement.at(place, place), kind in ("SEMI", "ANTI")
+        on = join_condition(join, left.scope, right.scope, shared, around, Notes())
+        tested, subject = {part.text for part in on.walk()}, self._quoted(select_node(from_table=join))
+
+        def checked(side: Carried, is_sought: int) -> EstimateTable:
+            """The other side's rows depend on whether they find one of a side that `is_sought`."""
+            own = relations.settled(side.relation, subject) if is_sought else side.relation
+            return relations.exact_in(own, sorted(tested & set(map(column_of, side.scope.columns))), subject)
+
+        first, second = map(checked, (left, right), (0, 1) if is_filter else PADS[kind])
+        sql, order = f"(FROM {first.sql} {kind} JOIN {second.sql} ON {on})", second.order * (not is_filter)
+        both = replace(first, sql=sql, order=first.order or order)
+        both = relations.filtered(both, second.kept) if second.presence else both
+        scope = left.scope if is_filter else joined_scope(kind, left.scope, right.scope, shared)
+        if kind != "FULL" or not shared:
+            return Carried(both, scope)
+        columns, merged = [], {}
+        for own in scope.columns:
+            if own.name.lower() in map(str.lower, shared):
+                merged[name := relations.name()] = str(own.meaning)
+                own = Named(own.name, Term("foreign", name))
+            columns.append(own)
+        return Carried(relations.extended(both, merged), replace(scope, columns=columns))
+
+    def _union(self, query: Node, place: Place) -> Carried:
+        if not (query.get("setop_type", "").startswith("UNION") and query["setop_all"]):
+            raise not_carried()
+        relations, sides = self.relations, [self._query(side, place) for side in query["children"]]
+        names = [own.name for own in sides[0].scope.columns]
+        given: list[Sequence[Named | None]] = [side.scope.columns for side in sides]
+        if query["setop_type"] == "UNION_BY_NAME":
+            every = (own.name for side in sides for own in side.scope.columns)
+            names = list({name.lower(): name for name in reversed(list(every))}.values())[::-1]
+            given = [[side.scope.find([name]) for name in names] for side in sides]
+        if any(len(own) != len(names) for own in given):
+            raise not_carried()
+        olds = [[column_of(each) if each else "NULL" for each in own] for own in given]
+        columns = [
+            relations.figure()[0] if relations.intervals.keys() & own else relations.name()
+            for own in zip(*olds, strict=True)
+        ]
+        (kept, presence), order, selects = relations.figure(), [relations.name(), relations.name()], []
+        for number, ((relation, _), old) in enumerate(zip(sides, olds, strict=True)):
+            own = {kept: relation.kept, presence: relation.presence or CERTAIN, order[0]: str(number)}
+            own[order[1]] = f"row_number() OVER ({over_sql([], relation.order)})"
+            for new, name in zip(columns, old, strict=True):
+                own |= {new: name} | (
+                    {relations.intervals[new]: relations.interval(name)} if new in relations.intervals else {}
+                )
+            selects.append(f"SELECT {listed(own)} FROM {relation.sql}")
+        relation = EstimateTable(
+            f"({' UNION ALL '.join(selects)})", kept, presence, tuple(map(SortKey, order))
+        )
+        return Carried(relation, _scope(names, columns))
+
+
+def _scope(names: Sequence[str], columns: Sequence[str]) -> Scope:
+    return output_scope(
+        [Named(name, Term("foreign", own)) for name, own in zip(names, columns, strict=True)], False
+    )
+
+
+def column_of(named: Named | None) -> str:
+    if named is None or not isinstance(named.meaning, Term):
+        raise not_carried()
+    return named.meaning.text
+
+
+class Select:
+    """Its clauses are applied to the relation of some `figures`."""
+
+    def __init__(self, query: Node, scope: Scope, figures: Projection) -> None:
+        self.query, self.scope, self.figures, self.statement = query, scope, figures, figures.statement
+        self._aliases = {item["alias"].lower(): item for item in query["select_list"] if item["alias"]}
+
+    def outputs(self) -> tuple[list[str], list[str]]:
+        """Their names, and their columns."""
+        query, figures, (names, items) = self.query, self.figures, self._items()
+        modifiers = {each["type"]: each for each in query["modifiers"]}
+        sorting, limit = modifiers.pop("ORDER_MODIFIER", None), modifiers.pop("LIMIT_MODIFIER", None)
+        if len(modifiers) > is_distinct(query):
+            raise not_carried()
+        orders = [
+            (order, expression)
+            for order in (sorting["orders"] if sorting else ())
+            for expression in self._ordered_by(order["expression"], items)
+        ]
+        where, having, qualify = (self._resolved(query[key]) for key in ("where_clause", "having", "qualify"))
+        figures.filter(where)
+        if aggregates(query | {"modifiers": [sorting] if sorting else []}):
+            self._group(items, [having, qualify, *items, *(expression for _, expression in orders)])
+        figures.filter(having)
+        columns, order = list(map(figures.column, items)), tuple(figures.sort_key(*each) for each in orders)
+        figures.filter(qualify)
+        if is_distinct(query):
+            if not {key.column for key in order} <= set(columns):
+                raise not_carried()
+            figures.require(columns)
+            figures.relation = figures.relations.distinct(figures.relation, columns)
+        figures.relation = replace(figures.relation, order=order or figures.relation.order)
+        if limit:
+            self._limit(limit)
+        return names, columns
+
+    def _items(self) -> tuple[list[str], list[Node]]:
+        names, items = [], []
+        for node in self.query["select_list"]:
+            for item in star_columns(node, self.scope)[0] if node["class"] == "STAR" else [node]:
+                if isinstance(item, Named):
+                    names.append(item.name)
+                    items.append(column_node(column_of(item)))
+                    continue
+                path = [] if item["alias"] else item.get("column_names", [])
+                names.append(
+                    found.name if path and (found := self.scope.find(path)) else self.statement.name_of(item)
+                )
+                items.append(self._resolved(item, (item,)))
+        return names, items
+
+    def _resolved(self, tree: Any, within: Sequence[Node] = ()) -> Any:
+        """With the relation's own names for its columns, and without aliases."""
+        if isinstance(tree, list):
+            return [self._resolved(each, within) for each in tree]
+        if not isinstance(tree, dict) or tree.get("class") in ("CONSTANT", "TYPE"):
+            return tree
+        if path := tree.get("column_names"):
+            if found := self.scope.find(path):
+                return column_node(column_of(found), tree["alias"])
+            item = self._aliases.get(".".join(path).lower())
+            if item and item not in within:
+                return self._resolved(item, (*within, item)) | {"alias": tree["alias"]}
+            if ".".join(path).lower() not in NILADIC:
+                raise not_carried()
+        if tree.get("class") in _UNFOLLOWED or tree.get("type") in _UNFOLLOWED:
+            raise not_carried()
+        if name := tree.get("function_name", "").lower():
+            is_plain = tree["class"] == "WINDOW" or sort_of(name) not in (Sort.OPAQUE, Sort.VOLATILE)
+            if not is_plain or tree["catalog"] or tree["schema"].lower() not in BUILT_IN_SCHEMAS:
+                raise not_carried()
+            self.statement.require_built_in([name])
+        return {key: own if key == "subquery" else self._resolved(own, within) for key, own in tree.items()}
+
+    def _ordered_by(self, node: Node, items: list[Node]) -> list[Node]:
+        """Here an alias comes before a column."""
+        if node["class"] == "STAR" and not node["expr"]:
+            return items
+        if (place := place_of(node)) is not None and 0 <= place < len(items):
+            return [items[place]]
+        return [self._resolved(self._aliases.get(".".join(node.get("column_names", ())).lower(), node))]
+
+    def _limit(self, limit: Node) -> None:
+        if limit.get("limit_type", "ROW_COUNT") != "ROW_COUNT":
+            raise not_carried()
+        rows, skipped = (
+            f"({print_expression(self._resolved(limit[key]))})" if limit[key] else "NULL"
+            for key in ("limit", "offset")
+        )
+        figures, start = self.figures, f"coalesce({skipped}::DOUBLE, 0)"
+        figures.relation, rank = figures.relations.ranked(
+            figures.relation, "row_number", [], figures.relation.order
+        )
+        test = f"{rank} BETWEEN {start} + 1 AND {start} + coalesce({rows}::DOUBLE, 'inf')"
+        figures.filter(parse_select(f"SELECT {test}")["select_list"][0])
+
+    def _group(self, items: list[Node], clauses: list[Node | None]) -> None:
+        if len(self.query["group_sets"]) > 1:
+            raise not_carried()
+        by_place: dict[int | None, Node] = dict(enumerate(items))
+        keys = [
+            by_place.get(place_of(node)) or self._resolved(node) for node in self.query["group_expressions"]
+        ]
+        if self.query["aggregate_handling"] == "FORCE_AGGREGATES":
+            keys = [item for item in items if is_of_one_row(item) and columns_in(item)]
+        scopes = [self.scope, *(own for _, own in self.scope.by_table)]
+        ungrouped = {column_of(own) for scope in scopes for own in scope.columns}
+        self.figures.group(keys, filter(is_aggregate, nodes(clauses, queries=False)), ungrouped)

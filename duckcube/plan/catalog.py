@@ -1,0 +1,309 @@
+"""What the caller's database holds, learnt while its statement is being bound.
+
+SQL that is written at bind time cannot read a table. But json_serialize_plan binds any statement in the
+caller's own transaction, and returns its plan or its error as text. So a rewriting that lacks a fact stops,
+and asks for such a probe; and then begins again, knowing more.
+
+A probe is a statement by itself, and cannot see the CTEs of the one that calls us. Those get a stand-in.
+"""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from hashlib import sha256
+from typing import Any, NamedTuple
+
+from duckcube.expr.syntax import Node, nodes, table_path
+from duckcube.model.layout import FIELDS
+from duckcube.model.settings import is_name
+from duckcube.values.column import INPUT_PREFIX, name_list
+from duckcube.values.errors import CubeError, Unsupported
+from duckcube.values.text import brief, built_in_calls, sql_name, sql_text
+
+Columns = list[tuple[str, str]]  # names and types
+_DESCRIBE, _STRUCT, _MISUSE = "DESCRIBE ", "SELECT __duckcube_row FROM ", "(DISTINCT NULL)"
+_VALUE, _ROW_TYPE = "VALUE OF ", "TYPE OF A ROW OF "
+_CALLS = "PLAN OF "
+_PLACES = re.compile(r'"(query_location\w*|location|position|alias)":("(\\.|[^"\\])*"|\d+),?')
+TablePath = tuple[str, ...]  # a table's name, after any database and schema
+_NAME_PART = r'"(?:[^"]|"")+"|[^."]+'
+
+
+class Unprobed(Exception):
+    def __init__(self, probes: Sequence[str]) -> None:
+        self.probes = probes
+
+
+class Unbound(Unsupported):
+    """DuckDB would not bind something by itself."""
+
+    def __init__(self, cause: str) -> None:
+        self.cause = brief(cause, 200).rstrip("!.")
+        super().__init__(f"{self.cause}. Correct the query.")
+
+
+def columns_probe(query: str) -> str:
+    return _DESCRIBE + query
+
+
+def collations_probe(query: str) -> str:
+    return f"{_STRUCT}({query}) __duckcube_row"
+
+
+def macro_probe(function: Sequence[str]) -> str:
+    """The error says what kind of function it is. To read duckdb_functions() would take 30 times as long."""
+    return f"SELECT {'.'.join(map(sql_name, function))}{_MISUSE}"
+
+
+def calls_probes(calls: Sequence[tuple[str, int]]) -> list[str]:
+    """For some functions, each with its number of arguments. The two plans differ if a macro hides one."""
+    texts = [f"{sql_name(name)}({', '.join(['NULL'] * arguments)})" for name, arguments in calls]
+    return [f"{_CALLS}SELECT {', '.join(schema + own for own in texts)}" for schema in ("", "system.main.")]
+
+
+def row_type_probed(probe: str) -> str | None:
+    """The table, if the probe must be bound within the calling statement."""
+    return probe.removeprefix(_ROW_TYPE) if probe.startswith(_ROW_TYPE) else None
+
+
+def probe_sql(probe: str) -> str:
+    """A constant expression for the text that any other probe gives."""
+    if probe.startswith(_VALUE):
+        value = probe.removeprefix(_VALUE)
+        return built_in_calls(f"to_json([{value}::VARCHAR, typeof({value})])::VARCHAR")
+    statement = sql_text(probe.removeprefix(_CALLS))
+    return f"system.main.json_serialize_plan({statement}, skip_default := true)::VARCHAR"
+
+
+def digest(probe: str, plan: str) -> Any:
+    """What a probe was for, from the text that it gave."""
+    if probe.startswith(_ROW_TYPE):
+        return plan
+    if probe.startswith(_VALUE):
+        return json.loads(plan)
+    if probe.startswith(_STRUCT):
+        fields = nodes(json.loads(plan)) if '"collation":"' in plan.replace('"collation":""', "") else ()
+        found = {
+            each["first"]: each["second"].get("type_info")
+            for each in fields
+            if isinstance(each.get("second"), dict)
+        }
+        return {name: own["collation"].lower() for name, own in found.items() if own and own.get("collation")}
+    if probe.startswith(_CALLS):
+        return sha256(_PLACES.sub("", plan).encode()).hexdigest()
+    if not probe.startswith(_DESCRIBE):
+        return "Macro Function" in plan
+    if (parsed := json.loads(plan))["error"]:
+        return parsed["error_message"].partition("\n")[0]
+    names, types, *_ = next(each for each in nodes(parsed) if "collection" in each)["collection"]["values"]
+    return [(name["value"], sql_type["value"]) for name, sql_type in zip(names, types, strict=True)]
+
+
+class Catalog:
+    def __init__(self, known: dict[str, Any] | None = None) -> None:
+        self.known = known or {}  # by probe, its digest
+
+    def require(self, probes: Iterable[str]) -> None:
+        """Each round of probes binds one more statement, so ask for many at once."""
+        if missing := [probe for probe in dict.fromkeys(probes) if probe not in self.known]:
+            raise Unprobed(missing)
+
+    def columns(self, query: str) -> Columns:
+        if isinstance(found := self._found(columns_probe(query)), str):
+            raise Unbound(found)
+        return [(name, "INTEGER" if sql_type == '"NULL"' else sql_type) for name, sql_type in found]
+
+    def lacks_table(self, query: str) -> bool:
+        found = self._found(columns_probe(query))
+        return isinstance(found, str) and found.startswith("Table with name")
+
+    def stand_in(self, table: str) -> str:
+        """For probes, in place of a CTE of the calling statement. It has the types, but no collations.
+
+        If there is no such CTE either, the statement fails with DuckDB's own words.
+        """
+        return f"(SELECT unnest(NULL::{self._found(_ROW_TYPE + table)}))"
+
+    def value(self, constant: str) -> tuple[str | None, str]:
+        """Its text and its type."""
+        text, sql_type = self._found(_VALUE + constant)
+        return text, sql_type
+
+    def collations(self, query: str) -> dict[str, str]:
+        """By column, of those that have one. A frame or an Arrow table has none, and no plan to give."""
+        return dict(self._found(collations_probe(query)))
+
+    def hides_built_in(self, function: Sequence[str]) -> bool:
+        """Whether a user's macro has this name."""
+        return bool(self._found(macro_probe(function)))
+
+    def first_hidden(self, calls: Sequence[tuple[str, int]]) -> str | None:
+        """Of some `calls_probes`, the name of one that a user's macro has."""
+        if len(set(map(self._found, calls_probes(calls)))) == 1:
+            return None
+        self.require(probe for call in calls for probe in calls_probes([call]))
+        return next((own[0] for own in calls if len(set(map(self._found, calls_probes([own])))) > 1), None)
+
+    def _found(self, probe: str) -> Any:
+        self.require([probe])
+        return self.known[probe]
+
+
+class Known(NamedTuple):
+    """The columns of a modelled table."""
+
+    types: dict[str, tuple[str, str]]  # by name, its type and collation
+    is_whole: bool  # if not, these are the model's: some may be derived, and the table may have others
+    fitted: frozenset[str] | None  # in lower case: those that the model may have
+
+
+class Modelled(NamedTuple):
+    path: TablePath  # as the query has it
+    model: str | None  # None while a model is still to be fitted
+
+    @property
+    def name(self) -> str:
+        return brief(".".join(self.path))
+
+    @property
+    def rows_sql(self) -> str:
+        return rows_sql(self.path)
+
+    @property
+    def model_table(self) -> str:
+        assert self.model
+        return f"query_table({sql_text(self.model)})"
+
+    def probes(self, with_table: bool) -> list[str]:
+        queries = [_fields_sql(self.model_table), *[self.rows_sql] * with_table]
+        return [probe(query) for probe in (columns_probe, collations_probe) for query in queries]
+
+    def exists(self, catalog: Catalog) -> bool:
+        """Whether its rows can be read. A query that calls it by its model's name means no model's rows."""
+        with suppress(Unbound):
+            return not set(FIELDS.names) <= {name for name, _ in catalog.columns(self.rows_sql)}
+        return False
+
+    def known(self, catalog: Catalog, with_table: bool) -> Known:
+        query = _fields_sql(self.model_table)
+        if catalog.lacks_table(query):
+            query = _fields_sql(catalog.stand_in(self.model_table))
+        try:
+            fields = [(name.removeprefix(INPUT_PREFIX), own) for name, own in catalog.columns(query)]
+        except Unbound as error:
+            raise CubeError(
+                f"{brief(str(self.model))!r} is not a model ({error.cause}). "
+                "Name a table that was made with CREATE TABLE ... AS FROM cube_fit(...)."
+            ) from None
+        fitted = frozenset(name.lower() for name, _ in fields)
+        if with_table:
+            try:
+                fields, query = catalog.columns(self.rows_sql), self.rows_sql
+            except Unbound as error:
+                raise CubeError(
+                    f"fallback := true needs the table {self.name} ({error.cause}). "
+                    "Create it, or leave fallback out."
+                ) from None
+        collations = {name.removeprefix(INPUT_PREFIX): own for name, own in catalog.collations(query).items()}
+        return Known({name: (own, collations.get(name, "")) for name, own in fields}, with_table, fitted)
+
+
+def _fields_sql(model: str) -> str:
+    return f'SELECT unnest("row") FROM {model}'
+
+
+def rows_sql(path: Sequence[str]) -> str:
+    return f"FROM {'.'.join(map(sql_name, path))}"
+
+
+def split_name(name: str) -> TablePath:
+    return tuple(
+        part[1:-1].replace('""', '"') if part[0] == '"' else part for part in re.findall(_NAME_PART, name)
+    )
+
+
+def tables_of(query: Node) -> list[TablePath]:
+    """Every name that is read, in order. A CTE's is left out, unless it reads a table of its own name."""
+    every = list(nodes(query))
+    ctes = [entry for node in every for entry in node.get("cte_map", {}).get("map", ())]
+    hidden = {(entry["key"].lower(),) for entry in ctes}
+    for entry in ctes:
+        inside = list(nodes(entry["value"]))
+        if not any(node.get("type") == "RECURSIVE_CTE_NODE" for node in inside):
+            hidden -= {_lowered(table_path(n)) for n in inside if n.get("type") == "BASE_TABLE"} & {
+                (entry["key"].lower(),)
+            }
+    paths = (tuple(table_path(node)) for node in every if node.get("type") == "BASE_TABLE")
+    return [path for path in paths if _lowered(path) not in hidden]
+
+
+class Models:
+    """`home` is the caller's database and schema, in which a name without its own is looked for."""
+
+    def __init__(self, by_table: Mapping[TablePath, str | None], home: TablePath) -> None:
+        self.home = _lowered(home)
+        self.by_place = {place: model for path, model in by_table.items() for place in self.places(path)}
+
+    @classmethod
+    def read(cls, models: str | Mapping[str, str], query: Node, home: TablePath) -> "Models":
+        """From approx_query's argument."""
+        if isinstance(models, str):
+            naming = f"Write {{table: {brief(sql_text(models))}}}."
+            return cls(dict.fromkeys(only_table(query, home, naming), models), home)
+        paths = {path: model for name, model in models.items() for path in (split_name(name), (name,))}
+        return cls(paths, home)
+
+    @staticmethod
+    def require_valid(models: object) -> None:
+        names = [*models, *models.values()] if isinstance(models, Mapping) else [models]
+        if not all(map(is_name, names)):
+            raise CubeError(
+                f"models cannot be {brief(repr(models))}. It must be a model's name in quotes, "
+                "or one for each table, such as {sales: 'sales_cube'}."
+            )
+
+    def find(self, path: Sequence[str]) -> Modelled | None:
+        places = sorted(self.places(tuple(path)) & self.by_place.keys())
+        return Modelled(tuple(path), self.by_place[places[0]]) if places else None
+
+    def qualifiers(self, path: Sequence[str]) -> set[TablePath]:
+        """What may stand before the name of one of a table's columns."""
+        return {
+            own
+            for *rest, name in self.places(tuple(path))
+            for own in ((name,), (*rest[-1:], name), (*rest[:1], name), (*rest, name))
+        }
+
+    def places(self, path: TablePath) -> set[TablePath]:
+        """The full names that it may stand for."""
+        path = _lowered(path)
+        if len(path) == 2:
+            return {(self.home[0], *path), (path[0], "main", path[1])}
+        return {(*self.home, *path) if len(path) == 1 else path}
+
+
+def only_table(query: Node, home: TablePath, remedy: str) -> list[TablePath]:
+    """The names under which a query reads its one table."""
+    tables, alone = tables_of(query), Models({}, home)
+    if not all(alone.places(path) & alone.places(tables[0]) for path in tables):
+        names = sorted({".".join(path) for path in tables})
+        raise CubeError(f"The query reads {name_list(names)}, so say which of them the model is of. {remedy}")
+    return tables
+
+
+def _lowered(path: Sequence[str]) -> TablePath:
+    return tuple(name.lower() for name in path)
+
+
+def source_in(queries: Sequence[Node], source: str, home: TablePath) -> list[TablePath]:
+    """How some queries name a source: by its own name, or else as the table that most of them read first."""
+    named = Models(dict.fromkeys([split_name(source), (source,)]), home)
+    read = [list(dict.fromkeys(tables_of(query))) for query in queries]
+    if found := [path for paths in read for path in paths if named.find(path)]:
+        return found
+    shares = Counter[TablePath]()
+    for paths in read:
+        shares.update({path: 1 + (len(paths) == 1) for path in map(_lowered, paths)})
+    return [path for path, _ in shares.most_common(1)]

@@ -1,0 +1,391 @@
+"""An aggregation's grouping as SQL: from a model's cells, or from a table's rows."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache, reduce
+
+from duckcube.execute.aggregates.base import (
+    FEWEST_ROWS,
+    MOST_STEPS,
+    ROWS,
+    SHARED,
+    TIMES,
+    Aggregate,
+    Share,
+    Weighed,
+    has_digits,
+    weighted_form,
+)
+from duckcube.execute.request import FIGURES, ORDERS, Intervals, Kind, Need, Request
+from duckcube.expr.terms import (
+    NULL,
+    ONE,
+    TRUE,
+    Term,
+    branches,
+    call,
+    cast,
+    column,
+    declared,
+    on_values,
+    operator,
+    type_of,
+    typed_value,
+)
+from duckcube.plan.aggregation import Aggregation, fractions_of
+from duckcube.plan.catalog import collations_probe, digest
+from duckcube.plan.rows import tree_sql
+from duckcube.values.column import Column, is_supported
+from duckcube.values.scratch import Session, scratch
+from duckcube.values.text import sql_name, sql_text
+
+ENDS = ("_low", "_high")
+# Of a cell that is taken to have no row, and that an outer join must therefore not find.
+_IS_EMPTY = f"(cell.count = 0 AND cell.count_high < {FEWEST_ROWS})"
+
+
+class Types:
+    def __init__(self, aggregation: Aggregation, session: Session) -> None:
+        self.columns, self.others, self.session = aggregation.known.types, aggregation.notes.types, session
+
+    def of(self, term: Term) -> str:
+        return type_of(*self._on_columns(term), self.session)
+
+    def of_aggregate(self, aggregate: Aggregate) -> str:
+        sql, columns = self._on_columns(aggregate.argument)
+        return type_of(aggregate.call(sql), columns, self.session)
+
+    def is_number(self, aggregate: Aggregate) -> bool:
+        sql_type = self.of_aggregate(aggregate)
+        return is_supported(sql_type) and Column("", sql_type).is_numeric
+
+    def has_digits(self, term: Term) -> bool:
+        return has_digits(self.of(term))
+
+    def is_collated(self, term: Term) -> bool:
+        """Whether two of its texts may be equal, though they differ."""
+        return bool(self.session.default_collation) or self.with_collation(term) != self.of(term)
+
+    def with_collation(self, term: Term) -> str:
+        """What follows `::`, so that the value still compares as the term would."""
+        sql_type = self.of(term)
+        is_collated = any(self.columns[name][1] for name in term.columns) or any(
+            part.kind == "collate" for part in term.walk()
+        )
+        return declared(
+            sql_type, _collation(*self._on_columns(term)) if is_collated and sql_type == "VARCHAR" else ""
+        )
+
+    def _on_columns(self, term: Term) -> tuple[str, tuple[tuple[str, str], ...]]:
+        """Its SQL with a column for whatever only the caller knows, and the columns' types."""
+        types = {name: declared(*self.columns[name]) for name in sorted(term.columns)}
+
+        def stand_in(part: Term) -> Term | None:
+            if part.kind not in ("parameter", "foreign"):
+                return None
+            types[name := f"__duckcube_{len(types)}"] = self.others[part]
+            return column(name)
+
+        return str(term.replaced(stand_in)), tuple(types.items())
+
+
+@lru_cache(maxsize=256)
+def _collation(sql: str, types: tuple[tuple[str, str], ...]) -> str:
+    columns = ", ".join(f"NULL::{sql_type} AS {sql_name(name)}" for name, sql_type in types)
+    probe = collations_probe(f"SELECT {sql} AS value FROM (SELECT {columns})")
+    ((plan,),) = scratch().execute("SELECT json_serialize_plan($1::VARCHAR)", [probe]).fetchall()
+    return str(digest(probe, plan).get("value", ""))
+
+
+class Weigher:
+    """Gathers the `keys` and `needs` that its SQL reads from the cells, each with its number."""
+
+    def __init__(self, aggregation: Aggregation, session: Session) -> None:
+        self.cells, self.is_padded = f"{aggregation.prefix}cells", aggregation.rows.is_padded
+        self.session, self.types = session, Types(aggregation, session)
+        self.keys: dict[Term, int] = {}
+        self.needs: dict[Need, int] = {Need("count", ONE): 0}
+
+    def row_sql(self, term: Term) -> str:
+        """A term of a joined row. Each largest part that is the modelled table's alone becomes a key."""
+        return str(term.replaced(lambda part: self._key(part) if part.is_own else None))
+
+    def weighed(self, aggregate: Aggregate) -> Weighed:
+        argument, fractions = aggregate.argument, fractions_of(aggregate, self.session)
+        # Within any CASE, so that what this makes may be a derived column.
+        if aggregate.kind == "sum" and self.types.of(argument) in TIMES:
+            argument = on_values(argument, lambda value: call("epoch", value))
+        elif aggregate.kind == "sum" and self.types.of(argument) == "BOOLEAN":
+            argument = on_values(argument, lambda value: cast(value, "INTEGER"))
+        shares = self._shares(aggregate.kind, argument, () if aggregate.is_distinct else fractions, TRUE)
+        shares = shares or [self._riding(aggregate.kind, cast(NULL, self.types.of(argument)), TRUE)]
+        each = {
+            name: f"CASE {' '.join(f'WHEN {when} THEN {share[name]}' for when, share in shares)} END"
+            for name in SHARED
+        }
+        return weighted_form(aggregate, each, self.types.of_aggregate(aggregate), fractions)
+
+    def _key(self, term: Term) -> Term:
+        own = Term("foreign", f"{self.cells}.key{self.keys.setdefault(_unpadded(term), len(self.keys))}")
+        if not self.is_padded or term.kind == "padded" or term == _unpadded(term):
+            return own
+        return operator(
+            "CASE", Term("foreign", f"({self.cells}.need IS NULL)"), self._without_a_row(term), own
+        )
+
+    def _without_a_row(self, term: Term) -> Term:
+        """It is cast, since DuckDB may choose another type for a function of NULL."""
+        types = self.types
+        null = term.replaced(
+            lambda part: typed_value(None, types.of(part)) if part.kind == "padded" else None
+        )
+        return cast(null, types.of(term))
+
+    def _shares(
+        self, kind: Kind, term: Term, fractions: tuple[str, ...], guard: Term
+    ) -> list[tuple[str, Share]]:
+        """Of joined rows that pass a guard. Each comes after SQL for the rows that have it, and no other."""
+        if term == NULL:
+            return []
+        if term.is_foreign and term.is_call("CASE"):
+            return self._branched(kind, term, fractions, guard)
+        own, factor = _factored(term, self.session) if kind in ("count", "sum") else (term, None)
+        if not (own.is_own or (term == ONE and not self.is_padded)):
+            return [self._riding(kind, term, guard)]
+        need = self.needs.setdefault(Need(kind, _unpadded(own), fractions), len(self.needs))
+        when = self._guarded(f"{self.cells}.need = {need}", guard)
+        share = {name: f"{self.cells}.{name}" for name in SHARED}
+        share |= {name: share[name] + str(need) for name in ("value", "low", "high")}
+        if kind == "sum" and not self.types.has_digits(call("sum", _unpadded(own))):
+            share["value"] = "NULL"
+        if factor:
+            scale = f"({self.row_sql(factor)})::DOUBLE"
+            share |= _scaled("total", share, "total", scale) | _scaled("mean", share, "mean", scale)
+            share["value"] += f" * ({self.row_sql(factor)})"
+            when += f" AND {scale} IS NOT NULL"
+        if not self.is_padded:
+            return [(when, share)]
+        return [(when, share), self._riding(kind, self._without_a_row(term), guard, only_padded=True)]
+
+    def _branched(
+        self, kind: Kind, term: Term, fractions: tuple[str, ...], guard: Term
+    ) -> list[tuple[str, Share]]:
+        """Of a CASE that depends on another table too, whose values may each be the model's own."""
+        (tests, values), shares = branches(term), []
+        numbers = [Term("number", str(place)) for place in range(len(values))]
+        taken = operator(
+            "CASE", *(each for pair in zip(tests, numbers, strict=False) for each in pair), numbers[-1]
+        )
+        for number, value in zip(numbers, values, strict=True):
+            typed = value if kind in ("count", "sum") or value == NULL else cast(value, self.types.of(term))
+            shares += self._shares(
+                kind, typed, fractions, operator("AND", guard, operator("=", taken, number))
+            )
+        return shares
+
+    def _riding(self, kind: Kind, term: Term, guard: Term, only_padded: bool = False) -> tuple[str, Share]:
+        """Of a term that is constant in a joined row, and so rides on the cells that count rows."""
+        value, need = f"({self.row_sql(term)})", f"{self.cells}.need"
+        number = f"{value}::DOUBLE" if kind in ("sum", "spread") else "0"
+        share = {name: f"coalesce({self.cells}.{name}, 1)" for name in FIGURES[:3]}
+        share |= _scaled("total", share, "count", number) | dict.fromkeys(("mean_low", "mean_high"), number)
+        share |= {name: f"coalesce({self.cells}.{name}, true)" for name in ("exact", "sure")}
+        share |= dict.fromkeys(("value", "low", "high"), value) | dict.fromkeys(FIGURES[-3:], "0")
+        if kind == "sum":
+            share["value"] += f" * {share['count']}::HUGEINT"
+        rows = f"{need} IS NULL" if only_padded else f"coalesce({need}, 0) = 0"
+        return self._guarded(f"{rows} AND {value} IS NOT NULL", guard), share
+
+    def _guarded(self, condition: str, guard: Term) -> str:
+        return condition if guard == TRUE else f"{condition} AND ({self.row_sql(guard)})"
+
+
+def _unpadded(term: Term) -> Term:
+    return term.replaced(lambda part: part.operands[0] if part.kind == "padded" else None)
+
+
+def _factored(term: Term, session: Session) -> tuple[Term, Term | None]:
+    """As the modelled table's part, times what depends on another table."""
+    if term.is_foreign and term.is_call("/") and not session.integer_division and not term.operands[1].is_own:
+        own, factor = _factored(term.operands[0], session)
+        return own, call("/", factor or ONE, term.operands[1])
+    if not (term.is_foreign and term.is_call("*")):
+        return term, None
+    parts = [_factored(each, session) for each in term.operands]
+    ours = [own for own, _ in parts if not own.is_foreign]
+    theirs = [*(own for own, _ in parts if own.is_foreign), *(factor for _, factor in parts if factor)]
+    return (_product(ours), _product(theirs)) if ours else (term, None)
+
+
+def _product(factors: Sequence[Term]) -> Term:
+    return reduce(lambda first, second: call("*", first, second), factors)
+
+
+def _scaled(name: str, share: Share, figure: str, factor: str) -> dict[str, str]:
+    """One of a share's figures, with its interval, times something of either sign."""
+    ends = ", ".join(f"{share[f'{figure}_{end}']} * {factor}" for end in ("low", "high"))
+    found = {f"{name}_low": f"least({ends})", f"{name}_high": f"greatest({ends})"}
+    return found | ({name: f"{share[figure]} * {factor}"} if figure in share else {})
+
+
+class GroupingSql:
+    """It has a column for each of `key_names` and `names`, and one for whether a group `exists`.
+
+    With intervals, each figure has one more for each other field of a `Weighed`.
+    """
+
+    def __init__(self, aggregation: Aggregation, session: Session, intervals: Intervals) -> None:
+        self.aggregation, self.intervals, self.prefix = aggregation, intervals, aggregation.prefix
+        self.aggregates = aggregation.aggregates or [ROWS]  # since SQL needs a column
+        self.names = list(map(aggregation.aggregate_name, range(len(self.aggregates))))
+        self.key_names = list(map(aggregation.key_name, range(len(aggregation.keys))))
+        self.key_names += map(aggregation.grouping_name, range(len(aggregation.groupings)))
+        self.exists = f"{self.prefix}exists"
+        self.weigher = Weigher(aggregation, session)
+        self._weighed = list(map(self.weigher.weighed, self.aggregates))
+        self._grouped([], "", self.weigher.row_sql)  # so that the weigher has seen every key
+
+    @property
+    def request(self) -> Request:
+        own, keys, needs = self.aggregation, tuple(self.weigher.keys), tuple(self.weigher.needs)
+        terms = [*own.rows.own_conditions, *keys, *(need.term for need in needs)]
+        parameters = [part for term in terms for part in term.walk() if part.kind == "parameter"]
+        types = self.weigher.types
+        are_groups = own.rows.tree is None and own.sets == [tuple(range(len(own.keys)))]
+        return Request(
+            own.table.name,
+            {name: own.known.types[name] for term in terms for name in sorted(term.columns)},
+            own.rows.own_conditions,
+            keys,
+            needs,
+            {part.text: own.notes.types[part] for part in parameters},
+            own.notes.absent,
+            not are_groups or any(key not in own.keys or types.is_collated(key) for key in keys),
+            self.intervals,
+        )
+
+    def call(self, is_lenient: bool) -> str:
+        """SQL for the model's `cells`, or if it `is_lenient` for a refusal among its `notes`."""
+        request, model = self.request, self.aggregation.table.model
+        assert model
+        values = f"[{', '.join(f'{sql}::VARCHAR' for sql in request.parameters)}]"
+        return f"__duckcube_cells({sql_text(model)}, {sql_text(request.to_json())}, {values}, {is_lenient})"
+
+    def from_model(self, is_lenient: bool) -> str:
+        """The groups that exist, of which there are none if a lenient model refuses."""
+        return f"{self.from_cells(f'({self.call(is_lenient)}).cells', '')} HAVING {self.exists}"
+
+    def from_cells(self, cells: str, source: str) -> str:
+        """All the groups that may exist. `cells` is SQL for a list of them, and `source` its FROM."""
+        weigher, typed = self.weigher, self.weigher.types.with_collation
+        columns = [f"cell.{name}" for name in ("need", "exact", "sure", *FIGURES)]
+        columns += [f"cell.keys[{k + 1}]::{typed(term)} AS key{k}" for term, k in weigher.keys.items()]
+        for need, k in weigher.needs.items():
+            if need.kind in (*ORDERS, "distinct"):
+                ends = ("value", *(("low", "high") if need.kind in ("least", "greatest") else ()))
+                columns += [
+                    f"if(cell.need = {k}, cell.{end}, NULL)::{typed(need.term)} AS {end}{k}" for end in ends
+                ]
+            elif need.kind == "sum" and weigher.types.has_digits(total := call("sum", need.term)):
+                columns.append(f"CASE WHEN cell.need = {k} THEN {_digits_sql(typed(total))} END AS value{k}")
+        found = f"FROM (SELECT unnest({cells}) AS cell {source})"
+        table = f"(SELECT {', '.join(columns)} {found} {f'WHERE NOT {_IS_EMPTY}' * self.is_padded})"
+        figures = self._figures([*self._weighed, self._existence()])
+        return self._grouped(figures, f"{table} AS {weigher.cells}", weigher.row_sql)
+
+    def from_rows(self, rows: str, *more: str, gate: str = "") -> str:
+        """The exact groups of a query that stands for the modelled table, with `more` columns.
+
+        If a `gate` is given, and that query has no row, the table is taken to have none.
+        """
+        alias, present = f"{self.prefix}rows", f"{self.prefix}present"
+
+        def change(part: Term) -> Term | None:
+            if part.kind == "padded":
+                return operator("CASE", Term("foreign", present), part.operands[0].replaced(change), NULL)
+            return Term("foreign", f"{alias}.{sql_name(part.text)}") if part.kind == "column" else None
+
+        def write(term: Term) -> str:
+            return term.replaced(change).sql
+
+        conditions = _where(map(write, self.aggregation.rows.own_conditions))
+        # An empty gate ends the scan at the first row that passes its filters. DuckDB pushes those through
+        # this kind of join, and never moves it away from the scan.
+        gate = gate and f"SEMI JOIN ({gate}) ON true"
+        table = (
+            f"(SELECT {alias}.*, true AS {present} FROM ({rows}) AS {alias} {gate} {conditions}) AS {alias}"
+        )
+        calls = [*(each.call(write(each.argument)) for each in self.aggregates), "true"]
+        figures = self._figures([Weighed(sql, sql, sql, "true", "false") for sql in calls])
+        return self._grouped([*figures, *more], table, write)
+
+    @property
+    def is_padded(self) -> bool:
+        return self.aggregation.rows.is_padded
+
+    @staticmethod
+    def matches(found: str) -> tuple[str, str, str]:
+        """An outer join is right only if it is known which cells have rows.
+
+        SQL for a table of them, for whether that is known of one, and for whether it is known exactly.
+        """
+        known = f"cell.need > 0 OR cell.count_low >= {FEWEST_ROWS} OR {_IS_EMPTY}"
+        return f"(SELECT unnest(found.cells) AS cell FROM {found})", known, "cell.sure OR cell.exact"
+
+    def is_exact(self, found: str, groups: str) -> str:
+        """SQL, given the names of the tables of its call's result and of its groups."""
+        tests = [(groups, " AND ".join(f"{name}_exact" for name in (*self.names, self.exists)))]
+        tests += [self.matches(found)[::2]] * self.is_padded
+        return " AND ".join(
+            f"(SELECT coalesce(bool_and({test}), true) FROM {table})" for table, test in tests
+        )
+
+    def _existence(self) -> Weighed:
+        """A group exists if it is more likely than not to have a row."""
+        own, cells = self.aggregation, self.weigher.cells
+        if not own.keys:
+            return Weighed("true", "true", "true", "true", "false")
+        counting = f"FILTER (coalesce({cells}.need, 0) = 0)"  # which a row of an outer join's own does too
+        keys = self.key_names[: len(own.keys)]
+        is_total = f" OR grouping({', '.join(keys)}) = {2 ** len(keys) - 1}" * (() in own.sets)
+        fewest = "> 0" if self.is_padded else f">= {FEWEST_ROWS}"
+        value, low, high = (
+            f"(coalesce(sum(coalesce({cells}.{name}, 1)) {counting} {fewest}, false){is_total})"
+            for name in FIGURES[:3]
+        )
+        exact = f"(coalesce(bool_or(coalesce({cells}.sure, true)) {counting}, false){is_total})"
+        return Weighed(value, low, high, exact, "false")
+
+    def _figures(self, weighed: Iterable[Weighed]) -> list[str]:
+        return [
+            f"{sql} AS {name}" if field == "value" else f"{sql} AS {name}_{field}"
+            for own, name in zip(weighed, [*self.names, self.exists], strict=True)
+            for field, sql in own._asdict().items()
+            if field == "value" or self.intervals != "none"
+        ]
+
+    def _grouped(self, figures: list[str], table: str, write: Callable[[Term], str]) -> str:
+        own, names = self.aggregation, self.key_names
+
+        def listed(keys: Iterable[int]) -> str:
+            return f"({', '.join(names[key] for key in keys)})"
+
+        keys = list(map(write, own.keys))
+        if len(own.sets) > 1:  # each may be rolled up by itself, so DuckDB must not take two for one
+            keys = [f"CASE WHEN {k} = {k} THEN {sql} END" for k, sql in enumerate(keys)]
+        keys += (f"grouping{listed(each)}" for each in own.groupings)
+        named = (f"{sql} AS {name}" for sql, name in zip(keys, names, strict=True))
+        return f"""
+            SELECT {", ".join([*named, *figures])} FROM {tree_sql(own.rows.tree, table, write)}
+            {_where(f"({write(term)})" for term in own.rows.conditions)}
+            {f"GROUP BY GROUPING SETS ({', '.join(map(listed, own.sets))})" if own.sets != [()] else ""}
+        """
+
+
+def _digits_sql(sql_type: str) -> str:
+    """A cell's sum in this type, or NULL unless each of its digits is known."""
+    is_held = f"cell.exact AND abs(cell.total) < {MOST_STEPS / 10 ** Column('', sql_type).scale!r}::DOUBLE"
+    return f"coalesce(cell.value::{sql_type}, CASE WHEN {is_held} THEN cell.total::{sql_type} END)"
+
+
+def _where(conditions: Iterable[str]) -> str:
+    return f"WHERE {joined}" if (joined := " AND ".join(conditions)) else ""

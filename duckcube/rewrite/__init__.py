@@ -1,1 +1,0 @@
-"""Ordinary SQL, rewritten so that its aggregations read a model's cells in place of a table's rows."""

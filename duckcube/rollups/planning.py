@@ -1,0 +1,322 @@
+"""From a sample, the rollups that are worth counting: automatic ones, and those that queries would like.
+
+A density spreads a few rows over combinations that never occur, such as a carrier and an airport that it does
+not serve, and a cross-tab would show them. Totals that are chosen for their sums leave the rare labels out.
+"""
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations
+from math import prod
+
+import numpy as np
+import pyarrow.compute as pc
+
+from duckcube.learn.binning import label_bytes
+from duckcube.learn.budget import Allocation, FitContext
+from duckcube.learn.tuning import Tuning
+from duckcube.model.rollup import Axis, Grouping, Rollup, implies, in_order, read_grouping
+from duckcube.rollups.choosing import Offer, best_for_bytes, by_importance, choose, has_dates
+from duckcube.rollups.counting import Counting, TotalsPlan, bucketed, count_totals, regrouped, says_all_of
+from duckcube.rollups.sizes import Forecast, named_bytes, rounded
+from duckcube.values.column import ZONED_TYPES
+from duckcube.values.rows import Labelled, Rows
+
+Options = list[tuple[Counting, float]]  # what would serve one wish, and how well
+
+
+def plan_totals(sample: Rows, context: FitContext) -> tuple[TotalsPlan, FitContext]:
+    """With the context that they leave for the density."""
+    allocation, zone, columns = context.allocation, context.zone, context.columns
+    names, rows = context.settings.totals, sample.take(slice(Tuning.totals_rows))
+    if names == () or not len(rows):
+        return TotalsPlan(), context
+    numeric = [j for j, column in enumerate(columns) if column.is_numeric]
+    named = [
+        Counting(read_grouping(name, columns, zone), tuple(numeric), False, True, Tuning.most_groups)
+        for name in names or ()
+    ]
+    measures = tuple(sorted(by_importance(numeric, allocation)[: Tuning.totalled_measures]))
+    tried = [
+        Counting(grouping, measures, True, False, len(rows))
+        for grouping in _groupings(rows, allocation, zone)
+    ]
+    held = count_totals(TotalsPlan.of(columns, [*named, *tried], rows), rows)
+    if allocation.settings.wishes:
+        held += tuple(wished := plan_wishes(sample, context, named_bytes(held, allocation)))
+        most = Tuning.most_groups if context.is_update else most_groups(allocation)
+        named += [Counting.of(rollup, most) for rollup in wished]
+    context = context.holding(taken := named_bytes(held, allocation))
+    chosen = choose(held, context.allocation)
+    plan = TotalsPlan.of(columns, [*named, *_countings(chosen, context.allocation)], rows)
+    return plan, context.beside(int(sum(offer.bytes for offer in chosen) + taken))
+
+
+def most_groups(allocation: Allocation) -> int:
+    """Of an automatic rollup while it is counted."""
+    return int(np.clip(Tuning.groups_per_byte * allocation.room, 2 * Tuning.totals_rows, Tuning.most_groups))
+
+
+def _groupings(rows: Rows, allocation: Allocation, zone: str) -> list[Grouping]:
+    """Those that imply every automatic one."""
+    columns = allocation.columns
+    labels = list(_label_axes(rows, allocation))[: Tuning.totalled_labels]
+    dated = by_importance([j for j, column in enumerate(columns) if has_dates(column)], allocation)
+    times = [_time_axes(j, rows, allocation, zone) for j in dated[: Tuning.totalled_times]]
+    beside = [each[1] for each in times[:1]]
+    groupings = [
+        *(in_order([*pair, *beside], columns) for pair in combinations(labels[: Tuning.paired_labels], 2)),
+        *(in_order([label, *beside], columns) for label in labels),
+        *((each[0],) for each in times),
+    ]
+    return [own for place, own in enumerate(groupings) if not any(implies(g, own) for g in groupings[:place])]
+
+
+def _label_axes(rows: Rows, allocation: Allocation) -> Iterator[Axis]:
+    """For each column with several labels, of which many rows share some; the likeliest charted first."""
+    found, weights = [], allocation.settings.weight_of(allocation.columns)
+    for j, values in enumerate(rows.columns):
+        if not isinstance(values, Labelled) or len(values.labels) + values.null.any() < 2:
+            continue
+        counts, sizes = (
+            np.bincount(values.codes + 1, minlength=len(values.labels) + 1)[1:],
+            label_bytes(values.labels),
+        )
+        # A label that the sample has once stands for about one that it missed.
+        if (sizes * (1 + (counts == 1))).sum() <= Tuning.label_share * allocation.room:
+            found.append((-weights[j], len(counts), j, Axis(j)))
+            continue
+        order = np.lexsort((pc.rank(values.labels).to_numpy(), -counts))
+        common = order[counts[order] > 1][: Tuning.listed_labels[-1]]
+        if counts[common].sum() >= Tuning.least_listed_share * counts.sum():
+            found.append(
+                (-weights[j], len(counts), j, Axis(j, only=frozenset(values.labels.take(common).to_pylist())))
+            )
+    return (axis for *_, axis in sorted(found))
+
+
+def _time_axes(position: int, rows: Rows, allocation: Allocation, zone: str) -> tuple[Axis, Axis]:
+    """The finest that a chart would have: of the time alone, and beside labels."""
+    column = allocation.columns[position]
+    finest = day = Axis(position, "day", zone if column.sql_type in ZONED_TYPES else "")
+
+    def buckets(axis: Axis) -> int:
+        return len(bucketed(axis, column, rows.columns[position])[0])
+
+    days = coarser = buckets(day)
+    for unit in ("hour", "minute") if column.sql_type != "DATE" else ():
+        if not coarser < (coarser := buckets(replace(day, bucket=unit))) <= Tuning.most_clock_buckets:
+            break
+        finest = replace(day, bucket=unit)
+    return finest, replace(day, bucket="hour") if finest != day and days <= 2 * Tuning.brief_days else day
+
+
+def _countings(chosen: Sequence[Offer], allocation: Allocation) -> list[Counting]:
+    """As few as give all the chosen, since each takes a pass over every row of each measure."""
+    merged: list[tuple[dict[int, tuple[Axis, int]], set[int], bool]] = []
+    for offer in sorted(chosen, key=lambda offer: -len(offer.source.n)):
+        sizes = [int(listed.sum()) for listed in offer.listed]
+        axes = {axis.column: (axis, size) for axis, size in zip(offer.grouping, sizes, strict=True)}
+        for place, (others, measures, extremes) in enumerate(merged):
+            if both := _together(others, axes):
+                merged[place] = both, measures | set(offer.measures), extremes or offer.extremes
+                break
+        else:
+            merged.append((axes, set(offer.measures), offer.extremes))
+    return [
+        Counting(
+            in_order([axis for axis, _ in axes.values()], allocation.columns),
+            tuple(sorted(measures)),
+            extremes,
+            False,
+            most_groups(allocation),
+        )
+        for axes, measures, extremes in merged
+    ]
+
+
+def _together(
+    first: dict[int, tuple[Axis, int]], second: dict[int, tuple[Axis, int]]
+) -> dict[int, tuple[Axis, int]] | None:
+    """Axes, with their buckets, that imply both sets; None if those would have many more groups."""
+    both = first | {j: own for j, own in second.items() if j not in first or not first[j][0].implies(own[0])}
+    if both == first:
+        return both
+    is_small = prod(size for _, size in both.values()) <= Tuning.merged_groups
+    return both if is_small and all(both[j][0].implies(axis) for j, (axis, _) in first.items()) else None
+
+
+def plan_wishes(sample: Rows, context: FitContext, taken: float) -> list[Rollup]:
+    """As they are in a sample, beside named totals of `taken` bytes."""
+    rows = sample.take(slice(Tuning.wished_rows))
+    wanted = _merged(each for own in _options(context) for each, _ in own)
+    most = len(rows) if context.is_update else min(len(rows), context.allocation.room)
+    tried = [each._replace(most_groups=most) for each in wanted]
+    return granted(count_totals(TotalsPlan.of(context.columns, tried, rows), rows), context, taken)
+
+
+def granted(held: Sequence[Rollup], context: FitContext, taken: float) -> list[Rollup]:
+    """From what the rollups that are held know.
+
+    An update has wishes only if its model was kept whole. That answered them all, so all are granted.
+    """
+    allocation, wishes, room = context.allocation, _options(context), max(context.allocation.room, 1)
+    offers: list[tuple[Counting, Collection[int], float]] = []  # with the sums to round, and the bytes
+    for wanted in dict.fromkeys(each for own in wishes for each, _ in own):
+        if rollup := _made(wanted, held, allocation):
+            forecast = Forecast(rollup)
+            offers.append((wanted, (), size := forecast.as_it_is(room)))
+            saved = {j: forecast.exact[j].sum() - own.sum() for j, own in forecast.rounded.items()}
+            if saved and not context.may_grow:
+                offers.append((wanted, saved.keys(), size - sum(saved.values())))
+    chosen = []
+    if offers and (most := Tuning.wished_share - taken / room) > 0:
+        gains = [[_worth(offer, own, to_round) for own in wishes] for offer, to_round, _ in offers]
+        shares = np.array([size for *_, size in offers]) / room
+        chosen = [offers[place] for place in best_for_bytes(np.array(gains), shares, most, 0.0)]
+    for wish in wishes if context.is_update else ():
+        if not any(_worth(offer, wish, ()) for offer, *_ in chosen):
+            chosen += sorted((own for own in offers if _worth(own[0], wish, ())), key=lambda own: own[2])[:1]
+    rollups = []
+    for wanted in _merged(offer for offer, *_ in chosen):
+        alike = [(offer, to_round) for offer, to_round, _ in chosen if offer.grouping == wanted.grouping]
+        exact = {j for offer, to_round in alike for j in offer.measures if j not in to_round}
+        if rollup := _made(wanted, held, allocation):
+            rollups.append(with_rounded(rollup, set(wanted.measures) - exact))
+    return [own for own in rollups if not any(each is not own and says_all_of(each, own) for each in rollups)]
+
+
+def _options(context: FitContext) -> list[Options]:
+    columns, found = context.columns, []
+    positions = {column.name: j for j, column in enumerate(columns)}
+
+    def demands(option: Counting) -> list[Axis | int]:
+        """A query's example is answered however a number is cut, but not without any other axis."""
+        return [axis.column if columns[axis.column].is_numeric else axis for axis in option.grouping]
+
+    for groupings, names, extremes in context.settings.wishes:
+        measures = tuple(positions[name] for name in names)
+        options = [
+            (Counting(read_grouping(text, columns, context.zone), measures, extremes, True, 0), worth)
+            for text, worth in groupings
+        ]
+        best = demands(options[0][0])
+        found.append([own for own in options if not context.is_update or demands(own[0]) == best])
+    return found
+
+
+def _worth(offer: Counting, wish: Options, to_round: Collection[int]) -> float:
+    wanted = wish[0][0]
+    worth = max((worth for each, worth in wish if _serves(offer, each)), default=0.0)
+    return (
+        worth
+        if wanted.extremes or set(wanted.measures).isdisjoint(to_round)
+        else worth * Tuning.wished_rounded_worth
+    )
+
+
+def _serves(offer: Counting, wanted: Counting) -> bool:
+    has_more = set(wanted.measures) <= set(offer.measures) and offer.extremes >= wanted.extremes
+    return has_more and implies(offer.grouping, wanted.grouping)
+
+
+def _merged(countings: Iterable[Counting]) -> list[Counting]:
+    """One for each grouping."""
+    found: dict[Grouping, Counting] = {}
+    for each in countings:
+        other = found.get(each.grouping, each)
+        measures = tuple(sorted({*each.measures, *other.measures}))
+        found[each.grouping] = each._replace(measures=measures, extremes=each.extremes or other.extremes)
+    return list(found.values())
+
+
+def _made(wanted: Counting, held: Sequence[Rollup], allocation: Allocation) -> Rollup | None:
+    able = [rollup for rollup in held if _serves(Counting.of(rollup, 0), wanted)]
+    if not able:
+        return None
+    source = min(able, key=lambda rollup: len(rollup.n)).keeping(wanted.measures, wanted.extremes)
+    return replace(regrouped(wanted.grouping, [source], allocation.columns), named=True)
+
+
+def with_rounded(rollup: Rollup, measures: Collection[int] = ()) -> Rollup:
+    """These measures' sums, and any that were rounded before more rows joined them."""
+    line = rollup.groups.line
+    sums = {
+        j: rounded(own, line) if j in measures or own.step is not None else own
+        for j, own in rollup.sums.items()
+    }
+    return replace(rollup, sums=sums)
+
+
+def plan_grounds(plan: TotalsPlan, sample: Rows, allocation: Allocation) -> TotalsPlan:
+    """With those that the sample shows to be worth counting."""
+    columns, rows = allocation.columns, sample.take(slice(Tuning.totals_rows))
+    if not plan.countings:
+        return plan
+    labelled = [j for j, own in enumerate(rows.columns) if isinstance(own, Labelled) and len(own.labels) > 1]
+    axes = list(map(Axis, by_importance(labelled, allocation)[: Tuning.totalled_labels]))
+    numeric = by_importance([j for j, column in enumerate(columns) if column.is_numeric], allocation)
+    measures, most = tuple(sorted(numeric[: Tuning.totalled_measures])), allocation.room // 10
+    tried = [Counting(in_order(pair, columns), (), False, False, most) for pair in combinations(axes, 2)]
+    tried += [Counting((axis,), measures, True, False, most) for axis in axes]
+    found = grounds(count_totals(TotalsPlan.of(columns, tried, rows), rows), (), allocation)
+    more = [Counting.of(rollup, most) for rollup in found]
+    return replace(plan, countings=tuple(dict.fromkeys([*plan.countings, *more])))
+
+
+def grounds(held: Sequence[Rollup], kept: Sequence[Rollup], allocation: Allocation) -> list[Rollup]:
+    """From those that are `held`, the most telling for their bytes that the `kept` ones do not imply."""
+    offers = [
+        (share, Forecast(own).as_it_is(allocation.room), own) for share, own in _offers(held, allocation)
+    ]
+    left, found = Tuning.grounds_share * allocation.room, list(kept)
+    for _, size, rollup in sorted(offers, key=lambda offer: -offer[0] / offer[1]):
+        if size <= left and not any(_rules_out_all_of(other, rollup) for other in found):
+            left, found = left - size, [*found, rollup]
+    return found[len(kept) :]
+
+
+def _offers(held: Sequence[Rollup], allocation: Allocation) -> Iterator[tuple[float, Rollup]]:
+    """Each with the share of a chart's groups that it rules out."""
+    columns = allocation.columns
+    for source in held:
+        axes = [axis for axis in source.grouping if columns[axis.column].is_label and axis.only is None]
+        for pair in combinations(axes, 2):
+            rollup = regrouped(pair, [source.keeping((), False)], columns)
+            if (share := _empty_share(rollup)) >= Tuning.least_empty_share:
+                yield share, rollup
+        ranged = [j for j, sums in source.sums.items() if sums.extremes is not None]
+        for axis in axes if ranged else ():
+            rollup = regrouped((axis,), [source.keeping(ranged, True)], columns)
+            shares = {j: _apart_share(rollup, j) for j in rollup.sums}
+            if measures := [j for j, share in shares.items() if share >= Tuning.least_apart_share]:
+                yield sum(shares[j] for j in measures), rollup.keeping(measures, True)
+
+
+def _empty_share(pair: Rollup) -> float:
+    """Of the combinations that have rows, or would have a few if the two labels were independent."""
+    first, second = (np.bincount(index, pair.n) for index in pair.groups.index)
+    least = Tuning.expected_rows * pair.n.sum() / np.maximum(first, 1)
+    expected = (len(second) - np.searchsorted(np.sort(second), least))[first > 0].sum()
+    empty = expected - (second[pair.groups.index[1]] >= least[pair.groups.index[0]]).sum()
+    return float(empty / (empty + len(pair.n)))
+
+
+def _apart_share(rollup: Rollup, measure: int) -> float:
+    """The chance that the mean of one row's label lies outside the range of another's."""
+    sums = rollup.sums[measure]
+    assert sums.extremes is not None
+    some = sums.valued >= Tuning.expected_rows
+    rows, (least, greatest) = sums.valued[some], sums.extremes[:, some]
+    order = np.argsort(means := np.clip(sums.total[some] / rows, least, greatest))
+    before = np.append(0, np.cumsum(rows[order]))
+    inside = (
+        before[np.searchsorted(means[order], greatest, "right")]
+        - before[np.searchsorted(means[order], least)]
+    )
+    return float(rows @ (1 - inside / before[-1]) / before[-1]) if some.any() else 0.0
+
+
+def _rules_out_all_of(finer: Rollup, other: Rollup) -> bool:
+    ranged = (j in finer.sums and finer.sums[j].extremes is not None for j in other.sums)
+    return implies(finer.grouping, other.grouping) and all(ranged)

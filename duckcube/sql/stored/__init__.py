@@ -1,1 +1,0 @@
-"""The pure-SQL macros that `install` stores in a database."""

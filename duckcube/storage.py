@@ -1,0 +1,390 @@
+"""A part as the rows of a model table, and back; or a refusal that says what is wrong with them.
+
+The table may come from a stranger: its text is parsed as JSON or as numbers, and never run.
+"""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import asdict, fields, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from duckcube.mixture.codec import (
+    read_clusters,
+    read_frame,
+    read_subclusters,
+    validate_frame,
+    validate_runs,
+    write_clusters,
+    write_frames,
+    write_subclusters,
+)
+from duckcube.model.calibration import AGGREGATES, CONFIDENCES, weight_count
+from duckcube.model.hashing import FINGERPRINTS, MARK_DIGITS, Intake, checksum
+from duckcube.model.layout import (
+    FIELDS,
+    LARGEST_EXACT_DOUBLE,
+    PACKED,
+    declared_column,
+    hash_rows,
+    info_json,
+    require,
+    rows_by_id,
+    rows_where,
+    table_rows,
+    unpack_digits,
+)
+from duckcube.model.part import FORMAT, LEAST_REACH, Part, Report
+from duckcube.model.rollup import Wish, read_grouping
+from duckcube.model.settings import USUAL_BUDGET, Settings, read_names
+from duckcube.rollups.codec import (
+    ROLLUP_ROWS,
+    read_rollups,
+    validate_rollup,
+    write_rollups,
+)
+from duckcube.summaries.outliers import read_outliers, write_outliers
+from duckcube.values.column import Column, case_and_accents
+from duckcube.values.errors import CubeError
+from duckcube.values.keys import from_text
+from duckcube.values.rows import plain_array
+from duckcube.values.text import brief
+
+T = TypeVar("T")
+NOT_A_MODEL = (
+    "This table is not a duckcube model, or is one with columns or its 'part' row missing. "
+    "Name a table that was made with CREATE TABLE ... AS FROM cube_fit(...)."
+)
+RESTORE = "Restore the table from a copy, or fit it again."
+_ROW_KINDS = ("part", "column", "cluster", "subcluster", "outlier")
+
+
+def write_part(part: Part) -> pa.Table:
+    """`row` holds arrays that DuckDB casts to the source's types without loss."""
+    blocks = [
+        table_rows("part", 1, info=[_part_info(part)], format=[FORMAT]),
+        write_frames(part),
+        write_clusters(part),
+        write_subclusters(part),
+        *([write_rollups(part)] if part.rollups else []),
+        write_outliers(part),
+    ]
+    table = pa.concat_tables(blocks).combine_chunks()
+    others = len(table) - len(part.outliers)
+    is_outlier = np.arange(len(table)) >= others
+    digest = checksum(hash_rows(table, is_outlier, part.outliers))
+    table = table.set_column(0, "part", pa.repeat(part.settings.part or digest, len(table)))
+    digests = pa.concat_arrays([pa.array([digest]), pa.nulls(len(table) - 1, pa.string())])
+    table = table.set_column(FIELDS.get_field_index("checksum"), "checksum", digests)
+    whole = pa.StructArray.from_arrays(part.outliers.to_arrow(part.columns), [c.name for c in part.columns])
+    return table.append_column("row", pa.concat_arrays([pa.nulls(others, whole.type), whole]))
+
+
+def _part_info(part: Part) -> str:
+    own, fingerprint = part.settings, part.intake.fingerprint
+    settings = {name: value for name, value in own.changed().items() if name not in ("part", "totals")}
+    return info_json(
+        {
+            "rows": part.rows,
+            "subclusters": len(part.subclusters),
+            "outliers": len(part.outliers),
+            "settings": settings,
+            "pairs": part.subclusters.pairs,
+            "reach": part.clusters.reach if np.isfinite(part.clusters.reach) else None,
+            "totals": own.totals,
+            "no_totals": own.totals == (),
+            "unfitted": own.unfitted,
+            "all_fitted": own.unfitted == (),
+            **asdict(part.report),
+            "fingerprint": None if fingerprint is None else f"{fingerprint:016x}",
+            "batches": "".join(sorted(part.intake.batches)),
+            "grown": own.grows and own.budget != USUAL_BUDGET,
+            **({} if part.clustered_rows else {"wishes": own.wishes, "zone": own.zone}),
+        }
+    )
+
+
+def read_parts(table: pa.Table) -> list[Part]:
+    """In order of name, whatever the order of the rows."""
+    _require_known_format(table)
+    try:
+        return _read_parts(table)
+    except CubeError as error:
+        if "damaged" in str(error) and (cause := outside_cause(table)):
+            raise CubeError(cause) from None
+        raise
+
+
+def _read_parts(table: pa.Table) -> list[Part]:
+    table = _with_our_types(table)
+    if not len(table):
+        raise CubeError("The model table has no rows. Fill it from cube_fit.")
+    if table["part"].null_count:
+        raise CubeError(f"The model is damaged: some rows belong to no part. {RESTORE}")
+    names = sorted(table["part"].unique().to_pylist())
+    tables = {name: rows_where(table, "part", name) for name in names}
+    columns = {name: _guarded(name, partial(_declared_columns, name, rows)) for name, rows in tables.items()}
+    shared = columns[names[0]]
+    for name in names[1:]:
+        shared = _common_columns(names[0], shared, name, columns[name])
+    return [_guarded(name, partial(_part, name, tables[name], shared)) for name in names]
+
+
+def _require_known_format(table: pa.Table) -> None:
+    if "format" in table.column_names and "kind" in table.column_names:
+        versions = table["format"].drop_null().unique().to_pylist()
+        newer = [version for version in versions if isinstance(version, int) and version > FORMAT]
+        if newer:
+            raise CubeError(
+                f"The model has format {max(newer)}, and this duckcube reads up to format {FORMAT}. "
+                "Upgrade duckcube."
+            )
+
+
+def _with_our_types(table: pa.Table) -> pa.Table:
+    if not {*FIELDS.names, "row"} <= set(table.column_names):
+        raise CubeError(NOT_A_MODEL)
+    try:
+        arrays = [plain_array(table[field.name]).cast(field.type) for field in FIELDS]
+        whole = plain_array(table["row"])
+        whole = pa.StructArray.from_arrays(
+            [plain_array(field) for field in whole.flatten()], whole.type.names
+        )
+    except (pa.ArrowException, AttributeError):
+        raise CubeError(f"The model is damaged: a column has changed its type. {RESTORE}") from None
+    return pa.table(arrays, schema=FIELDS).append_column("row", whole)
+
+
+def _guarded(name: str, read: Callable[[], T]) -> T:
+    try:
+        with np.errstate(divide="raise", over="raise", invalid="raise"):
+            return read()
+    except (_Refusal, MemoryError):
+        raise
+    except (
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        ArithmeticError,
+        RecursionError,
+        pa.ArrowException,
+    ):
+        raise _damaged(name, "rows were edited") from None
+
+
+class _Refusal(CubeError):
+    """Already says what is wrong with the part."""
+
+
+def _damaged(name: str, cause: str) -> _Refusal:
+    return _Refusal(f"Part {brief(name)!r} of the model is damaged: {cause}. {RESTORE}")
+
+
+def _declared_columns(name: str, table: pa.Table) -> tuple[Column, ...]:
+    heads = rows_where(table, "kind", "part")
+    if len(heads) > 1:
+        raise _Refusal(
+            f"The model holds part {brief(name)!r} twice, or rows of it are doubled. "
+            "DELETE that part and insert it once, or give each fit its own part := name. "
+            "A folder named part=... gives its name to every part in it."
+        )
+    if not len(heads):
+        raise _damaged(name, "rows are missing, its 'part' row among them")
+    return tuple(
+        declared_column(json.loads(text)) for text in rows_by_id(table, "column")["info"].to_pylist()
+    )
+
+
+def _common_columns(
+    first: str, ours: tuple[Column, ...], second: str, theirs: tuple[Column, ...]
+) -> tuple[Column, ...]:
+    """As in SQL, text without a collation takes that of the text beside it. Old formats kept less of one."""
+    by_length = sorted(ours + theirs, key=lambda column: len(column.collation))
+    fullest = {(column.name, column.sql_type): column.collation for column in by_length}
+
+    def completed(column: Column) -> Column:
+        full = fullest[column.name, column.sql_type]
+        return replace(column, collation=full) if column.collation in ("", case_and_accents(full)) else column
+
+    ours, theirs = tuple(map(completed, ours)), tuple(map(completed, theirs))
+    if ours != theirs:
+        differing = [column.name for column, seen in Counter(ours + theirs).items() if seen == 1]
+        difference = f"on column {brief(differing[0])!r}" if differing else "on the order of their columns"
+        raise CubeError(
+            f"Parts {brief(first)!r} and {brief(second)!r} of the model disagree {difference}. "
+            "Fit every part with the same columns and types, or DELETE one of them."
+        )
+    return ours
+
+
+def _part(name: str, table: pa.Table, columns: tuple[Column, ...]) -> Part:
+    head = rows_where(table, "kind", "part").drop_columns("row").to_pylist()[0]
+    info = json.loads(head["info"])
+    kinds = Counter(table["kind"].to_pylist())
+    for kind in ("subcluster", "outlier"):
+        if kinds[kind] != (wanted := info.get(f"{kind}s", 0)):
+            cause = "missing" if kinds[kind] < wanted else "doubled"
+            raise _damaged(name, f"rows are {cause}: it has {kinds[kind]} {kind} rows instead of {wanted}")
+
+    is_outlier = pc.equal(table["kind"], "outlier").fill_null(False).to_numpy()
+    outliers = read_outliers(table.filter(is_outlier), columns)
+    hashes = hash_rows(table, is_outlier, outliers)
+    if checksum(hashes) != head["checksum"]:
+        raise _damaged(name, "its checksum does not match, so rows are missing, doubled or edited")
+    # Sums of doubles depend on their order, and answers must not.
+    table = table.take(np.argsort(hashes, kind="stable"))
+    for field in PACKED:
+        table = table.set_column(
+            FIELDS.get_field_index(field), field, unpack_digits(table[field].combine_chunks())
+        )
+    outliers = outliers.take(np.argsort(hashes[is_outlier], kind="stable"))
+
+    settings = _settings(name, info)
+    column_rows = rows_by_id(table, "column")
+    infos = [json.loads(text) for text in column_rows["info"].to_pylist()]
+    frames = tuple(read_frame(c, column_rows.slice(j, 1), infos[j]) for j, c in enumerate(columns))
+    shifts = tuple(
+        int(from_text(column, [info["shift"]])[0]) if "shift" in info else 0
+        for column, info in zip(columns, infos, strict=True)
+    )
+    pairs = tuple((int(i), int(j)) for i, j in info.get("pairs", ()))
+    report = Report(**{field.name: info[field.name] for field in fields(Report) if field.name in info})
+    part = Part(
+        settings,
+        frames,
+        replace(
+            read_clusters(rows_by_id(table, "cluster"), columns, shifts), reach=info.get("reach", np.inf)
+        ),
+        read_subclusters(
+            rows_by_id(table, "subcluster"), frames, pairs, settings.method.correlation_levels[0]
+        ),
+        outliers,
+        report,
+        read_rollups(table, columns),
+        _intake(info),
+        head["format"],
+    )
+    validate(part, info.get("rows", 0))
+    return part
+
+
+def _settings(name: str, info: dict[str, Any]) -> Settings:
+    totals = () if info.get("no_totals") else info.get("totals")
+    settings = Settings.read({**info.get("settings", {}), "totals": totals})
+    is_recorded = info.get("all_fitted") or "unfitted" in info
+    return replace(
+        settings,
+        part=name,
+        unfitted=read_names("unfitted", info.get("unfitted", ())) if is_recorded else None,
+        grows=settings.grows or bool(info.get("grown")),
+        wishes=tuple(map(Wish.from_json, info.get("wishes", ()))),
+        zone=info.get("zone", ""),
+    )
+
+
+def _intake(info: dict[str, Any]) -> Intake:
+    fingerprint = int(info["fingerprint"], 16) if "fingerprint" in info else None
+    return Intake(fingerprint, frozenset(re.findall(f"[0-9a-f]{{{MARK_DIGITS}}}", info.get("batches", ""))))
+
+
+def validate(part: Part, rows: int) -> None:
+    """Raises ValueError."""
+    clusters, subclusters, report = part.clusters, part.subclusters, part.report
+    width = len(part.frames)
+    require(
+        isinstance(clusters.reach, float)
+        and clusters.reach >= LEAST_REACH
+        and part.format in range(1, FORMAT + 1)
+    )
+    require(np.isinf(clusters.reach) or not part.settings.method.has_subclusters)
+    require(width > 0 and part.rows == rows and (subclusters.size > 0).all())
+    sizes = np.zeros(len(clusters.n), dtype=np.int64)
+    np.add.at(sizes, subclusters.cluster, subclusters.size)
+    require((subclusters.cluster >= 0).all() and np.array_equal(sizes, clusters.n))
+    require(rows < LARGEST_EXACT_DOUBLE and (subclusters.size <= rows).all())
+    require(((clusters.valued >= 0) & (clusters.valued <= clusters.n[:, None])).all())
+    require((clusters.sumsq >= 0).all() and not np.isnan(clusters.sum).any())
+    require((np.abs(subclusters.correlations) <= 1).all())
+    require(part.settings.method.has_subclusters or len(subclusters) == len(sizes))
+    require(all(0 <= i < j < width for i, j in subclusters.pairs))
+    require(len(set(subclusters.pairs)) == len(subclusters.pairs))
+    require(all(0 <= j < width for failed in clusters.non_gaussian for j in failed))
+    require(isinstance(report.stopped, str) and isinstance(report.tiles_passed, float | None))
+    require(len(report.weights) in (0, weight_count(width)))
+    require(all(isinstance(weight, int) and abs(weight) < 1_000 for weight in report.weights))
+    for figures, shape in (
+        (report.quantiles, (len(ROLLUP_ROWS), len(CONFIDENCES))),
+        (report.calibration, (2, len(CONFIDENCES))),
+        (report.errors, ()),
+    ):
+        require(figures.keys() <= set(AGGREGATES))
+        require(all(_are_positive(values, shape, or_zero=True) for values in figures.values()))
+    require(report.roughness == [] or _are_positive(report.roughness, (width + 1,), or_zero=False))
+    require(isinstance(report.calibrated_rows, int) and 0 <= report.calibrated_rows < LARGEST_EXACT_DOUBLE)
+    for frame, runs, valued in zip(part.frames, subclusters.runs, clusters.valued.T, strict=True):
+        validate_frame(frame, part.clustered_rows)
+        require(frame.column.is_label or valued.sum() == frame.count[frame.finite].sum())
+        validate_runs(runs, len(subclusters))
+    for rollup in part.rollups:
+        validate_rollup(rollup, part)
+    require(0 <= (part.intake.fingerprint or 0) < FINGERPRINTS and isinstance(part.settings.zone, str))
+    numeric = {column.name for column in part.columns if column.is_numeric}
+    for wish in part.settings.wishes:
+        require(wish.groupings and numeric.issuperset(wish.measures))
+        for text, _ in wish.groupings:
+            read_grouping(text, part.columns, part.settings.zone)
+
+
+def _are_positive(values: object, shape: tuple[int, ...], or_zero: bool) -> bool:
+    array = np.array(values)
+    return (
+        array.shape == shape
+        and array.dtype.kind in "if"
+        and bool((array >= 0 if or_zero else array > 0).all())
+    )
+
+
+def retyped(name: str) -> str:
+    return (
+        f"The model is damaged: its column {name!r} has changed its type, as happens on the way through "
+        "pandas. Use the table or file that it came from, or have pandas read with dtype_backend='pyarrow'."
+    )
+
+
+def outside_cause(table: pa.Table) -> str | None:
+    """A refusal that blames the way the table was read, if that is what has gone wrong with it."""
+    if not {*FIELDS.names, "row"} <= set(table.column_names) or len(table) < 2:
+        return None
+    for name in (*FIELDS.names[1:], "row"):
+        if (
+            (value := _only_value(table[name])) is not None
+            and value not in _ROW_KINDS
+            and _has_head(table, name)
+        ):
+            return (
+                f"The model's column {name!r} is {brief(str(value))!r} in every row, since DuckDB takes a "
+                f"folder named {name}=... for that column. Rename the folder, or ask a view of "
+                "read_parquet(path, hive_partitioning = false)."
+            )
+    if not pa.types.is_struct(table["row"].type):
+        return retyped("row")
+    return retyped("n") if pa.types.is_floating(table["n"].type) else None
+
+
+def _only_value(values: pa.ChunkedArray) -> object:
+    if values.null_count or pa.types.is_nested(values.type):
+        return None
+    distinct = pc.unique(values)
+    return distinct[0].cast(pa.string()).as_py() if len(distinct) == 1 else None
+
+
+def _has_head(table: pa.Table, overwritten: str) -> bool:
+    """A model's outliers, taken alone, are alike in several columns too."""
+    return overwritten == "kind" or _only_value(table["kind"]) is None

@@ -1,0 +1,1 @@
+"""The kinds of summary that a part is made of, behind one interface. `kinds` lists them."""

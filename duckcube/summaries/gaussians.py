@@ -1,0 +1,96 @@
+"""The patent's Method: a mixture of Gaussians. model/method.py says what each member is for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from duckcube.gaussian.density import GaussianDensity
+from duckcube.gaussian.em import Algorithm
+from duckcube.gaussian.grow import grow_as_set
+from duckcube.gaussian.points import Encoding, pearson_correlations
+from duckcube.gaussian.router import (
+    XI,
+    GaussianRouter,
+    SharedCounts,
+    forecast_reach,
+    gaussian_bytes,
+    least_score,
+    most_retained,
+)
+from duckcube.gaussian.update import absorb, merge_down
+from duckcube.histogram.features import knot_costs
+from duckcube.learn.budget import Allocation, FitContext, bin_columns
+from duckcube.learn.count import ROWS_AT_ONCE, FitPlan
+from duckcube.learn.outliers import OutlierRule
+from duckcube.learn.sample import Sample
+from duckcube.learn.tuning import Tuning
+from duckcube.model.frame import Frame
+from duckcube.model.part import Part, Runs
+from duckcube.values.arrays import Floats
+from duckcube.values.rows import Rows
+
+
+@dataclass(frozen=True)
+class Gaussians:
+    name = "gaussian"
+    default_covariance = "diagonal"
+    has_subclusters = is_tunable = False
+    correlation_levels = 1 / 1000, 1000
+    most_bins = 1
+    normality_rows = 2**62  # all of them
+
+    correlations = staticmethod(pearson_correlations)
+    absorb = staticmethod(absorb)
+    merge_down = staticmethod(merge_down)
+    density = staticmethod(GaussianDensity)
+
+    def capacity(self, allocation: Allocation, room: float, cells: Sequence[int]) -> tuple[int, int]:
+        return (int(np.clip(room / gaussian_bytes(allocation, cells), 1, Tuning.most_gaussians)),) * 2
+
+    def plan(self, sample: Sample, outliers: OutlierRule, context: FitContext) -> FitPlan:
+        settings, binned = context.settings, bin_columns(sample.rows, context.allocation)
+        rows = sample.rows.take(slice(Tuning.gaussian_rows))
+        encoding = Encoding.of(binned.binnings, rows)
+        mixture, report = grow_as_set(
+            encoding.points(rows),
+            settings,
+            settings.weight_of(context.columns)[encoding.columns],
+            most_clusters=binned.clusters,
+            kept_outliers_share=outliers.most / sample.source_rows,
+            progress=partial(context.progress, "growing clusters"),
+        )
+        router = GaussianRouter(encoding, mixture, cast(Algorithm, settings.algorithm))
+        most = most_retained(context.allocation, rows, sample.source_rows, binned.frames, len(mixture))
+        outliers = replace(outliers, scorer=router.outlying, most=most, least=least_score(context.allocation))
+        reach = forecast_reach(outliers, rows, sample.source_rows)
+        return FitPlan(settings, binned.binnings, replace(router, reach=reach), outliers, report)
+
+    def counts(self, plan: FitPlan) -> SharedCounts:
+        cells = [binning.cells for binning in plan.binnings]
+        return SharedCounts(plan.binnings, cells, cast(GaussianRouter, plan.router))
+
+    def rows_at_once(self, plan: FitPlan) -> int:
+        return min(2**22 // len(plan.router.cluster), ROWS_AT_ONCE)  # each row meets every cluster
+
+    def typical_rows(self, plan: FitPlan, rows: Rows, least_outlying: float) -> Rows:
+        """One far row would decide its cluster's correlations. A Gaussian's own tails belong to it."""
+        if least_outlying == np.inf:
+            return rows
+        return rows.take(plan.outliers.score(rows) < max(least_outlying, XI))
+
+    def shed_outliers(self, part: Part, context: FitContext, budget: int) -> Part:
+        nothing, own_share = Rows.empty(part.columns), context.allocation.outliers(part.outliers, part.rows)
+        while (count := len(part.outliers)) > own_share and (size := context.size(part)) > budget:
+            each = max(size - context.size(replace(part, outliers=nothing)), 1) / count
+            fewer = int(count - (size - (1 - Tuning.unused_share) * budget) / each)
+            part, _ = absorb(part, nothing, replace(context.allocation, most_retained=fewer))
+            if len(part.outliers) == count:
+                break
+        return part
+
+    def knot_costs(self, frame: Frame, runs: Runs, before: Floats) -> Floats:
+        """An ordered column keeps its few knots, which say how many rows have a value."""
+        return knot_costs(frame, runs, before) if frame.column.is_label else np.full(len(runs.end), np.inf)

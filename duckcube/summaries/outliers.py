@@ -1,0 +1,236 @@
+"""The patent's RS: rows that are kept as they are, and so answer exactly."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from duckcube import native
+from duckcube.mixture.estimator import flattened
+from duckcube.mixture.tables import array_property
+from duckcube.model.layout import (
+    LARGEST_EXACT_DOUBLE,
+    table_rows,
+    wide_columns,
+)
+from duckcube.model.part import Part
+from duckcube.values.arrays import Bools, Floats, Ints, Keys, members_of_groups
+from duckcube.values.boxes import Boxes, Choices, LabelKeys, Spans, batches, key_spans
+from duckcube.values.column import INTEGER_RANGES, Column
+from duckcube.values.keys import to_numbers
+from duckcube.values.rows import Labelled, Ordered, Rows
+
+
+class OutlierColumn:
+    """One column of the R outliers. A label's key is its place in `values.labels`."""
+
+    def __init__(self, column: Column, values: Ordered | Labelled) -> None:
+        self.column, self.values = column, values
+
+    @cached_property
+    def label_keys(self) -> LabelKeys | None:
+        if not isinstance(self.values, Labelled):
+            return None
+        positions = {label: position for position, label in enumerate(self.values.labels.to_pylist())}
+        return LabelKeys(positions, self.distinct, len(positions))
+
+    @cached_property
+    def distinct(self) -> Keys:
+        """The keys that occur, ascending."""
+        values = self.values
+        if isinstance(values, Labelled):
+            return np.arange(len(values.labels))
+        return np.unique(values.keys[~values.null])
+
+    @cached_property
+    def ranks(self) -> Ints:
+        """(R,) each row's place among those, from 1, and 0 for NULL."""
+        values = self.values
+        ranks = values.codes if isinstance(values, Labelled) else np.searchsorted(self.distinct, values.keys)
+        return np.where(values.null, 0, ranks + 1).astype(np.int32)
+
+    @array_property
+    def numbers(self) -> Floats:
+        """(R,) each row's value; 0 where that is NULL or not finite."""
+        assert isinstance(self.values, Ordered)
+        return np.nan_to_num(to_numbers(self.column, self.values.keys), nan=0.0, posinf=0.0, neginf=0.0)
+
+
+class OutlierTables:
+    """All the parts' outliers."""
+
+    def __init__(self, columns: Sequence[Column], rows: Rows) -> None:
+        self.rows = len(rows)
+        self.columns = tuple(map(OutlierColumn, columns, rows.columns))
+        self.label_keys = [column.label_keys for column in self.columns]
+        self.wide = frozenset(
+            j for j, own in enumerate(rows.columns) if isinstance(own, Ordered) and own.keys.dtype == object
+        )
+
+
+class OutlierEstimator:
+    def __init__(self, tables: OutlierTables) -> None:
+        self.tables = tables
+
+    def inside(self, boxes: Boxes) -> Bools:
+        """(B, R) which rows each box takes."""
+        inside = np.ones((len(boxes.query), self.tables.rows), dtype=bool)
+        for j, selection in boxes.columns.items():
+            inside &= _passes(self.tables.columns[j], selection)
+        return inside
+
+    def groups(self, column: int, selections: Spans | Choices) -> Ints:
+        """(R,) which of some disjoint selections takes each row, or -1."""
+        own = self.tables.columns[column]
+        return _group_of_rank(own, selections).take(own.ranks)
+
+    def hemmed_in(self, column: int, width: float) -> Ints:
+        """Places among the distinct values, without which the rest still reach every bucket of this width.
+
+        They lie between two others in one half-width step, which leaves the other half for rounding.
+        """
+        own = self.tables.columns[column]
+        with np.errstate(all="ignore"):
+            step = np.floor(to_numbers(own.column, own.distinct) / (width / 2))
+        is_precise = np.abs(step[1:-1]) < 2**48
+        return np.flatnonzero((step[:-2] == step[2:]) & is_precise) + 1
+
+    def aggregate(self, boxes: Boxes, measure: int | None) -> Floats:
+        """(4, B) rows, their sum, and their least and greatest value. 0 without a measure."""
+        if boxes.picks:
+            return self._aggregate_groups(boxes, measure)
+        figures = np.zeros((4, len(boxes.query)))
+        for taken, batch in batches(boxes, self.tables.rows // 8):
+            inside = self.inside(batch)
+            figures[0, taken] = inside.sum(axis=1, dtype=np.int32)
+            if measure is not None:
+                numbers = self.tables.columns[measure].numbers
+                each = np.broadcast_to(numbers, inside.shape)
+                figures[1, taken] = inside @ numbers
+                figures[2, taken] = each.min(axis=1, initial=np.inf, where=inside)
+                figures[3, taken] = each.max(axis=1, initial=-np.inf, where=inside)
+        return figures
+
+    def members(self, boxes: Boxes) -> list[Ints]:
+        """The rows in each box of a cross-tab."""
+        rows, box = self._boxed(boxes)
+        return [rows[own] for own in members_of_groups(box, len(boxes.query))]
+
+    def _boxed(self, boxes: Boxes) -> tuple[Ints, Ints]:
+        """The rows that are in some box of a cross-tab, and that box. One pass serves them all."""
+        passing, grouping = np.ones(self.tables.rows, dtype=bool), {}
+        for j, selections in boxes.columns.items():
+            if len(selections.null) == 1:  # the condition's, which is quicker to test than to look up
+                passing &= _passes(self.tables.columns[j], selections)[0]
+            else:
+                grouping[j] = selections
+        rows, combinations = np.flatnonzero(passing), 1
+        of_row, of_box = np.zeros(len(rows), dtype=np.int64), np.zeros(len(boxes.query), dtype=np.int64)
+        grouped = np.ones(len(rows), dtype=bool)
+        for j, selections in grouping.items():
+            own, count = self.tables.columns[j], len(selections.null)
+            group = _group_of_rank(own, selections).take(own.ranks.take(rows))
+            of_row, of_box = of_row * count + group, of_box * count + boxes.picks[j]
+            grouped &= group >= 0
+            combinations *= count
+        box = _positions(of_box, of_row[grouped], combinations)
+        return rows[grouped][box >= 0], box[box >= 0]
+
+    def _aggregate_groups(self, boxes: Boxes, measure: int | None) -> Floats:
+        (rows, box), figures = self._boxed(boxes), np.zeros((4, len(boxes.query)))
+        figures[0] = np.bincount(box, minlength=len(boxes.query))
+        if measure is not None:
+            numbers = self.tables.columns[measure].numbers[rows]
+            figures[1], figures[2], figures[3] = np.bincount(box, numbers, len(boxes.query)), np.inf, -np.inf
+            np.minimum.at(figures[2], box, numbers)
+            np.maximum.at(figures[3], box, numbers)
+        return figures
+
+
+def _group_of_rank(column: OutlierColumn, selections: Spans | Choices) -> Ints:
+    """For NULL and then each distinct value, which of some disjoint selections takes it, or -1."""
+    selection, first, after = _rank_spans(column, selections)
+    changes = np.zeros(len(column.distinct) + 2, dtype=np.int64)
+    np.add.at(changes, first, selection + 1)
+    np.subtract.at(changes, after, selection + 1)
+    of_rank = changes.cumsum() - 1
+    of_rank[0] = selections.null.argmax() if selections.null.any() else -1
+    return np.asarray(of_rank)
+
+
+def _positions(distinct: Ints, wanted: Ints, limit: int) -> Ints:
+    """Where each wanted number is among the distinct ones, or -1. All are from 0 to below the limit."""
+    if limit <= 4 * len(wanted):  # a table of them all is then quicker than a search for each
+        position = np.full(limit, -1)
+        position[distinct] = np.arange(len(distinct))
+        return position.take(wanted)
+    order = np.argsort(distinct, kind="stable")
+    nearest = order[np.searchsorted(distinct[order], wanted).clip(max=len(order) - 1)]
+    return np.where(distinct[nearest] == wanted, nearest, -1)
+
+
+def _passes(column: OutlierColumn, selection: Spans | Choices) -> Bools:
+    """(B, R) whether each box lets each row through on this column."""
+    box, first, after = _rank_spans(column, selection)
+    boxes = len(selection.null)
+    if len(box) == boxes and not selection.null.any() and (boxes == 1 or (np.diff(box) == 1).all()):
+        return (column.ranks >= first[:, None]) & (column.ranks < after[:, None])
+    changes = np.zeros((boxes, len(column.distinct) + 2), dtype=np.int8)
+    live = after > first
+    changes[box[live], first[live]] += 1
+    changes[box[live], after[live]] -= 1
+    taken = changes.cumsum(axis=1, dtype=np.int8).view(bool)
+    taken[:, 0] = selection.null
+    return taken.take(column.ranks, axis=1)
+
+
+def _rank_spans(column: OutlierColumn, selection: Spans | Choices) -> tuple[Ints, Ints, Ints]:
+    """(S,) each span's box, its first rank, and the rank after its last."""
+    spans, distinct = key_spans(selection, column.label_keys), column.distinct
+    first, after = distinct.searchsorted(spans.low), distinct.searchsorted(spans.high, "right")
+    return spans.box, first.astype(np.int32) + 1, after.astype(np.int32) + 1
+
+
+class CompiledOutliers(OutlierEstimator):
+    def __init__(self, tables: OutlierTables) -> None:
+        super().__init__(tables)
+        self.kernels = native.kernels
+        self.handle = self.kernels.outlier_tables(tables.columns, tables.rows)
+
+    def aggregate(self, boxes: Boxes, measure: int | None) -> Floats:
+        if boxes.picks or not self.tables.wide.isdisjoint(boxes.columns):
+            return super().aggregate(boxes, measure)
+        figures = np.empty((4, len(boxes.query)))
+        self.kernels.estimate(self.handle, flattened(self.tables.label_keys, boxes, measure), figures)
+        return figures
+
+
+def write_outliers(part: Part) -> pa.Table:
+    rows, wide = len(part.outliers), wide_columns(part.columns)
+    if not wide:
+        return table_rows("outlier", rows, n=np.ones(rows, dtype=np.int64))
+    arrays = part.outliers.to_arrow(part.columns)
+    texts = [
+        [text if text and abs(int(text)) >= LARGEST_EXACT_DOUBLE else None for text in arrays[j].to_pylist()]
+        for j in wide
+    ]
+    return table_rows("outlier", rows, n=np.ones(rows, dtype=np.int64), texts=list(zip(*texts, strict=True)))
+
+
+def read_outliers(table: pa.Table, columns: tuple[Column, ...]) -> Rows:
+    whole = table["row"].combine_chunks()
+    by_name = dict(zip((field.name for field in whole.type), whole.flatten(), strict=True))
+    arrays = [by_name[column.name] for column in columns]
+    for j, column in enumerate(columns):
+        # pandas makes doubles of integers. If that has rounded one, the checksum will not match.
+        is_narrow_integer = column.sql_type in INTEGER_RANGES and j not in wide_columns(columns)
+        if is_narrow_integer and pa.types.is_floating(arrays[j].type):
+            arrays[j] = arrays[j].cast(pa.int64())
+    for place, j in enumerate(wide_columns(columns) if len(table) else ()):
+        exact = pc.list_element(table["texts"].combine_chunks(), place)
+        small = pc.if_else(exact.is_null(), arrays[j], pa.scalar(None, arrays[j].type))
+        texts = Rows.from_arrow([columns[j]], [small]).to_arrow([columns[j]])[0]
+        arrays[j] = pc.coalesce(exact, texts)
+    return Rows.from_arrow(columns, arrays)

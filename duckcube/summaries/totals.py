@@ -1,0 +1,167 @@
+"""A part's totals over its life: new rows join them, parts pool them, and the budget limits them."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import reduce
+from math import ceil
+
+from duckcube.learn.budget import Allocation, FitContext
+from duckcube.learn.tuning import Tuning
+from duckcube.model.part import Part
+from duckcube.model.rollup import Rollup, describe
+from duckcube.model.settings import LARGEST_BUDGET
+from duckcube.rollups.choosing import choose
+from duckcube.rollups.counting import Counting, TotalsPlan, count_totals, in_common, regrouped, says_all_of
+from duckcube.rollups.planning import granted, most_groups, with_rounded
+from duckcube.rollups.sizes import Forecast, named_bytes
+from duckcube.values.errors import CubeError
+from duckcube.values.rows import Rows
+from duckcube.values.text import brief
+
+ANOTHER_PART = "add the rows as another part, with INSERT INTO ... FROM cube_fit(...)"
+
+
+def with_rows(rollups: Sequence[Rollup], rows: Rows, context: FitContext) -> tuple[Rollup, ...]:
+    """They stay as fine as they are, unless they have grown too large to hold in memory."""
+    if not len(rows):
+        return tuple(rollups)
+    countings = [Counting.of(rollup, Tuning.most_groups) for rollup in rollups]
+    new, grown = count_totals(TotalsPlan.of(context.columns, countings, rows), rows), []
+    for old in rollups:
+        alike, both = [r for r in new if r.grouping == old.grouping], None
+        with suppress(OverflowError, ValueError):
+            best = max(
+                alike,
+                key=lambda r: sum(1 + (s.extremes is not None) for j, s in r.sums.items() if j in old.sums),
+            )
+            both = regrouped(old.grouping, [old, best], context.columns)
+        if both and len(both.n) <= Tuning.most_groups:
+            grown.append(replace(both, named=old.named))
+        elif old.named and context.is_update:
+            raise _too_many_groups(describe(old.grouping, context.columns))
+    is_large = any(len(rollup.n) > most_groups(context.allocation) for rollup in grown if not rollup.named)
+    return _chosen(grown, context.allocation) if is_large else tuple(grown)
+
+
+def named_of(part: Part) -> list[Rollup]:
+    return [rollup for rollup in part.rollups if rollup.named]
+
+
+def can_join(host: Part, other: Part) -> bool:
+    """Whether the host's named totals can cover both, and lose nothing that was named for the other."""
+    if not other.clustered_rows:
+        is_named = set(other.settings.totals or ()) <= set(host.settings.totals or ())
+        return not host.clustered_rows or (is_named and bool(named_of(host) or not other.settings.wishes))
+    return all(_sources(own, other.rollups) for own in named_of(host)) and all(
+        _sources(own, named_of(host)) for own in named_of(other)
+    )
+
+
+def pooled(parts: Sequence[Part]) -> tuple[Rollup, ...]:
+    """Of clustered parts that can join the first: its named ones, and those that all have or can make."""
+    columns, named = parts[0].columns, []
+    for own in named_of(parts[0]):
+        pieces = [own, *(min(_sources(own, part.rollups), key=lambda r: len(r.n)) for part in parts[1:])]
+        try:
+            named.append(replace(regrouped(own.grouping, pieces, columns), named=True))
+        except OverflowError:
+            raise _too_many_groups(describe(own.grouping, columns)) from None
+    each: list[Sequence[Rollup]] = [part.rollups for part in parts]
+    common = reduce(lambda ours, theirs: in_common(ours, theirs, columns), each)
+    return (*named, *(own for own in common if not _sources(own, named)))
+
+
+def _sources(wanted: Rollup, rollups: Sequence[Rollup]) -> list[Rollup]:
+    return [rollup for rollup in rollups if says_all_of(rollup, wanted)]
+
+
+def left_by(part: Part, context: FitContext) -> Allocation:
+    """For its density, beside about the bytes that its totals will take once they are settled."""
+    context = context.holding(named := _kept_bytes(part, context))
+    room = context.allocation.room
+    automatic = sum(Forecast(rollup).as_it_is(room) for rollup in part.rollups if not rollup.named)
+    reserved = named + min(automatic, Tuning.totals_share * room)
+    # Past this share, automatic totals give way, and then the density only if `shrink` finds that it must.
+    return context.beside(int(min(reserved, Tuning.named_totals_share * room))).allocation
+
+
+def settled(part: Part, context: FitContext) -> tuple[Part, FitContext]:
+    """With the named totals, those that queries wished for, and automatic ones that are worth their bytes.
+
+    A fit chooses among the wishes, and is refused if the named ones overrun the budget. An update keeps all
+    that it has, and gives its context the budget to which the model has grown.
+    """
+    room, names, rollups = context.allocation.room, list(part.settings.totals or ()), list(part.rollups)
+    fullest_last = sorted((rollup for rollup in rollups if rollup.named), key=lambda rollup: len(rollup.sums))
+    held = {describe(rollup.grouping, part.columns): rollup for rollup in fullest_last}
+    if context.is_update:
+        for name in sorted(names - held.keys()):
+            raise _too_many_groups(name)
+        rollups = [with_rounded(rollup) if rollup.named else rollup for rollup in rollups]
+        context = context.holding(_kept_bytes(part, context)) if context.may_grow else context
+    else:
+        sizes = {name: ceil(Forecast(held[name]).as_it_is(room)) if name in held else None for name in names}
+        if None in sizes.values() or (taken := sum(size or 0 for size in sizes.values())) > room:
+            raise CubeError(_too_large(sizes, context))
+        named = [held[name] for name in names]
+        wishes = [rollup for rollup in rollups if rollup.named and all(rollup is not own for own in named)]
+        kept = [*named, *granted(wishes, context, taken)]
+        rollups = [*kept, *(replace(own, named=False) for own in rollups if all(own is not k for k in kept))]
+    return replace(part, settings=context.settings, rollups=_chosen(rollups, context.allocation)), context
+
+
+def outgrown(part: Part, context: FitContext) -> CubeError:
+    """For an update whose part does not fit with all given up that may be."""
+    names = dict.fromkeys(describe(own.grouping, part.columns) for own in named_of(part))
+    kept = (
+        f"its totals by {brief(' and '.join(map(repr, names)), 200)}" if names else "a record of its batches"
+    )
+    # Twice, so that the next update is not refused too.
+    enough = min(2 * (context.overhead + _kept_bytes(part, context)), LARGEST_BUDGET)
+    larger = (
+        f"Update with budget := '{ceil(enough / 1000)}KB', or" if enough > context.settings.budget else "So"
+    )
+    return CubeError(
+        f"With these rows, the model cannot keep {kept} within its budget of {context.settings.budget:,} "
+        f"bytes. {larger} {ANOTHER_PART}."
+    )
+
+
+def _kept_bytes(part: Part, context: FitContext) -> float:
+    """Of its named totals. An update measures them, since what it gives up for them is gone for good."""
+    if not (context.is_update and (named := tuple(map(with_rounded, named_of(part))))):
+        return named_bytes(part.rollups, context.allocation)
+    return max(context.size(replace(part, rollups=named)) - context.size(replace(part, rollups=())), 0)
+
+
+def _too_many_groups(name: str) -> CubeError:
+    return CubeError(
+        f"The totals by {brief(name)!r} would have over {Tuning.most_groups:,} groups, which is the limit "
+        f"for one part. So {ANOTHER_PART}."
+    )
+
+
+def _chosen(held: Sequence[Rollup], allocation: Allocation) -> tuple[Rollup, ...]:
+    automatic = [offer.taken(allocation.columns) for offer in choose(held, allocation)]
+    automatic.sort(key=lambda rollup: (len(rollup.grouping), len(rollup.n)))
+    return (*(rollup for rollup in held if rollup.named), *automatic)
+
+
+def _too_large(sizes: dict[str, int | None], context: FitContext) -> str:
+    budget, room = context.settings.budget, context.allocation.room
+    needs = "; ".join(
+        f"{brief(name)!r} "
+        + (
+            f"needs about {size:,} bytes"
+            if size
+            else f"needs over {Tuning.most_groups:,} groups, which is the limit"
+        )
+        for name, size in sizes.items()
+    )
+    enough = -(-(budget - room + sum(size or 0 for size in sizes.values())) // 1000)
+    larger = "" if None in sizes.values() else f", or raise the budget well past '{enough}KB'"
+    return (
+        f"The named totals do not fit a budget of {budget:,} bytes, which has {room:,} to spare: {needs}. "
+        f"Name fewer groupings or wider buckets{larger}."
+    )
