@@ -12,13 +12,13 @@ from PIL import Image
 import duckcube
 from benchmarks.common import ROOT, connect, flights_table, shop_table
 from duckcube.audit.check import equal_sample
-from duckcube.fitting.pipeline import InMemory, finest_part, make_plan
+from duckcube.fitting.pipeline import Fit
 from duckcube.learn.binning import cells_of
 from duckcube.learn.budget import FitContext
 from duckcube.learn.sample import Sample
 from duckcube.model.settings import Settings
 from duckcube.sql.storage import StoredSize, parquet_size
-from duckcube.summaries.mixture import shrink
+from duckcube.summaries.kinds import mixture_of
 from duckcube.values.column import Column
 from duckcube.values.keys import to_numbers
 from duckcube.values.rows import Rows
@@ -60,9 +60,12 @@ def method(con):
     context = FitContext(
         Settings(budget=14_000, outliers=0), columns, StoredSize([c.sql_type for c in columns])
     )
-    plan = make_plan(sample, context)
-    fine = finest_part(InMemory(sample.rows), sample, context, plan)
-    stored, subcluster = shrink(fine, context), plan.router(sample.rows, cells_of(plan.binnings, sample.rows))
+    (fine, planned), mixture = Fit(context, sample).finest(), mixture_of(context.settings)
+    plan = planned.by_summary[mixture.name]
+    stored, subcluster = (
+        mixture.shrunk(fine, context, 0)[0],
+        plan.router(sample.rows, cells_of(plan.binnings, sample.rows)),
+    )
     jitter = np.random.default_rng(1).uniform(-0.5, 0.5, (2, len(rows)))
     x, y = (sample.rows.columns[j].keys + jitter[place] for place, j in enumerate((1, 2)))
     means = np.bincount(subcluster, y) / np.bincount(subcluster)

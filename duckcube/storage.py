@@ -15,17 +15,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from duckcube.mixture.codec import (
-    read_clusters,
-    read_frame,
-    read_subclusters,
-    validate_frame,
-    validate_runs,
-    write_clusters,
-    write_frames,
-    write_subclusters,
-)
-from duckcube.model.calibration import AGGREGATES, CONFIDENCES, weight_count
+from duckcube.model.calibration import AGGREGATES, CONFIDENCES, KINDS, weight_count
 from duckcube.model.hashing import FINGERPRINTS, MARK_DIGITS, Intake, checksum
 from duckcube.model.layout import (
     FIELDS,
@@ -40,19 +30,13 @@ from duckcube.model.layout import (
     table_rows,
     unpack_digits,
 )
-from duckcube.model.part import FORMAT, LEAST_REACH, Part, Report
+from duckcube.model.part import FORMAT, Part, Report
 from duckcube.model.rollup import Wish, read_grouping
 from duckcube.model.settings import USUAL_BUDGET, Settings, read_names
-from duckcube.rollups.codec import (
-    ROLLUP_ROWS,
-    read_rollups,
-    validate_rollup,
-    write_rollups,
-)
-from duckcube.summaries.outliers import read_outliers, write_outliers
+from duckcube.summaries.kinds import summaries_of
+from duckcube.summaries.outliers import read_outliers
 from duckcube.values.column import Column, case_and_accents
 from duckcube.values.errors import CubeError
-from duckcube.values.keys import from_text
 from duckcube.values.rows import plain_array
 from duckcube.values.text import brief
 
@@ -67,14 +51,9 @@ _ROW_KINDS = ("part", "column", "cluster", "subcluster", "outlier")
 
 def write_part(part: Part) -> pa.Table:
     """`row` holds arrays that DuckDB casts to the source's types without loss."""
-    blocks = [
-        table_rows("part", 1, info=[_part_info(part)], format=[FORMAT]),
-        write_frames(part),
-        write_clusters(part),
-        write_subclusters(part),
-        *([write_rollups(part)] if part.rollups else []),
-        write_outliers(part),
-    ]
+    blocks = [table_rows("part", 1, info=[_part_info(part)], format=[FORMAT])]
+    blocks += [block for summary in reversed(summaries_of(part.settings)) for block in summary.write(part)]
+    blocks.sort(key=lambda block: block["kind"][:1].to_pylist() == ["outlier"])  # last, as `row` has them
     table = pa.concat_tables(blocks).combine_chunks()
     others = len(table) - len(part.outliers)
     is_outlier = np.arange(len(table)) >= others
@@ -116,7 +95,7 @@ def read_parts(table: pa.Table) -> list[Part]:
     try:
         return _read_parts(table)
     except CubeError as error:
-        if "damaged" in str(error) and (cause := outside_cause(table)):
+        if "damaged" in str(error) and (cause := _outside_cause(table)):
             raise CubeError(cause) from None
         raise
 
@@ -246,32 +225,12 @@ def _part(name: str, table: pa.Table, columns: tuple[Column, ...]) -> Part:
         )
     outliers = outliers.take(np.argsort(hashes[is_outlier], kind="stable"))
 
-    settings = _settings(name, info)
-    column_rows = rows_by_id(table, "column")
-    infos = [json.loads(text) for text in column_rows["info"].to_pylist()]
-    frames = tuple(read_frame(c, column_rows.slice(j, 1), infos[j]) for j, c in enumerate(columns))
-    shifts = tuple(
-        int(from_text(column, [info["shift"]])[0]) if "shift" in info else 0
-        for column, info in zip(columns, infos, strict=True)
-    )
-    pairs = tuple((int(i), int(j)) for i, j in info.get("pairs", ()))
     report = Report(**{field.name: info[field.name] for field in fields(Report) if field.name in info})
-    part = Part(
-        settings,
-        frames,
-        replace(
-            read_clusters(rows_by_id(table, "cluster"), columns, shifts), reach=info.get("reach", np.inf)
-        ),
-        read_subclusters(
-            rows_by_id(table, "subcluster"), frames, pairs, settings.method.correlation_levels[0]
-        ),
-        outliers,
-        report,
-        read_rollups(table, columns),
-        _intake(info),
-        head["format"],
-    )
-    validate(part, info.get("rows", 0))
+    part = Part.exact(_settings(name, info), columns, outliers)
+    part = replace(part, report=report, intake=_intake(info), format=head["format"])
+    for summary in reversed(summaries_of(part.settings)):
+        part = summary.read(part, table, info)
+    _validate(part, info.get("rows", 0))
     return part
 
 
@@ -294,33 +253,15 @@ def _intake(info: dict[str, Any]) -> Intake:
     return Intake(fingerprint, frozenset(re.findall(f"[0-9a-f]{{{MARK_DIGITS}}}", info.get("batches", ""))))
 
 
-def validate(part: Part, rows: int) -> None:
-    """Raises ValueError."""
-    clusters, subclusters, report = part.clusters, part.subclusters, part.report
-    width = len(part.frames)
-    require(
-        isinstance(clusters.reach, float)
-        and clusters.reach >= LEAST_REACH
-        and part.format in range(1, FORMAT + 1)
-    )
-    require(np.isinf(clusters.reach) or not part.settings.method.has_subclusters)
-    require(width > 0 and part.rows == rows and (subclusters.size > 0).all())
-    sizes = np.zeros(len(clusters.n), dtype=np.int64)
-    np.add.at(sizes, subclusters.cluster, subclusters.size)
-    require((subclusters.cluster >= 0).all() and np.array_equal(sizes, clusters.n))
-    require(rows < LARGEST_EXACT_DOUBLE and (subclusters.size <= rows).all())
-    require(((clusters.valued >= 0) & (clusters.valued <= clusters.n[:, None])).all())
-    require((clusters.sumsq >= 0).all() and not np.isnan(clusters.sum).any())
-    require((np.abs(subclusters.correlations) <= 1).all())
-    require(part.settings.method.has_subclusters or len(subclusters) == len(sizes))
-    require(all(0 <= i < j < width for i, j in subclusters.pairs))
-    require(len(set(subclusters.pairs)) == len(subclusters.pairs))
-    require(all(0 <= j < width for failed in clusters.non_gaussian for j in failed))
+def _validate(part: Part, rows: int) -> None:
+    """A checksum catches accidents; this catches a well-signed nonsense. Raises ValueError."""
+    report, width = part.report, len(part.columns)
+    require(width > 0 and part.rows == rows < LARGEST_EXACT_DOUBLE and part.format in range(1, FORMAT + 1))
     require(isinstance(report.stopped, str) and isinstance(report.tiles_passed, float | None))
     require(len(report.weights) in (0, weight_count(width)))
     require(all(isinstance(weight, int) and abs(weight) < 1_000 for weight in report.weights))
     for figures, shape in (
-        (report.quantiles, (len(ROLLUP_ROWS), len(CONFIDENCES))),
+        (report.quantiles, (len(KINDS), len(CONFIDENCES))),
         (report.calibration, (2, len(CONFIDENCES))),
         (report.errors, ()),
     ):
@@ -328,12 +269,6 @@ def validate(part: Part, rows: int) -> None:
         require(all(_are_positive(values, shape, or_zero=True) for values in figures.values()))
     require(report.roughness == [] or _are_positive(report.roughness, (width + 1,), or_zero=False))
     require(isinstance(report.calibrated_rows, int) and 0 <= report.calibrated_rows < LARGEST_EXACT_DOUBLE)
-    for frame, runs, valued in zip(part.frames, subclusters.runs, clusters.valued.T, strict=True):
-        validate_frame(frame, part.clustered_rows)
-        require(frame.column.is_label or valued.sum() == frame.count[frame.finite].sum())
-        validate_runs(runs, len(subclusters))
-    for rollup in part.rollups:
-        validate_rollup(rollup, part)
     require(0 <= (part.intake.fingerprint or 0) < FINGERPRINTS and isinstance(part.settings.zone, str))
     numeric = {column.name for column in part.columns if column.is_numeric}
     for wish in part.settings.wishes:
@@ -358,7 +293,7 @@ def retyped(name: str) -> str:
     )
 
 
-def outside_cause(table: pa.Table) -> str | None:
+def _outside_cause(table: pa.Table) -> str | None:
     """A refusal that blames the way the table was read, if that is what has gone wrong with it."""
     if not {*FIELDS.names, "row"} <= set(table.column_names) or len(table) < 2:
         return None

@@ -9,15 +9,15 @@ import duckdb
 import pyarrow.parquet as pq
 import pytest
 from distributed import Client, LocalCluster
+from duckcube.learn.count import count_rows
 from referee import brief_calibration, small_samples
 
 import duckcube
 from duckcube.api import distributed
 from duckcube.api.distributed import _packed, row_groups, share_out
 from duckcube.api.relations import rows_of, source_columns
-from duckcube.fitting.pipeline import make_plan
+from duckcube.fitting.pipeline import Tally, make_plan
 from duckcube.learn.budget import FitContext
-from duckcube.learn.count import Tally, count_rows
 from duckcube.model.settings import Settings
 from duckcube.sql.storage import StoredSize, plain_types
 from duckcube.storage import write_part

@@ -5,13 +5,12 @@ import pyarrow as pa
 import pytest
 from scipy import integrate, stats
 
-from duckcube.fitting.pipeline import make_plan
+from duckcube.fitting.pipeline import Tally, make_plan
 from duckcube.gaussian.em import Mixture, expect, summarise
 from duckcube.gaussian.integrals import Truncation, box_moments, range_moments
 from duckcube.gaussian.points import Points
 from duckcube.gaussian.router import whole_histogram, whole_sizes
 from duckcube.learn.budget import FitContext
-from duckcube.learn.count import Tally
 from duckcube.learn.sample import Sample
 from duckcube.learn.statistics import WHOLE_ROW
 from duckcube.model.settings import Settings

@@ -20,10 +20,13 @@ import pyarrow.parquet as pq
 from duckcube.api.engine import arrow_batches, own_connection
 from duckcube.expr.derived import derived_rows
 from duckcube.files.opening import Paths, find_files
+from duckcube.fitting.pipeline import Fit, Tally
 from duckcube.learn.budget import FitContext
-from duckcube.learn.count import FitPlan, Tally
-from duckcube.learn.sample import Sample, Sampler, candidates
+from duckcube.learn.sample import candidates
+from duckcube.model.part import Part
 from duckcube.sql.scanning import priority_sql
+from duckcube.summaries.base import FitPlan
+from duckcube.summaries.mixture import MixtureSummary
 from duckcube.values.arrays import Floats
 from duckcube.values.column import Column, sources_of
 from duckcube.values.disk import require_whole_parquet
@@ -114,9 +117,14 @@ def share_out(groups: dict[Path, list[int]], rows_each: int) -> list[Partition]:
     return [Partition(tuple(share), hive_keys) for share in shares]
 
 
+def _shared(plan: FitPlan | None) -> list[object]:
+    """What a tally refers to, and the other side has already."""
+    return [*plan.by_summary.values(), *plan.by_summary[MixtureSummary.name].binnings] if plan else []
+
+
 def _packed(value: object, plan: FitPlan | None = None) -> bytes:
-    """Without the plan and its binnings, if one is given: the other side has those already."""
-    places = {id(each): place for place, each in enumerate((plan, *plan.binnings) if plan else ())}
+    """As few bytes, and without anything of the plan, if one is given."""
+    places = {id(each): place for place, each in enumerate(_shared(plan))}
 
     class Packer(pickle.Pickler):
         def persistent_id(self, each: object) -> int | None:
@@ -136,7 +144,7 @@ def _packed(value: object, plan: FitPlan | None = None) -> bytes:
 def _unpacked(packed: bytes, plan: FitPlan | None = None) -> Any:
     class Unpacker(pickle.Unpickler):
         def persistent_load(self, place: int) -> object:
-            return plan and (plan, *plan.binnings)[place]
+            return _shared(plan)[place]
 
     return Unpacker(io.BytesIO(zlib.decompress(packed))).load()
 
@@ -159,28 +167,27 @@ def find_partitions(client: Any, path: Paths) -> list[Partition]:
     return share_out(groups, min(max(even, LEAST_ROWS), MOST_ROWS))
 
 
-@dataclass(frozen=True)
-class DaskSource:
-    client: Any
-    partitions: Sequence[Partition]
-    context: FitContext
+def fit_on_cluster(client: Any, partitions: Sequence[Partition], context: FitContext) -> Part:
+    fit, submit = Fit(context), partial(client.submit, pure=False)
 
-    def sample(self) -> Sample:
-        columns, seed = self.context.columns, self.context.settings.seed
-        _ = self.context.allocation  # which refuses too small a budget before the first scan
-        rows = sum(partition.rows for partition in self.partitions)
-        share = candidates(len(columns)) / rows
-        sampler, submit = Sampler(columns), partial(self.client.submit, _draw, pure=False)
-        for future in self._completed("sampling", [submit(p, columns, seed, share) for p in self.partitions]):
-            sampler.add(*future.result())
-        return sampler.sample(rows)
+    def completed(stage: str, futures: list[Any]) -> Iterator[Any]:
+        """Lets go of each future as it passes, so that workers can free what has been used."""
+        context.progress(stage, 0.0)
+        waiting = distributed.as_completed(futures, loop=client.loop)  # type: ignore[no-untyped-call]
+        del futures
+        for done, future in enumerate(waiting, start=1):
+            yield future
+            context.progress(stage, done / len(partitions))
 
-    def count(self, plan: FitPlan) -> Sequence[Tally]:
-        submit = partial(self.client.submit, pure=False)
+    rows = sum(partition.rows for partition in partitions)
+    drawing = context.columns, context.settings.seed, candidates(len(context.columns)) / rows
+    for future in completed("sampling", [submit(_draw, partition, *drawing) for partition in partitions]):
+        fit.first(*future.result())
+    if fit.between(rows):
         # A task's result, since scattered data would be lost for good with the workers that hold it.
-        packed_plan = submit(bytes, _packed(plan))
-        level = [submit(_count, packed_plan, partition) for partition in self.partitions]
-        counted = self._completed("counting rows", level)
+        packed_plan = submit(bytes, _packed(fit.plan))
+        level = [submit(_count, packed_plan, partition) for partition in partitions]
+        counted = completed("counting rows", level)
         while len(level) > 1:
             starts = range(0, len(level), FAN_IN)
             level = [
@@ -189,16 +196,8 @@ class DaskSource:
         for future in counted:
             if future.status == "error":
                 future.result()
-        return [_unpacked(level[0].result(), plan)]
-
-    def _completed(self, stage: str, futures: list[Any]) -> Iterator[Any]:
-        """Lets go of each future as it passes, so that workers can free what has been used."""
-        self.context.progress(stage, 0.0)
-        completed = distributed.as_completed(futures, loop=self.client.loop)  # type: ignore[no-untyped-call]
-        del futures
-        for done, future in enumerate(completed, start=1):
-            yield future
-            self.context.progress(stage, done / len(self.partitions))
+        fit.tallies.append(_unpacked(level[0].result(), fit.plan))
+    return fit.finish()
 
 
 def _draw(partition: Partition, columns: Sequence[Column], seed: int, share: float) -> tuple[Rows, Floats]:
@@ -213,7 +212,7 @@ def _draw(partition: Partition, columns: Sequence[Column], seed: int, share: flo
 
 def _count(packed_plan: bytes, partition: Partition) -> bytes:
     plan: FitPlan = _unpacked(packed_plan)
-    tally, columns = Tally(plan), [binning.column for binning in plan.binnings]
+    tally, columns = Tally(plan), plan.columns
     for batch in partition.read(sources_of(columns)):
         tally.add(derived_rows(columns, batch.columns[:-1]))
     if tally.rows != partition.rows:

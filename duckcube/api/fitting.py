@@ -10,9 +10,9 @@ from duckcube.api.engine import Stored, own_connection, run_interruptibly
 from duckcube.api.inputs import Relation, are_paths, opened, reading_options
 from duckcube.api.relations import (
     NO_PARTS,
-    RelationSource,
     caller_of,
     chosen,
+    fit_relation,
     parted,
     settled,
     source_columns,
@@ -22,7 +22,6 @@ from duckcube.api.relations import (
 from duckcube.api.watch import watched
 from duckcube.expr.derived import check_part_by
 from duckcube.files import ReadOptions
-from duckcube.fitting import pipeline
 from duckcube.fitting.stream import Stream
 from duckcube.learn.budget import FitContext, Progress
 from duckcube.model.settings import ARGUMENTS, Settings
@@ -81,7 +80,7 @@ def fit(
             raise CubeError(
                 "A cluster reads only Parquet files, as they are. Pass a path, and no reading options."
             )
-        from duckcube.api.distributed import DaskSource, find_partitions  # Dask is an extra
+        from duckcube.api.distributed import find_partitions, fit_on_cluster  # Dask is an extra
 
         partitions = find_partitions(client, data)
     with (
@@ -105,9 +104,11 @@ def fit(
             return Cube(_fit_in_sql(con, rows, wanted, part_by, settings, watch))
         types = dict(zip(rows.columns, types_of(rows), strict=True))
         context = context_for(source_columns(rows), rows, types)
-        source = RelationSource(rows, context) if client is None else DaskSource(client, partitions, context)
         own_types = [types[column.name] for column in context.columns if not column.derivation]
-        parts = parted([rows], part_by, context) if part_by else [pipeline.fit(source, context)]
+        if client is not None:
+            parts = [fit_on_cluster(client, partitions, context)]
+        else:
+            parts = parted([rows], part_by, context) if part_by else [fit_relation(rows, context)]
         return Cube(Stored.of_parts(parts, own_types))
 
 

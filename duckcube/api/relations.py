@@ -1,9 +1,9 @@
 """A DuckDB relation's columns as a model's, and its rows as a source for a fit or an update."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,10 +13,11 @@ from duckcube.api.inputs import Relation
 from duckcube.audit.check import Check
 from duckcube.expr.derived import derived_rows, part_name_sql
 from duckcube.fitting.parting import PART_NAME, Parting
+from duckcube.fitting.pipeline import Fit
 from duckcube.fitting.stream import Stream
 from duckcube.learn.budget import FitContext, Progress
-from duckcube.learn.count import FitPlan, Tally
-from duckcube.learn.sample import Sample, Sampler, candidates
+from duckcube.learn.sample import candidates
+from duckcube.learn.tasks import Task
 from duckcube.model.part import Part
 from duckcube.plan.advice import Source
 from duckcube.sql.choosing import source_of
@@ -24,7 +25,6 @@ from duckcube.sql.passes import Checking
 from duckcube.sql.scanning import CHECKING_SEED, NUMBER_SQL, may_win_sql, priority_sql
 from duckcube.sql.sources import COLLATION_PROBE, probed_collation, require_columns
 from duckcube.sql.storage import StoredSize, plain_types
-from duckcube.values.arrays import Floats
 from duckcube.values.column import (
     FLOAT_TYPES,
     INTEGER_RANGES,
@@ -104,42 +104,25 @@ def rows_of(relation: Relation, fitted: Sequence[Column]) -> Iterator[Rows]:
             yield derived_rows(fitted, batch.columns[: len(columns)])
 
 
-def draw(
-    relation: Relation, columns: Sequence[Column], seed: int, take: Callable[[Rows, Floats], None]
-) -> int:
-    """Hand over the rows that may be sampled, with their priorities. Returns the number of the last."""
+def scan(task: Task[Any], relation: Relation, columns: Sequence[Column], seed: int) -> bool:
+    """A task's first scan, as SQL would make it: a relation does not give away its connection.
+
+    Returns whether it needs a second.
+    """
     numbered = chosen(relation, [own.name for own in sources_of(columns)]).project(f"*, {NUMBER_SQL}")
     drawn = numbered.project(f"*, {priority_sql(seed)}").filter(may_win_sql(candidates(len(columns))))
     last_drawn = 0
     for batch in arrow_batches(drawn):
-        take(derived_rows(columns, batch.columns[:-2]), batch.columns[-1].to_numpy())
+        task.first(derived_rows(columns, batch.columns[:-2]), batch.columns[-1].to_numpy())
         last_drawn = int(batch.columns[-2].to_numpy().max(initial=last_drawn))
-    return last_drawn
+    return task.between(last_drawn)
 
 
-@dataclass
-class RelationSource:
-    """Scanned from here as cube_fit would scan it, since a relation does not give away its connection."""
-
-    relation: Relation
-    context: FitContext
-    rows: float = 0  # about how many the first scan found
-
-    def sample(self) -> Sample:
-        sampler = Sampler(self.context.columns)
-        self.context.progress("sampling", None)
-        sample = sampler.sample(
-            draw(self.relation, self.context.columns, self.context.settings.seed, sampler.add)
-        )
-        self.rows = sample.source_rows
-        return sample
-
-    def count(self, plan: FitPlan) -> Sequence[Tally]:
-        tally = Tally(plan)
-        for rows in rows_of(self.relation, self.context.columns):
-            tally.add(rows)
-            self.context.progress("counting rows", min(tally.rows / self.rows, 1.0))
-        return [tally]
+def fit_relation(relation: Relation, context: FitContext) -> Part:
+    if scan(fit := Fit(context), relation, context.columns, context.settings.seed):
+        for rows in rows_of(relation, context.columns):
+            fit.second(rows)
+    return fit.finish()
 
 
 def streamed(stream: Stream, batches: Iterable[Relation]) -> Sequence[Part]:
@@ -152,17 +135,17 @@ def streamed(stream: Stream, batches: Iterable[Relation]) -> Sequence[Part]:
 def parted(batches: Iterable[Relation], part_by: str, context: FitContext) -> Sequence[Part]:
     """Each row draws the priority that it would in cube_fit."""
     name, parting = part_name_sql(part_by, context.columns), Parting(context)
-    with closing(parting.spool):
+    with closing(parting):
         for batch in batches:
             number = f"{parting.rows} + {NUMBER_SQL}"
             numbered = batch.project(f"*, {name} AS {PART_NAME.name}, {number}")
             drawn = numbered.project(f"*, {priority_sql(context.settings.seed)}")
             for rows in rows_of(drawn, (_PRIORITY, *parting.columns)):
                 (priority,) = Rows(rows.columns[:1]).to_arrow([_PRIORITY])
-                parting.add(Rows(rows.columns[1:]), priority.to_numpy())
+                parting.first(Rows(rows.columns[1:]), priority.to_numpy())
         if not parting.rows:
             raise CubeError(NO_PARTS)
-        return list(parting.finish())
+        return parting.finish()
 
 
 def settled(batches: Iterator[Relation], names: Sequence[str]) -> tuple[Source, Iterator[Relation]]:
@@ -220,7 +203,7 @@ def check_table(parts: Sequence[Part], source: Relation | Iterator[Relation], pr
     typed = source.project(", ".join(f"TRY_CAST({name} AS {ours}) AS {name}" for name, ours in casts))
     task = Checking(parts, StoredSize(plain_types(columns)), progress, Check)
     progress("sampling", None)
-    is_sampled = task.between(draw(typed, columns, CHECKING_SEED, task.first))
+    is_sampled = scan(task, typed, columns, CHECKING_SEED)
     for rows in rows_of(source, columns):  # which refuses a value that the cast has changed
         if is_sampled:
             task.second(rows)

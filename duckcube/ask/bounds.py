@@ -1,6 +1,6 @@
 """An estimate inside a calibrated interval, inside bounds that always hold."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from itertools import product
 from statistics import NormalDist
@@ -34,20 +34,21 @@ def bounds(
     measure: int | None,
     confidence: float,
     totals: Totals | None = None,
+    known: Floats | None = None,
 ) -> list[np.ma.MaskedArray]:
     """(5, Q) the FIELDS of 'count', or of each of 'sum' and 'avg' that is asked.
 
     With no estimate, the other fields are for the case that a row has a value after all, if one may.
-    `totals` are as `Model.aggregates` takes them.
+    `totals` are as `Model.aggregates` takes them, and `known` is what is `guaranteed`, if it leaves no doubt.
     """
     finite = model.finite(conditions, measure)
     totals, found = totals or model.totals(finite, measure), []
     estimated = np.ones(conditions.queries, dtype=bool) if measure is None else totals.rows > 0
     with np.errstate(all="ignore"):
         intervals = Intervals(aggregates, totals, confidence)
-        count, total, value = guaranteed(model, finite, measure, intervals.guarantee)
+        count, total, value = guaranteed(model, finite, measure, intervals) if known is None else known
         unknown = np.array([~estimated] + [~estimated & ~(count[1] > 0)] * 4)
-        lost = _lost_digits(model, measure, count, total, value)
+        lost = lost_digits(model, measure, count, total, value)
         total = total + np.array([-lost, lost])
         limits = {"count": count, "sum": total, "avg": _ratio(total, count, value)}
         for aggregate, half_width in zip(aggregates, intervals.half_widths, strict=True):
@@ -70,29 +71,29 @@ def bounds(
 
 
 def guaranteed(
-    model: Model,
-    conditions: Conditions,
-    measure: int | None,
-    kernel: Callable[[Blended, Boxes, int | None], Floats] = Blended.guarantee,
+    model: Model, conditions: Conditions, measure: int | None, intervals: "Intervals | None" = None
 ) -> Floats:
-    """(3, 2, Q) the least and greatest count, sum and single value."""
-    figures = model.outlier_sums(conditions, measure)[[0, 0, 1, 1, 2, 3]]
-    for blended in model.blended:
+    """(3, 2, Q) the least and greatest count, sum and single value. The `intervals` note what may be off."""
+    figures = np.repeat([[0.0]] * 4 + [[np.inf], [-np.inf]], conditions.queries, axis=1)
+    for own in model.estimators:
+        kernel = (
+            partial(intervals.guarantee, own) if intervals and isinstance(own, Blended) else own.guarantee
+        )
         with np.errstate(all="ignore"):
-            more = sum_boxes(partial(kernel, blended), blended.rows, conditions, measure, sums=4)
-        more[1] = np.minimum(more[1], blended.rows)
-        figures[:4] += more[:4]
+            more = sum_boxes(kernel, own.rows, conditions, measure, sums=4)
+            more[1] = np.minimum(more[1], own.rows)
+            figures[:4] += more[:4]
         figures[4:] = np.minimum(figures[4], more[4]), np.maximum(figures[5], more[5])
     return figures.reshape(3, 2, conditions.queries)
 
 
-def _lost_digits(model: Model, measure: int | None, count: Floats, total: Floats, value: Floats) -> Floats:
+def lost_digits(model: Model, measure: int | None, count: Floats, total: Floats, value: Floats) -> Floats:
     """(Q,) the most that doubles may have moved a sum of integers or DECIMALs; 0 if no digit can differ."""
     if measure is None or (column := model.columns[measure]).is_float:
         return np.zeros(count.shape[1])
     # The values' sizes add up to the sum's, and twice that of those which have the other sign.
     size = np.abs(total).max(axis=0) + 2 * count[1] * np.maximum(np.minimum(-value[0], value[1]), 0)
-    lost = np.nan_to_num(size) * (np.minimum(count[1], model.tables.outliers.rows) + 1) * 2.0**-52
+    lost = np.nan_to_num(size) * (np.minimum(count[1], model.outliers.tables.rows) + 1) * 2.0**-52
     if column.keys_per_unit == 1:
         lost *= size >= 2**53
     lost += np.nan_to_num(size) * STORED_ROUNDING * bool(model.clustered)

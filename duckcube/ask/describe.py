@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from duckcube.ask.crosstab import extent
 from duckcube.ask.model import Model
 from duckcube.model.calibration import AGGREGATES
 from duckcube.model.part import Part
@@ -100,7 +99,7 @@ def columns(model: Model) -> tuple[list[dict[str, Any]], dict[int, Keys]]:
             row["labels"] = len(model.schema.labels[j])
             row["unlisted_rows"] = sum(part.unlisted_rows(j) for part in model.parts)
         elif nulls < model.rows:
-            low, high = extent(model, j)
+            low, high = model.extent(j)
             ends[j] = as_keys([int(low.min()), int(high.max())])
         rows.append(row)
     return rows, ends

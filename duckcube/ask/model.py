@@ -1,6 +1,6 @@
 """A whole model, ready to be asked: its schema, and COUNT, SUM and AVG over all its parts."""
 
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import cached_property
 from threading import Lock
 from typing import Any, NamedTuple, TypeVar, cast
@@ -8,19 +8,20 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 from cachetools import LRUCache
 
-from duckcube import native
-from duckcube.mixture.estimator import INT64_MIN, Clustered, CompiledClustered
-from duckcube.mixture.tables import PartTables
+from duckcube.mixture.estimator import INT64_MIN, CompiledClustered, settle_count
 from duckcube.model.part import Part
 from duckcube.model.settings import is_number, require_measure
 from duckcube.rollups.estimator import Blended, FlatTotals
 from duckcube.rollups.raking import within_values
-from duckcube.summaries.outliers import CompiledOutliers, OutlierEstimator, OutlierTables
-from duckcube.values.arrays import Floats
+from duckcube.summaries.base import Tabulated
+from duckcube.summaries.kinds import SUMMARIES
+from duckcube.summaries.outliers import CompiledOutliers, OutlierEstimator
+from duckcube.values.arrays import Floats, Keys
 from duckcube.values.boxes import (
     Box,
     Boxes,
     Conditions,
+    Selection,
     layers,
     pack,
     restricted,
@@ -28,14 +29,12 @@ from duckcube.values.boxes import (
 from duckcube.values.column import Column, find_name, name_list
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.keys import INFINITY_KEY, INT64_MAX, NAN_KEY, finite_range
-from duckcube.values.rows import Labelled, Ordered, Rows
+from duckcube.values.rows import Labelled, Ordered
 from duckcube.values.text import brief
 
 T = TypeVar("T")
 CACHE_SIZE = 500_000  # in the units of `remember`'s `size`: characters, edges or labels
 _ENTRY_SIZE = 500  # charged on top, so that small entries are bounded in number too
-NOISE = 1e-12  # of a part's rows: what rounding leaves of a whole number
-Kernel = Callable[[Boxes, int | None], Floats]
 NON_FINITE = ((-INFINITY_KEY, -np.inf), (INFINITY_KEY, np.inf), (NAN_KEY, np.nan))
 
 
@@ -97,21 +96,17 @@ class Schema:
         return cast(T, entry[0])
 
 
-class Tables:
-    """A whole model. Each member's `wide` columns have keys beyond 64 bits, which C does not take."""
-
-    def __init__(self, parts: Sequence[Part]) -> None:
-        self.clustered = [PartTables(part) for part in parts if part.clustered_rows]
-        self.outliers = OutlierTables(parts[0].columns, Rows.concat([part.outliers for part in parts]))
-
-
 class Totals(NamedTuple):
     rows: Floats  # (Q,) that meet each condition; with a measure, only those that have a finite value of it
     total: Floats  # (Q,) their sum of the measure
 
 
 def sum_boxes(
-    kernel: Kernel, rows: int, conditions: Conditions, measure: int | None, sums: int = 2
+    kernel: Callable[[Boxes, int | None], Floats],
+    rows: int,
+    conditions: Conditions,
+    measure: int | None,
+    sums: int = 2,
 ) -> Floats:
     """(sums + 2, Q) over each condition's boxes: the kernel's first figures added up, then its extremes.
 
@@ -130,21 +125,6 @@ def sum_boxes(
             np.minimum.at(figures[-2], boxes.query, found[-2])
             np.maximum.at(figures[-1], boxes.query, found[-1])
     return figures
-
-
-def estimate_part(blended: Blended, conditions: Conditions, measure: int | None) -> Totals:
-    """A part's clustered rows."""
-    count, total, least, greatest = sum_boxes(blended.estimate, blended.rows, conditions, measure)
-    count = settle_count(count, blended.rows)
-    if measure is None:
-        return Totals(count, total)
-    return Totals(*within_values(count, total, least, greatest))
-
-
-def settle_count(count: Floats, part_rows: int) -> Floats:
-    """Never negative, and whole where only rounding says otherwise."""
-    whole = np.rint(count)
-    return np.maximum(np.where(np.abs(count - whole) <= min(NOISE * part_rows, 1e-3), whole, count), 0.0)
 
 
 def conclude(aggregate: str, totals: Totals, non_finite: list[tuple[Floats, float]]) -> np.ma.MaskedArray:
@@ -195,19 +175,13 @@ class Model:
 
     def __init__(self, parts: Sequence[Part]) -> None:
         self.parts, self.columns, self.rows = parts, parts[0].columns, sum(part.rows for part in parts)
-        self.tables = tables = Tables(parts)
-        self.outliers: OutlierEstimator
-        self.clustered: Sequence[Clustered]
-        clustered = [part for part in parts if part.clustered_rows]
-        if native.kernels:
-            self.outliers = CompiledOutliers(tables.outliers)
-            self.clustered = list(map(CompiledClustered, clustered, tables.clustered))
-        else:
-            self.outliers = OutlierEstimator(tables.outliers)
-            self.clustered = list(map(Clustered, clustered, tables.clustered))
-        self.blended = list(map(Blended, self.clustered))
+        self.estimators = [own for summary in SUMMARIES for own in summary.estimators(parts)]
+        # What reads a query needs to know the values and the bins that these have.
+        (self.outliers,) = (own for own in self.estimators if isinstance(own, OutlierEstimator))
+        self.blended = [own for own in self.estimators if isinstance(own, Blended)]
+        self.clustered = [own.clustered for own in self.blended]
         labels, complete = {}, {}
-        for j, outliers in enumerate(tables.outliers.columns):
+        for j, outliers in enumerate(self.outliers.tables.columns):
             if isinstance(outliers.values, Labelled):
                 listed = (
                     label for part in parts for own in part.labels(j) for label in own if label is not None
@@ -218,7 +192,7 @@ class Model:
         self.schema = Schema(self.columns, labels, complete, measures)
 
     def nulls(self, column: int) -> int:
-        outliers = self.tables.outliers.columns[column].values
+        outliers = self.outliers.tables.columns[column].values
         return int(outliers.null.sum()) + sum(part.frames[column].nulls for part in self.parts)
 
     def count(self, conditions: Conditions) -> Floats:
@@ -250,16 +224,35 @@ class Model:
 
     def totals(self, conditions: Conditions, measure: int | None) -> Totals:
         """With a measure, the conditions must be `finite`."""
+        found = np.zeros((2, conditions.queries))
         with np.errstate(all="ignore"):
-            rows, total, _, _ = self.outlier_sums(conditions, measure)
-            for blended in self.blended:
-                more = estimate_part(blended, conditions, measure)
-                rows, total = rows + more.rows, total + more.total
-        return Totals(rows, total)
+            for own in self.estimators:
+                rows, total, least, greatest = sum_boxes(own.estimate, own.rows, conditions, measure)
+                if not own.is_exact:
+                    rows = settle_count(rows, own.rows)
+                    if measure is not None:
+                        rows, total = within_values(rows, total, least, greatest)
+                found += rows, total
+        return Totals(*found)
 
-    def outlier_sums(self, conditions: Conditions, measure: int | None) -> Floats:
-        """(4, Q) the outliers: how many, their sum, their least value and their greatest."""
-        return sum_boxes(self.outliers.aggregate, self.tables.outliers.rows, conditions, measure)
+    def tabulate(
+        self, groups: Mapping[int, Selection], condition: Boxes, measure: int | None
+    ) -> list[Tabulated] | None:
+        """If each part has a summary that knows a cross-tab's exact figures."""
+        found = []
+        for part in self.parts if measure is None or not self._non_finite_values[measure] else ():
+            each = (summary.tabulate(part, groups, condition, measure) for summary in SUMMARIES)
+            if (own := next(filter(None, each), None)) is None:
+                return None
+            found.append(own)
+        return found or None
+
+    def extent(self, column: int) -> tuple[Keys, Keys]:
+        """Spans of keys, in no order, that hold every value of an ordered column."""
+        outliers = self.outliers.tables.columns[column].distinct
+        frames = [clustered.part.frames[column] for clustered in self.clustered]
+        low, high = [frame.low for frame in frames], [frame.high for frame in frames]
+        return np.concatenate([outliers, *low]), np.concatenate([outliers, *high])
 
     def finite(self, conditions: Conditions, measure: int | None) -> Conditions:
         """The same conditions, for rows with a finite value of the measure, if there is one."""
@@ -286,7 +279,7 @@ class Model:
     def _non_finite_values(self) -> list[list[tuple[int, float]]]:
         """For each column, those of NON_FINITE that some row has."""
         found = []
-        for j, outliers in enumerate(self.tables.outliers.columns):
+        for j, outliers in enumerate(self.outliers.tables.columns):
             keys = np.zeros(0, dtype=np.int64)
             if outliers.column.is_float and isinstance(outliers.values, Ordered):
                 keys = np.concatenate([outliers.values.keys, *(part.frames[j].low for part in self.parts)])

@@ -12,8 +12,7 @@ from scipy.special import expit
 from duckcube.ask.error_model import Doubt, Evidence, open_places
 from duckcube.ask.model import Model
 from duckcube.audit.workload import CellWorkload, Topic, Workload, draw_topics
-from duckcube.learn.count import ROWS_AT_ONCE
-from duckcube.learn.kernels import in_parallel
+from duckcube.learn.kernels import ROWS_AT_ONCE, in_parallel
 from duckcube.learn.tuning import Tuning
 from duckcube.model.calibration import (
     AGGREGATES,
@@ -122,7 +121,7 @@ def _misses(
     if not len(places := open_places(knowledge)):
         return
     doubt = Doubt(blended, placed, measure, knowledge, places)
-    estimate = model.outlier_sums(boxes, measure)[:2] + held(knowledge.estimate, *knowledge.bounds[:2])
+    estimate = model.outliers.estimate(boxes, measure)[:2] + held(knowledge.estimate, *knowledge.bounds[:2])
     (rows, estimated_total), (count, valued, total) = estimate[:, places], known[:3, places]
     repeats = np.ones(len(places))
     if earlier:  # what that says of its rows stands for their truth, which leaves this update's own error

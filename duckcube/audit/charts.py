@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from duckcube.ask.crosstab import each_value
+from duckcube.ask.dimensions import each_value
 from duckcube.ask.model import Model
 from duckcube.values.arrays import Bools, Floats, Ints, Keys
 from duckcube.values.column import INTEGER_RANGES, ZONED_TYPES, Column

@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from duckcube.ask.crosstab import CONFIDENCE, Dimension, covering, crosstab, each_label, each_value
+from duckcube.ask.crosstab import CONFIDENCE, crosstab
+from duckcube.ask.dimensions import Dimension, covering, each_label, each_value
 from duckcube.ask.model import Model, Query
 from duckcube.audit.charts import Among, Between, Chart, ChartAxis, Filter, Zone, draw_charts, exact_totals
 from duckcube.audit.check import OTHER_VALUES, column_figures, equal_sample, what_changed
 from duckcube.execute.answering import answer
-from duckcube.learn.count import ROWS_AT_ONCE
+from duckcube.learn.kernels import ROWS_AT_ONCE
 from duckcube.model.calibration import AGGREGATES
 from duckcube.model.part import Part
 from duckcube.values.arrays import Bools, Floats, Ints
-from duckcube.values.boxes import Boxes, Choices, Spans, one_span_each
+from duckcube.values.boxes import Boxes, Choices, Selection, one_span_each
 from duckcube.values.column import Column
 from duckcube.values.errors import CubeError, Unsupported, checkpoint
 from duckcube.values.keys import as_keys, key_range
@@ -73,7 +74,7 @@ def ask_chart(model: Model, chart: Chart) -> Answered:
     return answered
 
 
-def _selection(test: Filter) -> Spans | Choices:
+def _selection(test: Filter) -> Selection:
     if isinstance(test, Between):
         return one_span_each(as_keys([test.low]), as_keys([test.high]))
     box = np.zeros(len(test.labels), dtype=np.intp)

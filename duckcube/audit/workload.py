@@ -15,7 +15,7 @@ from duckcube.learn.binning import finite_keys
 from duckcube.learn.kernels import find_bins, look_up, sum_marked
 from duckcube.learn.tuning import Tuning
 from duckcube.values.arrays import Bools, Floats, Ints, Keys, pack_bits
-from duckcube.values.boxes import Boxes, Choices, Spans, one_span_each, take_boxes
+from duckcube.values.boxes import Boxes, Choices, Selection, one_span_each, take_boxes
 from duckcube.values.column import TIME_TYPES, Column
 from duckcube.values.keys import (
     INT64_MAX,
@@ -153,7 +153,7 @@ def measure_values(columns: Sequence[Column], measure: int | None, rows: Rows) -
     return valued, np.where(valued, to_numbers(column, values.keys), 0.0)
 
 
-def _tests_of(selection: Spans | Choices) -> list[list[Test]]:
+def _tests_of(selection: Selection) -> list[list[Test]]:
     """One or two tests for each box, which has one label or one span."""
     if isinstance(selection, Choices):
         return [[(label, "=") for label in selection.label]]
@@ -201,16 +201,16 @@ class _Ranges:
             others = {i: self._anywhere(i, Tuning.widest) for i in topic.columns if i != j}
             yield self._family({j: one_span_each(*map(as_keys, zip(*spans, strict=True))), **others}, topic)
 
-    def _family(self, selections: dict[int, Spans | Choices], topic: Topic) -> Family:
+    def _family(self, selections: dict[int, Selection], topic: Topic) -> Family:
         return Family(
             Boxes(Tuning.family_queries, np.arange(Tuning.family_queries), selections), topic.measure
         )
 
-    def _anywhere(self, column: int, widest: float) -> Spans | Choices:
+    def _anywhere(self, column: int, widest: float) -> Selection:
         valued = np.flatnonzero(~self.pool.columns[column].null)
         return self._around(column, self.rng.choice(valued, Tuning.family_queries), widest)
 
-    def _around(self, column: int, rows: Ints, widest: float) -> Spans | Choices:
+    def _around(self, column: int, rows: Ints, widest: float) -> Selection:
         centres, count, rng = self.pool.columns[column].take(rows), len(rows), self.rng
         if isinstance(centres, Labelled):
             none = np.zeros(count, dtype=bool)
@@ -245,7 +245,7 @@ class _Ladder(NamedTuple):
 
 
 class Cutting(NamedTuple):
-    selection: Spans | Choices  # a box for each piece, with one span or some labels
+    selection: Selection  # a box for each piece, with one span or some labels
 
     def pieces_of(self, values: Ordered | Labelled) -> Ints:
         """(N,) the piece that each value lies in, counting from 1; or 0."""

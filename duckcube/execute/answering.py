@@ -227,7 +227,7 @@ def kept_cells(context: Context, need: Need) -> Cells:
 
 
 def _values(context: Context, name: str) -> pa.Array:
-    own = context.model.tables.outliers.columns[context.position(name)]
+    own = context.model.outliers.tables.columns[context.position(name)]
     if isinstance(own.values, Labelled):
         return labels_to_arrow(own.column, own.values.codes, own.values.labels)
     if not own.column.precision:

@@ -18,7 +18,15 @@ from duckcube.expr.terms import Failed, Term, call, cast, operator
 from duckcube.model.part import Part
 from duckcube.model.rollup import Rollup
 from duckcube.values.arrays import Bools, Ints, Keys, distinct, places_in_groups, sums_of_groups
-from duckcube.values.boxes import Boxes, Choices, Region, Spans, intersect, one_span_each
+from duckcube.values.boxes import (
+    Choices,
+    Region,
+    Selection,
+    Spans,
+    intersect,
+    one_span_each,
+    united_spans,
+)
 from duckcube.values.column import TEXT_TYPES, ZONED_TYPES, Column
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.keys import (
@@ -33,7 +41,6 @@ from duckcube.values.keys import (
 )
 from duckcube.values.rows import keys_to_arrow, labels_from_arrow, labels_to_arrow
 
-Limit = Spans | Choices | None  # one box that has all that a condition lets through, and is not inverted
 MOST_POINTS = 100_000  # values of one column that are tried one by one, unless the model lists them
 KEPT_GAPS = 32  # the widest between a column's values. Others are searched as if they had rows
 # A term is finer than the model if over this share of the rows lie in bins that it cuts into three or more.
@@ -51,24 +58,12 @@ _ZERO = Term("number", "0")
 
 @dataclass(frozen=True)
 class Classes:
-    selection: Spans | Choices  # a box for each
+    selection: Selection  # a box for each
     typical: pa.Array  # one of its values
     outcomes: dict[Term, pa.Array]  # as text
 
     def __len__(self) -> int:
         return len(self.typical)
-
-    def allowed(self, limit: "Limit") -> Ints:
-        """Those that may have a value within a limit."""
-        own = self.selection
-        if limit is None:
-            return np.arange(len(self))
-        if isinstance(own, Spans) and isinstance(limit, Spans):
-            return np.union1d(intersect(own, limit).box, np.flatnonzero(own.null & limit.null[0]))
-        assert isinstance(own, Choices) and isinstance(limit, Choices)
-        named = set(limit.label)
-        is_named = np.array([label in named for label in own.label], dtype=bool)
-        return np.union1d(own.box[is_named], np.flatnonzero(own.inverted | (own.null & limit.null[0])))
 
     def region(self, chosen: int) -> Region:
         own = self.selection
@@ -83,19 +78,7 @@ class Classes:
         return found._replace(null=bool(own.null[chosen]))
 
 
-def limit_of(condition: Boxes, position: int) -> Limit:
-    own = condition.columns.get(position)
-    if own is None or (isinstance(own, Choices) and own.inverted.any()):
-        return None
-    null = np.array([own.null.any()])
-    if isinstance(own, Choices):
-        labels = sorted(set(own.label))
-        return Choices(np.zeros(len(labels), dtype=np.intp), labels, np.zeros(1, dtype=bool), null)
-    low, high = united(own.low, own.high)
-    return Spans(np.zeros(len(low), dtype=np.intp), low, high, null)
-
-
-def classify(context: Context, name: str, terms: tuple[Term, ...], limit: Limit) -> Classes:
+def classify(context: Context, name: str, terms: tuple[Term, ...], limit: Selection | None) -> Classes:
     """Of all the column's values, which serves later queries too; or else of those within the limit."""
     sort = _of_labels if context.column(name).is_label else _of_keys
 
@@ -121,11 +104,11 @@ def _sorted_out(
     return which, first, {term: each.take(first) for term, each in zip(terms, texts, strict=True)}
 
 
-def _has_null(context: Context, name: str, limit: Limit) -> bool:
+def _has_null(context: Context, name: str, limit: Selection | None) -> bool:
     return context.model.nulls(context.position(name)) > 0 and (limit is None or bool(limit.null[0]))
 
 
-def _of_keys(context: Context, name: str, terms: Sequence[Term], limit: Limit) -> Classes:
+def _of_keys(context: Context, name: str, terms: Sequence[Term], limit: Selection | None) -> Classes:
     model, position, column = context.model, context.position(name), context.column(name)
     domain = domain_of(model, position)
     domain = narrowed(domain, limit) if isinstance(limit, Spans) else domain
@@ -150,7 +133,7 @@ def _of_keys(context: Context, name: str, terms: Sequence[Term], limit: Limit) -
     return Classes(Spans(which[begins][order], low[order], high[order], null), values.take(first), outcomes)
 
 
-def _of_labels(context: Context, name: str, terms: Sequence[Term], limit: Limit) -> Classes:
+def _of_labels(context: Context, name: str, terms: Sequence[Term], limit: Selection | None) -> Classes:
     schema, position, column = context.model.schema, context.position(name), context.column(name)
     labels, has_others = sorted(schema.labels[position]), not schema.complete[position]
     if isinstance(limit, Choices):
@@ -200,9 +183,9 @@ def _named_labels(context: Context, column: Column, terms: Sequence[Term]) -> li
 
 def domain_of(model: Model, position: int) -> Spans:
     """A few spans that hold all of a column's values. One that is not finite has a span to itself."""
-    own = model.tables.outliers.columns[position]
+    own = model.outliers.tables.columns[position]
     frames = [clustered.firm.part.frames[position] for clustered in model.clustered]
-    low, high = united(
+    low, high = united_spans(
         *(
             np.concatenate([own.distinct, *ends])
             for ends in zip(*((f.low, f.high) for f in frames), strict=True)
@@ -212,15 +195,6 @@ def domain_of(model: Model, position: int) -> Spans:
     apart = ~(finite[1:] & finite[:-1])
     apart[np.argsort(low[1:].astype(float) - high[:-1].astype(float))[-KEPT_GAPS:]] = True
     return one_span_each(low[np.append(True, apart)[: len(low)]], high[np.append(apart, True)[: len(low)]])
-
-
-def united(low: Keys, high: Keys) -> tuple[Keys, Keys]:
-    """Spans in any order as ascending ones that do not overlap."""
-    order = np.argsort(low, kind="stable")
-    low, reached = low[order], np.maximum.accumulate(high[order])
-    begins = np.ones(len(low), dtype=bool)
-    begins[1:] = low[1:] > reached[:-1]
-    return low[begins], reached[np.roll(begins, -1)]
 
 
 def narrowed(domain: Spans, allowed: Spans) -> Spans:
@@ -238,7 +212,7 @@ def starts_of_pieces(context: Context, name: str, terms: Sequence[Term], domain:
         return as_keys(starts[is_inside(domain, starts)])
     # To group by a column itself, its values must be known. Those of its lattice are only possible.
     may_guess = all(term.kind != "column" for term in terms)
-    each = [model.tables.outliers.columns[position].distinct]
+    each = [model.outliers.tables.columns[position].distinct]
     most = MOST_CELLS
     for clustered in model.clustered:
         points = _listed(clustered.firm.part, position, domain)

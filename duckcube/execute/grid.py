@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,16 +11,24 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from duckcube.ask.bounds import bounds, guaranteed
-from duckcube.ask.crosstab import CONFIDENCE, MOST_BOUNDED_GROUPS, occupied
+from duckcube.ask.crosstab import CONFIDENCE, MOST_BOUNDED_GROUPS, CellTotals, Crosstab
 from duckcube.ask.distribution import Distribution, distributions, with_ranges
 from duckcube.ask.model import Totals
-from duckcube.execute.classes import Classes, classify, is_totalled, limit_of
+from duckcube.execute.classes import Classes, classify, is_totalled
 from duckcube.execute.request import MOST_CELLS, Context, needs_deriving
 from duckcube.expr.conditions import MAX_BOXES, read_term
 from duckcube.expr.forms import MEASURE, is_plain
 from duckcube.expr.terms import TRUE, Term, cast, operator
 from duckcube.values.arrays import Bools, Floats, Ints, Keys
-from duckcube.values.boxes import NOTHING, Box, Boxes, Combinations, Conditions, pack, restricted, taken
+from duckcube.values.boxes import (
+    NOTHING,
+    Box,
+    Boxes,
+    Conditions,
+    hull_of,
+    pack,
+    restricted,
+)
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.keys import as_keys, float_keys, key_range
 
@@ -56,7 +63,7 @@ class Where:
 
     def _sort_out(self, term: Term, name: str) -> None:
         position = self.context.position(name)
-        classes = classify(self.context, name, (term,), limit_of(self._packed(), position))
+        classes = classify(self.context, name, (term,), hull_of(self._packed(), position))
         outcomes = classes.outcomes[term].to_pylist()
         self._narrow([{position: classes.region(outcomes.index("true")) if "true" in outcomes else NOTHING}])
 
@@ -108,32 +115,27 @@ class Grid:
             len(key.columns) > 1 for key in context.request.keys
         )
         self.is_pooled |= bool(where.rest or terms)
-        self._every = self._combinations(where.boxes)
-        self._count = self.model.count(self._every)
-        live = self._count > 0
+        groups = {context.position(name): classes.selection for name, classes in self.axes.items()}
+        self.cells = Crosstab(self.model, groups, where.boxes)
         self.is_bounded = context.request.intervals != "none" and self._can_bound()
-        if self.is_bounded and not live.all():  # a cell with no estimate still counts for what may be
-            empty = np.flatnonzero(~live)
-            live[empty] = guaranteed(self.model, taken(self._every, empty), None)[0, 1] > 0
-        self._live = self._shown = np.flatnonzero(live)
+        if self.is_bounded:  # a cell with no estimate still counts for what may be
+            self.cells.show_possible()
         for term in where.rest:
             (passes,) = self.texts([term])
-            self._shown = self._shown[pc.equal(passes, "true").to_numpy(zero_copy_only=False)]
-        self.conditions = taken(self._every, self._shown)
-        self.keys = self.texts(context.request.keys)
+            self.cells.keep(pc.equal(passes, "true").to_numpy(zero_copy_only=False))
+        self.conditions, self.keys = self.cells.conditions, self.texts(context.request.keys)
 
     def __len__(self) -> int:
-        return len(self._shown)
+        return len(self.cells)
 
     def texts(
         self, terms: Sequence[Term], cells: Ints | None = None, more: Mapping[str, pa.Array] = {}
     ) -> list[pa.Array]:
         """Each term in each cell; or in these cells, beside `more` columns."""
-        shown = self._shown if cells is None else self._shown[cells]
-        indices = self._every.indices if isinstance(self._every, Combinations) else ()
+        shown = np.arange(len(self)) if cells is None else cells
         picked = [
             (name, classes, index[shown])
-            for (name, classes), index in zip(self.axes.items(), indices, strict=True)
+            for (name, classes), index in zip(self.axes.items(), self.cells.indices, strict=True)
         ]
         found = {
             t: own.outcomes[t].take(index) for _, own, index in picked for t in terms if t in own.outcomes
@@ -147,22 +149,16 @@ class Grid:
 
     @cached_property
     def rows(self) -> CellFigures:
-        count = self._count[self._shown]
-        return self.bounded("count", None, Totals(count, 0 * count))[0]
+        return self.bounded("count", None, self.cells.totals(None))[0]
 
-    def totals(self, measure: int) -> Totals:
-        """Of its finite values. Cells that the `rest` of the conditions drop take their share too."""
-        every = taken(self._every, self._live)
-        every = replace(every, hulls={}) if isinstance(every, Combinations) else every
-        rows, total = self.model.totals(self.model.finite(every, measure), measure)
-        return Totals(rows[shown := np.searchsorted(self._live, self._shown)], total[shown])
-
-    def valued(self, measure: int, totals: Totals | None = None) -> CellFigures:
+    def valued(self, measure: int, totals: CellTotals | None = None) -> CellFigures:
         """As `rows`, of those in which the measure is not NULL. `totals` are its own, if they are known."""
         model, conditions = self.model, self.conditions
         if not model.nulls(measure):
             return self.rows
-        finite = (totals or self.totals(measure)).rows
+        (finite, _), known = totals or self.cells.totals(measure)
+        if known is not None and self.is_bounded:
+            return CellFigures(known[0, [0, 0, 1]], known[0])
         count = sum((model.count(only) for only, _ in model.non_finite(conditions, measure)), finite)
         # Totals know how many values a measure has, which they tell only when it is asked as one.
         is_told = self.is_bounded and not model.non_finite(conditions, measure)
@@ -170,22 +166,26 @@ class Grid:
         if limits is not None and (limits[0] == limits[1]).all():
             return CellFigures(limits[[0, 0, 1]], limits)
         valued = restricted(conditions, measure, *key_range(model.columns[measure]))
-        (found,) = self.bounded("count", None, Totals(count, 0 * count), valued)
+        (found,) = self.bounded("count", None, CellTotals(Totals(count, 0 * count), None), valued)
         if limits is None:
             return found
         ends = np.clip(found.figures[1:], np.minimum(limits[0], count), np.maximum(limits[1], count))
         return CellFigures(np.array([count, *ends]), limits)
 
     def bounded(
-        self, aggregates: str, measure: int | None, totals: Totals, of: Conditions | None = None
+        self, aggregates: str, measure: int | None, totals: CellTotals, of: Conditions | None = None
     ) -> list[CellFigures]:
         """Each of some aggregates, such as 'sum avg'."""
-        conditions, names = of or self.conditions, aggregates.split()
+        names = aggregates.split()
         if self.is_bounded:
-            found = bounds(self.model, names, conditions, measure, CONFIDENCE, totals)
+            found = (
+                bounds(self.model, names, of, measure, CONFIDENCE, *totals)
+                if of
+                else self.cells.bounds(names, measure, totals)
+            )
             return [CellFigures(own[:3], own[3:]) for own in (each.filled(0.0) for each in found)]
         unknown = np.repeat([[0.0 if measure is None else -np.inf], [np.inf]], len(self), axis=1)
-        estimates = (each.filled(0.0) for each in self.model.aggregates(names, conditions, measure, totals))
+        estimates = (each.filled(0.0) for each in self.cells.estimates(names, measure, totals))
         is_asked = self.context.request.intervals != "none"
         return [
             CellFigures(np.array([own, *(unknown if is_asked else (own, own))]), unknown) for own in estimates
@@ -193,7 +193,7 @@ class Grid:
 
     def _can_bound(self) -> bool:
         """In good time. Totals settle the cells that they cover at once."""
-        boxes, columns = len(self._count) * len(self.where.boxes.query), set(self.where.boxes.columns)
+        boxes, columns = self.cells.boxes, set(self.where.boxes.columns)
         columns.update(map(self.context.position, self.axes))
         if boxes <= MOST_BOUNDED_GROUPS or (boxes <= MOST_CELLS and is_totalled(self.model, columns)):
             return True
@@ -204,15 +204,6 @@ class Grid:
             )
         return False
 
-    def _combinations(self, condition: Boxes) -> Conditions:
-        if not self.axes:
-            return condition
-        groups = {self.context.position(name): classes.selection for name, classes in self.axes.items()}
-        allowed = [
-            own.allowed(limit_of(condition, j)) for j, own in zip(groups, self.axes.values(), strict=True)
-        ]
-        return Combinations(groups, occupied(self.model, groups, allowed), condition, {})
-
 
 def _axes(context: Context, where: Where, terms: Sequence[Term]) -> dict[str, Classes]:
     by_column: dict[str, dict[Term, Term]] = defaultdict(dict)
@@ -222,7 +213,7 @@ def _axes(context: Context, where: Where, terms: Sequence[Term]) -> dict[str, Cl
     axes = {}
     for name, parts in sorted(by_column.items()):
         try:
-            axes[name] = classify(context, name, tuple(parts), limit_of(where.boxes, context.position(name)))
+            axes[name] = classify(context, name, tuple(parts), hull_of(where.boxes, context.position(name)))
         except Unsupported:
             if mixed := [whole for part, whole in parts.items() if part.kind == "column" and whole != part]:
                 raise needs_deriving(

@@ -47,6 +47,7 @@ from duckcube.values.boxes import (
     Boxes,
     Choices,
     Region,
+    Selection,
     Spans,
     pack,
     pack_column,
@@ -257,7 +258,7 @@ def _check_list(column: Column, items: list[Any] | Lists) -> None:
 
 def read_batch(schema: Schema, fields: Fields, count: int, session: Session) -> Boxes:
     """One box for each of `count` calls. A literal among the vectors applies to every call."""
-    parts: dict[int, Spans | Choices] = {}
+    parts: dict[int, Selection] = {}
     for position, listed in clauses_by_column(schema, fields).items():
         column = schema.columns[position]
         clauses = [(operator, operand) for operator, operand in listed if operand is not None]
@@ -302,7 +303,7 @@ def _one_span_each(column: Column, clauses: Sequence[Clause], count: int, sessio
 
 def _by_distinct_operands(
     schema: Schema, position: int, clauses: Sequence[Clause], count: int, session: Session
-) -> Spans | Choices:
+) -> Selection:
     """Read each distinct combination of operands as a single call would, and share the result."""
     groups: Ints = np.zeros(count, np.intp)
     rows: Ints = np.zeros(1, np.intp)

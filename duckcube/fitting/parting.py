@@ -8,16 +8,16 @@ import pickle
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import IO, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
-from duckcube.fitting import pipeline
+from duckcube.fitting.pipeline import Fit
 from duckcube.learn.budget import FitContext
-from duckcube.learn.count import ROWS_AT_ONCE, FitPlan, Tally
-from duckcube.learn.sample import Sample, Sampler
+from duckcube.learn.kernels import ROWS_AT_ONCE
+from duckcube.learn.tasks import Task
 from duckcube.model.hashing import fingerprint_of, marks
 from duckcube.model.part import Part
 from duckcube.model.settings import LONGEST_PART_NAME
@@ -69,9 +69,7 @@ class Spool:
             self.file.close()
 
 
-class Parting:
-    """Not thread-safe. Close its `spool` afterwards."""
-
+class Parting(Task[list[Part]]):
     def __init__(self, context: FitContext) -> None:
         self.context, self.columns = context, (PART_NAME, *context.columns)
         self.run: list[Batch] = []
@@ -80,7 +78,7 @@ class Parting:
         self.last_pieces: dict[str, SpoolPlace] = {}
         self.spool = Spool()
 
-    def add(self, rows: Rows, priority: Floats) -> None:
+    def first(self, rows: Rows, priority: Floats) -> None:
         """Rows of `self.columns`, of which the first is never NULL."""
         self.run.append((rows, priority))
         self.rows += len(rows)
@@ -89,8 +87,12 @@ class Parting:
         if (self.rows - self.spilled_rows) * len(self.columns) >= RUN_VALUES:
             self._spill()
 
-    def finish(self) -> Iterator[Part]:
+    def close(self) -> None:
+        self.spool.close()
+
+    def finish(self) -> list[Part]:
         self._spill()
+        parts = []
         for number, (name, last) in enumerate(sorted(self.last_pieces.items())):
             stage = f"part {number + 1:,} of {len(self.last_pieces):,}", number / len(self.last_pieces)
             context = replace(
@@ -99,7 +101,29 @@ class Parting:
                 progress=lambda *_, stage=stage: self.context.progress(*stage),
                 batches=marks(self.fingerprint),  # the source came at once, whatever parts join these
             )
-            yield pipeline.fit(_Spilled(self.spool, last, context), context)
+            parts.append(self._fitted(last, context))
+        return parts
+
+    def _fitted(self, last: SpoolPlace, context: FitContext) -> Part:
+        fit, drawn = Fit(context), 0
+        for rows, priority in self._batches(last, context):
+            fit.first(rows, priority)
+            drawn += len(rows)
+        for rows, _ in self._batches(last, context) if fit.between(drawn) else ():
+            fit.second(rows)
+        return fit.finish()
+
+    def _batches(self, last: SpoolPlace, context: FitContext) -> Iterator[Batch]:
+        place: SpoolPlace | None = last
+        pieces, rows = [], 0
+        while place:
+            place, own, priority = self.spool.read(place)
+            pieces.append((own, priority))
+            rows += len(own)
+            if rows >= ROWS_AT_ONCE or not place:
+                context.progress("reading rows", None)
+                yield _joined(pieces)
+                pieces, rows = [], 0
 
     def _spill(self) -> None:
         if not self.run:
@@ -121,40 +145,6 @@ class Parting:
                 f"part_by gives {brief(longest)!r}, and a part's name has at most {LONGEST_PART_NAME} "
                 "characters. Shorten it, as with left()."
             )
-
-
-@dataclass(frozen=True)
-class _Spilled:
-    """One part's rows, as the pipeline's Source."""
-
-    spool: Spool
-    last: SpoolPlace
-    context: FitContext
-
-    def sample(self) -> Sample:
-        sampler, drawn = Sampler(self.context.columns), 0
-        for rows, priority in self._batches():
-            sampler.add(rows, priority)
-            drawn += len(rows)
-        return sampler.sample(drawn)
-
-    def count(self, plan: FitPlan) -> Sequence[Tally]:
-        tally = Tally(plan)
-        for rows, _ in self._batches():
-            tally.add(rows)
-        return [tally]
-
-    def _batches(self) -> Iterator[Batch]:
-        place: SpoolPlace | None = self.last
-        pieces, rows = [], 0
-        while place:
-            place, own, priority = self.spool.read(place)
-            pieces.append((own, priority))
-            rows += len(own)
-            if rows >= ROWS_AT_ONCE or not place:
-                self.context.progress("reading rows", None)
-                yield _joined(pieces)
-                pieces, rows = [], 0
 
 
 def _joined(batches: Sequence[Batch]) -> Batch:

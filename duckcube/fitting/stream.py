@@ -10,14 +10,12 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 from duckcube.fitting import pipeline
-from duckcube.histogram.correlations import Targets
 from duckcube.learn.budget import FitContext, Progress, Size
-from duckcube.learn.sample import Sampler
-from duckcube.mixture.draft import join
+from duckcube.learn.sample import Sample, Sampler
 from duckcube.model.hashing import Intake, fingerprint_of, marks
 from duckcube.model.part import Part
 from duckcube.model.settings import Settings
-from duckcube.summaries.totals import ANOTHER_PART, can_join, left_by, named_of, pooled
+from duckcube.summaries.totals import ANOTHER_PART, can_join, named_of
 from duckcube.values.errors import CubeError
 from duckcube.values.rows import Rows
 from duckcube.values.text import brief
@@ -149,13 +147,12 @@ class Stream:
         intake = earlier + Intake.of_batch(self.fingerprint)
         self.context = replace(self.context, batches=intake.batches)
         if self.part is None:
-            return pipeline.fit(self._as_source(self._drain()), self.context)
+            return self._fit(self._drain()).finish()
         self.buffer = [rows := Rows.concat(self.buffer)]
-        part, targets = self._flush()
-        part = replace(part, intake=intake)
+        part = replace(self._flush(), intake=intake)
         if self.sampler:
-            return pipeline.finish(part, self.sampler.sample(), self.context, targets)
-        return pipeline.finish_update(part, self.before, rows, self.context, targets)
+            return pipeline.finish(part, self.sampler.sample(), self.context)
+        return pipeline.finish_update(part, self.before, rows, self.context)
 
     def _take_up_stored(self) -> None:
         """Clustered parts become one, and an exact part's rows count as new."""
@@ -166,15 +163,10 @@ class Stream:
                 "Update each on its own, or add the new rows as another part."
             )
         if clustered := [replace(part, settings=settings) for part in parts if part.clustered_rows]:
-            self.part = self._joined(clustered) if len(clustered) > 1 else clustered[0]
+            self.part = pipeline.joined(clustered, self.context) if len(clustered) > 1 else clustered[0]
             self.sampler, self.before = None, clustered[0] if len(clustered) == 1 else None
         for part in parts[len(clustered) :]:
             self._buffer(part.outliers)
-
-    def _joined(self, parts: Sequence[Part]) -> Part:
-        largest, *others = sorted(parts, key=lambda part: -part.clustered_rows)
-        largest = replace(largest, rollups=pooled(parts))
-        return join([largest, *others], left_by(largest, self.context))
 
     def _buffer(self, rows: Rows) -> None:
         for batch in rows.batches(self.buffer_size):
@@ -183,17 +175,19 @@ class Stream:
             self.buffer.append(batch)
             self.buffered_rows += len(batch)
 
-    def _flush(self) -> tuple[Part, Targets | None]:
+    def _flush(self) -> Part:
         rows = self._drain()
         if self.sampler:
             self.sampler.add(rows, self.rng.random(len(rows)))
-        self.part, targets = pipeline.extend(self.part, self._as_source(rows), self.context)
-        return self.part, targets
+        self.part = (
+            pipeline.updated(self.part, rows, self.context) if self.part else self._fit(rows).finest()[0]
+        )
+        return self.part
 
     def _drain(self) -> Rows:
         rows = Rows.concat(self.buffer)
         self.buffer, self.buffered_rows = [Rows.empty(self.context.columns)], 0
         return rows
 
-    def _as_source(self, rows: Rows) -> pipeline.InMemory:
-        return pipeline.InMemory(rows if self.part else rows.take(self.rng.permutation(len(rows))))
+    def _fit(self, rows: Rows) -> pipeline.Fit:
+        return pipeline.Fit(self.context, Sample(rows.take(self.rng.permutation(len(rows))), 1.0))

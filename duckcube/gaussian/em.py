@@ -27,7 +27,7 @@ FEW_LABELS = 8  # up to this many, indicators in the product are faster than a l
 NEVER = -1e300
 Algorithm = Literal["em", "kmeans"]
 Covariance = Literal["diagonal", "full"]
-ROWS_AT_ONCE = 4800
+SCORED_AT_ONCE = 4800
 NEGLIGIBLE = 9.0  # a cluster this far below a row's best, in log likelihood, takes no share of it
 VARIANCE_FLOOR = 1e-6  # in standard units, so that a constant column's density is finite
 FEWEST_ROWS = 0.5  # a cluster with less is dropped
@@ -193,9 +193,9 @@ class Mixture:
                 which[partial[(seen[partial] == pattern).all(axis=1)]] = index
         for index, scorer in enumerate(scorers):
             members = np.flatnonzero(which == index)
-            for start in range(0, len(members), ROWS_AT_ONCE):
+            for start in range(0, len(members), SCORED_AT_ONCE):
                 checkpoint()
-                rows = members[start : start + ROWS_AT_ONCE]
+                rows = members[start : start + SCORED_AT_ONCE]
                 yield rows, points.take(rows), scorer
 
     @cached_property
@@ -422,8 +422,8 @@ def classify(
 def summarise(like: Mixture, points: Points, cluster: Ints) -> tuple[Mixture, Ints]:
     """The mixture of rows whose clusters (N,) are given, and those renumbered past any empty ones."""
     statistics = SufficientStatistics(like, points, int(cluster.max()) + 1)
-    for start in range(0, len(points), ROWS_AT_ONCE):
-        rows = slice(start, start + ROWS_AT_ONCE)
+    for start in range(0, len(points), SCORED_AT_ONCE):
+        rows = slice(start, start + SCORED_AT_ONCE)
         size = len(cluster[rows])
         statistics.add(points.take(rows), Responsibilities(np.arange(size), cluster[rows], np.ones(size)))
     mixture, alive = statistics.mixture()

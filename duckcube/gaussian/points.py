@@ -137,11 +137,11 @@ def ordered_values(binnings: tuple[Binning, ...], rows: Rows) -> tuple[Ints, Flo
     return np.array(ordered, dtype=np.intp), numbers.T
 
 
-def pearson_correlations(rows: BinnedRows, cluster: Ints, before: list[Floats]) -> tuple[Ints, Floats]:
-    """Method.correlations, among the ordered columns."""
+def pearson_correlations(rows: BinnedRows, subcluster: Ints, before: list[Floats]) -> tuple[Ints, Floats]:
+    """Among the ordered columns."""
     ordered, values = ordered_values(rows.binnings, rows.rows)
     size = np.nan_to_num(np.abs(values)).max(axis=0, initial=0.0)
-    covariance = covariances(values / np.where(size > 0, size, 1.0), cluster, len(before[0]))
+    covariance = covariances(values / np.where(size > 0, size, 1.0), subcluster, len(before[0]))
     deviation = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
     scale = deviation[:, :, None] * deviation[:, None, :]
     return ordered, np.clip(covariance / np.where(scale > 0, scale, np.inf), -1, 1)

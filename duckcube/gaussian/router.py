@@ -23,7 +23,6 @@ from duckcube.learn.binning import Binning
 from duckcube.learn.budget import Allocation
 from duckcube.learn.outliers import OutlierRule
 from duckcube.learn.statistics import WHOLE_ROW
-from duckcube.learn.tuning import Tuning
 from duckcube.mixture.draft import Counted, Counts, Router
 from duckcube.model.frame import Frame
 from duckcube.model.hashing import hash_fields, hash_values, mix
@@ -116,18 +115,11 @@ def _only(shares: Responsibilities, allowed: Bools) -> Responsibilities:
     return Responsibilities(row, shares.cluster[kept], share / np.bincount(row, share)[row])
 
 
-def gaussian_bytes(allocation: Allocation, cells: Sequence[int]) -> float:
-    """Of one cluster, in columns of so many cells."""
-    pairs = allocation.pairs(sum(not column.is_label for column in allocation.columns))
-    runs = sum(min(count, Tuning.gaussian_runs) for count in cells)
-    return allocation.cluster_bytes + Tuning.gaussian_run_bytes * runs + Tuning.correlation_bytes * pairs
-
-
 def most_retained(
     allocation: Allocation, sample: Rows, source_rows: float, frames: Sequence[Frame], clusters: int
 ) -> int:
     """The lesser of NumUnusualPoints and the rows that should fit. `shrink` sheds any that do not."""
-    taken = clusters * gaussian_bytes(allocation, [frame.filled_cells for frame in frames])
+    taken = clusters * allocation.gaussian_bytes([frame.filled_cells for frame in frames])
     return allocation.outliers_beside(sample, source_rows, frames, taken)
 
 

@@ -36,9 +36,8 @@ from duckcube.gaussian.points import (
 from duckcube.gaussian.router import XI, GaussianRouter, SharedCounts, most_retained
 from duckcube.learn.binning import BinnedRows, Binning, cells_of
 from duckcube.learn.budget import Allocation
-from duckcube.learn.count import ROWS_AT_ONCE, score_rows
-from duckcube.learn.kernels import count_pairs, in_parallel
-from duckcube.learn.outliers import OutlierRule, most_outlying
+from duckcube.learn.kernels import ROWS_AT_ONCE, count_pairs, in_parallel
+from duckcube.learn.outliers import OutlierRule, most_outlying, score_rows
 from duckcube.learn.statistics import pooled
 from duckcube.learn.tiles import TileTest
 from duckcube.learn.tuning import Tuning
@@ -51,11 +50,10 @@ FALSE_ALARMS = 1e-3  # how often chance alone may turn a cluster's new rows away
 UNIT_ROWS = 10_000  # of the old and new rows, which set the standard units
 
 
-def absorb(part: Part, rows: Rows, allocation: Allocation) -> tuple[Part, None]:
-    """Method.absorb."""
+def absorb(part: Part, rows: Rows, allocation: Allocation) -> Part:
     settings, reach, pool = part.settings, part.clusters.reach, Rows.concat([part.outliers, rows])
     if not len(pool):
-        return part, None
+        return part
     is_old = np.arange(len(pool)) < len(part.outliers)
 
     old, binnings = widened(part, pool, allocation)
@@ -76,7 +74,7 @@ def absorb(part: Part, rows: Rows, allocation: Allocation) -> tuple[Part, None]:
     reach = float(score[outlying].min(initial=np.inf)) if len(outlying) == most else reach
     part = replace(part, outliers=pool.take(outlying), report=report)
     if len(outlying) == len(pool):
-        return part, None
+        return part
 
     # Compress the rest, on frames that have not counted the outliers.
     rest, was_outlier = pool.without(outlying), np.delete(is_old, outlying)
@@ -92,7 +90,7 @@ def absorb(part: Part, rows: Rows, allocation: Allocation) -> tuple[Part, None]:
     filled = np.flatnonzero(clusters.n)
     target = np.unique(np.append(old.cluster, filled), return_inverse=True)[1]
     each = [replace(part.clusters, reach=clusters.reach), clusters.take(filled)]
-    return as_part(part, *added(Draft.concat([old, new.take(filled)]), each, target), allocation), None
+    return as_part(part, *merge_down(*added(Draft.concat([old, new.take(filled)]), each, target), allocation))
 
 
 def _for_old_outliers(router: GaussianRouter, sizes: Floats, reach: float) -> GaussianRouter:
@@ -313,7 +311,6 @@ def _covariances(old: Draft, ordered: list[int], variances: Floats, floor: Float
 
 
 def merge_down(draft: Draft, clusters: Clusters, allocation: Allocation) -> tuple[Draft, Clusters]:
-    """Method.merge_down."""
     draft, most = draft.in_order(), allocation.capacity(draft.frames)[0]
     while (excess := len(clusters.n) - most) > 0:
         pairs = closest_pairs(

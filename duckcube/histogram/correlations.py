@@ -11,8 +11,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from duckcube.histogram.features import query_kernel
 from duckcube.learn.binning import BinnedRows, binning_of, cells_of
-from duckcube.learn.count import ROWS_AT_ONCE
-from duckcube.learn.kernels import count_pairs, in_parallel
+from duckcube.learn.kernels import ROWS_AT_ONCE, count_pairs, in_parallel
 from duckcube.learn.statistics import Pairs, covariances
 from duckcube.learn.tuning import Tuning
 from duckcube.mixture.draft import Draft
@@ -21,11 +20,9 @@ from duckcube.model.part import Part, mid_ranks
 from duckcube.values.arrays import Floats, Ints
 from duckcube.values.rows import Rows
 
-Targets = list[Floats]  # for each of a part's pairs, (C, C) the rows in each pair of cells
-
 
 def rank_correlations(rows: BinnedRows, subcluster: Ints, before: list[Floats]) -> tuple[Ints, Floats]:
-    """Method.correlations. Labels have ranks too, in the order of their cells."""
+    """Labels have ranks too, in the order of their cells."""
 
     def ranks_of(j: int) -> Floats:
         cell = subcluster * (before[j].shape[1] - 1) + rows.cells[j]
@@ -59,10 +56,10 @@ def merged_rank_correlations(first: Draft, second: Draft, merged: Draft) -> Floa
 
 
 def is_tunable(part: Part) -> bool:
-    return part.settings.method.is_tunable and bool(part.subclusters.pairs)
+    return part.settings.method.has_subclusters and bool(part.subclusters.pairs)
 
 
-def pair_counts(frames: Sequence[Frame], pairs: Pairs, cells: Ints) -> Targets:
+def pair_counts(frames: Sequence[Frame], pairs: Pairs, cells: Ints) -> list[Floats]:
     """The counts of some rows, given their cells (D, N)."""
 
     def count(pair: tuple[int, int]) -> Floats:
@@ -72,7 +69,7 @@ def pair_counts(frames: Sequence[Frame], pairs: Pairs, cells: Ints) -> Targets:
     return in_parallel(count, pairs)
 
 
-def true_counts(part: Part, rows: Rows) -> Targets:
+def true_counts(part: Part, rows: Rows) -> list[Floats]:
     """The counts of a part's clustered rows, given all of its rows, the outliers among them."""
     binnings, pairs = tuple(binning_of(frame, 0) for frame in part.frames), part.subclusters.pairs
     cells = np.hstack(in_parallel(lambda batch: cells_of(binnings, batch), rows.batches(ROWS_AT_ONCE)))
@@ -82,7 +79,7 @@ def true_counts(part: Part, rows: Rows) -> Targets:
     return [counts - less for counts, less in zip(every, outlying, strict=True)]
 
 
-def predicted_counts(befores: Sequence[Floats], pairs: Pairs, correlations: Floats) -> Targets:
+def predicted_counts(befores: Sequence[Floats], pairs: Pairs, correlations: Floats) -> list[Floats]:
     """The counts that subclusters imply, given their rows before each column's edges (K, C + 1)."""
     counts = [np.diff(before, axis=1).astype(np.float32) for before in befores]
     rank_sums = [
@@ -100,7 +97,7 @@ def predicted_counts(befores: Sequence[Floats], pairs: Pairs, correlations: Floa
     return in_parallel(predict, range(len(pairs)))
 
 
-def tuned_correlations(part: Part, start: Floats, targets: Targets) -> Floats:
+def tuned_correlations(part: Part, start: Floats, targets: list[Floats]) -> Floats:
     """(K, P) correlations near `start` that suit the part's runs, on the levels that are stored."""
     own, (unit, limit) = part.subclusters, part.settings.method.correlation_levels
     sizes = own.size.astype(float)

@@ -7,7 +7,6 @@ from math import ceil
 import numpy as np
 
 from duckcube.histogram.correlations import (
-    Targets,
     is_tunable,
     merged_rank_correlations,
     pair_counts,
@@ -30,8 +29,7 @@ from duckcube.values.errors import checkpoint
 from duckcube.values.rows import Rows
 
 
-def absorb(part: Part, rows: Rows, allocation: Allocation) -> tuple[Part, Targets | None]:
-    """Method.absorb."""
+def absorb(part: Part, rows: Rows, allocation: Allocation) -> Part:
     settings, pairs = part.settings, part.subclusters.pairs
 
     # The old outliers compete with the new rows, and those that lose are clustered like them.
@@ -44,7 +42,7 @@ def absorb(part: Part, rows: Rows, allocation: Allocation) -> tuple[Part, Target
     )
     part, rows = replace(part, outliers=rows.take(outlying)), rows.without(outlying)
     if not len(rows):
-        return part, None
+        return replace(part, subclusters=replace(part.subclusters, targets=None))
 
     # Count each row into an old subcluster, or into a new one.
     old, binnings = widened(part, rows, allocation)
@@ -63,14 +61,14 @@ def absorb(part: Part, rows: Rows, allocation: Allocation) -> tuple[Part, Target
     is_outgrown = part.rows + len(rows) > Tuning.outgrown * part.report.calibrated_rows
     grown = added(_blurred(old) if is_outgrown else old, new.take(slice(len(old.cluster))))
     draft = Draft.concat([grown, new.take(slice(len(old.cluster), None))])
-    targets: Targets | None = None
+    targets = None
     if is_tunable(part):  # the old model is the best that is known of the old rows
         known = (
             predicted_counts(old.before, pairs, old.correlations),
             pair_counts(old.frames, pairs, binned.cells),
         )
         targets = list(map(np.add, *known))
-    return as_part(part, draft, clusters, allocation), targets
+    return as_part(part, *merge_down(draft, clusters, allocation), targets)
 
 
 def _blurred(old: Draft) -> Draft:
@@ -225,7 +223,7 @@ def _too_unlike(
 
 
 def merge_down(draft: Draft, clusters: Clusters, allocation: Allocation) -> tuple[Draft, Clusters]:
-    """Method.merge_down. Clusters alone are left until they are over by more than the slack."""
+    """Clusters alone are left until they are over by more than the slack."""
     most_clusters, most = allocation.capacity(draft.frames)
     is_undivided = most_clusters == most
     if len(draft.size) <= most and len(clusters.n) <= most_clusters * Tuning.slack:

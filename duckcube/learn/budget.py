@@ -6,7 +6,7 @@ The shares are forecasts: the knots take up whatever is really left.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import ceil
+from math import ceil, isqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +17,14 @@ from duckcube.learn.tuning import Tuning
 from duckcube.model.frame import Frame
 from duckcube.model.hashing import Intake, hash_values, marks
 from duckcube.model.part import Part
-from duckcube.model.settings import LARGEST_BUDGET, Settings
+from duckcube.model.settings import LARGEST_BUDGET, MOST_CLUSTERS, Settings
 from duckcube.values.arrays import Ints
 from duckcube.values.column import Column
 from duckcube.values.errors import CubeError
 from duckcube.values.keys import find_grid, to_points
 from duckcube.values.rows import Labelled, Ordered, Rows
 
+MOST_SUBCLUSTERS = 3 * MOST_CLUSTERS // 2
 MOST_RETAINED_ROWS = 100_000  # beside clusters, unless more are asked for: every answer reads each of them
 Progress = Callable[[str, float | None], None]  # a stage, and how much of it is done, if that is known
 Size = Callable[[Part], int]  # a part's bytes as Parquet, which only DuckDB can measure
@@ -41,7 +42,8 @@ class Allocation:
         weight = np.sqrt(self.settings.weight_of(self.columns)[position])
         bins = Tuning.bins * (self.room / len(self.columns) / 7_500) ** Tuning.bins_exponent * weight
         return min(
-            max(int(bins * (1 if on_lattice else Tuning.off_lattice_bins)), 4), self.settings.method.most_bins
+            max(int(bins * (1 if on_lattice else Tuning.off_lattice_bins)), 4),
+            Tuning.most_bins if self.settings.method.has_subclusters else 1,
         )
 
     @property
@@ -83,7 +85,21 @@ class Allocation:
         left = float(max(self.room - _frame_bytes(frames) - outliers, 0))
         if self.settings.clusters:
             return (min(self.settings.clusters, int(1 + left / (1.2 * self.cluster_bytes))),) * 2
-        return self.settings.method.capacity(self, left, [f.filled_cells for f in frames])
+        cells = [frame.filled_cells for frame in frames]
+        if not self.settings.method.has_subclusters:
+            return (int(np.clip(left / self.gaussian_bytes(cells), 1, Tuning.most_gaussians)),) * 2
+        runs = sum(min(Tuning.histogram_bytes, Tuning.run_bytes * (count - 1)) + 0.4 for count in cells)
+        each, statistics = 3 + runs + 0.2 * self.pairs(len(cells)), self.cluster_bytes
+        wanted = Tuning.clusters * isqrt(int(left / each))
+        clusters = max(int(min(wanted, Tuning.cluster_share * left / statistics)), 1)
+        subclusters = min((left - clusters * statistics) / each, Tuning.most_counts / sum(cells))
+        return clusters, max(min(int(subclusters), MOST_SUBCLUSTERS), clusters)
+
+    def gaussian_bytes(self, cells: Sequence[int]) -> float:
+        """Of one Gaussian, in columns of so many cells."""
+        pairs = self.pairs(sum(not column.is_label for column in self.columns))
+        runs = sum(min(count, Tuning.gaussian_runs) for count in cells)
+        return self.cluster_bytes + Tuning.gaussian_run_bytes * runs + Tuning.correlation_bytes * pairs
 
     @property
     def cluster_bytes(self) -> int:

@@ -26,6 +26,7 @@ from duckcube.values.rows import Ordered, Rows
 MOST_SUMMED = 2**20  # values at once
 _DIGIT_BITS = 32  # so that MOST_SUMMED digits add up exactly in a double
 _MOST_CUTS = 2**15 - 1  # C numbers bins and groups in 16 bits
+ROWS_AT_ONCE = 2**18  # on lineitem, half as many count 7% slower, in less memory
 T = TypeVar("T")
 R = TypeVar("R")
 MOST_THREADS = 4  # past this, they mostly wait for the lock

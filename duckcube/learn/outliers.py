@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from duckcube.learn.binning import finite_keys, label_bytes, weighted_median
-from duckcube.learn.kernels import raise_scores
+from duckcube.learn.kernels import ROWS_AT_ONCE, in_parallel, raise_scores
 from duckcube.learn.tuning import Tuning
 from duckcube.model.frame import Frame
 from duckcube.model.hashing import hash_fields, hash_values
@@ -106,3 +106,8 @@ def most_outlying(rows: Rows, score: Floats, most: int) -> Ints:
         candidates = candidates[score[candidates] >= np.partition(score[candidates], -most)[-most]]
     content = hash_fields([hash_values(values) for values in rows.take(candidates).columns])
     return candidates[np.lexsort((content, -score[candidates]))[:most]]
+
+
+def score_rows(rule: OutlierRule, rows: Rows) -> Floats:
+    """`rule.score`, for when they are many."""
+    return np.concatenate([np.zeros(0), *in_parallel(rule.score, rows.batches(ROWS_AT_ONCE))])

@@ -1,6 +1,8 @@
 """A mixture as the rows of the kinds 'column', 'cluster' and 'subcluster', and back."""
 
 import json
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +18,11 @@ from duckcube.model.layout import (
     list_array,
     require,
     require_labels,
+    rows_by_id,
     stored_counts,
     table_rows,
 )
-from duckcube.model.part import Clusters, Part, Runs, Subclusters
+from duckcube.model.part import LEAST_REACH, Clusters, Part, Runs, Subclusters
 from duckcube.values.arrays import Ints
 from duckcube.values.column import Column
 from duckcube.values.keys import as_keys, from_points, from_text, key_range, to_points, to_text
@@ -125,7 +128,7 @@ def _blurred_info(blurred: np.ndarray) -> pa.Array:
     return infos.take(pattern)
 
 
-def read_frame(column: Column, row: pa.Table, info: dict[str, Any]) -> Frame:
+def _read_frame(column: Column, row: pa.Table, info: dict[str, Any]) -> Frame:
     count, widths, nulls = stored_counts(row), flat_list(row, "widths"), int(info.get("nulls", 0))
     starts, texts = np.cumsum(widths) - widths, row["texts"].combine_chunks().flatten().to_pylist()
     soft = tuple(np.cumsum(info.get("soft", [])).tolist())
@@ -144,7 +147,7 @@ def read_frame(column: Column, row: pa.Table, info: dict[str, Any]) -> Frame:
     return Frame(column, low, high, count, middle, starts, nulls, total, grid, strays=strays, soft=soft)
 
 
-def read_clusters(table: pa.Table, columns: tuple[Column, ...], shifts: tuple[int, ...]) -> Clusters:
+def _read_clusters(table: pa.Table, columns: tuple[Column, ...], shifts: tuple[int, ...]) -> Clusters:
     shape, n = (len(table), len(columns)), table["n"].fill_null(0).to_numpy()
     valued = np.where(
         [column.is_label for column in columns], 0, n[:, None] - stored_counts(table).reshape(shape)
@@ -162,7 +165,7 @@ def read_clusters(table: pa.Table, columns: tuple[Column, ...], shifts: tuple[in
     )
 
 
-def read_subclusters(
+def _read_subclusters(
     table: pa.Table, frames: tuple[Frame, ...], pairs: tuple[tuple[int, int], ...], step: float
 ) -> Subclusters:
     widths, stored = flat_list(table, "widths"), stored_counts(table)
@@ -193,7 +196,7 @@ def read_subclusters(
     )
 
 
-def validate_frame(frame: Frame, rows: int) -> None:
+def _validate_frame(frame: Frame, rows: int) -> None:
     require(len(frame.low) == len(frame.count) and frame.cells <= MOST_CELLS)
     require(((frame.count > 0) & (frame.count <= rows)).all())
     require(frame.nulls >= 0 and frame.rows_before_bin[-1] == rows)
@@ -213,6 +216,50 @@ def validate_frame(frame: Frame, rows: int) -> None:
         require((0 if frame.column.is_float else 1) <= frame.grid < 2**62)
 
 
-def validate_runs(runs: Runs, subclusters: int) -> None:
+def _validate_runs(runs: Runs, subclusters: int) -> None:
     require((runs.end > runs.start).all() and (runs.end <= runs.cells).all() and (runs.count >= 0).all())
     require((runs.end == runs.cells).sum() == subclusters)
+
+
+def read_mixture(part: Part, table: pa.Table, info: Mapping[str, Any]) -> Part:
+    columns, column_rows = part.columns, rows_by_id(table, "column")
+    infos = [json.loads(text) for text in column_rows["info"].to_pylist()]
+    frames = tuple(_read_frame(c, column_rows.slice(j, 1), infos[j]) for j, c in enumerate(columns))
+    shifts = tuple(
+        int(from_text(column, [own["shift"]])[0]) if "shift" in own else 0
+        for column, own in zip(columns, infos, strict=True)
+    )
+    clusters = _read_clusters(rows_by_id(table, "cluster"), columns, shifts)
+    pairs, step = (
+        tuple((int(i), int(j)) for i, j in info.get("pairs", ())),
+        part.settings.method.correlation_levels[0],
+    )
+    part = replace(
+        part,
+        frames=frames,
+        clusters=replace(clusters, reach=info.get("reach", np.inf)),
+        subclusters=_read_subclusters(rows_by_id(table, "subcluster"), frames, pairs, step),
+    )
+    _validate(part)
+    return part
+
+
+def _validate(part: Part) -> None:
+    clusters, subclusters, width = part.clusters, part.subclusters, len(part.frames)
+    require(isinstance(clusters.reach, float) and clusters.reach >= LEAST_REACH)
+    require(np.isinf(clusters.reach) or not part.settings.method.has_subclusters)
+    sizes = np.zeros(len(clusters.n), dtype=np.int64)
+    np.add.at(sizes, subclusters.cluster, subclusters.size)
+    require((subclusters.cluster >= 0).all() and np.array_equal(sizes, clusters.n))
+    require(((subclusters.size > 0) & (subclusters.size <= part.rows)).all())
+    require(((clusters.valued >= 0) & (clusters.valued <= clusters.n[:, None])).all())
+    require((clusters.sumsq >= 0).all() and not np.isnan(clusters.sum).any())
+    require((np.abs(subclusters.correlations) <= 1).all())
+    require(part.settings.method.has_subclusters or len(subclusters) == len(sizes))
+    require(all(0 <= i < j < width for i, j in subclusters.pairs))
+    require(len(set(subclusters.pairs)) == len(subclusters.pairs))
+    require(all(0 <= j < width for failed in clusters.non_gaussian for j in failed))
+    for frame, runs, valued in zip(part.frames, subclusters.runs, clusters.valued.T, strict=True):
+        _validate_frame(frame, part.clustered_rows)
+        require(frame.column.is_label or valued.sum() == frame.count[frame.finite].sum())
+        _validate_runs(runs, len(subclusters))

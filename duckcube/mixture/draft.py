@@ -1,6 +1,6 @@
 """Subclusters as dense counts: while rows are counted into them, and while updates and joins change them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, Self
 
@@ -217,6 +217,10 @@ def after_merging(count: int, kept: Ints, gone: Ints) -> Ints:
     return np.unique(target, return_inverse=True)[1]
 
 
+# Merges the most alike, until the allocation has room for them.
+MergeDown = Callable[[Draft, Clusters, Allocation], tuple[Draft, Clusters]]
+
+
 def widened(part: Part, rows: Rows, allocation: Allocation) -> tuple[Draft, tuple[Binning, ...]]:
     """A part's subclusters in order of cluster, on frames that count these rows too, and their binnings."""
     beside = []
@@ -229,7 +233,7 @@ def widened(part: Part, rows: Rows, allocation: Allocation) -> tuple[Draft, tupl
     return old.in_order(), tuple(map(binning_of, frames, part.clusters.shifts))
 
 
-def join(parts: Sequence[Part], allocation: Allocation) -> Part:
+def join(parts: Sequence[Part], allocation: Allocation, merge_down: MergeDown) -> Part:
     """One part within an allocation, from clustered parts. It keeps all of their outliers."""
     parts = [_carved(part, [p.frames for p in parts if p is not part], allocation) for part in parts]
     first = parts[0]
@@ -241,13 +245,13 @@ def join(parts: Sequence[Part], allocation: Allocation) -> Part:
         offset += len(part.clusters.n)
     clusters = pooled(first.columns, [part.clusters for part in parts], np.arange(offset))
     outliers = Rows.concat([part.outliers for part in parts])
-    return as_part(replace(first, outliers=outliers), Draft.concat(drafts), clusters, allocation)
+    return as_part(replace(first, outliers=outliers), *merge_down(Draft.concat(drafts), clusters, allocation))
 
 
-def as_part(part: Part, draft: Draft, clusters: Clusters, allocation: Allocation) -> Part:
-    """The part with these in place of its own clusters, merged down to what the allocation holds."""
-    draft, clusters = part.settings.method.merge_down(draft, clusters, allocation)
-    return replace(part, frames=draft.frames, clusters=clusters, subclusters=draft.in_order().subclusters())
+def as_part(part: Part, draft: Draft, clusters: Clusters, targets: list[Floats] | None = None) -> Part:
+    """The part with these in place of its own clusters."""
+    subclusters = replace(draft.in_order().subclusters(), targets=targets)
+    return replace(part, frames=draft.frames, clusters=clusters, subclusters=subclusters)
 
 
 def _carved(part: Part, others: Sequence[Sequence[Frame]], allocation: Allocation) -> Part:

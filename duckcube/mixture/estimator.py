@@ -3,7 +3,7 @@
 Each takes boxes on one or more columns. With a measure, they must take only its finite values.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,21 +11,24 @@ import numpy as np
 
 from duckcube import native
 from duckcube.mixture.bounds import ErrorTerms, error_terms, guarantee
+from duckcube.mixture.density import HistogramDensity
 from duckcube.mixture.tables import PartTables, Slab, Slabs
 from duckcube.model.part import Part, firm_part
 from duckcube.values.arrays import Floats
 from duckcube.values.boxes import Boxes, Choices, LabelKeys, Spans, batches, key_spans
 from duckcube.values.keys import INT64_MAX
 
+NOISE = 1e-12  # of a part's rows: what rounding leaves of a whole number
+Density = Callable[[PartTables, Part], HistogramDensity]  # any density has histograms of its labels
 INT64_MIN = -INT64_MAX - 1
 # Past this, a cross-tab's estimates are quicker as a dense matrix product than group by group.
 MOST_SPARSE_GROUPS = 5_000
 
 
 class Clustered:
-    def __init__(self, part: Part, tables: PartTables) -> None:
-        self.part, self.tables = part, tables
-        self.density = part.settings.method.density(tables, part)
+    def __init__(self, part: Part, density: Density) -> None:
+        self.part, self.tables, self._density_of = part, PartTables(part), density
+        self.density = density(self.tables, part)
         self.soft = frozenset(j for j, frame in enumerate(part.frames) if frame.soft)
 
     @property
@@ -35,8 +38,7 @@ class Clustered:
 
     @cached_property
     def _without_soft_edges(self) -> "Clustered":
-        part = firm_part(self.part)
-        return type(self)(part, PartTables(part))
+        return type(self)(firm_part(self.part), self._density_of)
 
     def estimate(self, boxes: Boxes, measure: int | None) -> Floats:
         """(4, B) rows, their sum, and the least and greatest value that one can have. 0 without a measure."""
@@ -100,9 +102,9 @@ class Clustered:
 
 
 class CompiledClustered(Clustered):
-    def __init__(self, part: Part, tables: PartTables) -> None:
-        super().__init__(part, tables)
-        self.kernels = native.kernels
+    def __init__(self, part: Part, density: Density) -> None:
+        super().__init__(part, density)
+        self.kernels, tables = native.kernels, self.tables
         self.handle = self.kernels.part_tables(
             tables.columns, tables.rows, tables.sizes, tables.pairs, tables.correlations
         )
@@ -160,3 +162,14 @@ def _in_64_bits(spans: Spans) -> Spans:
     low, high = np.maximum(spans.low, INT64_MIN), np.minimum(spans.high, INT64_MAX)
     kept = low <= high
     return Spans(spans.box[kept], low[kept], high[kept], spans.null)
+
+
+def certain_points(values: Floats, rows: float) -> Floats:
+    """(6, M) the fields of a Distribution."""
+    return np.array(np.broadcast_arrays(values, rows, values, values, 1.0, 1.0))
+
+
+def settle_count(count: Floats, part_rows: int) -> Floats:
+    """Never negative, and whole where only rounding says otherwise."""
+    whole = np.rint(count)
+    return np.maximum(np.where(np.abs(count - whole) <= min(NOISE * part_rows, 1e-3), whole, count), 0.0)

@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from duckcube.model.frame import BinPlaces, Frame, cumulate_from
 from duckcube.model.part import Part, Runs
 from duckcube.values.arrays import Bools, Floats, Ints, Keys, pack_bits, prefix_sums
-from duckcube.values.boxes import Choices, LabelKeys, Spans, key_spans
+from duckcube.values.boxes import LabelKeys, Selection, Spans, key_spans
 from duckcube.values.keys import to_numbers
 
 T = TypeVar("T")
@@ -232,7 +232,7 @@ class Slab:
     place: BinPlaces  # (2S,) the start of every span, then the end of every span
 
     @classmethod
-    def of(cls, column: ColumnTables, selection: Spans | Choices) -> "Slab":
+    def of(cls, column: ColumnTables, selection: Selection) -> "Slab":
         frame, spans = column.frame, key_spans(selection, column.label_keys)
         after = np.arange(2 * len(spans.box)) >= len(spans.box)
         return cls(frame, spans, frame.locate(np.concatenate([spans.low, spans.high]), after))

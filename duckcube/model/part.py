@@ -11,9 +11,10 @@ An update may cut up a bin whose old rows it cannot see: the unlisted labels', o
 crowd into. The pieces serve estimates. Guarantees come from the bin as it was.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -160,6 +161,8 @@ class Subclusters:
     pairs: tuple[tuple[int, int], ...]  # (P,) columns, the lesser first
     correlations: Floats  # (K, P) within each, on each of those pairs
     blurred: Bools  # (K, D) where a subcluster's runs hold estimates or shares of rows, not exact counts
+    # For each pair, counts by cell that the correlations are yet to be tuned to. They are not stored.
+    targets: list[Floats] | None = None
 
     def __len__(self) -> int:
         return len(self.size)
@@ -203,6 +206,7 @@ class Part:
     rollups: tuple[Rollup, ...] = ()
     intake: Intake = field(default_factory=Intake)
     format: int = FORMAT  # of the rows that it was read from
+    others: Mapping[str, Any] = field(default_factory=dict)  # by name, summaries that have no field here
 
     @cached_property
     def columns(self) -> tuple[Column, ...]:

@@ -6,11 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from decimal import Decimal
 from numbers import Integral, Real
-from typing import Any, Self, TypeGuard
+from typing import Any, NamedTuple, Self, TypeGuard
 
 import numpy as np
 
-from duckcube.model.method import Method, method_named
 from duckcube.model.rollup import Wish, describe, read_grouping
 from duckcube.values.arrays import Floats
 from duckcube.values.column import Column, find_name, name_list
@@ -38,6 +37,22 @@ _WHOLE_RANGES = {
 }
 
 
+class Method(NamedTuple):
+    """What the format and the budget must know of a density. summaries/ has what it does."""
+
+    name: str  # as `method :=` takes it
+    default_covariance: str
+    # Whether a cluster is divided, and each piece has histograms. If not, it is a Gaussian.
+    has_subclusters: bool
+    correlation_levels: tuple[float, int]  # a stored correlation is whole steps of this size, at most so many
+
+
+METHODS = {
+    "histogram": Method("histogram", "full", True, (1 / 8, 7)),  # fifteen levels, which pack into four bits
+    "gaussian": Method("gaussian", "diagonal", False, (1 / 1000, 1000)),
+}
+
+
 @dataclass(frozen=True)
 class Settings:
     budget: int = USUAL_BUDGET
@@ -45,7 +60,7 @@ class Settings:
     categorical: tuple[str, ...] = ()
     weights: dict[str, float] = field(default_factory=dict)
     outliers: int | None = None
-    method: Method = field(default_factory=method_named)
+    method: Method = METHODS["histogram"]
     covariance: str | None = None
     algorithm: str = "em"
     clusters: int | None = None
@@ -203,7 +218,7 @@ def _read(name: str, value: Any) -> Any:
     if name in _CHOICES:
         if not (isinstance(value, str) and value.lower() in _CHOICES[name]):
             raise _refusal(name, value, " or ".join(map(repr, _CHOICES[name])))
-        return method_named(value.lower()) if name == "method" else value.lower()
+        return METHODS[value.lower()] if name == "method" else value.lower()
     if name in _WHOLE_RANGES:
         least, most = _WHOLE_RANGES[name]
         if not (is_number(value) and value % 1 == 0 and least <= value <= most):

@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from math import frexp
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pyarrow.compute as pc
 
 from duckcube.learn.kernels import tally_bins
+from duckcube.model.part import Part
 from duckcube.model.rollup import (
     Axis,
     Buckets,
@@ -104,7 +105,7 @@ class TotalsTally:
         self.plan = plan
         self.pieces: dict[Counting, list[_Piece]] = {counting: [] for counting in plan.countings}
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: Rows) -> Rows:
         columns, countings = self.plan.columns, list(self.pieces) if len(rows) else []
         axes = {axis for counting in countings for axis in counting.grouping}
         buckets = {axis: bucketed(axis, columns[axis.column], rows.columns[axis.column]) for axis in axes}
@@ -117,14 +118,18 @@ class TotalsTally:
                 continue
             self.pieces[counting].append(self._counted(counting, groups, group, measured))
             self._add_up(counting, _PIECES_AT_ONCE)
+        return rows
 
-    def merge(self, other: "TotalsTally") -> None:
+    def merge(self, other: Self) -> None:
         for counting in list(self.pieces):
             if counting in other.pieces:
                 self.pieces[counting] += other.pieces[counting]
                 self._add_up(counting, _PIECES_AT_ONCE)
             else:
                 del self.pieces[counting]
+
+    def build(self, part: Part, sample: Rows) -> Part:
+        return replace(part, rollups=self.rollups())
 
     def rollups(self) -> tuple[Rollup, ...]:
         """Those that were not given up. A measure whose sum overflowed is left out."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from duckcube.mixture.estimator import Clustered
+from duckcube.mixture.estimator import Clustered, certain_points, settle_count
 from duckcube.rollups.margins import KeyRuler, LabelRuler, NetRollup, Placed, Ruler
 from duckcube.rollups.raking import (
     MarginUse,
@@ -19,10 +19,21 @@ from duckcube.rollups.raking import (
     within_values,
 )
 from duckcube.values.arrays import Bools, Floats, Ints, distinct, members_of_groups
-from duckcube.values.boxes import Boxes, chosen_boxes
-from duckcube.values.keys import to_numbers
+from duckcube.values.boxes import (
+    Boxes,
+    Selection,
+    Spans,
+    chosen_boxes,
+    intersect,
+    one_span_each,
+    restrict,
+    take_boxes,
+)
+from duckcube.values.keys import finite_range, to_numbers
 from duckcube.values.rows import Ordered
 
+POINTS_PER_PIECE = 16  # that stand for the rows in a bin: more are finer, and slower
+_EVEN = (np.arange(POINTS_PER_PIECE) + 0.5) / POINTS_PER_PIECE
 RECIPES = 1_000  # that a part remembers
 _EXACT = 1e-22  # the relative variance of a mean that only doubles have rounded
 MOST_AXES = 63  # since each has a bit
@@ -39,7 +50,9 @@ class Knowledge(NamedTuple):
 
 
 class Blended:
-    """Has the kernels of `Clustered`. Only in a cross-tab do a box's figures depend on the other boxes."""
+    """The estimator of a mixture. Only in a cross-tab do a box's figures depend on the other boxes."""
+
+    is_exact = False
 
     def __init__(self, clustered: Clustered) -> None:
         self.clustered, self.part, self.rows = clustered, clustered.part, clustered.tables.rows
@@ -66,6 +79,10 @@ class Blended:
             return self.clustered.guarantee(boxes, measure)
         found = self._from_totals(self.place(boxes), measure, estimating=False)
         return self._tightened(found, boxes, measure).bounds
+
+    def points(self, boxes: Boxes, measure: int) -> list[Floats]:
+        with np.errstate(all="ignore"):
+            return list(_weighted_points(self, boxes, measure))
 
     def place(self, boxes: Boxes) -> Placed:
         return Placed(boxes, self.clustered.firm.slabs(boxes))
@@ -242,3 +259,71 @@ def _axis(column: int, ruler: Ruler) -> tuple[Any, ...]:
     if isinstance(ruler, LabelRuler):
         return column, ruler.keys.positions, None, None, None
     return column, None, *ruler.ends, ruler.rows_before
+
+
+def _weighted_points(blended: Blended, boxes: Boxes, measure: int) -> Iterator[Floats]:
+    """For each box, (6, M) the fields of a Distribution."""
+    count, picks = len(boxes.query), dict(boxes.picks)
+    own = take_boxes(boxes.columns[measure], picks[measure][:1]) if measure in picks else None
+    pieces, certain = _pieces(blended.clustered, boxes, measure, own)
+    if not blended.totalled.isdisjoint(boxes.columns):
+        single = Boxes(1, boxes.query[:1], {measure: own} if own else {})
+        finite = restrict(single, measure, *finite_range(blended.part.columns[measure])).columns
+        boxes = Boxes(count, boxes.query, boxes.columns | finite, picks | {measure: 0 * boxes.query})
+        rows, _, least, greatest = blended.estimate(boxes, measure)
+        pieces = list(map(_held, pieces, settle_count(rows, blended.rows), least, greatest))
+        certain = list(map(np.append, certain, blended.certain_values(boxes, measure)))
+    for each, sure in zip(pieces, certain, strict=True):
+        is_wide = each[2] < each[3]
+        (rows, middle, low, high, share), narrow = each[:, is_wide, None], each[:, ~is_wide]
+        value = low + np.nan_to_num(high - low) * _EVEN ** (1 / middle - 1)  # which has its mean at `middle`
+        points = np.array(np.broadcast_arrays(value, rows / POINTS_PER_PIECE, low, high, share, 0.0))
+        narrow = np.vstack([narrow[[2, 0, 2, 3, 4]], np.zeros(narrow.shape[1])])
+        yield np.hstack([points.reshape(6, -1), narrow, certain_points(sure, 0.0)])
+
+
+def _held(pieces: Floats, rows: float, least: float, greatest: float) -> Floats:
+    """The same pieces, with the finite ones held to the rows and the extremes that totals know of."""
+    finite = np.isfinite(pieces[2])
+    count, middle, low, high, share = pieces[:, finite & (pieces[2] <= greatest) & (pieces[3] >= least)]
+    scale, low, high = rows / count.sum(), np.maximum(low, least), np.minimum(high, greatest)
+    own = np.array([count * scale, middle, low, high, np.minimum(share * scale, 1)])
+    if not (rows > 0 and least <= greatest):
+        own = own[:, :0]
+    elif not len(count):
+        own = np.array([[rows], [0.5], [least], [greatest], [0.0]])
+    return np.hstack([own, pieces[:, ~finite]])
+
+
+def _pieces(
+    clustered: Clustered, boxes: Boxes, measure: int, own: Selection | None
+) -> tuple[list[Floats], list[Floats]]:
+    """By the density, for each box: (5, P) each piece's rows, their mean's place, its ends and share.
+
+    And for each box, values that it surely has. `own` is what they all take of the measure.
+    """
+    pieces, size = one_span_each(*clustered.density.columns[measure].pieces()), len(boxes.query)
+    if isinstance(own, Spans):
+        pieces = intersect(pieces, own)
+        pieces = one_span_each(pieces.low, pieces.high)
+    if not len(pieces.box):
+        return [np.zeros((5, 0))] * size, [np.zeros(0)] * size
+    others = {j: selection for j, selection in boxes.columns.items() if j != measure}
+    picks = {j: boxes.picks[j].repeat(len(pieces.box)) for j in others} | {measure: np.tile(pieces.box, size)}
+    each = Boxes(len(picks[measure]), np.arange(len(picks[measure])), {**others, measure: pieces}, picks)
+    count, total, *extremes = clustered.estimate(each, measure).reshape(4, size, -1)
+    low = to_numbers(clustered.part.columns[measure], pieces.low)
+    finite = np.isfinite(low)
+    low, high = np.where(finite, extremes, low)
+    count = settle_count(count, clustered.tables.rows)
+    kept = np.where(finite, count > 0, count >= 0.5) & ~(low > high)
+    middle = np.clip(np.nan_to_num((total / count - low) / np.nan_to_num(high - low), nan=0.5), 0.02, 0.98)
+    every = clustered.estimate(Boxes(len(pieces.box), pieces.box, {measure: pieces}), None)[0]
+    found = np.array([count, middle, low, high, np.fmin(count / every, 1)])
+    # Where no other column keeps a row out, the ends of bins are values of real rows.
+    frame, takes_all = clustered.part.frames[measure], np.ones(size, dtype=bool)
+    for j, slab in clustered.slabs(Boxes(size, boxes.query, others)).items():
+        takes_all &= slab.sure_rows[boxes.picks[j]] >= clustered.tables.rows
+    ends = [np.intersect1d(frame.low, pieces.low), np.intersect1d(frame.high, pieces.high)]
+    sure = to_numbers(frame.column, np.concatenate(ends))
+    return [found[:, box, kept[box]] for box in range(size)], [sure[: len(sure) * does] for does in takes_all]

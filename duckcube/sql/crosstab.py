@@ -8,13 +8,13 @@ import numpy as np
 import pyarrow as pa
 
 from duckcube.ask.bounds import FIELDS
-from duckcube.ask.crosstab import (
+from duckcube.ask.crosstab import crosstab
+from duckcube.ask.dimensions import (
     Dimension,
     between,
     bucket_numbers,
     by_width,
     covering,
-    crosstab,
     each_label,
     each_value,
     finite_extent,

@@ -69,7 +69,7 @@ def find(handle: str) -> Model | None:
 
 def keep(handle: str, model: Model) -> None:
     counts = sum(len(part.subclusters) * frame.cells for part in model.parts for frame in part.frames)
-    size = _BYTES_PER_COUNT * counts + _BYTES_PER_OUTLIER_VALUE * model.tables.outliers.rows * len(
+    size = _BYTES_PER_COUNT * counts + _BYTES_PER_OUTLIER_VALUE * model.outliers.tables.rows * len(
         model.columns
     )
     with _lock:

@@ -16,9 +16,11 @@ from duckcube.audit.check import CHECK_ROWS, Check
 from duckcube.audit.report import AUDIT_ROWS, RIVAL_ROWS, Audit, ChartSql, Rival
 from duckcube.expr.derived import check_part_by, part_name_sql
 from duckcube.fitting.parting import PART_NAME, Parting
+from duckcube.fitting.pipeline import Fit
 from duckcube.fitting.stream import Beginning, Stream, Update
 from duckcube.learn.budget import FitContext
 from duckcube.learn.sample import candidates
+from duckcube.learn.tasks import Task
 from duckcube.model.layout import declaration, declared_column
 from duckcube.model.part import Part
 from duckcube.model.rollup import Wish
@@ -30,7 +32,7 @@ from duckcube.sql import jobs
 from duckcube.sql.choosing import Wanted, choose, read_queries, source_of, with_unfitted
 from duckcube.sql.jobs import Reporter, current_watcher
 from duckcube.sql.models import model_of
-from duckcube.sql.passes import Checking, Fitting, FittingParts, Passes, Task, Updating
+from duckcube.sql.passes import Checking, Passes, Updating
 from duckcube.sql.rounds import if_scannable, written_in_rounds
 from duckcube.sql.sources import (
     COLLATION_PROBE,
@@ -271,9 +273,9 @@ def _begin(*arguments: pa.ChunkedArray) -> pa.Array:
         context = FitContext(settings, fitted, size, progress, zone)
         if task["part_by"]:
             parting = Parting(context)
-            passes = Passes(FittingParts(parting), parting.columns, [len(names), *range(len(names))])
+            passes = Passes(parting, parting.columns, [len(names), *range(len(names))])
         else:
-            passes = Passes(Fitting(context), fitted, range(len(names)))
+            passes = Passes(Fit(context), fitted, range(len(names)))
     else:
         model, size = model_of(handle), StoredSize(stored_types)
         positions = match_columns(sources_of(model.columns), names, types, probes)
@@ -298,7 +300,7 @@ def _as_chosen(task: dict[str, Any], scanned: list[Column]) -> tuple[Settings, l
 
 def _task_on(
     parts: Sequence[Part], task: dict[str, Any], size: StoredSize, progress: Reporter, zone: str
-) -> Task:
+) -> Task[Any]:
     if task["task"] == "update":
         beginning = Beginning.of(parts, Update(*task["arguments"]))
         return Updating(partial(Stream.continuing, beginning, size, progress, zone))

@@ -1,7 +1,6 @@
-"""The patent's Method: a mixture of Gaussians. model/method.py says what each member is for."""
+"""The patent's density: a mixture of Gaussians."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -16,41 +15,34 @@ from duckcube.gaussian.router import (
     GaussianRouter,
     SharedCounts,
     forecast_reach,
-    gaussian_bytes,
     least_score,
     most_retained,
 )
 from duckcube.gaussian.update import absorb, merge_down
 from duckcube.histogram.features import knot_costs
-from duckcube.learn.budget import Allocation, FitContext, bin_columns
-from duckcube.learn.count import ROWS_AT_ONCE, FitPlan
+from duckcube.learn.budget import FitContext, bin_columns
+from duckcube.learn.kernels import ROWS_AT_ONCE
 from duckcube.learn.outliers import OutlierRule
 from duckcube.learn.sample import Sample
 from duckcube.learn.tuning import Tuning
 from duckcube.model.frame import Frame
 from duckcube.model.part import Part, Runs
+from duckcube.summaries.mixture import MixturePlan, MixtureSummary
 from duckcube.values.arrays import Floats
 from duckcube.values.rows import Rows
 
 
-@dataclass(frozen=True)
-class Gaussians:
-    name = "gaussian"
-    default_covariance = "diagonal"
-    has_subclusters = is_tunable = False
-    correlation_levels = 1 / 1000, 1000
-    most_bins = 1
-    normality_rows = 2**62  # all of them
+class GaussianMixture(MixtureSummary):
+    method, normality_rows = "gaussian", 2**62  # all of them
 
     correlations = staticmethod(pearson_correlations)
     absorb = staticmethod(absorb)
     merge_down = staticmethod(merge_down)
     density = staticmethod(GaussianDensity)
 
-    def capacity(self, allocation: Allocation, room: float, cells: Sequence[int]) -> tuple[int, int]:
-        return (int(np.clip(room / gaussian_bytes(allocation, cells), 1, Tuning.most_gaussians)),) * 2
-
-    def plan(self, sample: Sample, outliers: OutlierRule, context: FitContext) -> FitPlan:
+    def grow(
+        self, sample: Sample, outliers: OutlierRule, context: FitContext
+    ) -> tuple[MixturePlan, OutlierRule]:
         settings, binned = context.settings, bin_columns(sample.rows, context.allocation)
         rows = sample.rows.take(slice(Tuning.gaussian_rows))
         encoding = Encoding.of(binned.binnings, rows)
@@ -66,27 +58,27 @@ class Gaussians:
         most = most_retained(context.allocation, rows, sample.source_rows, binned.frames, len(mixture))
         outliers = replace(outliers, scorer=router.outlying, most=most, least=least_score(context.allocation))
         reach = forecast_reach(outliers, rows, sample.source_rows)
-        return FitPlan(settings, binned.binnings, replace(router, reach=reach), outliers, report)
+        return MixturePlan(binned.binnings, replace(router, reach=reach), report), outliers
 
-    def counts(self, plan: FitPlan) -> SharedCounts:
+    def counts(self, plan: MixturePlan) -> SharedCounts:
         cells = [binning.cells for binning in plan.binnings]
         return SharedCounts(plan.binnings, cells, cast(GaussianRouter, plan.router))
 
-    def rows_at_once(self, plan: FitPlan) -> int:
+    def rows_at_once(self, plan: MixturePlan) -> int:
         return min(2**22 // len(plan.router.cluster), ROWS_AT_ONCE)  # each row meets every cluster
 
-    def typical_rows(self, plan: FitPlan, rows: Rows, least_outlying: float) -> Rows:
+    def typical_rows(self, outliers: OutlierRule, rows: Rows, least_outlying: float) -> Rows:
         """One far row would decide its cluster's correlations. A Gaussian's own tails belong to it."""
         if least_outlying == np.inf:
             return rows
-        return rows.take(plan.outliers.score(rows) < max(least_outlying, XI))
+        return rows.take(outliers.score(rows) < max(least_outlying, XI))
 
     def shed_outliers(self, part: Part, context: FitContext, budget: int) -> Part:
         nothing, own_share = Rows.empty(part.columns), context.allocation.outliers(part.outliers, part.rows)
         while (count := len(part.outliers)) > own_share and (size := context.size(part)) > budget:
             each = max(size - context.size(replace(part, outliers=nothing)), 1) / count
             fewer = int(count - (size - (1 - Tuning.unused_share) * budget) / each)
-            part, _ = absorb(part, nothing, replace(context.allocation, most_retained=fewer))
+            part = absorb(part, nothing, replace(context.allocation, most_retained=fewer))
             if len(part.outliers) == count:
                 break
         return part

@@ -1,75 +1,226 @@
 """What both densities share: counting rows into subclusters, and bringing those within the budget."""
 
 import itertools
-from dataclasses import replace
+import warnings
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import pyarrow as pa
 
+from duckcube import native
 from duckcube.gaussian.points import non_gaussian_columns
-from duckcube.histogram.correlations import Targets, is_tunable, tuned_correlations
+from duckcube.histogram.correlations import is_tunable, tuned_correlations
 from duckcube.histogram.features import exposure
-from duckcube.learn.binning import BinnedRows, cells_of
-from duckcube.learn.budget import FitContext, Size
-from duckcube.learn.count import ROWS_AT_ONCE, FitPlan, Tally
-from duckcube.learn.kernels import in_parallel
+from duckcube.learn.binning import BinnedRows, Binning, cells_of, counts_for
+from duckcube.learn.budget import Allocation, FitContext, Size
+from duckcube.learn.kernels import ROWS_AT_ONCE, in_parallel
+from duckcube.learn.outliers import OutlierRule, score_rows
+from duckcube.learn.sample import Sample
 from duckcube.learn.statistics import Pairs, order_labels, strongest_pairs
+from duckcube.learn.tiles import TileTest
 from duckcube.learn.tuning import Tuning
-from duckcube.mixture.draft import join
-from duckcube.model.part import Part, Runs, Subclusters
+from duckcube.mixture.codec import read_mixture, write_clusters, write_frames, write_subclusters
+from duckcube.mixture.density import HistogramDensity
+from duckcube.mixture.draft import Counts, Draft, Router, join
+from duckcube.mixture.estimator import Clustered, CompiledClustered
+from duckcube.mixture.tables import PartTables
+from duckcube.model.frame import Frame
+from duckcube.model.part import Clusters, Part, Report, Runs, Subclusters
+from duckcube.model.settings import Settings
+from duckcube.rollups.estimator import Blended
+from duckcube.summaries.base import FitPlan, Summary
+from duckcube.summaries.outliers import OutlierSummary
 from duckcube.summaries.totals import outgrown
 from duckcube.values.arrays import Floats, Ints, prefix_sums
-from duckcube.values.errors import CubeError
+from duckcube.values.errors import CubeError, CubeWarning
 from duckcube.values.rows import Rows
 
 
-def assemble(tally: Tally, sample: Rows) -> Part:
-    plan, settings = tally.plan, tally.plan.settings
-    least_outlying = float(tally.scores.min(initial=np.inf))
-    counted = tally.counts.counted(least_outlying)
-    sizes = counted.histograms[0].sum(axis=1)
-    if not sizes.any():
-        return Part.exact(settings, tally.counts.statistics.columns, tally.outliers)
+@dataclass(frozen=True)
+class MixturePlan:
+    binnings: tuple[Binning, ...]
+    router: Router
+    report: Report
 
-    # The part leaves out the plan's empty subclusters and cells, and puts its labels in a new order.
-    filled = np.flatnonzero(sizes)
-    used, cluster = np.unique(plan.router.cluster[filled], return_inverse=True)
-    frames, histograms, kept_cells = [], [], []
-    for counts, histogram in zip(tally.frames, counted.histograms, strict=True):
-        frame, cells = counts.frame()
-        frame, order = order_labels(frame, histogram[np.ix_(filled, cells)])
-        frames.append(frame)
-        kept_cells.append(cells[order])
-        histograms.append(histogram[np.ix_(filled, cells[order])])
 
-    # Correlations are not counted, but estimated from the sample.
-    wanted = max(Tuning.correlation_rows, Tuning.correlation_rows_each * len(filled))
-    rows = settings.method.typical_rows(plan, sample.take(slice(wanted)), least_outlying)
-    binned, subcluster = _route(plan, rows)
-    subcluster = _renumbered(subcluster, filled, len(sizes))
-    pairs: Pairs = ()
-    correlations: Floats = np.zeros((len(filled), 0))
-    if settings.correlated:
-        for own, kept, binning in zip(binned.cells, kept_cells, plan.binnings, strict=True):
-            own[:] = _renumbered(own, kept, binning.cells)  # as `before` numbers them
-        before = [prefix_sums(histogram).astype(float) for histogram in histograms]
-        pairs, correlations = strongest_pairs(
-            *settings.method.correlations(binned, subcluster, before), sizes[filled]
+class MixtureSummary(Summary):
+    """Clusters of all the rows that are no outliers. A subclass gives them their density."""
+
+    name = "mixture"
+    method: ClassVar[str]  # as `method :=` takes it
+    normality_rows: ClassVar[int]  # of the sample, for the patent's test of whether a cluster looks Gaussian
+
+    def serves(self, settings: Settings) -> bool:
+        return settings.method.name == self.method
+
+    def plan(self, plan: FitPlan, sample: Sample, context: FitContext) -> tuple[MixturePlan, FitContext]:
+        tiles, name = context.settings.tiles_given, OutlierSummary.name
+        if tiles and (warning := TileTest(**tiles).chance_warning(len(sample.rows))):
+            warnings.warn(warning, CubeWarning, stacklevel=2)
+        own, plan.by_summary[name] = self.grow(sample, plan.by_summary[name], context)
+        return own, context
+
+    def builder(self, plan: FitPlan) -> "MixtureBuilder":
+        return MixtureBuilder(self, plan.by_summary[self.name], plan.by_summary[OutlierSummary.name])
+
+    def updated(self, part: Part, rows: Rows, context: FitContext) -> tuple[Part, FitContext]:
+        return self.absorb(part, rows, context.allocation), context
+
+    def joined(self, part: Part, parts: Sequence[Part], context: FitContext) -> tuple[Part, FitContext]:
+        others = sorted(parts, key=lambda own: -own.clustered_rows)[1:]
+        return join([part, *others], context.allocation, self.merge_down), context
+
+    def shrunk(self, part: Part, context: FitContext, spare: int) -> tuple[Part, FitContext]:
+        """The finest form that leaves `spare` bytes free, with its correlations tuned to any targets.
+
+        If the forecasts were so far out that dropping every knot is not enough, it gives up outliers, bins
+        and subclusters too, as an update does, which may blur some counts.
+        """
+        budget = context.settings.budget - spare
+        part, room = self.shed_outliers(part, context, budget), None
+        while not (shrunk := _drop_knots(part, budget, context.size, self)):
+            room = context.allocation.room if room is None else room
+            if not room and context.is_update:
+                raise outgrown(part, context)
+            if not room:
+                raise CubeError(
+                    f"These rows do not fit a budget of {context.settings.budget:,} bytes, even as one "
+                    "cluster. Raise the budget."
+                )
+            room = room // 2 if room > 1000 else 0
+            if room < context.allocation.room / 4:  # the forecast of the totals may be what is out
+                part = replace(part, rollups=tuple(rollup for rollup in part.rollups if rollup.named))
+            less = replace(context.allocation, room=room)
+            # This clusters the outliers that no longer fit.
+            part = self.absorb(part, Rows.empty(part.columns), less)
+            part = join([part], less, self.merge_down)  # merges the bins and subclusters that do not
+        return shrunk, context
+
+    def write(self, part: Part) -> list[pa.Table]:
+        return [write_frames(part), write_clusters(part), write_subclusters(part)]
+
+    def read(self, part: Part, table: pa.Table, info: Mapping[str, Any]) -> Part:
+        return read_mixture(part, table, info)
+
+    def estimators(self, parts: Sequence[Part]) -> list[Blended]:
+        """For each part, raked to its totals."""
+        kernels = CompiledClustered if native.kernels else Clustered
+        own = (part for part in parts if part.clustered_rows and self.serves(part.settings))
+        return [Blended(kernels(part, self.density)) for part in own]
+
+    @abstractmethod
+    def grow(
+        self, sample: Sample, outliers: OutlierRule, context: FitContext
+    ) -> tuple[MixturePlan, OutlierRule]:
+        """Bin the columns and grow the clusters. The rule for outliers may be replaced."""
+
+    @abstractmethod
+    def counts(self, plan: MixturePlan) -> Counts:
+        """Empty ones, of the kind that the plan's router fills."""
+
+    @abstractmethod
+    def correlations(self, rows: BinnedRows, subcluster: Ints, before: list[Floats]) -> tuple[Ints, Floats]:
+        """The M columns that can be correlated, and (K, M, M) their correlations in each subcluster.
+
+        `subcluster` (N,) is each row's, and `before` has each column's rows before each edge (K, C + 1).
+        """
+
+    @abstractmethod
+    def knot_costs(self, frame: Frame, runs: Runs, before: Floats) -> Floats:
+        """(R,) the error that dropping the knot at the end of each run would add; inf if it must stay."""
+
+    @abstractmethod
+    def absorb(self, part: Part, rows: Rows, allocation: Allocation) -> Part:
+        """With these rows too, as outliers or in clusters."""
+
+    @abstractmethod
+    def merge_down(self, draft: Draft, clusters: Clusters, allocation: Allocation) -> tuple[Draft, Clusters]:
+        """Merge the most alike, until the allocation has room for them."""
+
+    @abstractmethod
+    def density(self, tables: PartTables, part: Part) -> HistogramDensity:
+        """What integrates the part's clustered rows over boxes."""
+
+    def rows_at_once(self, plan: MixturePlan) -> int:
+        """How many it counts in a few tenths of a second, which an interrupt may have to wait."""
+        return ROWS_AT_ONCE
+
+    def typical_rows(self, outliers: OutlierRule, rows: Rows, least_outlying: float) -> Rows:
+        """Those of a sample's rows that can tell correlations, given the least score of any outlier."""
+        return rows
+
+    def shed_outliers(self, part: Part, context: FitContext, budget: int) -> Part:
+        """Without those that were kept for bytes which the finest part turns out not to have left over."""
+        return part
+
+
+class MixtureBuilder:
+    def __init__(self, summary: MixtureSummary, plan: MixturePlan, rule: OutlierRule) -> None:
+        self.summary, self.plan, self.rule, self.counts = summary, plan, rule, summary.counts(plan)
+        self.frames = [counts_for(binning) for binning in plan.binnings]
+
+    def add(self, rows: Rows) -> None:
+        for batch in rows.batches(2 * ROWS_AT_ONCE):
+            cells = np.array([frame.add(own) for frame, own in zip(self.frames, batch.columns, strict=True)])
+            self.counts.add(self.plan.router, batch, cells)
+
+    def merge(self, other: Self) -> None:
+        for frame, theirs in zip(self.frames, other.frames, strict=True):
+            frame.merge(theirs)  # type: ignore[arg-type]
+        self.counts.merge(other.counts)
+
+    def build(self, part: Part, sample: Rows) -> Part:
+        """At its finest: with every knot, labels in order, and correlations."""
+        plan, summary, settings = self.plan, self.summary, part.settings
+        least_outlying = float(score_rows(self.rule, part.outliers).min(initial=np.inf))
+        counted = self.counts.counted(least_outlying)
+        sizes = counted.histograms[0].sum(axis=1)
+        if not sizes.any():
+            return Part.exact(settings, part.columns, part.outliers)
+
+        # The part leaves out the plan's empty subclusters and cells, and puts its labels in a new order.
+        filled = np.flatnonzero(sizes)
+        used, cluster = np.unique(plan.router.cluster[filled], return_inverse=True)
+        frames, histograms, kept_cells = [], [], []
+        for counts, histogram in zip(self.frames, counted.histograms, strict=True):
+            frame, cells = counts.frame()
+            frame, order = order_labels(frame, histogram[np.ix_(filled, cells)])
+            frames.append(frame)
+            kept_cells.append(cells[order])
+            histograms.append(histogram[np.ix_(filled, cells[order])])
+
+        # Correlations are not counted, but estimated from the sample.
+        wanted = max(Tuning.correlation_rows, Tuning.correlation_rows_each * len(filled))
+        rows = summary.typical_rows(self.rule, sample.take(slice(wanted)), least_outlying)
+        binned, subcluster = _route(plan, rows)
+        subcluster = _renumbered(subcluster, filled, len(sizes))
+        pairs: Pairs = ()
+        correlations: Floats = np.zeros((len(filled), 0))
+        if settings.correlated:
+            for own, kept, binning in zip(binned.cells, kept_cells, plan.binnings, strict=True):
+                own[:] = _renumbered(own, kept, binning.cells)  # as `before` numbers them
+            before = [prefix_sums(histogram).astype(float) for histogram in histograms]
+            pairs, correlations = strongest_pairs(
+                *summary.correlations(binned, subcluster, before), sizes[filled]
+            )
+
+        runs, blurred = (
+            tuple(map(Runs.of_counts, histograms)),
+            np.repeat(counted.blurred[filled, None], len(frames), axis=1),
+        )
+        subclusters = Subclusters(cluster, sizes[filled], runs, pairs, correlations, blurred)
+        clusters = counted.clusters.take(used)
+        tested = cluster[subcluster[: summary.normality_rows]]
+        clusters = replace(clusters, non_gaussian=non_gaussian_columns(binned, tested, len(used)))
+        return replace(
+            part, frames=tuple(frames), clusters=clusters, subclusters=subclusters, report=plan.report
         )
 
-    runs, blurred = (
-        tuple(map(Runs.of_counts, histograms)),
-        np.repeat(counted.blurred[filled, None], len(frames), axis=1),
-    )
-    subclusters = Subclusters(cluster, sizes[filled], runs, pairs, correlations, blurred)
-    clusters = counted.clusters.take(used)
-    tested = cluster[subcluster[: settings.method.normality_rows]]
-    clusters = replace(clusters, non_gaussian=non_gaussian_columns(binned, tested, len(used)))
-    return Part(
-        settings, tuple(frames), clusters, subclusters, tally.outliers, plan.report, tally.totals.rollups()
-    )
 
-
-def _route(plan: FitPlan, rows: Rows) -> tuple[BinnedRows, Ints]:
+def _route(plan: MixturePlan, rows: Rows) -> tuple[BinnedRows, Ints]:
     """The rows with their cells, and (N,) their subclusters, both as the plan numbers them."""
 
     def route(batch: Rows) -> tuple[Ints, Ints]:
@@ -91,35 +242,9 @@ def _renumbered(numbers: Ints, kept: Ints, count: int) -> Ints:
     return position.take(numbers)
 
 
-def shrink(part: Part, context: FitContext, targets: Targets | None = None, spare: int = 0) -> Part:
-    """The finest form that leaves `spare` bytes free, with its correlations tuned to any `targets`.
-
-    If the forecasts were so far out that dropping every knot is not enough, it gives up outliers, bins and
-    subclusters too, as an update does, which may blur some counts.
-    """
-    part, room = part.settings.method.shed_outliers(part, context, context.settings.budget - spare), None
-    while not (shrunk := _drop_knots(part, context.settings.budget - spare, context.size, targets)):
-        room = context.allocation.room if room is None else room
-        if not room and context.is_update:
-            raise outgrown(part, context)
-        if not room:
-            raise CubeError(
-                f"These rows do not fit a budget of {context.settings.budget:,} bytes, even as one cluster. "
-                "Raise the budget."
-            )
-        room = room // 2 if room > 1000 else 0
-        if room < context.allocation.room / 4:  # the forecast of the totals may be what is out
-            part = replace(part, rollups=tuple(rollup for rollup in part.rollups if rollup.named))
-        less = replace(context.allocation, room=room)
-        # This clusters the outliers that no longer fit.
-        part, _ = part.settings.method.absorb(part, Rows.empty(part.columns), less)
-        part, targets = join([part], less), None  # merges the bins and subclusters that do not
-    return shrunk
-
-
-def _drop_knots(part: Part, budget: int, size: Size, targets: Targets | None) -> Part | None:
+def _drop_knots(part: Part, budget: int, size: Size, summary: MixtureSummary) -> Part | None:
     """With about the most knots that fit, or None if none do."""
-    ranking = KnotRanking(part)
+    ranking, targets = KnotRanking(part, summary), part.subclusters.targets
     most, correlations = len(ranking.costs) - 1, part.subclusters.correlations
     guess = min(Tuning.knot_share * budget / Tuning.knot_bytes, most)
     if targets:  # for the runs as they will nearly be
@@ -148,7 +273,7 @@ def _drop_knots(part: Part, budget: int, size: Size, targets: Targets | None) ->
 class KnotRanking:
     """All of a part's knots, by what it would cost queries to drop each."""
 
-    def __init__(self, part: Part) -> None:
+    def __init__(self, part: Part, summary: MixtureSummary) -> None:
         self.part, own, weights = part, part.subclusters, part.settings.weight_of(part.columns)
         # A row misplaced in a small subcluster matters more, being among fewer.
         smallness = own.size.mean() / own.size
@@ -156,7 +281,7 @@ class KnotRanking:
         def appraise(j: int) -> tuple[Floats, Floats]:
             frame, runs = part.frames[j], own.runs[j]
             before = runs.expected(frame.rows_before_edge)
-            costs = part.settings.method.knot_costs(frame, runs, before) * smallness[runs.owner] * weights[j]
+            costs = summary.knot_costs(frame, runs, before) * smallness[runs.owner] * weights[j]
             return costs, exposure(frame, before) * np.sqrt(weights[j])
 
         self.by_column, exposed = zip(*in_parallel(appraise, range(len(part.frames))), strict=True)
@@ -172,4 +297,4 @@ class KnotRanking:
         kept = own.correlations if correlations is None else correlations
         if is_tunable(self.part):
             kept = np.where(np.abs(kept) * self.leverage < Tuning.weak_correlation * np.sqrt(bar), 0.0, kept)
-        return replace(self.part, subclusters=replace(own, runs=runs, correlations=kept))
+        return replace(self.part, subclusters=replace(own, runs=runs, correlations=kept, targets=None))

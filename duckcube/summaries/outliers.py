@@ -1,14 +1,20 @@
 """The patent's RS: rows that are kept as they are, and so answer exactly."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from duckcube import native
-from duckcube.mixture.estimator import flattened
+from duckcube.learn.budget import FitContext
+from duckcube.learn.outliers import Deviation, OutlierRule, most_outlying
+from duckcube.learn.sample import Sample
+from duckcube.learn.tuning import Tuning
+from duckcube.mixture.estimator import certain_points, flattened
 from duckcube.mixture.tables import array_property
 from duckcube.model.layout import (
     LARGEST_EXACT_DOUBLE,
@@ -16,8 +22,9 @@ from duckcube.model.layout import (
     wide_columns,
 )
 from duckcube.model.part import Part
+from duckcube.summaries.base import FitPlan, Summary
 from duckcube.values.arrays import Bools, Floats, Ints, Keys, members_of_groups
-from duckcube.values.boxes import Boxes, Choices, LabelKeys, Spans, batches, key_spans
+from duckcube.values.boxes import Boxes, LabelKeys, Selection, batches, key_spans
 from duckcube.values.column import INTEGER_RANGES, Column
 from duckcube.values.keys import to_numbers
 from duckcube.values.rows import Labelled, Ordered, Rows
@@ -71,8 +78,12 @@ class OutlierTables:
 
 
 class OutlierEstimator:
+    """In NumPy. `CompiledOutliers` has `estimate` in C."""
+
+    is_exact = True
+
     def __init__(self, tables: OutlierTables) -> None:
-        self.tables = tables
+        self.tables, self.rows = tables, tables.rows
 
     def inside(self, boxes: Boxes) -> Bools:
         """(B, R) which rows each box takes."""
@@ -81,7 +92,7 @@ class OutlierEstimator:
             inside &= _passes(self.tables.columns[j], selection)
         return inside
 
-    def groups(self, column: int, selections: Spans | Choices) -> Ints:
+    def groups(self, column: int, selections: Selection) -> Ints:
         """(R,) which of some disjoint selections takes each row, or -1."""
         own = self.tables.columns[column]
         return _group_of_rank(own, selections).take(own.ranks)
@@ -97,7 +108,7 @@ class OutlierEstimator:
         is_precise = np.abs(step[1:-1]) < 2**48
         return np.flatnonzero((step[:-2] == step[2:]) & is_precise) + 1
 
-    def aggregate(self, boxes: Boxes, measure: int | None) -> Floats:
+    def estimate(self, boxes: Boxes, measure: int | None) -> Floats:
         """(4, B) rows, their sum, and their least and greatest value. 0 without a measure."""
         if boxes.picks:
             return self._aggregate_groups(boxes, measure)
@@ -113,10 +124,16 @@ class OutlierEstimator:
                 figures[3, taken] = each.max(axis=1, initial=-np.inf, where=inside)
         return figures
 
-    def members(self, boxes: Boxes) -> list[Ints]:
-        """The rows in each box of a cross-tab."""
-        rows, box = self._boxed(boxes)
-        return [rows[own] for own in members_of_groups(box, len(boxes.query))]
+    def guarantee(self, boxes: Boxes, measure: int | None) -> Floats:
+        return self.estimate(boxes, measure)[[0, 0, 1, 1, 2, 3]].reshape(3, 2, -1)
+
+    def points(self, boxes: Boxes, measure: int) -> Iterator[Floats]:
+        (rows, box), own = self._boxed(boxes), self.tables.columns[measure]
+        assert isinstance(own.values, Ordered)
+        is_valued = ~own.values.null[rows]
+        numbers = to_numbers(own.column, own.values.keys[rows[is_valued]])
+        for members in members_of_groups(box[is_valued], len(boxes.query)):
+            yield certain_points(numbers[members], 1.0)
 
     def _boxed(self, boxes: Boxes) -> tuple[Ints, Ints]:
         """The rows that are in some box of a cross-tab, and that box. One pass serves them all."""
@@ -149,7 +166,7 @@ class OutlierEstimator:
         return figures
 
 
-def _group_of_rank(column: OutlierColumn, selections: Spans | Choices) -> Ints:
+def _group_of_rank(column: OutlierColumn, selections: Selection) -> Ints:
     """For NULL and then each distinct value, which of some disjoint selections takes it, or -1."""
     selection, first, after = _rank_spans(column, selections)
     changes = np.zeros(len(column.distinct) + 2, dtype=np.int64)
@@ -171,7 +188,7 @@ def _positions(distinct: Ints, wanted: Ints, limit: int) -> Ints:
     return np.where(distinct[nearest] == wanted, nearest, -1)
 
 
-def _passes(column: OutlierColumn, selection: Spans | Choices) -> Bools:
+def _passes(column: OutlierColumn, selection: Selection) -> Bools:
     """(B, R) whether each box lets each row through on this column."""
     box, first, after = _rank_spans(column, selection)
     boxes = len(selection.null)
@@ -186,7 +203,7 @@ def _passes(column: OutlierColumn, selection: Spans | Choices) -> Bools:
     return taken.take(column.ranks, axis=1)
 
 
-def _rank_spans(column: OutlierColumn, selection: Spans | Choices) -> tuple[Ints, Ints, Ints]:
+def _rank_spans(column: OutlierColumn, selection: Selection) -> tuple[Ints, Ints, Ints]:
     """(S,) each span's box, its first rank, and the rank after its last."""
     spans, distinct = key_spans(selection, column.label_keys), column.distinct
     first, after = distinct.searchsorted(spans.low), distinct.searchsorted(spans.high, "right")
@@ -199,15 +216,15 @@ class CompiledOutliers(OutlierEstimator):
         self.kernels = native.kernels
         self.handle = self.kernels.outlier_tables(tables.columns, tables.rows)
 
-    def aggregate(self, boxes: Boxes, measure: int | None) -> Floats:
+    def estimate(self, boxes: Boxes, measure: int | None) -> Floats:
         if boxes.picks or not self.tables.wide.isdisjoint(boxes.columns):
-            return super().aggregate(boxes, measure)
+            return super().estimate(boxes, measure)
         figures = np.empty((4, len(boxes.query)))
         self.kernels.estimate(self.handle, flattened(self.tables.label_keys, boxes, measure), figures)
         return figures
 
 
-def write_outliers(part: Part) -> pa.Table:
+def _write_outliers(part: Part) -> pa.Table:
     rows, wide = len(part.outliers), wide_columns(part.columns)
     if not wide:
         return table_rows("outlier", rows, n=np.ones(rows, dtype=np.int64))
@@ -234,3 +251,66 @@ def read_outliers(table: pa.Table, columns: tuple[Column, ...]) -> Rows:
         texts = Rows.from_arrow([columns[j]], [small]).to_arrow([columns[j]])[0]
         arrays[j] = pc.coalesce(exact, texts)
     return Rows.from_arrow(columns, arrays)
+
+
+class OutlierBuilder:
+    """Keeps the most outlying rows so far."""
+
+    def __init__(self, rule: OutlierRule) -> None:
+        self.rule, self.rows = rule, Rows.empty(rule.columns)
+        self.scores: Floats = np.zeros(0)  # theirs, descending
+
+    def add(self, rows: Rows) -> Rows:
+        return self._contest(rows, self.rule.score(rows))
+
+    def merge(self, other: Self) -> Rows:
+        return self._contest(other.rows, other.scores)
+
+    def build(self, part: Part, sample: Rows) -> Part:
+        return replace(part, outliers=self.rows)
+
+    def _contest(self, rows: Rows, score: Floats) -> Rows:
+        """Returns the losers, among these rows and those that were kept."""
+        rivals = score >= self.scores[-1] if 0 < len(self.scores) == self.rule.most else score > -np.inf
+        if not rivals.any():
+            return rows
+        pool, score = Rows.concat([self.rows, rows.take(rivals)]), np.append(self.scores, score[rivals])
+        kept = most_outlying(pool, score, self.rule.most)
+        self.rows, self.scores = pool.take(kept), score[kept]
+        return Rows.concat([rows.take(~rivals), pool.without(kept)])
+
+
+class OutlierSummary(Summary):
+    """What is outlying depends on the clusters, so in an update or a join the mixture chooses these too."""
+
+    name = "outliers"
+
+    def plan(self, plan: FitPlan, sample: Sample, context: FitContext) -> tuple[OutlierRule, FitContext]:
+        settings, columns = context.settings, context.columns
+        most = context.allocation.outliers(sample.rows, sample.source_rows)
+        some = sample.rows.take(slice(2 * Tuning.learning_rows))
+        deviation = Deviation.of(columns, some, settings.weight_of(columns))
+        return OutlierRule.of(settings, columns, deviation, most, sample.rows, sample.share), context
+
+    def builder(self, plan: FitPlan) -> OutlierBuilder:
+        return OutlierBuilder(plan.by_summary[self.name])
+
+    def write(self, part: Part) -> list[pa.Table]:
+        return [_write_outliers(part)]
+
+    def updated(self, part: Part, rows: Rows, context: FitContext) -> tuple[Part, FitContext]:
+        return part, context
+
+    def joined(self, part: Part, parts: Sequence[Part], context: FitContext) -> tuple[Part, FitContext]:
+        return part, context
+
+    def read(self, part: Part, table: pa.Table, info: Mapping[str, Any]) -> Part:
+        return part  # which has them already, since the checksum is of their values
+
+    def estimators(self, parts: Sequence[Part]) -> list[OutlierEstimator]:
+        """One for all the parts."""
+        return [exact_estimator(parts[0].columns, Rows.concat([part.outliers for part in parts]))]
+
+
+def exact_estimator(columns: Sequence[Column], rows: Rows) -> OutlierEstimator:
+    return (CompiledOutliers if native.kernels else OutlierEstimator)(OutlierTables(columns, rows))

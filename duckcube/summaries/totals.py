@@ -1,28 +1,94 @@
-"""A part's totals over its life: new rows join them, parts pool them, and the budget limits them."""
+"""Totals: a part's rollups, which new rows join, parts pool, and the budget limits."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from math import ceil
+from typing import Any
+
+import pyarrow as pa
 
 from duckcube.learn.budget import Allocation, FitContext
+from duckcube.learn.sample import Sample
 from duckcube.learn.tuning import Tuning
 from duckcube.model.part import Part
 from duckcube.model.rollup import Rollup, describe
 from duckcube.model.settings import LARGEST_BUDGET
 from duckcube.rollups.choosing import choose
-from duckcube.rollups.counting import Counting, TotalsPlan, count_totals, in_common, regrouped, says_all_of
-from duckcube.rollups.planning import granted, most_groups, with_rounded
+from duckcube.rollups.codec import read_rollups, validate_rollup, write_rollups
+from duckcube.rollups.counting import (
+    Counting,
+    TotalsPlan,
+    TotalsTally,
+    count_totals,
+    in_common,
+    regrouped,
+    says_all_of,
+)
+from duckcube.rollups.margins import whole_groups
+from duckcube.rollups.planning import granted, grounds, most_groups, plan_grounds, plan_totals, with_rounded
 from duckcube.rollups.sizes import Forecast, named_bytes
+from duckcube.summaries.base import FitPlan, Summary, Tabulated
+from duckcube.values.boxes import Boxes, Selection
 from duckcube.values.errors import CubeError
 from duckcube.values.rows import Rows
 from duckcube.values.text import brief
 
+MOST_ALTERNATIVES = 16  # of a condition that is tabulated, each of which takes a pass over the groups
 ANOTHER_PART = "add the rows as another part, with INSERT INTO ... FROM cube_fit(...)"
 
 
-def with_rows(rollups: Sequence[Rollup], rows: Rows, context: FitContext) -> tuple[Rollup, ...]:
+class RollupSummary(Summary):
+    """They count every row, and keep none from the later summaries."""
+
+    name = "totals"
+
+    def plan(self, plan: FitPlan, sample: Sample, context: FitContext) -> tuple[TotalsPlan, FitContext]:
+        totals, context = plan_totals(sample.rows, context)
+        return plan_grounds(totals, sample.rows, context.allocation), context
+
+    def builder(self, plan: FitPlan) -> TotalsTally:
+        return TotalsTally(plan.by_summary[self.name])
+
+    def updated(self, part: Part, rows: Rows, context: FitContext) -> tuple[Part, FitContext]:
+        part = replace(part, rollups=_with_rows(part.rollups, rows, context))
+        return part, _left_by(part, context)
+
+    def joined(self, part: Part, parts: Sequence[Part], context: FitContext) -> tuple[Part, FitContext]:
+        part = replace(part, rollups=_pooled(parts))
+        return part, _left_by(part, context)
+
+    def shrunk(self, part: Part, context: FitContext, spare: int) -> tuple[Part, FitContext]:
+        held, (part, context) = part.rollups, _settled(part, context)
+        more = grounds(held, part.rollups, context.allocation)
+        return replace(part, rollups=(*part.rollups, *more)), context
+
+    def write(self, part: Part) -> list[pa.Table]:
+        return [write_rollups(part)] if part.rollups else []
+
+    def read(self, part: Part, table: pa.Table, info: Mapping[str, Any]) -> Part:
+        rollups = read_rollups(table, part.columns)
+        for rollup in rollups:
+            validate_rollup(rollup, part)
+        return replace(part, rollups=rollups)
+
+    def tabulate(
+        self, part: Part, groups: Mapping[int, Selection], condition: Boxes, measure: int | None
+    ) -> Tabulated | None:
+        if len(condition.query) > MOST_ALTERNATIVES:
+            return None
+        for rollup in sorted(part.rollups, key=lambda rollup: len(rollup.n)):
+            sums = None if measure is None else rollup.sums.get(measure)
+            is_summed = measure is None or (sums is not None and sums.step is None)
+            if is_summed and (found := whole_groups(rollup, groups, condition)):
+                kept, indices = found
+                rows = (sums.valued if sums else rollup.n)[kept].astype(float)
+                return Tabulated(indices, rows, sums.total[kept] if sums else 0 * rows)
+        return None
+
+
+def _with_rows(rollups: Sequence[Rollup], rows: Rows, context: FitContext) -> tuple[Rollup, ...]:
     """They stay as fine as they are, unless they have grown too large to hold in memory."""
     if not len(rows):
         return tuple(rollups)
@@ -58,7 +124,7 @@ def can_join(host: Part, other: Part) -> bool:
     )
 
 
-def pooled(parts: Sequence[Part]) -> tuple[Rollup, ...]:
+def _pooled(parts: Sequence[Part]) -> tuple[Rollup, ...]:
     """Of clustered parts that can join the first: its named ones, and those that all have or can make."""
     columns, named = parts[0].columns, []
     for own in named_of(parts[0]):
@@ -76,17 +142,17 @@ def _sources(wanted: Rollup, rollups: Sequence[Rollup]) -> list[Rollup]:
     return [rollup for rollup in rollups if says_all_of(rollup, wanted)]
 
 
-def left_by(part: Part, context: FitContext) -> Allocation:
+def _left_by(part: Part, context: FitContext) -> FitContext:
     """For its density, beside about the bytes that its totals will take once they are settled."""
     context = context.holding(named := _kept_bytes(part, context))
     room = context.allocation.room
     automatic = sum(Forecast(rollup).as_it_is(room) for rollup in part.rollups if not rollup.named)
     reserved = named + min(automatic, Tuning.totals_share * room)
     # Past this share, automatic totals give way, and then the density only if `shrink` finds that it must.
-    return context.beside(int(min(reserved, Tuning.named_totals_share * room))).allocation
+    return context.beside(int(min(reserved, Tuning.named_totals_share * room)))
 
 
-def settled(part: Part, context: FitContext) -> tuple[Part, FitContext]:
+def _settled(part: Part, context: FitContext) -> tuple[Part, FitContext]:
     """With the named totals, those that queries wished for, and automatic ones that are worth their bytes.
 
     A fit chooses among the wishes, and is refused if the named ones overrun the budget. An update keeps all

@@ -37,13 +37,16 @@ class Choices:
     null: Bools  # (B,) whether the box takes NULL
 
 
+Selection = Spans | Choices
+
+
 @dataclass(frozen=True)
 class Boxes:
     """Q conditions, each the union of some disjoint boxes. A column left out is unconstrained."""
 
     queries: int
     query: Ints  # (B,) ascending: the condition that each box belongs to
-    columns: dict[int, Spans | Choices]  # by position in the model's columns
+    columns: dict[int, Selection]  # by position in the model's columns
     # For a cross-tab, whose boxes all differ and draw on a few disjoint selections of every column:
     # (B,) which of those each box takes. Without picks, box b takes selection b.
     picks: Mapping[int, Ints] = field(default_factory=dict)
@@ -123,7 +126,7 @@ def pack(columns: Sequence[Column], conditions: Sequence[Sequence[Box]]) -> Boxe
     )
 
 
-def pack_column(column: Column, regions: Sequence[Region]) -> Spans | Choices:
+def pack_column(column: Column, regions: Sequence[Region]) -> Selection:
     """One column's region in each of B boxes, as arrays."""
     null = np.array([region.null for region in regions], bool)
     owners = []
@@ -159,7 +162,7 @@ def take_queries(boxes: Boxes, queries: Ints) -> Boxes:
     return Boxes(len(queries), query, {key: take_boxes(part, taken) for key, part in boxes.columns.items()})
 
 
-def take_boxes(part: Spans | Choices, boxes: Ints) -> Spans | Choices:
+def take_boxes(part: Selection, boxes: Ints) -> Selection:
     """These boxes of one column, in this order; one may be taken many times."""
     box, taken = _gather(part.box, boxes)
     if isinstance(part, Spans):
@@ -196,7 +199,7 @@ def chosen_boxes(boxes: Boxes, chosen: Ints) -> Boxes:
 
 def slice_boxes(boxes: Boxes, taken: slice) -> Boxes:
     """A run of boxes, each as a condition of its own, and without picks."""
-    columns: dict[int, Spans | Choices] = {}
+    columns: dict[int, Selection] = {}
     for key, part in boxes.columns.items():
         if boxes.picks:
             columns[key] = take_boxes(part, boxes.picks[key][taken])
@@ -278,7 +281,7 @@ def merged(box: Ints, first: Ints, after: Ints) -> tuple[Ints, Ints, Ints]:
     return box[begins], first[begins], after[ends]
 
 
-def key_spans(selection: Spans | Choices, label_keys: LabelKeys | None) -> Spans:
+def key_spans(selection: Selection, label_keys: LabelKeys | None) -> Spans:
     if isinstance(selection, Spans):
         return selection
     assert label_keys
@@ -314,7 +317,7 @@ def _label_spans(choices: Choices, label_keys: LabelKeys) -> Spans:
 class Combinations:
     """Q different combinations of groups, each AND one condition."""
 
-    groups: Mapping[int, Spans | Choices]  # by position: a column's disjoint groups
+    groups: Mapping[int, Selection]  # by position: a column's disjoint groups
     indices: tuple[Ints, ...]  # (Q,) for each of those columns, every combination's group
     condition: Boxes
     # If they are all that have rows: for each column whose groups leave values out, a box around them.
@@ -365,7 +368,7 @@ def restricted(conditions: Conditions, column: int, least: int, greatest: int) -
     return replace(conditions, condition=restrict(conditions.condition, column, least, greatest))
 
 
-def _narrowed(groups: Spans | Choices, one: Spans | Choices | None) -> Spans | Choices:
+def _narrowed(groups: Selection, one: Selection | None) -> Selection:
     """A column's groups, cut down to what one box lets through."""
     if isinstance(groups, Spans) and isinstance(one, Spans):
         return intersect(groups, one)
@@ -390,3 +393,25 @@ def _chosen(groups: Choices, one: Choices) -> Choices:
     kept.sort(key=itemgetter(0))
     box, labels = np.array([box for box, _ in kept], dtype=np.intp), [label for _, label in kept]
     return Choices(box, labels, groups.inverted & one.inverted[0], groups.null & one.null[0])
+
+
+def hull_of(condition: Boxes, position: int) -> Selection | None:
+    """One box, not inverted, that has all that a condition lets through on a column. None is everything."""
+    own = condition.columns.get(position)
+    if own is None or (isinstance(own, Choices) and own.inverted.any()):
+        return None
+    null = np.array([own.null.any()])
+    if isinstance(own, Choices):
+        labels = sorted(set(own.label))
+        return Choices(np.zeros(len(labels), dtype=np.intp), labels, np.zeros(1, dtype=bool), null)
+    low, high = united_spans(own.low, own.high)
+    return Spans(np.zeros(len(low), dtype=np.intp), low, high, null)
+
+
+def united_spans(low: Keys, high: Keys) -> tuple[Keys, Keys]:
+    """Spans in any order as ascending ones that do not overlap."""
+    order = np.argsort(low, kind="stable")
+    low, reached = low[order], np.maximum.accumulate(high[order])
+    begins = np.ones(len(low), dtype=bool)
+    begins[1:] = low[1:] > reached[:-1]
+    return low[begins], reached[np.roll(begins, -1)]

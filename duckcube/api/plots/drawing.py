@@ -9,7 +9,8 @@ from matplotlib import colormaps, colors, pyplot, ticker
 from matplotlib.axes import Axes
 
 from duckcube.api.plots.scales import PLAIN_TEXT, LabelScale, OrderedScale, Scale, nothing_in, ordered_scale
-from duckcube.ask.crosstab import Dimension, crosstab
+from duckcube.ask.crosstab import crosstab
+from duckcube.ask.dimensions import Dimension
 from duckcube.ask.model import Model
 from duckcube.model.part import Part
 from duckcube.values.arrays import Floats

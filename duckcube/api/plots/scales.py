@@ -9,7 +9,7 @@ import pyarrow as pa
 from matplotlib import dates, ticker
 from matplotlib.axis import Axis
 
-from duckcube.ask.crosstab import Dimension, between, require_few_buckets
+from duckcube.ask.dimensions import Dimension, between, require_few_buckets
 from duckcube.ask.model import Model
 from duckcube.model.settings import is_number
 from duckcube.values.arrays import Floats
@@ -344,7 +344,7 @@ def _within(column: Column, values: Floats, rows: Floats, step: float, spans: An
 
 def _known_values(model: Model, position: int) -> tuple[Floats, Floats]:
     """Values that occur, ascending, and about how many rows each stands for."""
-    column, whole = model.columns[position], model.tables.outliers.columns[position].values
+    column, whole = model.columns[position], model.outliers.tables.columns[position].values
     assert isinstance(whole, Ordered)
     frames = [part.frames[position] for part in model.parts]
     keys = np.concatenate([whole.keys, *(ends for frame in frames for ends in (frame.low, frame.high))])

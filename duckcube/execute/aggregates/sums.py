@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from duckcube.ask.model import Totals
+from duckcube.ask.crosstab import CellTotals
 from duckcube.execute.aggregates.variance import variances
 from duckcube.execute.grid import CellFigures, Grid
 from duckcube.execute.request import Cells, Context, Kind
@@ -28,7 +28,7 @@ def null_tests(context: Context, argument: Argument) -> dict[str, Term]:
 def added_cells(grid: Grid, kind: Kind, argument: Argument) -> list[Cells]:
     origin, *raised, at_null = _line(grid, argument)
     measures = list(map(grid.context.position, argument.measures))
-    totals = list(map(grid.totals, measures))
+    totals = list(map(grid.cells.totals, measures))
     has_nulls = len(measures) == 1 and grid.model.nulls(measures[0]) > 0
     valued = grid.valued(measures[0], totals[0]) if has_nulls else grid.rows
     found = _constant(grid, origin, valued)
@@ -76,7 +76,7 @@ def _constant(grid: Grid, value: Numbers, rows: CellFigures) -> Cells:
     return Cells(grid.keys, count, rows.exact | null, rows.sure & ~null, total, np.tile(number, (2, 1)))
 
 
-def _with_measure(cells: Cells, grid: Grid, measure: int, totals: Totals, slope: Floats) -> Cells:
+def _with_measure(cells: Cells, grid: Grid, measure: int, totals: CellTotals, slope: Floats) -> Cells:
     assert cells.total is not None and cells.mean is not None
     sums, means = grid.bounded("sum avg", measure, totals)
     total, mean = cells.total + _scaled(sums.figures, slope), cells.mean + _scaled(means.figures, slope)[1:]
