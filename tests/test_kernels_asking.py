@@ -22,7 +22,7 @@ from duckcube import native
 from duckcube.ask import compiled
 from duckcube.ask.crosstab import crosstab
 from duckcube.ask.model import Model, Query
-from duckcube.execute.answering import answer, answer_single
+from duckcube.execute.scalars import answer, answer_single
 from duckcube.expr.ranges import read_each
 from duckcube.sql.crosstab import read_groups
 from duckcube.storage import read_parts

@@ -23,7 +23,7 @@ from referee import (
 import duckcube
 from duckcube.ask import look
 from duckcube.ask.model import Model, Query
-from duckcube.execute.answering import answer, answer_single
+from duckcube.execute.scalars import answer, answer_single
 from duckcube.expr.ranges import read_each, read_ranges
 from duckcube.sql import opening
 from duckcube.sql.asking import columns_table

@@ -18,7 +18,7 @@ from duckcube.api.relations import caller_of, check_table, streamed
 from duckcube.api.watch import watched
 from duckcube.ask import describe
 from duckcube.ask.model import Model, Query
-from duckcube.execute.answering import answer, answer_single, percentiles
+from duckcube.execute.scalars import answer, answer_single, percentiles
 from duckcube.expr.derived import require_safe
 from duckcube.expr.ranges import read_python_ranges
 from duckcube.fitting.stream import Beginning, Stream, Update

@@ -13,7 +13,7 @@ from duckcube.ask.dimensions import Dimension, covering, each_label, each_value
 from duckcube.ask.model import Model, Query
 from duckcube.audit.charts import Among, Between, Chart, ChartAxis, Filter, Zone, draw_charts, exact_totals
 from duckcube.audit.check import OTHER_VALUES, column_figures, equal_sample, what_changed
-from duckcube.execute.answering import answer
+from duckcube.execute.scalars import answer
 from duckcube.learn.kernels import ROWS_AT_ONCE
 from duckcube.model.calibration import AGGREGATES
 from duckcube.model.part import Part

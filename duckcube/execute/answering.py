@@ -1,48 +1,32 @@
 """From a request to its cells, once it is clear that the query means what it was taken to mean."""
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
-from math import sqrt
-from typing import cast
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 
-from duckcube.ask.bounds import bounds
-from duckcube.ask.distribution import Distribution, distributions
-from duckcube.ask.model import Model, Query, read_fraction
-from duckcube.execute.aggregates.quantiles import ordered_cells
-from duckcube.execute.aggregates.sums import added_cells, null_tests
+from duckcube.ask.model import Model
+from duckcube.execute.aggregates.kinds import aggregate_for
+from duckcube.execute.aggregates.sums import null_tests
 from duckcube.execute.classes import is_totalled_by_value
 from duckcube.execute.grid import Grid, Where
-from duckcube.execute.request import ORDERS, Cells, Context, Kind, Need, Request, needs_deriving
+from duckcube.execute.request import Cells, Context, Need, Request, needs_deriving
 from duckcube.expr.derived import Recogniser, expression_of
-from duckcube.expr.forms import Argument, presence
+from duckcube.expr.forms import Argument
 from duckcube.expr.terms import Term, call, ordered_by, typed_value
-from duckcube.model.calibration import AGGREGATES
 from duckcube.values.column import ZONED_TYPES, Column, find_name, kept_collation, sources_of
-from duckcube.values.errors import CubeError, Unsupported
+from duckcube.values.errors import Unsupported
 from duckcube.values.rows import Labelled, keys_to_arrow, labels_to_arrow
 from duckcube.values.scratch import Session
 from duckcube.values.text import brief
 
 # Parquet keeps no ENUM, and these as a TIMESTAMP.
 _STORED_AS = {"ENUM": "VARCHAR", "TIMESTAMP_S": "TIMESTAMP"}
-_NUMBER = "x::DOUBLE"
-# By kind: the sum, the sum of squares about the mean, and the value.
-_FIGURES = {
-    "count": ("0", "0", "NULL"),
-    "sum": ("sum(x)", "0", "sum(x)"),
-    "spread": (f"sum({_NUMBER})", f"var_pop({_NUMBER}) * count(x)", "NULL"),
-    "least": ("0", "0", "min(x)"),
-    "greatest": ("0", "0", "max(x)"),
-    "quantiles": ("0", "0", "x"),
-    "distinct": ("0", "0", "x"),
-}
 
 
-def prepared(model: Model, request: Request, values: Sequence[str | None], session: Session) -> Request:
+def prepared(model: Model, request: Request, values: Sequence[str | None]) -> Request:
     """With the `values` of its parameters, which are text, and with the model's derived columns."""
+    session = request.session
     _require_absent(model, request)
     for name in request.types:
         _require_as_fitted(model, request, name, session)
@@ -65,14 +49,49 @@ def prepared(model: Model, request: Request, values: Sequence[str | None], sessi
     return request
 
 
-def find_cells(model: Model, request: Request, session: Session) -> pa.Array:
-    context = Context(model, request, session)
-    if model.clustered:
-        estimated = Estimated(context)
-        found = [estimated.cells(need) for need in request.needs]
-    else:
-        found = [[kept_cells(context, need)] for need in request.needs]
-    return pa.concat_arrays([cells.to_arrow(need) for need, each in enumerate(found) for cells in each])
+def find_cells(model: Model, request: Request) -> list[list[Cells]]:
+    """For each need. A model that keeps every row has DuckDB group them."""
+    context = Context(model, request)
+    if not model.clustered:
+        return [[_kept_cells(context, need)] for need in request.needs]
+    where, grids, found = Where(context), dict[frozenset[Term], Grid](), []
+    for need in request.needs:
+        aggregate, argument = aggregate_for(need), _argument(context, need)
+        # Each need has a grid that is just fine enough for it.
+        tested = (*argument.tested, *null_tests(context, argument).values())
+        own = dict.fromkeys(term for term in tested if term.columns and term not in request.keys)
+        if (key := frozenset(own)) not in grids:
+            grids[key] = Grid(context, where, own)
+        found.append(aggregate.cells(grids[key], need, argument))
+    return found
+
+
+def _argument(context: Context, need: Need) -> Argument:
+    aggregate, request, columns = (
+        aggregate_for(need),
+        context.request,
+        {c.name: c for c in context.model.columns},
+    )
+
+    def carries(column: Column) -> bool:
+        beside = {context.position(name) for term in (*request.keys, *request.where) for name in term.columns}
+        is_totalled = not (aggregate.is_linear or column.is_label) and is_totalled_by_value(
+            context.model, context.position(column.name), beside
+        )
+        return aggregate.carries(column, is_totalled)
+
+    term, divides = aggregate.argument(need.term, columns), not request.session.integer_division
+    argument = Argument(term, columns, carries, aggregate.is_ordered, divides)
+    for own in argument.tested:
+        if own.is_call("*", "/") and sum(columns[name].is_numeric for name in own.columns) > 1:
+            raise needs_deriving(
+                context, own, "multiplies or divides columns, and the model has each by itself"
+            )
+    if len(argument.measures) > 1 and not aggregate.is_linear:
+        raise needs_deriving(
+            context, need.term, "combines columns, and the model has the spread of each by itself"
+        )
+    return argument
 
 
 def _require_absent(model: Model, request: Request) -> None:
@@ -119,7 +138,7 @@ def _require_as_fitted(model: Model, request: Request, name: str, session: Sessi
 def _require_known_order(model: Model, request: Request) -> None:
     enums = {each.name for each in model.columns if each.sql_type == "ENUM"}
     lost = {name for name in enums if request.types.get(name, ("VARCHAR",))[0] == "VARCHAR"}
-    ordered = [call("least", need.term) for need in request.needs if need.kind in ORDERS]
+    ordered = [call("least", need.term) for need in request.needs if aggregate_for(need).is_ordered]
     for term in (*request.terms, *ordered) if lost else ():
         if name := ordered_by(term, lost):
             raise Unsupported(
@@ -144,67 +163,8 @@ def _unfitted(name: str, model: Model) -> Unsupported:
     return Unsupported(f"Column {brief(name)!r} is not in the model. Fit with it in cols.")
 
 
-class Estimated:
-    def __init__(self, context: Context) -> None:
-        self.context, self.where = context, Where(context)
-        self.columns = {each.name: each for each in context.model.columns}
-        self._grids: dict[frozenset[Term], Grid] = {}
-
-    def cells(self, need: Need) -> list[Cells]:
-        argument = self._argument(need)
-        if need.kind not in (*ORDERS, "distinct"):
-            grid = self._grid([*argument.tested, *null_tests(self.context, argument).values()])
-            return added_cells(grid, need.kind, argument)
-        grid = self._grid(argument.tested)
-        if argument.measures:
-            return ordered_cells(grid, need, argument)
-        (value,), rows = grid.texts([need.term]), grid.rows
-        is_valued = value.is_valid().to_numpy(zero_copy_only=False)
-        return [
-            Cells(
-                grid.keys,
-                rows.figures * is_valued,
-                rows.exact | ~is_valued,
-                rows.sure & is_valued,
-                value=value,
-            )
-        ]
-
-    def _argument(self, need: Need) -> Argument:
-        term = presence(need.term, self.columns) if need.kind == "count" else need.term
-        carries, divides = partial(self._carries, need.kind), not self.context.session.integer_division
-        argument = Argument(term, self.columns, carries, need.kind in ORDERS, divides)
-        for own in argument.tested:
-            if own.is_call("*", "/") and sum(self.columns[name].is_numeric for name in own.columns) > 1:
-                raise needs_deriving(
-                    self.context, own, "multiplies or divides columns, and the model has each by itself"
-                )
-        if len(argument.measures) > 1 and need.kind not in ("count", "sum"):
-            raise needs_deriving(
-                self.context, need.term, "combines columns, and the model has the spread of each by itself"
-            )
-        return argument
-
-    def _carries(self, kind: Kind, column: Column) -> bool:
-        """Whether the model's figures for a column serve better than a cell for each of its values."""
-        if kind in ("count", "sum"):
-            return column.is_numeric
-        if kind == "distinct" or column.is_label:
-            return False
-        context, request = self.context, self.context.request
-        beside = {context.position(name) for term in (*request.keys, *request.where) for name in term.columns}
-        is_totalled = is_totalled_by_value(context.model, context.position(column.name), beside)
-        return not is_totalled and (column.is_numeric or kind in ORDERS)
-
-    def _grid(self, terms: Iterable[Term]) -> Grid:
-        own = dict.fromkeys(term for term in terms if term.columns and term not in self.context.request.keys)
-        if (key := frozenset(own)) not in self._grids:
-            self._grids[key] = Grid(self.context, self.where, own)
-        return self._grids[key]
-
-
-def kept_cells(context: Context, need: Need) -> Cells:
-    request, (total, squares, value) = context.request, _FIGURES[need.kind]
+def _kept_cells(context: Context, need: Need) -> Cells:
+    request, (total, squares, value) = context.request, aggregate_for(need).on_rows
     names = sorted(need.term.columns.union(*(term.columns for term in (*request.where, *request.keys))))
     # As bytes, since a collation would make one of two values that the query may still tell apart.
     keys = {f"key{k}": f"encode({key.sql}::VARCHAR)" for k, key in enumerate(request.keys)}
@@ -235,58 +195,3 @@ def _values(context: Context, name: str) -> pa.Array:
     # A DECIMAL is slow to build, so each is built once.
     distinct = context.remember(name, "distinct", lambda: keys_to_arrow(own.column, own.distinct))
     return distinct.take(pa.array(own.ranks - 1, mask=own.values.null))
-
-
-# Every aggregate but COUNT, SUM and AVG, from the measure's distribution and the query's `argument`.
-# None is NULL.
-STATISTICS: dict[str, Callable[[Distribution, object], float | None]] = {
-    "variance": lambda values, _: values.variance(),
-    "stddev": lambda values, _: None if (variance := values.variance()) is None else sqrt(variance),
-    "min": lambda values, _: values.percentile(0.0),
-    "median": lambda values, _: values.percentile(0.5),
-    "max": lambda values, _: values.percentile(1.0),
-    "percentile": lambda values, fraction: values.percentile(_one_fraction(fraction)),
-}
-
-
-def answer(model: Model, query: Query) -> np.ma.MaskedArray:
-    """(Q,) each condition's figure, or (5, Q) its bounds; masked where SQL would give NULL."""
-    if query.confidence is not None:
-        return bounds(model, [query.aggregate], query.boxes, query.measure, query.confidence)[0]
-    if query.aggregate in AGGREGATES:
-        return model.aggregates([query.aggregate], query.boxes, query.measure)[0]
-    assert query.measure is not None
-    statistic = STATISTICS[query.aggregate]
-    figures = [statistic(each, query.argument) for each in distributions(model, query.boxes, query.measure)]
-    return np.ma.MaskedArray([figure or 0.0 for figure in figures], [figure is None for figure in figures])
-
-
-def answer_single(model: Model, query: Query) -> float | None:
-    """The figure for one condition, or None for NULL. COUNT, SUM and AVG mostly need no array."""
-    where, aggregate, measure = query.where, query.aggregate, query.measure
-    if (
-        aggregate in AGGREGATES
-        and isinstance(where, list)
-        and (totals := model.single_totals(where, measure))
-    ):
-        rows, total = totals
-        if measure is None:
-            return rows
-        return (total / rows if aggregate == "avg" else total) if rows > 0 else None
-    return cast(float | None, answer(model, query).tolist()[0])
-
-
-def percentiles(model: Model, query: Query) -> list[list[float | None] | None]:
-    """For each condition, a figure for each fraction in the query's `argument`; or None if no row matches."""
-    if not isinstance(query.argument, list):
-        raise CubeError("fractions must be a list. Write [0.5, 0.9], or for one use approx_percentile.")
-    fractions = [read_fraction("A fraction", fraction, 0.9) for fraction in query.argument]
-    assert query.measure is not None
-    found = distributions(model, query.boxes, query.measure)
-    return [list(map(values.percentile, fractions)) if len(values.rows) else None for values in found]
-
-
-def _one_fraction(fraction: object) -> float:
-    if isinstance(fraction, list):
-        raise CubeError("fraction cannot be a list. For several, use approx_percentiles.")
-    return read_fraction("fraction", fraction, 0.9)

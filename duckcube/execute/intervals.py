@@ -31,23 +31,6 @@ class Interval(NamedTuple):
     may_be_valued: Bools
     is_exact: Bools
 
-    @classmethod
-    def read(cls, structs: pa.Array) -> Self:
-        value, low, high, is_exact, is_unsure = structs.flatten()
-        is_null, unsure = null_mask(value), flags(is_unsure, False)
-        ends = numbers(low, -np.inf), numbers(high, np.inf)
-        return cls(*ends, is_null | unsure, ~is_null | unsure, flags(is_exact, True))
-
-    def to_arrow(self, value: pa.Array) -> pa.Array:
-        """Around the figures that the query gives, which need not be numbers."""
-        number, is_null = numbers(value, 0.0), null_mask(value)
-        low = np.where(np.isnan(self.low), -np.inf, self.low)
-        high = np.where(np.isnan(self.high), np.inf, self.high)
-        around = np.where(self.is_exact, number, [np.minimum(low, number), np.maximum(high, number)])
-        is_unsure = ~self.is_exact & np.where(is_null, self.may_be_valued, self.may_be_null)
-        ends = (pa.array(end, mask=is_null & ~is_unsure) for end in np.where(is_null, [low, high], around))
-        return pa.StructArray.from_arrays([value, *ends, self.is_exact, is_unsure], fields=list(INTERVAL))
-
     @property
     def may_hold(self) -> Bools:
         return np.asarray(self.may_be_valued & ~((self.low == 0) & (self.high == 0)))
@@ -60,6 +43,38 @@ class Interval(NamedTuple):
     @property
     def must_hold(self) -> Bools:
         return ~(self.may_fail | self.may_be_null)
+
+
+class Estimates(NamedTuple):
+    """N figures as the query gives them, with their intervals."""
+
+    value: Floats  # NaN for what is no number
+    is_null: Bools
+    interval: Interval
+
+    @classmethod
+    def read(cls, structs: pa.Array) -> Self:
+        value, low, high, is_exact, is_unsure = structs.flatten()
+        is_null, unsure = null_mask(value), flags(is_unsure, False)
+        ends = numbers(low, -np.inf), numbers(high, np.inf)
+        interval = Interval(*ends, is_null | unsure, ~is_null | unsure, flags(is_exact, True))
+        return cls(numbers(value, 0.0), is_null, interval)
+
+    @classmethod
+    def around(cls, value: Floats, is_null: Bools, own: Interval) -> Self:
+        """With an interval that holds the figure, and is no wider where that is exact."""
+        low = np.where(np.isnan(own.low), -np.inf, own.low)
+        high = np.where(np.isnan(own.high), np.inf, own.high)
+        around = np.where(own.is_exact, value, [np.minimum(low, value), np.maximum(high, value)])
+        low, high = np.where(is_null, [low, high], around)
+        unsure = ~own.is_exact & np.where(is_null, own.may_be_valued, own.may_be_null)
+        return cls(value, is_null, Interval(low, high, is_null | unsure, ~is_null | unsure, own.is_exact))
+
+    def to_arrow(self) -> pa.Array:
+        low, high, may_be_null, may_be_valued, is_exact = self.interval
+        ends = (pa.array(end, mask=~may_be_valued) for end in (low, high))
+        fields = [pa.array(self.value, mask=self.is_null), *ends, is_exact, may_be_null & may_be_valued]
+        return pa.StructArray.from_arrays(fields, fields=list(INTERVAL))
 
 
 def numbers(array: pa.Array, null: float) -> Floats:
@@ -130,13 +145,13 @@ def _absolute(number: Interval) -> Interval:
     return found._replace(low=np.where(number.may_fail, 0.0, found.low))
 
 
-def _round(numbers: Floats, digits: Floats | int = 0) -> Floats:
+def rounded_half_up(numbers: Floats, digits: Floats | int = 0) -> Floats:
     return np.asarray(np.trunc(numbers * 10.0**digits + np.copysign(0.5, numbers)) / 10.0**digits)
 
 
 def _cast(sql_type: str, number: Interval) -> Interval:
     if sql_type in INTEGER_RANGES or sql_type.startswith("DECIMAL"):
-        return _monotone(partial(_round, digits=Column("", sql_type).scale), number)
+        return _monotone(partial(rounded_half_up, digits=Column("", sql_type).scale), number)
     return number if sql_type in FLOAT_TYPES else _unknown(number)
 
 
@@ -216,13 +231,18 @@ _OF_ONE: dict[str, Callable[..., Floats]] = {
     "log2": np.log2,
     "log": np.log10,
     "log10": np.log10,
-    "round": _round,
+    "round": rounded_half_up,
     "floor": np.floor,
     "trunc": np.trunc,
     "ceil": np.ceil,
     "ceiling": np.ceil,
 }
-_OF_TWO: dict[str, Callable[..., Floats]] = {"+": np.add, "-": np.subtract, "*": np.multiply, "round": _round}
+_OF_TWO: dict[str, Callable[..., Floats]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "round": rounded_half_up,
+}
 # By a function's name, and the number of its arguments.
 _RULES: dict[tuple[str, int], Callable[..., Interval]] = {
     **{(name, 1): partial(_monotone, function) for name, function in _OF_ONE.items()},
@@ -276,18 +296,30 @@ def ranked(
     return Interval(low, high, np.zeros_like(is_exact), np.ones_like(is_exact), is_exact)
 
 
+class ErrorVerdict(NamedTuple):
+    error: float
+    is_exact: bool
+    worst: int  # the place of the column with that error, from 1
+
+
 @np.errstate(all="ignore")
-def relative_error(column: pa.Array | None, presence: pa.Array) -> float:
+def judged(presence: Estimates, columns: Sequence[Estimates]) -> ErrorVerdict:
+    """Of a table's rows, among them those that it may wrongly leave out."""
+    if all(own.interval.is_exact.all() for own in (presence, *columns)):
+        return ErrorVerdict(0.0, True, 1)
+    ones, never = np.ones(len(presence.value)), np.zeros(len(presence.value), dtype=bool)
+    rows = Estimates(ones, never, Interval(ones, ones, never, ~never, ~never))
+    errors = [_relative_error(column, presence) for column in columns or [rows]]
+    return ErrorVerdict(max(errors), False, 1 + int(np.argmax(errors)))
+
+
+def _relative_error(column: Estimates, presence: Estimates) -> float:
     """A column's half-widths over the sizes of its returned figures, each added up.
 
-    A figure that may or may not be there counts whole. What is no number has the size 1, and so has
-    each row if there is no column.
+    A figure that may or may not be there counts whole. What is no number has the size 1.
     """
-    if column is None:
-        column = pa.repeat(pa.scalar((1.0, 1.0, 1.0, True, False), INTERVAL), len(presence))
-    figure, row = Interval.read(column), Interval.read(presence)
-    middle, value = (figure.low + figure.high) / 2, numbers(column.flatten()[0], 0.0)
-    is_returned = numbers(presence.flatten()[0], 0.0) > 0
+    figure, row, value = column.interval, presence.interval, np.where(column.is_null, 0.0, column.value)
+    middle, is_returned = (figure.low + figure.high) / 2, ~presence.is_null & (presence.value > 0)
     is_doubtful = ~row.must_hold | (figure.may_be_null & figure.may_be_valued)
     half_width = np.where(figure.is_exact, 0.0, (figure.high - figure.low) / 2)
     misses = np.where(is_doubtful, np.maximum(np.abs(figure.low), np.abs(figure.high)), half_width)

@@ -19,11 +19,8 @@ from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.scratch import Session
 from duckcube.values.text import quoted, sql_text
 
-Kind = Literal["count", "sum", "spread", "least", "greatest", "quantiles", "distinct"]
-ORDERS = ("least", "greatest", "quantiles")
-
 # Whether a request's figures get intervals. Those that are only wanted are infinite if they are too many.
-Intervals = Literal["none", "wanted", "needed"]
+IntervalUse = Literal["none", "wanted", "needed"]
 FIGURES = (
     *("count", "count_low", "count_high", "total", "total_low", "total_high"),
     *("mean_low", "mean_high", "squares", "squares_low", "squares_high"),
@@ -43,9 +40,9 @@ LONGEST_ADVICE = 300  # characters of an expression that a message spells out
 
 
 class Need(NamedTuple):
-    """One statistic of an aggregate's argument."""
+    """A partial aggregate: what some aggregates need to know of their argument in each cell."""
 
-    kind: Kind
+    kind: str  # that of an Aggregate
     term: Term
     fractions: tuple[str, ...] = ()  # of quantiles
 
@@ -59,7 +56,8 @@ class Request(NamedTuple):
     parameters: dict[str, str]  # by its SQL, each one's type
     absent: dict[str, bool]  # names that the source must lack, and whether the query would be valid anyway
     is_pooled: bool  # whether the query may add up cells that have different keys
-    intervals: Intervals
+    intervals: IntervalUse
+    session: Session
     given: frozenset[Term] = frozenset()  # what has taken the parameters' places, once they are known
 
     @property
@@ -77,7 +75,7 @@ class Request(NamedTuple):
 
     @classmethod
     def from_json(cls, text: str) -> Self:
-        table, types, where, keys, needs, parameters, absent, *flags = json.loads(text)
+        table, types, where, keys, needs, parameters, absent, is_pooled, intervals, session = json.loads(text)
         return cls(
             table,
             {name: tuple(own) for name, own in types.items()},
@@ -86,7 +84,9 @@ class Request(NamedTuple):
             tuple(Need(kind, Term.from_json(term), tuple(fractions)) for kind, term, fractions in needs),
             parameters,
             absent,
-            *flags,
+            is_pooled,
+            intervals,
+            Session(*session),
         )
 
 
@@ -105,9 +105,10 @@ class Cells:
     value: pa.Array | None = None
     ends: Sequence[pa.Array] = ()  # of an extreme's interval, in either order
 
-    def to_arrow(self, need: int) -> pa.Array:
-        size, width = len(self.exact), len(self.keys)
-        figures = np.zeros((len(FIGURES), size))
+    @property
+    def figures(self) -> Floats:
+        """(FIGURES, N)"""
+        figures = np.zeros((len(FIGURES), len(self.exact)))
         for place, own in (
             (slice(3), self.count),
             (slice(3, 6), self.total),
@@ -116,6 +117,10 @@ class Cells:
         ):
             if own is not None:
                 figures[place] = own
+        return figures
+
+    def to_arrow(self, need: int) -> pa.Array:
+        size, width = len(self.exact), len(self.keys)
         by_cell: Ints = np.arange(size * width).reshape(width, size).T.ravel()
         texts = pa.concat_arrays([pa.array([], pa.string()), *self.keys]).take(by_cell)
         return pa.StructArray.from_arrays(
@@ -126,15 +131,15 @@ class Cells:
                 *(self.ends or [value, value]),
                 pa.array(self.exact),
                 pa.array(self.sure),
-                *figures,
+                *self.figures,
             ],
             fields=list(CELL),
         )
 
 
 class Context:
-    def __init__(self, model: Model, request: Request, session: Session) -> None:
-        self.model, self.request, self.session = model, request, session
+    def __init__(self, model: Model, request: Request) -> None:
+        self.model, self.request, self.session = model, request, request.session
         self.types = {each.name: each.plain_type for each in model.columns}
         self.types |= {name: declared(*own) for name, own in request.types.items()}
 

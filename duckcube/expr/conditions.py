@@ -4,7 +4,8 @@ A condition is a decision diagram: each node divides one column's values into st
 leads to a truth value or to a node on a later column. Equal nodes are shared, so tests on one column
 merge, and no row follows two paths, so the paths to TRUE are disjoint boxes.
 
-The user's text is never run. Each part is written out afresh, from the pieces that are listed here.
+The user's text is never run. A part that names no column is written out afresh, if it calls only the
+functions that are listed here.
 """
 
 import re
@@ -17,13 +18,13 @@ from duckcube.ask.model import Schema
 from duckcube.expr.compare import compare, like
 from duckcube.expr.cuts import cast_values, read_iso
 from duckcube.expr.literals import Literal, Vector, integer_literal, typed, vector_of
-from duckcube.expr.syntax import LIKES, Expression, condition_too_deep, parse
-from duckcube.expr.terms import Term
+from duckcube.expr.syntax import Node, TermReader, arguments, parse_condition, quoted, too_deep
+from duckcube.expr.terms import MOST_DEPTH, Term
 from duckcube.values.boxes import NOTHING, Box, Region
-from duckcube.values.column import INTEGER_RANGES, TEMPORAL_TYPES, Column, is_supported
-from duckcube.values.errors import Unsupported
+from duckcube.values.column import Column, is_supported
+from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.scratch import Session, select
-from duckcube.values.text import brief, sql_text
+from duckcube.values.text import brief
 
 MAX_BOXES = 10_000
 MAX_COLUMNS = 200
@@ -35,19 +36,15 @@ IS_TRUE: Outcomes = (FALSE, FALSE, TRUE)
 IS_FALSE: Outcomes = (TRUE, FALSE, FALSE)
 IS_UNKNOWN: Outcomes = (FALSE, TRUE, FALSE)
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
+_LIKES = {
+    **dict.fromkeys(("~~", "!~~", "like_escape", "not_like_escape"), "LIKE"),
+    **dict.fromkeys(("~~*", "!~~*", "ilike_escape", "not_ilike_escape"), "ILIKE"),
+}
 _SAME = "IS NOT DISTINCT FROM"
 _ARITHMETIC = frozenset({"+", "-", "*", "/", "//", "%", "**", "^", "||"})
 # The parser turns INTERVAL 3 DAY into to_days(trunc(...)).
 _UNITS = "microseconds milliseconds seconds minutes hours days weeks months quarters years decades centuries"
 _FUNCTIONS = frozenset({"trunc", "to_millennia", *(f"to_{unit}" for unit in _UNITS.split())})
-_ALIASES = (
-    "INT INT1 INT2 INT4 INT8 INT16 INT32 INT64 INT128 UINT8 UINT16 UINT32 UINT64 UINT128 SHORT LONG SIGNED "
-    "FLOAT REAL FLOAT4 FLOAT8 DOUBLE DECIMAL NUMERIC DEC BOOLEAN BOOL UUID VARCHAR TEXT STRING CHAR BPCHAR "
-    "DATETIME TIMESTAMPTZ TIMESTAMP_US INTERVAL"
-)
-_TYPES = frozenset({*INTEGER_RANGES, *TEMPORAL_TYPES, *_ALIASES.split()})
-_TYPE = re.compile(r"([A-Z0-9_ ]+)(\([0-9]{1,5}(,[0-9]{1,2})?\))?")
-_NUMBER = re.compile(r"-?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _SHORT_NUMBER = re.compile(r"(-?)([0-9]{1,18})(?:\.([0-9]{1,18}))?")
 _CLOCKS = frozenset({"now", "today", "current_date", "current_time", "current_timestamp", "localtimestamp"})
 _PER_QUERY = 200
@@ -194,9 +191,9 @@ def _too_complex(cause: str) -> Unsupported:
 def read_string(schema: Schema, text: str, session: Session) -> list[Box]:
     def read() -> list[Box]:
         try:
-            return _boxes(schema, parse(text), session)
+            return _boxes(schema, _RangeReader().term(parse_condition(text)), session)
         except RecursionError:
-            raise condition_too_deep() from None
+            raise too_deep("condition", MOST_DEPTH) from None
 
     return schema.remember(("string", text, session), read, lambda boxes: len(text) + edge_count(boxes))
 
@@ -205,38 +202,64 @@ def read_term(schema: Schema, condition: Term, session: Session) -> list[Box]:
     """The same for a condition of an ordinary query."""
     return schema.remember(
         ("term", condition, session),
-        lambda: _boxes(schema, _as_expression(condition), session),
+        lambda: _boxes(schema, condition, session),
         lambda boxes: condition.size + edge_count(boxes),
     )
 
 
-def _boxes(schema: Schema, expression: Expression, session: Session) -> list[Box]:
-    reader = _ConditionReader(schema, _constant_values(expression, session), session)
-    return reader.logic.boxes(reader.condition(expression))
+def _boxes(schema: Schema, condition: Term, session: Session) -> list[Box]:
+    for part in condition.walk():
+        if part.kind in ("collate", "named") or part.is_call("CASE", "COALESCE", "TRY"):
+            raise _cannot_use(part.text if part.kind == "operator" else part.quoted)
+    reader = _ConditionReader(schema, _constant_values(condition, session), session)
+    return reader.logic.boxes(reader.condition(condition))
 
 
-def _as_expression(term: Term) -> Expression:
-    if term.kind in ("collate", "named") or term.is_call("CASE", "COALESCE", "TRY"):
-        raise Unsupported(f"{term.quoted} is not a literal. Write one.")
-    kind, text = ("operator", LIKES[term.text]) if term.is_call("~~", "~~*") else (term.kind, term.text)
-    return Expression(kind, text, tuple(map(_as_expression, term.operands)), term.is_constant)
+class _RangeReader(TermReader):
+    """Of a string of ranges. Its functions are judged later, by where they stand."""
+
+    def name(self, path: list[str]) -> Term:
+        if len(path) > 1:
+            raise Unsupported(
+                f"The condition names {brief('.'.join(path))}. "
+                "Write the column without its table, in double quotes if it has a dot."
+            )
+        return Term("column", path[0])
+
+    def call(self, node: Node) -> Term:
+        if node["order_bys"]["orders"]:
+            raise self.refusal(node)
+        return Term("function", node["function_name"].lower(), tuple(map(self.term, arguments(node))))
+
+    def refusal(self, node: Node, cause: str = "") -> CubeError:
+        return _cannot_use(quoted(node))
+
+
+def _cannot_use(feature: str) -> Unsupported:
+    return Unsupported(
+        f"A condition cannot use {feature}. Compare columns with literals; "
+        "compute other values in a STRUCT of ranges, and other columns in the source."
+    )
 
 
 class _ConditionReader:
-    def __init__(self, schema: Schema, values: dict[Expression, Literal | None], session: Session) -> None:
+    def __init__(self, schema: Schema, values: dict[Term, Literal | None], session: Session) -> None:
         self.schema, self.values, self.session = schema, values, session
         self.logic = Logic()
 
-    def condition(self, expression: Expression) -> Condition:
-        logic, operator, operands = self.logic, expression.text, expression.operands
-        if expression.is_constant:
-            return _truth(self.values[expression])
-        if expression.kind == "column":
-            return self._bare_column(self._position(expression))
-        if expression.kind == "cast" and operator in ("BOOLEAN", "BOOL"):  # how IS TRUE is parsed
+    def condition(self, term: Term) -> Condition:
+        logic, operator, operands = self.logic, term.text, term.operands
+        if term.is_constant:
+            return _truth(self.values[term])
+        if term.kind == "column":
+            return self._bare_column(self._position(term))
+        if term.kind == "cast" and operator == "BOOLEAN":  # how IS TRUE is parsed
             return self.condition(operands[0])
-        if expression.kind != "operator":
-            raise self._computed(expression)
+        if term.is_call(*_LIKES) and len(operands) in (2, 3):
+            matches = self._like(_LIKES[operator], operands)
+            return logic.map(NOT, matches) if operator.startswith(("!", "not")) else matches
+        if term.kind != "operator":
+            raise self._computed(term)
         if operator in ("AND", "OR"):
             conditions = [self.condition(operand) for operand in operands]
             return logic.all(conditions) if operator == "AND" else logic.any(conditions)
@@ -244,20 +267,18 @@ class _ConditionReader:
             return logic.map(NOT, self.condition(operands[0]))
         if operator == "IS NULL":
             return self._test(operands[0], _SAME, None)
-        if operator in ("LIKE", "ILIKE"):
-            return self._like(operator, operands)
         if operator in ("IN", "BETWEEN"):
             return self._several(operator, operands[0], operands[1:])
         return self._comparison(operands[0], operator, operands[1])
 
-    def _comparison(self, left: Expression, operator: str, right: Expression) -> Condition:
+    def _comparison(self, left: Term, operator: str, right: Term) -> Condition:
         if right.is_constant and not left.is_constant:
             return self._test(left, operator, self.values[right])
         if left.is_constant and not right.is_constant:
             return self._test(right, _MIRRORED.get(operator, operator), self.values[left])
         raise self._not_with_literal([left, right])
 
-    def _several(self, operator: str, subject: Expression, items: Sequence[Expression]) -> Condition:
+    def _several(self, operator: str, subject: Term, items: Sequence[Term]) -> Condition:
         """IN or BETWEEN."""
         logic = self.logic
         if subject.kind != "column" or not all(item.is_constant for item in items):
@@ -274,7 +295,7 @@ class _ConditionReader:
         region = compare(self.schema, position, "=", [value for value in values if value], self.session)
         return logic.test(position, region, otherwise=UNKNOWN if None in values else FALSE)
 
-    def _test(self, subject: Expression, operator: str, value: Literal | None) -> Condition:
+    def _test(self, subject: Term, operator: str, value: Literal | None) -> Condition:
         """`subject <operator> value`."""
         logic = self.logic
         if subject.kind != "column":
@@ -300,7 +321,7 @@ class _ConditionReader:
             )
         return condition if (operator == "=") == (truth == TRUE) else self.logic.map(NOT, condition)
 
-    def _like(self, operator: str, operands: Sequence[Expression]) -> Condition:
+    def _like(self, operator: str, operands: Sequence[Term]) -> Condition:
         subject, *rest = operands
         if subject.kind != "column" or not all(operand.is_constant for operand in rest):
             raise self._not_with_literal(operands)
@@ -327,31 +348,31 @@ class _ConditionReader:
             f"Column {column.name!r} alone is not a condition. {remedy}, compare it with a value."
         )
 
-    def _position(self, column: Expression) -> int:
+    def _position(self, column: Term) -> int:
         try:
             return self.schema.position(column.text)
         except Unsupported:
             refuse_clock(column.text)
             raise
 
-    def _names(self, expression: Expression) -> Iterator[str]:
+    def _names(self, term: Term) -> Iterator[str]:
         """The fitted columns that it names. One that is not fitted is the likelier mistake, so it raises."""
-        if expression.kind == "column":
-            yield self.schema.columns[self._position(expression)].name
-        for operand in expression.operands:
+        if term.kind == "column":
+            yield self.schema.columns[self._position(term)].name
+        for operand in term.operands:
             yield from self._names(operand)
 
-    def _computed(self, expression: Expression) -> Unsupported:
-        name, *_ = self._names(expression)
-        if expression.text == "contains" and expression.operands[0].text == "list_value":
+    def _computed(self, term: Term) -> Unsupported:
+        name, *_ = self._names(term)
+        if term.text == "contains" and term.operands[0].text == "list_value":
             return Unsupported(f"The IN list on {name!r} is in square brackets. Write IN (...).")
-        action = f"a cast to {expression.text}" if "cast" in expression.kind else expression.text
+        action = f"a cast to {term.text}" if "cast" in term.kind else term.text
         return Unsupported(
             f"The condition applies {brief(action)} to column {name!r}, and the model knows only the column "
             "itself. Compare it with a literal, or fit that expression as a column."
         )
 
-    def _not_with_literal(self, operands: Sequence[Expression]) -> Unsupported:
+    def _not_with_literal(self, operands: Sequence[Term]) -> Unsupported:
         names = [name for operand in operands for name in self._names(operand)]
         if len(names) > 1:
             return Unsupported(
@@ -372,14 +393,17 @@ def _truth(value: Literal | None) -> int:
     return TRUE if value.value else FALSE
 
 
-def _constant_values(condition: Expression, session: Session) -> dict[Expression, Literal | None]:
+def _constant_values(condition: Term, session: Session) -> dict[Term, Literal | None]:
     """The value of each largest part of the condition that names no column."""
-    values: dict[Expression, Literal | None] = {}
-    pending: dict[str, list[Expression]] = {}
+    values: dict[Term, Literal | None] = {}
+    pending: dict[str, list[Term]] = {}
     for part in _constant_parts(condition):
         values[part] = _plain_value(part)
         if values[part] is None and (part.kind, part.text) != ("keyword", "NULL"):
-            pending.setdefault(_sql(part), []).append(part)
+            for call in (each for each in part.walk() if each.kind == "function"):
+                if call.text not in _ARITHMETIC and call.text not in _FUNCTIONS and call.text not in _LIKES:
+                    raise _not_a_literal(f"{call.text}()")
+            pending.setdefault(part.sql, []).append(part)
     texts = list(pending)
     for start in range(0, len(texts), _PER_QUERY):
         chunk = texts[start : start + _PER_QUERY]
@@ -414,15 +438,17 @@ def refuse_clock(name: str) -> None:
         raise _not_a_literal(name)
 
 
-def _constant_parts(expression: Expression) -> Iterator[Expression]:
-    if expression.is_constant:
-        yield expression
-    elif expression.kind in ("operator", "cast"):  # any other use of a column is refused later
-        for operand in expression.operands:
+def _constant_parts(term: Term) -> Iterator[Term]:
+    if term.is_constant:
+        yield term
+    elif term.kind in ("operator", "cast") or term.is_call(
+        *_LIKES
+    ):  # any other use of a column is refused later
+        for operand in term.operands:
             yield from _constant_parts(operand)
 
 
-def _plain_value(part: Expression) -> Literal | None:
+def _plain_value(part: Term) -> Literal | None:
     """The value, if it takes no DuckDB to see it."""
     if part.kind == "string":
         return Literal("VARCHAR", part.text)
@@ -439,36 +465,8 @@ def _plain_value(part: Expression) -> Literal | None:
     return None
 
 
-def _sql(part: Expression) -> str:
-    kind, text = part.kind, part.text
-    if kind == "string":
-        return sql_text(text)
-    if kind == "keyword" or (kind == "number" and _NUMBER.fullmatch(text)):
-        return f"({text})"
-    if kind == "number" or (kind == "function" and text not in _ARITHMETIC | _FUNCTIONS):
-        raise _not_a_literal(text if kind == "number" else f"{text}()")
-    operands = [_sql(operand) for operand in part.operands]
-    if kind in ("cast", "try_cast"):
-        match = _TYPE.fullmatch(text)
-        if not match or match[1] not in _TYPES:
-            raise Unsupported(
-                f"A condition cannot cast to {brief(text)}. Write the value as a plain literal."
-            )
-        return f"{kind}({operands[0]} AS {text})"
-    if text in _FUNCTIONS or not operands:
-        return f"{text}({', '.join(operands)})"
-    first, *rest = operands
-    if text == "IN":
-        return f"({first} IN ({', '.join(rest)}))"
-    if text in ("BETWEEN", "LIKE", "ILIKE"):
-        return f"({first} {text} {(' AND ' if text == 'BETWEEN' else ' ESCAPE ').join(rest)})"
-    if not rest:
-        return f"({first} {text})" if text == "IS NULL" else f"({text} {first})"
-    return f"({f' {text} '.join(operands)})"
-
-
 def _not_a_literal(text: str) -> Unsupported:
     return Unsupported(
         f"A string of ranges takes only literals, casts and arithmetic, not {brief(text)}. "
-        "Use a STRUCT, whose values may be any expression, as in {day: {gte: current_date - 7}}."
+        "Use a STRUCT, whose values may be any term, as in {day: {gte: current_date - 7}}."
     )

@@ -110,7 +110,7 @@ def is_plain(condition: Term) -> bool:
     """Whether it only compares columns with constants, as a string of ranges may."""
     if condition.is_call("AND", "OR", "NOT"):
         return all(map(is_plain, condition.operands))
-    if not condition.is_call(*COMPARING, "IS NULL", "LIKE", "ILIKE", "~~", "~~*"):
+    if not condition.is_call(*COMPARING, "IS NULL", "~~", "~~*"):
         return condition.kind == "column"
     return (place := subject(condition)) is not None and condition.operands[place].kind == "column"
 

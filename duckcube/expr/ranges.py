@@ -1,12 +1,11 @@
 """Every form of `ranges`, as a Query for the count of the rows in them.
 
-A STRUCT (arrow_values) or dict (python_values) becomes typed literals, which fields reads for one
-call and batches for many. A STRUCT's text becomes one of those (text_values), and plain is a short cut
-for the commonest dicts. A string goes through syntax, constants and strings. Each single comparison then
-goes to compare, which places a value among a column's keys with cuts and casts.
+A STRUCT (structs.py) or a dict (literals.py) becomes typed literals, which are read here for one call or for
+a batch. A string goes through conditions.py. Each single comparison then goes to compare.py, which places a
+value among a column's keys with cuts.py.
 
-It saves the general reader's layers, which cost several times an answer, and leaves to that reader
-whatever it does not recognise, mistakes included.
+`read_plain` is a short cut for the commonest dicts. It saves the general reader's layers, which cost several
+times an answer, and leaves to that reader whatever it does not recognise, mistakes included.
 """
 
 from collections.abc import Mapping, Sequence

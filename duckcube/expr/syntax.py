@@ -3,26 +3,23 @@
 import json
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
 from functools import cache, lru_cache
 from itertools import accumulate
 from typing import Any
 
 import duckdb
 
-from duckcube.expr.terms import Sort, Term, call, column, operator, sort_of
+from duckcube.expr.terms import MOST_DEPTH, Sort, Term, call, column, operator, sort_of
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.scratch import LOCAL, Session, scratch
 from duckcube.values.text import brief, quoted_sql
 
 Node = dict[str, Any]  # never changed once it is made, since trees are shared
 MOST_CHARACTERS, MOST_BRACKETS = 200_000, 60
+LONGEST_CONDITION = 500_000  # characters
 _QUOTED_OR_COMMENT = re.compile(r"""'[^']*'|"[^"]*"|--[^\n]*""")
 _POSITION = re.compile(r'"query_location\w*":\d+,')
 _WRITING = frozenset(f"{verb}_QUERY_NODE" for verb in ("INSERT", "UPDATE", "DELETE", "MERGE", "COPY"))
-MAX_CHARACTERS = 500_000
-CONDITION_DEPTH = 100
 COMPARISONS = {
     "COMPARE_EQUAL": "=",
     "COMPARE_NOTEQUAL": "<>",
@@ -32,7 +29,7 @@ COMPARISONS = {
     "COMPARE_GREATERTHANOREQUALTO": ">=",
     "COMPARE_NOT_DISTINCT_FROM": "IS NOT DISTINCT FROM",
 }
-OPERATORS = {
+_OPERATORS = {
     **COMPARISONS,
     "CONJUNCTION_AND": "AND",
     "CONJUNCTION_OR": "OR",
@@ -40,21 +37,17 @@ OPERATORS = {
     "OPERATOR_IS_NULL": "IS NULL",
     "COMPARE_IN": "IN",
     "COMPARE_BETWEEN": "BETWEEN",
+    "OPERATOR_COALESCE": "COALESCE",
+    "OPERATOR_TRY": "TRY",
 }
-NEGATIONS = {
+_NEGATIONS = {
     "COMPARE_DISTINCT_FROM": "IS NOT DISTINCT FROM",
     "OPERATOR_IS_NOT_NULL": "IS NULL",
     "COMPARE_NOT_IN": "IN",
     "COMPARE_NOT_BETWEEN": "BETWEEN",
-    "!~~": "LIKE",
-    "not_like_escape": "LIKE",
-    "!~~*": "ILIKE",
-    "not_ilike_escape": "ILIKE",
 }
-LIKES = {"~~": "LIKE", "like_escape": "LIKE", "~~*": "ILIKE", "ilike_escape": "ILIKE"}
 # Nothing but a condition fits between these, since every other clause would have to follow GROUP BY.
 _BEFORE, _AFTER = "SELECT 1 WHERE ", "\nGROUP BY 1"
-_OPERATORS = OPERATORS | {"OPERATOR_COALESCE": "COALESCE", "OPERATOR_TRY": "TRY"}
 _BRACKETS = {
     "ARRAY_EXTRACT": "array_extract",
     "ARRAY_SLICE": "array_slice",
@@ -64,8 +57,8 @@ _AS_OPERATORS = {("if", 3): "CASE", ("ifnull", 2): "COALESCE"}  # macros, which 
 _OPERANDS = ("child", "left", "right", "input", "lower", "upper")
 # A later DuckDB may add a field that changes a meaning, so any other one that is set is refused.
 _FIELDS = frozenset(
-    {"class", "type", "alias", *_OPERANDS, "children", "arguments", "column_names", "literal", "value"}
-    | {"try_cast", "type_expr", "cast_type", "collation", "case_checks", "else_expr"}
+    {"class", "type", "alias", *_OPERANDS, "children", "arguments", "column_names", "literal"}
+    | {"try_cast", "type_expr", "collation", "case_checks", "else_expr"}
     | {"function_name", "schema", "catalog", "qualified_name", "is_operator", "is_legacy_function_call"}
     | {"order_bys", "subquery", "subquery_type", "comparison_type"}
 )
@@ -82,13 +75,13 @@ class NoSelect(CubeError):
 @lru_cache(maxsize=64)
 def parse_select(query: str, session: Session = LOCAL) -> Node:
     """Its one statement's top node."""
-    _check_size(query)
-    parser = scratch(Session(regex_match_operator_semantics=session.regex_match_operator_semantics))
-    text = parser.execute("SELECT json_serialize_sql($1::VARCHAR)", [query]).fetchall()[0][0]
-    try:
-        parsed = json.loads(_POSITION.sub("", text))
-    except RecursionError:
-        raise too_deep() from None
+    if len(query) > MOST_CHARACTERS:
+        raise Unsupported(
+            f"The query is longer than {MOST_CHARACTERS:,} characters. Put its long lists in tables."
+        )
+    if not _is_readable(query):
+        raise CubeError("The query holds a NUL or is not valid Unicode. Write such a character with chr().")
+    parsed = _parsed(query, session, "query", MOST_BRACKETS)
     if parsed["error"] and parsed["error_type"] == "parser":
         raise CubeError(f"The query is not SQL ({brief(parsed['error_message'], 200)}). Correct it.")
     if parsed["error"] or len(parsed["statements"]) != 1:
@@ -102,23 +95,56 @@ def parse_select(query: str, session: Session = LOCAL) -> Node:
     return node
 
 
-def too_deep() -> Unsupported:
-    return Unsupported(
-        f"The query is nested too deeply: the limit is about {MOST_BRACKETS} levels. Flatten it."
-    )
-
-
-def _check_size(query: str) -> None:
-    if len(query) > MOST_CHARACTERS:
+def parse_condition(condition: str) -> Node:
+    """A string of ranges."""
+    if len(condition) > LONGEST_CONDITION:
         raise Unsupported(
-            f"The query is longer than {MOST_CHARACTERS:,} characters. Put its long lists in tables."
+            f"The condition is longer than {LONGEST_CONDITION:,} characters. "
+            "Pass long lists as {'in': [...]}."
         )
-    # DuckDB's parser would stop reading at a NUL.
-    if "\0" in query or query.encode(errors="ignore").decode() != query:
-        raise CubeError("The query holds a NUL or is not valid Unicode. Write such a character with chr().")
-    brackets = re.findall(r"[][(){}]", _QUOTED_OR_COMMENT.sub("", query))
-    if max(accumulate(1 if bracket in "([{" else -1 for bracket in brackets), default=0) > MOST_BRACKETS:
-        raise too_deep()
+    if not condition.strip():
+        raise CubeError("The condition is empty. For all rows, write 'true' or leave the ranges out.")
+    if not _is_readable(condition):
+        raise CubeError("The condition holds a NUL or is not valid Unicode. Pass such a label in a STRUCT.")
+    parsed = _parsed(_BEFORE + condition + _AFTER, LOCAL, "condition", MOST_DEPTH)
+    if parsed["error"]:
+        alone = _parsed(_BEFORE + condition, LOCAL, "condition", MOST_DEPTH)  # to quote only the user's text
+        if alone["error"] and alone["error_type"] == "parser":
+            raise CubeError(
+                f"The ranges {brief(condition)!r} are not SQL ({brief(alone['error_message'])}). "
+                "Write a WHERE condition."
+            )
+    elif len(parsed["statements"]) == 1:
+        query, plain = parsed["statements"][0]["node"], parse_select(f"{_BEFORE}true{_AFTER}")
+        if query | {"where_clause": None} == plain | {"where_clause": None}:
+            return dict(query["where_clause"])
+    raise CubeError("The ranges hold more than a condition. Remove the clause or statement that follows it.")
+
+
+def too_deep(subject: str = "query", levels: int = MOST_BRACKETS) -> Unsupported:
+    return Unsupported(f"The {subject} is nested too deeply: the limit is about {levels} levels. Flatten it.")
+
+
+def _is_readable(text: str) -> bool:
+    """DuckDB's parser would stop reading at a NUL."""
+    return "\0" not in text and text.encode(errors="ignore").decode() == text
+
+
+def _parsed(text: str, session: Session, subject: str, levels: int) -> Node:
+    brackets = re.findall(r"[][(){}]", _QUOTED_OR_COMMENT.sub("", text))
+    if max(accumulate(1 if bracket in "([{" else -1 for bracket in brackets), default=0) > levels:
+        raise too_deep(subject, levels)
+    parser = scratch(Session(regex_match_operator_semantics=session.regex_match_operator_semantics))
+    try:
+        ((tree,),) = parser.execute("SELECT json_serialize_sql($1::VARCHAR)", [text]).fetchall()
+        parsed: Node = json.loads(_POSITION.sub("", tree))
+    except RecursionError:
+        raise too_deep(subject, levels) from None
+    except (duckdb.Error, json.JSONDecodeError) as error:
+        parsed = {"error": True, "error_type": "parser", "error_message": str(error)}
+    if parsed["error"] and re.search("depth|exhausted", parsed["error_message"].partition('"')[0], re.I):
+        raise too_deep(subject, levels)
+    return parsed
 
 
 def nodes(tree: Any, queries: bool = True) -> Iterator[Node]:
@@ -145,16 +171,15 @@ def with_first_argument(call: Node, argument: Node) -> Node:
     return call | {"arguments": [call["arguments"][0] | {"expression": argument}, *call["arguments"][1:]]}
 
 
+def number_of(node: Node) -> str | None:
+    """As it is written, if it is a number."""
+    is_number = node["class"] == "CONSTANT" and node["literal"]["kind"] in ("INTEGER", "NUMERIC")
+    return node["literal"]["text"].replace("_", "") if is_number else None
+
+
 def place_of(node: Node) -> int | None:
     """From 0, of the output that GROUP BY or ORDER BY names by its number."""
-    with suppress(Unsupported):
-        if (
-            node["class"] == "CONSTANT"
-            and (own := read_constant(node)).kind == "number"
-            and own.text.isdigit()
-        ):
-            return int(own.text) - 1
-    return None
+    return int(text) - 1 if (text := number_of(node)) and text.isdigit() else None
 
 
 def table_path(table: Node) -> list[str]:
@@ -218,130 +243,6 @@ def _printed(serialized: str) -> str:
         ) from None
 
 
-@dataclass(frozen=True, eq=False, slots=True)
-class Expression:
-    kind: str  # 'column', 'string', 'number', 'keyword', 'cast', 'try_cast', 'function' or 'operator'
-    text: str  # the name, the value, or the type cast to; not yet checked
-    operands: tuple["Expression", ...] = ()
-    is_constant: bool = True
-
-
-def parse(condition: str) -> Expression:
-    _check_condition(condition)
-    parsed = _serialized(_BEFORE + condition + _AFTER)
-    if parsed["error"]:
-        alone = _serialized(_BEFORE + condition)  # for a message that quotes only the user's text
-        if alone["error"] and alone["error_type"] == "parser":
-            if re.search("depth|exhausted", alone["error_message"].partition('"')[0], re.IGNORECASE):
-                raise condition_too_deep()
-            cause = brief(alone["error_message"])
-            raise CubeError(
-                f"The ranges {brief(condition)!r} are not SQL ({cause}). Write a WHERE condition."
-            )
-    elif len(parsed["statements"]) == 1:
-        query = parsed["statements"][0]["node"]
-        if _outline(query) == _plain_outline():
-            return _expression(query["where_clause"], 1)
-    raise CubeError("The ranges hold more than a condition. Remove the clause or statement that follows it.")
-
-
-def condition_too_deep() -> CubeError:
-    return Unsupported(f"The condition is nested more than {CONDITION_DEPTH} deep. Flatten it.")
-
-
-def _check_condition(condition: str) -> None:
-    if len(condition) > MAX_CHARACTERS:
-        raise Unsupported(
-            f"The condition is longer than {MAX_CHARACTERS:,} characters. Pass long lists as {{'in': [...]}}."
-        )
-    if not condition.strip():
-        raise CubeError("The condition is empty. For all rows, write 'true' or leave the ranges out.")
-    # DuckDB's parser would stop reading at a NUL.
-    if "\0" in condition or condition.encode(errors="ignore").decode() != condition:
-        raise CubeError("The condition holds a NUL or is not valid Unicode. Pass such a label in a STRUCT.")
-    brackets = re.findall(r"[][(){}]", _QUOTED_OR_COMMENT.sub("", condition))
-    if max(accumulate(1 if bracket in "([{" else -1 for bracket in brackets), default=0) > CONDITION_DEPTH:
-        raise condition_too_deep()
-
-
-def _serialized(query: str) -> dict[str, Any]:
-    try:
-        ((text,),) = scratch().execute("SELECT json_serialize_sql($1::VARCHAR)", [query]).fetchall()
-        return dict(json.loads(text))
-    except (duckdb.Error, json.JSONDecodeError) as error:
-        return {"error": True, "error_type": "parser", "error_message": str(error)}
-
-
-def _outline(node: Any) -> Any:
-    """A query without its condition, and without positions in the text."""
-    if isinstance(node, dict):
-        return {
-            k: _outline(v) for k, v in node.items() if not k.startswith(("where_clause", "query_location"))
-        }
-    return [_outline(item) for item in node] if isinstance(node, list) else node
-
-
-@cache
-def _plain_outline() -> Any:
-    return _outline(_serialized(_BEFORE + "true" + _AFTER)["statements"][0]["node"])
-
-
-def _expression(node: dict[str, Any], depth: int) -> Expression:
-    if depth > CONDITION_DEPTH:
-        raise condition_too_deep()
-    kind, name = node["class"], node["type"]
-    if kind == "CONSTANT":
-        return read_constant(node)
-    if kind == "COLUMN_REF":
-        if len(node["column_names"]) > 1:
-            raise Unsupported(
-                f"The condition names {brief('.'.join(node['column_names']))}. "
-                "Write the column without its table, in double quotes if it has a dot."
-            )
-        return Expression("column", node["column_names"][0], is_constant=False)
-    if kind == "FUNCTION":
-        name = node["function_name"].lower()
-        if node.get("filter") or node.get("distinct") or node["order_bys"]["orders"]:
-            raise _unsupported("an aggregate")
-    elif kind != "CAST" and name not in OPERATORS and name not in NEGATIONS:
-        raise _unsupported(name.removeprefix("OPERATOR_").removeprefix("VALUE_").removesuffix("_EXPR"))
-
-    children = [node[key] for key in ("child", "left", "right", "input", "lower", "upper") if key in node]
-    children += node.get("children", []) + [argument["expression"] for argument in node.get("arguments", [])]
-    operands = tuple([_expression(child, depth + 1) for child in children])
-    is_constant = all(operand.is_constant for operand in operands)
-    if kind == "CAST":
-        return Expression("try_cast" if node["try_cast"] else "cast", type_name(node), operands, is_constant)
-    if name in NEGATIONS:
-        positive = Expression("operator", NEGATIONS[name], operands, is_constant)
-        return Expression("operator", "NOT", (positive,), is_constant)
-    if kind == "FUNCTION" and (name not in LIKES or len(operands) not in (2, 3)):
-        return Expression("function", name, operands, is_constant)
-    return Expression("operator", LIKES.get(name) or OPERATORS[name], operands, is_constant)
-
-
-def read_constant(node: dict[str, Any]) -> Expression:
-    kind, text = node["literal"]["kind"], node["literal"].get("text", "")
-    if kind in ("NULL_LITERAL", "BOOLEAN"):
-        return Expression("keyword", text.upper() if kind == "BOOLEAN" else "NULL")
-    if kind not in ("STRING", "INTEGER", "NUMERIC"):
-        raise _unsupported(f"a {kind} literal")
-    return Expression("string", text) if kind == "STRING" else Expression("number", text.replace("_", ""))
-
-
-def type_name(cast: dict[str, Any]) -> str:
-    sql_type = cast["type_expr"]
-    sizes = [read_constant(c).text if c["class"] == "CONSTANT" else "..." for c in sql_type["children"]]
-    return str(sql_type["type_name"]).upper() + (f"({','.join(sizes)})" if sizes else "")
-
-
-def _unsupported(feature: str) -> CubeError:
-    return Unsupported(
-        f"A condition cannot use {brief(feature)}. Compare columns with literals; "
-        "compute other values in a STRUCT of ranges, and other columns in the source."
-    )
-
-
 def quoted(expression: Node) -> str:
     """For a message."""
     return quoted_sql(print_expression(expression))
@@ -359,21 +260,21 @@ class TermReader:
         if kind == "CONSTANT":
             return self._constant(node)
         if kind == "FUNCTION":
-            return self._call(node)
+            return self.call(node)
         if kind == "SUBQUERY":
             return self.subquery(node)
         if kind == "CASE":
             branches = [check[key] for check in node["case_checks"] for key in ("when_expr", "then_expr")]
             return operator("CASE", *map(self.term, [*branches, node["else_expr"]]))
-        if kind not in ("CAST", "COLLATE") and name not in (*_OPERATORS, *NEGATIONS, *_BRACKETS):
+        if kind not in ("CAST", "COLLATE") and name not in (*_OPERATORS, *_NEGATIONS, *_BRACKETS):
             raise self.refusal(node)
         operands = tuple(map(self.term, [node[key] for key in _OPERANDS if key in node] + arguments(node)))
-        if kind == "CAST" and (sql_type := _built_in_type(type_name(node))):
+        if kind == "CAST" and (sql_type := _built_in_type(_type_name(node["type_expr"]))):
             return Term("try_cast" if node["try_cast"] else "cast", sql_type, operands)
         if kind == "COLLATE" and _WORDS.fullmatch(collation := node["collation"].lower()):
             return Term("collate", collation, operands)
-        if name in NEGATIONS:
-            return operator("NOT", operator(NEGATIONS[name], *operands))
+        if name in _NEGATIONS:
+            return operator("NOT", operator(_NEGATIONS[name], *operands))
         if kind in ("CAST", "COLLATE"):
             raise self.refusal(node, "names a type or collation that duckcube does not know")
         return (
@@ -397,15 +298,16 @@ class TermReader:
         return Unsupported(f"{quoted(node)} {cause}. Write it with built-in functions of one row.")
 
     def _constant(self, node: Node) -> Term:
-        try:
-            constant = read_constant(node)
-        except Unsupported:
-            raise self.refusal(node) from None
-        if constant.kind == "number" and not _NUMBER.fullmatch(constant.text):
+        kind, text = node["literal"]["kind"], node["literal"].get("text", "")
+        if kind in ("NULL_LITERAL", "BOOLEAN"):
+            return Term("keyword", text.upper() if kind == "BOOLEAN" else "NULL")
+        if kind == "STRING":
+            return Term("string", text)
+        if not _NUMBER.fullmatch(number := number_of(node) or ""):
             raise self.refusal(node)
-        return Term(constant.kind, constant.text)
+        return Term("number", number)
 
-    def _call(self, node: Node) -> Term:
+    def call(self, node: Node) -> Term:
         name, owner = node["function_name"].lower(), list(filter(None, [node["catalog"], node["schema"]]))
         sort = Sort.AGGREGATE if node["order_bys"]["orders"] else sort_of(name)
         if sort not in (Sort.SCALAR, Sort.CALLERS) or (name == "age" and len(arguments(node)) < 2):
@@ -422,6 +324,11 @@ class TermReader:
             return operator(_AS_OPERATORS[name, len(operands)], *operands)
         term = call(name, *operands)
         return self.callers(node, term) if sort is Sort.CALLERS else term
+
+
+def _type_name(sql_type: Node) -> str:
+    sizes = [number_of(each) or "..." for each in sql_type["children"]]
+    return str(sql_type["type_name"]).upper() + (f"({','.join(sizes)})" if sizes else "")
 
 
 @lru_cache(maxsize=256)

@@ -19,7 +19,7 @@ from duckcube.values.rows import plain_array
 from duckcube.values.scratch import Session, scratch
 from duckcube.values.text import brief, first_line, quoted_sql, sql_name, sql_text
 
-MOST_NODES, MOST_DEPTH = 100_000, 100  # once every alias is written out
+MOST_NODES, MOST_DEPTH = 250_000, 100  # once every alias is written out
 _SYMBOLS = re.compile(r"[-+*/%^&|~<>=!@]+")
 _LIKE_WORDS = {"~~": "LIKE", "!~~": "NOT LIKE", "~~*": "ILIKE", "!~~*": "NOT ILIKE"}
 
@@ -35,7 +35,7 @@ _PLAIN_NAME = re.compile(r"[a-z_][a-z0-9_]*")
 
 @dataclass(frozen=True, slots=True)
 class Term:
-    """`text` is safe to write as its kind says: only `parse.reading` makes terms of a user's SQL.
+    """`text` is safe to write as its kind says: only a `TermReader` makes terms of a user's SQL.
 
     | kind | text |
     | column | a column of the modelled table |

@@ -12,6 +12,10 @@ from math import floor, isfinite, prod
 import numpy as np
 
 from duckcube.ask.model import Model
+from duckcube.execute.aggregates.extremes import Min
+from duckcube.execute.aggregates.kinds import aggregate_for
+from duckcube.execute.aggregates.sums import Count
+from duckcube.execute.aggregates.values import Distinct
 from duckcube.execute.request import Need, Request
 from duckcube.expr.derived import Recogniser, derive, expression_of
 from duckcube.expr.forms import (
@@ -21,21 +25,25 @@ from duckcube.expr.forms import (
     is_condition,
     is_monotone,
     is_stepwise,
-    presence,
     subject,
 )
-from duckcube.expr.syntax import Node, nodes
-from duckcube.expr.terms import Term, branches, declared, numbers_of
+from duckcube.expr.syntax import Node
+from duckcube.expr.terms import Term, branches, numbers_of
 from duckcube.model.rollup import Wish, implies, read_grouping
-from duckcube.plan.bind import Options, Statement
-from duckcube.plan.catalog import Catalog, Columns, Known, Modelled, Models, TablePath, Unbound, source_in
-from duckcube.plan.grouping import GroupingSql
-from duckcube.plan.rows import Place
+from duckcube.plan.bind import Options
+from duckcube.plan.catalog import (
+    Catalog,
+    Models,
+    TableColumns,
+    TablePath,
+    source_in,
+)
+from duckcube.plan.rules import plan_queries
 from duckcube.values.calendar import WEEK_AND_MONTH
 from duckcube.values.column import INTEGER_RANGES, TIME_TYPES, Column, for_equality
-from duckcube.values.errors import CubeError, Unsupported
+from duckcube.values.errors import CubeError
 from duckcube.values.scratch import Session
-from duckcube.values.text import quoted, sql_name, sql_texts
+from duckcube.values.text import quoted, sql_texts
 
 Source = Mapping[str, Column | CubeError]  # each of its columns, or why that one cannot be fitted
 _NAMING = ("=", "<>", "IN", "IS NULL", "IS NOT DISTINCT FROM")
@@ -78,39 +86,6 @@ class Advice:
         return tuple(wish for request in usable for wish in wishes_of(request, by_name, session))
 
 
-class _Advised(Statement):
-    """Of a query on a source that has no model yet, and whose other tables may not be there."""
-
-    is_lenient = True
-    source: dict[str, Column]
-
-    def known(self, table: Modelled) -> Known:
-        types = {name: (own.plain_type, for_equality(own.collation)) for name, own in self.source.items()}
-        return Known(types, is_whole=True, fitted=None)
-
-    def grouping_sql(self, grouping: GroupingSql) -> str:
-        types = grouping.aggregation.known.types
-        columns = (f"NULL::{declared(*own)} AS {sql_name(name)}" for name, own in types.items())
-        return grouping.from_rows(f"SELECT {', '.join(columns)}")
-
-    def alone(self, query: Node, place: Place) -> tuple[Node, str, Columns]:
-        try:
-            return super().alone(query, place)
-        except Unbound as error:
-            if not error.cause.startswith(("Table with name", "No files found")):
-                raise
-        # It is taken to have whatever the query names and the source lacks.
-        ours, alias = set(map(str.lower, self.source)), query.get("from_table", {}).get("alias", "").lower()
-        paths = [each["column_names"] for each in nodes(self.query) if "column_names" in each]
-        names = [path[-1] for path in paths if path[0].lower() == alias or path[-1].lower() not in ours]
-        names += [name for each in nodes(self.query) for name in each.get("using_columns", ())]
-        aliases = {
-            item["alias"].lower() for each in nodes(self.query) for item in each.get("select_list", ())
-        }
-        theirs = dict.fromkeys(map(str.lower, [*names, "?"]))  # a table has at least one column
-        return query, "SELECT NULL", [(name, "DOUBLE") for name in theirs if name not in aliases]
-
-
 def advise(
     queries: Sequence[Node],
     name: str,
@@ -121,15 +96,11 @@ def advise(
     home: TablePath,
 ) -> Advice:
     """`name` is the source's, and `derived` are the columns that the user has derived already."""
-    models, requests = Models(dict.fromkeys(source_in(queries, name, home)), home), []
     usable = {name: own for name, own in source.items() if isinstance(own, Column)}
-    statements = [_Advised(query, models, catalog, session, Options()) for query in queries]
-    catalog.require(probe for statement in statements for probe in statement.likely_probes())
-    for statement in statements:
-        statement.source = usable
-        with suppress(Unsupported):
-            statement.rewritten()
-            requests += [slot.grouping.request for slot in statement.slots]
+    types = {name: (own.plain_type, for_equality(own.collation)) for name, own in usable.items()}
+    models = Models(dict.fromkeys(source_in(queries, name, home)), home, TableColumns(types, True, None))
+    plans = plan_queries(queries, models, catalog, session, Options(purpose="fit"))
+    requests = [scan.grouping.request for plan in plans if not plan.refusal for scan in plan.scans]
     deriver = Deriver(source, derived, session)
     for request in requests:
         deriver.serve(request)
@@ -145,8 +116,8 @@ def _codes(requests: Sequence[Request], source: Mapping[str, Column]) -> list[st
     """Whole numbers that are grouped or joined by, and never measured or compared for size."""
     grouped, uses, namings = set[str](), Counter[str](), Counter[str]()
     for request in requests:
-        listed = [*request.keys, *(need.term for need in request.needs if need.kind == "distinct")]
-        counted = [need.term for need in request.needs if need.kind == "count"]
+        listed = [*request.keys, *(need.term for need in request.needs if need.kind == Distinct.kind)]
+        counted = [need.term for need in request.needs if need.kind == Count.kind]
         grouped.update(term.text for term in listed if term.kind == "column")
         namings.update(term.text for term in (*listed, *counted) if term.kind == "column")
         for part in (part for term in request.terms for part in term.walk()):
@@ -171,10 +142,10 @@ class Deriver:
         for term in (*request.where, *request.keys):
             self._test(term)
         for need in request.needs:
-            if need.kind == "distinct":
+            if need.kind == Distinct.kind:
                 self._test(need.term)
             else:
-                self._carry(need.term, need.kind not in ("count", "sum", "spread"))
+                self._carry(need.term, aggregate_for(need).is_ordered)
 
     def _carry(self, term: Term, is_order: bool) -> None:
         """An aggregate's argument."""
@@ -278,15 +249,15 @@ def wishes_of(
     found: dict[tuple[tuple[Term, ...], bool], set[str]] = defaultdict(set)
     for need in request.needs:
         tested, measures = _parts(need, columns, session)
-        found[tested, need.kind in ("least", "greatest") and bool(measures)].update(measures)
+        found[tested, isinstance(aggregate_for(need), Min) and bool(measures)].update(measures)
     for (tested, extremes), names in found.items():
         if groupings := _groupings([*request.keys, *tested], request.where, columns, session, leanest):
             yield Wish(groupings, tuple(sorted(names)), extremes)
 
 
-def advice_on(request: Request, model: Model, session: Session) -> str | None:
+def advice_on(request: Request, model: Model) -> str | None:
     """A fit that would answer a request better than a model does, if one is known to."""
-    columns = {own.name: own for own in model.columns}
+    columns, session = {own.name: own for own in model.columns}, request.session
     named = [
         own.grouping
         for part in model.parts
@@ -298,7 +269,7 @@ def advice_on(request: Request, model: Model, session: Session) -> str | None:
         grouping = read_grouping(text := wish.groupings[0][0], model.columns, session.time_zone)
         if not any(implies(own, grouping) for own in named):
             wanted[text] = None
-    are_added = all(need.kind in ("count", "sum", "distinct") for need in request.needs)
+    are_added = all(isinstance(own, Distinct) or own.is_linear for own in map(aggregate_for, request.needs))
     if not (wanted and are_added) or any(
         columns[name].derivation for term in request.terms for name in term.columns
     ):
@@ -308,8 +279,11 @@ def advice_on(request: Request, model: Model, session: Session) -> str | None:
 
 def _parts(need: Need, columns: Mapping[str, Column], session: Session) -> tuple[tuple[Term, ...], list[str]]:
     """The terms that must be constant in a group, and the measures to add up in it."""
-    term = presence(need.term, columns) if need.kind == "count" else need.term
-    is_listed, is_order = need.kind in ("quantiles", "distinct"), need.kind in ("least", "greatest")
+    term, is_order = (
+        (aggregate := aggregate_for(need)).argument(need.term, columns),
+        isinstance(aggregate, Min),
+    )
+    is_listed = bool(aggregate.values) and not is_order
     argument = Argument(
         term, columns, lambda own: own.is_numeric and not is_listed, is_order, not session.integer_division
     )

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
-from duckcube.execute.aggregates.base import FUNCTION_KINDS, Aggregate
+from duckcube.execute.aggregates.base import Call
+from duckcube.execute.aggregates.kinds import aggregate_called
 from duckcube.expr.syntax import (
     BUILT_IN_SCHEMAS,
     Node,
@@ -19,41 +21,52 @@ from duckcube.expr.syntax import (
 from duckcube.expr.terms import NILADIC, NULL, ONE, Sort, Term, cast, numbers_of, operator, sort_of
 from duckcube.plan.catalog import Modelled, Unbound
 from duckcube.plan.names import Named, Names, Notes, Spellings, is_aggregate, is_of_one_row, star_columns
-from duckcube.plan.rows import Binding, Place, RowsReader, is_distinct, unknown_clause
+from duckcube.plan.rows import Flattened, JoinedRows, is_distinct
 from duckcube.values.errors import Unsupported
 from duckcube.values.scratch import Session
 
 _ABOVE = ("having", "qualify", "modifiers")
-_AGGREGATE_SYNONYMS = {
-    "count_star": "count",
-    "countif": "count_if",
-    "mean": "avg",
-    "variance": "var_samp",
-    "stddev": "stddev_samp",
-    "quantile": "quantile_disc",
-    "bool_and": "min",
-    "bool_or": "max",
-}
 
 
+@dataclass(frozen=True)
 class Aggregation:
-    """The grouping has a column for each of `keys`, `aggregates` and `groupings`, which `above` reads."""
+    """The grouping has a column for each of `keys`, `calls` and `groupings`, which `above` reads."""
 
-    def __init__(self, query: Node, place: Place, statement: Binding) -> None:
-        self.table, self.prefix, self.session = _one_table(query, place), statement.prefix, statement.session
-        if clause := unknown_clause(query):
-            raise Unsupported(f"{clause} reads other rows than a model was fitted on. Leave it out.")
-        reader = RowsReader(statement, self.table, place)
-        self.known, self.notes = reader.known, reader.notes
-        self.rows, self._names = reader.read(query, place)
+    table: Modelled
+    types: dict[str, tuple[str, str]]  # by the name of a column of that, its type and collation
+    rows: JoinedRows
+    notes: Notes
+    keys: Sequence[Term]
+    sets: Sequence[tuple[int, ...]]  # of keys
+    calls: Sequence[Call]
+    groupings: Sequence[tuple[int, ...]]  # the keys of each call of GROUPING
+    above: Node  # the rest of the SELECT, to be given the grouping as its FROM
+    prefix: str  # of the names that we make up
+
+    @property
+    def has_one_set(self) -> bool:
+        return list(self.sets) == [tuple(range(len(self.keys)))]
+
+
+def split(query: Node, source: Flattened, prefix: str, session: Session) -> Aggregation:
+    own = _Splitter(query, source, prefix, session)
+    return Aggregation(
+        *source[:3], source.names.notes, own.keys, own.sets, own.aggregates, own.groupings, own.above, prefix
+    )
+
+
+class _Splitter:
+    def __init__(self, query: Node, source: Flattened, prefix: str, session: Session) -> None:
+        self.table, _, self.rows, self._names = source
+        self.prefix, self.session, self.notes = prefix, session, source.names.notes
         seen = self.rows.scope, self._names.around
         self._columns = Spellings(*seen, self.notes)  # which sees no alias
         self._spellings = Spellings(*seen, Notes(), query["select_list"])
         self._items = self._expanded(query["select_list"])
         self.keys: list[Term] = []
         self._spelled: list[Term] = []  # each of those
-        self.aggregates: list[Aggregate] = []
-        self.groupings: list[tuple[int, ...]] = []  # the keys of each call of GROUPING
+        self.aggregates: list[Call] = []
+        self.groupings: list[tuple[int, ...]] = []
         self._key_of_item: dict[int, int] = {}
         outputs = nodes([query[clause] for clause in ("select_list", *_ABOVE)], queries=False)
         is_summed = bool(query["having"]) or any(map(is_aggregate, outputs))
@@ -71,12 +84,6 @@ class Aggregation:
 
     def key_name(self, key: int) -> str:
         return f"{self.prefix}key{key}"
-
-    def aggregate_name(self, aggregate: int) -> str:
-        return f"{self.prefix}aggregate{aggregate}"
-
-    def grouping_name(self, grouping: int) -> str:
-        return f"{self.prefix}grouping{grouping}"
 
     def _expanded(self, select_list: Sequence[Node]) -> list[Node | Named]:
         items: list[Node | Named] = []
@@ -233,13 +240,14 @@ class Aggregation:
 
     def _column_for(self, node: Node) -> str | None:
         if is_aggregate(node):
-            found = read_aggregate(node, self._in_aggregates, self.session)
-            return self.aggregate_name(_interned(self.aggregates, found))
+            found = _read_call(node, self._in_aggregates, self.session)
+            return f"{self.prefix}aggregate{_interned(self.aggregates, found)}"
         if node["type"] == "GROUPING_FUNCTION":
             terms = list(map(self._spellings.term, node["children"]))
             if not set(terms) <= set(self._spelled):
                 raise _ungrouped(quoted(node))
-            return self.grouping_name(_interned(self.groupings, tuple(map(self._spelled.index, terms))))
+            number = _interned(self.groupings, tuple(map(self._spelled.index, terms)))
+            return f"{self.prefix}grouping{number}"
         with suppress(Unsupported):
             if (
                 self.keys
@@ -301,17 +309,6 @@ def _names_a_column(spelling: Term) -> bool:
     return not spelling.is_constant or any(part.kind == "spelled" for part in spelling.walk())
 
 
-def _one_table(query: Node, place: Place) -> Modelled:
-    reaching = place.reaching(query["from_table"])
-    first, second = next(reaching), next(reaching, None)
-    if second:
-        raise Unsupported(
-            f"The query joins the rows of {first.name} to those of {second.name}, and a model does not know "
-            "which rows meet. Aggregate one side first, or fit a model of the join."
-        )
-    return first
-
-
 def _may_be_named_for(item: Node, name: str) -> bool:
     """Whether a model's column of an output's name may be a derived one: not in `sum(price) AS price`."""
     return all(
@@ -336,13 +333,10 @@ def _ungrouped(name: str) -> Unsupported:
     return Unsupported(f"{name} is neither grouped by nor aggregated. Add it to GROUP BY.")
 
 
-def read_aggregate(node: Node, names: Names, session: Session) -> Aggregate:
+def _read_call(node: Node, names: Names, session: Session) -> Call:
     written = node["function_name"].lower()
-    function, given, orders = (
-        _AGGREGATE_SYNONYMS.get(written, written),
-        arguments(node),
-        node["order_bys"]["orders"],
-    )
+    aggregate, given, orders = aggregate_called(written), arguments(node), node["order_bys"]["orders"]
+    function = aggregate.functions[written] if aggregate else written
     names.called([written])
     if node["catalog"] or node["schema"].lower() not in BUILT_IN_SCHEMAS:  # price.sum()
         names.called([*(owner := list(filter(None, [node["catalog"], node["schema"]]))), written])
@@ -350,7 +344,7 @@ def read_aggregate(node: Node, names: Names, session: Session) -> Aggregate:
     is_quantile = function.startswith("quantile_")
     if is_quantile and len(given) == len(orders) == 1 and not session.descends(orders[0]):  # WITHIN GROUP
         given, orders = [orders[0]["expression"], *given], []
-    if (function not in FUNCTION_KINDS and function != "count_if") or node["export_state"]:
+    if not aggregate or node["export_state"]:
         raise Unsupported(
             f"{quoted(node)} is an aggregate that no model answers. Use count, sum, avg, min, max, "
             "a variance or a quantile."
@@ -362,17 +356,18 @@ def read_aggregate(node: Node, names: Names, session: Session) -> Aggregate:
     ):
         raise Unsupported(f"{quoted(node)} has arguments or an order that no model follows. Leave them out.")
     argument, *fractions = list(map(names.term, given)) or [ONE]
-    if written.startswith("bool_") or function == "count_if":
+    counts_true = written in ("count_if", "countif")
+    if written.startswith("bool_") or counts_true:
         argument = cast(argument, "BOOLEAN")
-    if function == "count_if":
-        function, argument = "sum", cast(argument, "INTEGER")
+    if counts_true:
+        argument = cast(argument, "INTEGER")
     if node["filter"]:
         argument = operator("CASE", names.term(node["filter"]), argument, NULL)
     is_distinct = node["distinct"] and function not in ("min", "max")
-    return Aggregate(function, argument, is_distinct, fractions[0] if fractions else None)
+    return Call(function, argument, is_distinct, fractions[0] if fractions else None)
 
 
-def fractions_of(aggregate: Aggregate, session: Session) -> tuple[str, ...]:
+def fractions_of(aggregate: Call, session: Session) -> tuple[str, ...]:
     """A quantile's, as text."""
     if (term := aggregate.fractions) is None:
         return ("0.5",) if aggregate.function == "median" else ()

@@ -1,14 +1,16 @@
-"""SQL that judges a model's answer as it runs, and gives that, a refusal, or the table's own."""
+"""A plan as SQL that judges the model's answer as it runs: for approx_query, and for cube_explain."""
 
-from collections.abc import Callable
+import json
+from collections.abc import Sequence
+from itertools import count
 
-from duckcube.expr.syntax import Node, nodes
-from duckcube.plan.bind import Met, Slot, Statement
-from duckcube.plan.carrying import Carrier, SlotTables, column_of
-from duckcube.plan.catalog import Modelled
-from duckcube.plan.grouping import ENDS
-from duckcube.plan.names import is_aggregate
-from duckcube.plan.relations import CERTAIN, Relations, over_sql
+from duckcube.execute.groups import Output
+from duckcube.plan.bind import Scan, select_sql, within
+from duckcube.plan.carrying import ResultIntervals
+from duckcube.plan.grouping import ENDS, GroupingSql
+from duckcube.plan.relations import CERTAIN, Relations, listed, over_sql
+from duckcube.plan.rules import Plan
+from duckcube.values.column import FLOAT_TYPES
 from duckcube.values.text import sql_name, sql_text, sql_texts
 
 _UNJUDGED = "SELECT NULL::DOUBLE AS error, false AS is_exact, 0 AS worst, []::BOOLEAN[] AS checks"
@@ -17,63 +19,63 @@ _ESTIMATE = "The model does not have its exact figures."
 _FROM_THE_TABLE = " Meanwhile it is run on the table."
 
 
-class Judged:
-    """`ctes` define each slot as its model has it, and `verdict` is a query on them for one row.
+class Judging:
+    """`ctes` define each scan as its model has it, and `verdict` is a query on them for one row.
 
     That has the `error` of what the statement returns, whether that `is_exact`, and any `refusal` by a model.
     """
 
-    def __init__(self, statement: Statement, query: Node | None, is_lenient: bool = False) -> None:
-        """`query` is the rewritten one, if it is to be judged. If it `is_lenient`, nothing is raised."""
-        self.statement, self.ctes, slots = statement, list[str](), range(len(statement.slots))
-        for k, slot in enumerate(statement.slots):
-            found, groups = self.tables(k)
-            call = f"SELECT {slot.grouping.call(is_lenient or slot.may_fall_back)} AS found"
-            estimates = slot.grouping.from_cells("found.cells", f"FROM {found}")
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.ctes, table = plan, list[str](), plan.script.table
+        explains = plan.options.purpose == "explain"
+        for k, scan in enumerate(plan.scans):
+            call = f"SELECT {scan.grouping.cells_call(explains or scan.may_fall_back)} AS found"
+            estimates = scan.grouping.from_cells("found.cells", f"FROM {table('found', k)}")
             self.ctes += [
-                f"{found} AS MATERIALIZED ({statement.with_ctes(slot.ctes, call)})",
-                f"{groups} AS MATERIALIZED ({statement.with_ctes(slot.ctes, estimates)})",
-                f"{statement.table('slot', k)} AS (FROM {groups} WHERE {slot.grouping.exists})",
+                f"{table('found', k)} AS MATERIALIZED ({within(scan.ctes, call)})",
+                f"{table('groups', k)} AS MATERIALIZED ({within(scan.ctes, estimates)})",
+                f"{table('scan', k)} AS (FROM {table('groups', k)} WHERE {scan.grouping.exists})",
             ]
         self._names: list[str] = []  # of the columns that are judged
         self._subjects: list[str] = []  # of the checks
-        notes = ", ".join(f"(SELECT found.notes AS notes{k} FROM {self.tables(k).found})" for k in slots)
+        result, scans = (
+            plan.intervals if explains or plan.options.max_error is not None else None,
+            range(len(plan.scans)),
+        )
+        notes = ", ".join(f"(SELECT found.notes AS notes{k} FROM {table('found', k)})" for k in scans)
         self.verdict = f"""
-            SELECT *, coalesce({", ".join(f"notes{k}[1]" for k in slots)}) AS refusal
-            FROM ({self._measured(query) if query else _UNJUDGED}), {notes}
+            SELECT *, coalesce({", ".join(f"notes{k}[1]" for k in scans)}) AS refusal
+            FROM ({self._measured(result) if result else _UNJUDGED}), {notes}
         """
 
-    def tables(self, slot: int) -> SlotTables:
-        return SlotTables(self.statement.table("found", slot), self.statement.table("estimates", slot))
-
-    def stands(self, slot: int) -> str:
-        """SQL on the verdict, for whether a slot's groups are the model's. Exact ones always are."""
-        limit, every = self.statement.options.max_error, [slot, *self.statement.slots[slot].reads]
+    def stands(self, scan: int) -> str:
+        """SQL on the verdict, for whether a scan's groups are the model's. Exact ones always are."""
+        limit, every = self.plan.options.max_error, [scan, *self.plan.scans[scan].reads]
         is_answered = " AND ".join(f"notes{k}[1] IS NULL" for k in every)
         if limit is None:
             return is_answered
         passes = f"refusal IS NULL AND (is_exact{f' OR error <= {limit!r}::DOUBLE' * (limit > 0)})"
-        return f"{passes} OR {is_answered} AND {self.is_exact(slot)}" if self.statement.slots[1:] else passes
+        return f"{passes} OR {is_answered} AND {self.is_exact(scan)}" if self.plan.scans[1:] else passes
 
-    def is_exact(self, slot: int) -> str:
+    def is_exact(self, scan: int) -> str:
         """SQL, of all its groups and of those that it reads."""
-        every = [slot, *self.statement.slots[slot].reads]
-        return " AND ".join(self.statement.slots[k].grouping.is_exact(*self.tables(k)) for k in every)
+        scans, table = self.plan.scans, self.plan.script.table
+        every = [scan, *scans[scan].reads]
+        return " AND ".join(scans[k].grouping.is_exact(table("found", k), table("groups", k)) for k in every)
 
-    def reason(self, slot: int) -> str:
-        """SQL on the verdict, for why a slot's groups are not the model's."""
+    def reason(self, scan: int) -> str:
+        """SQL on the verdict, for why a scan's groups are not the model's."""
         names, subjects = (f"([{sql_texts(own)}]::VARCHAR[])" for own in (self._names, self._subjects))
-        about = f"{names}[worst], {subjects}[list_position(checks, false)], notes{slot}[2]"
-        limit = self.statement.options.max_error or 0
-        return f"coalesce(notes{slot}[1], refusal, __duckcube_excess(error, {limit!r}::DOUBLE, {about}))"
+        about = f"{names}[worst], {subjects}[list_position(checks, false)], notes{scan}[2]"
+        limit = self.plan.options.max_error or 0
+        return f"coalesce(notes{scan}[1], refusal, __duckcube_excess(error, {limit!r}::DOUBLE, {about}))"
 
-    def _measured(self, query: Node) -> str:
-        carrier = Carrier(self.statement, self.tables)
-        (relation, scope), relations = carrier.result(query), carrier.relations
-        figures = [own for own in scope.columns if column_of(own) in relations.intervals]
-        self._names = [own.name for own in figures]
+    def _measured(self, result: ResultIntervals) -> str:
+        relation, relations = result.relation, result.relations
+        figures = [(name, own) for name, own in result.columns if own in relations.intervals]
+        self._names = [name for name, _ in figures]
         self._subjects = [own.subject for own in relations.checks]
-        columns = [relation.presence or CERTAIN, *(relations.intervals[column_of(own)] for own in figures)]
+        columns = [relation.presence or CERTAIN, *(relations.intervals[own] for _, own in figures)]
         judged = f"SELECT __duckcube_judge(list([{', '.join(columns)}])) AS judged FROM {relation.sql}"
         checks = {f"check{k}": own.sql for k, own in enumerate(relations.checks)}
         holding = [f"{name}.holds" for name in checks]
@@ -85,39 +87,125 @@ class Judged:
         """)
 
 
-def answer_sql(statement: Statement, query: Node) -> str:
-    """For the rewritten query, as the options have it answered."""
-    options, decided = statement.options, f"{statement.prefix}decided"
-
-    def final(slot: int) -> SlotTables:
-        found = f"(FROM {statement.table('found', slot)}, {decided} WHERE stands{slot})"
-        return SlotTables(found, statement.table("groups", slot))
-
-    answer = bounded_sql(statement, query, final) if options.bounds else statement.verbatim(query)
-    is_plain = options.max_error is None and not options.bounds
-    if not statement.slots or (is_plain and not any(slot.may_fall_back for slot in statement.slots)):
-        return statement.standing_alone([], answer)
-    judged, choices, ctes = Judged(statement, None if options.max_error is None else query), [], []
-    for k, slot in enumerate(statement.slots):
-        grouping, otherwise = slot.grouping, "false" if slot.may_fall_back else f"error({judged.reason(k)})"
-        choices.append(f"CASE WHEN {judged.stands(k)} THEN true ELSE {otherwise} END AS stands{k}")
-        own = ", ".join([*grouping.key_names, *grouping.names, grouping.exists])
-        select = f"SELECT {'own.*' if options.bounds else own} FROM"
-        groups = f"{select} {judged.tables(k).groups} AS own, {decided} WHERE stands{k}"
-        if slot.may_fall_back:
-            gate = f"SELECT 1 FROM {decided} WHERE NOT stands{k}"
-            exact = grouping.from_rows(grouping.aggregation.table.rows_sql, gate=gate)
-            groups += f" UNION ALL {select} ({statement.with_ctes(slot.ctes, exact)}) AS own"
-            groups += f", ({gate})" * (grouping.is_padded or () in grouping.aggregation.sets)  # of no rows
+def answer_sql(plan: Plan, text: str) -> str:
+    """The model's answer, a refusal, or the table's own. `text` is the query's."""
+    options, script, table = plan.options, plan.script, plan.script.table
+    if plan.refusal:
+        raise plan.refusal
+    if not (plan.scans or options.bounds):
+        return text
+    if plan.outputs is not None:
+        return _merged_sql(plan, plan.outputs)
+    answer = _bounded_sql(plan.intervals) if plan.intervals and options.bounds else plan.query
+    if not plan.scans or not (plan.intervals or any(scan.may_fall_back for scan in plan.scans)):
+        return script.standing_alone(answer, GroupingSql.from_model)
+    judging, decided, choices, ctes = Judging(plan), f"{script.prefix}decided", [], []
+    for k, scan in enumerate(plan.scans):
+        grouping, otherwise = scan.grouping, "false" if scan.may_fall_back else f"error({judging.reason(k)})"
+        choices.append(f"CASE WHEN {judging.stands(k)} THEN true ELSE {otherwise} END AS stands{k}")
+        own = (
+            "own.*" if options.bounds else ", ".join([*grouping.key_names, *grouping.names, grouping.exists])
+        )
+        groups = f"SELECT {own} FROM {table('groups', k)} AS own, {decided} WHERE stands{k}"
+        groups += _or_from_table(scan, own, f"SELECT 1 FROM {decided} WHERE NOT stands{k}", options.bounds)
+        # For the answer, these take the place of the model's own.
         ctes += [
-            f"{final(k).groups} AS ({groups})",
-            f"{statement.table('slot', k)} AS (FROM {final(k).groups} WHERE {grouping.exists})",
-        ]
-    return statement.finished(f"""
-        WITH {", ".join(judged.ctes)},
-        {decided} AS MATERIALIZED (SELECT {", ".join(choices)} FROM ({judged.verdict}))
+            f"{table('found', k)} AS (FROM {table('found', k)}, {decided} WHERE stands{k})",
+            f"{table('groups', k)} AS ({groups})",
+            f"{table('scan', k)} AS (FROM {table('groups', k)} WHERE {grouping.exists})",
+        ][not options.bounds :]
+    return script.finished(f"""
+        WITH {", ".join(judging.ctes)},
+        {decided} AS MATERIALIZED (SELECT {", ".join(choices)} FROM ({judging.verdict}))
         FROM (WITH {", ".join(ctes)} FROM ({answer}))
     """)
+
+
+def _or_from_table(scan: Scan, columns: str, gate: str, with_ends: bool) -> str:
+    """To follow the model's groups. The `gate` is a query that has a row if those do not stand."""
+    grouping = scan.grouping
+    if not scan.may_fall_back:
+        return ""
+    exact = grouping.from_rows(grouping.aggregation.table.rows_sql, gate=gate, with_ends=with_ends)
+    has_groups_of_no_rows = grouping.is_padded or () in grouping.aggregation.sets
+    return (
+        f" UNION ALL SELECT {columns} FROM ({within(scan.ctes, exact)}) AS own"
+        + f", ({gate})" * has_groups_of_no_rows
+    )
+
+
+def _merged_sql(plan: Plan, outputs: Sequence[Output]) -> str:
+    """One call gives the groups as text, or NULL if they do not stand."""
+    (scan,), found = plan.scans, plan.script.table("found", 0)
+    grouping, keys, types = scan.grouping, scan.grouping.decomposer.keys, scan.grouping.decomposer.types
+    floats = [place for key, place in keys.items() if types.of(key) in FLOAT_TYPES]
+    asked = json.dumps([outputs, floats, plan.options.max_error, scan.may_fall_back])
+    texts = [f"texts[{keys[key] + 1}]::{types.of(key)}" for key in grouping.aggregation.keys]
+    texts += [f"texts[{len(keys) + place}]::{own.result}" for place, own in enumerate(outputs, start=1)]
+    names = [*grouping.key_names, *grouping.names]
+    typed = listed(dict(zip(names, texts, strict=True)))
+    groups = f"SELECT {typed} FROM (SELECT unnest(found) AS texts FROM {found})"
+    groups += _or_from_table(scan, ", ".join(names), f"FROM {found} WHERE found IS NULL", False)
+    call = within(scan.ctes, f"SELECT {grouping.call('groups', sql_text(asked))} AS found")
+    ctes = f"{found} AS MATERIALIZED ({call}), {plan.script.table('scan', 0)} AS ({groups})"
+    return plan.script.finished(f"WITH {ctes} FROM ({plan.query})")
+
+
+def _bounded_sql(result: ResultIntervals) -> str:
+    """With two more columns for each output that comes of an aggregate."""
+    relation, relations = result.relation, result.relations
+    holds = " AND ".join(f"(SELECT holds FROM ({own.sql}))" for own in relations.checks) or "true"
+    outputs = [f"{column} AS {sql_name(name)}" for name, column in result.columns]
+    outputs += [
+        f"CASE WHEN {holds} THEN {sql} END AS {sql_name(name + end)}"
+        for name, column in result.columns
+        if name.lower() in result.bounded
+        for sql, end in zip(_ends(relations, column), ENDS, strict=True)
+    ]
+    rows = f"{relation.sql} WHERE {relation.kept} {over_sql([], relation.order)}"
+    return relations.with_ctes(f"SELECT {', '.join(outputs)} FROM {rows}")
+
+
+def _ends(relations: Relations, name: str) -> list[str]:
+    """In the figure's own type. One that is not known is NULL."""
+    if name in relations.ends or not (interval := relations.intervals.get(name)):
+        return list(relations.ends.get(name, [name] * 2))
+    ends = (f"{interval}.{end}" for end in ("low", "high"))
+    typed = (f"WHEN isfinite({end}) THEN TRY(cast_to_type({end}, {name}))" for end in ends)
+    return [f"CASE WHEN {interval}.is_exact THEN {name} {own} END" for own in typed]
+
+
+def explain_sql(plan: Plan) -> str:
+    """A row for each aggregation: whether a model answers it, how well, and why not."""
+    judging, verdict = Judging(plan), f"{plan.script.prefix}verdict"
+    ctes = f"WITH {', '.join(judging.ctes)}, {verdict} AS MATERIALIZED ({judging.verdict})" * bool(plan.scans)
+    rows, scans = [_NO_ROWS], count()
+    for place, own in enumerate(plan.selects):
+        if isinstance(own, Scan):
+            row = _judged_row(judging, next(scans), verdict)
+        else:
+            row = f"'not', NULL, {sql_text(str(own.reason) + _FROM_THE_TABLE * (not plan.refusal))}"
+        rows.append(f"SELECT *, {place} FROM (SELECT {sql_text(select_sql(own))}, {row})")
+    report = " UNION ALL ".join(rows)
+    return plan.script.finished(f"{ctes} SELECT * EXCLUDE (place) FROM ({report}) ORDER BY place ASC")
+
+
+def _judged_row(judging: Judging, k: int, verdict: str) -> str:
+    """A statement that is refused by its text returns nothing to judge."""
+    is_refused = judging.plan.refusal is not None
+    stands = f"notes{k}[1] IS NULL" if is_refused else judging.stands(k)
+    instead = sql_text(_FROM_THE_TABLE * (judging.plan.scans[k].may_fall_back and not is_refused))
+    return f"""
+        answered, CASE WHEN answered = 'exactly' THEN 0 WHEN refusal IS NULL THEN error END,
+            CASE answered WHEN 'not' THEN concat({judging.reason(k)}, {instead})
+                WHEN 'by estimate' THEN concat_ws(' ', {sql_text(_ESTIMATE)}, notes{k}[2]) END
+        FROM (
+            SELECT *, CASE WHEN NOT ({stands}) THEN 'not'
+                WHEN is_exact AND refusal IS NULL OR {judging.is_exact(k)} THEN 'exactly'
+                ELSE 'by estimate' END AS answered
+            FROM {verdict}
+        )
+    """
 
 
 def excess(error: float, limit: float, name: str | None, subject: str | None, advice: str | None) -> str:
@@ -138,91 +226,3 @@ def excess(error: float, limit: float, name: str | None, subject: str | None, ad
     return (
         f"{cause} Ask the table, or pass max_error := {enough} to take the estimate. {advice or ''}".strip()
     )
-
-
-def bounded_sql(statement: Statement, query: Node, tables: Callable[[int], SlotTables]) -> str:
-    """Of the rewritten query."""
-    carrier, figures = Carrier(statement, tables), _figures(statement)
-    relation, scope = carrier.result(query)
-    holds = " AND ".join(f"(SELECT holds FROM ({own.sql}))" for own in carrier.relations.checks) or "true"
-    outputs = [f"{column_of(own)} AS {sql_name(own.name)}" for own in scope.columns]
-    outputs += [
-        f"CASE WHEN {holds} THEN {sql} END AS {sql_name(own.name + end)}"
-        for own in scope.columns
-        if own.name.lower() in figures
-        for sql, end in zip(_ends(carrier.relations, column_of(own)), ENDS, strict=True)
-    ]
-    rows = f"{relation.sql} WHERE {relation.kept} {over_sql([], relation.order)}"
-    return carrier.relations.with_ctes(f"SELECT {', '.join(outputs)} FROM {rows}")
-
-
-def _ends(relations: Relations, name: str) -> list[str]:
-    """In the figure's own type. One that is not known is NULL."""
-    if name in relations.ends or not (interval := relations.intervals.get(name)):
-        return list(relations.ends.get(name, [name] * 2))
-    ends = (f"{interval}.{end}" for end in ("low", "high"))
-    typed = (f"WHEN isfinite({end}) THEN TRY(cast_to_type({end}, {name}))" for end in ends)
-    return [f"CASE WHEN {interval}.is_exact THEN {name} {own} END" for own in typed]
-
-
-def _figures(statement: Statement) -> set[str]:
-    """Their names, in lower case. They go by the query's text, so that a fallback has the same."""
-    named: list[tuple[str, Node]] = []
-    for node in nodes(statement.query):
-        named += [
-            (statement.name_of(item), item) for item in node.get("select_list", ()) if item["class"] != "STAR"
-        ]
-        if names := node.get("aliases") or node.get("column_name_alias"):
-            own = node["query_node"] if "aliases" in node else node.get("subquery", {}).get("node", {})
-            named += zip(names, own.get("select_list", ()), strict=False)
-    found = set[str]()
-
-    def is_figure(node: Node) -> bool:
-        return is_aggregate(node) or node.get("column_names", [""])[-1].lower() in found
-
-    while more := {name.lower() for name, item in named if any(map(is_figure, nodes(item)))} - found:
-        found |= more
-    return found
-
-
-class Explained(Statement):
-    """What approx_query would raise is a row here."""
-
-    is_lenient = is_bounded = True
-    is_refused = False  # by its text, so that it returns nothing to judge
-
-    def reads_rows(self, table: Modelled, reader: Met) -> None:
-        self.is_refused |= not self.may_read(table)
-
-    def report_sql(self) -> str:
-        query, rows, ctes = self.rewritten(), {}, ""
-        if self.slots:
-            judged, verdict = Judged(self, None if self.is_refused else query, True), f"{self.prefix}verdict"
-            ctes = f"WITH {', '.join(judged.ctes)}, {verdict} AS MATERIALIZED ({judged.verdict})"
-            rows = {slot: self._judged_row(k, judged, verdict) for k, slot in enumerate(self.slots)}
-        every = [
-            f"SELECT *, {place} FROM ({rows[met] if isinstance(met, Slot) else self._refused_row(met)})"
-            for place, met in enumerate(self.met.values())
-        ]
-        report = " UNION ALL ".join([_NO_ROWS, *every])
-        return self.finished(f"{ctes} SELECT * EXCLUDE (place) FROM ({report}) ORDER BY place ASC")
-
-    def _refused_row(self, met: Met) -> str:
-        reason = str(met.refusal) + _FROM_THE_TABLE * (not self.is_refused)
-        return f"SELECT {sql_text(met.sql)}, 'not', NULL, {sql_text(reason)}"
-
-    def _judged_row(self, k: int, judged: Judged, verdict: str) -> str:
-        slot, stands = self.slots[k], f"notes{k}[1] IS NULL" if self.is_refused else judged.stands(k)
-        instead = sql_text(_FROM_THE_TABLE * (slot.may_fall_back and not self.is_refused))
-        return f"""
-            SELECT {sql_text(slot.sql)}, answered,
-                CASE WHEN answered = 'exactly' THEN 0 WHEN refusal IS NULL THEN error END,
-                CASE answered WHEN 'not' THEN concat({judged.reason(k)}, {instead})
-                    WHEN 'by estimate' THEN concat_ws(' ', {sql_text(_ESTIMATE)}, notes{k}[2]) END
-            FROM (
-                SELECT *, CASE WHEN NOT ({stands}) THEN 'not'
-                    WHEN is_exact AND refusal IS NULL OR {judged.is_exact(k)} THEN 'exactly'
-                    ELSE 'by estimate' END AS answered
-                FROM {verdict}
-            )
-        """

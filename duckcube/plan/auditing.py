@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 from duckcube.audit.report import CLOSE
 from duckcube.expr.syntax import parse_select
-from duckcube.plan.bind import Met, Options, Slot, Statement
+from duckcube.plan.bind import Options, Refusal, Scan, select_sql, within
 from duckcube.plan.catalog import Catalog, Models, TablePath, source_in
 from duckcube.plan.grouping import ENDS, GroupingSql
+from duckcube.plan.rules import Plan, plan_queries
 from duckcube.values.scratch import Session
 from duckcube.values.text import built_in_calls, sql_text
 
@@ -28,16 +29,6 @@ _NOISE = 1e-9  # the relative difference that doubles make by the order in which
 _SHARE = "(FROM __duckcube_share)"
 
 
-class _Audited(Statement):
-    """Each aggregation is measured by itself, so any that it reads are exact."""
-
-    is_lenient = is_bounded = True
-    rows_sql: str
-
-    def grouping_sql(self, grouping: GroupingSql) -> str:
-        return grouping.from_rows(self.rows_sql)
-
-
 def audit_sql(
     queries: Sequence[str],
     model: str,
@@ -51,13 +42,10 @@ def audit_sql(
     """A row for each query. `source` is SQL for the table of that `name`, and `share` for a sample's."""
     trees, rows = list(map(parse_select, queries)), []
     models = Models(dict.fromkeys(source_in(trees, name, home), model), home)
-    statements = [_Audited(tree, models, catalog, session, Options()) for tree in trees]
-    catalog.require(probe for statement in statements for probe in statement.likely_probes())
-    for place, (query, statement) in enumerate(zip(queries, statements, strict=True)):
-        statement.rows_sql = f"FROM {source}"
-        statement.rewritten()
-        for scores in [_scores(statement, met) for met in statement.met.values()] or [_unscored("NULL")]:
-            rows.append(f"SELECT {place} AS place, {sql_text(query.strip())} AS kind, * FROM ({scores})")
+    for place, plan in enumerate(plan_queries(trees, models, catalog, session, Options(purpose="audit"))):
+        kind = sql_text(queries[place].strip())
+        for scores in [_scores(plan, own, f"FROM {source}") for own in plan.selects] or [_unscored("NULL")]:
+            rows.append(f"SELECT {place} AS place, {kind} AS kind, * FROM ({scores})")
     report = f"""
         WITH __duckcube_share AS MATERIALIZED ({share}),
         __duckcube_sample AS MATERIALIZED (
@@ -76,11 +64,11 @@ def _unscored(sql: str) -> str:
     return f"SELECT {sql}::VARCHAR AS sql, {', '.join(f'NULL::DOUBLE AS {each}' for each in _SCORES)}"
 
 
-def _scores(statement: _Audited, met: Met) -> str:
+def _scores(plan: Plan, scan: Scan | Refusal, rows: str) -> str:
     """As for a chart: the worst aggregate's misses over its true total, so that wrong groups count too."""
-    if not isinstance(met, Slot):
-        return _unscored(sql_text(met.sql))
-    grouping, found = met.grouping, f"{statement.prefix}found"
+    if not isinstance(scan, Scan):
+        return _unscored(sql_text(select_sql(scan)))
+    grouping, found = scan.grouping, f"{plan.script.prefix}found"
     each = (_of_aggregate(grouping, place) for place in range(len(grouping.names)))
     errors, sample_errors, allowed, coverages = (", ".join(own) for own in zip(*each, strict=True))
     scores = (
@@ -96,11 +84,12 @@ def _scores(statement: _Audited, met: Met) -> str:
         for sql, name in zip(scores, _SCORES, strict=True)
     )
     row = f"""
-        WITH {found} AS MATERIALIZED (SELECT {grouping.call(is_lenient=True)} AS found)
-        SELECT {sql_text(met.sql)} AS sql, {", ".join(if_answered)}
-        FROM ({_side_by_side(grouping, found, statement.rows_sql)})
+        WITH {found} AS MATERIALIZED (SELECT {grouping.cells_call(is_lenient=True)} AS found)
+        SELECT {sql_text(select_sql(scan))} AS sql, {", ".join(if_answered)}
+        FROM ({_side_by_side(grouping, found, rows)})
     """
-    return statement.standing_alone(met.ctes, row)
+    # Each aggregation is measured by itself, so any that it reads are exact.
+    return plan.script.standing_alone(within(scan.ctes, row), lambda inner: inner.from_rows(rows))
 
 
 def _side_by_side(grouping: GroupingSql, found: str, rows: str) -> str:
@@ -127,8 +116,11 @@ def _side_by_side(grouping: GroupingSql, found: str, rows: str) -> str:
 
 def _of_aggregate(grouping: GroupingSql, place: int) -> tuple[str, str, str, str]:
     """Its error, the sample's, what its intervals allow, and the share of its inexact ones that hold."""
-    aggregate, ours, truth = grouping.aggregates[place], f"ours{place}", f"truth{place}"
-    is_added, is_number = aggregate.function in ("count", "sum"), grouping.weigher.types.is_number(aggregate)
+    aggregate, ours, truth = grouping.calls[place], f"ours{place}", f"truth{place}"
+    is_added, is_number = (
+        aggregate.function in ("count", "sum"),
+        grouping.decomposer.types.is_number(aggregate),
+    )
 
     def error(answer: str, share: str) -> str:
         """Of what is no number, it is the share that differs."""

@@ -1,4 +1,4 @@
-"""A whole statement, rewritten: each aggregation of a modelled table, wherever it stands."""
+"""Binding: a walk through a whole statement, which finds each aggregation of a modelled table."""
 
 import json
 import re
@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-from duckcube.execute.request import Intervals
+from duckcube.execute.request import IntervalUse
 from duckcube.expr.syntax import (
     Node,
     arguments,
@@ -22,13 +22,12 @@ from duckcube.expr.syntax import (
     unused_prefix,
 )
 from duckcube.expr.terms import Sort, is_macro, sort_of
-from duckcube.plan.aggregation import Aggregation
 from duckcube.plan.catalog import (
     Catalog,
     Columns,
-    Known,
     Modelled,
     Models,
+    TableColumns,
     Unbound,
     calls_probes,
     columns_probe,
@@ -42,105 +41,128 @@ from duckcube.values.errors import Unsupported
 from duckcube.values.scratch import Session
 from duckcube.values.text import brief, built_in_calls, quoted_sql
 
-MOST_AGGREGATIONS = 100
 _OUR_OPERATORS = ("+", "-", "*", "/")
 
 
 class Options(NamedTuple):
-    """Those of approx_query."""
+    """Those of approx_query, and what the plan is for."""
 
     fallback: bool | None = False
     max_error: float | None = None
     bounds: bool = False
-
-
-@dataclass(frozen=True, eq=False)
-class Met:
-    """A SELECT that reads a modelled table's rows."""
-
-    query: Node
-    refusal: Unsupported | None
+    purpose: Literal["answer", "explain", "audit", "fit"] = "answer"
 
     @property
-    def sql(self) -> str:
-        return print_select(self.query | {"cte_map": {"map": []}})
+    def intervals(self) -> IntervalUse:
+        if self.bounds or self.max_error is not None:
+            return "needed"
+        return "wanted" if self.purpose in ("explain", "audit") else "none"
 
 
-@dataclass(frozen=True, eq=False)
-class Slot(Met):
-    """One that a model may answer. The rewritten statement reads its groups from a table of ours."""
+class Refusal(NamedTuple):
+    """A SELECT that reads a modelled table's rows, and is left as it is."""
 
+    query: Node
+    reason: Unsupported
+
+
+class Scan(NamedTuple):
+    """An aggregation that a model may answer. The statement reads its groups from a table of ours."""
+
+    query: Node
     grouping: GroupingSql
     may_fall_back: bool
-    ctes: Sequence[Cte]  # that the grouping reads
-    reads: Sequence[int]  # and the earlier slots, by way of others too
+    ctes: Sequence[str]  # the WITH of each of the user's that the grouping reads
+    reads: Sequence[int]  # and the earlier scans, by way of others too
 
 
-class Statement:
-    """A SELECT that no model could answer is left as it is, if it may read its table, and else refused."""
+def select_sql(select: Refusal | Scan) -> str:
+    """As users are shown it."""
+    return print_select(select.query | {"cte_map": {"map": []}})
 
-    is_lenient = is_bounded = False  # whatever the options
 
-    def __init__(
-        self, query: Node, models: Models, catalog: Catalog, session: Session, options: Options
-    ) -> None:
-        self.query, self.models, self.options = query, models, options
-        self.catalog, self.session = catalog, session
-        self.prefix = unused_prefix(query)
-        self.met: dict[int, Met] = {}  # by the id of its query
-        self.slots: list[Slot] = []
-        self._verbatim: dict[str, str] = {}  # by each piece of the user's SQL, what stands for it in ours
-        # The CTEs that each unfinished step has read, and that each CTE has: those that it reads come first.
-        self._read: list[list[Cte]] = [[]]
-        self._reads: dict[Cte, list[Cte]] = {}
-        # By its id: a query, which keeps that id its own; what it has become; and the CTEs that this reads.
-        self._rewritten: dict[int, tuple[Node, Node, list[Cte]]] = {}
+def within(ctes: Sequence[str], sql: str) -> str:
+    """Each CTE is nested in those before it, as names may recur."""
+    return "".join(f"{cte} FROM (" for cte in ctes) + sql + ")" * len(ctes)
 
-    def rewritten(self) -> Node:
-        self.catalog.require(self.likely_probes())
-        try:
-            return self._query(self.query, Place(self.models), None)
-        except RecursionError:
-            raise too_deep() from None
 
-    def as_written(self, rewritten: Node) -> Node:
-        """The query that has become this one."""
-        return next((query for query, own, _ in self._rewritten.values() if own is rewritten), rewritten)
+class Script:
+    """The SQL that we write for one statement. Until that is `finished`, names stand for the user's own."""
 
-    def table(self, kind: str, slot: int) -> str:
-        return f"{self.prefix}{kind}{slot}"
+    def __init__(self, prefix: str) -> None:
+        self.prefix, self.scans = prefix, list[Scan]()
+        self._verbatim: dict[str, str] = {}  # by each piece of the user's SQL, what stands for it
 
-    def slots_in(self, sql: str) -> list[int]:
-        """Those that it reads, in order."""
-        own = set(map(int, re.findall(rf"{self.prefix}slot(\d+)", self._expanded(sql))))
-        return sorted(own.union(*(self.slots[slot].reads for slot in own)))
+    def table(self, kind: str, scan: int) -> str:
+        return f"{self.prefix}{kind}{scan}"
 
     def verbatim(self, query: Node, change: Callable[[str], str] = str) -> str:
-        """What stands for the user's SQL in ours, until that is `finished`."""
         sql = change(print_select(query))
         return self._verbatim.setdefault(sql, f"{self.prefix}verbatim{len(self._verbatim)}")
 
-    def expression_sql(self, expression: Node, change: Callable[[str], str] = str) -> str:
+    def expression(self, expression: Node, change: Callable[[str], str] = str) -> str:
         select = select_node([expression | {"alias": ""}])
         return f"({self.verbatim(select, lambda sql: change(sql.removeprefix('SELECT ')))})"
+
+    def scans_in(self, sql: str) -> list[int]:
+        """Those that it reads, in order."""
+        own = set(map(int, re.findall(rf"{self.prefix}scan(\d+)", self._expanded(sql))))
+        return sorted(own.union(*(self.scans[scan].reads for scan in own)))
 
     def finished(self, sql: str) -> str:
         """To be run. Our own calls are of built-in functions, whatever macros the user has."""
         return self._expanded(built_in_calls(sql))
 
+    def standing_alone(self, sql: str, groups: Callable[[GroupingSql], str]) -> str:
+        """Finished, with SQL for the `groups` of each scan that it reads."""
+        scans = {self.table("scan", k): self.scans[k] for k in self.scans_in(sql)}
+        ctes = (f"{name} AS ({within(own.ctes, groups(own.grouping))})" for name, own in scans.items())
+        return self.finished(f"WITH {', '.join(ctes)} FROM ({sql})" if scans else sql)
+
     def _expanded(self, sql: str) -> str:
         pieces, pattern = list(self._verbatim), rf"'[^']*'|\"[^\"]*\"|{self.prefix}verbatim(\d+)"
         return re.sub(pattern, lambda match: pieces[int(match[1])] if match[1] else match[0], sql)
 
-    def standing_alone(self, read: Sequence[Cte], sql: str) -> str:
-        """Finished, with those CTEs, and with the `grouping_sql` of each slot that it reads."""
-        sql = self.with_ctes(read, sql)
-        slots = {self.table("slot", k): self.slots[k] for k in self.slots_in(sql)}
-        ctes = (
-            f"{name} AS ({self.with_ctes(own.ctes, self.grouping_sql(own.grouping))})"
-            for name, own in slots.items()
-        )
-        return self.finished(f"WITH {', '.join(ctes)} FROM ({sql})" if slots else sql)
+
+# What a query reads: the user's CTEs, and as its refusal, a modelled table whose rows may not be read.
+Reads = list[Cte | Unsupported]
+
+
+class Binder:
+    def __init__(
+        self,
+        query: Node,
+        models: Models,
+        catalog: Catalog,
+        session: Session,
+        options: Options,
+        plan_aggregation: "Callable[[Node, Place, Binder], GroupingSql]",
+    ) -> None:
+        """A SELECT for which `plan_aggregation` raises Unsupported is left as it is."""
+        self.query, self.models, self.catalog, self.session = query, models, catalog, session
+        self.options, self.plan_aggregation = options, plan_aggregation
+        self.prefix = unused_prefix(query)
+        self.script = Script(self.prefix)
+        self.selects: dict[int, Refusal | Scan] = {}  # by the id of its query
+        # What each unfinished step has read, and what each CTE has: those that it reads come first.
+        self._read: list[Reads] = [[]]
+        self._reads: dict[Cte, Reads] = {}
+        # By its id: a query, which keeps that id its own; what it has become; and what this reads.
+        self._rewritten: dict[int, tuple[Node, Node, Reads]] = {}
+
+    def rewritten(self) -> tuple[Node, Unsupported | None]:
+        """With a table of ours in place of each scan; and why it cannot be run, if so."""
+        self.catalog.require(self.likely_probes())
+        try:
+            return self._query(self.query, Place(self.models), None), _refusal_in(self._read[0])
+        except RecursionError:
+            if self.options.purpose == "fit":  # which passes over the queries that it cannot use
+                return select_node(), too_deep()
+            raise too_deep() from None
+
+    def as_written(self, rewritten: Node) -> Node:
+        """The query that has become this one."""
+        return next((query for query, own, _ in self._rewritten.values() if own is rewritten), rewritten)
 
     def name_of(self, item: Node) -> str:
         """As DuckDB names an output. The setting integer_division changes what its parser makes of a /."""
@@ -156,41 +178,44 @@ class Statement:
     def may_read(self, table: Modelled) -> bool:
         return table.exists(self.catalog) if self.options.fallback is None else self.options.fallback
 
-    def known(self, table: Modelled) -> Known:
-        return table.known(self.catalog, self.may_read(table))
-
-    def reads_rows(self, table: Modelled, reader: Met) -> None:
-        """Of a SELECT that is left as it is."""
-        assert reader.refusal
-        if not (self.is_lenient or self.may_read(table)):
-            raise reader.refusal
+    def known(self, table: Modelled) -> TableColumns:
+        return self.models.unfitted or table.known(self.catalog, self.may_read(table))
 
     def require_built_in(self, function: Sequence[str]) -> None:
         if (len(function) > 1 or _may_be_hidden(function[0])) and self.catalog.hides_built_in(function):
             raise _hidden(function)
 
-    def grouping_sql(self, grouping: GroupingSql) -> str:
-        return grouping.from_model(is_lenient=False)
+    def require_built_in_operators(self) -> None:
+        if hidden := self.catalog.first_hidden(self._unnamed_calls):
+            raise _hidden([hidden])
 
     def alone(self, query: Node, place: Place) -> tuple[Node, str, Columns]:
         with self._reading() as read:
             rewritten = self._query(query, place, None)
+            if refusal := _refusal_in(read):
+                raise refusal
         table = query.get("from_table", {})
         is_plain = (
             table.get("type") == "BASE_TABLE"
             and query == select_node(from_table=table)
             and not (read or table["sample"] or table["column_name_alias"] or table.get("at_clause"))
         )
-        sql = self.verbatim(rewritten)
+        sql = self.script.verbatim(rewritten)
         probed = rows_sql(table_path(table)) if is_plain else sql  # the first is probed already
-        return rewritten, sql, self.catalog.columns(self.standing_alone(read, probed))
+        try:
+            probed = self.script.standing_alone(within(self._ctes(read), probed), GroupingSql.from_no_rows)
+            return rewritten, sql, self.catalog.columns(probed)
+        except Unbound as error:
+            if self.models.unfitted and error.cause.startswith(("Table with name", "No files found")):
+                return query, "SELECT NULL", self._guessed_columns(table, self.models.unfitted)
+            raise
 
     def by_itself(self, query: Node, place: Place) -> tuple[str, Columns, list[int]]:
-        """SQL that needs no CTE of the user's, its columns, and the slots that it reads."""
+        """SQL that needs no CTE of the user's, its columns, and the scans that it reads."""
         with self._reading() as read:
             _, sql, columns = self.alone(query, place)
-        sql = self.with_ctes(read, sql)
-        return sql, columns, self.slots_in(sql)
+        sql = within(self._ctes(read), sql)
+        return sql, columns, self.script.scans_in(sql)
 
     def likely_probes(self) -> Iterator[str]:
         """For the tables and functions that it names, which is all that most statements need."""
@@ -205,27 +230,35 @@ class Statement:
             if _may_be_hidden(name) and (sort_of(name) is not Sort.OPAQUE or node["class"] == "WINDOW"):
                 yield macro_probe([name])
 
+    def _guessed_columns(self, table: Node, source: TableColumns) -> Columns:
+        """A fit needs no other table. One that is not there has whatever is named and the source lacks."""
+        ours, alias = set(map(str.lower, source.types)), table.get("alias", "").lower()
+        every = list(nodes(self.query))
+        paths = [each["column_names"] for each in every if "column_names" in each]
+        names = [path[-1] for path in paths if path[0].lower() == alias or path[-1].lower() not in ours]
+        names += [name for each in every for name in each.get("using_columns", ())]
+        aliases = {item["alias"].lower() for each in every for item in each.get("select_list", ())}
+        theirs = dict.fromkeys(map(str.lower, [*names, "?"]))  # a table has at least one column
+        return [(name, "DOUBLE") for name in theirs if name not in aliases]
+
     @contextmanager
-    def _reading(self) -> Iterator[list[Cte]]:
-        """Gathers the CTEs that are read within it, and passes them on unless it fails."""
-        self._read.append(read := list[Cte]())
+    def _reading(self) -> Iterator[Reads]:
+        """Gathers what is read within it, and passes that on unless it fails."""
+        self._read.append(read := Reads())
         try:
             yield read
         finally:
             self._read.pop()
         self._read[-1] += read
 
-    def with_ctes(self, read: Sequence[Cte], sql: str) -> str:
-        """A query that can stand by itself. Each CTE is nested in those before it, as names may recur."""
-        for cte in reversed(dict.fromkeys(read)):
+    def _ctes(self, read: Reads) -> list[str]:
+        found = []
+        for cte in (own for own in dict.fromkeys(read) if isinstance(own, Cte)):
             if cte.rewritten is None:
                 raise Unbound(f"{cte.name} is read within itself")
-            entry = {"key": cte.name, "value": cte.rewritten}
-            head = self.verbatim(
-                select_node(cte_map={"map": [entry]}), lambda sql: sql.removesuffix("SELECT *")
-            )
-            sql = f"{head} FROM ({sql})"
-        return sql
+            head = select_node(cte_map={"map": [{"key": cte.name, "value": cte.rewritten}]})
+            found.append(self.script.verbatim(head, lambda sql: sql.removesuffix("SELECT *")))
+        return found
 
     def _query(self, query: Node, place: Place, above: Node | None) -> Node:
         """`above` is the query that takes this one's rows as its own, if any."""
@@ -280,36 +313,30 @@ class Statement:
                 self._reads[cte] = list(dict.fromkeys(read))
             self._read[-1] += [*(own for own in self._reads[cte] if own is not cte), cte]
         elif modelled := place.modelled(table):
-            if id(reader) not in self.met:
-                self.met[id(reader)] = Met(reader, _needs_rows(modelled, reader, reader is self.query))
-            self.reads_rows(modelled, self.met[id(reader)])
+            if id(reader) not in self.selects:
+                self.selects[id(reader)] = Refusal(
+                    reader, _needs_rows(modelled, reader, reader is self.query)
+                )
+            refusal = self.selects[id(reader)]
+            assert isinstance(refusal, Refusal)
+            if self.options.purpose in ("answer", "explain") and not self.may_read(modelled):
+                self._read[-1].append(refusal.reason)
 
     def _aggregation(self, query: Node, place: Place) -> Node | None:
         if not (aggregates(query) and any(place.reaching(query["from_table"]))):
             return None
         try:
-            if len(self.slots) >= MOST_AGGREGATIONS:
-                raise Unsupported(
-                    f"The query has over {MOST_AGGREGATIONS} aggregations. Ask them in several."
-                )
-            if hidden := self.catalog.first_hidden(self._unnamed_calls):
-                raise _hidden([hidden])
             with self._reading() as read:
-                aggregation = Aggregation(query, place, self)
-                grouping = GroupingSql(aggregation, self.session, self._intervals)
-                sql = self.with_ctes(read, grouping.from_rows(""))
-                # Each may be read several times, apart from the rest of the statement.
-                inner = [node["subquery"] for node in nodes(query) if "subquery" in node]
-                if part := unsteady_part([query["from_table"], *inner, *(cte.query for cte in read)]):
-                    raise Unsupported(f"{part} may give other rows each time. Store them in a table first.")
+                grouping, ctes = self.plan_aggregation(query, place, self), self._ctes(read)
+                _require_steady(query, read)
         except Unsupported as refusal:
-            self.met[id(query)] = Met(query, refusal)
+            self.selects[id(query)] = Refusal(query, refusal)
             return None
-        self.slots.append(
-            slot := Slot(query, None, grouping, self.may_read(aggregation.table), read, self.slots_in(sql))
-        )
-        self.met[id(query)] = slot
-        return aggregation.above | {"from_table": table_node(self.table("slot", len(self.slots) - 1))}
+        script, aggregation = self.script, grouping.aggregation
+        reads = script.scans_in(within(ctes, grouping.from_rows("")))
+        script.scans.append(Scan(query, grouping, self.may_read(aggregation.table), ctes, reads))
+        self.selects[id(query)] = script.scans[-1]
+        return aggregation.above | {"from_table": table_node(script.table("scan", len(script.scans) - 1))}
 
     @cached_property
     def _unnamed_calls(self) -> list[tuple[str, int]]:
@@ -318,18 +345,12 @@ class Statement:
         own = {(name, count) for name, count in calls if is_macro(name) or (name and not name.isidentifier())}
         return sorted(own.union((name, 2) for name in _OUR_OPERATORS))
 
-    @property
-    def _intervals(self) -> Intervals:
-        if self.options.bounds or self.options.max_error is not None:
-            return "needed"
-        return "wanted" if self.is_bounded else "none"
-
 
 @dataclass(frozen=True)
 class Surroundings:
     """For SQL that is written at `place`, and will stand at `home`."""
 
-    statement: Statement
+    binder: Binder
     place: Place
     home: Place
 
@@ -340,19 +361,19 @@ class Surroundings:
                     f"{brief(table['table_name'])!r} means something else where the rows are aggregated. "
                     "Define each CTE once, at the top of the query."
                 )
-        return self.statement.alone(query, self.place)
+        return self.binder.alone(query, self.place)
 
     def name_of(self, item: Node) -> str:
-        return self.statement.name_of(item)
+        return self.binder.name_of(item)
 
     def type_of(self, sql: str) -> str:
-        return self.statement.catalog.columns(f"SELECT {sql}")[0][1]
+        return self.binder.catalog.columns(f"SELECT {sql}")[0][1]
 
     def value_of(self, sql: str) -> tuple[str | None, str]:
-        return self.statement.catalog.value(sql)
+        return self.binder.catalog.value(sql)
 
     def require_built_in(self, function: Sequence[str]) -> None:
-        self.statement.require_built_in(function)
+        self.binder.require_built_in(function)
 
 
 def _hidden(function: Sequence[str]) -> Unsupported:
@@ -373,3 +394,16 @@ def _needs_rows(table: Modelled, reader: Node, is_top: bool) -> Unsupported:
         "reads single rows" if cause is None or (is_top and cause == "LIMIT") else f"has {cause} on the rows"
     )
     return Unsupported(f"{sql} {does} of {table.name}, which a model does not keep. Aggregate them first.")
+
+
+def _refusal_in(read: Reads) -> Unsupported | None:
+    return next((own for own in read if isinstance(own, Unsupported)), None)
+
+
+def _require_steady(query: Node, read: Reads) -> None:
+    """What an aggregation reads may be read several times, apart from the rest of the statement."""
+    inner = [node["subquery"] for node in nodes(query) if "subquery" in node]
+    if part := unsteady_part(
+        [query["from_table"], *inner, *(own.query for own in read if isinstance(own, Cte))]
+    ):
+        raise Unsupported(f"{part} may give other rows each time. Store them in a table first.")

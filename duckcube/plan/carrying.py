@@ -3,8 +3,8 @@
 Where that cannot be done, the SQL is left as it is, and what it reads must be exact.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence, Set
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from duckcube.expr.syntax import (
@@ -19,7 +19,7 @@ from duckcube.expr.syntax import (
     select_node,
 )
 from duckcube.expr.terms import NILADIC, Sort, Term, sort_of
-from duckcube.plan.bind import Statement
+from duckcube.plan.bind import Binder, select_sql
 from duckcube.plan.catalog import Models
 from duckcube.plan.names import Named, Notes, Scope, is_aggregate, is_of_one_row, output_scope, star_columns
 from duckcube.plan.relations import (
@@ -54,18 +54,39 @@ class Carried(NamedTuple):
     scope: Scope  # in which each column's meaning is the name that it has in the relation
 
 
-class SlotTables(NamedTuple):
-    found: str  # SQL for the table of its model's cells
-    groups: str  # and for that of all its possible groups
+@dataclass(frozen=True)
+class ResultIntervals:
+    """A statement's result as a table of estimates. Its SQL reads each scan's tables 'found' and 'groups'."""
+
+    relations: Relations
+    relation: EstimateTable
+    columns: Sequence[tuple[str, str]]  # each output's name, and its column
+    bounded: Set[str]  # the names of those that come of an aggregate, in lower case
+    # If it is one scan's groups as they are: by its place among that one's calls, each output's name.
+    returned_calls: Mapping[int, str] | None
 
 
-class Carrier:
-    def __init__(self, statement: Statement, tables: Callable[[int], SlotTables]) -> None:
-        self.statement, self.tables, self.relations = statement, tables, Relations(statement.prefix)
+def carry_intervals(query: Node, binder: Binder) -> ResultIntervals:
+    """Of the rewritten statement."""
+    carrier = _Carrier(binder)
+    relation, scope = carrier.result(query)
+    columns, returned = [(own.name, column_of(own)) for own in scope.columns], None
+    if not carrier.relations.checks and (calls := carrier.calls_in.get(relation.sql)) is not None:
+        returned = {calls.index(column): name for name, column in reversed(columns) if column in calls}
+    bounded = _figure_names(binder) if binder.options.bounds else set()
+    return ResultIntervals(carrier.relations, relation, columns, bounded, returned)
+
+
+class _Carrier:
+    def __init__(self, binder: Binder) -> None:
+        self.binder, self.relations = binder, Relations(binder.prefix)
+        self.calls_in: dict[str, list[str]] = {}  # by the SQL for a scan's groups, the columns of its calls
 
     def result(self, query: Node) -> Carried:
-        """Of the rewritten statement."""
-        return self._query(query, Place(Models({}, self.statement.models.home)))
+        return self._query(query, Place(Models({}, self.binder.models.home)))
+
+    def _tables(self, scan: int) -> tuple[str, str]:
+        return self.binder.script.table("found", scan), self.binder.script.table("groups", scan)
 
     def _query(self, query: Node, place: Place) -> Carried:
         if self._has_estimates(query, place):
@@ -87,23 +108,23 @@ class Carrier:
 
     def _as_it_is(self, query: Node, place: Place) -> tuple[str, list[str]]:
         """Its SQL, and its columns' names."""
-        sql, columns, slots = self.statement.by_itself(query, place)
-        self._require_exact(slots, self._quoted(query))
+        sql, columns, scans = self.binder.by_itself(query, place)
+        self._require_exact(scans, self._quoted(query))
         return sql, [name for name, _ in columns]
 
-    def _require_exact(self, slots: Sequence[int], subject: str) -> None:
-        for slot in slots:
-            is_exact = self.statement.slots[slot].grouping.is_exact(*self.tables(slot))
+    def _require_exact(self, scans: Sequence[int], subject: str) -> None:
+        for scan in scans:
+            is_exact = self.binder.script.scans[scan].grouping.is_exact(*self._tables(scan))
             self.relations.require(f"(SELECT {is_exact} AS exact)", "exact", "exact", subject)
 
     def _quoted(self, query: Node) -> str:
-        return quoted_sql(print_select(self.statement.as_written(query) | {"cte_map": {"map": []}}))
+        return quoted_sql(print_select(self.binder.as_written(query) | {"cte_map": {"map": []}}))
 
     def _has_estimates(self, tree: Node, place: Place) -> bool:
         seen, waiting = set[int](), [(tree, place)]
         for own, where in waiting:
             for table in (node for node in nodes(own) if node.get("type") == "BASE_TABLE"):
-                if self.statement.slots_in(table["table_name"]):
+                if self.binder.script.scans_in(table["table_name"]):
                     return True
                 if (cte := where.cte(table)) and id(cte) not in seen:
                     seen.add(id(cte))
@@ -120,7 +141,7 @@ class Carrier:
             name = column_of(scope.columns[0])
             return f"SELECT {name} FROM {rows}", f"SELECT {self.relations.interval(name)} FROM {rows}"
 
-        figures = Projection(table.relation, self.statement, self.relations, subquery, self._quoted(query))
+        figures = Projection(table.relation, self.binder, self.relations, subquery, self._quoted(query))
         names, columns = Select(query, table.scope, figures).outputs()
         return Carried(figures.relation, _scope(names, columns))
 
@@ -138,19 +159,22 @@ class Carrier:
             scope = scope.renamed(cte.definition["aliases"]) if (cte := place.cte(table)) else scope
             scope = scope.renamed(table["column_name_alias"])
         elif table["type"] == "BASE_TABLE":
-            relation, scope = self._slot(
-                self.statement.slots_in(table["table_name"])[-1]
+            relation, scope = self._scan(
+                self.binder.script.scans_in(table["table_name"])[-1]
             )  # after those it reads
         else:
             raise not_carried()
         return Carried(relation, scope.known_as(qualifiers(table, place)))
 
-    def _slot(self, slot: int) -> Carried:
-        own = self.statement.slots[slot]
-        self._require_exact(own.reads, quoted_sql(own.sql))  # a condition's bound, say, or a joined table
+    def _scan(self, scan: int) -> Carried:
+        own = self.binder.script.scans[scan]
+        self._require_exact(
+            own.reads, quoted_sql(select_sql(own))
+        )  # a condition's bound, say, or a joined table
         if own.grouping.is_padded:
-            self.relations.require(*own.grouping.matches(self.tables(slot).found), quoted_sql(own.sql))
-        relation, names = self.relations.of_groups(own.grouping, self.tables(slot).groups)
+            self.relations.require(*own.grouping.matches(self._tables(scan)[0]), quoted_sql(select_sql(own)))
+        relation, names = self.relations.of_groups(own.grouping, self._tables(scan)[1])
+        self.calls_in[relation.sql] = [names[name] for name in own.grouping.names]
         return Carried(relation, _scope(list(names), list(names.values())))
 
     def _join(self, join: Node, place: Place) -> Carried:
@@ -159,7 +183,7 @@ class Carrier:
         if kind not in PADS or join["ref_type"] not in ("REGULAR", "CROSS") or has_subquery:
             raise not_carried()
         left, right = (self._table(join[side], place) for side in ("left", "right"))
-        around, is_filter = self.statement.at(place, place), kind in ("SEMI", "ANTI")
+        around, is_filter = self.binder.at(place, place), kind in ("SEMI", "ANTI")
         on = join_condition(join, left.scope, right.scope, shared, around, Notes())
         tested, subject = {part.text for part in on.walk()}, self._quoted(select_node(from_table=join))
 
@@ -231,7 +255,7 @@ class Select:
     """Its clauses are applied to the relation of some `figures`."""
 
     def __init__(self, query: Node, scope: Scope, figures: Projection) -> None:
-        self.query, self.scope, self.figures, self.statement = query, scope, figures, figures.statement
+        self.query, self.scope, self.figures, self.binder = query, scope, figures, figures.binder
         self._aliases = {item["alias"].lower(): item for item in query["select_list"] if item["alias"]}
 
     def outputs(self) -> tuple[list[str], list[str]]:
@@ -273,7 +297,7 @@ class Select:
                     continue
                 path = [] if item["alias"] else item.get("column_names", [])
                 names.append(
-                    found.name if path and (found := self.scope.find(path)) else self.statement.name_of(item)
+                    found.name if path and (found := self.scope.find(path)) else self.binder.name_of(item)
                 )
                 items.append(self._resolved(item, (item,)))
         return names, items
@@ -298,7 +322,7 @@ class Select:
             is_plain = tree["class"] == "WINDOW" or sort_of(name) not in (Sort.OPAQUE, Sort.VOLATILE)
             if not is_plain or tree["catalog"] or tree["schema"].lower() not in BUILT_IN_SCHEMAS:
                 raise not_carried()
-            self.statement.require_built_in([name])
+            self.binder.require_built_in([name])
         return {key: own if key == "subquery" else self._resolved(own, within) for key, own in tree.items()}
 
     def _ordered_by(self, node: Node, items: list[Node]) -> list[Node]:
@@ -335,3 +359,23 @@ class Select:
         scopes = [self.scope, *(own for _, own in self.scope.by_table)]
         ungrouped = {column_of(own) for scope in scopes for own in scope.columns}
         self.figures.group(keys, filter(is_aggregate, nodes(clauses, queries=False)), ungrouped)
+
+
+def _figure_names(binder: Binder) -> set[str]:
+    """They go by the query's text, so that a fallback has the same."""
+    named: list[tuple[str, Node]] = []
+    for node in nodes(binder.query):
+        named += [
+            (binder.name_of(item), item) for item in node.get("select_list", ()) if item["class"] != "STAR"
+        ]
+        if names := node.get("aliases") or node.get("column_name_alias"):
+            own = node["query_node"] if "aliases" in node else node.get("subquery", {}).get("node", {})
+            named += zip(names, own.get("select_list", ()), strict=False)
+    found = set[str]()
+
+    def is_figure(node: Node) -> bool:
+        return is_aggregate(node) or node.get("column_names", [""])[-1].lower() in found
+
+    while more := {name.lower() for name, item in named if any(map(is_figure, nodes(item)))} - found:
+        found |= more
+    return found

@@ -1,8 +1,8 @@
-"""What the caller's database holds, learnt while its statement is being bound.
+"""What the caller's database holds, learnt while its statement is being bound; and which tables have models.
 
 SQL that is written at bind time cannot read a table. But json_serialize_plan binds any statement in the
-caller's own transaction, and returns its plan or its error as text. So a rewriting that lacks a fact stops,
-and asks for such a probe; and then begins again, knowing more.
+caller's own transaction, and returns its plan or its error as text. So planning that lacks a fact stops, and
+asks for such a probe; and then begins again, knowing more.
 
 A probe is a statement by itself, and cannot see the CTEs of the one that calls us. Those get a stand-in.
 """
@@ -12,6 +12,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from hashlib import sha256
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ Columns = list[tuple[str, str]]  # names and types
 _DESCRIBE, _STRUCT, _MISUSE = "DESCRIBE ", "SELECT __duckcube_row FROM ", "(DISTINCT NULL)"
 _VALUE, _ROW_TYPE = "VALUE OF ", "TYPE OF A ROW OF "
 _CALLS = "PLAN OF "
+_BUILT_IN_CALLS = f"{_CALLS}SELECT system.main."
 _PLACES = re.compile(r'"(query_location\w*|location|position|alias)":("(\\.|[^"\\])*"|\d+),?')
 TablePath = tuple[str, ...]  # a table's name, after any database and schema
 _NAME_PART = r'"(?:[^"]|"")+"|[^."]+'
@@ -77,6 +79,7 @@ def probe_sql(probe: str) -> str:
     return f"system.main.json_serialize_plan({statement}, skip_default := true)::VARCHAR"
 
 
+@lru_cache(maxsize=256)
 def digest(probe: str, plan: str) -> Any:
     """What a probe was for, from the text that it gave."""
     if probe.startswith(_ROW_TYPE):
@@ -90,7 +93,10 @@ def digest(probe: str, plan: str) -> Any:
             for each in fields
             if isinstance(each.get("second"), dict)
         }
-        return {name: own["collation"].lower() for name, own in found.items() if own and own.get("collation")}
+        collations = {
+            name: own["collation"].lower() for name, own in found.items() if own and own.get("collation")
+        }
+        return [collations, None if plan.startswith('{"error":true') else sha256(plan.encode()).hexdigest()]
     if probe.startswith(_CALLS):
         return sha256(_PLACES.sub("", plan).encode()).hexdigest()
     if not probe.startswith(_DESCRIBE):
@@ -98,12 +104,30 @@ def digest(probe: str, plan: str) -> Any:
     if (parsed := json.loads(plan))["error"]:
         return parsed["error_message"].partition("\n")[0]
     names, types, *_ = next(each for each in nodes(parsed) if "collection" in each)["collection"]["values"]
-    return [(name["value"], sql_type["value"]) for name, sql_type in zip(names, types, strict=True)]
+    return [[name["value"], sql_type["value"]] for name, sql_type in zip(names, types, strict=True)]
 
 
 class Catalog:
     def __init__(self, known: dict[str, Any] | None = None) -> None:
         self.known = known or {}  # by probe, its digest
+        self._used: dict[str, None] = {}  # the probes that something has rested on
+
+    def facts(self) -> dict[str, Any] | None:
+        """The fewest digests that would show a change in what was used; None if some cannot be renewed."""
+        if any(map(row_type_probed, self._used)):
+            return None
+        facts = {probe: self.known[probe] for probe in self._used if not probe.startswith(_BUILT_IN_CALLS)}
+        for probe in self._used:  # a plan that has a query's collations has its columns too
+            if (
+                probe.startswith(_DESCRIBE)
+                and facts.get(collations_probe(probe.removeprefix(_DESCRIBE)), [0, 0])[1]
+            ):
+                del facts[probe]
+        return facts
+
+    def confirms(self, facts: Mapping[str, Any]) -> bool:
+        self.require(facts)
+        return all(self.known[probe] == found for probe, found in facts.items())
 
     def require(self, probes: Iterable[str]) -> None:
         """Each round of probes binds one more statement, so ask for many at once."""
@@ -133,7 +157,7 @@ class Catalog:
 
     def collations(self, query: str) -> dict[str, str]:
         """By column, of those that have one. A frame or an Arrow table has none, and no plan to give."""
-        return dict(self._found(collations_probe(query)))
+        return dict(self._found(collations_probe(query))[0])
 
     def hides_built_in(self, function: Sequence[str]) -> bool:
         """Whether a user's macro has this name."""
@@ -148,10 +172,11 @@ class Catalog:
 
     def _found(self, probe: str) -> Any:
         self.require([probe])
+        self._used[probe] = None
         return self.known[probe]
 
 
-class Known(NamedTuple):
+class TableColumns(NamedTuple):
     """The columns of a modelled table."""
 
     types: dict[str, tuple[str, str]]  # by name, its type and collation
@@ -186,7 +211,7 @@ class Modelled(NamedTuple):
             return not set(FIELDS.names) <= {name for name, _ in catalog.columns(self.rows_sql)}
         return False
 
-    def known(self, catalog: Catalog, with_table: bool) -> Known:
+    def known(self, catalog: Catalog, with_table: bool) -> TableColumns:
         query = _fields_sql(self.model_table)
         if catalog.lacks_table(query):
             query = _fields_sql(catalog.stand_in(self.model_table))
@@ -207,7 +232,9 @@ class Modelled(NamedTuple):
                     "Create it, or leave fallback out."
                 ) from None
         collations = {name.removeprefix(INPUT_PREFIX): own for name, own in catalog.collations(query).items()}
-        return Known({name: (own, collations.get(name, "")) for name, own in fields}, with_table, fitted)
+        return TableColumns(
+            {name: (own, collations.get(name, "")) for name, own in fields}, with_table, fitted
+        )
 
 
 def _fields_sql(model: str) -> str:
@@ -242,8 +269,11 @@ def tables_of(query: Node) -> list[TablePath]:
 class Models:
     """`home` is the caller's database and schema, in which a name without its own is looked for."""
 
-    def __init__(self, by_table: Mapping[TablePath, str | None], home: TablePath) -> None:
-        self.home = _lowered(home)
+    def __init__(
+        self, by_table: Mapping[TablePath, str | None], home: TablePath, unfitted: TableColumns | None = None
+    ) -> None:
+        """`unfitted` is for the table of a model that is still to be fitted."""
+        self.home, self.unfitted = _lowered(home), unfitted
         self.by_place = {place: model for path, model in by_table.items() for place in self.places(path)}
 
     @classmethod

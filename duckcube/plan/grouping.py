@@ -1,21 +1,23 @@
 """An aggregation's grouping as SQL: from a model's cells, or from a table's rows."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache, reduce
 
 from duckcube.execute.aggregates.base import (
     FEWEST_ROWS,
-    MOST_STEPS,
     ROWS,
     SHARED,
     TIMES,
     Aggregate,
+    Call,
+    Merged,
+    Merging,
     Share,
-    Weighed,
-    has_digits,
-    weighted_form,
+    scale_of,
 )
-from duckcube.execute.request import FIGURES, ORDERS, Intervals, Kind, Need, Request
+from duckcube.execute.aggregates.kinds import aggregate_for, aggregate_of
+from duckcube.execute.aggregates.sums import Count, Sum, most_held
+from duckcube.execute.request import FIGURES, IntervalUse, Need, Request
 from duckcube.expr.terms import (
     NULL,
     ONE,
@@ -36,30 +38,31 @@ from duckcube.plan.catalog import collations_probe, digest
 from duckcube.plan.rows import tree_sql
 from duckcube.values.column import Column, is_supported
 from duckcube.values.scratch import Session, scratch
-from duckcube.values.text import sql_name, sql_text
+from duckcube.values.text import sql_name, sql_texts
 
 ENDS = ("_low", "_high")
+FIELDS_OF_FIGURE = ("", *ENDS, "_exact", "_unsure")  # that end the names of its columns
 # Of a cell that is taken to have no row, and that an outer join must therefore not find.
 _IS_EMPTY = f"(cell.count = 0 AND cell.count_high < {FEWEST_ROWS})"
 
 
 class Types:
     def __init__(self, aggregation: Aggregation, session: Session) -> None:
-        self.columns, self.others, self.session = aggregation.known.types, aggregation.notes.types, session
+        self.columns, self.others, self.session = aggregation.types, aggregation.notes.types, session
 
     def of(self, term: Term) -> str:
         return type_of(*self._on_columns(term), self.session)
 
-    def of_aggregate(self, aggregate: Aggregate) -> str:
+    def of_aggregate(self, aggregate: Call) -> str:
         sql, columns = self._on_columns(aggregate.argument)
-        return type_of(aggregate.call(sql), columns, self.session)
+        return type_of(aggregate.sql(sql), columns, self.session)
 
-    def is_number(self, aggregate: Aggregate) -> bool:
+    def is_number(self, aggregate: Call) -> bool:
         sql_type = self.of_aggregate(aggregate)
         return is_supported(sql_type) and Column("", sql_type).is_numeric
 
     def has_digits(self, term: Term) -> bool:
-        return has_digits(self.of(term))
+        return scale_of(self.of(term)) is not None
 
     def is_collated(self, term: Term) -> bool:
         """Whether two of its texts may be equal, though they differ."""
@@ -93,11 +96,14 @@ def _collation(sql: str, types: tuple[tuple[str, str], ...]) -> str:
     columns = ", ".join(f"NULL::{sql_type} AS {sql_name(name)}" for name, sql_type in types)
     probe = collations_probe(f"SELECT {sql} AS value FROM (SELECT {columns})")
     ((plan,),) = scratch().execute("SELECT json_serialize_plan($1::VARCHAR)", [probe]).fetchall()
-    return str(digest(probe, plan).get("value", ""))
+    return str(digest(probe, plan)[0].get("value", ""))
 
 
-class Weigher:
-    """Gathers the `keys` and `needs` that its SQL reads from the cells, each with its number."""
+class Decomposer:
+    """Shares each call out between what a model works out for its cells, and what SQL makes of those.
+
+    It gathers the `keys` and `needs` that this SQL reads, each with its number.
+    """
 
     def __init__(self, aggregation: Aggregation, session: Session) -> None:
         self.cells, self.is_padded = f"{aggregation.prefix}cells", aggregation.rows.is_padded
@@ -109,20 +115,16 @@ class Weigher:
         """A term of a joined row. Each largest part that is the modelled table's alone becomes a key."""
         return str(term.replaced(lambda part: self._key(part) if part.is_own else None))
 
-    def weighed(self, aggregate: Aggregate) -> Weighed:
-        argument, fractions = aggregate.argument, fractions_of(aggregate, self.session)
+    def merged(self, call: Call, name: str) -> Merged:
+        aggregate, argument, fractions = aggregate_of(call), call.argument, fractions_of(call, self.session)
         # Within any CASE, so that what this makes may be a derived column.
-        if aggregate.kind == "sum" and self.types.of(argument) in TIMES:
-            argument = on_values(argument, lambda value: call("epoch", value))
-        elif aggregate.kind == "sum" and self.types.of(argument) == "BOOLEAN":
+        if aggregate.kind == Sum.kind and self.types.of(argument) in TIMES:
+            argument = on_values(argument, lambda value: Term("function", "epoch", (value,)))
+        elif aggregate.kind == Sum.kind and self.types.of(argument) == "BOOLEAN":
             argument = on_values(argument, lambda value: cast(value, "INTEGER"))
-        shares = self._shares(aggregate.kind, argument, () if aggregate.is_distinct else fractions, TRUE)
-        shares = shares or [self._riding(aggregate.kind, cast(NULL, self.types.of(argument)), TRUE)]
-        each = {
-            name: f"CASE {' '.join(f'WHEN {when} THEN {share[name]}' for when, share in shares)} END"
-            for name in SHARED
-        }
-        return weighted_form(aggregate, each, self.types.of_aggregate(aggregate), fractions)
+        shares = self._shares(aggregate, argument, () if call.is_distinct else fractions, TRUE)
+        shares = shares or [self._riding(aggregate, cast(NULL, self.types.of(argument)), TRUE)]
+        return aggregate.merge_sql(Merging(call, self.types.of_aggregate(call), fractions, shares, name))
 
     def _key(self, term: Term) -> Term:
         own = Term("foreign", f"{self.cells}.key{self.keys.setdefault(_unpadded(term), len(self.keys))}")
@@ -141,21 +143,21 @@ class Weigher:
         return cast(null, types.of(term))
 
     def _shares(
-        self, kind: Kind, term: Term, fractions: tuple[str, ...], guard: Term
+        self, aggregate: Aggregate, term: Term, fractions: tuple[str, ...], guard: Term
     ) -> list[tuple[str, Share]]:
         """Of joined rows that pass a guard. Each comes after SQL for the rows that have it, and no other."""
         if term == NULL:
             return []
         if term.is_foreign and term.is_call("CASE"):
-            return self._branched(kind, term, fractions, guard)
-        own, factor = _factored(term, self.session) if kind in ("count", "sum") else (term, None)
+            return self._branched(aggregate, term, fractions, guard)
+        own, factor = _factored(term, self.session) if aggregate.is_linear else (term, None)
         if not (own.is_own or (term == ONE and not self.is_padded)):
-            return [self._riding(kind, term, guard)]
-        need = self.needs.setdefault(Need(kind, _unpadded(own), fractions), len(self.needs))
+            return [self._riding(aggregate, term, guard)]
+        need = self.needs.setdefault(Need(aggregate.kind, _unpadded(own), fractions), len(self.needs))
         when = self._guarded(f"{self.cells}.need = {need}", guard)
         share = {name: f"{self.cells}.{name}" for name in SHARED}
         share |= {name: share[name] + str(need) for name in ("value", "low", "high")}
-        if kind == "sum" and not self.types.has_digits(call("sum", _unpadded(own))):
+        if aggregate.kind == Sum.kind and not self.types.has_digits(call("sum", _unpadded(own))):
             share["value"] = "NULL"
         if factor:
             scale = f"({self.row_sql(factor)})::DOUBLE"
@@ -164,10 +166,10 @@ class Weigher:
             when += f" AND {scale} IS NOT NULL"
         if not self.is_padded:
             return [(when, share)]
-        return [(when, share), self._riding(kind, self._without_a_row(term), guard, only_padded=True)]
+        return [(when, share), self._riding(aggregate, self._without_a_row(term), guard, only_padded=True)]
 
     def _branched(
-        self, kind: Kind, term: Term, fractions: tuple[str, ...], guard: Term
+        self, aggregate: Aggregate, term: Term, fractions: tuple[str, ...], guard: Term
     ) -> list[tuple[str, Share]]:
         """Of a CASE that depends on another table too, whose values may each be the model's own."""
         (tests, values), shares = branches(term), []
@@ -176,21 +178,23 @@ class Weigher:
             "CASE", *(each for pair in zip(tests, numbers, strict=False) for each in pair), numbers[-1]
         )
         for number, value in zip(numbers, values, strict=True):
-            typed = value if kind in ("count", "sum") or value == NULL else cast(value, self.types.of(term))
+            typed = value if aggregate.is_linear or value == NULL else cast(value, self.types.of(term))
             shares += self._shares(
-                kind, typed, fractions, operator("AND", guard, operator("=", taken, number))
+                aggregate, typed, fractions, operator("AND", guard, operator("=", taken, number))
             )
         return shares
 
-    def _riding(self, kind: Kind, term: Term, guard: Term, only_padded: bool = False) -> tuple[str, Share]:
+    def _riding(
+        self, aggregate: Aggregate, term: Term, guard: Term, only_padded: bool = False
+    ) -> tuple[str, Share]:
         """Of a term that is constant in a joined row, and so rides on the cells that count rows."""
         value, need = f"({self.row_sql(term)})", f"{self.cells}.need"
-        number = f"{value}::DOUBLE" if kind in ("sum", "spread") else "0"
+        number = f"{value}::DOUBLE" if not (aggregate.values or aggregate.kind == Count.kind) else "0"
         share = {name: f"coalesce({self.cells}.{name}, 1)" for name in FIGURES[:3]}
         share |= _scaled("total", share, "count", number) | dict.fromkeys(("mean_low", "mean_high"), number)
         share |= {name: f"coalesce({self.cells}.{name}, true)" for name in ("exact", "sure")}
         share |= dict.fromkeys(("value", "low", "high"), value) | dict.fromkeys(FIGURES[-3:], "0")
-        if kind == "sum":
+        if aggregate.kind == Sum.kind:
             share["value"] += f" * {share['count']}::HUGEINT"
         rows = f"{need} IS NULL" if only_padded else f"coalesce({need}, 0) = 0"
         return self._guarded(f"{rows} AND {value} IS NOT NULL", guard), share
@@ -230,30 +234,30 @@ def _scaled(name: str, share: Share, figure: str, factor: str) -> dict[str, str]
 class GroupingSql:
     """It has a column for each of `key_names` and `names`, and one for whether a group `exists`.
 
-    With intervals, each figure has one more for each other field of a `Weighed`.
+    With intervals, each figure has one more for each other of the FIELDS_OF_FIGURE.
     """
 
-    def __init__(self, aggregation: Aggregation, session: Session, intervals: Intervals) -> None:
+    def __init__(self, aggregation: Aggregation, session: Session, intervals: IntervalUse) -> None:
         self.aggregation, self.intervals, self.prefix = aggregation, intervals, aggregation.prefix
-        self.aggregates = aggregation.aggregates or [ROWS]  # since SQL needs a column
-        self.names = list(map(aggregation.aggregate_name, range(len(self.aggregates))))
-        self.key_names = list(map(aggregation.key_name, range(len(aggregation.keys))))
-        self.key_names += map(aggregation.grouping_name, range(len(aggregation.groupings)))
+        self.calls = aggregation.calls or [ROWS]  # since SQL needs a column
+        self.names = [f"{self.prefix}aggregate{k}" for k in range(len(self.calls))]
+        self.key_names = [f"{self.prefix}key{k}" for k in range(len(aggregation.keys))]
+        self.key_names += [f"{self.prefix}grouping{k}" for k in range(len(aggregation.groupings))]
         self.exists = f"{self.prefix}exists"
-        self.weigher = Weigher(aggregation, session)
-        self._weighed = list(map(self.weigher.weighed, self.aggregates))
-        self._grouped([], "", self.weigher.row_sql)  # so that the weigher has seen every key
+        self.decomposer = Decomposer(aggregation, session)
+        self._merged = list(map(self.decomposer.merged, self.calls, self.names))
+        self._grouped([], "", self.decomposer.row_sql)  # so that the decomposer has seen every key
 
-    @property
+    @cached_property
     def request(self) -> Request:
-        own, keys, needs = self.aggregation, tuple(self.weigher.keys), tuple(self.weigher.needs)
+        own, keys, needs = self.aggregation, tuple(self.decomposer.keys), tuple(self.decomposer.needs)
         terms = [*own.rows.own_conditions, *keys, *(need.term for need in needs)]
         parameters = [part for term in terms for part in term.walk() if part.kind == "parameter"]
-        types = self.weigher.types
-        are_groups = own.rows.tree is None and own.sets == [tuple(range(len(own.keys)))]
+        types = self.decomposer.types
+        are_groups = own.rows.tree is None and own.has_one_set
         return Request(
             own.table.name,
-            {name: own.known.types[name] for term in terms for name in sorted(term.columns)},
+            {name: own.types[name] for term in terms for name in sorted(term.columns)},
             own.rows.own_conditions,
             keys,
             needs,
@@ -261,38 +265,52 @@ class GroupingSql:
             own.notes.absent,
             not are_groups or any(key not in own.keys or types.is_collated(key) for key in keys),
             self.intervals,
+            self.decomposer.session,
         )
 
-    def call(self, is_lenient: bool) -> str:
-        """SQL for the model's `cells`, or if it `is_lenient` for a refusal among its `notes`."""
+    def call(self, function: str, last_argument: str) -> str:
+        """SQL that puts the request to the model."""
         request, model = self.request, self.aggregation.table.model
         assert model
         values = f"[{', '.join(f'{sql}::VARCHAR' for sql in request.parameters)}]"
-        return f"__duckcube_cells({sql_text(model)}, {sql_text(request.to_json())}, {values}, {is_lenient})"
+        return f"__duckcube_{function}({sql_texts([model, request.to_json()])}, {values}, {last_argument})"
 
-    def from_model(self, is_lenient: bool) -> str:
-        """The groups that exist, of which there are none if a lenient model refuses."""
-        return f"{self.from_cells(f'({self.call(is_lenient)}).cells', '')} HAVING {self.exists}"
+    def cells_call(self, is_lenient: bool) -> str:
+        """For the model's `cells`, or if it `is_lenient` for a refusal among its `notes`."""
+        return self.call("cells", str(is_lenient))
+
+    def from_model(self) -> str:
+        """The groups that exist, unjudged."""
+        return f"FROM ({self.from_cells(f'({self.cells_call(False)}).cells', '')}) WHERE {self.exists}"
 
     def from_cells(self, cells: str, source: str) -> str:
         """All the groups that may exist. `cells` is SQL for a list of them, and `source` its FROM."""
-        weigher, typed = self.weigher, self.weigher.types.with_collation
+        decomposer, typed = self.decomposer, self.decomposer.types.with_collation
         columns = [f"cell.{name}" for name in ("need", "exact", "sure", *FIGURES)]
-        columns += [f"cell.keys[{k + 1}]::{typed(term)} AS key{k}" for term, k in weigher.keys.items()]
-        for need, k in weigher.needs.items():
-            if need.kind in (*ORDERS, "distinct"):
-                ends = ("value", *(("low", "high") if need.kind in ("least", "greatest") else ()))
+        columns += [f"cell.keys[{k + 1}]::{typed(term)} AS key{k}" for term, k in decomposer.keys.items()]
+        for need, k in decomposer.needs.items():
+            if fields := aggregate_for(need).values:
                 columns += [
-                    f"if(cell.need = {k}, cell.{end}, NULL)::{typed(need.term)} AS {end}{k}" for end in ends
+                    f"if(cell.need = {k}, cell.{own}, NULL)::{typed(need.term)} AS {own}{k}" for own in fields
                 ]
-            elif need.kind == "sum" and weigher.types.has_digits(total := call("sum", need.term)):
+            elif need.kind == Sum.kind and decomposer.types.has_digits(total := call("sum", need.term)):
                 columns.append(f"CASE WHEN cell.need = {k} THEN {_digits_sql(typed(total))} END AS value{k}")
         found = f"FROM (SELECT unnest({cells}) AS cell {source})"
         table = f"(SELECT {', '.join(columns)} {found} {f'WHERE NOT {_IS_EMPTY}' * self.is_padded})"
-        figures = self._figures([*self._weighed, self._existence()])
-        return self._grouped(figures, f"{table} AS {weigher.cells}", weigher.row_sql)
+        inner, outer = list[str](), list(self.key_names)
+        for merged, name in zip([*self._merged, self._existence()], [*self.names, self.exists], strict=True):
+            own = self._figure(merged, name, self.intervals != "none")
+            inner += (f"{sql} AS {column}" for column, sql in (merged.inner or own).items())
+            outer += (f"{sql} AS {column}" if merged.inner else column for column, sql in own.items())
+        grouped = self._grouped(inner, f"{table} AS {decomposer.cells}", decomposer.row_sql)
+        return f"SELECT {', '.join(outer)} FROM ({grouped})"
 
-    def from_rows(self, rows: str, *more: str, gate: str = "") -> str:
+    def from_no_rows(self) -> str:
+        """To learn the types of what is above it."""
+        columns = (f"NULL::{declared(*own)} AS {sql_name(name)}" for name, own in self.request.types.items())
+        return self.from_rows(f"SELECT {', '.join(columns) or 1}")
+
+    def from_rows(self, rows: str, *more: str, gate: str = "", with_ends: bool = False) -> str:
         """The exact groups of a query that stands for the modelled table, with `more` columns.
 
         If a `gate` is given, and that query has no row, the table is taken to have none.
@@ -314,8 +332,12 @@ class GroupingSql:
         table = (
             f"(SELECT {alias}.*, true AS {present} FROM ({rows}) AS {alias} {gate} {conditions}) AS {alias}"
         )
-        calls = [*(each.call(write(each.argument)) for each in self.aggregates), "true"]
-        figures = self._figures([Weighed(sql, sql, sql, "true", "false") for sql in calls])
+        calls = [*(each.sql(write(each.argument)) for each in self.calls), "true"]
+        figures = [
+            f"{sql} AS {column}"
+            for own, name in zip(calls, [*self.names, self.exists], strict=True)
+            for column, sql in self._figure(Merged(own, own, own, "true", "false"), name, with_ends).items()
+        ]
         return self._grouped([*figures, *more], table, write)
 
     @property
@@ -339,11 +361,11 @@ class GroupingSql:
             f"(SELECT coalesce(bool_and({test}), true) FROM {table})" for table, test in tests
         )
 
-    def _existence(self) -> Weighed:
+    def _existence(self) -> Merged:
         """A group exists if it is more likely than not to have a row."""
-        own, cells = self.aggregation, self.weigher.cells
+        own, cells = self.aggregation, self.decomposer.cells
         if not own.keys:
-            return Weighed("true", "true", "true", "true", "false")
+            return Merged("true", "true", "true", "true", "false")
         counting = f"FILTER (coalesce({cells}.need, 0) = 0)"  # which a row of an outer join's own does too
         keys = self.key_names[: len(own.keys)]
         is_total = f" OR grouping({', '.join(keys)}) = {2 ** len(keys) - 1}" * (() in own.sets)
@@ -353,15 +375,18 @@ class GroupingSql:
             for name in FIGURES[:3]
         )
         exact = f"(coalesce(bool_or(coalesce({cells}.sure, true)) {counting}, false){is_total})"
-        return Weighed(value, low, high, exact, "false")
+        return Merged(value, low, high, exact, "false")
 
-    def _figures(self, weighed: Iterable[Weighed]) -> list[str]:
-        return [
-            f"{sql} AS {name}" if field == "value" else f"{sql} AS {name}_{field}"
-            for own, name in zip(weighed, [*self.names, self.exists], strict=True)
-            for field, sql in own._asdict().items()
-            if field == "value" or self.intervals != "none"
-        ]
+    @staticmethod
+    def _figure(merged: Merged, name: str, with_ends: bool) -> dict[str, str]:
+        """By name, SQL for its columns."""
+        return dict(
+            zip(
+                (name + own for own in FIELDS_OF_FIGURE[: None if with_ends else 1]),
+                merged[:-1],
+                strict=False,
+            )
+        )
 
     def _grouped(self, figures: list[str], table: str, write: Callable[[Term], str]) -> str:
         own, names = self.aggregation, self.key_names
@@ -377,13 +402,13 @@ class GroupingSql:
         return f"""
             SELECT {", ".join([*named, *figures])} FROM {tree_sql(own.rows.tree, table, write)}
             {_where(f"({write(term)})" for term in own.rows.conditions)}
-            {f"GROUP BY GROUPING SETS ({', '.join(map(listed, own.sets))})" if own.sets != [()] else ""}
+            {f"GROUP BY GROUPING SETS ({', '.join(map(listed, own.sets))})" if list(own.sets) != [()] else ""}
         """
 
 
 def _digits_sql(sql_type: str) -> str:
     """A cell's sum in this type, or NULL unless each of its digits is known."""
-    is_held = f"cell.exact AND abs(cell.total) < {MOST_STEPS / 10 ** Column('', sql_type).scale!r}::DOUBLE"
+    is_held = f"cell.exact AND abs(cell.total) < {most_held(sql_type)!r}::DOUBLE"
     return f"coalesce(cell.value::{sql_type}, CASE WHEN {is_held} THEN cell.total::{sql_type} END)"
 
 

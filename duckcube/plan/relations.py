@@ -18,11 +18,11 @@ from duckcube.expr.syntax import (
     arguments,
     column_node,
     nodes,
-    read_constant,
+    number_of,
     with_first_argument,
 )
 from duckcube.expr.terms import Term, call, column, operator
-from duckcube.plan.bind import Statement
+from duckcube.plan.bind import Binder
 from duckcube.plan.grouping import ENDS, GroupingSql
 from duckcube.values.errors import Unsupported
 from duckcube.values.text import sql_text
@@ -71,7 +71,7 @@ def _sum_sql(numbers: str) -> str:
 
 
 def interval_sql(numbers: Iterable[str], is_exact: str = "true", is_unsure: str = "false") -> str:
-    """From SQL for the fields of arithmetic.INTERVAL, of which the first three are numbers."""
+    """From SQL for the fields of an INTERVAL, of which the first three are numbers."""
     value, low, high = numbers
     return f"{{value: {value}, low: {low}, high: {high}, is_exact: {is_exact}, is_unsure: {is_unsure}}}"
 
@@ -109,16 +109,14 @@ class Relations:
         (kept, presence), exists = self.figure(), grouping.exists
         columns = {new: old for old, new in names.items()} | {kept: exists}
         columns[presence] = interval_sql((f"{exists}{end}::DOUBLE" for end in ("", *ENDS)), f"{exists}_exact")
-        for own, aggregate in zip(grouping.names, grouping.aggregates, strict=True):
+        for own, aggregate in zip(grouping.names, grouping.calls, strict=True):
             names[own], interval = self.figure()
             self.ends[names[own]] = [self.name() for _ in ENDS]
             columns |= zip(
                 [names[own], *self.ends[names[own]]], (own + end for end in ("", *ENDS)), strict=True
             )
             low, high = ((_sum_sql if aggregate.is_list else number_sql)(own + end) for end in ENDS)
-            if aggregate == ROWS and grouping.aggregation.sets == [tuple(range(len(grouping.key_names)))] != [
-                ()
-            ]:
+            if aggregate == ROWS and grouping.aggregation.keys and grouping.aggregation.has_one_set:
                 low = f"greatest({low}, 1)"  # if the group is there at all, which a ratio rests on
             columns[interval] = interval_sql([number_sql(own), low, high], f"{own}_exact", f"{own}_unsure")
         sql = f"(SELECT {listed(columns)} FROM {groups})"
@@ -252,18 +250,18 @@ class Projection:
     def __init__(
         self,
         relation: EstimateTable,
-        statement: Statement,
+        binder: Binder,
         relations: Relations,
         subquery: Subquery,
         subject: str,
     ) -> None:
-        self.relation, self.statement, self.relations = relation, statement, relations
+        self.relation, self.binder, self.relations = relation, binder, relations
         self.subquery, self.subject = subquery, subject
         self._known: dict[str, str] = {}  # by `_identity`, the columns of expressions
         self._ungrouped = set[str]()  # the columns that a grouping has done away with
 
     def sort_key(self, order: Node, expression: Node) -> SortKey:
-        session = self.statement.session
+        session = self.binder.session
         return SortKey(self.column(expression), session.descends(order), session.puts_nulls_first(order))
 
     def filter(self, condition: Node | None) -> None:
@@ -295,12 +293,12 @@ class Projection:
         relations, sql = self.relations, self._guarded(node)
         if relations.intervals.keys().isdisjoint(columns_in(node)):
             return self._added(relations.name(), sql)
-        formula = (reader := _Formula(relations, self.statement.session.integer_division)).term(node)
+        formula = (reader := _Formula(relations, self.binder.session.integer_division)).term(node)
         name, interval = relations.figure()
         columns, intervals = {name: sql}, []
         for leaf in reader.leaves:
             if not isinstance(leaf, str):  # a CASE may spare it the rows on which it fails
-                columns[own := relations.name()] = f"TRY({self.statement.expression_sql(leaf)})"
+                columns[own := relations.name()] = f"TRY({self.binder.script.expression(leaf)})"
             intervals.append(relations.interval(leaf if isinstance(leaf, str) else own))
         self.relation = relations.extended(self.relation, columns)
         self._added(interval, relations.carry_sql(formula, name, intervals))
@@ -312,7 +310,7 @@ class Projection:
 
     def _guarded(self, node: Node) -> str:
         """A row that the query does not have must not make it fail."""
-        sql, kept = self.statement.expression_sql(node), self.relation.kept
+        sql, kept = self.binder.script.expression(node), self.relation.kept
         return f"CASE WHEN {kept} THEN {sql} ELSE TRY({sql}) END" if self.relation.presence else sql
 
     def _of_one_row(self, tree: Any) -> Any:
@@ -339,7 +337,7 @@ class Projection:
             return self._added(name, f"({sql})")
         if kind == "ANY" and node["comparison_type"] in COMPARISONS:
             self.relation = self.relations.exact_in(self.relation, columns_in(node["child"]), self.subject)
-            subject = self.statement.expression_sql(node["child"])
+            subject = self.binder.script.expression(node["child"])
             sql = f"{subject} {COMPARISONS[node['comparison_type']]} ANY ({sql})"
         elif kind not in ("SCALAR", "EXISTS"):
             raise not_carried()
@@ -377,13 +375,13 @@ class Projection:
         self.relation = relations.exact_in(self.relation, columns_in(node), self.subject)
 
         def of(argument: str) -> str:
-            return self.statement.expression_sql(node, lambda sql: sql.replace(hole, argument))
+            return self.binder.script.expression(node, lambda sql: sql.replace(hole, argument))
 
         if not (theirs := relations.intervals.get(value)):
             return (name := relations.name()), {name: of(value)}
         ends = [f"{of(value)}::DOUBLE" if function == "count" else "NULL::DOUBLE"] * 2
         others = filter(None, [*rest, node.get("offset_expr"), node.get("default_expr")])
-        if function in (*_MONOTONE, *_PICKING) and all(map(_is_number, others)):
+        if function in (*_MONOTONE, *_PICKING) and all(map(number_of, others)):
             ends = [
                 of(f"CASE WHEN {theirs}.value IS NOT NULL THEN coalesce({theirs}.{end}, '{sign}inf') END")
                 for end, sign in (("low", "-"), ("high", ""))
@@ -442,9 +440,3 @@ def columns_in(tree: Any) -> list[str]:
 
 def _identity(node: Node) -> str:
     return json.dumps(node | {"alias": ""}, sort_keys=True)
-
-
-def _is_number(node: Node) -> bool:
-    with suppress(Unsupported):
-        return node["class"] == "CONSTANT" and read_constant(node).kind == "number"
-    return False

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 from duckcube.expr.syntax import Node, nodes, print_table, quoted, select_node, table_path
 from duckcube.expr.terms import TRUE, Sort, Term, column, conjuncts, operator, sort_of
-from duckcube.plan.catalog import Known, Modelled, Models, TablePath, Unbound
+from duckcube.plan.catalog import Modelled, Models, TableColumns, TablePath, Unbound
 from duckcube.plan.names import Enclosing, Named, Names, Notes, Scope, is_aggregate, output_scope
 from duckcube.values.errors import Unsupported
 from duckcube.values.scratch import Session
@@ -176,20 +176,20 @@ class Binding(Protocol):
     def at(self, place: Place, home: Place) -> Enclosing:
         """For SQL that is written at one place, and will stand at another."""
 
-    def known(self, table: Modelled) -> Known: ...
+    def known(self, table: Modelled) -> TableColumns: ...
 
 
-class RowsReader:
+class _RowsReader:
     """For one aggregation, which stands at `home`."""
 
-    def __init__(self, statement: Binding, table: Modelled, home: Place) -> None:
-        self.statement, self.home, self.notes = statement, home, Notes(table.name)
-        self.known, self.others = statement.known(table), 0
+    def __init__(self, binder: Binding, table: Modelled, home: Place) -> None:
+        self.binder, self.home, self.notes = binder, home, Notes(table.name)
+        self.known, self.others = binder.known(table), 0
 
     def read(self, query: Node, place: Place) -> tuple[JoinedRows, Names]:
         """A SELECT's rows once its WHERE has filtered them, and its names."""
         rows = self._table(query["from_table"], place)
-        names = Names(rows.scope, self.statement.at(place, self.home), self.notes, query["select_list"])
+        names = Names(rows.scope, self.binder.at(place, self.home), self.notes, query["select_list"])
         return rows.where(names.term(query["where_clause"])) if query["where_clause"] else rows, names
 
     def _table(self, table: Node, place: Place) -> JoinedRows:
@@ -225,9 +225,9 @@ class RowsReader:
         return Scope([Named(name, meaning(name), not is_whole) for name in types], is_open=not is_whole)
 
     def _other(self, table: Node, place: Place) -> JoinedRows:
-        alias, self.others = f"{self.statement.prefix}table{self.others}", self.others + 1
+        alias, self.others = f"{self.binder.prefix}table{self.others}", self.others + 1
         try:
-            _, sql, columns = self.statement.at(place, self.home).alone(select_node(from_table=table))
+            _, sql, columns = self.binder.at(place, self.home).alone(select_node(from_table=table))
         except Unbound as error:
             raise Unsupported(
                 f"{_quoted(table)} depends on each row, or is wrong ({error.cause}). "
@@ -251,7 +251,7 @@ class RowsReader:
         left, right = self._table(join["left"], place), self._table(join["right"], place)
         shared = self._shared(join, left.scope, right.scope)
         on = join_condition(
-            join, left.scope, right.scope, shared, self.statement.at(place, self.home), self.notes
+            join, left.scope, right.scope, shared, self.binder.at(place, self.home), self.notes
         )
         pads, ours = PADS[kind], left if is_left else right
         pads_ours = bool(pads[not is_left]) and any(place.reaching(join))
@@ -280,6 +280,34 @@ class RowsReader:
                 if not ours.find([each.name]):
                     self.notes.assume_absent(each.name, True)
         return [each.name for each in left.columns if right.find([each.name])]
+
+
+class Flattened(NamedTuple):
+    """What a SELECT reads, once its WHERE has filtered that."""
+
+    table: Modelled
+    types: dict[str, tuple[str, str]]  # by the name of a column of that, its type and collation
+    rows: JoinedRows
+    names: Names
+
+
+def flatten(query: Node, place: Place, binder: Binding) -> Flattened:
+    table = _one_table(query, place)
+    if clause := unknown_clause(query):
+        raise Unsupported(f"{clause} reads other rows than a model was fitted on. Leave it out.")
+    reader = _RowsReader(binder, table, place)
+    return Flattened(table, reader.known.types, *reader.read(query, place))
+
+
+def _one_table(query: Node, place: Place) -> Modelled:
+    reaching = place.reaching(query["from_table"])
+    first, second = next(reaching), next(reaching, None)
+    if second:
+        raise Unsupported(
+            f"The query joins the rows of {first.name} to those of {second.name}, and a model does not know "
+            "which rows meet. Aggregate one side first, or fit a model of the join."
+        )
+    return first
 
 
 def join_condition(

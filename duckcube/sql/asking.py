@@ -11,7 +11,7 @@ import pyarrow as pa
 from duckcube.ask import describe
 from duckcube.ask.bounds import FIELDS
 from duckcube.ask.model import Model, Query
-from duckcube.execute.answering import answer, answer_single, percentiles
+from duckcube.execute.scalars import answer, answer_single, percentiles
 from duckcube.expr.ranges import read_ranges, read_text_ranges
 from duckcube.model.calibration import AGGREGATES
 from duckcube.sql.models import model_of, opened_model

@@ -12,7 +12,7 @@ END)[1];
 CREATE OR REPLACE TEMP MACRO __duckcube_sql(outcome) AS
 CASE WHEN outcome['error'] IS NULL THEN outcome['value'] ELSE error(outcome['error']) END;
 
--- A handle for the decoded model: see opening.py. Planning this is most of a warm answer's time, so each
+-- A handle for the decoded model: see models.py. Planning this is most of a warm answer's time, so each
 -- operator counts. The NULLs stand in for the columns of a table that is no model, since a real column
 -- comes before an alias.
 CREATE OR REPLACE TEMP MACRO __duckcube_model(model) AS (
@@ -38,13 +38,13 @@ SELECT __duckcube_model(model) AS handle, (
     )
 ) AS stored_types;
 
--- The caller's settings that change a comparison, for parse/session.py.
+-- The caller's settings that change a comparison, for values/scratch.py.
 CREATE OR REPLACE TEMP MACRO __duckcube_session() AS concat_ws(
     ',', current_setting('TimeZone'), current_setting('Calendar'), current_setting('integer_division'),
     current_setting('ieee_floating_point_ops'), current_setting('default_collation')
 );
 
--- These raise their refusals as refusals.py explains.
+-- These raise their refusals as udf.py explains.
 CREATE OR REPLACE TEMP MACRO __duckcube_ask(model, aggregate, ranges, measure, argument) AS
 coalesce(__duckcube_answer(
     __duckcube_model(model), ranges, typeof(ranges), __duckcube_session(), aggregate, measure, argument
@@ -83,21 +83,7 @@ __duckcube_ask(model, 'sum', ranges, measure, NULL);
 CREATE OR REPLACE TEMP MACRO approx_avg(model, ranges := NULL, measure := NULL) AS
 __duckcube_ask(model, 'avg', ranges, measure, NULL);
 
-CREATE OR REPLACE TEMP MACRO approx_variance(model, ranges := NULL, measure := NULL) AS
-__duckcube_ask(model, 'variance', ranges, measure, NULL);
-
-CREATE OR REPLACE TEMP MACRO approx_stddev(model, ranges := NULL, measure := NULL) AS
-__duckcube_ask(model, 'stddev', ranges, measure, NULL);
-
-CREATE OR REPLACE TEMP MACRO approx_median(model, ranges := NULL, measure := NULL) AS
-__duckcube_ask(model, 'median', ranges, measure, NULL);
-
-CREATE OR REPLACE TEMP MACRO approx_min(model, ranges := NULL, measure := NULL) AS
-__duckcube_ask(model, 'min', ranges, measure, NULL);
-
-CREATE OR REPLACE TEMP MACRO approx_max(model, ranges := NULL, measure := NULL) AS
-__duckcube_ask(model, 'max', ranges, measure, NULL);
-
+-- register.py adds one like approx_sum for each other statistic that an aggregate lists.
 CREATE OR REPLACE TEMP MACRO approx_percentile(model, ranges := NULL, measure := NULL, fraction := NULL) AS
 __duckcube_ask(model, 'percentile', ranges, measure, fraction);
 
@@ -146,9 +132,10 @@ FROM query(__duckcube_query_sql(
 ));
 
 CREATE OR REPLACE TEMP MACRO __duckcube_cells(model, request, parameters, is_lenient) AS
-coalesce(__duckcube_find_cells(
-    __duckcube_model(model), request, parameters, is_lenient, __duckcube_query_session()
-), error(__duckcube_refusal()));
+coalesce(__duckcube_find_cells(__duckcube_model(model), request, parameters, is_lenient), error(__duckcube_refusal()));
+
+CREATE OR REPLACE TEMP MACRO __duckcube_groups(model, request, parameters, outputs) AS
+coalesce(__duckcube_find_groups(__duckcube_model(model), request, parameters, outputs), error(__duckcube_refusal()));
 
 CREATE OR REPLACE TEMP MACRO cube_fit(
     source, cols := NULL, budget := NULL, measure := NULL, categorical := [], weights := NULL,

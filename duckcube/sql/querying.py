@@ -1,56 +1,52 @@
 """The UDFs behind approx_query and cube_explain: those that write their SQL, and those that it calls."""
 
 import json
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from duckcube.execute.aggregates.base import Algebraic
+from duckcube.execute.aggregates.kinds import aggregate_called
 from duckcube.execute.aggregates.quantiles import ranks
-from duckcube.execute.aggregates.variance import pooled_variance
 from duckcube.execute.answering import find_cells, prepared
-from duckcube.execute.intervals import INTERVAL, Interval, carried, flags, ranked, relative_error
+from duckcube.execute.groups import MergedGroups, Output
+from duckcube.execute.intervals import INTERVAL, Estimates, Interval, carried, flags, judged, numbers, ranked
 from duckcube.execute.request import CELL, Request
 from duckcube.expr.syntax import parse_select
 from duckcube.expr.terms import Term
 from duckcube.model.settings import is_number
 from duckcube.plan.advice import advice_on
-from duckcube.plan.answering import Explained, answer_sql, excess
-from duckcube.plan.bind import Options, Statement
+from duckcube.plan.answering import answer_sql, excess, explain_sql
+from duckcube.plan.bind import Options
+from duckcube.plan.cache import cached_sql
 from duckcube.plan.catalog import Catalog, Models
+from duckcube.plan.rules import Plan, plan_query
 from duckcube.sql.models import model_of
 from duckcube.sql.rounds import refusal_sql, written_in_rounds
 from duckcube.sql.udf import Udf, constant, noting_refusals
 from duckcube.values.errors import CubeError, Unsupported
-from duckcube.values.rows import plain_array
+from duckcube.values.rows import list_lengths, null_mask, plain_array
 from duckcube.values.scratch import read_session
 from duckcube.values.text import brief
 
-S = TypeVar("S", bound=Statement)
-
-# The notes are a refusal, and advice on how to get exact figures. They are in a list, since DuckDB 1.x frees
-# a STRUCT's own text once it has been through coalesce().
+# The notes are a refusal, and advice on how to get exact figures.
 _FOUND = pa.struct({"cells": pa.list_(CELL), "notes": pa.list_(pa.string())})
+_GROUPS = pa.list_(pa.list_(pa.string()))
 _RANKS = pa.list_(pa.struct({"below": pa.int64(), "above": pa.int64(), "share": pa.float64()}))
 _JUDGED = pa.struct({"error": pa.float64(), "is_exact": pa.bool_(), "worst": pa.int64()})
 
 
-def read_statement(kind: type[S], catalog: Catalog, arguments: Any) -> S:
+@written_in_rounds
+def _planned(catalog: Catalog, arguments: Any) -> str:
     text, models, options, settings, home = arguments
-    query = parse_select(text, session := read_session(settings))
-    return kind(query, Models.read(models, query, tuple(home)), catalog, session, Options(*options))
 
+    def write(text: str) -> tuple[Plan, str]:
+        query = parse_select(text, session := read_session(settings))
+        plan = plan_query(query, Models.read(models, query, tuple(home)), catalog, session, Options(*options))
+        return plan, explain_sql(plan) if plan.options.purpose == "explain" else answer_sql(plan, text)
 
-@written_in_rounds
-def _answered(catalog: Catalog, arguments: Any) -> str:
-    statement = read_statement(Statement, catalog, arguments)
-    query = statement.rewritten()
-    return answer_sql(statement, query) if statement.slots or statement.options.bounds else str(arguments[0])
-
-
-@written_in_rounds
-def _explained(catalog: Catalog, arguments: Any) -> str:
-    return read_statement(Explained, catalog, arguments).report_sql()
+    return cached_sql(text, json.dumps(arguments[1:]), catalog, write)
 
 
 def _query_sql(
@@ -68,8 +64,10 @@ def _query_sql(
         Models.require_valid(models)
     except CubeError as error:
         return refusal_sql(error)
-    options = Options(fallback, None if max_error is None else float(max_error), bounds)
-    return (_explained if explains else _answered)([query, models, options, *session])
+    options = Options(
+        fallback, None if max_error is None else float(max_error), bounds, "explain" if explains else "answer"
+    )
+    return _planned([query, models, options, *session])
 
 
 def _wrong(name: str, value: object, wanted: str) -> CubeError:
@@ -80,14 +78,14 @@ def _wrong(name: str, value: object, wanted: str) -> CubeError:
 
 @noting_refusals("__duckcube_find_cells", _FOUND)
 def _find_cells(*arguments: pa.ChunkedArray) -> pa.Array:
-    handle, request, values, is_lenient, settings = map(constant, arguments)
+    handle, request, values, is_lenient = map(constant, arguments)
     cells, notes = pa.array([], CELL), list[str | None]([None, None])
     try:
-        model, session = model_of(handle), read_session(settings)
-        asked = prepared(model, Request.from_json(request), values, session)
-        cells = find_cells(model, asked, session)
+        asked = prepared(model := model_of(handle), Request.from_json(request), values)
+        by_need = enumerate(find_cells(model, asked))
+        cells = pa.concat_arrays([own.to_arrow(need) for need, each in by_need for own in each])
         if asked.intervals != "none" and cells.field("exact").false_count:
-            notes[1] = advice_on(asked, model, session)
+            notes[1] = advice_on(asked, model)
     except Unsupported as error:
         if not is_lenient:
             raise
@@ -97,8 +95,40 @@ def _find_cells(*arguments: pa.ChunkedArray) -> pa.Array:
     return pa.concat_arrays([found] * len(arguments[0]))
 
 
-def _variance(cells: list[list[float]] | None, is_sample: bool) -> list[float] | None:
-    return pooled_variance(np.array(cells, dtype=float).T, is_sample) if cells else None
+@noting_refusals("__duckcube_find_groups", _GROUPS)
+def _find_groups(*arguments: pa.ChunkedArray) -> pa.Array:
+    """NULL if the table is to answer."""
+    handle, request, values, wanted = map(constant, arguments)
+    outputs, floats, limit, may_fall_back = json.loads(wanted)
+    try:
+        asked = prepared(model := model_of(handle), Request.from_json(request), values)
+        groups = MergedGroups(find_cells(model, asked), [Output(*own) for own in outputs], floats)
+        if limit is not None:
+            (error, is_exact, _), worst = groups.verdict()
+            if not (is_exact or (limit > 0 and error <= limit)):
+                advice = None if may_fall_back else advice_on(asked, model)
+                raise Unsupported(excess(error, limit, worst, None, advice))
+    except Unsupported:
+        if not may_fall_back:
+            raise
+        return pa.nulls(len(arguments[0]), _GROUPS)
+    found = groups.to_arrow()
+    return pa.concat_arrays([pa.ListArray.from_arrays([0, len(found)], found)] * len(arguments[0]))
+
+
+def _merge(function: pa.ChunkedArray, scale: pa.ChunkedArray, cells: pa.ChunkedArray) -> pa.Array:
+    """For each group, from a list of its cells: each a list of its figures, and of whether it is exact."""
+    aggregate, groups = aggregate_called(name := constant(function)), plain_array(cells)
+    assert isinstance(aggregate, Algebraic)
+    figures = (
+        numbers(plain_array(plain_array(groups.flatten()).flatten()), 0.0)
+        .reshape(-1, aggregate.figures + 1)
+        .T
+    )
+    group = np.repeat(np.arange(len(groups)), list_lengths(groups))
+    return aggregate.merged(
+        name, figures[:-1], figures[-1] > 0, group, len(groups), constant(scale)
+    ).to_arrow()
 
 
 def _ranks(
@@ -116,8 +146,12 @@ def _by_place(lists: pa.Array) -> list[pa.Array]:
 
 
 def _carry(formula: pa.ChunkedArray, value: pa.ChunkedArray, leaves: pa.ChunkedArray) -> pa.Array:
-    operands = list(map(Interval.read, _by_place(plain_array(leaves))))
-    return carried(Term.from_json(json.loads(constant(formula))), operands).to_arrow(plain_array(value))
+    operands = [Estimates.read(own).interval for own in _by_place(plain_array(leaves))]
+    return _around(plain_array(value), carried(Term.from_json(json.loads(constant(formula))), operands))
+
+
+def _around(value: pa.Array, interval: Interval) -> pa.Array:
+    return Estimates.around(numbers(value, 0.0), null_mask(value), interval).to_arrow()
 
 
 def _rank(*arguments: pa.ChunkedArray) -> pa.Array:
@@ -125,32 +159,31 @@ def _rank(*arguments: pa.ChunkedArray) -> pa.Array:
     if not arguments[0][0].is_valid:
         return pa.nulls(1, pa.list_(INTERVAL))
     partition, block, value, key, are_exact, presence = (own[0].values for own in arguments[:-2])
-    sorted_by = Interval.read(key)
+    sorted_by = Estimates.read(key).interval
     sorted_by = sorted_by._replace(is_exact=sorted_by.is_exact & flags(are_exact, True))
     found = ranked(
         partition.to_numpy(),
         block.to_numpy(),
         sorted_by,
-        Interval.read(presence),
+        Estimates.read(presence).interval,
         *map(constant, arguments[-2:]),
     )
-    return pa.ListArray.from_arrays([0, len(value)], found.to_arrow(value))
+    return pa.ListArray.from_arrays([0, len(value)], _around(value, found))
 
 
 def _judge(table: pa.ChunkedArray) -> pa.Array:
     """From a list of rows, each of which has the interval of its presence, and then those of its figures."""
     if not table[0].is_valid:
         return pa.array([(0.0, True, 0)], _JUDGED)
-    presence, *columns = _by_place(table[0].values)
-    errors = [relative_error(column, presence) for column in columns] or [relative_error(None, presence)]
-    is_exact = all(Interval.read(column).is_exact.all() for column in (presence, *columns))
-    return pa.array([(max(errors), is_exact, 1 + int(np.argmax(errors)))], _JUDGED)
+    presence, *columns = map(Estimates.read, _by_place(table[0].values))
+    return pa.array([tuple(judged(presence, columns))], _JUDGED)
 
 
 UDFS = [
     Udf("__duckcube_query_sql", _query_sql, pa.string(), arrow=False),
     _find_cells,
-    Udf("__duckcube_variance", _variance, pa.list_(pa.float64()), arrow=False),
+    _find_groups,
+    Udf("__duckcube_merge", _merge, INTERVAL),
     Udf("__duckcube_ranks", _ranks, _RANKS, arrow=False),
     Udf("__duckcube_carry", _carry, INTERVAL),
     Udf("__duckcube_rank", _rank, pa.list_(INTERVAL)),

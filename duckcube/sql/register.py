@@ -6,6 +6,7 @@ from pathlib import Path
 import duckdb
 from duckdb.func import FunctionNullHandling, PythonUDFType
 
+from duckcube.execute.aggregates.kinds import statistics
 from duckcube.sql import asking, crosstab, models, querying, rounds, scanning
 from duckcube.sql.udf import REFUSAL_UDFS, Udf, sql_type
 from duckcube.values.errors import CubeError
@@ -68,4 +69,10 @@ def add_macros(con: duckdb.DuckDBPyConnection) -> None:
 
 
 def macros_sql() -> str:
-    return built_in_calls(Path(__file__).with_name("macros.sql").read_text("utf-8"))
+    script = Path(__file__).with_name("macros.sql").read_text("utf-8")
+    for name in (name for name in statistics() if f"MACRO approx_{name}(" not in script):
+        script += (
+            f"\nCREATE OR REPLACE TEMP MACRO approx_{name}(model, ranges := NULL, measure := NULL) AS\n"
+            f"__duckcube_ask(model, '{name}', ranges, measure, NULL);\n"
+        )
+    return built_in_calls(script)

@@ -1,4 +1,4 @@
-"""SQL that is written in rounds, which may ask what the caller's database holds: see rewrite/catalog.py."""
+"""SQL that is written in rounds, which may ask what the caller's database holds: see plan/catalog.py."""
 
 import json
 import threading

@@ -1,101 +1,45 @@
-"""Extremes and quantiles: points that stand for a measure's distribution in each cell."""
+"""median and the other quantiles."""
 
 from collections.abc import Sequence
 from fractions import Fraction
 from math import ceil
-from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from duckcube.ask.distribution import Distribution
-from duckcube.execute.grid import CellFigures, Grid, Measured
-from duckcube.execute.request import Cells, Need
-from duckcube.expr.forms import MEASURE, Argument
-from duckcube.values.arrays import Bools, Floats, Ints
-from duckcube.values.rows import keys_to_arrow, null_mask
+from duckcube.ask.model import read_fraction
+from duckcube.execute.aggregates.base import TIMES, Merged, Merging, if_valued
+from duckcube.execute.aggregates.values import OrderPoints, OrderStatistic
+from duckcube.execute.grid import CellFigures, Measured
+from duckcube.execute.request import FIGURES, Need
+from duckcube.values.arrays import Floats, Ints
+from duckcube.values.column import FLOAT_TYPES, INTEGER_RANGES
+from duckcube.values.errors import CubeError
+from duckcube.values.text import sql_texts
 
 # Points of a cell, beside those that its own quantiles need. They put a quantile within 1/512 of the rows of
 # where it belongs, if the query adds cells up.
 EVEN_POINTS = 256
-# An extreme is at least the outermost value that surely has a row beyond it, of those that are expected to
-# have so many. More of them give narrower intervals, and each costs a count.
-OUTER_ROWS = np.array([1, 6, 40, 300])
 _HARDLY_A_ROW = 1e-9
 
 
-class OrderPoints(NamedTuple):
-    """P of them, which become cells of their own."""
+class Quantile(OrderStatistic):
+    kind = "quantiles"
+    functions = {name: name for name in ("median", "quantile_cont", "quantile_disc")} | {
+        "quantile": "quantile_disc"
+    }
+    on_rows, values = ("0", "0", "x"), ("value",)
+    statistics = {
+        "median": lambda values, _: values.percentile(0.5),
+        "percentile": lambda values, fraction: values.percentile(_one_fraction(fraction)),
+    }
 
-    cell: Ints  # of the grid
-    rows: Floats  # (3, P)
-    exact: Bools
-    sure: Bools
-    numbers: Sequence[Floats | None]  # the measure, which is None for NULL; and for an extreme, its ends
+    def points(self, own: Measured, valued: CellFigures, need: Need, may_fall: bool) -> list[OrderPoints]:
+        fractions = set(map(float, need.fractions))
+        return [_quantiles(own, valued, sorted(fractions | {1 - each for each in fractions if may_fall}))]
 
-
-@np.errstate(all="ignore")
-def ordered_cells(grid: Grid, need: Need, argument: Argument) -> list[Cells]:
-    (name,) = argument.measures
-    own = Measured(grid, grid.context.position(name))
-    may_fall = any(
-        part.is_call("-", "*", "/", "//", "date_diff", "datediff") for part in argument.form.walk()
-    )
-    valued, fractions = grid.valued(own.measure), set(map(float, need.fractions))
-    if fractions:
-        found = [_quantiles(own, valued, sorted(fractions | {1 - each for each in fractions if may_fall}))]
-    else:
-        found = _extremes(own, valued, [0, 1] if may_fall else [int(need.kind == "greatest")])
-    if grid.model.nulls(own.measure) and argument.form.kind != "column":  # which may give NULL a value
-        nulls = grid.rows.without(valued)
-        found.append(OrderPoints(np.arange(len(grid)), nulls.figures, nulls.exact, nulls.sure, [None]))
-
-    def texts(cell: Ints, numbers: Floats | None) -> pa.Array:
-        keys = own.keys(np.zeros(len(cell)) if numbers is None else numbers)
-        values = keys_to_arrow(own.column, keys, np.full(len(cell), numbers is None))
-        return grid.texts([argument.form], cell, {MEASURE + name: values})[0]
-
-    def cells(points: OrderPoints) -> Cells:
-        value, *ends = (texts(points.cell, each) for each in points.numbers)
-        is_null, keys = null_mask(value), [key.take(points.cell) for key in grid.keys]
-        rows = np.where(is_null, 0, points.rows)
-        return Cells(keys, rows, points.exact | is_null, points.sure, value=value, ends=ends)
-
-    return list(map(cells, found))
-
-
-def _extremes(own: Measured, valued: CellFigures, sides: Sequence[int]) -> list[OrderPoints]:
-    """Side 0 is each cell's least value, and 1 its greatest."""
-    limits, size = own.limits, len(own.grid)
-    ends, known, outer = limits.copy(), limits[::-1].copy(), np.zeros((2, size, len(OUTER_ROWS)))
-    is_known = (limits[0] == limits[1]) & valued.sure
-    for cell, each in enumerate(own):
-        if len(each.rows):
-            through = np.cumsum(each.rows)
-            places = np.searchsorted(through, [OUTER_ROWS, through[-1] - OUTER_ROWS])
-            outer[:, cell] = each.value[places.clip(max=len(through) - 1)]
-            ends[sides, cell] = [each.percentile(side) for side in sides]
-        if len(sure := each.value[each.sure > 0]):
-            known[:, cell], is_known[cell] = sure[[0, -1]], True
-    shown = np.flatnonzero(valued.limits[1] > 0 if own.grid.is_bounded else valued.figures[0] > 0)
-    found = []
-    for side in sides:
-        end, near, far = ends[side], known[side], limits[side]
-        # No value lies beyond a limit, so that is the extreme if a row is known to have it.
-        sure = is_known & ((near == far) | (np.isnan(near) & np.isnan(far))) & own.is_precise(near)
-        if own.grid.is_bounded and len(cells := np.flatnonzero(~sure & (valued.figures[1] >= 0.5))):
-            edges, outermost = outer[side, cells], (np.fmin, np.fmax)[side]
-            keys = (
-                own.keys(edges).reshape(-1, 1).astype(object) - side
-            )  # so that a row on an edge is beyond it
-            beyond = own.counts(cells.repeat(len(OUTER_ROWS)), keys)[1, :, side]
-            reached = np.where(beyond.reshape(edges.shape) >= 0.5, edges, np.nan)
-            near[cells] = outermost(near[cells], outermost.reduce(reached, axis=1))
-        end = np.where(sure, near, end)
-        numbers = [end, (np.maximum, np.fmin)[side](near, end), far] if own.grid.is_bounded else [end]
-        rows, sure = valued.figures[:, shown], sure[shown]
-        found.append(OrderPoints(shown, rows, sure, sure, [each[shown] for each in numbers]))
-    return found
+    def merge_sql(self, merging: Merging) -> Merged:
+        return if_valued(merging, *_picked(merging), f"coalesce(bool_and({merging.each('exact')}), true)")
 
 
 def _quantiles(own: Measured, valued: CellFigures, fractions: Sequence[float]) -> OrderPoints:
@@ -167,3 +111,48 @@ def ranks(rows: Floats, fractions: Sequence[str], is_discrete: bool) -> list[tup
         lows.append((int(low), int(low), 0.0) if doubt else found[-1])
         highs.append((int(high), int(high), 0.0) if doubt else found[-1])
     return [*found, *lows, *highs]
+
+
+def _can_interpolate(sql_type: str) -> bool:
+    return sql_type in (*INTEGER_RANGES, *FLOAT_TYPES, *TIMES) or sql_type.startswith("DECIMAL")
+
+
+def _picked(merging: Merging) -> tuple[str, str, str]:
+    """From lists of a group's values in order, and of their rows."""
+    (call, result, fractions, *_), each = merging, merging.each
+    sql_type = result.removesuffix("[]") if call.is_list else result
+    is_discrete = call.function == "quantile_disc" or not _can_interpolate(sql_type)
+    points, rows = (
+        f"list({own} ORDER BY {each('value')} ASC) FILTER ({each('count_high')} > 0)"
+        for own in (each("value"), f"[{', '.join(each(name) for name in FIGURES[:3])}]")
+    )
+    ranks = f"__duckcube_ranks({rows}, [{sql_texts(fractions)}], {is_discrete})"
+    value, above = (
+        f"__duckcube_group.points[__duckcube_rank.{end}]::{sql_type}" for end in ("below", "above")
+    )
+    value = value if is_discrete else _between(value, above, "__duckcube_rank.share", sql_type)
+    listed = f"list_transform(__duckcube_group.ranks, lambda __duckcube_rank: {value})"
+    found = f"list_transform([{{points: {points}, ranks: {ranks}}}], lambda __duckcube_group: {listed})[1]"
+    # The ranks are those of each quantile, then of each low end, and then of each high end.
+    size = len(fractions)
+    value, low, high = (f"({found}[{k * size + 1}{f':{(k + 1) * size}' * call.is_list}])" for k in range(3))
+    return value, low, high
+
+
+def _between(below: str, above: str, share: str, sql_type: str) -> str:
+    """Each type is rounded as DuckDB's own quantile_cont rounds it."""
+    if sql_type in FLOAT_TYPES:
+        between = f"{below} * (1 - {share}) + {above} * {share}"
+    elif sql_type.startswith("DECIMAL"):
+        scale = f"1e{sql_type[:-1].partition(',')[2]}"
+        low, high = (f"round({end} * {scale})" for end in (below, above))
+        between = f"trunc({low} * (1 - {share}) + {high} * {share}) / {scale}"
+    else:
+        between = f"{below} + to_microseconds(((epoch_us({above}) - epoch_us({below})) * {share})::BIGINT)"
+    return f"CASE WHEN {below} = {above} THEN {below} ELSE ({between})::{sql_type} END"
+
+
+def _one_fraction(fraction: object) -> float:
+    if isinstance(fraction, list):
+        raise CubeError("fraction cannot be a list. For several, use approx_percentiles.")
+    return read_fraction("fraction", fraction, 0.9)

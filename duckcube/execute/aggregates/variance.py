@@ -1,20 +1,56 @@
-"""A measure's variance in each cell, with an interval from those of its rows in rings about the mean."""
+"""Variances and standard deviations. A cell's interval comes of those of its rows in rings about the mean."""
 
+from dataclasses import replace
+from math import sqrt
 from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
-from duckcube.ask.crosstab import CONFIDENCE
+from duckcube.ask.crosstab import CONFIDENCE, CellTotals
 from duckcube.ask.distribution import Distribution
+from duckcube.execute.aggregates.base import FEWEST_ROWS
+from duckcube.execute.aggregates.sums import Sum, scaled
 from duckcube.execute.grid import CellFigures, Grid, Measured
-from duckcube.values.arrays import Floats
+from duckcube.execute.request import FIGURES, Cells
+from duckcube.values.arrays import Floats, Ints, members_of_groups
 
 RINGS = np.array([-3, -1, 1, 3])  # their edges, in standard deviations from the mean
 # The share of a bin's width by which all its rows may lie to one side of where they are taken to be. More is
 # safer for narrow groups, and wider. A judgement, with which the intervals held on real tables.
 SHAPE_ERROR = 0.03
 DEVIATIONS = NormalDist().inv_cdf((1 + CONFIDENCE) / 2)
+
+
+class Variance(Sum):
+    kind = "spread"
+    functions = {name: name for name in ("var_samp", "var_pop", "stddev_samp", "stddev_pop")} | {
+        "variance": "var_samp",
+        "stddev": "stddev_samp",
+    }
+    on_rows = "sum(x::DOUBLE)", "var_pop(x::DOUBLE) * count(x)", "NULL"
+    statistics = {
+        "variance": lambda values, _: values.variance(),
+        "stddev": lambda values, _: None if (variance := values.variance()) is None else sqrt(variance),
+    }
+    figures, is_linear = len(FIGURES), False
+
+    def with_measure(
+        self, cells: Cells, grid: Grid, measure: int, totals: CellTotals, slope: Floats
+    ) -> Cells:
+        cells, found = super().with_measure(cells, grid, measure, totals, slope), _variances(grid, measure)
+        squares = scaled(found.figures, slope**2 * cells.count[0])
+        return replace(cells, exact=cells.exact & (found.exact | (slope == 0)), squares=squares)
+
+    def merge(self, function: str, cells: Floats, group: Ints, groups: int, scale: int | None) -> Floats:
+        found, may_have_rows = np.full((3, groups), np.nan), cells[2] > 0
+        for place, own in enumerate(members_of_groups(group, groups)):
+            if len(own := own[may_have_rows[own]]):
+                found[:, place] = _pooled(cells[:, own], function.endswith("samp"))
+        return np.sqrt(found) if function.startswith("stddev") else found
+
+    def fewest_rows(self, function: str) -> float:
+        return FEWEST_ROWS + function.endswith("samp")
 
 
 class Spread(NamedTuple):
@@ -42,7 +78,7 @@ class Spread(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def variances(grid: Grid, measure: int) -> CellFigures:
+def _variances(grid: Grid, measure: int) -> CellFigures:
     """Of the population, since cells are pooled."""
     own, most_rows = Measured(grid, measure), grid.valued(measure).limits[1]
     variance, half_width = np.zeros(len(grid)), np.full(len(grid), np.inf)
@@ -67,8 +103,8 @@ def variances(grid: Grid, measure: int) -> CellFigures:
 
 
 @np.errstate(all="ignore")
-def pooled_variance(cells: Floats, is_sample: bool) -> list[float]:
-    """It and its interval, from (FIGURES, N)."""
+def _pooled(cells: Floats, is_sample: bool) -> list[float]:
+    """A group's variance and its interval, from (FIGURES, N) its cells."""
     count, fewest, most, total, _, _, low, high, squares, *ends = cells
     means = np.where(count > 0, total / count, (low + high) / 2)
     means -= means[np.argmax(count)]  # so that cells with one mean add nothing

@@ -1,0 +1,95 @@
+"""From a query to its plan. Every rule is named on this page, in the order in which it applies."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from duckcube.execute.aggregates.base import Algebraic
+from duckcube.execute.aggregates.kinds import aggregate_of
+from duckcube.execute.groups import Output
+from duckcube.execute.request import Need
+from duckcube.expr.syntax import Node
+from duckcube.plan.aggregation import split
+from duckcube.plan.bind import Binder, Options, Refusal, Scan, Script
+from duckcube.plan.carrying import ResultIntervals, carry_intervals
+from duckcube.plan.catalog import Catalog, Models
+from duckcube.plan.grouping import GroupingSql
+from duckcube.plan.rows import Place, flatten
+from duckcube.values.column import is_supported
+from duckcube.values.errors import Unsupported
+from duckcube.values.scratch import Session
+
+MOST_AGGREGATIONS = 100
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that is known of a query before a model is read. Answers, explanations, audits and fits read it."""
+
+    options: Options
+    script: Script  # with its scans
+    query: str  # what stands for its SQL, which reads each scan's groups from a table of ours
+    selects: Sequence[Scan | Refusal]  # each that reads a modelled table, in order
+    refusal: Unsupported | None  # if one needs rows that may not be read
+    intervals: ResultIntervals | None  # if its result is to be judged, or to have bounds
+    outputs: Sequence[Output] | None  # if its one scan is merged and judged without SQL
+
+    @property
+    def scans(self) -> Sequence[Scan]:
+        return self.script.scans
+
+
+def plan_query(query: Node, models: Models, catalog: Catalog, session: Session, options: Options) -> Plan:
+    """Raises Unprobed for what it must first learn of the catalog."""
+    # 1. Bind: each SELECT that aggregates a modelled table goes through `plan_aggregation`.
+    binder = Binder(query, models, catalog, session, options, plan_aggregation)
+    rewritten, refusal = binder.rewritten()
+    script, intervals, outputs = binder.script, None, None
+    # 2. Carry each figure's interval through the SQL above the scans, to what is returned.
+    is_judged = options.max_error is not None or options.purpose == "explain"
+    if not refusal and (options.bounds or (is_judged and script.scans)):
+        intervals = carry_intervals(rewritten, binder)
+    # 3. Leave the grouping and the judging out of the SQL, where NumPy can do both.
+    if len(script.scans) == 1 and options.purpose == "answer" and not options.bounds:
+        outputs = skip_grouping(script.scans[0].grouping, intervals)
+    selects = list(binder.selects.values())
+    return Plan(options, script, script.verbatim(rewritten), selects, refusal, intervals, outputs)
+
+
+def plan_queries(
+    queries: Sequence[Node], models: Models, catalog: Catalog, session: Session, options: Options
+) -> list[Plan]:
+    """In fewer rounds of probes than one by one."""
+    binders = (Binder(query, models, catalog, session, options, plan_aggregation) for query in queries)
+    catalog.require(probe for binder in binders for probe in binder.likely_probes())
+    return [plan_query(query, models, catalog, session, options) for query in queries]
+
+
+def plan_aggregation(query: Node, place: Place, binder: Binder) -> GroupingSql:
+    """Any rule may raise Unsupported, and the SELECT is then left to its table."""
+    if len(binder.script.scans) >= MOST_AGGREGATIONS:
+        raise Unsupported(f"The query has over {MOST_AGGREGATIONS} aggregations. Ask them in several.")
+    # a. No macro of the user's may have changed what an operator means.
+    binder.require_built_in_operators()
+    # b. Flatten its subqueries and CTEs, down to one modelled table, its joins and its conditions.
+    source = flatten(query, place, binder)
+    # c. Split it into a grouping, of keys and calls that are terms, and the SQL above that.
+    aggregation = split(query, source, binder.prefix, binder.session)
+    # d. Decompose each call into partial aggregates, which are the request, and the SQL that merges them.
+    return GroupingSql(aggregation, binder.session, binder.options.intervals)
+
+
+def skip_grouping(grouping: GroupingSql, intervals: ResultIntervals | None) -> list[Output] | None:
+    """If its keys' texts tell its groups apart, and its calls are algebraic and returned as they are."""
+    aggregation, types, needs = grouping.aggregation, grouping.decomposer.types, grouping.decomposer.needs
+    returned = intervals.returned_calls if intervals else {}
+    if returned is None or grouping.request.is_pooled or aggregation.rows.conditions or aggregation.groupings:
+        return None
+    if not all(key.is_own and is_supported(types.of(key).partition("('")[0]) for key in aggregation.keys):
+        return None
+    outputs = []
+    for place, call in enumerate(grouping.calls):
+        need = needs.get(Need((aggregate := aggregate_of(call)).kind, call.argument))
+        if need is None or not (isinstance(aggregate, Algebraic) and types.is_number(call)):
+            return None
+        outputs.append(Output(need, call.function, types.of_aggregate(call), returned.get(place)))
+    return outputs
