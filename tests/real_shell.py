@@ -18,7 +18,7 @@ import pyarrow as pa
 import pytest
 
 from duckcube.api.querying import _literal
-from duckcube.cli.statements import split
+from duckcube.cli.inputs import split
 from duckcube.extension.loading import extension_path
 from duckcube.values.errors import CubeError, CubeWarning
 from duckcube.values.scratch import SETTING_NAMES

@@ -1,13 +1,16 @@
-"""One small table of sales, and ways to read a file as `duckcube fit` does."""
+"""One small table of sales, and what `duckcube.fit` makes of a file."""
 
+import io
 import re
+from collections import Counter
+from contextlib import redirect_stderr
 from datetime import date
 from functools import cache
 
 import duckdb
 import pytest
 
-from duckcube.files import ReadOptions, open_file
+import duckcube
 from duckcube.values.errors import CubeError
 
 HEADER = "day,units,price,shop,country\n"
@@ -28,18 +31,45 @@ ROWS = [
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
+class AnyOrder(list):
+    """Rows, which a model keeps in an order of its own."""
+
+    def __eq__(self, other):
+        return Counter(self) == Counter(other)
+
+    def __ne__(self, other):
+        return not self == other
+
+
 @cache
 def _connection():
     return duckdb.connect(config={"threads": 1})
 
 
-def scan(path, wanted=None, **options):
-    """The file's types, rows and notes."""
-    con = _connection()
-    with open_file(con, path, ReadOptions(**options), wanted) as file:
-        described = con.execute(f"DESCRIBE {file.sql}").fetchall()
-        assert [column[:2] for column in described] == list(file.types.items())
-        return file.types, con.execute(file.sql).fetchall(), " | ".join(file.notes)
+@cache
+def model_of(**types):
+    """With those columns, and no rows yet."""
+    columns = ", ".join(f"NULL::{type_} AS {name}" for name, type_ in types.items())
+    return duckcube.fit(_connection().sql(f"SELECT {columns} WHERE false"))
+
+
+def scan(source, model=None, **options):
+    """The types that a fit reports, its rows and its notes; or those of an update of `model`.
+
+    The model of a small table holds every row.
+    """
+    with redirect_stderr(io.StringIO()) as printed:
+        cube = duckcube.fit(source, **options) if model is None else model.update(source, **options)
+    read, *notes = printed.getvalue().splitlines()
+    types = dict(re.findall(r"(.*?) ([A-Z]{4,}(?: WITH TIME ZONE|\S*?))(?:, |$)", read.removeprefix("Read ")))
+    table = _connection().from_arrow(cube.to_arrow())
+    rows = AnyOrder(
+        tuple(row.values())
+        for row, n in table.filter("kind = 'outlier'").select('"row", n').fetchall()
+        for _ in range(n)
+    )
+    assert len(rows) == cube.count()
+    return types, rows, " | ".join(note.removeprefix("Note: ") for note in notes)
 
 
 def refusal(read, content, cause, flag, *arguments):

@@ -22,11 +22,9 @@ from distributed import LocalCluster
 from referee import brief_calibration, connect, rows
 
 import duckcube
-from duckcube.cli import main
-from duckcube.cli.statements import split
-from duckcube.values.text import sql_texts
 
 COMMAND = str(Path(sysconfig.get_path("scripts"), "duckcube"))
+(ENTRY,) = metadata.entry_points(group="console_scripts", name="duckcube")
 LABELS = ["north", "[red]south[/]", "\x1b[2J\x9b"]
 SMALL = ["--budget", "16KB", "--outliers", "10", "--clusters", "3"]
 ENDLESS = "SELECT count(*) FROM range(1000000000000) WHERE range % 7 = 1;"
@@ -65,7 +63,7 @@ def call(monkeypatch, capsys):
     def call(*arguments, code=0):
         monkeypatch.setattr(sys, "argv", ["duckcube", *map(str, arguments)])
         with pytest.raises(SystemExit) as left, warnings.catch_warnings():
-            main()
+            ENTRY.load()()
         printed = capsys.readouterr()
         assert (left.value.code or 0) == code, printed.err
         return printed
@@ -313,8 +311,9 @@ def test_csv_and_json_are_utf_8_whatever_the_code_page(flag):
 
 def test_text_that_a_spreadsheet_would_run_stays_text(call):
     risky, harmless = ["=2+3", "+A1", "-2+3", "@SUM(1)", "\t=1", "\uff1d1"], ["-5", "-", "a=b", "+1.5"]
+    texts = ", ".join(f"'{text}'" for text in risky + harmless)
     numbers = "-1 AS n, -1e-9 AS x, -0.5::DECIMAL(9, 2) AS d, '-inf'::DOUBLE AS y"
-    sql = f"""SELECT unnest([{sql_texts(risky + harmless)}]) AS "=a", {numbers}, '=e'::ENUM('=e') AS e"""
+    sql = f"""SELECT unnest([{texts}]) AS "=a", {numbers}, '=e'::ENUM('=e') AS e"""
 
     for flags in (["--csv"], ["--guard-formulas"], ["--raw-csv"], ["--raw-csv", "--csv"]):
         printed, mark = call("shell", "-c", sql, *flags), "" if "--raw-csv" in flags else "'"
@@ -346,18 +345,33 @@ def test_a_long_table_says_that_it_is_cut(call):
 
 
 @pytest.mark.parametrize(
-    ("script", "closed"),
+    ("script", "printed"),
     [
-        ("a; b", [True, False]),
-        ("""a 'x'';' "y;" $$;$$ $t$ $$; $t$ E'\\';' $1 /* /* ; */ ; */; -- b;""", [True]),
-        ("a ';", [False]),
-        ("a $$;", [False]),
-        ("/* ;", [False]),
-        (" ;; /* a */", []),
+        ("SELECT 1 AS a; SELECT 2 AS b", "a 1 b 2"),
+        (
+            """SELECT 'x'';' AS "y;", $$;$$ || $t$$$;$t$ || E'\\';' AS z /* /* ; */ ; */; -- b;""",
+            "y;,z x';,;$$;';",
+        ),
+        ("PREPARE p AS SELECT $1 AS a; EXECUTE p(1); .timer off", "a 1"),
+        (" ;; /* a */", ""),
     ],
 )
-def test_statements_end_at_a_bare_semicolon(script, closed):
-    assert [statement.closed for statement in split(script)] == closed
+def test_statements_end_at_a_bare_semicolon(call, script, printed):
+    assert call("shell", "--csv", "-c", script).out.split() == printed.split()
+
+
+@pytest.mark.parametrize("opening", ["SELECT $$", "/* "])
+def test_but_not_at_one_in_what_is_never_closed(call, opening):
+    assert "; more" in call("shell", "-c", f"{opening}; more", code=1).err
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_a_script_is_unicode(call, tmp_path, encoding):
+    (script := tmp_path / "a.sql").write_text("SELECT 'Éire' AS land", encoding)
+    if encoding == "cp1252":
+        assert "Save it as UTF-8" in call("shell", "-f", script, code=1).err
+    else:
+        assert call("shell", "--csv", "-f", script).out == "land\nÉire\n"
 
 
 def test_the_shell_at_a_terminal(tmp_path):
@@ -381,12 +395,15 @@ def test_the_shell_at_a_terminal(tmp_path):
         enter("\x03", "cube>")
         enter("SELECT approx_count('cube')\r+ 1 AS n;\r", "3001.0")
         shell.expect_exact("cube>")
+        # No semicolon in an open quote or comment ends the statement.
+        enter("SELECT ';\r' || $$;\r$$ /* ;\r*/ = '' AS n;\r", "false")
+        shell.expect_exact("cube>")
         enter("FROM nope;\r", "Error: Table with name nope")
         shell.expect_exact("cube>")
         enter(f"{ENDLESS}\r", "running")
         enter("\x03", "Cancelled.")
         shell.expect_exact("cube>")
-        enter("\x1b[A\x1b[A\x1b[A\r", "3001.0")
+        enter("\x1b[A\x1b[A\x1b[A\r", "false")
         shell.expect_exact("cube>")
         enter(".timer on\rSELECT 1;\r", "Run time: ")
         enter("help\r", ".timer off")

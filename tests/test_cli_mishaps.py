@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 
 import pytest
 
@@ -14,15 +15,17 @@ FIT = ["fit", "-", "-o", "model.parquet", "--budget", "16KB", "--outliers", "0"]
 # Ctrl-C, at the moment that a module is first looked for.
 INTERRUPTING = """
 import signal, sys
+from importlib.metadata import entry_points
+(entry,) = entry_points(group="console_scripts", name="duckcube")
+main = entry.load()
 signal.signal(signal.SIGINT, signal.default_int_handler)
 class Finder:
     def find_spec(self, name, *_):
-        if name == wanted:
+        if name.startswith(wanted):
             sys.meta_path.remove(self)
             signal.raise_signal(signal.SIGINT)
 wanted = sys.argv.pop(1)
 sys.meta_path.insert(0, Finder())
-from duckcube.cli import main
 main()
 """
 
@@ -30,7 +33,7 @@ main()
 @pytest.mark.parametrize(
     ("module", "arguments"),
     [
-        ("duckcube.cli.signals", ["--help"]),
+        ("duckcube.", ["--help"]),  # the first that the entry imports
         ("click", ["--help"]),
         ("numpy._core._exceptions", FIT),  # which NumPy's C imports, and would report as an ImportError
     ],
@@ -64,6 +67,33 @@ def test_an_interrupted_fit_leaves_no_temporary_folder(tmp_path, signals):
             fit.send_signal(number)
         assert fit.wait(timeout=60) in (130, -signals[0]) and "Traceback" not in fit.stderr.read()
     assert not list(tmp_path.iterdir())
+
+
+# Another thread takes the signal, so no read is woken by it. Only Python's own loop can notice.
+READING_A_PIPE = """
+import runpy, signal, sys, threading, duckcube
+signal.signal(signal.SIGINT, signal.default_int_handler)
+threading.Thread(target=threading.Event().wait, daemon=True).start()
+signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+duckcube.fit(sys.stdin.buffer) if sys.argv[1] == "python" else runpy.run_module("duckcube")
+"""
+
+
+@pytest.mark.parametrize("arguments", [["python"], ["shell"], FIT], ids=lambda arguments: arguments[0])
+def test_a_signal_is_seen_between_reads_of_a_pipe(tmp_path, arguments):
+    command = [sys.executable, "-c", READING_A_PIPE, *arguments]
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stderr=subprocess.PIPE, cwd=tmp_path, bufsize=0
+    ) as reader:
+        reader.stdin.write(b" " * (2**17 + 100))  # more than a pipe holds, so the reading has begun
+        time.sleep(0.1)
+        reader.send_signal(signal.SIGINT)
+        with suppress(BrokenPipeError):
+            for _ in range(500):  # too little to fill a buffer
+                reader.stdin.write(b" ")
+                time.sleep(0.02)
+        assert reader.wait(timeout=10) in (130, -signal.SIGINT)
+        assert b"Interrupt" in reader.stderr.read()
 
 
 def on_a_full_disk(folder, script):

@@ -15,12 +15,12 @@ from pathlib import Path
 
 import duckdb
 import pytest
+from duckcube.ask.answer import STATISTICS
 from real_shell import needs_extension
 from referee import close, create, normal, one, pick, sometimes_null, uniform
 
 import duckcube
-from duckcube.cli.statements import split
-from duckcube.execute.answering import STATISTICS
+from duckcube.cli.inputs import split
 
 ROOT = Path(__file__).parents[1]
 FENCE = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)

@@ -1,7 +1,10 @@
 """Files as people save them give their clean twin's rows, or an error that names the flag."""
 
+import bz2
 import gzip
 import io
+import lzma
+import sys
 import tempfile
 from datetime import UTC, date, datetime, time
 
@@ -10,8 +13,7 @@ import pyarrow as pa
 import pytest
 from saved_files import BODY, CLEAN, GERMAN, HEADER, ROWS, TYPES, scan
 
-from duckcube.files import ReadOptions, open_file, open_stream
-from duckcube.files.options import CHOICES
+import duckcube
 from duckcube.values.errors import CubeError
 
 
@@ -24,8 +26,10 @@ def con():
 @pytest.fixture
 def column(read):
     def column(values, **options):
-        types, rows, notes = read("key\tx\n" + "".join(f"k\t{value}\n" for value in values), **options)
-        return types["x"], [row[1] for row in rows], notes
+        types, rows, notes = read(
+            "key\tx\n" + "".join(f"k{n}\t{value}\n" for n, value in enumerate(values)), **options
+        )
+        return types["x"], [row[1] for row in sorted(rows)], notes
 
     return column
 
@@ -56,9 +60,11 @@ TWINS = {
     "old Mac line ends": CLEAN.replace("\n", "\r"),
     "repeated header": CLEAN.replace("2024-05", HEADER + "2024-05"),
     "decomposed accents": CLEAN.replace("É", "E\u0301"),
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32")},
     "gzip": gzip.compress(("Sales\r\n\n" + CLEAN).encode()),
     "zstd": pa.compress(CLEAN.encode(), "zstd", asbytes=True),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode("utf-16")),
     "Arabic digits": HEADER + BODY.translate(str.maketrans("0123456789.", "٠١٢٣٤٥٦٧٨٩\u066b")),
     "Devanagari digits": HEADER + BODY.translate(str.maketrans("0123456789", "०१२३४५६७८९")),
     "some full-width digits": CLEAN.replace("4.25", "\uff14\uff0e\uff12\uff15").replace(
@@ -73,6 +79,29 @@ TWINS = {
 @pytest.mark.parametrize("name", TWINS)
 def test_twin_of_the_clean_file(read, name):
     assert read(TWINS[name])[:2] == (TYPES, ROWS)
+
+
+@pytest.mark.parametrize(
+    ("twin", "name"),
+    [("gzip", "a.csv.gz"), ("zstd", "a.csv.zst"), ("zstd", "a.csv.gz"), ("clean", "a.csv.gz")],
+)
+def test_compression_goes_by_content_whatever_the_name(read, twin, name):
+    assert read(TWINS[twin], name)[:2] == (TYPES, ROWS)
+
+
+def test_a_byte_order_mark_overrides_the_encoding(read):
+    for name in ("utf-8-sig", "utf-16"):
+        assert read(TWINS[name], encoding="cp1252")[:2] == (TYPES, ROWS)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf_16_with_no_mark_and_no_latin_start_needs_its_name(read, encoding):
+    content = "город,n\nОмск,1\n".encode(encoding)  # noqa: RUF001
+    with pytest.raises(CubeError, match="--encoding"):
+        read(content)
+    with pytest.raises(CubeError, match="is not utf-8 text"):
+        read(content, encoding="utf-8")
+    assert read(content, encoding=encoding)[1] == [("Омск", 1)]
 
 
 SETTLED = {
@@ -110,6 +139,8 @@ def test_ambiguous_file_is_refused_until_a_flag_settles_it(read, name):
         (HEADER, "header but no rows"),
         (HEADER + ",,,,\n", "header but no rows"),
         (bytes(range(256)), "binary file"),
+        (b"a,b\n" + bytes(100), "binary file"),
+        (b"%PDF-1.7\n1 0 obj\n", "is a PDF"),
         (b"PK\x03\x04 workbook", "Excel"),
         ("1.5,2.5\n", "header but no rows.*--header-rows 0"),
         (CLEAN + "2024-08-09,1,250,2.5,17,Peru\n", "line 6 .*6 fields where the table has 5"),
@@ -131,7 +162,6 @@ def test_refused(read, content, message):
         (["01234", "90210", "NA"], "VARCHAR", ["01234", "90210", None]),
         (["NA", "US", "NULL"], "VARCHAR", ["NA", "US", None]),
         (["9007199254740993", "-9223372036854775808"], "BIGINT", [2**53 + 1, -(2**63)]),
-        (["1", str(10**30 + 1)], "HUGEINT", [1, 10**30 + 1]),
         (["1", "9" * 40], "VARCHAR", ["1", "9" * 40]),
         (["1e3", ".5", "-inf", "NaN"], "DOUBLE", [1000, 0.5, float("-inf"), None]),
         (["\u22125", "7-", "-$1,000.50", "1e-2"], "DOUBLE", [-5, -7, -1000.5, 0.01]),
@@ -161,6 +191,12 @@ def test_column_type(column, values, type_, expected):
     assert column(values)[:2] == (type_, expected)
 
 
+def test_whole_numbers_too_large_for_bigint(capsys):
+    cube = duckcube.fit(io.BytesIO(f"x\n1\n{10**30 + 1}\n".encode()))
+    assert "x HUGEINT" in capsys.readouterr().err
+    assert [cube.count({"x": x}) for x in (1, 10**30, 10**30 + 1)] == [1, 0, 1]
+
+
 def test_three_digits_after_a_mark_need_evidence(column, read):
     with pytest.raises(CubeError, match=r"'3\.114' in column 'x'.*--decimal"):
         column(["5", "3.114"])
@@ -177,9 +213,11 @@ def test_one_date_column_explains_another(read):
 
 
 def test_types_come_from_every_row(read):
-    types, rows, _ = read("a,b,c,d\n" + "1,1,01/02/2024,\n" * 21_000 + "2.55,007,01/13/2024,4\n")
+    types, rows, _ = read(
+        "a,b,c,d\n" + "1,1,01/02/2024,\n" * 21_000 + "2.55,007,01/13/2024,4\n", outliers=30_000, budget="10MB"
+    )
     assert list(types.values()) == ["DOUBLE", "VARCHAR", "DATE", "BIGINT"]
-    assert (rows[0], rows[-1]) == ((1, "1", date(2024, 1, 2), None), (2.55, "007", date(2024, 1, 13), 4))
+    assert rows == [(1, "1", date(2024, 1, 2), None)] * 21_000 + [(2.55, "007", date(2024, 1, 13), 4)]
 
 
 def test_a_stray_word_is_named(column):
@@ -220,11 +258,11 @@ def test_a_firm_named_total_can_be_kept(read):
     assert read("firm,n\nShell,1\nTotal,2\n", total_rows="keep")[1] == [("Shell", 1), ("Total", 2)]
 
 
-def test_filters_never_meet_a_dropped_row(con, tmp_path):
+def test_filters_never_meet_a_dropped_row(tmp_path):
     (path := tmp_path / "a.csv").write_text(CLEAN + HEADER + "Total,1291,,,\n", "utf-8")
-    with open_file(con, path, ReadOptions(total_rows="drop")) as file:
-        query = f"SELECT sum(units) FROM ({file.sql}) WHERE day > '2024-04-01' AND units > 0"
-        assert con.execute(query).fetchall() == [(40,)]
+    late = "day > '2024-04-01' AND units > 0"
+    cube = duckcube.fit(path, total_rows="drop", part_by=late)  # which DuckDB evaluates as it scans
+    assert (cube.count(), cube.sum(late, "units")) == (4, 40)
 
 
 def test_users_text_stays_text(read):
@@ -233,23 +271,35 @@ def test_users_text_stays_text(read):
     assert (list(types), rows) == (['a"b', "c'd"], [("x\ny", None)])
 
 
-def test_only_a_messy_file_is_copied_and_only_while_open(con, tmp_path, monkeypatch):
+def test_only_a_messy_file_is_copied_and_only_while_open(tmp_path, monkeypatch):
+    class Counting(io.StringIO):
+        def write(self, text):
+            if text.startswith("Read "):  # the file is open, and its fit is about to start
+                counts.append(len(list(temp.glob("*/*"))))
+
+    counts = []
     (temp := tmp_path / "temp").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(temp))
-    for name, copies in [("clean", 0), ("padded title", 0), ("thousands points", 0), ("mixed line ends", 1)]:
-        (path := tmp_path / "a.csv").write_bytes(TWINS[name].encode())
-        with open_file(con, path) as file:
-            assert con.execute(file.sql).fetchall() == con.execute(file.sql).fetchall() == ROWS
-            assert len(list(temp.glob("*/*"))) == copies
-        assert path.read_bytes() == TWINS[name].encode()
-    with pytest.raises(CubeError), open_stream(con, io.BytesIO(HEADER.encode())):
-        pass
+    monkeypatch.setattr(sys, "stderr", Counting())
+    for name in ("clean", "padded title", "thousands points", "gzip", "mixed line ends"):
+        content = gzip.compress(CLEAN.encode()) if name == "gzip" else TWINS[name].encode()
+        (path := tmp_path / ("a.csv.gz" if name == "gzip" else "a.csv")).write_bytes(content)
+        assert duckcube.fit(path).sum(measure="units") == 1291
+        assert path.read_bytes() == content
+    assert counts == [0, 0, 0, 0, 1]
+    with pytest.raises(CubeError, match="no rows"):
+        duckcube.fit(io.BytesIO(HEADER.encode()))
     assert not list(temp.iterdir())
 
 
-def test_stream(con):
-    with open_stream(con, io.BytesIO(GERMAN.encode("utf-16"))) as file:
-        assert (file.types, con.execute(file.sql).fetchall()) == (TYPES, ROWS)
+def test_stream():
+    assert scan(io.BytesIO(GERMAN.encode("utf-16")))[:2] == (TYPES, ROWS)
+
+
+def test_a_buffered_stream_is_read_from_where_it_stands():
+    stream = io.BufferedReader(io.BytesIO(b"a,b,c,d,e\n" + CLEAN.encode()))
+    stream.readline()  # which leaves the rest in its buffer
+    assert scan(stream)[:2] == (TYPES, ROWS)
 
 
 def test_csv_glob_is_typed_as_one_table(tmp_path):
@@ -258,6 +308,14 @@ def test_csv_glob_is_typed_as_one_table(tmp_path):
     types, rows, _ = scan(tmp_path / "*.csv")
     assert types == {"a": "DOUBLE", "b": "VARCHAR", "c": "BIGINT"}
     assert rows == [(1, "x", None), (2, "y", None), (2.5, None, 7)]
+
+
+@pytest.mark.parametrize(("suffix", "text"), [("csv", "a,b\n1,x\n"), ("jsonl", '{"a": 1, "b": "x"}\n')])
+def test_a_glob_may_mix_compressed_files_and_others(tmp_path, suffix, text):
+    (tmp_path / f"0.{suffix}").write_text(text)
+    for name, codec in [("gz", "gzip"), ("zst", "zstd")]:
+        (tmp_path / f"1.{suffix}.{name}").write_bytes(pa.compress(text.encode(), codec, asbytes=True))
+    assert scan(tmp_path / "*")[1] == [(1, "x")] * 3
 
 
 def test_parquet_folder_and_glob(con, tmp_path):
@@ -274,8 +332,15 @@ MANY = (HEADER + "".join(f"2024-02-01,{n},{n * n}.5,17,Peru\n" for n in range(30
 @pytest.mark.parametrize("lost", [1, 6, 5000])
 @pytest.mark.parametrize("codec", ["gzip", "zstd"])
 def test_a_compressed_file_that_is_cut_short(read, codec, lost):
-    with pytest.raises(CubeError, match=f"cut short: its {codec} stream"):
+    with pytest.raises(CubeError, match="cut short: its compressed stream"):
         read(pa.compress(MANY, codec, asbytes=True)[:-lost], total_rows="keep")
+
+
+@pytest.mark.parametrize("codec", ["gzip", "zstd"])
+def test_a_compressed_file_that_is_damaged(read, codec):
+    whole = pa.compress(MANY, codec, asbytes=True)
+    with pytest.raises(CubeError, match=r"cannot read .*sales\.csv"):
+        read(whole[:10] + b"\xff" * 100 + whole[110:])
 
 
 @pytest.mark.parametrize("kept", [2, 4, 100, -1])
@@ -293,7 +358,20 @@ def test_bad_paths(read, tmp_path):
         read(CLEAN, "a.parquet")
 
 
-@pytest.mark.parametrize("option", ["encoding", "delimiter", "skip", "last_line", *CHOICES])
-def test_bad_option(option):
+@pytest.mark.parametrize(
+    "option",
+    [
+        "encoding",
+        "delimiter",
+        "skip",
+        "last_line",
+        "decimal",
+        "date_order",
+        "total_rows",
+        "ragged_rows",
+        "quotes",
+    ],
+)
+def test_bad_option(read, option):
     with pytest.raises(CubeError, match="--" + option.replace("_", "-")):
-        ReadOptions(**{option: "perhaps"})
+        read(CLEAN, **{option: "perhaps"})

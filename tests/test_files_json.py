@@ -6,12 +6,10 @@ import json
 from datetime import UTC, date, datetime
 from uuid import UUID
 
-import duckdb
 import pyarrow as pa
 import pytest
-from saved_files import ROWS, TYPES, refusal
+from saved_files import ROWS, TYPES, refusal, scan
 
-from duckcube.files import open_stream
 from duckcube.values.errors import CubeError
 
 RECORDS = [dict(zip(TYPES, (day.isoformat(), *rest), strict=True)) for day, *rest in ROWS]
@@ -52,8 +50,7 @@ def test_twin_of_the_clean_file(read, name):
 @pytest.mark.parametrize("name", ["lines", "array", "utf-16", "gzip", "comments and commas"])
 def test_a_stream_is_told_by_its_content(name):
     content = TWINS[name].encode() if isinstance(TWINS[name], str) else TWINS[name]
-    with duckdb.connect() as con, open_stream(con, io.BytesIO(content)) as file:
-        assert (file.types, con.execute(file.sql).fetchall()) == (TYPES, ROWS)
+    assert scan(io.BytesIO(content))[:2] == (TYPES, ROWS)
 
 
 SETTLED = {
@@ -114,19 +111,25 @@ NOON = datetime(2024, 1, 2, 12)
         ([-1, 2**62], "BIGINT", [-1, 2**62]),
         ([True, "false"], "BOOLEAN", [True, False]),
         ([None], "VARCHAR", [None]),
-        ([str(UUID(int=5))], "UUID", [UUID(int=5)]),
-        ([[1], [2]], "BIGINT[]", [[1], [2]]),
+        ([str(UUID(int=5))], "UUID", [str(UUID(int=5))]),
     ],
 )
 def test_column_type(read, values, type_, expected):
-    types, rows, _ = read("".join(json.dumps({"k": 1, "x": value}) + "\n" for value in values), "a.jsonl")
-    assert (types["x"], [row[1] for row in rows]) == (type_, expected)
+    types, rows, _ = read(
+        "".join(json.dumps({"k": k, "x": x}) + "\n" for k, x in enumerate(values)), "a.jsonl"
+    )
+    assert (types["x"], rows) == (type_, list(enumerate(expected)))
+
+
+def test_a_list_keeps_its_type(read):
+    types, rows, _ = read('{"k": 1, "x": [1]}\n{"k": 2, "x": [2]}\n', "a.jsonl", cols=["k"])
+    assert (types["x"], rows) == ("BIGINT[]", [(1,), (2,)])
 
 
 def test_types_come_from_every_record(read):
     text = '{"a": 1, "d": "2024-01-02", "e": "1"}\n' * 21_000 + '{"a": 2.55, "e": "x", "f": 1}\n'
-    types, rows, _ = read(text, "a.jsonl")
-    assert (list(types.values()), rows[-1]) == (["DOUBLE", "DATE", "VARCHAR", "BIGINT"], (2.55, None, "x", 1))
+    types, rows, _ = read(text, "a.jsonl", outliers=30_000, budget="10MB")
+    assert list(types.values()) == ["DOUBLE", "DATE", "VARCHAR", "BIGINT"] and (2.55, None, "x", 1) in rows
 
 
 def test_options(read):
@@ -137,8 +140,10 @@ def test_options(read):
 
 
 def test_keys_are_columns_however_many_or_rare(read):
-    types, rows, _ = read("".join(json.dumps({f"k{n}": n}) + "\n" for n in range(250)), "a.jsonl")
-    assert (len(types), rows[249][249]) == (250, 249)
+    types, rows, _ = read(
+        "".join(json.dumps({f"k{n}": n}) + "\n" for n in range(250)), "a.jsonl", cols=["k249"]
+    )
+    assert (len(types), rows) == (250, [(None,)] * 249 + [(249,)])
 
 
 def test_keys_that_differ_in_case_or_spaces(read):
@@ -150,16 +155,15 @@ def test_keys_that_differ_in_case_or_spaces(read):
 
 def test_a_record_that_holds_a_list_is_still_a_record_if_its_own_keys_are_asked_for(read):
     order = json.dumps({"id": 5, "items": RECORDS})
-    assert [row[0] for row in read(order, "a.json", wanted={"ID": None})[1]] == [5]
-    assert read(order, "a.json", wanted={"units": None})[1] == ROWS
-    assert len(read(f"{order}\n{order}\n", "a.jsonl")[1]) == 2
+    assert read(order, "a.json", cols=["ID"])[1] == [(5,)]
+    assert read(order, "a.json", cols=["units"])[1] == [row[1:2] for row in ROWS]
+    assert read(f"{order}\n{order}\n", "a.jsonl", cols=["id"])[1] == [(5,), (5,)]
     with pytest.raises(CubeError, match="a table under each of 'sales', 'returns'"):
         read(json.dumps({"sales": RECORDS, "returns": RECORDS}), "a.json")
-    assert (
-        read(json.dumps({"shops": [{"id": 1}], "sales": RECORDS}), "a.json", wanted={"day": None})[1] == ROWS
-    )
+    two_lists = json.dumps({"shops": [{"id": 1}], "sales": RECORDS})
+    assert read(two_lists, "a.json", cols=list(TYPES))[1] == ROWS
 
 
 def test_a_label_that_only_mentions_a_total(read):
     films = '{"s": "Up", "n": 1, "t": [1]}\n{"s": "Total Recall", "n": 5}\n{"s": "Her", "n": 3}\n'
-    assert len(read(films, "a.jsonl")[1]) == 3
+    assert len(read(films, "a.jsonl", cols=["s", "n"])[1]) == 3

@@ -5,7 +5,6 @@ from datetime import date, datetime
 import pytest
 from saved_files import BODY, CLEAN, GERMAN, HEADER, ROWS, TYPES, refusal
 
-from duckcube.files.lines import rows as text_rows
 from duckcube.values.errors import CubeError
 
 LINES = BODY.splitlines(keepends=True)
@@ -308,7 +307,7 @@ def test_spaces_inside_the_cells_of_a_spaced_table(read, content):
 
 def test_a_first_word_that_few_labels_have_is_no_row_name(read):
     content = "    lands   n    x\n     Chad 100  1.5\nSri Lanka   2 12.5\nSri Lanka   3  2.5\n"
-    assert read(content)[1][:2] == [("Chad", 100, 1.5), ("Sri Lanka", 2, 12.5)]
+    assert read(content)[1] == [("Chad", 100, 1.5), ("Sri Lanka", 2, 12.5), ("Sri Lanka", 3, 2.5)]
 
 
 def test_a_space_in_a_file_of_commas_and_no_header_separates_nothing(read):
@@ -318,7 +317,7 @@ def test_a_space_in_a_file_of_commas_and_no_header_separates_nothing(read):
 def test_other_spaced_tables(read):
     assert read("1.5e+00 2.5e+00\n3.5e+00 4.5e+00\n")[1] == [(1.5, 2.5), (3.5, 4.5)]
     assert read("at n x\n2024-01-02 10:00:00 1 2.5\n")[1] == [(datetime(2024, 1, 2, 10), 1, 2.5)]
-    assert read("n x town\n1  La Paz\n2 2.5 Lima\n3 4.5 San Juan\n")[1][0] == (1, None, "La Paz")
+    assert (1, None, "La Paz") in read("n x town\n1  La Paz\n2 2.5 Lima\n3 4.5 San Juan\n")[1]
     assert read("town    land\nLa Paz  Bolivia\n")[1] == [("La Paz", "Bolivia")]
     assert read("first last\nAnn Lee\n", delimiter="space")[1] == [("Ann", "Lee")]
 
@@ -329,7 +328,11 @@ def test_rows_that_leave_out_their_empty_last_fields(read):
     assert "padded 3 rows" in notes
     with pytest.raises(CubeError, match="cut short: line 5"):
         read("a,b,c\n1,1\n2,2,3\n3,4\n4")
-    assert read("s,a,b\nx,1\ny,2,3\nz,4\nw,5,6,7\n", ragged_rows="drop")[1] == rows[:3]
+    assert read("s,a,b\nx,1\ny,2,3\nz,4\nw,5,6,7\n", ragged_rows="drop")[1] == [
+        ("x", 1, None),
+        ("y", 2, 3),
+        ("z", 4, None),
+    ]
 
 
 def test_row_names_that_are_more_than_numbering_are_kept(read):
@@ -339,7 +342,7 @@ def test_row_names_that_are_more_than_numbering_are_kept(read):
 
 
 @pytest.mark.parametrize("second", [SECOND, "shop,town\n17,Lima\n21,Cusco\n"])
-def test_a_second_table_far_down(read, monkeypatch, second):
-    monkeypatch.setattr(text_rows, "SEARCHED_LINES", 100)
-    with pytest.raises(CubeError, match="second table starts at line 403"):
-        read(HEADER + BODY * 100 + "\n" + second)
+def test_a_second_table_far_down(read, second):
+    """Below the 10,000 lines that are always searched."""
+    with pytest.raises(CubeError, match="second table starts at line 10403"):
+        read(HEADER + BODY * 2600 + "\n" + second)

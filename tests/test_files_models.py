@@ -7,10 +7,9 @@ from decimal import Decimal
 
 import duckdb
 import pytest
-from saved_files import CLEAN
+from saved_files import model_of
 
 import duckcube
-from duckcube.cli.ask import print_check
 from duckcube.values.errors import CubeError
 
 ZONED = "TIMESTAMP WITH TIME ZONE"
@@ -22,11 +21,11 @@ def batch(request, read):
 
     def batch(values, type_, **options):
         if request.param == "csv":
-            content = "k,X\n" + "".join(f"k,{value or ''}\n" for value in values)
+            content = "k,X\n" + "".join(f"k{n},{value or ''}\n" for n, value in enumerate(values))
         else:
-            content = "".join(json.dumps({"k": "k", "X": value}) + "\n" for value in values)
-        types, rows, _ = read(content, f"a.{request.param}", wanted={"x": type_}, **options)
-        return types["X"], [row[1] for row in rows]
+            content = "".join(json.dumps({"k": f"k{n}", "X": x}) + "\n" for n, x in enumerate(values))
+        types, rows, _ = read(content, f"a.{request.param}", model=model_of(k="VARCHAR", x=type_), **options)
+        return types["X"], [row[1] for row in sorted(rows)]
 
     return batch
 
@@ -78,13 +77,15 @@ def test_types_outranks_the_model(batch):
 
 
 def test_a_column_that_is_not_used_raises_no_doubt(read):
-    assert read("n;day;x\n1;01/02/2024;1,296\n", wanted={"N": None})[1][0][:2] == (1, "01/02/2024")
+    types, rows, _ = read("n;day;x\n1;01/02/2024;1,296\n", cols=["N"])
+    assert (types["day"], rows) == ("VARCHAR", [(1,)])
 
 
 def test_a_key_that_no_record_has_is_null_unless_it_may_be_renamed(read):
     wanted = {"a": "BIGINT", "b": "DATE"}
-    assert read('{"a": 1}', "a.jsonl", wanted=wanted)[:2] == (wanted, [(1, None)])
-    assert list(read('{"a": 1, "day": null}', "a.jsonl", wanted=wanted)[0]) == ["a", "day"]
+    assert read('{"a": 1}', "a.jsonl", model=model_of(**wanted))[:2] == (wanted, [(1, None)])
+    with pytest.raises(CubeError, match="'b'"):
+        read('{"a": 1, "day": null}', "a.jsonl", model=model_of(**wanted))
 
 
 def test_a_model_that_has_a_json_files_columns_as_text_still_takes_it(tmp_path, capsys):
@@ -96,8 +97,7 @@ def test_a_model_that_has_a_json_files_columns_as_text_still_takes_it(tmp_path, 
     cube = duckcube.fit(duckdb.sql(f'FROM ({rows}) AS t("at", code, n)'))
     updated = cube.update(path, progress=False, repeat=True)
     assert (updated.count({"code": "NA"}), updated.sum({"at": "2024-01-02T03:04:05.000"}, "n")) == (2, -2)
-    cube.save(model := tmp_path / "model.parquet")
-    assert not print_check(str(model), [str(path)], {}, "json")
+    assert not any(cube.check(path)["source_changed"].to_pylist())
     assert "at VARCHAR, code VARCHAR, n HUGEINT" in capsys.readouterr().err
 
 
@@ -110,14 +110,17 @@ def test_so_does_one_that_has_them_unmended(tmp_path, values):
     (path := tmp_path / "a.jsonl").write_text("".join(json.dumps({"x": value}) + "\n" for value in values))
     cube = duckcube.fit(duckdb.read_json(str(path)))
     assert cube.update(path, progress=False, repeat=True).crosstab(["x"])["count"].to_pylist() == [2, 2]
-    cube.save(model := tmp_path / "model.parquet")
-    assert not print_check(str(model), [str(path)], {}, "json")
+    assert not any(cube.check(path)["source_changed"].to_pylist())
 
 
-def test_a_stream_is_fitted_as_its_file_is(tmp_path, monkeypatch):
-    monkeypatch.delattr("duckcube.api.fitting.Stream")  # the single scan
-    (path := tmp_path / "a.csv").write_text(CLEAN, "utf-8")
-    of_file, of_stream = (duckcube.fit(data).to_arrow() for data in (path, io.BytesIO(CLEAN.encode())))
+def test_a_stream_is_fitted_as_its_file_is(tmp_path):
+    """Too many rows to keep whole, of which a single scan would make another model."""
+    text = "x,s\n" + "".join(f"{n * 7919 % 1000},{n % 7}a\n" for n in range(3000))
+    (path := tmp_path / "a.csv").write_text(text)
+    small = {"outliers": 0, "clusters": 1, "totals": []}
+    of_file, of_stream = (
+        duckcube.fit(data, **small).to_arrow() for data in (path, io.BytesIO(text.encode()))
+    )
     assert of_stream.equals(of_file)
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from duckcube.cli.statements import split
+from duckcube.cli.inputs import split
 
 EXAMPLES = sorted((Path(__file__).parents[1] / "sql_examples").glob("*.sql"))
 

@@ -5,14 +5,14 @@ import sys
 import zipfile
 from datetime import date, datetime, time, timedelta
 
-import duckdb
 import openpyxl
 import pytest
-from saved_files import ROWS, TYPES, refusal, scan
+from saved_files import ROWS, TYPES, model_of, refusal, scan
 
 import duckcube
-from duckcube.files import ReadOptions, open_stream
 from duckcube.values.errors import CubeError
+
+pytestmark = pytest.mark.filterwarnings("error:.*load_merged_cells")
 
 TABLE = [list(TYPES), *map(list, ROWS)]
 NOTES = [["Exported from the till"], ["Prices in euros"]]
@@ -94,8 +94,10 @@ def test_the_flag_that_a_refusal_names_reads_the_file(read, name):
     ],
 )
 def test_values_are_kept(read, values, type_):
-    types, rows, _ = read(workbook(S=[["k", "x\ny"], *(["k", value] for value in values)]), "a.xlsx")
-    assert (types["x y"], [row[1] for row in rows]) == (type_, values)
+    types, rows, _ = read(
+        workbook(S=[["k", "x\ny"], *([f"k{n}", x] for n, x in enumerate(values))]), "a.xlsx"
+    )
+    assert (types["x y"], [row[1] for row in sorted(rows)]) == (type_, values)
 
 
 def test_errors_durations_and_marks(read):
@@ -114,7 +116,7 @@ def test_several_sheets_with_data_need_a_name(read):
     with pytest.raises(CubeError, match=r"no sheet 'Costs'.*'Shops', 'About', 'Sales'"):
         read(content, "a.xlsx", sheet="Costs")
     with pytest.raises(CubeError, match="--sheet must be a sheet's name"):
-        ReadOptions(sheet=0)
+        read(content, "a.xlsx", sheet=0)
     assert read(content, "a.xlsx", sheet="sales")[:2] == (TYPES, ROWS)
     assert duckcube.fit(io.BytesIO(content), sheet="Shops").sum(measure="shop") == 38
 
@@ -124,15 +126,14 @@ def test_a_sheet_that_is_passed_over_is_named(read):
 
 
 def test_a_stream_and_a_glob(tmp_path):
-    with duckdb.connect() as con, open_stream(con, io.BytesIO(TWINS["a title"])) as file:
-        assert con.execute(file.sql).fetchall() == ROWS
+    assert scan(io.BytesIO(TWINS["a title"]))[1] == ROWS
     for name in ("plain", "a title"):
         (tmp_path / f"{name}.xlsx").write_bytes(TWINS[name])
     assert scan(tmp_path / "*.xlsx")[:2] == (TYPES, ROWS * 2)
 
 
 def test_numbers_meet_a_model_that_has_them_as_text(read):
-    assert read(workbook(S=OTHER), "a.xlsx", wanted={"shop": "VARCHAR"})[1] == [
+    assert read(workbook(S=OTHER), "a.xlsx", model=model_of(shop="VARCHAR", town="VARCHAR"))[1] == [
         ("17", "Lima"),
         ("21", "Cusco"),
     ]
@@ -142,6 +143,17 @@ def zipped(name):
     with zipfile.ZipFile(saved := io.BytesIO(), "w") as archive:
         archive.writestr(name, "a,b\n1,2\n")
     return saved.getvalue()
+
+
+def test_an_open_document_sheet(read):
+    """Its reader knows no merged cells."""
+    cell = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+    rows = "".join(f"<table:table-row>{''.join(map(cell.format, row))}</table:table-row>" for row in OTHER)
+    with zipfile.ZipFile(saved := io.BytesIO(), "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr("content.xml", f'<table:table table:name="Shops">{rows}</table:table>')
+    assert read(saved.getvalue(), "a.ods")[1] == [(17, "Lima"), (21, "Cusco")]
 
 
 REFUSED = {

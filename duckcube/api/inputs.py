@@ -13,8 +13,7 @@ import duckdb
 import pyarrow as pa
 
 from duckcube.api.watch import Watch
-from duckcube.files import ReadOptions, open_file, open_stream
-from duckcube.files.columns.casts import Wanted, wanted_type
+from duckcube.files import ReadOptions, WantedColumns, open_file, open_stream, wanted_type
 from duckcube.model.part import Part
 from duckcube.sql.sources import require_no_pipe
 from duckcube.values.column import sources_of
@@ -45,7 +44,7 @@ def reading_options(given: Mapping[str, Any]) -> ReadOptions:
     return ReadOptions(**given)
 
 
-def wanted_by(parts: Sequence[Part]) -> Wanted:
+def wanted_by(parts: Sequence[Part]) -> WantedColumns:
     """How a file must be read to meet this model."""
     columns = parts[0].columns
     labels: dict[str, set[str]] = {column.name: set() for column in columns}
@@ -59,7 +58,7 @@ def wanted_by(parts: Sequence[Part]) -> Wanted:
 
 @contextmanager
 def opened(
-    con: duckdb.DuckDBPyConnection, data: Any, options: ReadOptions, watch: Watch, wanted: Wanted
+    con: duckdb.DuckDBPyConnection, data: Any, options: ReadOptions, watch: Watch, wanted: WantedColumns
 ) -> Iterator[Relation | Iterator[Relation]]:
     """A relation that can be scanned again and again, or else batches that can be had only once.
 

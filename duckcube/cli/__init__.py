@@ -11,7 +11,7 @@ def main() -> None:
         from duckcube.cli.signals import handling_signals
 
         with handling_signals():
-            from duckcube.cli.running import run
+            from duckcube.cli.commands import run
 
             code = run()
     except KeyboardInterrupt:

@@ -14,8 +14,7 @@ import duckdb
 from duckcube import native
 from duckcube.api.engine import own_connection
 from duckcube.api.watch import watched
-from duckcube.cli.output import short_number
-from duckcube.cli.tables import print_table
+from duckcube.cli.output import print_table, short_number
 from duckcube.sql.jobs import watching
 from duckcube.sql.register import register
 from duckcube.sql.storage import copy_to_parquet
@@ -48,8 +47,6 @@ HOW_ANSWERED = {
     "by estimate": "The model estimates this within the error limit.",
     "not": "The model cannot vouch for the error limit, so this ran on the table.",
 }
-
-Rows = list[tuple[Any, ...]]
 
 
 def run_demo() -> None:
@@ -120,7 +117,7 @@ def _compare(con: duckdb.DuckDBPyConnection, variants: Sequence[str]) -> None:
     print(f"  {HOW_ANSWERED[answered]} The scan takes {scan_time}, and approx_query {model_time}.")
 
 
-def _timed(con: duckdb.DuckDBPyConnection, statements: Sequence[str]) -> tuple[Rows, str]:
+def _timed(con: duckdb.DuckDBPyConnection, statements: Sequence[str]) -> tuple[list[tuple[Any, ...]], str]:
     """The first one's rows, and their median time."""
     results, seconds = [], []
     for statement in statements:

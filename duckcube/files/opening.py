@@ -3,34 +3,39 @@
 import glob
 import itertools
 import os
-import shutil
-import zlib
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cache
 from pathlib import Path
 from typing import IO
 
 import duckdb
 
-from duckcube.files.columns.casts import Wanted, select
-from duckcube.files.formats import format_of
-from duckcube.files.options import ReadOptions
-from duckcube.files.parquet import read_parquet
-from duckcube.files.records import read_json
-from duckcube.files.tables import read_csv, read_workbooks
-from duckcube.values.disk import is_disk_full, temporary_folder
+from duckcube.files.column_types import TypedTable, cast, target_types
+from duckcube.files.csv_files import read_csv
+from duckcube.files.json_files import read_json
+from duckcube.files.options import ReadContext, ReadOptions, WantedColumns
+from duckcube.files.spellings import TypedColumn
+from duckcube.files.text import InputFile, chunks
+from duckcube.files.workbooks import ZIP_MARK, is_workbook, read_workbooks
+from duckcube.values.disk import is_disk_full, require_whole_parquet, temporary_folder
 from duckcube.values.errors import CubeError
-from duckcube.values.text import first_line
+from duckcube.values.text import first_line, sql_name, sql_paths
 
-DEFAULTS = ReadOptions()
-IDLE_OPTIONS = {
+UNUSED_OPTIONS = {
     "CSV": ["sheet"],
     "Excel": ["encoding", "delimiter", "ragged_rows", "quotes"],
     "JSON": ["delimiter", "skip", "header_rows", "sheet", "last_line", "quotes"],
     "Parquet": [field.name for field in fields(ReadOptions) if field.name != "types"],
 }
+
+JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
+CSV_SUFFIXES = (".csv", ".tsv")
+# An object with a key, alone or in an array, after any byte-order mark and comments.
+JSON_START = re.compile(rb'[\xbb\xbf\xef\xfe\xff]*\s*((//|#|```).*\n\s*)*(\[\s*)?\{\s*"(\\.|[^"\\])*"\s*:')
+NO_TABLES = {ZIP_MARK: "a zip archive", b"%PDF-": "a PDF"}
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -44,33 +49,30 @@ class OpenedFile:
 
 @contextmanager
 def open_file(
-    con: duckdb.DuckDBPyConnection, path: Paths, options: ReadOptions = DEFAULTS, wanted: Wanted | None = None
+    con: duckdb.DuckDBPyConnection, path: Paths, options: ReadOptions, wanted: WantedColumns
 ) -> Iterator[OpenedFile]:
     """Read a CSV, Parquet, JSON or Excel file, a glob or list of them, or a folder of Parquet files."""
     first, *others = _labels(path)
     label = f"{first} (and {len(others):,} more)" if others else first
-    with ExitStack() as stack:
+    with _temp_paths() as new_temp:
         with _plain_errors(label):
-            source = Path(os.path.expanduser(label))
-            if source.is_fifo():  # such as /dev/stdin, which can be read only once
-                pipe = stack.enter_context(source.open("rb", buffering=0))  # to see a signal between reads
-                opened = _read_stream(con, pipe, label, options, wanted or {}, stack)
+            if (source := Path(os.path.expanduser(label))).is_fifo():  # such as /dev/stdin
+                with source.open("rb") as pipe:
+                    paths = [_spooled(pipe, new_temp())]
             else:
-                opened = _read(con, find_files(path), label, options, wanted or {}, _temp_paths(stack))
+                paths = find_files(path)
+            opened = _read(ReadContext(con, options, wanted, new_temp), paths, label)
         yield opened
 
 
 @contextmanager
 def open_stream(
-    con: duckdb.DuckDBPyConnection,
-    stream: IO[bytes],
-    options: ReadOptions = DEFAULTS,
-    wanted: Wanted | None = None,
+    con: duckdb.DuckDBPyConnection, stream: IO[bytes], options: ReadOptions, wanted: WantedColumns
 ) -> Iterator[OpenedFile]:
-    """Read any such file from a stream. It is spooled to a temporary file, to be scanned repeatedly."""
-    with ExitStack() as stack:
-        with _plain_errors("the input"):
-            opened = _read_stream(con, stream, "the input", options, wanted or {}, stack)
+    """Read any such file from a stream."""
+    with _temp_paths() as new_temp:
+        with _plain_errors(label := "the input"):
+            opened = _read(ReadContext(con, options, wanted, new_temp), [_spooled(stream, new_temp())], label)
         yield opened
 
 
@@ -78,32 +80,26 @@ def open_stream(
 def _plain_errors(label: str) -> Iterator[None]:
     try:
         yield
-    except duckdb.InterruptException:
-        raise
-    except (OSError, EOFError, zlib.error, duckdb.Error) as error:
-        if is_disk_full(error):
-            raise  # for the temporary folder to name its disk
+    except (OSError, EOFError, duckdb.Error) as error:
+        # The temporary folder names a disk that is full.
+        if isinstance(error, duckdb.InterruptException) or is_disk_full(error):
+            raise
         raise CubeError(f"cannot read {label}: {first_line(error)}") from error
 
 
-def _temp_paths(stack: ExitStack) -> Callable[[], Path]:
-    folder = cache(lambda: stack.enter_context(temporary_folder()))
-    numbers = itertools.count()
-    return lambda: Path(folder(), str(next(numbers)))
+@contextmanager
+def _temp_paths() -> Iterator[Callable[[], Path]]:
+    """Their folder is made only when the first is asked for."""
+    with ExitStack() as stack:
+        folder, numbers = cache(lambda: stack.enter_context(temporary_folder())), itertools.count()
+        yield lambda: Path(folder(), str(next(numbers)))
 
 
-def _read_stream(
-    con: duckdb.DuckDBPyConnection,
-    stream: IO[bytes],
-    label: str,
-    options: ReadOptions,
-    wanted: Wanted,
-    stack: ExitStack,
-) -> OpenedFile:
-    new_temp = _temp_paths(stack)
-    with (path := new_temp()).open("wb") as spool:
-        shutil.copyfileobj(stream, spool)
-    return _read(con, [path], label, options, wanted, new_temp)
+def _spooled(stream: IO[bytes], path: Path) -> Path:
+    """A stream can be read only once, and a fit scans its rows again and again."""
+    with path.open("wb") as spool:
+        spool.writelines(chunks(stream))
+    return path
 
 
 def _labels(paths: Paths) -> list[str]:
@@ -137,27 +133,49 @@ def _named_files(label: str) -> list[Path]:
     return found
 
 
-def _read(
-    con: duckdb.DuckDBPyConnection,
-    paths: Sequence[Path],
-    label: str,
-    options: ReadOptions,
-    wanted: Wanted,
-    new_temp: Callable[[], Path],
-) -> OpenedFile:
-    files = {path: label if len(paths) == 1 else str(path) for path in paths}
-    for path, name in files.items():
-        if not path.stat().st_size:
-            raise CubeError(f"{name} is empty")
-    format_, *others = sorted({format_of(path) for path in paths})
+def _read(context: ReadContext, paths: Sequence[Path], label: str) -> OpenedFile:
+    files = [InputFile(path, label if len(paths) == 1 else str(path)) for path in paths]
+    format_, *others = sorted(set(map(_format_of, files)))
     if others:
         raise CubeError(f"{label} matches both {format_} and {others[0]} files; narrow the glob")
-    notes = [f"{flag} does not apply to {format_}" for flag in options.flags_among(IDLE_OPTIONS[format_])]
+    for flag in context.options.flags_among(UNUSED_OPTIONS[format_]):
+        context.note(f"{flag} does not apply to {format_}")
     if format_ == "Parquet":
-        rows, columns = read_parquet(con, files, label, options)
+        rows, columns = _read_parquet(context, files, label)
     elif format_ == "JSON":
-        rows, columns = read_json(con, files, label, options, wanted, new_temp, notes)
+        rows, columns = read_json(context, files, label)
     else:
-        read = read_workbooks if format_ == "Excel" else read_csv
-        rows, columns = read(con, files, options, wanted, new_temp, notes)
-    return OpenedFile(select(rows, columns), {name: c.type for name, c in columns.items()}, tuple(notes))
+        rows, columns = (read_workbooks if format_ == "Excel" else read_csv)(context, files)
+    listed = ", ".join(f"{column.sql} AS {sql_name(name)}" for name, column in columns.items())
+    types = {name: column.type for name, column in columns.items()}
+    return OpenedFile(f"SELECT {listed} FROM ({rows})", types, tuple(context.notes))
+
+
+def _format_of(file: InputFile) -> str:
+    """Piped input has no name, so its first bytes must be enough."""
+    if not file.path.stat().st_size:
+        raise CubeError(f"{file.label} is empty")
+    name = file.path.name.lower().removesuffix(".gz").removesuffix(".zst")
+    if name.endswith(".parquet") or file.head.startswith(b"PAR1\x15"):
+        return "Parquet"
+    if not file.is_compressed and is_workbook(file):
+        return "Excel"
+    for mark, kind in NO_TABLES.items():
+        if file.head.startswith(mark):
+            raise CubeError(f"{file.label} is {kind}; save the table as CSV, Parquet or JSON")
+    starts_as_json = JSON_START.match(file.head.replace(b"\0", b""))  # ASCII has NULs in UTF-16 and UTF-32
+    is_json = name.endswith(JSON_SUFFIXES) or (starts_as_json and not name.endswith(CSV_SUFFIXES))
+    return "JSON" if is_json else "CSV"
+
+
+def _read_parquet(context: ReadContext, files: Sequence[InputFile], label: str) -> TypedTable:
+    """Its columns have their types already. An update judges those as it does a table's."""
+    for file in files:
+        require_whole_parquet(file.path, file.label)
+    rows = f"SELECT * FROM read_parquet({sql_paths(file.path for file in files)}, union_by_name=true)"
+    columns = {name: TypedColumn(sql_name(name), type_) for name, type_ in context.describe(rows).items()}
+    if not context.first_row(f"SELECT 1 FROM ({rows})"):
+        raise CubeError(f"{label} has no rows")
+    for name, target in target_types(replace(context, wanted={}), list(columns)).items():
+        columns[name] = cast(context, rows, name, columns[name], target)
+    return TypedTable(rows, columns)

@@ -1,8 +1,12 @@
-"""What a user can say about a file. Each field is a flag: `date_order` is `--date-order`."""
+"""What a user can say about a file, and the context that carries it through one reading."""
 
 import io
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+import duckdb
 
 from duckcube.values.errors import CubeError
 
@@ -15,10 +19,16 @@ CHOICES = {
 }
 DELIMITER_NAMES = {"tab": "\t", r"\t": "\t", "space": " "}
 
+# The columns that will be used, each with its type in a model if there is one. Empty for all of them.
+WantedColumns = Mapping[str, str | None]
+
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """None means: work it out from the file, and refuse if the file leaves it open."""
+    """Each field is a flag: `date_order` is `--date-order`.
+
+    None means: work it out from the file, and refuse if the file leaves it open.
+    """
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -67,3 +77,28 @@ class ReadOptions:
 
 def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
+
+
+@dataclass(frozen=True)
+class ReadContext:
+    con: duckdb.DuckDBPyConnection
+    options: ReadOptions
+    wanted: WantedColumns
+    new_temp: Callable[[], Path]  # each such path is removed when the file is closed
+    notes: list[str] = field(default_factory=list)  # what was mended, a line each
+
+    def note(self, text: str) -> None:
+        self.notes.append(text)
+
+    def fetch(self, query: str) -> list[tuple[Any, ...]]:
+        return self.con.execute(query).fetchall()
+
+    def first_row(self, query: str) -> tuple[Any, ...] | None:
+        return next(iter(self.fetch(f"{query} LIMIT 1")), None)
+
+    def describe(self, query: str) -> dict[str, str]:
+        """The type of each of its columns."""
+        return {name: type_ for name, type_, *_ in self.fetch(f"DESCRIBE {query}")}
+
+    def with_options(self, **changes: Any) -> Self:
+        return replace(self, options=replace(self.options, **changes))
