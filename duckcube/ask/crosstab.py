@@ -26,7 +26,6 @@ from duckcube.values.boxes import (
     taken,
 )
 from duckcube.values.errors import Unsupported
-from duckcube.values.keys import to_numbers
 
 MOST_GROUPS = 1_000_000  # combinations in one cross-tab
 MOST_NUMBERED = 2**62  # combinations, of which only those with rows are listed
@@ -55,21 +54,19 @@ class Crosstab:
         """`hulls` are as in `Combinations`."""
         self.model, self.groups, self.condition, self.hulls = model, groups, condition, hulls
         self._shape = tuple(len(selection.null) for selection in groups.values())
-        pieces = model.tabulate(groups, condition, None) if prod(self._shape) <= MOST_NUMBERED else None
-        self._is_tabulated = pieces is not None
+        self._pieces = model.tabulate(groups, condition, None) if prod(self._shape) <= MOST_NUMBERED else None
         self._every: Conditions = condition
-        if pieces is None:
+        if self._pieces:
+            self._numbers, self._cell_of_piece = distinct(self._numbered(self._pieces))
+            if groups:
+                self._every = Combinations(
+                    groups, np.unravel_index(self._numbers, self._shape), condition, hulls
+                )
+            self._count = self._added([own.rows for own in self._pieces], self._cell_of_piece)
+        else:
             if groups:
                 self._every = Combinations(groups, _occupied(model, groups, condition), condition, hulls)
             self._count = model.count(self._every)
-        else:
-            (numbers, cell), rows = (
-                distinct(self._numbers(pieces)),
-                np.concatenate([own.rows for own in pieces]),
-            )
-            self._count = np.bincount(cell, rows, max(len(numbers), not groups)).astype(float)
-            if groups:
-                self._every = Combinations(groups, np.unravel_index(numbers, self._shape), condition, hulls)
         self._live = self.shown = np.flatnonzero(self._count > 0)
 
     def __len__(self) -> int:
@@ -99,7 +96,7 @@ class Crosstab:
 
     def show_possible(self) -> None:
         """Also the cells with no estimate that may have a row all the same."""
-        if not self._is_tabulated and len(empty := np.flatnonzero(self._count == 0)):
+        if not self._pieces and len(empty := np.flatnonzero(self._count == 0)):
             most = guaranteed(self.model, taken(self._every, empty), None)[0, 1]
             self._live = self.shown = np.union1d(self._live, empty[most > 0])
 
@@ -109,11 +106,9 @@ class Crosstab:
     def totals(self, measure: int | None) -> CellTotals:
         """Of a measure's finite values; or of the rows."""
         if measure is None:
-            limits = (
-                np.array([[self.count] * 2, *np.zeros((2, 2, len(self)))]) if self._is_tabulated else None
-            )
+            limits = np.array([[self.count] * 2, *np.zeros((2, 2, len(self)))]) if self._pieces else None
             return CellTotals(Totals(self.count, np.zeros(len(self))), limits)
-        if self._is_tabulated and (known := self._tabulated(measure)):
+        if self._pieces and (known := self._tabulated(self._pieces, measure)):
             return known
         live = taken(self._every, self._live)
         live = replace(live, hulls=self.hulls) if isinstance(live, Combinations) else live
@@ -135,37 +130,32 @@ class Crosstab:
         """(N,) the same."""
         return self.model.aggregates(aggregates, self.conditions, measure, of.totals)
 
-    def _numbers(self, pieces: Sequence[Tabulated]) -> Ints:
+    def _numbered(self, pieces: Sequence[Tabulated]) -> Ints:
         """Each piece's place among all the combinations of groups."""
         each = (
             np.ravel_multi_index(own.indices, self._shape) if self.groups else 0 * own.rows for own in pieces
         )
-        return np.concatenate(list(each)).astype(np.int64)
+        return np.concatenate(list(each))
 
-    def _tabulated(self, measure: int) -> CellTotals | None:
-        model = self.model
-        if (pieces := model.tabulate(self.groups, self.condition, measure)) is None:
+    def _added(self, figures: Sequence[Floats | Ints], cell: Ints) -> Floats:
+        return np.bincount(cell, np.concatenate(figures), self._every.queries).astype(float, copy=False)
+
+    def _tabulated(self, pieces: Sequence[Tabulated], measure: int) -> CellTotals | None:
+        """From the pieces that gave the rows, or else from others that have the measure."""
+        model, cell = self.model, self._cell_of_piece
+        if (ends := model.finite_ends(measure)) is None:
             return None
-        cells = (
-            np.ravel_multi_index(self._every.indices, self._shape)
-            if isinstance(self._every, Combinations)
-            else [0]
-        )
-        cell = np.searchsorted(cells, self._numbers(pieces))
-        rows, total = (
-            np.bincount(cell, np.concatenate(figures), len(self._count))[self.shown].astype(float)
-            for figures in ([own.rows for own in pieces], [own.total for own in pieces])
-        )
-        ends = to_numbers(model.columns[measure], np.concatenate(model.extent(measure)))
-        value = np.repeat([[ends.min(initial=np.inf)], [ends.max(initial=-np.inf)]], len(self), axis=1)
-        limits = np.array([[rows, rows], [total, total], value])
+        if not all(measure in own.sums for own in pieces):
+            if not (others := model.tabulate(self.groups, self.condition, measure)):
+                return None
+            pieces, cell = others, np.searchsorted(self._numbers, self._numbered(others))
+        each = zip(*(own.sums[measure] for own in pieces), strict=True)
+        rows, total = (self._added(figures, cell)[self.shown] for figures in each)
+        limits = np.array([[rows, rows], [total, total], ends[:, None].repeat(len(self), axis=1)])
         # Where values may cancel, each cell's own extremes may show that no digit was lost after all.
-        is_signed = ends.min(initial=0) < 0 < ends.max(initial=0)
-        return (
-            None
-            if is_signed and lost_digits(model, measure, *limits).any()
-            else CellTotals(Totals(rows, total), limits)
-        )
+        if ends[0] < 0 < ends[1] and lost_digits(model, measure, *limits).any():
+            return None
+        return CellTotals(Totals(rows, total), limits)
 
 
 def crosstab(

@@ -28,7 +28,7 @@ from duckcube.values.boxes import (
 )
 from duckcube.values.column import Column, find_name, name_list
 from duckcube.values.errors import CubeError, Unsupported
-from duckcube.values.keys import INFINITY_KEY, INT64_MAX, NAN_KEY, finite_range
+from duckcube.values.keys import INFINITY_KEY, INT64_MAX, NAN_KEY, finite_range, to_numbers
 from duckcube.values.rows import Labelled, Ordered
 from duckcube.values.text import brief
 
@@ -240,12 +240,12 @@ class Model:
     ) -> list[Tabulated] | None:
         """If each part has a summary that knows a cross-tab's exact figures."""
         found = []
-        for part in self.parts if measure is None or not self._non_finite_values[measure] else ():
+        for part in self.parts:
             each = (summary.tabulate(part, groups, condition, measure) for summary in SUMMARIES)
             if (own := next(filter(None, each), None)) is None:
                 return None
             found.append(own)
-        return found or None
+        return found
 
     def extent(self, column: int) -> tuple[Keys, Keys]:
         """Spans of keys, in no order, that hold every value of an ordered column."""
@@ -253,6 +253,15 @@ class Model:
         frames = [clustered.part.frames[column] for clustered in self.clustered]
         low, high = [frame.low for frame in frames], [frame.high for frame in frames]
         return np.concatenate([outliers, *low]), np.concatenate([outliers, *high])
+
+    def finite_ends(self, measure: int) -> Floats | None:
+        """(2,) a measure's least and greatest value; None unless it has some, and all are finite."""
+
+        def find() -> Floats | None:
+            ends = to_numbers(self.columns[measure], np.concatenate(self.extent(measure)))
+            return np.array([ends.min(), ends.max()]) if len(ends) and np.isfinite(ends).all() else None
+
+        return self.schema.remember(("ends", measure), find, lambda _: 0)
 
     def finite(self, conditions: Conditions, measure: int | None) -> Conditions:
         """The same conditions, for rows with a finite value of the measure, if there is one."""

@@ -59,8 +59,8 @@ class Tabulated(NamedTuple):
     """Exact figures of all of a part's rows, in N pieces of a cross-tab's cells. A cell may have several."""
 
     indices: tuple[Ints, ...]  # (N,) for each of its columns, each piece's group
-    rows: Floats  # (N,) with a measure, those that have a finite value
-    total: Floats
+    rows: Ints
+    sums: Mapping[int, tuple[Ints, Floats]] = {}  # by measure: the rows with a finite value, and their sum
 
 
 class Summary(ABC):
@@ -106,5 +106,5 @@ class Summary(ABC):
     def tabulate(
         self, part: Part, groups: Mapping[int, Selection], condition: Boxes, measure: int | None
     ) -> Tabulated | None:
-        """If it has the exact answer by itself, which spares asking the estimators."""
+        """If it knows the rows exactly, and any `measure` too. The estimators are then not asked."""
         return None

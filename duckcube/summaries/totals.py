@@ -79,12 +79,11 @@ class RollupSummary(Summary):
         if len(condition.query) > MOST_ALTERNATIVES:
             return None
         for rollup in sorted(part.rollups, key=lambda rollup: len(rollup.n)):
-            sums = None if measure is None else rollup.sums.get(measure)
-            is_summed = measure is None or (sums is not None and sums.step is None)
-            if is_summed and (found := whole_groups(rollup, groups, condition)):
+            exact = {j: own for j, own in rollup.sums.items() if own.step is None}
+            if (measure is None or measure in exact) and (found := whole_groups(rollup, groups, condition)):
                 kept, indices = found
-                rows = (sums.valued if sums else rollup.n)[kept].astype(float)
-                return Tabulated(indices, rows, sums.total[kept] if sums else 0 * rows)
+                sums = {j: (own.valued[kept], own.total[kept]) for j, own in exact.items()}
+                return Tabulated(indices, rollup.n[kept], sums)
         return None
 
 
