@@ -1,15 +1,17 @@
 """From a request to its cells, once it is clear that the query means what it was taken to mean."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from duckcube.ask.bounds import ROUNDING
 from duckcube.ask.model import Model
 from duckcube.execute.aggregates.kinds import aggregate_for
 from duckcube.execute.aggregates.sums import null_tests
 from duckcube.execute.classes import is_totalled_by_value
-from duckcube.execute.grid import Grid, Where
+from duckcube.execute.grid import Grid, Measured, Where
 from duckcube.execute.request import Cells, Context, Need, Request, needs_deriving
 from duckcube.expr.derived import Recogniser, expression_of
 from duckcube.expr.forms import Argument
@@ -18,10 +20,20 @@ from duckcube.values.column import ZONED_TYPES, Column, find_name, kept_collatio
 from duckcube.values.errors import Unsupported
 from duckcube.values.rows import Labelled, keys_to_arrow, labels_to_arrow
 from duckcube.values.scratch import Session
-from duckcube.values.text import brief
+from duckcube.values.text import brief, percent
 
+# A trial of so many cells is worth its time in a grid of the second number. It ends the work if it is over
+# the limit by the third factor: less saves more time, and sends answers that would have passed to the table.
+TRIAL_CELLS, LEAST_TRIED_CELLS, TRIAL_MARGIN = 4, 32, 1.25
 # Parquet keeps no ENUM, and these as a TIMESTAMP.
 _STORED_AS = {"ENUM": "VARCHAR", "TIMESTAMP_S": "TIMESTAMP"}
+
+
+class Limit(NamedTuple):
+    """Given where the table can take over, so that slow work that would be refused is not finished."""
+
+    max_error: float
+    judges_all: bool  # whether every group is returned
 
 
 def prepared(model: Model, request: Request, values: Sequence[str | None]) -> Request:
@@ -49,10 +61,10 @@ def prepared(model: Model, request: Request, values: Sequence[str | None]) -> Re
     return request
 
 
-def find_cells(model: Model, request: Request) -> list[list[Cells]]:
-    """For each need. A model that keeps every row has DuckDB group them."""
+def find_cells(model: Model, request: Request, limit: Limit | None = None) -> list[list[Cells]]:
+    """For each need."""
     context = Context(model, request)
-    if not model.clustered:
+    if not model.clustered:  # so DuckDB can group its rows by anything
         return [[_kept_cells(context, need)] for need in request.needs]
     where, grids, found = Where(context), dict[frozenset[Term], Grid](), []
     for need in request.needs:
@@ -62,8 +74,27 @@ def find_cells(model: Model, request: Request) -> list[list[Cells]]:
         own = dict.fromkeys(term for term in tested if term.columns and term not in request.keys)
         if (key := frozenset(own)) not in grids:
             grids[key] = Grid(context, where, own)
+        if limit is not None:
+            _try_a_few(grids[key], need, argument, limit)
         found.append(aggregate.cells(grids[key], need, argument))
     return found
+
+
+@np.errstate(all="ignore")
+def _try_a_few(grid: Grid, need: Need, argument: Argument, limit: Limit) -> None:
+    """Larger cells have narrower intervals, so these understate the error of the whole."""
+    aggregate = aggregate_for(need)
+    if aggregate.is_linear or not argument.measures or len(grid) < LEAST_TRIED_CELLS:
+        return
+    own = Measured(grid.sample(TRIAL_CELLS, limit.judges_all), grid.context.position(argument.measures[0]))
+    if (found := aggregate.trial(own, need)) is not None:
+        error = np.abs(found[2] - found[1]).sum() / 2 / np.abs(found[0]).sum()
+        if error > max(TRIAL_MARGIN * limit.max_error, ROUNDING):
+            raise Unsupported(
+                f"In a trial of {TRIAL_CELLS} groups, the model's 95% intervals allow an error of "
+                f"{percent(error)} in {need.term.quoted}, over max_error := {limit.max_error:g}. "
+                "Pass max_error := NULL to take the estimate."
+            )
 
 
 def _argument(context: Context, need: Need) -> Argument:

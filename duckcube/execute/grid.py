@@ -3,8 +3,9 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -127,6 +128,17 @@ class Grid:
 
     def __len__(self) -> int:
         return len(self.cells)
+
+    def sample(self, count: int, of_all_sizes: bool) -> Self:
+        """So many of its cells: the largest, or else the largest of each of so many bands by size."""
+        some, kept = copy(self), np.zeros(len(self), dtype=bool)
+        step = max(int((self.cells.count >= 1).sum()) // count, 1) if of_all_sizes else 1
+        kept[np.argsort(-self.cells.count, kind="stable")[::step][:count]] = True
+        some.cells = copy(self.cells)
+        some.cells.keep(kept)
+        some.conditions, some.keys = some.cells.conditions, [key.filter(kept) for key in self.keys]
+        vars(some).pop("rows", None)
+        return some
 
     def texts(
         self, terms: Sequence[Term], cells: Ints | None = None, more: Mapping[str, pa.Array] = {}

@@ -1,5 +1,6 @@
 """Derived columns: their expressions, checked; their values; and where a query has the same expression."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
@@ -44,6 +45,7 @@ _INFLATING = frozenset(
 )
 _PADDING, _LONGEST_PAD = ("lpad", "rpad"), 3  # digits
 _ZONED_WORDS = ("TIME ZONE", "TZ", "timezone", "to_timestamp", "timestamptz", "%z", "%Z")
+_ORDERS = ("default_order", "default_null_order")
 _MIRRORED = {">": "<", ">=": "<="}
 _SYNONYMS = {
     "datepart": "date_part",
@@ -173,10 +175,22 @@ def _settings(term: Term, inputs: Sequence[Column], session: Session) -> tuple[t
     ]
     is_zoned = any(word in text for text in texts for word in _ZONED_WORDS)
     divides = any(part.is_call("/", "//", "%") for part in term.walk())
-    matters = (is_zoned, is_zoned, divides, divides, any(each.sql_type in TEXT_TYPES for each in inputs))
+    has_text, sorts = any(each.sql_type in TEXT_TYPES for each in inputs), _sorts(term)
+    matters = (is_zoned, is_zoned, divides, divides, has_text, sorts, sorts)
     return tuple(
         (name, value) for (name, value), does in zip(session._asdict().items(), matters, strict=False) if does
     )
+
+
+def _sorts(term: Term) -> bool:
+    return any(part.kind == "function" and re.search("sort|grade_up", part.text) for part in term.walk())
+
+
+def _holds_under(derived: Column, session: Session) -> bool:
+    """Whether it was computed under these settings. Formats 1 and 2 sorted lists in the usual order."""
+    assert derived.derivation
+    usual = {name: getattr(UTC, name) for name in _ORDERS if _sorts(expression_of(derived))}
+    return (usual | dict(derived.derivation.settings)).items() <= session._asdict().items()
 
 
 def _types(columns: Sequence[Column]) -> dict[str, str]:
@@ -220,7 +234,7 @@ class Recogniser:
             {
                 each.name: expression_of(each)
                 for each in columns
-                if each.derivation and set(each.derivation.settings) <= set(session._asdict().items())
+                if each.derivation and _holds_under(each, session)
             }
         )
 

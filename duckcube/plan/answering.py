@@ -11,7 +11,7 @@ from duckcube.plan.grouping import ENDS, GroupingSql
 from duckcube.plan.relations import CERTAIN, Relations, listed, over_sql
 from duckcube.plan.rules import Plan
 from duckcube.values.column import FLOAT_TYPES
-from duckcube.values.text import sql_name, sql_text, sql_texts
+from duckcube.values.text import percent, sql_name, sql_text, sql_texts
 
 _UNJUDGED = "SELECT NULL::DOUBLE AS error, false AS is_exact, 0 AS worst, []::BOOLEAN[] AS checks"
 _NO_ROWS = "SELECT '' AS sql, '' AS answered, 0::DOUBLE AS error, '' AS reason, 0 AS place WHERE false"
@@ -29,7 +29,9 @@ class Judging:
         self.plan, self.ctes, table = plan, list[str](), plan.script.table
         explains = plan.options.purpose == "explain"
         for k, scan in enumerate(plan.scans):
-            call = f"SELECT {scan.grouping.cells_call(explains or scan.may_fall_back)} AS found"
+            # A refusal must give the error of the whole answer, but a fallback need not wait for that.
+            limit = plan.limit if scan.may_fall_back else None
+            call = f"SELECT {scan.grouping.cells_call(explains or scan.may_fall_back, limit)} AS found"
             estimates = scan.grouping.from_cells("found.cells", f"FROM {table('found', k)}")
             self.ctes += [
                 f"{table('found', k)} AS MATERIALIZED ({within(scan.ctes, call)})",
@@ -218,10 +220,8 @@ def excess(error: float, limit: float, name: str | None, subject: str | None, ad
     elif error <= limit:
         cause = "The model's answer is an estimate, and max_error := 0 takes only exact ones."
     else:
-        percent = f"{100 * error:,.0f}" if error >= 1 else f"{100 * error:.3g}"
-        cause = (
-            f"The model's 95% intervals allow an error of {percent}% {where}, over max_error := {limit:g}."
-        )
+        cause = f"The model's 95% intervals allow an error of {percent(error)} {where}"
+        cause += f", over max_error := {limit:g}."
     enough = "NULL" if error == float("inf") else f"{max(1.06 * error, 1e-6):.2g}"  # whichever way it rounds
     return (
         f"{cause} Ask the table, or pass max_error := {enough} to take the estimate. {advice or ''}".strip()

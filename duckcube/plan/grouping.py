@@ -1,5 +1,6 @@
 """An aggregation's grouping as SQL: from a model's cells, or from a table's rows."""
 
+import json
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, lru_cache, reduce
 
@@ -17,6 +18,7 @@ from duckcube.execute.aggregates.base import (
 )
 from duckcube.execute.aggregates.kinds import aggregate_for, aggregate_of
 from duckcube.execute.aggregates.sums import Count, Sum, most_held
+from duckcube.execute.answering import Limit
 from duckcube.execute.request import FIGURES, IntervalUse, Need, Request
 from duckcube.expr.terms import (
     NULL,
@@ -38,7 +40,7 @@ from duckcube.plan.catalog import collations_probe, digest
 from duckcube.plan.rows import tree_sql
 from duckcube.values.column import Column, is_supported
 from duckcube.values.scratch import Session, scratch
-from duckcube.values.text import sql_name, sql_texts
+from duckcube.values.text import sql_name, sql_text, sql_texts
 
 ENDS = ("_low", "_high")
 FIELDS_OF_FIGURE = ("", *ENDS, "_exact", "_unsure")  # that end the names of its columns
@@ -275,9 +277,9 @@ class GroupingSql:
         values = f"[{', '.join(f'{sql}::VARCHAR' for sql in request.parameters)}]"
         return f"__duckcube_{function}({sql_texts([model, request.to_json()])}, {values}, {last_argument})"
 
-    def cells_call(self, is_lenient: bool) -> str:
+    def cells_call(self, is_lenient: bool, limit: Limit | None = None) -> str:
         """For the model's `cells`, or if it `is_lenient` for a refusal among its `notes`."""
-        return self.call("cells", str(is_lenient))
+        return self.call("cells", f"{is_lenient}, {sql_text(json.dumps(limit))}")
 
     def from_model(self) -> str:
         """The groups that exist, unjudged."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from duckcube.execute.aggregates.base import Algebraic
 from duckcube.execute.aggregates.kinds import aggregate_of
+from duckcube.execute.answering import Limit
 from duckcube.execute.groups import Output
 from duckcube.execute.request import Need
 from duckcube.expr.syntax import Node
@@ -36,6 +37,12 @@ class Plan:
     @property
     def scans(self) -> Sequence[Scan]:
         return self.script.scans
+
+    @property
+    def limit(self) -> Limit | None:
+        if self.options.max_error is None or not self.intervals:
+            return None
+        return Limit(self.options.max_error, self.intervals.returned_calls is not None)
 
 
 def plan_query(query: Node, models: Models, catalog: Catalog, session: Session, options: Options) -> Plan:

@@ -131,8 +131,9 @@ FROM query(__duckcube_query_sql(
     true, query, models, fallback, max_error, bounds, __duckcube_query_session(), __duckcube_home()
 ));
 
-CREATE OR REPLACE TEMP MACRO __duckcube_cells(model, request, parameters, is_lenient) AS
-coalesce(__duckcube_find_cells(__duckcube_model(model), request, parameters, is_lenient), error(__duckcube_refusal()));
+CREATE OR REPLACE TEMP MACRO __duckcube_cells(model, request, parameters, is_lenient, trial) AS coalesce(
+    __duckcube_find_cells(__duckcube_model(model), request, parameters, is_lenient, trial), error(__duckcube_refusal())
+);
 
 CREATE OR REPLACE TEMP MACRO __duckcube_groups(model, request, parameters, outputs) AS
 coalesce(__duckcube_find_groups(__duckcube_model(model), request, parameters, outputs), error(__duckcube_refusal()));
@@ -149,7 +150,7 @@ FROM query(__duckcube_sql(__duckcube_fit_sql(source, cols, derive, queries, part
     'outliers': outliers, 'method': method, 'covariance': covariance, 'algorithm': algorithm,
     'clusters': clusters, 'tile_points': tile_points, 'tile_accuracy': tile_accuracy,
     'tile_percentage': tile_percentage, 'part': part, 'seed': seed, 'totals': totals
-}, __duckcube_session(), __duckcube_home())));
+}, __duckcube_query_session(), __duckcube_home())));
 
 CREATE OR REPLACE TEMP MACRO cube_update(model, new_rows, part := NULL, repeat := false, budget := NULL) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model)), __duckcube_stored AS (FROM __duckcube_stored(model))
@@ -161,7 +162,7 @@ FROM query(__duckcube_sql(__duckcube_check_sql(source)));
 
 CREATE OR REPLACE TEMP MACRO cube_audit(model, source, queries := []) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model))
-FROM query(__duckcube_sql(__duckcube_audit_sql(model, source, queries, __duckcube_session(), __duckcube_home())));
+FROM query(__duckcube_sql(__duckcube_audit_sql(model, source, queries, __duckcube_query_session(), __duckcube_home())));
 
 CREATE OR REPLACE TEMP MACRO cube_info(model) AS TABLE
 SELECT unnest(found) FROM (SELECT unnest(__duckcube_value(__duckcube_info(__duckcube_model(model)))) AS found);

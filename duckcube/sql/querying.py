@@ -9,7 +9,7 @@ import pyarrow as pa
 from duckcube.execute.aggregates.base import Algebraic
 from duckcube.execute.aggregates.kinds import aggregate_called
 from duckcube.execute.aggregates.quantiles import ranks
-from duckcube.execute.answering import find_cells, prepared
+from duckcube.execute.answering import Limit, find_cells, prepared
 from duckcube.execute.groups import MergedGroups, Output
 from duckcube.execute.intervals import INTERVAL, Estimates, Interval, carried, flags, judged, numbers, ranked
 from duckcube.execute.request import CELL, Request
@@ -78,11 +78,11 @@ def _wrong(name: str, value: object, wanted: str) -> CubeError:
 
 @noting_refusals("__duckcube_find_cells", _FOUND)
 def _find_cells(*arguments: pa.ChunkedArray) -> pa.Array:
-    handle, request, values, is_lenient = map(constant, arguments)
+    handle, request, values, is_lenient, trial = map(constant, arguments)
     cells, notes = pa.array([], CELL), list[str | None]([None, None])
     try:
         asked = prepared(model := model_of(handle), Request.from_json(request), values)
-        by_need = enumerate(find_cells(model, asked))
+        by_need = enumerate(find_cells(model, asked, (limit := json.loads(trial)) and Limit(*limit)))
         cells = pa.concat_arrays([own.to_arrow(need) for need, each in by_need for own in each])
         if asked.intervals != "none" and cells.field("exact").false_count:
             notes[1] = advice_on(asked, model)
@@ -102,7 +102,8 @@ def _find_groups(*arguments: pa.ChunkedArray) -> pa.Array:
     outputs, floats, limit, may_fall_back = json.loads(wanted)
     try:
         asked = prepared(model := model_of(handle), Request.from_json(request), values)
-        groups = MergedGroups(find_cells(model, asked), [Output(*own) for own in outputs], floats)
+        cells = find_cells(model, asked, Limit(limit, True) if may_fall_back and limit is not None else None)
+        groups = MergedGroups(cells, [Output(*own) for own in outputs], floats)
         if limit is not None:
             (error, is_exact, _), worst = groups.verdict()
             if not (is_exact or (limit > 0 and error <= limit)):

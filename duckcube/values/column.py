@@ -33,7 +33,9 @@ INPUT_PREFIX = "__duckcube_input_"  # of the fields of a model's `row` that give
 _PLAIN_TYPES = frozenset(INTEGER_RANGES) | FLOAT_TYPES | TEMPORAL_TYPES | LABEL_TYPES
 _DECIMAL = re.compile(r"DECIMAL\(([1-9][0-9]?),([1-9]?[0-9])\)")
 _SETTING_TYPES = {
-    **dict.fromkeys(("time_zone", "calendar", "default_collation"), str),
+    **dict.fromkeys(
+        ("time_zone", "calendar", "default_collation", "default_order", "default_null_order"), str
+    ),
     **dict.fromkeys(("integer_division", "ieee_floating_point_ops"), bool),
 }
 _CONVERSIONS = {

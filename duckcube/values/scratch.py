@@ -16,7 +16,6 @@ from duckcube.values.column import TEXT_TYPES, Column
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.text import brief, first_line, sql_text
 
-SETTING_NAMES = ("TimeZone", "Calendar", "integer_division", "ieee_floating_point_ops", "default_collation")
 _SETTINGS: dict[str, Any] = {
     "autoinstall_known_extensions": False,
     "autoload_known_extensions": False,
@@ -36,7 +35,7 @@ class Session(NamedTuple):
     integer_division: bool = False
     ieee_floating_point_ops: bool = True  # whether dividing by zero gives an infinity
     default_collation: str = ""  # in lower case, and '' for bytes
-    # Only ordinary SQL is told of these.
+    # Only ordinary SQL and fits are told of these.
     default_order: str = "ASCENDING"
     default_null_order: str = "NULLS_LAST"
     regex_match_operator_semantics: str = "partial"
@@ -67,6 +66,7 @@ class Session(NamedTuple):
         return column.collation or (self.default_collation if column.sql_type in TEXT_TYPES else "")
 
 
+SETTING_NAMES = ("TimeZone", "Calendar", *Session._fields[2:])
 LOCAL, UTC = Session(), Session("UTC")  # Python has no connection, and asks as a new one would
 
 
@@ -91,8 +91,7 @@ def private_cursor(files: bool, session: Session = LOCAL) -> duckdb.DuckDBPyConn
             database = duckdb.connect(":memory:", config=_SETTINGS)
             _databases[key] = database if files else database.execute(_CONFINING)
         cursor = _databases[key].cursor()
-    names = (*SETTING_NAMES, *Session._fields[len(SETTING_NAMES) :])
-    for name, value, usual in zip(names, session, LOCAL, strict=True):
+    for name, value, usual in zip(SETTING_NAMES, session, LOCAL, strict=True):
         try:
             if value != usual or name == "Calendar":  # whose default goes by the machine's locale
                 cursor.execute(f"SET {name} = {sql_text(str(value))}")

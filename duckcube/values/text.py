@@ -96,3 +96,7 @@ def unquoted(name: str) -> str:
 def quoted(name: str) -> str:
     """As `pair` reads it back."""
     return name if re.fullmatch(r"\w+(?: \w+)*", name) else '"' + name.replace('"', '""') + '"'
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:,.0f}%" if share >= 1 else f"{100 * share:.3g}%"

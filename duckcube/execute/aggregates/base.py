@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from duckcube.ask.distribution import Distribution
-from duckcube.execute.grid import Grid
+from duckcube.execute.grid import Grid, Measured
 from duckcube.execute.intervals import Estimates, Interval
 from duckcube.execute.request import FIGURES, Cells, Need
 from duckcube.expr.forms import Argument
@@ -95,6 +95,10 @@ class Aggregate(ABC):
     @abstractmethod
     def cells(self, grid: Grid, need: Need, argument: Argument) -> list[Cells]:
         """In each of the grid's cells, all that the argument tests is constant."""
+
+    def trial(self, own: Measured, need: Need) -> Floats | None:
+        """If its cells are slow to find: (3, N) its figure of a measure in a few, with the interval."""
+        return None
 
     @abstractmethod
     def merge_sql(self, merging: Merging) -> Merged: ...

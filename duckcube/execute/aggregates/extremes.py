@@ -8,6 +8,7 @@ from duckcube.execute.aggregates.base import FEWEST_ROWS, Merged, Merging, if_va
 from duckcube.execute.aggregates.values import OrderPoints, OrderStatistic
 from duckcube.execute.grid import CellFigures, Measured
 from duckcube.execute.request import Need
+from duckcube.values.arrays import Floats
 
 # An extreme is at least the outermost value that surely has a row beyond it, of those that are expected to
 # have so many. More of them give narrower intervals, and each costs a count.
@@ -21,6 +22,9 @@ class Min(OrderStatistic):
 
     def points(self, own: Measured, valued: CellFigures, need: Need, may_fall: bool) -> list[OrderPoints]:
         return _extremes(own, valued, [0, 1] if may_fall else [int(isinstance(self, Max))])
+
+    def trial(self, own: Measured, need: Need) -> Floats:
+        return np.array(self.points(own, own.grid.valued(own.measure), need, False)[0].numbers)
 
     def merge_sql(self, merging: Merging) -> Merged:
         each, function = merging.each, merging.call.function

@@ -12,7 +12,7 @@ from duckcube.execute.aggregates.base import TIMES, Merged, Merging, if_valued
 from duckcube.execute.aggregates.values import OrderPoints, OrderStatistic
 from duckcube.execute.grid import CellFigures, Measured
 from duckcube.execute.request import FIGURES, Need
-from duckcube.values.arrays import Floats, Ints
+from duckcube.values.arrays import Floats, Ints, members_of_groups
 from duckcube.values.column import FLOAT_TYPES, INTEGER_RANGES
 from duckcube.values.errors import CubeError
 from duckcube.values.text import sql_texts
@@ -37,6 +37,16 @@ class Quantile(OrderStatistic):
     def points(self, own: Measured, valued: CellFigures, need: Need, may_fall: bool) -> list[OrderPoints]:
         fractions = set(map(float, need.fractions))
         return [_quantiles(own, valued, sorted(fractions | {1 - each for each in fractions if may_fall}))]
+
+    def trial(self, own: Measured, need: Need) -> Floats:
+        ((cell, rows, _, _, (value,)),) = self.points(own, own.grid.valued(own.measure), need, False)
+        assert value is not None
+        found = [np.zeros((3, 0))]
+        for points in members_of_groups(cell, len(own.grid)):
+            if len(points := points[np.argsort(value[points])]):
+                places = [below for below, _, _ in ranks(rows[:, points], need.fractions, True)]
+                found.append(value[points[places]].reshape(3, -1).sum(axis=1, keepdims=True))
+        return np.hstack(found)
 
     def merge_sql(self, merging: Merging) -> Merged:
         return if_valued(merging, *_picked(merging), f"coalesce(bool_and({merging.each('exact')}), true)")

@@ -12,7 +12,7 @@ from duckcube.ask.distribution import Distribution
 from duckcube.execute.aggregates.base import FEWEST_ROWS
 from duckcube.execute.aggregates.sums import Sum, scaled
 from duckcube.execute.grid import CellFigures, Grid, Measured
-from duckcube.execute.request import FIGURES, Cells
+from duckcube.execute.request import FIGURES, Cells, Need
 from duckcube.values.arrays import Floats, Ints, members_of_groups
 
 RINGS = np.array([-3, -1, 1, 3])  # their edges, in standard deviations from the mean
@@ -41,6 +41,9 @@ class Variance(Sum):
         cells, found = super().with_measure(cells, grid, measure, totals, slope), _variances(grid, measure)
         squares = scaled(found.figures, slope**2 * cells.count[0])
         return replace(cells, exact=cells.exact & (found.exact | (slope == 0)), squares=squares)
+
+    def trial(self, own: Measured, need: Need) -> Floats:
+        return np.sqrt(_variances(own.grid, own.measure).figures)
 
     def merge(self, function: str, cells: Floats, group: Ints, groups: int, scale: int | None) -> Floats:
         found, may_have_rows = np.full((3, groups), np.nan), cells[2] > 0
