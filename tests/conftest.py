@@ -1,18 +1,21 @@
 """Connections, and one ordinary table with a model of each kind."""
 
+import shutil
 import signal
 import threading
 from contextlib import nullcontext
 
+import duckdb
+import knobs
 import pytest
-from cachetools import LRUCache, TTLCache
 from generated_queries import COVERING, create_orders
+from knobs import brief_calibration
 from real_shell import Shell
-from referee import brief_calibration, connect, create, fit, normal, pick, sometimes_null, uniform
+from referee import connect, create, fit, normal, pick, sometimes_null, uniform
 from saved_files import scan
+from typed_values import create_flights
 
-from duckcube.sql import models as cache
-from duckcube.sql.register import add_macros
+import duckcube
 
 # A run that was started in the background ignores Ctrl-C, and so would the commands that it tests.
 if threading.current_thread() is threading.main_thread():
@@ -63,8 +66,8 @@ def stock_shell(tmp_path_factory):
 @pytest.fixture(scope="session")
 def database():
     """Shared, because registering on a new one takes longer than most tests."""
-    with connect() as connection:
-        yield connection
+    with duckcube.connect() as connection:
+        yield connection.execute("SET threads = 1; SET TimeZone = 'UTC'")
 
 
 @pytest.fixture
@@ -76,7 +79,6 @@ def con(database, request):
         shell.start_afresh()
         return
     with database.cursor() as cursor, brief_calibration():
-        add_macros(cursor)
         cursor.execute("ATTACH ':memory:' AS own; USE own; SET TimeZone = 'UTC'")
         yield cursor
     database.execute("DETACH own; SET threads = 1")
@@ -84,12 +86,8 @@ def con(database, request):
 
 @pytest.fixture
 def empty_cache(monkeypatch):
-    """Gives a function that moves the cache's clock on by some seconds."""
-    passed, size = [0.0], cache._kept.getsizeof
-    in_use = TTLCache(cache._in_use.maxsize, cache._in_use.ttl, lambda: sum(passed), size)
-    monkeypatch.setattr(cache, "_kept", LRUCache(cache._kept.maxsize, size))
-    monkeypatch.setattr(cache, "_in_use", in_use)
-    return passed.append
+    """Gives a function that lets time pass, until no model counts as being in mid-query."""
+    return knobs.empty_cache(monkeypatch)
 
 
 @pytest.fixture(scope="session")
@@ -147,6 +145,30 @@ def orders(con, orders_file):
         f"ATTACH IF NOT EXISTS '{orders_file}' AS stored (READ_ONLY); COPY FROM DATABASE stored TO own"
     )
     return con
+
+
+@pytest.fixture(scope="session")
+def flights_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("flights") / "flights.duckdb"
+    with connect(path) as con, brief_calibration():
+        create_flights(con)
+    return path
+
+
+@pytest.fixture
+def flights(con, flights_file):
+    """`con` in New York, which also finds the tables of `create_flights`, read-only."""
+    return con.execute(f"""
+        ATTACH IF NOT EXISTS '{flights_file}' AS flown (READ_ONLY);
+        SET search_path = 'own.main,flown.main'; SET TimeZone = 'America/New_York'
+    """)
+
+
+@pytest.fixture(scope="session")
+def flights_in_python(flights_file, tmp_path_factory):
+    """A plain connection to them, in the machine's time zone as a Cube is, and the Cubes by name."""
+    with duckdb.connect(shutil.copy(flights_file, tmp_path_factory.mktemp("flights"))) as con:
+        yield con, {name: duckcube.load(name, con) for name in ("exact", "unlisted")}
 
 
 @pytest.fixture

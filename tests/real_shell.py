@@ -16,16 +16,14 @@ from contextlib import suppress
 import duckdb
 import pyarrow as pa
 import pytest
+from referee import one, sql_text, statements
 
-from duckcube.api.querying import _literal
-from duckcube.cli.inputs import split
-from duckcube.extension.loading import extension_path
-from duckcube.values.errors import CubeError, CubeWarning
-from duckcube.values.scratch import SETTING_NAMES
+from duckcube import CubeWarning
 
 # With -P it is the installed copy, which has the extension.
 LAUNCHER = [sys.executable, "-P", "-m", "duckcube", "duckdb"]
 END, ROW = "--end of output--", "--row--"
+_SETTINGS = ("TimeZone", "Calendar", "integer_division", "ieee_floating_point_ops", "default_collation")
 _QUERY = re.compile(r"\s*(--.*\n\s*)*(\(|SELECT|FROM|WITH|DESCRIBE|VALUES)", re.IGNORECASE)
 _PARAMETER = re.compile(r"'(?:[^']|'')*'|(\$[a-z]*\$).*?\1|(\?|\$\d+)", re.DOTALL)
 
@@ -37,12 +35,10 @@ def environment(home):
 
 
 def needs_extension():
-    try:
-        extension_path()
-    except CubeError:
-        if os.environ.get("DUCKCUBE_KERNELS") == "c":
-            raise
+    done = subprocess.run([*LAUNCHER[:-1], "extension"], capture_output=True, text=True)
+    if "without a C compiler" in done.stderr and os.environ.get("DUCKCUBE_KERNELS") != "c":
         pytest.skip("installed without a compiler", allow_module_level=True)
+    assert done.returncode == 0, done.stderr
 
 
 class Shell:
@@ -88,8 +84,7 @@ class Shell:
         return found
 
     def execute(self, sql, params=None):
-        for statement in split(self._filled(sql, params) if params else sql):
-            text = statement.sql.rstrip("; \n")
+        for text in statements(self._filled(sql, params) if params else sql):
             if prepared := re.match(r"PREPARE (\w+) AS (.*)", text, re.DOTALL):
                 text = f"PREPARE {prepared[1]} AS {_as_lines(prepared[2])}"
             is_query = _QUERY.match(text)
@@ -132,7 +127,7 @@ class Shell:
             SELECT 'DROP TABLE temp."' || table_name || '"' FROM duckdb_tables() WHERE temporary UNION ALL
             SELECT 'DROP VIEW temp."' || view_name || '"' FROM duckdb_views() WHERE temporary AND NOT internal
         """
-        resets = [f"RESET {name}" for name in SETTING_NAMES]
+        resets = [f"RESET {name}" for name in _SETTINGS]
         self.execute(";".join([*(sql for (sql,) in self.execute(left).fetchall()), *resets]))
 
     columns = property(lambda self: [name for name, _ in self.description])
@@ -145,9 +140,19 @@ class Shell:
             if not found[2]:
                 return found[0]
             value = next(in_turn) if found[2] == "?" else parameters[int(found[2][1:]) - 1]
-            return _literal(self._plain, value)
+            return self._literal(value)
 
         return _PARAMETER.sub(literal, sql)
+
+    def _literal(self, value):
+        if value is None or isinstance(value, str):
+            return "NULL" if value is None else sql_text(value)
+        if isinstance(value, list | tuple):
+            return f"[{', '.join(map(self._literal, value))}]"
+        if isinstance(value, dict):
+            return f"MAP({self._literal(list(value))}, {self._literal(list(value.values()))})"
+        text, sql_type = one(self._plain, "SELECT $1::VARCHAR, typeof($2)", [value, value])
+        return f"CAST({sql_text(text)} AS {sql_type})"
 
 
 def _as_lines(query):

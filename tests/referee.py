@@ -1,17 +1,16 @@
 """DuckDB's exact answers, and what a model's answers must have in common with them."""
 
+import re
 from contextlib import contextmanager
 
 import duckdb
 import numpy as np
 import pytest
+from knobs import brief_calibration as brief_calibration
 
 import duckcube
-from duckcube.learn import sample
-from duckcube.learn.tuning import Tuning
-from duckcube.values.column import LABEL_TYPES
-from duckcube.values.text import sql_name, sql_text
 
+LABEL_TYPES = ("VARCHAR", "ENUM", "BOOLEAN", "UUID")
 FIELDS = ("estimate", "low", "high", "at_least", "at_most")
 EXACT_SQL = {
     "count": "count(*)",
@@ -25,6 +24,28 @@ EXACT_SQL = {
 }
 
 
+_QUOTED = r"""\b[eE]'(?:[^'\\]|\\.)*'|'[^']*'|"[^"]*"|(?P<tag>\$[a-z]*\$).*?(?P=tag)|--[^\n]*"""
+
+
+def sql_name(name):
+    return '"' + name.replace('"', '""') + '"'
+
+
+def sql_text(text):
+    literal = "'" + text.replace("'", "''") + "'"
+    return "(" + literal.replace("\0", "' || chr(0) || '") + ")" if "\0" in text else literal
+
+
+def sql_texts(texts):
+    return ", ".join(map(sql_text, texts))
+
+
+def statements(script):
+    """Without parsing them, which is for the DuckDB under test."""
+    pieces = re.finditer(rf"(?:{_QUOTED}|[^;])+", script, re.DOTALL)
+    return [piece[0].strip() for piece in pieces if re.sub(r"--.*", "", piece[0]).strip()]
+
+
 def connect(database=":memory:", **options):
     con = duckdb.connect(database, **options)
     con.execute("SET threads = 1; SET TimeZone = 'UTC'")
@@ -33,18 +54,30 @@ def connect(database=":memory:", **options):
 
 
 @contextmanager
-def brief_calibration():
-    """Calibrating is most of the time of a small fit, and matters only to intervals."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Tuning, "topic_widths", [1, 2, 3])
-        patch.setattr(Tuning, "tied_topics", 0)
-        patch.setattr(Tuning, "lone_topics", 0)
-        yield
+def settings(con, *assignments):
+    """Some are global, and would outlast the test's cursor."""
+    try:
+        yield con.execute(";".join(f"SET {each}" for each in assignments))
+    finally:
+        con.execute(";".join(f"RESET {each.split()[0]}" for each in assignments))
 
 
-def small_samples(monkeypatch, size):
-    """So that a small table goes the way of a large one, which is more than its sample or buffer."""
-    monkeypatch.setattr(sample, "sample_size", lambda columns: size)
+def duckdb_calls(monkeypatch, but=None):
+    """Gives a list of the methods that are called from now on to run SQL, on any connection but that one."""
+    called = []
+
+    def noting(name, method):
+        def call(con, *arguments, **options):
+            if con is not but:
+                called.append(name)
+            return method(con, *arguments, **options)
+
+        return call
+
+    for name in ("execute", "sql", "query", "from_query", "from_arrow", "values", "sqltype"):
+        method = getattr(duckdb.DuckDBPyConnection, name)
+        monkeypatch.setattr(duckdb.DuckDBPyConnection, name, noting(name, method))
+    return called
 
 
 def rows(con, sql, parameters=None):
@@ -65,6 +98,14 @@ def refusal(con, sql, parameters=None):
     assert "\n" not in message and "Python" not in message and "__duckcube" not in message, message
     assert message.endswith(".") and ". " in message, message
     return message
+
+
+def python_refusal(call, *arguments, **options):
+    """The same for a call from Python."""
+    with pytest.raises(duckcube.CubeError) as caught:
+        call(*arguments, **options)
+    assert "\n" not in str(caught.value)
+    return str(caught.value)
 
 
 def uniform(salt):

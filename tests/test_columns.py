@@ -1,139 +1,144 @@
-"""SQL types become arrays, and back, without loss."""
+"""Values of every SQL type go into a model, and come back, without loss."""
 
-import duckdb
+import json
+
 import numpy as np
 import pyarrow as pa
 import pytest
-from typed_values import VALUES, VERSION, arrow_columns, make_table
+from knobs import brief_calibration
+from referee import connect, create, fit, one, python_refusal, refusal, rows, settings, sql_name
+from stored_format import column_row, redeclared
+from typed_values import CATEGORICAL, VALUES, create_typed, is_number
 
-from duckcube.values.column import Column, find_name
-from duckcube.values.errors import CubeError
-from duckcube.values.keys import finite_range, float_keys, from_text, key_range, to_numbers, to_text
-from duckcube.values.rows import Labelled, Rows
+import duckcube
 
-CATEGORICAL = ["INTEGER", "UBIGINT", "HUGEINT", "UHUGEINT", "FLOAT", "DOUBLE", "DECIMAL(4,2)"]
-CASES = [(name, False) for name in VALUES] + [(name, True) for name in CATEGORICAL]
+EDITED = "damaged: rows were edited"  # where a wrong checksum says "missing, doubled or edited"
+NAMES = [*VALUES, *CATEGORICAL]
+ARGUMENTS = f"measure := 'mark', categorical := {CATEGORICAL}"
 
 
 @pytest.fixture(scope="module")
-def con():
-    with duckdb.connect(config={"threads": 1}) as connection:
-        yield connection
+def typed():
+    """With the model `whole`, which has every row of the table."""
+    with connect() as con:
+        create_typed(con, "typed")
+        fit(con, "whole", "typed", ARGUMENTS)
+        yield con
 
 
-def listed(rows):
-    (values,) = rows.columns
-    if isinstance(values, Labelled):
-        labels = values.labels.to_pylist()
-        assert values.codes.dtype == np.int32 and values.labels.type == pa.string()
-        assert len(set(labels)) == len(labels) == len(set(values.codes.tolist()) - {-1})
-        return [labels[code] if code >= 0 else None for code in values.codes]
-    assert not values.keys[values.null].any()
-    return [None if null else key for key, null in zip(values.keys.tolist(), values.null, strict=True)]
+def checksum(table):
+    return table["checksum"].drop_null().to_pylist()
 
 
-@pytest.mark.parametrize(("sql_type", "categorical"), CASES)
-def test_values_compare_as_in_duckdb(con, sql_type, categorical):
-    column, rows = make_table(con, sql_type, categorical)
-    values = listed(rows)
-    pairs = "SELECT a.i, b.i, a.x < b.x, a.x = b.x FROM t a, t b WHERE a.x NOTNULL AND b.x NOTNULL"
-    for i, j, less, equal in con.execute(pairs).fetchall():
-        assert (values[i] == values[j]) == equal
-        assert column.is_label or (values[i] < values[j]) == less
-    if column.is_label and not categorical:
-        assert values == [text for (text,) in con.execute("SELECT x::VARCHAR FROM t ORDER BY i").fetchall()]
+def assert_holds_the_rows(con, model, table="typed"):
+    assert one(con, f"SELECT count(*) FROM (FROM {table} EXCEPT ALL FROM cube_outliers('{model}'))") == 0
+    assert one(con, f"SELECT approx_count('{model}')") == one(con, f"SELECT count(*) FROM {table}")
 
 
-@pytest.mark.parametrize(("sql_type", "categorical"), CASES)
-def test_every_arrow_layout_reads_the_same(con, sql_type, categorical):
-    column, rows = make_table(con, sql_type, categorical)
-    modern = ["arrow_output_version = '1.5'"]
-    if VERSION >= (1, 5) or sql_type == "VARCHAR":  # 1.4 writes malformed views of ENUM and UUID
-        modern.append("produce_arrow_string_view = true")
-    for settings in (["arrow_lossless_conversion = true"], ["arrow_large_buffer_size = true"], modern):
-        for setting in settings:
-            con.execute(f"SET {setting}")
-        (array,) = arrow_columns(con, "SELECT x FROM t ORDER BY i")
-        for setting in settings:
-            con.execute(f"RESET {setting.split()[0]}")
-        assert listed(Rows.from_arrow([column], [array])) == listed(rows)
-        assert listed(Rows.from_arrow([column], [array[1:]])) == listed(rows)[1:]
-        assert listed(Rows.from_arrow([column], [array[:0]])) == []
-        assert listed(Rows.from_arrow([column], [pa.chunked_array(array.chunks * 2)])) == listed(rows) * 2
+@pytest.mark.parametrize("name", NAMES)
+def test_values_compare_as_in_duckdb(typed, name):
+    x, has_order = sql_name(name), not name.startswith(("ENUM", "UUID"))
+    for ranges, test in [("v", "= v"), ("{lt: v}", "< v")][: 1 + has_order]:
+        calls = f"approx_sum('whole', {{{x}: {ranges}}}), (SELECT sum(mark) FROM typed WHERE {x} {test})"
+        found = rows(typed, f"SELECT {calls} FROM (SELECT {x} AS v FROM typed WHERE v NOTNULL)")
+        assert found and all(ours == exact for ours, exact in found), (test, found)
 
 
-def test_fields_of_a_struct_given_to_a_udf(con):
-    received = []
-
-    def keep(structs):
-        received.append(structs.chunk(0).field(0))
-        return pa.array([True] * len(structs))
-
-    con.create_function("keep", keep, None, "BOOLEAN", type="arrow", side_effects=True)
-    for sql_type in VALUES:
-        column, rows = make_table(con, sql_type)
-        con.execute("SELECT keep({x: x}) FROM t").fetchall()
-        assert listed(Rows.from_arrow([column], [received.pop()])) == listed(rows)
-    con.remove_function("keep")
-
-
-@pytest.mark.parametrize(("sql_type", "categorical"), CASES)
-def test_rows_survive_arrow_and_parquet(con, tmp_path, sql_type, categorical):
-    column, rows = make_table(con, sql_type, categorical)
-    con.register("written", pa.table({"i": range(len(rows)), "x": rows.to_arrow([column])[0]}))
-    changed = f"FROM t JOIN written w USING (i) WHERE t.x IS DISTINCT FROM w.x::{sql_type}"
-    if VERSION >= (2, 0) or sql_type != "TIME_NS":
-        assert con.execute(f"SELECT count(*) {changed}").fetchall() == [(0,)]
-    con.execute(f"COPY written TO '{tmp_path}/rows.parquet'")
-    read = arrow_columns(con, f"SELECT x FROM '{tmp_path}/rows.parquet' ORDER BY i")
-    assert listed(Rows.from_arrow([column], read)) == listed(rows)
+@pytest.mark.parametrize(
+    "layout",
+    [
+        ["arrow_lossless_conversion = true"],
+        ["arrow_large_buffer_size = true"],
+        ["arrow_output_version = '1.5'", "produce_arrow_string_view = true"],
+    ],
+    ids=["lossless", "large", "views"],
+)
+def test_every_arrow_layout_reads_the_same(typed, layout):
+    """SQL hands a fit the arguments of a UDF, and a relation hands it Arrow batches."""
+    with settings(typed, *layout):
+        fit(typed, "again", "typed", ARGUMENTS)
+        cube = duckcube.fit(typed.table("typed"), measure="mark", categorical=CATEGORICAL)
+    expected = checksum(typed.table("whole").select("checksum").to_arrow_table())
+    assert checksum(typed.table("again").select("checksum").to_arrow_table()) == expected
+    assert checksum(cube.to_arrow()) == expected
 
 
-@pytest.mark.parametrize("sql_type", VALUES)
-def test_take_and_concat(con, sql_type):
-    _, rows = make_table(con, sql_type)
-    values = listed(rows)
-    parts = [rows.take(np.array(chosen, dtype=int)) for chosen in ([1, -1], [], [0, 1, 1])]
-    assert listed(parts[0]) == [values[1], None]
-    assert listed(Rows.concat(parts)) == [values[i] for i in (1, -1, 0, 1, 1)]
+def test_slices_and_chunks_of_an_arrow_table_read_the_same(typed):
+    table = typed.sql("SELECT COLUMNS(lambda name: name NOT LIKE '%HUGEINT%') FROM typed")
+    table = table.to_arrow_table()
+    labels, count = [name for name in CATEGORICAL if name in table.column_names], len(table)
+    pieces = [table[1:], table[:0], table[:3]]
+    copied = table.take([*range(1, count), *range(3)])
+    models = [duckcube.fit(each, categorical=labels) for each in (copied, pa.concat_tables(pieces))]
+    assert checksum(models[0].to_arrow()) == checksum(models[1].to_arrow())
+    assert models[1].count() == count + 2
 
 
-@pytest.mark.parametrize("sql_type", VALUES)
-def test_keys_as_text_and_numbers(con, sql_type):
-    column, rows = make_table(con, sql_type)
-    if column.is_label:
-        return
-    keys = rows.columns[0].keys[:-1]
-    least, greatest = key_range(column)
-    ends = np.array([least, *finite_range(column), greatest, 1, *keys.tolist()], dtype=object)
-    assert from_text(column, to_text(column, ends)).tolist() == ends.tolist()
-    numbers = to_numbers(column, keys)
-    low, high = finite_range(column)
-    assert np.array_equal(np.isfinite(numbers), (keys >= low) & (keys <= high))
-    if column.is_numeric:
-        exact = [x for (x,) in con.execute("SELECT x::DOUBLE FROM t WHERE x NOTNULL ORDER BY i").fetchall()]
-        np.testing.assert_allclose(numbers, exact, rtol=1e-15)
+def test_rows_survive_sql_arrow_and_parquet(typed, tmp_path):
+    assert_holds_the_rows(typed, "whole")
+    duckcube.load("whole", typed).save(path := tmp_path / "whole.parquet")
+    cube, original = duckcube.load(path), duckcube.load("whole", typed)
+    assert checksum(cube.to_arrow()) == checksum(original.to_arrow())
+    for name in NAMES:
+        found, expected = (each.crosstab([name], measures=["mark"]) for each in (cube, original))
+        assert found["sum_mark"] == expected["sum_mark"], name
 
 
-def test_units_and_short_text():
-    assert to_numbers(Column("x", "TIMESTAMP_NS"), np.array([1_500_000_000])) == 1.5
-    assert to_numbers(Column("x", "DATE"), np.array([3])) == 3
-    assert to_text(Column("x", "FLOAT"), float_keys(np.float32([0.1, 250]))) == ["0.1", "250.0"]
-    assert to_text(Column("x", "DECIMAL(4,2)"), np.array([-5, 150])) == ["-0.05", "1.50"]
-    between_floats = float_keys(np.array([0.1]))
-    assert from_text(Column("x", "FLOAT"), to_text(Column("x", "FLOAT"), between_floats)) == between_floats
+def test_rows_of_several_batches_are_joined(typed):
+    typed.execute("""
+        CREATE VIEW first AS FROM typed WHERE mark = 2 OR "DOUBLE" IS NULL;
+        CREATE VIEW second AS FROM typed WHERE mark <= 2 UNION ALL FROM typed WHERE mark = 2;
+        CREATE VIEW joined AS FROM first UNION ALL FROM second
+    """)
+    fit(typed, "begun", "first", ARGUMENTS)
+    typed.execute("CREATE TABLE updated AS FROM cube_update('begun', 'second')")
+    assert_holds_the_rows(typed, "updated", "joined")
 
 
-@pytest.mark.parametrize("sql_type", ["HUGEINT", "UHUGEINT", "UBIGINT", "DECIMAL(38,2)"])
-def test_small_values_of_wide_types_are_int64(con, sql_type):
-    arrays = arrow_columns(con, f"SELECT unnest([5, NULL])::{sql_type}")
-    assert Rows.from_arrow([Column("x", sql_type)], arrays).columns[0].keys.dtype == np.int64
+@pytest.mark.parametrize("sql_type", [name for name in VALUES if is_number(name)])
+def test_a_number_is_summed_as_its_double(typed, sql_type):
+    calls = f"approx_sum('whole', {{mark: mark}}, '{sql_type}'), {sql_name(sql_type)}::DOUBLE"
+    found, exact = np.array(rows(typed, f"SELECT {calls} FROM typed"), dtype=float).T
+    np.testing.assert_allclose(found, exact, rtol=1e-15)
 
 
-@pytest.mark.parametrize("text", ["", "x", "1.234", "1e2", " 1", "100", "1_0", "٣", "9" * 5000, None])
-def test_bad_text_is_refused(text):
-    with pytest.raises(CubeError, match="not a value"):
-        from_text(Column("x", "DECIMAL(4,2)"), [text])
+@pytest.fixture(scope="module")
+def clustered():
+    """A model table with frames, in which values are stored as text."""
+    columns = {
+        "single": "[0.1, 250][1 + i % 2]::FLOAT",
+        "money": "[-0.05, 1.5][1 + i % 2]::DECIMAL(4, 2)",
+        "price": "money",
+        "nanos": "make_timestamp_ns(3_000_000_000 * (i % 2))",
+        "day": "DATE '1970-01-01' + 6 * (i % 2)::INTEGER",
+    }
+    with connect() as con, brief_calibration():
+        create(con, "t", 20, columns)
+        fit(con, "m", "t", "outliers := 0, clusters := 1, categorical := ['single', 'money'], totals := []")
+        return con.table("m").to_arrow_table()
+
+
+def test_units_and_short_text(clustered):
+    records = clustered.to_pylist()
+    for name, labels in (("single", {"0.1", "250.0"}), ("money", {"-0.05", "1.50"})):
+        assert set(records[column_row(clustered, name)[0]]["texts"]) == labels
+    (cluster,) = (record for record in records if record["kind"] == "cluster")
+    for position, name, keys_per_unit, mean in ((3, "nanos", 10**9, 1.5), (4, "day", 1, 3)):
+        shift = int(column_row(clustered, name)[1].get("shift", 0)) / keys_per_unit
+        assert shift + cluster["sum"][position] / cluster["n"] == mean
+
+
+def test_the_forger_alone_does_no_damage(clustered):
+    assert duckcube.load(redeclared(clustered, "price", shift="-0.05")).count() == 20
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["", "x", "1.234", "1e2", " 1", "100", "1_0", "٣", "9" * 5000, None],
+    ids=lambda text: str(text)[:9],
+)
+def test_bad_text_is_refused(clustered, text):
+    assert EDITED in python_refusal(duckcube.load, redeclared(clustered, "price", shift=text))
 
 
 @pytest.mark.parametrize(
@@ -151,33 +156,47 @@ def test_bad_text_is_refused(text):
         ("BOOLEAN", pa.array(["maybe"])),
     ],
 )
-def test_values_that_cannot_be_the_column_are_refused(sql_type, array):
-    with pytest.raises(CubeError, match="'x'"):
-        Rows.from_arrow([Column("x", sql_type)], [array])
+def test_values_that_cannot_be_the_column_are_refused(con, sql_type, array):
+    """As a stored outlier, and as a new row."""
+    cube = duckcube.fit(con.sql(f"SELECT NULL::{sql_type} AS x"))
+    table = cube.to_arrow()
+    whole = pa.StructArray.from_arrays([array.take([0] * len(table))], ["x"])
+    changed = table.drop_columns("row").append_column("row", whole)
+    assert EDITED in python_refusal(duckcube.load, changed)
+    assert "'x'" in python_refusal(cube.update, pa.table({"x": array}))
+
+
+@pytest.mark.parametrize("sql_type", ["BLOB", "INTERVAL", "TIME WITH TIME ZONE", "INTEGER[]", "ENUM('a')[]"])
+def test_other_types_are_refused_by_name(con, sql_type):
+    con.execute(f"CREATE TABLE t (price {sql_type})")
+    assert "'price'" in refusal(con, "FROM cube_fit('t')")
+
+
+def test_a_date_cannot_be_categorical(con):
+    con.execute("CREATE TABLE t (price DATE)")
+    assert "'price'" in refusal(con, "FROM cube_fit('t', categorical := ['price'])")
 
 
 @pytest.mark.parametrize(
     "fields",
     [
-        ("BLOB",),
-        ("INTERVAL",),
-        ("TIME WITH TIME ZONE",),
-        ("INTEGER[]",),
-        ("ENUM('a')[]",),
-        ("DECIMAL(39,0)",),
-        ("DECIMAL(4,5)",),
-        ("DECIMAL(4,2)\n",),
-        ("INTEGER); SELECT (1",),
-        ("VARCHAR", False, "nocase; SELECT 1"),
-        ("INTEGER", False, "nocase"),
-        ("DATE", True),
+        {"type": "BLOB"},
+        {"type": "DECIMAL(39,0)"},
+        {"type": "DECIMAL(4,5)"},
+        {"type": "DECIMAL(4,2)\n"},
+        {"type": "INTEGER); SELECT (1"},
+        {"type": "VARCHAR", "collation": "nocase; SELECT 1"},
+        {"type": "INTEGER", "collation": "nocase"},
+        {"type": "DATE", "categorical": True},
     ],
+    ids=json.dumps,
 )
-def test_bad_columns_are_refused_by_name(fields):
-    with pytest.raises(CubeError, match="'price'") as error:
-        Column("price", *fields)
-    assert "\n" not in str(error.value)
+def test_bad_stored_columns_are_refused(clustered, fields):
+    assert EDITED in python_refusal(duckcube.load, redeclared(clustered, "price", **fields))
 
 
-def test_names_are_found_as_duckdb_finds_them():
-    assert [find_name(["Fare", "Éa", "éa"], name) for name in ("fARE", "ÉA", "éA", "tip")] == [0, 1, 2, None]
+def test_names_are_found_as_duckdb_finds_them(con):
+    con.execute('CREATE TABLE t AS SELECT 1 AS "Fare", 2 AS "Éa", 3 AS "éa"')
+    fit(con, "m", "t")
+    assert [one(con, f"SELECT approx_sum('m', NULL, '{name}')") for name in ("fARE", "ÉA", "éA")] == [1, 2, 3]
+    assert "not in the model" in refusal(con, "SELECT approx_sum('m', NULL, 'tip')")

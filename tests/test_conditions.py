@@ -1,24 +1,17 @@
 """A string of ranges selects the rows that DuckDB's WHERE selects, or is refused."""
 
 import random
+from contextlib import suppress
 
 import duckdb
-import numpy as np
+import knobs
 import pyarrow as pa
 import pytest
-from duckcube.parse import conditions
-from naive import matches
-from typed_values import exact_matches, make_flights, python_boxes, schema_of
+from referee import ask, duckdb_calls, python_refusal, refusal, rows
+from typed_values import marks
 
-from duckcube.ask import schema as schema_module
-from duckcube.ask.model import Schema
-from duckcube.expr.ranges import read_ranges
-from duckcube.expr.syntax import MAX_CHARACTERS
-from duckcube.values.column import Column
-from duckcube.values.errors import CubeError, Unsupported
-from duckcube.values.scratch import Session
+import duckcube
 
-SESSION = Session("America/New_York")
 NUMBERS = [
     "0",
     "1",
@@ -48,27 +41,14 @@ LITERALS = {
 PATTERNS = ["'J%'", "'_f_'", "'%'", "'z%h'", "'%a%'", "'J!%' ESCAPE '!'", "NULL"]
 
 
-@pytest.fixture(scope="module")
-def con():
-    with duckdb.connect(config={"threads": 1}) as connection:
-        connection.execute(f"SET TimeZone = '{SESSION.time_zone}'")
-        yield connection
+def marks_taken(con, conditions):
+    return ask(con, "sum", "exact", conditions)
 
 
-@pytest.fixture(scope="module")
-def flights(con):
-    return make_flights(con)
-
-
-def read(schema, condition):
-    return python_boxes(schema, condition, SESSION)
-
-
-def refusal(schema, condition):
-    with pytest.raises(CubeError) as error:
-        read(schema, condition)
-    assert "\n" not in str(error.value) and len(str(error.value)) < 400
-    return str(error.value)
+def refused(con, condition, model="exact"):
+    message = refusal(con, f"SELECT approx_count('{model}', ?)", [condition])
+    assert len(message.partition("Error: ")[2]) < 400
+    return message
 
 
 def random_test(rng):
@@ -100,22 +80,18 @@ def random_condition(rng, depth=3):
     return rng.choice([f"{a} AND {b}", f"{a} OR {b}"] * 2 + [f"NOT {a}", f"{a} {suffix}"])
 
 
-def test_random_conditions_match_duckdb(con, flights):
-    schema, rows = flights
-    rng, checked = random.Random(0), 0
+def test_random_conditions_match_duckdb(flights):
+    rng, expected = random.Random(0), {}
     for _ in range(150):
-        condition = random_condition(rng)
-        try:
-            expected = exact_matches(con, condition)
-        except (duckdb.BinderException, duckdb.ConversionException):
-            continue
-        assert np.array_equal(matches(read(schema, condition), rows)[0], expected), condition
-        checked += 1
-    assert checked > 120
+        with suppress(duckdb.BinderException, duckdb.ConversionException):
+            condition = random_condition(rng)
+            expected[condition] = marks(flights, condition)
+    assert len(expected) > 120
+    assert dict(zip(expected, marks_taken(flights, list(expected)), strict=True)) == expected
 
 
-def test_garbled_conditions_are_right_or_refused(con, flights):
-    schema, rows = flights
+def test_garbled_conditions_are_right_or_refused(flights_in_python):
+    con, cubes = flights_in_python
     rng, answered = random.Random(1), 0
     junk = [
         "(",
@@ -143,14 +119,14 @@ def test_garbled_conditions_are_right_or_refused(con, flights):
         words[at : at + rng.randrange(2)] = rng.choice([[], [rng.choice(junk)], [rng.choice(words)]])
         condition = " ".join(words)
         try:
-            boxes = read(schema, condition)
-            expected = exact_matches(con, condition)
-        except CubeError as error:
+            found = cubes["exact"].sum(condition)
+            expected = marks(con, condition)
+        except duckcube.CubeError as error:
             assert "\n" not in str(error)
         except (duckdb.BinderException, duckdb.ConversionException):
             pass  # a cast that DuckDB wants spelled out, or one that overflows on some row
         else:
-            assert np.array_equal(matches(boxes, rows)[0], expected), condition
+            assert found == expected, condition
             answered += 1
     assert answered > 30
 
@@ -171,14 +147,13 @@ def test_garbled_conditions_are_right_or_refused(con, flights):
         "origin = $$it's$$",
     ],
 )
-def test_literals_are_read_as_duckdb_reads_them(con, flights, condition):
-    assert np.array_equal(matches(read(flights[0], condition), flights[1])[0], exact_matches(con, condition))
+def test_literals_are_read_as_duckdb_reads_them(flights, condition):
+    assert marks_taken(flights, [condition]) == [marks(flights, condition)]
 
 
-def test_a_batch_of_strings(con, flights):
+def test_a_batch_of_strings(flights):
     texts = ["distance > 2 OR origin = 'JFK'", "false", "true", "late"] * 3
-    boxes = read_ranges(flights[0], pa.array(texts), "VARCHAR", SESSION).boxes
-    assert np.array_equal(matches(boxes, flights[1]), [exact_matches(con, text) for text in texts])
+    assert marks_taken(flights, texts) == [marks(flights, text) for text in texts]
 
 
 @pytest.mark.parametrize(
@@ -216,7 +191,7 @@ def test_a_batch_of_strings(con, flights):
     ],
 )
 def test_refusals_name_the_remedy(flights, condition, message):
-    assert message in refusal(flights[0], condition)
+    assert message in refused(flights, condition)
 
 
 @pytest.mark.parametrize(
@@ -229,54 +204,68 @@ def test_refusals_name_the_remedy(flights, condition, message):
     ],
     ids=lambda condition: condition[:30],
 )
-def test_a_refusal_is_unsupported_only_if_the_table_could_answer(con, flights, condition):
-    schema = schema_of(flights[0].columns, flights[1], complete=False)
-    with pytest.raises(CubeError) as refused:
-        read(schema, condition)
+def test_a_refusal_is_unsupported_only_if_the_table_could_answer(flights_in_python, condition):
+    con, cubes = flights_in_python
+    with pytest.raises(duckcube.CubeError) as caught:
+        cubes["unlisted"].count(condition)
     try:
-        is_valid = bool(con.execute(f"SELECT count(*) FROM flights WHERE {condition}").fetchall())
+        is_valid = bool(rows(con, f"SELECT count(*) FROM flights WHERE {condition}"))
     except duckdb.Error:
         is_valid = False
-    assert isinstance(refused.value, Unsupported) == is_valid
+    assert (caught.type is not duckcube.CubeError) == is_valid
 
 
 def test_like_needs_every_label(flights):
-    schema = schema_of(flights[0].columns, flights[1], complete=False)
-    assert "more labels" in refusal(schema, "origin LIKE 'J%'")
-    assert not read(schema, "city = 'Oslo' AND city <> 'OSLO'").query.size
+    assert "more labels" in refused(flights, "origin LIKE 'J%'", "unlisted")
+    some, none = ask(
+        flights, "count_bounds", "unlisted", ["city = 'Oslo'", "city = 'Oslo' AND city <> 'OSLO'"]
+    )
+    assert some["at_most"] > none["at_most"] == 0
 
 
 def test_long_conditions_on_one_column_are_one_box(flights):
-    listed = read(flights[0], f"distance IN ({', '.join(str(2 * n) for n in range(10_000))})")
-    assert len(listed.query) == 1 and len(listed.columns[7].low) == 10_000
-    chained = read(flights[0], " OR ".join(f"origin = '{n}'" for n in range(10_000)))
-    assert len(chained.query) == 1 and len(chained.columns[2].label) == 10_000
+    """Each has more terms than a condition may have boxes."""
+    listed = f"distance IN ({', '.join(str(2 * n) for n in range(10_001))})"
+    chained = " OR ".join(f"origin = '{n}'" for n in [*range(10_000), "JFK"])
+    expected = [marks(flights, "distance % 2 = 0"), marks(flights, "origin = 'JFK'")]
+    assert marks_taken(flights, [listed, chained]) == expected
+
+
+@pytest.fixture(scope="module")
+def wide():
+    return duckcube.fit(pa.table({f"c{n}": [1] for n in range(201)}), budget="1MB")
 
 
 @pytest.mark.parametrize(
     ("condition", "message"),
     [
-        ("c0 = 1" + " " * MAX_CHARACTERS, "longer than"),
+        ("c0 = 1" + " " * 500_000, "longer than"),
         ("(" * 50_000 + "c0 = 1" + ")" * 50_000, "deep"),
         ("NOT " * 500 + "c0 IS NULL", "deep"),
         ("NOT " * 50_000 + "c0 = 1", "deep"),
         ("c0 = " + "1 + " * 50_000 + "1", "deep"),
         (" OR ".join(f"(c{n} = 1 AND c{n + 50} = 1)" for n in range(50)), "disjoint boxes"),
-        (" AND ".join(f"c{n} = 1" for n in range(conditions.MAX_COLUMNS + 1)), "columns"),
+        (" AND ".join(f"c{n} = 1" for n in range(201)), "columns"),
     ],
     ids=["long", "brackets", "nots", "many nots", "sums", "boxes", "columns"],
 )
-def test_limits(condition, message):
-    schema = Schema(tuple(Column(f"c{n}", "INTEGER") for n in range(300)), {}, {})
-    assert message in refusal(schema, condition)
+def test_limits(wide, condition, message):
+    said = python_refusal(wide.count, condition)
+    assert message in said and len(said) < 400
 
 
-def test_work_and_cache_are_bounded(flights, monkeypatch):
-    monkeypatch.setattr(schema_module, "CACHE_SIZE", 2000)
-    schema = schema_of(flights[0].columns, flights[1])
-    monkeypatch.setattr(conditions, "MAX_STEPS", 1000)
-    assert "steps" in refusal(schema, " OR ".join(f"(fare > {n} AND delay < {n})" for n in range(50)))
-    made = []
-    for key in (1, 1, 2, 3, 4, 5, 5, 1):
-        schema.remember(key, lambda key=key: made.append(key), lambda _: 1)
-    assert made == [1, 2, 3, 4, 5, 1]
+def test_work_is_bounded(flights_in_python, monkeypatch):
+    cube = flights_in_python[1]["exact"]
+    knobs.most_steps(monkeypatch, 1_000)
+    condition = " OR ".join(f"(fare > {n} AND delay < {n})" for n in range(50))
+    assert "1,000 steps" in python_refusal(cube.count, condition)
+
+
+def test_a_condition_is_read_once_until_others_crowd_it_out(flights_in_python, monkeypatch):
+    knobs.few_conditions_remembered(monkeypatch)
+    cube, calls, read = duckcube.load("exact", flights_in_python[0]), duckdb_calls(monkeypatch), []
+    for number in (1, 1, 2, 3, 4, 5, 5, 1):
+        calls.clear()
+        cube.count(f"distance > {number} + 1")
+        read += [number] * bool(calls)
+    assert read == [1, 2, 3, 4, 5, 1]

@@ -5,13 +5,13 @@ import io
 import os
 import pickle
 import re
+import resource
 import signal
 import stat
 import sys
 import time
 from datetime import date, datetime, timedelta
 from decimal import Decimal
-from importlib.resources import files
 
 import duckdb
 import numpy as np
@@ -19,19 +19,18 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.dataset as ds
 import pytest
-from referee import small_samples
+from knobs import brief_calibration, progress_after, small_samples, watching_python
+from referee import duckdb_calls
 
 import duckcube
-from duckcube.api import stored, watch
-from duckcube.values.errors import CubeError
-from duckcube.values.scratch import scratch
+from duckcube import CubeError
 
 SMALL = {"budget": "16KB", "outliers": 20, "measure": "fare"}
 
 
 @pytest.fixture(scope="module")
 def db():
-    with duckdb.connect() as con:
+    with duckdb.connect() as con, brief_calibration():
         duckcube.register(con)
         con.execute("""
             CREATE TEMP TABLE trips AS SELECT
@@ -66,14 +65,16 @@ def refused(message, call, *arguments, **keywords):
     assert "\n" not in str(caught.value)
 
 
-def test_fit_has_the_arguments_of_cube_fit():
-    macros = files("duckcube.sql").joinpath("macros.sql").read_text()
-    in_sql = dict(
-        re.findall(r"(\w+) := ([^,\n]+)", re.search(r"MACRO cube_fit\((.*?)\) AS", macros, re.S)[1])
+def test_fit_has_the_arguments_of_cube_fit(db):
+    """A model records each setting that is not the default, so a default that differed would show."""
+    defaults = {name: each.default for name, each in inspect.signature(duckcube.fit).parameters.items()}
+    _, *names = one(db, "SELECT parameters FROM duckdb_functions() WHERE function_name = 'cube_fit'")
+    assert list(defaults) == ["data", *names, "progress", "client", "read_options"]
+    spelled = (
+        f"{name} := { {None: 'NULL', (): '[]'}.get(defaults[name], repr(defaults[name])) }" for name in names
     )
-    defaults = {name: p.default for name, p in inspect.signature(duckcube.fit).parameters.items()}
-    spelled = {name: {None: "NULL", (): "[]"}.get(value, repr(value)) for name, value in defaults.items()}
-    assert in_sql.items() <= spelled.items() and len(in_sql) == len(defaults) - 4
+    given = db.sql(f"FROM cube_fit('few', {', '.join(spelled)})")
+    assert checksum(duckcube.load(given)) == checksum(duckcube.load("whole", db))
 
 
 @pytest.mark.parametrize(
@@ -251,17 +252,23 @@ def test_a_model_survives_every_way_out(db, cube, tmp_path):
         assert one(db, f"SELECT approx_sum('{name}', 'km < 9')") == cube.sum("km < 9")
 
 
-@pytest.mark.parametrize("failure", [OSError("disk full"), KeyboardInterrupt()])
-def test_a_failed_save_leaves_the_earlier_file(cube, tmp_path, monkeypatch, failure):
-    def write_half(table, select_sql, path):
-        path.write_bytes(b"PAR1")
-        raise failure
+def test_a_failed_save_leaves_the_earlier_file(db, cube, tmp_path):
+    duckcube.load("whole", db).save(path := tmp_path / "cube.parquet")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (4_000, limits[1]))
+    try:
+        refused("Cannot save", cube.save, path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert os.listdir(tmp_path) == ["cube.parquet"] and duckcube.load(path).count() == 200
 
-    cube.save(path := tmp_path / "cube.parquet")
-    monkeypatch.setattr(stored, "write_parquet", write_half)
-    with pytest.raises((CubeError, KeyboardInterrupt)):
+
+def test_so_does_an_interrupted_one(db, cube, tmp_path, monkeypatch):
+    duckcube.load("whole", db).save(path := tmp_path / "cube.parquet")
+    monkeypatch.setattr(os, "fsync", lambda _: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
         cube.save(path)
-    assert os.listdir(tmp_path) == ["cube.parquet"] and duckcube.load(path).count() == 4_000
+    assert os.listdir(tmp_path) == ["cube.parquet"] and duckcube.load(path).count() == 200
 
 
 def test_save_keeps_permissions_and_links(cube, tmp_path):
@@ -305,13 +312,13 @@ def test_refusals_are_one_line_of_ours(db, cube):
 def test_ctrl_c_stops_a_fit_at_its_next_report(db, monkeypatch):
     stages = []
 
-    def interrupt(self, stage, done):
+    def interrupt(stage, done):
         stages.append(stage)
         if stage == "growing clusters" and stages.count(stage) == 1:
             os.kill(os.getpid(), signal.SIGINT)
             time.sleep(1)
 
-    monkeypatch.setattr(watch.Watch, "__call__", interrupt)
+    watching_python(monkeypatch, interrupt)
     with pytest.raises(KeyboardInterrupt):
         duckcube.fit(db.table("trips").df(), **SMALL)
     assert stages[-1] == "growing clusters"
@@ -326,36 +333,42 @@ def test_files_say_what_was_read(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    ("wanted", "terminal", "seconds", "shown"),
+    ("wanted", "terminal", "is_long", "shown"),
     [
-        (None, True, 0.5, True),
-        (None, False, 0.5, False),
-        (True, False, 0.5, True),
-        (False, True, 0.5, False),
-        (True, True, 0, False),
+        (None, True, True, True),
+        (None, False, True, False),
+        (True, False, True, True),
+        (False, True, True, False),
+        (True, True, False, False),
     ],
 )
 def test_progress_shows_on_long_fits_to_those_who_watch(
-    wanted, terminal, seconds, shown, monkeypatch, capsys
+    db, wanted, terminal, is_long, shown, monkeypatch, capsys
 ):
     import rich.progress  # noqa: F401, so that loading it takes none of the time
 
-    monkeypatch.setattr(watch, "PATIENCE_SECONDS", 0.1)
+    def linger(stage, done):
+        if stage == "counting rows" and done:
+            time.sleep(0.5)
+            raise CubeError(f"{done:.0%}")
+
+    small_samples(monkeypatch, 300)
+    watching_python(monkeypatch, linger)
+    progress_after(monkeypatch, 0.01 if is_long else 1_000)
     monkeypatch.setenv("TTY_COMPATIBLE", str(int(terminal)))
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)  # for a rich that knows no such variable
     monkeypatch.setenv("TERM", "xterm")
-    with watch.watched(wanted) as report:
-        report("counting rows", 0.4)
-        time.sleep(seconds)
+    with pytest.raises(CubeError, match="%") as stopped:
+        duckcube.fit(db.table("trips"), progress=wanted, **SMALL)
     said = capsys.readouterr().err
-    assert ("counting rows" in said, "40%" in said) == (shown, shown and terminal)
+    assert ("counting rows" in said, str(stopped.value) in said) == (shown, shown and terminal)
 
 
 def test_a_dict_reaches_the_kernels_without_any_sql(cube, monkeypatch):
-    ranges = {"fare": [5, 20.5], "km": {"gt": 1}}
-    expected = cube.count("fare BETWEEN 5 AND 20.5 AND km > 1")
-    monkeypatch.setattr(scratch, "scratch", None)
-    assert cube.count(ranges) == pytest.approx(expected) == cube.count(ranges, bounds=True).estimate
+    ranges, calls = {"fare": [5, 20.5], "km": {"gt": 1}}, duckdb_calls(monkeypatch)
+    found = cube.count(ranges), cube.count(ranges, bounds=True).estimate
+    assert not calls
+    assert found == pytest.approx([cube.count("fare BETWEEN 5 AND 20.5 AND km > 1")] * 2) and calls
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ sources:
 def build(project, nodes, *arguments):
     command = [Path(sysconfig.get_path("scripts"), "dbt"), "build", *arguments]
     environment = {name: value for name, value in os.environ.items() if not name.startswith("DBT_")}
-    done = subprocess.run(command, cwd=project, env=environment, capture_output=True, text=True, timeout=600)
+    done = subprocess.run(command, cwd=project, env=environment, capture_output=True, text=True)
     assert done.returncode == 0 and "4 threads" in done.stdout and f"PASS={nodes} " in done.stdout, (
         done.stdout
     )

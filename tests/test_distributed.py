@@ -1,31 +1,21 @@
 """Fits on a real cluster of worker processes."""
 
 import os
-import pickle
-from dataclasses import replace
-from pathlib import Path
+import shutil
+from contextlib import suppress
 
 import duckdb
+import knobs
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from distributed import Client, LocalCluster
-from duckcube.learn.count import count_rows
-from referee import brief_calibration, small_samples
+from distributed import Client, LocalCluster, WorkerPlugin
+from knobs import brief_calibration, small_samples
 
 import duckcube
-from duckcube.api import distributed
-from duckcube.api.distributed import _packed, row_groups, share_out
-from duckcube.api.relations import rows_of, source_columns
-from duckcube.fitting.pipeline import Tally, make_plan
-from duckcube.learn.budget import FitContext
-from duckcube.model.settings import Settings
-from duckcube.sql.storage import StoredSize, plain_types
-from duckcube.storage import write_part
-from duckcube.summaries.mixture import assemble
-from duckcube.values.errors import CubeError
-from duckcube.values.rows import Rows
+from duckcube import CubeError
 
-ROWS, SAMPLE = 48_000, 2_000
+ROWS, SAMPLE, FAN_IN = 48_000, 2_000, 3
 SMALL = {"budget": "16KB", "outliers": 20}
 
 
@@ -48,11 +38,9 @@ def client():
 @pytest.fixture(scope="module", autouse=True)
 def small_scale():
     """So that a small table is more than its sample, and has a tree of partitions."""
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patch, brief_calibration():
         small_samples(patch, SAMPLE)
-        patch.setattr(distributed, "LEAST_ROWS", 1)
-        patch.setattr(distributed, "MOST_ROWS", 4_000)
-        patch.setattr(distributed, "FAN_IN", 3)
+        knobs.small_partitions(patch, 4_000, FAN_IN)
         yield
 
 
@@ -79,20 +67,6 @@ def source(folder):
         yield con.sql(f"FROM read_parquet('{folder}/*/*.parquet', union_by_name = true)")
 
 
-@pytest.fixture(scope="module")
-def planned(client, folder, source):
-    """The cluster as a source, a plan for it, and what the local counting pass makes of that."""
-    settings, columns = Settings.read(SMALL).apply(list(source_columns(source).values()))
-    context = FitContext(settings, columns, StoredSize(plain_types(columns)))
-    cluster = distributed.DaskSource(client, distributed.find_partitions(client, str(folder)), context)
-    plan = make_plan(cluster.sample(), context)
-    return cluster, plan, Tally.merged(plan, count_rows(plan, Rows.concat(list(rows_of(source, columns)))))
-
-
-def as_table(tally):
-    return write_part(assemble(tally, tally.outliers))
-
-
 @pytest.mark.parametrize(
     "settings", [SMALL, {"budget": "16KB", "method": "gaussian", "categorical": ["year"]}]
 )
@@ -106,8 +80,7 @@ def test_the_model_is_the_local_one(client, folder, source, settings):
 
 
 def test_named_totals_add_up_over_partitions(client, folder, source):
-    with brief_calibration():
-        cube = duckcube.fit(folder, client=client, budget="24KB", outliers=20, totals=["km,year"])
+    cube = duckcube.fit(folder, client=client, budget="24KB", outliers=20, totals=["km,year"])
     truth = source.aggregate("km, year, count(*), sum(fare)").fetchall()
     found = cube.crosstab(["km", "year"], measures=["fare"]).to_pylist()
     assert {(row["km"], row["year"]): (row["count"], row["sum_fare"]) for row in found} == {
@@ -117,8 +90,7 @@ def test_named_totals_add_up_over_partitions(client, folder, source):
 
 def test_a_fit_for_queries_derives_on_the_workers(client, folder, source):
     query = "SELECT year, sum(fare * km) AS moment FROM trips GROUP BY 1 ORDER BY 1"
-    with brief_calibration():
-        cube = duckcube.fit(folder, client=client, queries=[query], **SMALL)
+    cube = duckcube.fit(folder, client=client, queries=[query], **SMALL)
     truth = [moment for _, moment in source.query("trips", query).fetchall()]
     assert cube.query(query)["moment"].to_pylist() == pytest.approx(truth, rel=1e-9)
 
@@ -133,52 +105,64 @@ def test_a_hive_folder_means_what_it_does_to_duckdb(client, tmp_path, values):
     assert dict(zip(*cube.crosstab(["K"]).to_pydict().values(), strict=True)) == dict(truth)
 
 
-def test_counts_equal_the_local_pass_even_if_a_worker_dies(client, planned, tmp_path, monkeypatch):
-    cluster, plan, local = planned
-    partitions = cluster.partitions
-    assert len(partitions) > distributed.FAN_IN**2
-    real, log = distributed._count, str(tmp_path / "counted")
+def test_counts_equal_the_local_pass_even_if_a_worker_dies(client, folder, tmp_path, monkeypatch):
+    class Mortal(WorkerPlugin):
+        """Logs each task that ends. The worker that ends the `fatal` one dies, with the results it holds."""
 
-    def count_and_die_once(packed_plan, partition):
-        tally = real(packed_plan, partition)
-        with open(log, "a") as file:
-            print(os.getpid(), file=file)
-        if partition == partitions[7] and not os.path.exists(log + ".died"):
-            Path(log + ".died").touch()
-            os._exit(1)  # with this tally and others in its memory
-        return tally
+        def __init__(self, log, fatal):
+            self.log, self.fatal = log, fatal
 
-    def counted():
-        return as_table(*cluster.count(plan))
+        def transition(self, key, start, finish, **_):
+            if (start, finish) == ("executing", "memory"):
+                with self.log.open("a") as file:
+                    print(key, file=file)
+                if len(self.log.read_text().split()) >= self.fatal:
+                    with suppress(FileExistsError):
+                        self.log.with_suffix(".died").touch(exist_ok=False)
+                        os._exit(1)
 
-    assert counted().equals(as_table(local))
-    monkeypatch.setattr(distributed, "_count", count_and_die_once)
-    table = counted()
-    assert len(Path(log).read_text().split()) > len(partitions)
-    assert table.equals(as_table(local))
+    def fitted(log, fatal):
+        client.register_plugin(Mortal(log, fatal), name="mortal")
+        try:
+            return duckcube.fit(folder, client=client, **SMALL).to_arrow(), len(log.read_text().split())
+        finally:
+            client.unregister_worker_plugin("mortal")
+
+    partitions = knobs.partitions_made(monkeypatch)
+    expected, tasks = fitted(tmp_path / "calm", float("inf"))
+    assert len(partitions[0]) > FAN_IN**2
+    table, with_repeats = fitted(tmp_path / "stormy", tasks - len(partitions[0]) // 2)
+    assert (tmp_path / "stormy.died").exists() and with_repeats > tasks
+    assert table.equals(expected) and table.equals(duckcube.fit(folder, **SMALL).to_arrow())
     assert sum(table["n"].drop_null().to_pylist()) == ROWS
 
 
-def test_a_tally_travels_light(planned):
-    _, plan, tally = planned
-    assert len(_packed(tally, plan)) < (len(pickle.dumps(tally)) - len(pickle.dumps(plan))) / 4
+def test_a_tally_travels_light(client, folder, monkeypatch):
+    received = knobs.tallies_received(monkeypatch)
+    duckcube.fit(folder, client=client, **SMALL)
+    ((packed, pickled),) = received
+    assert packed < pickled / 4
 
 
-def test_large_files_are_split_and_small_ones_joined():
-    groups = {Path("a"): [6, 6, 6, 0], Path("b"): [], Path("c"): [1], Path("d"): [2, 9, 1]}
-    found = [[(s.path.name, s.start, s.stop, s.before) for s in p.stretches] for p in share_out(groups, 10)]
-    assert found == [
-        [("a", 0, 12, 0)],
-        [("a", 12, 18, 0), ("c", 0, 1, 18), ("d", 0, 11, 19)],
-        [("d", 11, 12, 19)],
-    ]
+def test_large_files_are_split_and_small_ones_joined(client, tmp_path, monkeypatch):
+    numbers = pa.table({"x": [2**n for n in range(31)]})
+    for name, groups in {"a": [6, 6, 6, 0], "b": [], "c": [1], "d": [2, 9, 1]}.items():
+        with pq.ParquetWriter(tmp_path / f"{name}.parquet", numbers.schema) as writer:
+            for size in groups:
+                writer.write_table(numbers[:size])
+                numbers = numbers[size:]
+    knobs.small_partitions(monkeypatch, 10, FAN_IN)
+    partitions = knobs.partitions_made(monkeypatch)
+    cube = duckcube.fit(tmp_path, client=client)
+    assert partitions == [[12, 18, 1]] and (cube.count(), cube.sum()) == (31, 2**31 - 1)
 
 
-def test_a_file_that_changed_is_noticed(client, planned, folder):
-    cluster, plan, _ = planned
-    path = next(folder.glob("year=2022/*"))
+def test_a_file_that_changed_is_noticed(client, folder, tmp_path, monkeypatch):
+    path = next(shutil.copytree(folder, tmp_path / "trips").glob("year=2022/*"))
+    shorter = pq.ParquetFile(path).read()[1:]
+    knobs.before_step(monkeypatch, "planning", lambda: pq.write_table(shorter, path))
     with pytest.raises(CubeError, match="changed during the fit"):
-        replace(cluster, partitions=share_out({path: [*row_groups(path), 1]}, 10**6)).count(plan)
+        duckcube.fit(tmp_path / "trips", client=client, **SMALL)
 
 
 def test_a_small_glob_is_kept_whole(client, tmp_path):

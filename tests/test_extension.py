@@ -12,10 +12,6 @@ import psutil
 import pytest
 from real_shell import LAUNCHER, Shell, environment, needs_extension
 
-from duckcube import native
-from duckcube.cli.stock_shell import become_shell
-from duckcube.values.errors import CubeError
-
 needs_extension()
 
 COUNT = "SELECT sum(n) FROM cube_fit('few')"
@@ -157,18 +153,25 @@ def test_any_client_can_load_it(tmp_path):
         assert said in done.stdout + done.stderr
 
 
-def test_a_shell_that_cannot_load_it_is_pointed_elsewhere(tmp_path, monkeypatch):
-    def refusal(*arguments):
-        with pytest.raises(CubeError, match=r"`duckcube shell`.*`duckcube install`") as caught:
-            become_shell(arguments)
-        return str(caught.value)
+def test_a_shell_that_cannot_load_it_is_pointed_elsewhere(tmp_path):
+    def cause(done):
+        assert done.returncode == 1 and re.search(r"`duckcube shell`.*`duckcube install`", done.stderr)
+        return done.stderr
 
-    monkeypatch.setattr(os, "execve", lambda *_: pytest.fail("the shell was started"))
-    monkeypatch.setenv("PATH", str(tmp_path))
-    assert "no `duckdb` on the PATH" in refusal()
-    monkeypatch.setenv("PATH", environment(tmp_path)["PATH"])
-    assert "-safe" in refusal("-safe")
-    monkeypatch.setattr(native, "__path__", [str(tmp_path)])
-    assert "without a C compiler" in refusal()
+    def looking_in(folder):
+        script = f"""if True:
+            import runpy, sys, pytest
+            sys.path.append({os.path.dirname(__file__)!r})
+            from knobs import extension_in
+            extension_in(pytest.MonkeyPatch(), {str(folder)!r})
+            runpy.run_module("duckcube", run_name="__main__")
+        """
+        command = [sys.executable, "-P", "-c", script, "duckdb"]
+        return subprocess.run(command, env=environment(tmp_path), input="", capture_output=True, text=True)
+
+    without_shell = environment(tmp_path) | {"PATH": str(tmp_path)}
+    assert "no `duckdb` on the PATH" in cause(launch(tmp_path, env=without_shell, code=1))
+    assert "-safe" in cause(launch(tmp_path, "-safe", code=1))
+    assert "without a C compiler" in cause(looking_in(tmp_path))
     (tmp_path / "duckcube.duckdb_extension").write_bytes(bytes(1024))
-    assert "cannot load" in refusal()
+    assert "cannot load" in cause(looking_in(tmp_path))

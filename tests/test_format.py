@@ -1,23 +1,12 @@
 """The checksum and the fingerprint of docs/format.md, written from that page in plain Python."""
 
 import functools
-import hashlib
 import json
-import math
-import struct
+from contextlib import nullcontext
 
-import duckdb
 import pytest
-
-import duckcube
-from duckcube import native
-
-GOLDEN = 0x9E3779B97F4A7C15
-WORD = 2**64
-HASHED = (
-    *("kind", "id", "n", "sum", "sumsq", "info", "widths", "counts_256", "counts_16", "counts_1"),
-    *("correlations", "steps", "texts", "middles", "format"),
-)
+from knobs import numpy_kernels
+from stored_format import GOLDEN, HASHED, WORD, float_key, hashed, mix
 
 # For each column: its values, and the SQL that gives what an outlier's value is hashed as.
 COLUMNS = {
@@ -34,30 +23,6 @@ COLUMNS = {
 }
 
 
-def mix(x):
-    x %= WORD
-    x = (x ^ x >> 30) * 0xBF58476D1CE4E5B9 % WORD
-    x = (x ^ x >> 27) * 0x94D049BB133111EB % WORD
-    return x ^ x >> 31
-
-
-def float_key(number):
-    if math.isnan(number):
-        return 0x7FF0000000000001
-    (bits,) = struct.unpack("<Q", struct.pack("<d", abs(number)))
-    return -bits if number < 0 else bits
-
-
-def hashed(value):
-    if value is None:
-        return 0
-    if isinstance(value, str):
-        return int.from_bytes(hashlib.md5(value.encode()).digest()[:8], "little")
-    if isinstance(value, list):
-        return sum(mix(hashed(item) + place * GOLDEN) for place, item in enumerate(value, 1)) % WORD
-    return mix((float_key(value) if isinstance(value, float) else value) + GOLDEN)
-
-
 def test_the_worked_examples():
     examples = [f"{hashed(value):016x}" for value in (0, -1.5, "JFK", [1, None])]
     assert examples == ["e220a8397b1dcdaf", "7c93b74568213c50", "807f52268f8f17e8", "ccba497315f2c712"]
@@ -66,9 +31,7 @@ def test_the_worked_examples():
 @pytest.mark.parametrize(
     "arguments", ["outliers := 20, clusters := 2, budget := '24KB'", "seed := 0"], ids=["clustered", "exact"]
 )
-def test_the_checksum_follows_the_specification(arguments):
-    con = duckdb.connect()
-    duckcube.register(con)
+def test_the_checksum_follows_the_specification(con, arguments):
     values = ", ".join(f"{value} AS {name}" for name, (value, _) in COLUMNS.items())
     con.execute(f"""
         CREATE TABLE source AS SELECT {values} FROM range(300) t(i);
@@ -107,18 +70,19 @@ def test_the_worked_fingerprint():
     assert fingerprint([(1, "JFK"), (-2, None)]) == "c6db9cc9e606811d"
 
 
-@pytest.mark.parametrize("kernels", [native.kernels, None], ids=["built", "numpy"])
+@pytest.mark.in_process
+@pytest.mark.parametrize("kernels", [nullcontext, numpy_kernels], ids=["built", "numpy"])
 @pytest.mark.parametrize(
     "arguments", ["outliers := 20, budget := '32KB'", "seed := 0"], ids=["clustered", "exact"]
 )
-def test_the_fingerprint_follows_the_specification(con, monkeypatch, kernels, arguments):
-    monkeypatch.setattr(native, "kernels", kernels)
+def test_the_fingerprint_follows_the_specification(con, kernels, arguments):
     columns = COLUMNS | {"long": ("repeat('ab', i % 9) || repeat('é', i % 2) || repeat(chr(0), i % 5)", "{}")}
     values = ", ".join(f"{value} AS {name}" for name, (value, _) in columns.items())
     con.execute(f"CREATE TABLE source AS SELECT {values} FROM range(300) t(i)")
     keys = ", ".join(key.format(name) for name, (_, key) in columns.items())
     expected = fingerprint(con.execute(f"SELECT {keys} FROM source").fetchall())
-    [(info,)] = con.execute(
-        f"SELECT info FROM cube_fit('source', categorical := ['zone'], {arguments}) WHERE kind = 'part'"
-    ).fetchall()
+    with kernels():
+        [(info,)] = con.execute(
+            f"SELECT info FROM cube_fit('source', categorical := ['zone'], {arguments}) WHERE kind = 'part'"
+        ).fetchall()
     assert (json.loads(info)["fingerprint"], json.loads(info)["batches"]) == (expected, expected[:10])

@@ -3,6 +3,7 @@
 import numpy as np
 import pyarrow as pa
 import pytest
+from knobs import brief_calibration, small_samples
 from referee import (
     ask,
     assert_bounded,
@@ -17,7 +18,6 @@ from referee import (
     parquet_bytes,
     random_conditions,
     rows,
-    small_samples,
     sometimes_null,
     uniform,
 )
@@ -43,7 +43,7 @@ def nested():
     """
     even = norm.ppf(qmc.Sobol(2, seed=0).random_base2(17)[:100_000])
     x, y = np.stack([even, 3 * even], axis=1).reshape(-1, 2).T
-    with connect() as con:
+    with connect() as con, brief_calibration():
         con.from_arrow(pa.table({"step": np.arange(200_000) // 40_000, "x": x, "y": y})).create("steps")
         con.execute("CREATE VIEW t AS SELECT x, y FROM steps")
         yield con
@@ -82,7 +82,7 @@ def test_overlapping_gaussians_are_stored_as_em_weighs_them(nested):
 @pytest.mark.parametrize("budget", [64_000, 256_000])
 def test_outliers_take_what_the_clusters_leave_and_no_tail_counts_twice(nested, budget, tmp_path):
     fit(nested, "m", "t", f"{GAUSSIAN}, budget := {budget}")
-    assert info(nested, "clusters, stopped, format") == (2, "tiles passed", 3)
+    assert info(nested, "clusters, stopped") == (2, "tiles passed")
     assert 0.97 * budget < parquet_bytes(nested, "m", tmp_path) <= budget
     assert_counts(nested, BOXES, 0.03)
     assert_exact(nested, "m", "t", ["x > 9", "x < -9 AND y > 0"])

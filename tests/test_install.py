@@ -11,6 +11,7 @@ from pathlib import Path
 
 import duckdb
 import pytest
+from knobs import brief_calibration
 
 import duckcube
 
@@ -92,7 +93,7 @@ def file(tmp_path_factory):
     columns = ", ".join(f'{value} AS "{name}"' for name, value in COLUMNS.items())
     small = "outliers := 20, budget := '32KB', clusters := 8, totals := []"  # which the macros do without
     clustered = f"categorical := ['zone', 'shop'], measure := 'price', {small}"
-    with duckdb.connect(path) as con:
+    with duckdb.connect(path) as con, brief_calibration():
         duckcube.register(con)
         con.execute(f"""
             {ZONE};
@@ -229,7 +230,7 @@ def test_constant_ranges(file, registered, call):
 
 
 def test_a_model_with_totals_is_answered_from_its_density(file, registered):
-    assert registered.sql("SELECT format FROM cube_info('totalled')").fetchall() == [(3,)]
+    assert registered.sql("FROM cube_totals('totalled') WHERE named").fetchall()
     calls = "approx_count('@totalled', {small: [0, 9]}), approx_avg('@totalled', {price: [0, 50]}, 'price')"
     assert_agrees(file, registered, f"SELECT {calls}")
 
@@ -281,11 +282,7 @@ def test_the_shell_shows_a_refusal(file):
 def test_a_collated_column_of_another_table(file, registered):
     calls = "FROM @source WHERE rowid % 500 = 0 ORDER BY rowid"
     query = f"SELECT approx_count('@parts', {{city: {{gte: city}}}}) {calls}"
-    if duckdb.__version__.startswith("1.4."):
-        with pytest.raises(duckdb.Error, match="collated"):
-            stored(file, query)
-    else:
-        assert_agrees(file, registered, query)
+    assert_agrees(file, registered, query)
 
 
 def test_parameters(plain, registered):

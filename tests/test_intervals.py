@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from referee import ask, connect, create, exact, fit, normal, one, pick, rows, small_samples, uniform
+from knobs import small_samples
+from referee import ask, connect, create, exact, fit, normal, one, pick, rows, uniform
 
 ORDERS = {
     "day": f"DATE '2024-01-01' + floor(240 * {uniform('day')})::INTEGER",

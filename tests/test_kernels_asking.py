@@ -1,35 +1,21 @@
 """The C kernels that answer, against their NumPy twins, and against tables that are all wrong."""
 
+import json
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
+import knobs
 import numpy as np
 import pyarrow as pa
 import pytest
-from referee import (
-    brief_calibration,
-    connect,
-    create,
-    normal,
-    pick,
-    random_conditions,
-    sometimes_null,
-    uniform,
-)
+from knobs import brief_calibration
+from referee import ask, connect, create, normal, pick, random_conditions, rows, sometimes_null, uniform
 
-from duckcube import native
-from duckcube.ask import compiled
-from duckcube.ask.crosstab import crosstab
-from duckcube.ask.model import Model, Query
-from duckcube.execute.scalars import answer, answer_single
-from duckcube.expr.ranges import read_each
-from duckcube.sql.crosstab import read_groups
-from duckcube.storage import read_parts
-from duckcube.values.boxes import Boxes, Spans, pack
-from duckcube.values.scratch import UTC
+import duckcube
 
-pytestmark = pytest.mark.skipif(not native.kernels, reason=native.description)
+pytestmark = knobs.needs_kernels
 
 COLUMNS = {
     "day": f"DATE '2023-01-01' + floor(400 * {uniform('day')})::INTEGER",
@@ -52,16 +38,9 @@ MODELS = {
 }
 
 
-@contextmanager
-def twins():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(native, "kernels", None)
-        yield
-
-
 @pytest.fixture(scope="module")
 def fitted():
-    """Each model's parts, and conditions on its columns."""
+    """A connection with the MODELS, and conditions on their columns."""
     with connect() as con, brief_calibration():
         create(con, "t", 20_000, COLUMNS)
         con.execute("""
@@ -71,119 +50,154 @@ def fitted():
         """)
         for name, sql in MODELS.items():
             con.execute(f"CREATE TABLE {name} AS {sql}")
-        parts = {name: read_parts(con.table(name).to_arrow_table()) for name in MODELS}
-        return parts, random_conditions(con, "t", 60, depth=3)
+        yield con, random_conditions(con, "t", 60, depth=3)
+
+
+class Asked:
+    """One model over each kind of kernel. The twins are slow, so they answer each question once."""
+
+    def __init__(self, con, model, conditions):
+        self.con, self.model, self.conditions = con, model, conditions
+        self.cube, self.twin = duckcube.load(model, con), by_twins(duckcube.load, model, con)
+        self.expected = cache(lambda *question: by_twins(self.bounds, conditions, *question))
+
+    def bounds(self, conditions, function, *measure):
+        return ask(self.con, f"{function}_bounds", self.model, conditions, *measure, 0.9)
 
 
 @pytest.fixture(scope="module", params=MODELS)
-def pair(request, fitted):
-    """One model over each kind of kernel, and the conditions as lists of boxes."""
-    model = Model(fitted[0][request.param])
-    with twins():
-        twin = Model(model.parts)
-    texts = fitted[1] if request.param == "plain" else fitted[1][:25]  # the twins are slow
-    return model, twin, read_each(model.schema, pa.array(texts), "VARCHAR", UTC)
+def asked(request, fitted):
+    con, conditions = fitted
+    return Asked(con, request.param, conditions if request.param == "plain" else conditions[:25])
+
+
+def questions(measure):
+    return [("sum", measure), ("avg", measure)] if measure else [("count",)]
+
+
+def by_twins(function, *arguments):
+    with knobs.numpy_kernels():
+        return function(*arguments)
+
+
+def figures(answers):
+    """Numbers, or STRUCTs of them, as an array that is masked where they are NULL."""
+    array = answers if isinstance(answers, pa.ChunkedArray) else pa.array(answers)
+    fields = [each.cast(pa.float64()) for each in (array.flatten() if array.type.num_fields else [array])]
+    return np.ma.MaskedArray(
+        [np.asarray(each) for each in fields], [np.asarray(each.is_null()) for each in fields]
+    )
 
 
 def assert_alike(found, expected):
-    found, expected = np.ma.asarray(found), np.ma.asarray(expected)
+    found, expected = figures(found), figures(expected)
     assert np.array_equal(np.ma.getmaskarray(found), np.ma.getmaskarray(expected))
     size = np.abs(np.nan_to_num(expected.filled(0), posinf=0, neginf=0)).max(initial=0)
     np.testing.assert_allclose(found.filled(0), expected.filled(0), rtol=1e-9, atol=1e-12 * size)
 
 
+def kernel_names(calls):
+    names = [call.kernel.__name__ for call in calls]
+    calls.clear()
+    return names
+
+
 def test_the_models_reach_every_branch(fitted):
-    (plain,), (merged,) = fitted[0]["plain"], fitted[0]["merged"]
-    assert len(plain.subclusters) > 256 and len(plain.subclusters) % 64  # several tiles, and part of a word
-    assert plain.frames[3].unlisted and plain.frames[5].grid == 100 and plain.frames[6].grid == 10
-    assert Model([plain]).tables.clustered[0].wide == {8} and merged.subclusters.blurred.any()
+    con, _ = fitted
+    ((subclusters,),) = rows(con, "SELECT subclusters FROM cube_info('plain')")
+    assert subclusters > 256 and subclusters % 64  # several tiles, and part of a word
+    columns = [
+        json.loads(info) for (info,) in rows(con, "SELECT info FROM plain WHERE kind = 'column' ORDER BY id")
+    ]
+    assert columns[3]["unlisted"] and columns[5]["grid"] == 100 and columns[6]["grid"] == 10
+    assert rows(con, "FROM merged WHERE kind = 'subcluster' AND info LIKE '%blurred%'")
 
 
 @pytest.mark.parametrize("measure", [None, *MEASURES])
-def test_a_batch_and_its_bounds(pair, measure):
-    model, twin, conditions = pair
-    narrow = [condition for condition in conditions if not any(8 in box for box in condition)]
-    for some in (conditions, narrow):
-        boxes = pack(model.columns, some)
-        for aggregate in ("sum", "avg") if measure else ("count",):
-            assert_alike(
-                *(answer(m, Query(m.schema, boxes).bounds_of(aggregate, measure, 0.9)) for m in (model, twin))
-            )
+def test_a_batch_and_its_bounds(asked, measure):
+    narrow = [condition for condition in asked.conditions if "wide" not in condition]
+    for question in questions(measure):
+        expected = dict(zip(asked.conditions, asked.expected(*question), strict=True))
+        for some in (asked.conditions, narrow):
+            assert_alike(asked.bounds(some, *question), [expected[condition] for condition in some])
 
 
 @pytest.mark.parametrize("measure", [None, *MEASURES])
-def test_a_single_condition(pair, measure):
-    model, twin, conditions = pair
-    for aggregate in ("sum", "avg") if measure else ("count",):
-        found = [
-            answer_single(model, Query(model.schema, condition).of(aggregate, measure))
-            for condition in conditions
-        ]
-        masked = np.ma.MaskedArray([each or 0.0 for each in found], [each is None for each in found])
-        batch = Query(twin.schema, pack(twin.columns, conditions))
-        assert_alike(masked, answer(twin, batch.of(aggregate, measure)))
+def test_a_single_condition(asked, measure):
+    for function, *measures in questions(measure):
+        found = [getattr(asked.cube, function)(condition, *measures) for condition in asked.conditions]
+        assert_alike(found, [bounds["estimate"] for bounds in asked.expected(function, *measures)])
 
 
-def test_most_single_conditions_need_no_array(fitted):
-    model = Model(fitted[0]["parts"])
-    for condition in read_each(model.schema, pa.array(fitted[1]), "VARCHAR", UTC):
-        is_narrow = not any(8 in box for box in condition)
-        assert (model.single_totals(condition, 4) is not None) == is_narrow
+def test_most_single_conditions_are_one_call_of_c(fitted, monkeypatch):
+    """Only keys beyond 64 bits are not. The measure is of a 128-bit type, but its values are small."""
+    (con, conditions), calls = fitted, knobs.kernel_calls(monkeypatch)
+    cube, narrow = duckcube.load("parts", con), [each for each in conditions if "wide" not in each]
+    calls.clear()
+    for condition in narrow:
+        cube.sum(condition, "price")
+    assert kernel_names(calls) == ["totals"] * len(narrow)
+    cube.sum("wide > 0", "price")
+    assert "totals" not in kernel_names(calls)
+
+
+@pytest.mark.parametrize("sql_type", ["HUGEINT", "UHUGEINT", "UBIGINT", "DECIMAL(38,2)"])
+def test_small_values_of_wide_types_are_answered_in_c(fitted, sql_type, monkeypatch):
+    calls = knobs.kernel_calls(monkeypatch)
+    cube = duckcube.fit(fitted[0].sql(f"SELECT unnest([5, NULL])::{sql_type} AS x"))
+    assert cube.sum({"x": {"gt": 1}}) == 5 and kernel_names(calls)[-1] == "totals"
 
 
 @pytest.mark.parametrize(
     "groups",
     [{"region": True}, {"day": "month", "region": True}, {"price": 20, "single": 10, "day": "quarter"}],
 )
-def test_a_cross_tab_and_its_bounds(pair, groups, monkeypatch):
-    model, twin, _ = pair
-    texts = pa.array(["true", "(price > 3 OR region IN ('east', '') OR cents < 1) AND customer <> 'c2999'"])
-    grouped = read_groups(model, {name: pa.array([how]) for name, how in groups.items()}, UTC)
-    for condition in read_each(model.schema, texts, "VARCHAR", UTC):
-        boxes = pack(model.columns, [condition])
-        expected_indices, expected = crosstab(twin, grouped, boxes, [4, 7], True, 0.5)
+def test_a_cross_tab_and_its_bounds(asked, groups, monkeypatch):
+    cube, twin = asked.cube, asked.twin
+    for condition in ("true", "(price > 3 OR region IN ('east', '') OR cents < 1) AND customer <> 'c2999'"):
+        arguments = groups, condition, ["price", "ratio"], True
+        expected = by_twins(twin.crosstab, *arguments)
         for most_sparse in 0, 5_000:
-            monkeypatch.setattr(compiled, "MOST_SPARSE_GROUPS", most_sparse)
-            indices, figures = crosstab(model, grouped, boxes, [4, 7], True, 0.5)
-            assert np.array_equal(indices, expected_indices) and len(indices[0])
-            for found, wanted in zip(figures, expected, strict=True):
-                assert_alike(found, wanted)
+            knobs.most_sparse_groups(monkeypatch, most_sparse)
+            found = cube.crosstab(*arguments)
+            assert found.select(list(groups)) == expected.select(list(groups)) and len(found)
+            for name in found.column_names[len(groups) :]:
+                assert_alike(found[name], expected[name])
 
 
-def test_a_stored_model_answers_alike():
-    with connect() as con:
-        path = Path(__file__).parent / "fixtures" / "format_1.parquet"
-        parts = read_parts(con.read_parquet(str(path)).to_arrow_table())
-        con.execute(f"CREATE TABLE t AS FROM cube_outliers('{path}')")
-        texts = random_conditions(con, "t", 40, [c.name for c in parts[0].columns if c.name != "id"])
-    model = Model(parts)
-    with twins():
-        twin = Model(parts)
-    boxes = pack(model.columns, read_each(model.schema, pa.array(texts), "VARCHAR", UTC))
-    assert_alike(
-        *(answer(each, Query(each.schema, boxes).bounds_of("count", None, 0.95)) for each in (model, twin))
-    )
+def test_a_large_cross_tab_is_estimated_by_numpy(fitted, monkeypatch):
+    calls, estimates = knobs.kernel_calls(monkeypatch), []
+    for most_sparse in 0, 5_000:
+        knobs.most_sparse_groups(monkeypatch, most_sparse)
+        duckcube.load("plain", fitted[0]).crosstab({"price": 20, "single": 10})
+        estimates.append(kernel_names(calls).count("estimate"))
+    assert estimates[0] < estimates[1]
+
+
+def test_a_stored_model_answers_alike(fitted):
+    con, path = fitted[0], str(Path(__file__).parent / "fixtures" / "format_1.parquet")
+    con.execute(f"CREATE TABLE kept AS SELECT * EXCLUDE (id) FROM cube_outliers('{path}')")
+    arguments = con, "count_bounds", path, random_conditions(con, "kept", 40)
+    assert_alike(ask(*arguments), by_twins(ask, *arguments))
 
 
 def test_threads_may_be_the_first_to_ask_at_once(fitted):
-    (expected, *models), texts = (Model(fitted[0]["plain"]) for _ in range(4)), pa.array(fitted[1])
-    conditions = read_each(expected.schema, texts, "VARCHAR", UTC)
+    con, conditions = fitted
+    expected, *cubes = (duckcube.load("plain", con) for _ in range(4))
 
-    def ask(model):
-        return [
-            answer_single(model, Query(model.schema, condition).of("sum", "price"))
-            for condition in conditions
-        ]
+    def sums(cube):
+        return [cube.sum(condition, "price") for condition in conditions]
 
     with ThreadPoolExecutor(4) as pool:
-        assert list(pool.map(ask, [model for model in models for _ in range(4)])) == [ask(expected)] * 12
+        assert list(pool.map(sums, [cube for cube in cubes for _ in range(4)])) == [sums(expected)] * 12
 
 
 def scrambled(array, rng):
     """Of another size or type, or with wild values."""
     array = np.array(array)
     if (fate := rng.integers(8)) < 3:
-        return [array.ravel()[:-1], array.astype(np.float32), np.repeat(array.ravel(), 2)[::2]][fate]
+        with np.errstate(over="ignore"):
+            return [array.ravel()[:-1], array.astype(np.float32), np.repeat(array.ravel(), 2)[::2]][fate]
     wild = [0, -1, 1, 2, 300, 2**31 - 1] + ([np.nan, np.inf, -1e308] if array.dtype.kind == "f" else [])
     wild += [2**63 - 1, -(2**63)] if array.dtype == np.int64 else []
     if array.size:
@@ -192,80 +206,65 @@ def scrambled(array, rng):
     return array
 
 
-def test_no_table_however_wrong_is_read_out_of_bounds(fitted):
+class Spoiler:
+    """Repeats recorded calls with a few arrays and numbers changed, however deep they lie."""
+
+    def __init__(self, calls, seed):
+        self.rng = np.random.default_rng(seed)
+        self.makers = {id(call.result): call for call in calls if type(call.result).__name__ == "PyCapsule"}
+
+    def call_again(self, call):
+        self.chance, self.spoils_tables = self.rng.choice([0.005, 0.02, 0.1]), self.rng.random() < 0.5
+        call.kernel(*self.spoilt(call.arguments))
+
+    def spoilt(self, value):
+        if maker := self.makers.get(id(value)):  # tables that C has checked already
+            return maker.kernel(*self.spoilt(maker.arguments)) if self.spoils_tables else value
+        if isinstance(value, tuple | list):
+            return getattr(type(value), "_make", type(value))(map(self.spoilt, value))
+        if isinstance(value, np.ndarray):
+            return scrambled(value, self.rng) if self.rng.random() < self.chance else value
+        if type(value) is int:
+            return int(self.rng.integers(-2, 9)) if self.rng.random() < self.chance else value
+        if callable(value):
+            return lambda *arguments: self.spoilt(value(*arguments))
+        return SpoiltFields(value, self) if hasattr(value, "__dict__") else value
+
+
+class SpoiltFields:
+    def __init__(self, real, spoiler):
+        self._real, self._spoiler = real, spoiler
+
+    def __getattr__(self, name):
+        setattr(self, name, self._spoiler.spoilt(getattr(self._real, name)))
+        return vars(self)[name]
+
+
+@pytest.mark.parametrize("model", ["plain", "parts"])
+def test_no_arguments_however_wrong_are_read_out_of_bounds(fitted, model, monkeypatch):
     """A reader's check may have a gap, so C makes its own. The sanitizers are this test's other half."""
-    rng, sound, outcomes = np.random.default_rng(0), Model(fitted[0]["parts"][:1]), set()
-    texts = pa.array([text for text in fitted[1] if "wide" not in text][:12])
-    conditions = read_each(sound.schema, texts, "VARCHAR", UTC)
-    boxes = sound.finite(pack(sound.columns, conditions), 4)
-    for _ in range(150):
-        model, j = Model(sound.parts), int(rng.integers(8))
-        column, outliers = model.tables.clustered[0].columns[j], model.tables.outliers.columns[j]
-        vars(column).update(vars(sound.tables.clustered[0].columns[j]))
-        frame = column.flat_frame
-        name = rng.choice(
-            [*frame._fields[5:], *frame._fields[5:], "shares", "occupied", "limits", "ranks", "distinct"]
-        )
-        if name in frame._fields:
-            column.flat_frame = frame._replace(**{name: scrambled(getattr(frame, name), rng)})
-        else:
-            owner = outliers if name in ("ranks", "distinct") else column
-            setattr(owner, name, scrambled(getattr(owner, name), rng))
-        try:
-            with np.errstate(all="ignore"):
-                answer(model, Query(model.schema, boxes).bounds_of("avg", "price", 0.9))
-                for condition in conditions:
-                    model.single_totals(condition, 4)
-            outcomes.add("answered")
-        except (ValueError, IndexError):
-            outcomes.add("refused")
-    assert outcomes == {"answered", "refused"}
+    (con, conditions), calls = fitted, knobs.kernel_calls(monkeypatch)
+    cube = duckcube.load(model, con)
+    for condition in [each for each in conditions if "wide" not in each][:20]:
+        cube.sum(condition, "price")
+        cube.avg(condition, "price", bounds=True)
+    cube.avg({"cents": [np.arange(9), 12], "region": "north"}, "price", bounds=True)
+    cube.crosstab({"day": "quarter", "single": 20}, "cents > 1", ["price"], bounds=True)
 
-
-def test_no_totals_however_wrong_are_read_out_of_bounds(fitted):
-    rng, model, outcomes = np.random.default_rng(2), Model(fitted[0]["plain"]), set()
-    texts = pa.array([text for text in fitted[1] if "wide" not in text][:20])
-    conditions, single = read_each(model.schema, texts, "VARCHAR", UTC), model._single
-    outliers, (handle, (axes, recipe)) = single.handles
-
-    def spoilt(fields):
-        """With a few of its arrays and numbers changed, however deep they lie."""
-        if isinstance(fields, tuple):
-            return tuple(map(spoilt, fields))
-        if rng.random() > 0.02 or not (isinstance(fields, np.ndarray) or type(fields) is int):
-            return fields
-        return scrambled(fields, rng) if isinstance(fields, np.ndarray) else int(rng.integers(-2, 9))
-
-    for _ in range(60):
-        single.handles = outliers, (handle, (spoilt(axes), lambda *key: spoilt(recipe(*key))))
-        for condition in conditions:
+    spoiler, by_kernel = Spoiler(calls, seed=0), defaultdict(list)
+    for call in calls:
+        if id(call.result) not in spoiler.makers:
+            by_kernel[call.kernel.__name__].append(call)
+    assert len(by_kernel) >= 4
+    for name, own in by_kernel.items():
+        outcomes = set()
+        for turn in range(1_200 if name == "totals" else 400):
             try:
-                single(condition, 4)
+                # The last is the cross-tab's.
+                spoiler.call_again(own[-1 if turn % 4 == 0 else spoiler.rng.integers(len(own))])
                 outcomes.add("answered")
             except ValueError:
                 outcomes.add("refused")
-    assert outcomes == {"answered", "refused"}
-
-
-def test_no_boxes_however_wrong_are_read_out_of_bounds(fitted):
-    rng, model, outcomes = np.random.default_rng(1), Model(fitted[0]["plain"]), set()
-    (clustered,), day = model.clustered, model.parts[0].frames[0].low
-    for _ in range(300):
-        ends = rng.choice(day, (2, 9))
-        fields = [np.sort(rng.integers(3, size=9)), *ends, np.array([True, False, True]), np.array([2, 0, 1])]
-        place = rng.integers(len(fields))
-        fields[place] = scrambled(fields[place], rng)
-        others = Spans(np.arange(1), np.array([-(2**63)]), np.array([2**63 - 1]), np.array([False]))
-        picks = {0: fields[4], 4: np.zeros(3, dtype=np.int64)}
-        boxes = Boxes(3, np.arange(3), {0: Spans(*fields[:4]), 4: others}, picks)
-        try:
-            with np.errstate(all="ignore"):
-                (
-                    clustered.estimate(boxes, 4),
-                    clustered.guarantee(boxes, 4),
-                    clustered.error_terms(boxes, 4, np.zeros(3)),
-                )
-            outcomes.add("answered")
-        except ValueError:
-            outcomes.add("refused")
-    assert outcomes == {"answered", "refused"}
+            except (AssertionError, LookupError):
+                pass  # from Python, which C asked for a table that the column cannot have
+        assert outcomes == {"answered", "refused"}, name

@@ -1,32 +1,31 @@
 """The fit's hot loops, in C and in NumPy, against naive references."""
 
 from bisect import bisect_right
+from contextlib import nullcontext
 from fractions import Fraction
 
 import numpy as np
 import pytest
-from referee import brief_calibration, connect, create, normal, pick, rows, sometimes_null, uniform
+from knobs import brief_calibration, needs_kernels, numpy_kernels
+from referee import connect, create, normal, pick, rows, sometimes_null, uniform
 
-from duckcube import native
-from duckcube.histogram.em import Scores
-from duckcube.histogram.grow import MOST_ROWS, FeatureTable, leading_directions
 from duckcube.learn import kernels
-from duckcube.learn.statistics import ExactSums
+from duckcube.learn.histogram.covariance import MOST_ROWS, Features, leading_directions
+from duckcube.learn.histogram.scores import Scores
+from duckcube.learn.sums import ExactSums
 from duckcube.values.arrays import pack_bits
 from duckcube.values.column import Column
 from duckcube.values.keys import float_keys
 from duckcube.values.rows import Ordered
 
-compiled = pytest.mark.skipif(not native.kernels, reason=native.description)
 EXTREMES = [-(2**63), -(2**63) + 1, -1, 0, 1, 2**63 - 2, 2**63 - 1]
 
 
-@pytest.fixture(params=[pytest.param("c", marks=compiled), "numpy"])
-def rng(request, monkeypatch):
+@pytest.fixture(params=[pytest.param("c", marks=needs_kernels), "numpy"])
+def rng(request):
     """A seeded generator, under each kind of kernel."""
-    if request.param == "numpy":
-        monkeypatch.setattr(native, "kernels", None)
-    return np.random.default_rng(0)
+    with numpy_kernels() if request.param == "numpy" else nullcontext():
+        yield np.random.default_rng(0)
 
 
 @pytest.mark.parametrize(
@@ -130,7 +129,7 @@ def test_features_covary_as_numpy_says(rng, widths):
     tables = [rng.normal(size=(rng.integers(2, 30), width)) for width in widths]
     codes = np.array([rng.integers(len(table), size=3_000) for table in tables], dtype=np.int16)
     groups = [rng.permutation(3_000)[:size] for size in (MOST_ROWS, 0, 1, 25)]
-    features, width = FeatureTable(tables), sum(widths)
+    features, width = Features(tables), sum(widths)
     values = np.hstack([table[code] for table, code in zip(tables, codes, strict=True)])
     for found, own in zip(features.covariances(codes, groups), groups, strict=True):
         expected = np.cov(values[own].T, bias=True) if len(own) > 1 else 0
@@ -149,7 +148,7 @@ def test_a_leading_direction_is_the_greatest_eigenvalues_and_not_the_largest():
         assert abs(direction @ expected) / np.linalg.norm(direction) == pytest.approx(1, abs=1e-4)
 
 
-@compiled
+@needs_kernels
 @pytest.mark.parametrize(
     "call",
     [
@@ -162,8 +161,8 @@ def test_a_leading_direction_is_the_greatest_eigenvalues_and_not_the_largest():
         lambda: kernels.sum_marked(np.zeros((1, 1), int), np.array([[0]]), np.zeros(1, int), np.zeros(63)),
         lambda: Scores([[np.zeros((3, 2), np.int16)]]).likeliest(np.array([[3]])),
         lambda: Scores([[np.zeros((3, 2), np.int16)]]).likeliest(np.array([[0]]), np.array([1])),
-        lambda: FeatureTable([np.ones((3, 8))]).covariances(np.array([[0]]), [np.array([1])]),
-        lambda: FeatureTable([np.ones((3, 8))]).covariances(np.array([[0]]), [np.zeros(MOST_ROWS + 1, int)]),
+        lambda: Features([np.ones((3, 8))]).covariances(np.array([[0]]), [np.array([1])]),
+        lambda: Features([np.ones((3, 8))]).covariances(np.array([[0]]), [np.zeros(MOST_ROWS + 1, int)]),
     ],
 )
 def test_c_refuses_an_index_that_is_out_of_bounds(call):
@@ -171,8 +170,8 @@ def test_c_refuses_an_index_that_is_out_of_bounds(call):
         call()
 
 
-@compiled
-def test_both_kinds_of_kernel_fit_the_same_model(monkeypatch):
+@needs_kernels
+def test_both_kinds_of_kernel_fit_the_same_model():
     columns = {
         "x": sometimes_null("x", normal("x")),
         "y": f"(x * x * 40 + 9 * {uniform('y')})::DECIMAL(9, 2)",
@@ -183,5 +182,5 @@ def test_both_kinds_of_kernel_fit_the_same_model(monkeypatch):
     with connect() as con, brief_calibration():
         create(con, "t", 10_000, columns)
         expected = rows(con, counted)
-        monkeypatch.setattr(native, "kernels", None)
-        assert rows(con, counted) == expected
+        with numpy_kernels():
+            assert rows(con, counted) == expected

@@ -10,11 +10,10 @@ from nbclient import NotebookClient
 NOTEBOOK = Path(__file__).parents[1] / "sql_examples" / "notebook.ipynb"
 SLOW_FIT = """
 import time
-from duckcube.api.watch import PATIENCE_SECONDS
 
 def slowly():
     yield trips.limit(5).df()
-    time.sleep(PATIENCE_SECONDS + 1)
+    time.sleep(2.5)
 
 duckcube.fit(slowly());
 """

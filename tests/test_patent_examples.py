@@ -3,17 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from scipy.special import ndtr
 
+import duckcube
 from duckcube.gaussian.em import Mixture, Responsibilities
 from duckcube.gaussian.grow import seed_at_tiles
 from duckcube.gaussian.integrals import range_moments
 from duckcube.gaussian.points import Points
 from duckcube.learn import tile_grid
 from duckcube.learn.tiles import TileTest, judge
-from duckcube.model.settings import Settings
-from duckcube.values.errors import CubeError
 
 TABLE_2 = np.array([125, 325, 300, 250])
 STATUS = np.array([[0.45, 0.15, 0.20, 0.20]])  # Table 4: salaried, hourly, contract, part time
@@ -132,5 +132,5 @@ def test_the_confidence_condition():
     ],
 )
 def test_parameters_out_of_range_are_refused_by_name(name, value):
-    with pytest.raises(CubeError, match=f"tile_{name}"):
-        Settings.read({f"tile_{name}": value})
+    with pytest.raises(duckcube.CubeError, match=f"tile_{name}"):
+        duckcube.fit(pa.table({"x": [1]}), **{f"tile_{name}": value})

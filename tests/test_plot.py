@@ -8,10 +8,17 @@ import sys
 import duckdb
 import numpy as np
 import pytest
+from knobs import brief_calibration
 from matplotlib.figure import Figure
 
 import duckcube
 from duckcube.values.errors import CubeError
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _brief():
+    with brief_calibration():
+        yield
 
 
 @pytest.fixture(scope="module")

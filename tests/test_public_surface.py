@@ -2,14 +2,13 @@
 
 import inspect
 import re
-from dataclasses import fields
 from pathlib import Path
 
 import pytest
+from knobs import commands
+from referee import python_refusal
 
 import duckcube
-from duckcube.cli.commands import duckcube as command_line
-from duckcube.files import ReadOptions
 
 ROOT = Path(__file__).parents[1]
 
@@ -119,13 +118,17 @@ def test_sql_functions(con):
 def test_python_names():
     assert {name: signature(getattr(duckcube, name)) for name in duckcube.__all__} == PYTHON
     assert {name: signature(value) for name, value in vars(duckcube.Cube).items() if name[0] != "_"} == CUBE
-    assert [field.name for field in fields(ReadOptions)] == READ.split()
+
+
+def test_reading_options():
+    listed = python_refusal(duckcube.fit, "sales.csv", no_such_option=1).partition("for a file")[2]
+    assert re.findall(r"\w+", listed) == READ.split()
 
 
 def test_commands_and_flags():
     found = {
         name: " ".join(spelling for parameter in command.params for spelling in parameter.opts)
-        for name, command in command_line.commands.items()
+        for name, command in commands().items()
         if not command.hidden
     }
     assert found == COMMANDS

@@ -2,30 +2,17 @@
 
 import json
 import pickle
-from dataclasses import replace
 from datetime import date
 
 import duckdb
 import numpy as np
 import pytest
 from generated_queries import approx, assert_same, explain, result
-from referee import (
-    close,
-    create,
-    fit,
-    normal,
-    one,
-    parquet_bytes,
-    pick,
-    refusal,
-    rows,
-    small_samples,
-    uniform,
-)
+from knobs import small_samples
+from referee import close, create, fit, normal, one, parquet_bytes, pick, refusal, rows, sql_texts, uniform
+from stored_format import redeclared
 
 import duckcube
-from duckcube.storage import read_parts, write_part
-from duckcube.values.text import sql_texts
 
 DERIVE = {"revenue": "price * quantity", "hour": "hour(sold_at)", "is_heavy": "weight > 4 * price"}
 DERIVED = [
@@ -134,10 +121,7 @@ def test_a_row_that_cannot_be_derived(orders):
     "expression", ["read_text('x') || price", "(SELECT 1) + price", "nextval('s') + price", "price; SELECT 1"]
 )
 def test_a_stored_expression_is_checked_when_it_is_read(orders, expression):
-    (part,) = read_parts(orders.table("small").to_arrow_table())
-    *others, frame = part.frames
-    column = replace(frame.column, derivation=replace(frame.column.derivation, expression=expression))
-    table = write_part(replace(part, frames=(*others, replace(frame, column=column))))
+    table = redeclared(orders.table("small").to_arrow_table(), "revenue", expression=expression)
     orders.register("forged", table)
     assert "not allowed" in refusal(orders, "SELECT approx_count('forged')")
     with pytest.raises(duckcube.CubeError, match="not allowed"):

@@ -1,6 +1,5 @@
 """approx_query against DuckDB itself, on generated queries."""
 
-import duckdb
 import numpy as np
 import pytest
 from generated_queries import ABOVE, ANY_ERROR, approx, assert_same, explain, generate, generate_above, result
@@ -14,9 +13,9 @@ SETTINGS = {
     "default_collation": "nocase",
     "preserve_insertion_order": "false",
     "TimeZone": "Asia/Kathmandu",
+    "regex_match_operator_semantics": "full",
+    "arrow_lossless_conversion": "true",
 }
-if not duckdb.__version__.startswith("1."):
-    SETTINGS |= {"regex_match_operator_semantics": "full", "arrow_lossless_conversion": "true"}
 
 
 @pytest.mark.parametrize(("model", "seeds"), [("whole", range(80)), ("covered", range(100, 160))])

@@ -65,8 +65,10 @@ def test_the_limit_that_a_refusal_names_takes_the_estimate(orders, query):
     ],
 )
 def test_what_no_fit_could_derive_is_not_advised(orders, query):
-    for remedy in remedies(refusal(orders, approx(query, "small"))):
-        fit(orders, "m", "orders", f"{SMALL}, {remedy}")
+    (remedy,) = remedies(refusal(orders, approx(query, "small")))
+    assert "rate" not in remedy and "repeat" not in remedy
+    fit(orders, "m", "orders", f"{SMALL}, {remedy}")
+    assert remedy not in (explain(orders, query, "m")[0][2] or "")
 
 
 def test_a_derived_column_is_given_a_name_that_is_free(con):

@@ -1,5 +1,8 @@
 """STRUCTs and dicts of ranges select the rows that DuckDB's comparisons select."""
 
+import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, date, datetime, time
 from decimal import Decimal
@@ -9,123 +12,100 @@ from uuid import UUID
 import duckdb
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
-from naive import matches
-from typed_values import (
-    VALUES,
-    VERSION,
-    arrow_columns,
-    exact_matches,
-    make_flights,
-    make_table,
-    python_boxes,
-    schema_of,
-)
+from referee import connect, duckdb_calls, fit, one, python_refusal, refusal, rows, settings, sql_name
+from typed_values import CATEGORICAL, VALUES, create_typed, is_number, marks
 
-from duckcube.ask.model import Schema
-from duckcube.expr.ranges import literal_keys, read_each, read_plain, read_python_ranges, read_ranges
-from duckcube.expr.structs import is_plain, layout_of
-from duckcube.values.boxes import pack
-from duckcube.values.column import INTEGER_RANGES, Column
-from duckcube.values.errors import CubeError
-from duckcube.values.keys import to_numbers
-from duckcube.values.scratch import LOCAL, Session, scratch
+import duckcube
 
-SESSION = Session("America/New_York")
-NUMBERS = [name for name in VALUES if name in INTEGER_RANGES or name.startswith(("FLOAT", "DOUBLE", "DEC"))]
-NUMBERS = [name for name in NUMBERS if not name.endswith("SMALLINT") and name != "UINTEGER"]
+NUMBERS = [name for name in VALUES if is_number(name) and not name.endswith(("SMALLINT", "UINTEGER"))]
 MOMENTS = [name for name in VALUES if name.startswith(("DATE", "TIMESTAMP"))]
-TIMES = [name for name in VALUES if name in ("TIME", "TIME_NS")]
+TIMES = ["TIME", "TIME_NS"]
+INCOMPARABLE = [set(TIMES), {"TIMESTAMP_NS", "TIMESTAMPTZ"}, {"TIMESTAMP_NS", "TIMESTAMPTZ_NS"}]  # to DuckDB
+SMALL_BATCH, LARGE_BATCH = 7, 9  # calls, which are read one by one, or as arrays
 
 
 @pytest.fixture(scope="module")
-def con():
-    with duckdb.connect(config={"threads": 1}) as connection:
-        connection.execute(f"SET TimeZone = '{SESSION.time_zone}'")
-        for number, (sql_type, values) in enumerate(VALUES.items()):
-            connection.execute(
-                f"CREATE TABLE values_{number} AS SELECT unnest(range({len(values)})) AS j, "
-                f"unnest($1)::{sql_type} AS v",
-                [values],
-            )
-        yield connection
+def typed_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("typed") / "typed.duckdb"
+    with connect(path) as con:
+        con.execute("SET TimeZone = 'America/New_York'")
+        create_typed(con, "typed")
+        fit(con, "typed_cube", "typed", f"measure := 'mark', categorical := {CATEGORICAL}")
+    return path
+
+
+@pytest.fixture
+def typed(con, typed_file):
+    return con.execute(f"""
+        ATTACH IF NOT EXISTS '{typed_file}' AS types (READ_ONLY);
+        SET search_path = 'own.main,types.main'; SET TimeZone = 'America/New_York'
+    """)
 
 
 @pytest.fixture(scope="module")
-def flights(con):
-    return make_flights(con)
+def typed_cube(typed_file):
+    with duckdb.connect() as con:
+        return duckcube.load("types.typed_cube", con.execute(f"ATTACH '{typed_file}' AS types (READ_ONLY)"))
 
 
-def argument(con, expression, source=""):
-    """What a UDF would receive for this expression, and its type."""
-    array, types = arrow_columns(con, f"SELECT {expression}, typeof({expression}) {source}")
-    return array.combine_chunks(), types[0].as_py()
-
-
-def answers(schema, rows, ranges, ranges_type):
-    """(Q, N) matches, which must be the same one call at a time as in a batch."""
-    singly = [read_ranges(schema, ranges[i : i + 1], ranges_type, SESSION) for i in range(len(ranges))]
-    expected = np.vstack([matches(query.boxes, rows) for query in singly])
-    without_short_cuts = pack(schema.columns, read_each(schema, ranges, ranges_type, SESSION))
-    assert np.array_equal(matches(without_short_cuts, rows), expected)
-    copies = 9 // len(ranges) + 2
-    batch = read_ranges(schema, pa.concat_arrays([ranges] * copies)[1:], ranges_type, SESSION)
-    assert np.array_equal(matches(batch.boxes, rows), np.tile(expected, (copies, 1))[1:])
-    return expected
-
-
-def refusal(call):
-    with pytest.raises(CubeError) as error:
-        call()
-    assert "\n" not in str(error.value)
-    return str(error.value)
+def marks_taken(con, model, ranges, calls="SELECT 0 AS j"):
+    """For each row of `calls`, in order of `j`: alike in a batch of any size, and as a handle's text."""
+    con.execute(f"CREATE OR REPLACE TABLE calls AS {calls}")
+    opened = rows(con, f"SELECT j, cube_sum(cube_open('{model}'), {ranges}) FROM calls ORDER BY j")
+    # As an aggregate, even constant ranges are passed once for each call.
+    copies = (
+        f"SELECT j, first({ranges}) AS ranges FROM calls, range({LARGE_BATCH}) AS r(copy) GROUP BY j, copy"
+    )
+    assert set(rows(con, f"SELECT j, approx_sum('{model}', ranges) FROM ({copies})")) == set(opened)
+    few = f"FROM calls ORDER BY j LIMIT {SMALL_BATCH}"
+    assert (
+        sorted(rows(con, f"SELECT j, approx_sum('{model}', {ranges}) FROM ({few})")) == opened[:SMALL_BATCH]
+    )
+    return [taken for _, taken in opened]
 
 
 @pytest.mark.parametrize("column_type", NUMBERS + MOMENTS + TIMES)
-def test_every_pair_of_types_compares_as_in_duckdb(con, column_type):
-    column, rows = make_table(con, column_type)
-    schema = schema_of([column], rows)
+def test_every_pair_of_types_compares_as_in_duckdb(typed, column_type):
+    x = sql_name(column_type)
     for value_type in next(family for family in (NUMBERS, MOMENTS, TIMES) if column_type in family):
-        table = f"values_{list(VALUES).index(value_type)}"
-        try:
-            exact = arrow_columns(con, f"SELECT TRY(x >= v), TRY(x > v) FROM {table}, t ORDER BY j, i")
-        except (duckdb.BinderException, duckdb.ConversionException):  # DuckDB 1 has no answer for a few
+        if {column_type, value_type} in INCOMPARABLE:
             continue
-        ranges, ranges_type = argument(con, "{x: {gte: v}}", f"FROM {table} ORDER BY j")
-        for key, expected in zip(("gte", "gt"), exact, strict=True):
-            values = pa.StructArray.from_arrays([ranges.field(0).field(0)], [key])
-            call = pa.StructArray.from_arrays([values], ["x"])
-            known = expected.is_valid().to_numpy().reshape(len(call), -1)
-            expected = expected.fill_null(False).to_numpy().reshape(len(call), -1)
-            if "TZ" in value_type and "TZ" not in column_type and column_type != "DATE":
-                is_refused = [text == "2013-03-10 03:00:00" for text in VALUES[value_type]]
-                known &= ~np.array(is_refused)[:, None]
-            if (column_type, value_type) == ("UHUGEINT", "FLOAT"):
-                known[VALUES["FLOAT"].index("inf")] = False  # DuckDB overflows the largest to infinity
-            usable = known.any(axis=1)
-            boxes = read_ranges(schema, call.filter(usable), ranges_type, SESSION).boxes
-            wrong = (matches(boxes, rows) != expected[usable]) & known[usable]
-            assert not wrong.any(), (value_type, key, np.argwhere(wrong))
+        calls = f"SELECT mark AS j, {sql_name(value_type)} AS v FROM typed WHERE v NOTNULL"
+        if "TZ" in value_type and "TZ" not in column_type and column_type != "DATE":
+            calls += " AND v::VARCHAR NOT LIKE '2013-03-10 03:00:00%'"  # which is refused
+        if (column_type, value_type) == ("UHUGEINT", "FLOAT"):
+            calls += " AND v <> 'inf'"  # DuckDB overflows the largest to infinity
+        # Only the rows whose comparison does not overflow in DuckDB are known.
+        truths = rows(
+            typed,
+            f"""
+            SELECT j, bit_or(if(TRY({x} >= v) IS NULL, 0, mark)) AS known,
+                bit_or(if(TRY({x} >= v), mark, 0)), bit_or(if(TRY({x} > v), mark, 0))
+            FROM ({calls}), typed GROUP BY j HAVING known > 0 ORDER BY j
+            """,
+        )
+        assert truths, value_type
+        calls += f" AND j IN {[j for j, *_ in truths]}"
         if value_type in ("INTEGER", "DOUBLE", "DECIMAL(4,2)", "DATE", "TIMESTAMP", column_type):
-            answers(schema, rows, call.filter(usable), ranges_type)
+            found = marks_taken(typed, "typed_cube", f"{{{x}: {{gt: v}}}}", calls)
+            for (_, known, _, over), taken in zip(truths, found, strict=True):
+                assert int(taken or 0) & known == over, value_type
+        asked = ", ".join(f"approx_sum('typed_cube', {{{x}: {{{key}: v}}}})" for key in ("gte", "gt"))
+        found = rows(typed, f"SELECT {asked} FROM ({calls}) ORDER BY j")
+        for (j, known, *expected), taken in zip(truths, found, strict=True):
+            assert [int(each or 0) & known for each in taken] == expected, (value_type, j)
 
 
 @pytest.mark.parametrize("sql_type", VALUES)
 @pytest.mark.parametrize("lossless", [False, True])
-def test_a_value_or_its_text_finds_its_own_rows(con, sql_type, lossless):
-    column, rows = make_table(con, sql_type, categorical=lossless and sql_type in NUMBERS)
-    (equal,) = arrow_columns(
-        con, "SELECT coalesce(a.x = b.x, false) FROM t a, t b WHERE a.x NOTNULL ORDER BY a.i, b.i"
-    )
-    con.execute(f"SET arrow_lossless_conversion = {lossless}")
-    value = "x" if lossless else "x::VARCHAR"
-    call = argument(con, f"{{X: {value}}}", "FROM t WHERE x NOTNULL ORDER BY i")
-    con.execute("RESET arrow_lossless_conversion")
-    if lossless and sql_type == "BOOLEAN" and VERSION < (1, 5):
-        assert "garbles" in refusal(lambda: answers(schema_of([column], rows), rows, *call))
-        return
-    assert np.array_equal(answers(schema_of([column], rows), rows, *call).ravel(), equal.to_numpy())
+def test_a_value_or_its_text_finds_its_own_rows(typed, sql_type, lossless):
+    x = sql_name(f"{sql_type} label" if lossless and is_number(sql_type) else sql_type)
+    calls = f"SELECT mark AS j, {x} AS v FROM typed WHERE v NOTNULL"
+    equal = rows(typed, f"SELECT sum(mark) FROM ({calls}) JOIN typed ON {x} = v GROUP BY j ORDER BY j")
+    ranges = f"{{{x.swapcase()}: {'v' if lossless else 'v::VARCHAR'}}}"
+    with settings(typed, f"arrow_lossless_conversion = {lossless}"):
+        assert marks_taken(typed, "typed_cube", ranges, calls) == [total for (total,) in equal]
 
 
 @pytest.mark.parametrize(
@@ -165,25 +145,33 @@ def test_a_value_or_its_text_finds_its_own_rows(con, sql_type, lossless):
         ("{late: ['f'], zone: {gt: 1.5, not_in: ['7']}}", "NOT late AND zone IN (2, 9)"),
     ],
 )
-def test_structs_mean_these_conditions(con, flights, ranges, condition):
-    assert np.array_equal(answers(*flights, *argument(con, ranges))[0], exact_matches(con, condition))
+def test_structs_mean_these_conditions(flights, ranges, condition):
+    assert marks_taken(flights, "exact", ranges) == [marks(flights, condition)]
 
 
-def test_each_call_of_a_join_has_its_own_ranges(con, flights):
+@pytest.mark.parametrize(
+    "layout",
+    [["arrow_large_buffer_size = true"], ["arrow_output_version = '1.5'", "arrow_output_list_view = true"]],
+    ids=["large", "views"],
+)
+def test_each_call_of_a_join_has_its_own_ranges(flights, layout):
     ranges = """{distance: [distance, distance + 2], fare: {lt: fare}, delay: {is_null: late},
         origin: {'in': if(zone = 1, NULL, [origin, 'LGA'][:zone - 1])},
         zone: {not_in: [1, coalesce(zone, 1)]},
         size: coalesce(size, 'small'), city: {gte: city || ''}}"""
-    for settings in (
-        ["arrow_large_buffer_size = true"],
-        ["arrow_output_version = '1.5'", "arrow_output_list_view = true"],
-    ):
-        for setting in settings:
-            con.execute(f"SET {setting}")
-        call = argument(con, ranges, "FROM flights WHERE i < 40")
-        for setting in settings:
-            con.execute(f"RESET {setting.split()[0]}")
-        assert answers(*flights, *call).any()
+    truths = """
+        SELECT sum(f.mark) FILTER (
+            (c.distance IS NULL OR f.distance BETWEEN c.distance AND c.distance + 2)
+            AND (c.fare IS NULL OR f.fare < c.fare) AND (c.late IS NULL OR (f.delay IS NULL) = c.late)
+            AND (coalesce(c.zone, 1) = 1 OR f.origin = c.origin OR (c.zone > 2 AND f.origin = 'LGA'))
+            AND f.zone NOT IN (1, coalesce(c.zone, 1)) AND f.size = coalesce(c.size, 'small')
+            AND (c.city IS NULL OR f.city >= c.city))
+        FROM flights c, flights f WHERE c.i < 40 GROUP BY c.i ORDER BY c.i
+    """
+    expected = [total for (total,) in rows(flights, truths)]
+    with settings(flights, *layout):
+        assert marks_taken(flights, "exact", ranges, "SELECT i AS j, * FROM flights WHERE i < 40") == expected
+    assert any(expected)
 
 
 @pytest.mark.parametrize(
@@ -216,39 +204,38 @@ def test_each_call_of_a_join_has_its_own_ranges(con, flights):
         ("NULL::STRUCT(fare INTEGER)", "coalesce"),
     ],
 )
-def test_refusals_name_the_remedy(con, flights, ranges, message):
-    for source in ("", "FROM range(10)"):
-        call = argument(con, ranges, source)
-        assert message in refusal(lambda call=call: read_ranges(flights[0], *call, SESSION))
+def test_refusals_name_the_remedy(flights, ranges, message):
+    assert message in refusal(flights, f"SELECT approx_count('exact', {ranges})")
+    batch = f"SELECT first({ranges}) AS ranges FROM range({LARGE_BATCH}) AS calls(j) GROUP BY j"
+    assert message in refusal(flights, f"SELECT approx_count('exact', ranges) FROM ({batch})")
 
 
-def test_a_zoned_value_in_a_doubled_hour_is_refused():
-    schema = Schema((Column("x", "TIMESTAMP"),), {}, {})
-    ranges = {"x": {"gte": datetime(2013, 3, 10, 7, 30, tzinfo=UTC)}}
-    assert "clocks" in refusal(lambda: python_boxes(schema, ranges, SESSION))
+def test_a_zoned_value_in_a_doubled_hour_is_refused(typed):
+    ranges = """{"TIMESTAMP": {gte: TIMESTAMPTZ '2013-03-10 07:30:00+00'}}"""
+    assert "clocks" in refusal(typed, f"SELECT approx_count('typed_cube', {ranges})")
 
 
 def test_unlisted_labels(flights):
-    known, rows = flights
-    schema = schema_of(known.columns, rows, complete=False)
-    for ranges in ({"origin": {"gt": "J"}}, {"zone": {"lt": 3}}):
-        assert "more labels" in refusal(lambda ranges=ranges: python_boxes(schema, ranges, SESSION))
+    for ranges in ("{origin: {gt: 'J'}}", "{zone: {lt: 3}}"):
+        assert "more labels" in refusal(flights, f"SELECT approx_count('unlisted', {ranges})")
 
-    def named(ranges):
-        (choices,) = python_boxes(schema, ranges, SESSION).columns.values()
-        return set(choices.label)
+    def bounds(ranges):
+        return one(flights, f"SELECT approx_count_bounds('unlisted', {ranges})")
 
-    assert named({"origin": "SFO"}) == {"SFO"}
-    assert named({"zone": {"in": [3, 3.5]}}) == {"3"}
-    assert named({"late": {"gt": False}}) == {"true"}
-    cities = named({"city": "zurich"})
-    assert cities > {"Zürich", "zurich", "ZURICH"} and len(cities - schema.labels[3]) == 1
+    assert bounds("{origin: 'SFO'}")["at_most"] > 0
+    assert bounds("{zone: {'in': [3, 3.5]}}") == bounds("{zone: 3}") != bounds("{zone: 3.5}")
+    assert bounds("{late: {gt: false}}")["estimate"] == one(flights, "SELECT count_if(late) FROM crowded")
+    # Three listed labels are equal to it, and so may some be that are not listed.
+    listed, found = one(flights, "SELECT count_if(city = 'zurich') FROM crowded"), bounds("{city: 'zurich'}")
+    assert found["at_least"] == listed < found["at_most"]
+    assert found["estimate"] == pytest.approx(listed + bounds("{city: 'Oslo'}")["estimate"])
 
 
-def test_labels_in_an_unknown_order():
-    schema = Schema((Column("x", "VARCHAR", collation="locale"),), {0: frozenset("aA")}, {0: True})
-    assert python_boxes(schema, {"x": "a"}, SESSION).columns[0].label == ["a"]
-    assert "order" in refusal(lambda: python_boxes(schema, {"x": {"gt": "a"}}, SESSION))
+def test_labels_in_an_unknown_order(con):
+    con.execute("CREATE TABLE t (x VARCHAR COLLATE de); INSERT INTO t VALUES ('a'), ('A'), ('A')")
+    fit(con, "m", "t")
+    assert one(con, "SELECT approx_count('m', {x: 'a'})") == 1
+    assert "order" in refusal(con, "SELECT approx_count('m', {x: {gt: 'a'}})")
 
 
 @pytest.mark.parametrize(
@@ -285,40 +272,57 @@ def test_labels_in_an_unknown_order():
         ({"distance": np.array([])}, []),
     ],
 )
-def test_python_values(con, flights, ranges, conditions):
-    boxes = python_boxes(flights[0], ranges, SESSION)
-    is_batch = read_python_ranges(flights[0], ranges, SESSION).is_batch
-    assert is_batch == isinstance(conditions, list)
-    expected = [exact_matches(con, each).tolist() for each in (conditions if is_batch else [conditions])]
-    assert matches(boxes, flights[1]).tolist() == expected
+def test_python_values(flights_in_python, ranges, conditions):
+    con, cubes = flights_in_python
+    found = cubes["exact"].sum(ranges)
+    if isinstance(conditions, str):
+        assert isinstance(found, float) and found == marks(con, conditions)
+    else:
+        expected = np.array([marks(con, each) for each in conditions], dtype=float)
+        np.testing.assert_array_equal(found, expected, strict=True)
+
+
+def test_python_values_are_in_the_machines_time_zone(typed_cube, tmp_path):
+    typed_cube.save(path := tmp_path / "cube.parquet")
+    script = f"""if True:
+        import duckcube, numpy, pandas
+        from datetime import UTC, date, datetime
+        cube, midnight = duckcube.load({str(path)!r}), datetime(2013, 6, 1)
+        batch = numpy.array([midnight], "M8[s]")
+        for value in (midnight, date(2013, 6, 1), pandas.Timestamp(midnight), batch):
+            print(numpy.sum(cube.sum({{"TIMESTAMPTZ": value}})))
+        cube.count({{"TIMESTAMP": {{"gte": datetime(2013, 3, 10, 7, 30, tzinfo=UTC)}}}})
+    """
+    environment = os.environ | {"TZ": "America/New_York"}
+    done = subprocess.run(
+        [sys.executable, "-P", "-c", script], env=environment, capture_output=True, text=True
+    )
+    assert list(map(float, done.stdout.split())) == [2 ** VALUES["TIMESTAMPTZ"].index("2013-06-01")] * 4
+    assert "clocks" in done.stderr
 
 
 @pytest.mark.parametrize("column_type", NUMBERS + MOMENTS + TIMES + ["VARCHAR", "BOOLEAN"])
-def test_the_short_cut_reads_a_dict_as_the_general_reader_does(con, column_type):
-    column, rows = make_table(con, column_type)
-    schema, short_cuts = schema_of([column], rows), 0
+def test_the_short_cut_reads_a_dict_as_the_general_reader_does(typed_cube, column_type):
     numbers = [0, -1, 2, 2**53 + 1, 2**64, -(10**40), 0.1, 2.5, 1e300, np.inf, np.nan, Decimal("0.07"), True]
     moments = [date(2013, 6, 1), date.max, datetime(2013, 3, 10, 2, 30), datetime(2013, 6, 1, 4, tzinfo=UTC)]
     texts = ["2013-06-01", "2013-06-01 10:30:00", "20130601", "2013-W22-6", "2013-02-30", "a", "", "\ud800"]
+    answered = 0
     for value in [*numbers, *moments, *texts, np.int64(3), np.float64(0.07)]:
         for form in (value, [value, None], (value, value), {"gt": value}, {"lt": value, "gte": None}):
             outcomes = []
-            for ranges in ({"x": form}, MappingProxyType({"x": form})):  # only a real dict takes it
+            for kind in (dict, MappingProxyType):  # only a real dict takes it
                 try:
-                    outcomes.append(matches(python_boxes(schema, ranges, SESSION), rows).tolist())
-                except CubeError as error:
+                    outcomes.append(typed_cube.sum(kind({column_type: form})))
+                except duckcube.CubeError as error:
                     outcomes.append(str(error))
             assert outcomes[0] == outcomes[1], form
-            short_cuts += (
-                isinstance(outcomes[0], list) and read_plain(schema, {"x": form}, SESSION) is not None
-            )
-    assert short_cuts or column_type in TIMES
+            answered += isinstance(outcomes[0], float)
+    assert answered
 
 
-def test_python_times_and_uuids(con):
-    for sql_type, value in (("TIME", time(10, 30)), ("UUID", UUID(VALUES["UUID"][0]))):
-        column, rows = make_table(con, sql_type)
-        assert matches(python_boxes(schema_of([column], rows), {"x": value}, LOCAL), rows).sum() == 1
+def test_python_times_and_uuids(typed_cube):
+    assert typed_cube.sum({"TIME": time(10, 30)}) == 2 ** VALUES["TIME"].index("10:30:00")
+    assert typed_cube.sum({"UUID": UUID(VALUES["UUID"][0])}) == 1
 
 
 @pytest.mark.parametrize(
@@ -341,42 +345,53 @@ def test_python_times_and_uuids(con):
         {"origin": "\ud800"},
     ],
 )
-def test_bad_python_values_are_refused(flights, ranges):
-    refusal(lambda: python_boxes(flights[0], ranges, SESSION))
+def test_bad_python_values_are_refused(flights_in_python, ranges):
+    python_refusal(flights_in_python[1]["exact"].count, ranges)
 
 
-def test_ordinary_ranges_need_no_query(con, flights, monkeypatch):
-    ranges = "{distance: [1.5, 9], fare: [1e0, 2e0], delay: 0.1, day: ['2013-06-01', NULL], zone: 7, "
-    call = argument(
-        con, ranges + "seen: {gt: '2013-06-01 10:00:00', lt: DATE '2013-07-01'}, late: true, size: 'a'}"
-    )
-    read_ranges(flights[0], *argument(con, "{seen: '2013-01-01'}"), SESSION)  # learns the zone's offsets
-    layout_of(call[0].type, call[1]), is_plain(call[1])  # DuckDB parses a type once, whatever its values
-    monkeypatch.setattr(scratch, "scratch", None)
-    read_ranges(flights[0], *call, SESSION)
+def test_ordinary_ranges_need_no_query(flights, monkeypatch):
+    asked = """SELECT approx_sum('exact', {{
+        distance: [{0}.5, 900], fare: [{0}e-3, 2e1], delay: {{gt: 0.0{0}}},
+        day: ['2013-05-0{0}', NULL], zone: 7, seen: {{gt: '2013-05-0{0} 10:00:00', lt: DATE '2013-07-0{0}'}},
+        late: true, size: {{not_in: ['a{0}']}}}})"""
+    # DuckDB parses a type once whatever its values, and gives a zone's offsets once.
+    one(flights, asked.format(1))
+    calls = duckdb_calls(monkeypatch, but=flights)
+    found = one(flights, asked.format(2))
+    assert not calls
+    condition = """distance BETWEEN 2.5 AND 900 AND fare <= 20 AND delay > 0.02 AND day NOTNULL AND zone = 7
+        AND seen NOTNULL AND late AND size NOTNULL"""
+    assert found == marks(flights, condition)
+    one(flights, "SELECT approx_sum('exact', 'distance > 17 + 4')")
+    assert calls
 
 
+@pytest.mark.in_process
 def test_threads_keep_their_own_time_zones(flights):
-    schema = Schema(flights[0].columns, flights[0].labels, flights[0].complete)  # which remembers nothing
-
-    def first_key(call):
+    def taken(call):
         hours, second = call
-        ranges = f"seen >= TIMESTAMPTZ '1970-01-01 00:00:{second:02}'"
-        return python_boxes(schema, ranges, Session(f"Etc/GMT+{hours}")).columns[1].low[0]
+        condition = f"seen >= TIMESTAMPTZ '2013-06-01 00:59:{second:02}'"
+        with flights.cursor() as cursor:
+            cursor.execute(f"SET search_path = 'flown.main'; SET TimeZone = 'Etc/GMT+{hours}'")
+            return one(cursor, "SELECT approx_sum('exact', ?)", [condition]), marks(cursor, condition)
 
-    calls = [(hours, second) for second in range(8) for hours in (1, 2, 3)]
     with ThreadPoolExecutor(3) as pool:
-        assert list(pool.map(first_key, calls)) == [(h * 3600 + s) * 10**6 for h, s in calls]
+        found, expected = zip(*pool.map(taken, [(h, s) for s in range(4) for h in (2, 3, 4)]), strict=True)
+    assert found == expected and len(set(found)) == 3
 
 
-def test_literal_keys():
-    assert literal_keys(Column("x", "TINYINT"), pa.array([-1e9, 1.5, 2, 1e9]), "", LOCAL).tolist() == [
-        -128,
-        2,
-        2,
-        128,
-    ]
-    assert literal_keys(Column("x", "DATE"), pa.array(["1970-01-03"]), "VARCHAR", LOCAL).tolist() == [2]
-    single = Column("x", "FLOAT")
-    assert to_numbers(single, literal_keys(single, pa.array([0.1]), "DOUBLE", LOCAL)) == np.float32(0.1)
-    refusal(lambda: literal_keys(single, pa.array([0.1, None]), "", LOCAL))
+def test_edges_are_placed_among_a_columns_values(con):
+    con.execute("""
+        CREATE TABLE t AS SELECT unnest([-128, 1, 2, 127]::TINYINT[]) AS n,
+            unnest([0, 0.1, 0.1, 1]::FLOAT[]) AS x,
+            DATE '1970-01-01' + unnest([0, 1, 2, 2]) AS day
+    """)
+    fit(con, "m", "t")
+    for edges, counts in (
+        ("{n: [-1e9, 1.5, 1e9]}", [2, 2]),
+        ("{n: [-1e9, 2, 127]}", [2, 1]),
+        ("{day: ['1970-01-01', '1970-01-03', '1971-01-01']}", [2, 2]),
+        ("{x: [0, 0.1e0, 2]}", [1, 3]),
+    ):
+        assert [count for _, count in rows(con, f"FROM approx_crosstab('m', {edges}) ORDER BY 1")] == counts
+    assert "NULL" in refusal(con, "FROM approx_crosstab('m', {x: [0.1, NULL]})")

@@ -1,29 +1,24 @@
 """cube_audit: its charts and scores against DuckDB's own, and the sources that it refuses."""
 
+import knobs
 import numpy as np
 import pytest
-from duckcube.evaluate.audit import dashboard
-from referee import close, create, fit, normal, one, pick, refusal, rows, small_samples, sometimes_null
+from knobs import small_samples
+from referee import close, create, fit, normal, one, pick, refusal, rows, sometimes_null
 from typed_values import VALUES
 
-from duckcube.audit.charts import exact_totals
-from duckcube.audit.report import Answered, Audit, Truth
-
-KINDS = [*dashboard.GROUPED, *dashboard.SINGLE]
+GROUPED = ["series", "stacked", "breakdown", "matrix", "histogram", "brushed", "each value"]
+KINDS = [*GROUPED, "one day", "tail", "equality", "label list", "rare label", "two ranges"]
 
 
 @pytest.fixture(autouse=True)
 def _few_charts(monkeypatch):
-    monkeypatch.setattr(dashboard, "GROUPED_CHARTS", 3)
-    monkeypatch.setattr(dashboard, "SINGLE_FIGURES", 3)
+    knobs.few_charts(monkeypatch, 3, 3)
 
 
 @pytest.fixture
 def audits(monkeypatch):
-    """Every Audit that has reported."""
-    seen, report = [], Audit.report
-    monkeypatch.setattr(Audit, "report", lambda self, *given: seen.append(self) or report(self, *given))
-    return seen
+    return knobs.audits(monkeypatch)
 
 
 def audit(con, model, source):
@@ -34,17 +29,15 @@ def audit(con, model, source):
 
 def assert_charts_are_duckdbs(con, drawn):
     """Each chart's groups, as the audit counts them and as its SQL does."""
-    for chart in drawn.charts:
-        with np.errstate(all="ignore"):
-            count, _, total, size = exact_totals([chart], drawn.columns, drawn.sample)
-        figures = f"#{len(chart.axes) + 1}" + f", #{len(chart.axes) + 2}::DOUBLE" * (
-            chart.measure is not None
-        )
-        theirs = [row for row in rows(con, f"SELECT {figures} FROM ({drawn.write(chart)})") if row[0]]
-        assert sorted(row[0] for row in theirs) == sorted(count[count > 0]), drawn.write(chart)
-        if chart.measure is not None and np.isfinite(size).all():
+    _, charts = drawn
+    assert charts
+    for sql, keys, has_measure, count, total, size in charts:
+        figures = f"#{keys + 1}" + f", #{keys + 2}::DOUBLE" * has_measure
+        theirs = [row for row in rows(con, f"SELECT {figures} FROM ({sql})") if row[0]]
+        assert sorted(row[0] for row in theirs) == sorted(count[count > 0]), sql
+        if has_measure and np.isfinite(size).all():
             sums = sorted(row[1] or 0.0 for row in theirs)
-            assert sums == close(np.sort(total[count > 0]), 1e-12 * size.sum()), drawn.write(chart)
+            assert sums == close(np.sort(total[count > 0]), 1e-12 * size.sum()), sql
 
 
 @pytest.mark.parametrize("zone", ["America/New_York", "Asia/Kathmandu"])
@@ -53,7 +46,8 @@ def test_an_exact_model_has_no_error_on_charts_that_are_duckdbs(shop, audits, zo
     found = audit(shop, "whole", "few")
     assert list(found) == KINDS
     for row in found.values():
-        assert row["charts"] and (row["refused"], row["coverage"], row["worst_chart"]) == (0, 1, None)
+        assert 1 <= row["charts"] <= 3
+        assert (row["refused"], row["coverage"], row["worst_chart"]) == (0, 1, None)
         assert not (row["worst_error"] or row["invented"] or row["missed"])
     assert_charts_are_duckdbs(shop, *audits)
 
@@ -96,32 +90,13 @@ def test_a_breakdown_is_scored_as_sql_would_score_the_cross_tab(con):
     assert row["worst_chart"] == 'SELECT "shop", count(*), sum("x"), avg("x") FROM "t" GROUP BY ALL'
 
 
-def test_invented_and_missed_groups_count_as_error():
-    """The groups are right, too high, missed, invented, and neither real nor shown."""
-    totals = np.array([[10, 10, 5, 0, 0], [10, 10, 5, 0, 0], [20, 20, 10, 0, 0], [20, 20, 10, 0, 0]], float)
-    estimate = np.array([[10, 12, np.nan, 3, np.nan], [20, 24, np.nan, 6, np.nan], [2, 2, np.nan, 2, np.nan]])
-    reach = np.array([0, 1, 0, 4, 0])
-    bounds = np.array(
-        [estimate, estimate - reach, estimate + reach, estimate - 2 * reach, estimate + 2 * reach]
-    )
-    answered = Answered(~np.isnan(estimate[0]), bounds)
-    with np.errstate(all="ignore"):
-        truth = Truth(totals)
-        score = truth.score(answered, 1.1 * totals)
-    assert (score.error, score.sample_error) == close(((2 + 5 + 3) / 25, 0.1))
-    assert (score.invented, score.missed) == close((1 / 3, 1 / 3))
-    assert score.coverage.tolist() == [0.5, 0, 1]  # the first group is exact, and the fourth has only a count
-    assert truth.contradicts(answered, 50)  # the second group's sum is below 24 - 2
-
-
 def test_parts_of_both_methods_in_two_scans(shop, monkeypatch, audits):
-    monkeypatch.setattr(dashboard, "GROUPED_CHARTS", 2)
-    monkeypatch.setattr(dashboard, "SINGLE_FIGURES", 1)
+    knobs.few_charts(monkeypatch, 2, 1)
     small_samples(monkeypatch, 1_000)
     thinned = audit(shop, "parts", "sales")  # whose truth, if it were the sample's, would break the bounds
-    assert len(audits[0].sample) == 1_000 and list(thinned) == KINDS
+    assert audits[0][0] == 1_000 and list(thinned) == KINDS
     assert any(row["median_error"] for row in thinned.values())
-    assert all(row["sample_median_error"] > 0 for kind, row in thinned.items() if kind in dashboard.GROUPED)
+    assert all(row["sample_median_error"] > 0 for kind, row in thinned.items() if kind in GROUPED)
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,8 @@
 """Guarantees, intervals and invariants, on random conditions against DuckDB's exact answers."""
 
-from itertools import combinations
-
 import numpy as np
 import pytest
 from referee import ask, assert_bounded, assert_exact, close, exact, one, random_conditions, refusal
-
-from duckcube.ask import integrate
-from duckcube.mixture.density import Factor, coefficients, tabulate
 
 CLUSTERED = ["cube", "gaussian", "tilted", "parts"]
 
@@ -154,26 +149,3 @@ def test_percentiles_ascend_within_the_range_asked(shop, model):
     )
     found = found[:, ~np.isnan(found[0])]
     assert found.size and found.min() >= -5 and found.max() <= 8 and np.all(np.diff(found, axis=0) >= 0)
-
-
-@pytest.mark.parametrize("width", [1, 2, 3, 5])
-def test_the_integral_equals_a_naive_loop(width, monkeypatch):
-    monkeypatch.setattr(integrate, "FIGURES_AT_ONCE", 20)
-    rng, boxes, clusters = np.random.default_rng(width), 3, 4
-    sizes = rng.uniform(1, 100, clusters)
-    shares, ranks = rng.random((2, width, boxes, clusters))
-    pairs = {pair: rng.uniform(-1, 1, clusters) for pair in combinations(range(width), 2) if pair != (0, 2)}
-    correlations = pairs | {(j, i): r for (i, j), r in pairs.items()}
-    factors = {j: Factor(shares[j], shares[j] * ranks[j]) for j in range(width)}
-
-    naive = np.zeros((boxes,) * width)
-    for box in np.ndindex(naive.shape):
-        for k in range(clusters):
-            tilt = sum(r[k] * ranks[i, box[i], k] * ranks[j, box[j], k] for (i, j), r in pairs.items())
-            naive[box] += sizes[k] * np.prod([shares[j, box[j], k] for j in range(width)]) * (1 + tilt)
-
-    picks = dict(enumerate(np.indices(naive.shape).reshape(width, -1)))
-    assert tabulate(sizes, correlations, factors, picks) == close(naive.ravel())
-    for last in range(width):
-        rest = coefficients(sizes, correlations, {j: f for j, f in factors.items() if j != last}, last)
-        assert factors[last].dot(rest).tolist() == close([naive[(box,) * width] for box in range(boxes)])

@@ -8,15 +8,11 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import duckdb
+import knobs
 import pytest
-from duckcube.evaluate.audit import report
 from referee import ask, connect, create, fit, one, random_conditions, refusal, rows
 
 import duckcube
-from duckcube.cli.commands import check
-from duckcube.learn import pipeline
-from duckcube.sql import cache, jobs, passes
-from duckcube.sql.jobs import watching
 
 
 def test_registering_is_repeatable_and_writes_nothing(shop_file, tmp_path):
@@ -111,8 +107,7 @@ def test_cursors_in_threads(shop, empty_cache):
 
 
 def test_more_models_than_the_cache_holds(con, empty_cache, monkeypatch):
-    monkeypatch.setattr(cache, "MOST_MODELS", 1)
-    models = cache.OVERDRAFT + 2
+    models = knobs.cache_of_one(monkeypatch) + 2
     for size in range(models):
         create(con, "t", size, {"x": "i"})
         fit(con, f"m{size}", "t")
@@ -120,15 +115,10 @@ def test_more_models_than_the_cache_holds(con, empty_cache, monkeypatch):
     assert [one(con, f"SELECT {call} FROM range(1) r(low)") for call in calls * 2] == [*range(models)] * 2
     assert one(con, f"SELECT {', '.join(calls[:-2])} FROM range(1) r(low)") == tuple(range(models - 2))
     assert "too many were asked at once" in refusal(con, f"SELECT {', '.join(calls)} FROM range(1) r(low)")
-    empty_cache(cache.IN_USE_SECONDS + 1)
+    empty_cache()
     fit(con, "another", "t")
     assert one(con, "SELECT approx_count('another')") == models - 1
-    assert len({*cache._kept, *cache._in_use}) == 1
-
-
-def jobs_in_memory():
-    gc.collect()
-    return sum(type(each) is passes.Passes for each in gc.get_objects())
+    assert knobs.models_in_cache() == 1
 
 
 def wait_until(condition):
@@ -140,7 +130,7 @@ def wait_until(condition):
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(jobs, "QUIET_SECONDS", 0.02)
+    knobs.impatient_jobs(monkeypatch, 0.02)
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     yield
     signal.signal(signal.SIGINT, inherited)
@@ -156,20 +146,20 @@ def test_a_fit_that_is_stopped_leaves_nothing_behind(shop, impatient, how, stage
             shop.interrupt() if how == "interrupt" else os.kill(os.getpid(), signal.SIGINT)
         stages.append(reached)
 
-    with watching(stop), pytest.raises((duckdb.Error, RuntimeError), match=r"(?i)interrupt"):
+    with knobs.watching_sql(stop), pytest.raises((duckdb.Error, RuntimeError), match=r"(?i)interrupt"):
         fit(shop, "m", "sales", "budget := '16KB'")
     assert rows(shop, "FROM duckdb_tables() WHERE database_name = 'own'") == []
     assert one(shop, "SELECT sum(n) FROM cube_fit('few')") == 300
-    wait_until(lambda: jobs_in_memory() == 0)
+    wait_until(lambda: knobs.jobs_in_memory() == 0)
 
 
 LONG_STATEMENTS = {
-    "cube_fit('sales', budget := '16KB')": (pipeline, "shrink"),
-    "cube_fit('sales', budget := '16KB', method := 'gaussian', clusters := 2)": (pipeline, "assemble"),
-    "cube_fit('sales', budget := '16KB', part_by := 'size')": (pipeline, "make_plan"),
-    "cube_update('cube', 'few')": (pipeline, "with_rows"),
-    "cube_check('cube', 'sales')": (check.Check, "measure"),
-    "cube_audit('cube', 'sales')": (report, "draw_charts"),
+    "cube_fit('sales', budget := '16KB')": "shrinking",
+    "cube_fit('sales', budget := '16KB', method := 'gaussian', clusters := 2)": "assembling",
+    "cube_fit('sales', budget := '16KB', part_by := 'size')": "planning",
+    "cube_update('cube', 'few')": "adding to totals",
+    "cube_check('cube', 'sales')": "checking",
+    "cube_audit('cube', 'sales')": "drawing charts",
 }
 
 
@@ -178,48 +168,42 @@ LONG_STATEMENTS = {
 def test_an_interrupt_does_not_wait_for_the_work_which_then_stops(
     shop, monkeypatch, impatient, call, threads
 ):
-    work, interrupted, waited, finished = getattr(*LONG_STATEMENTS[call]), threading.Event(), [], []
+    interrupted, waited, finished = threading.Event(), [], knobs.jobs_finished(monkeypatch)
 
-    def held_up(*arguments, **options):
+    def hold_up():
         shop.interrupt()
         waited.append(interrupted.wait(30))
-        return work(*arguments, **options)
 
-    finish = passes.Passes.finish
-    monkeypatch.setattr(*LONG_STATEMENTS[call], held_up)
-    monkeypatch.setattr(passes.Passes, "finish", lambda self: finished.append(finish(self)))
+    knobs.before_step(monkeypatch, LONG_STATEMENTS[call], hold_up)
     shop.execute(f"SET threads = {threads}")
     with pytest.raises(duckdb.InterruptException):
         shop.execute(f"CREATE TABLE result AS FROM {call}")
     interrupted.set()
-    wait_until(lambda: jobs_in_memory() == 0)
+    wait_until(lambda: knobs.jobs_in_memory() == 0)
     assert waited == [True] and not finished
     assert one(shop, "SELECT approx_count('cube')") == 4_000
 
 
 @pytest.mark.parametrize("call", [call for call in LONG_STATEMENTS if "audit" not in call])  # as a check
 def test_work_that_seemed_abandoned_begins_again_and_gives_the_same(shop, monkeypatch, impatient, call):
-    expected, advance, stalled = rows(shop, f"FROM {call}"), jobs.advance, set()
-
-    def stalling(number, name, work):
-        is_over = advance(number, name, work)
-        if name not in stalled:
-            stalled.add(name)
-            wait_until(lambda: jobs._slots[number].parked)
-        return is_over
-
-    monkeypatch.setattr(jobs, "advance", stalling)
-    assert rows(shop, f"FROM {call}") == expected and stalled == {"between", "finish"}
+    expected = rows(shop, f"FROM {call}")
+    stalled = knobs.stall_each_step(monkeypatch, wait_until)
+    assert rows(shop, f"FROM {call}") == expected and len(stalled) == 2  # after each scan
 
 
 def test_a_fit_survives_a_source_that_stalls(impatient):
+    parked = []
+
     def stall(value):
         if len(value) < 2_048:  # the last chunk
-            wait_until(lambda: all(slot.parked for slot in list(jobs._slots.values())))
+            wait_until(lambda: all(knobs.jobs_parked()))
+            parked.append(len(knobs.jobs_parked()) - earlier)
         return value
 
     con = connect()
     con.create_function("stall", stall, ["BIGINT"], "BIGINT", type="arrow", side_effects=True)
     con.execute("CREATE VIEW v AS SELECT stall(range) AS x, (range % 3)::VARCHAR AS s FROM range(5000)")
+    earlier = len(knobs.jobs_parked())  # of other tests' interrupted statements
     fit(con, "m", "v")
+    assert 1 in parked
     assert one(con, "SELECT approx_sum('m'), approx_count('m', {s: '0'})") == (sum(range(5_000)), 1_667)

@@ -4,6 +4,7 @@ import re
 
 import pandas as pd
 import pytest
+from knobs import small_batches, small_samples
 from referee import (
     assert_bounded,
     assert_exact,
@@ -16,12 +17,9 @@ from referee import (
     random_conditions,
     refusal,
     rows,
-    small_samples,
     sometimes_null,
     uniform,
 )
-
-from duckcube.sql import passes
 
 TOTALS = "SELECT approx_count('m'), approx_sum('m', measure := 'x')"
 TEN = "SELECT range AS x FROM range(10)"
@@ -208,7 +206,7 @@ def test_plain_sql_adds_the_statistics_up_to_the_exact_totals(shop, model):
 def two_passes(monkeypatch):
     """Samples of 2,000 rows, and small batches."""
     small_samples(monkeypatch, 2_000)
-    monkeypatch.setattr(passes, "ROWS_AT_ONCE", 4_096)
+    small_batches(monkeypatch, 4_096)
 
 
 @pytest.mark.parametrize("arguments", ["clusters := 10", "method := 'gaussian', clusters := 3"])
@@ -250,7 +248,7 @@ def test_an_error_in_the_source_leaves_the_connection_working(con):
 
 def test_a_sample_that_many_threads_deliver(con, monkeypatch):
     small_samples(monkeypatch, 3_000)
-    monkeypatch.setattr(passes, "ROWS_AT_ONCE", 4_096)
+    small_batches(monkeypatch, 4_096)
     con.execute("CREATE TABLE t AS SELECT range % 1000 AS x, range // 1000 AS y FROM range(400000)")
     for model, threads in (("m", 1), ("again", 4)):
         con.execute(f"SET threads = {threads}")

@@ -1,12 +1,9 @@
 """cube_open, and the functions that ask an opened model."""
 
-import duckdb
 import pytest
-from referee import close, connect, create, fit, one, random_conditions, refusal, rows
+from knobs import cache_of_one
+from referee import close, connect, create, fit, one, random_conditions, refusal, rows, sql_text
 from typed_values import VALUES
-
-from duckcube.sql import cache
-from duckcube.values.text import sql_text
 
 M = "getvariable('m')"
 AWKWARD = {
@@ -120,13 +117,13 @@ def test_a_handle_is_the_model_as_it_was(con):
 
 
 def test_a_lapsed_handle_is_refused_and_never_answers_for_another_model(con, empty_cache, monkeypatch):
-    monkeypatch.setattr(cache, "MOST_MODELS", 1)
+    cache_of_one(monkeypatch)
     handles = []
     for size in (3, 4):
         create(con, "t", size, {"x": "i"})
         fit(con, "m", "t")
         handles.append(one(con, "SELECT cube_open('m')"))
-    empty_cache(cache.IN_USE_SECONDS + 1)
+    empty_cache()
     assert "lapsed" in refusal(con, "SELECT cube_count(?)", handles[:1])
     assert one(con, "SELECT cube_count(?)", handles[1:]) == 4
 
@@ -174,14 +171,11 @@ def test_a_refusal_among_many_calls_is_never_lost_nor_left_behind(shop, call, th
 @pytest.mark.parametrize(
     ("zone", "instant"), [("America/New_York", "1800-01-01"), ("Africa/Monrovia", "1971-06-01")]
 )
-def test_a_utc_offset_with_seconds_is_read_exactly_or_refused(con, zone, instant):
+def test_a_utc_offset_with_seconds_is_read_exactly(con, zone, instant):
     value = f"TIMESTAMPTZ '{instant} 00:00:00+00'"
     con.execute(f"CREATE TABLE t AS SELECT {value} AS x")
     fit(con, "m", "t")
     con.execute("SET VARIABLE m = cube_open('m')")
     question = f"SELECT cube_count({M}, {{x: {value}}})"
     con.execute(f"SET TimeZone = '{zone}'")
-    if duckdb.__version__.startswith("1."):
-        assert "SET TimeZone = 'UTC'" in refusal(con, question)
-        con.execute("SET TimeZone = 'UTC'")
     assert rows(con, question) == [(1,)]

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from knobs import brief_calibration
 from referee import (
     ask,
     assert_bounded,
@@ -35,7 +36,8 @@ def blobs():
     points = centres[blob] + rng.uniform(1, 3, (6, 3))[blob] * rng.standard_normal((len(blob), 3))
     with connect() as con:
         con.from_df(pd.DataFrame(np.vstack([points, FAR]), columns=["x", "y", "z"])).create("t")
-        fit(con, "m", "t", "method := 'gaussian'")
+        with brief_calibration():
+            fit(con, "m", "t", "method := 'gaussian'")
         yield con
 
 

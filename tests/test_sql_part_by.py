@@ -5,10 +5,10 @@ import time
 
 import pyarrow as pa
 import pytest
+from knobs import brief_calibration, impatient_jobs, jobs_parked, short_runs, small_batches, small_samples
 from referee import (
     assert_bounded,
     assert_exact,
-    brief_calibration,
     create,
     fit,
     normal,
@@ -18,14 +18,11 @@ from referee import (
     random_conditions,
     refusal,
     rows,
-    small_samples,
     uniform,
 )
 
 import duckcube
-from duckcube.learn import parting
-from duckcube.sql import jobs
-from duckcube.values.errors import CubeError
+from duckcube import CubeError
 
 COLUMNS = {
     "day": "DATE '2024-01-01' + (hash(i) % 91)::INTEGER",
@@ -57,23 +54,22 @@ def test_each_value_is_a_part_with_its_own_rows_and_budget(con, tmp_path):
 
 
 def test_runs_samples_and_parking_lose_no_row(con, monkeypatch):
-    monkeypatch.setattr(parting, "RUN_VALUES", 10_000)
-    monkeypatch.setattr(parting, "ROWS_AT_ONCE", 3_000)
-    monkeypatch.setattr("duckcube.sql.passes.ROWS_AT_ONCE", 3_000)
-    monkeypatch.setattr(jobs, "QUIET_SECONDS", 0.01)
+    runs = short_runs(monkeypatch, 10_000)
+    small_batches(monkeypatch, 3_000)
+    impatient_jobs(monkeypatch, 0.01)
     small_samples(monkeypatch, 4_000)
     parked = []
 
     def slowly(x):
         time.sleep(0.1)
-        parked.extend(slot.parked for slot in list(jobs._slots.values()))
+        parked.extend(jobs_parked())
         return x
 
     con.create_function("slowly_parted", slowly, ["DOUBLE"], "DOUBLE", type="arrow", side_effects=True)
     create(con, "t", 30_000, COLUMNS)
     con.execute("CREATE VIEW slow AS SELECT * REPLACE (slowly_parted(x) AS x) FROM t")
     fit(con, "m", "slow", "part_by := 'shop', budget := '16KB'")
-    assert any(parked)
+    assert any(parked) and len(runs) > 5
     assert sizes(con, "m") == rows(con, "SELECT shop, count(*) FROM t GROUP BY 1 ORDER BY 1")
     assert_bounded(con, "m", "t", random_conditions(con, "t", 20), "x")
 
@@ -134,7 +130,6 @@ def test_refusals(con, arguments, message):
 
 def test_python_gives_the_same_parts_from_any_source(database, tmp_path):
     with database.cursor() as con, brief_calibration():
-        duckcube.register(con)
         con.execute("ATTACH ':memory:' AS parted; USE parted")
         create(con, "t", 9_000, COLUMNS)
         fit(con, "m", "t", "part_by := 'x > 0', budget := '16KB'")

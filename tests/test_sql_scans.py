@@ -3,10 +3,10 @@
 import itertools
 import os
 
-import duckdb
 import pyarrow as pa
 import pytest
-from referee import connect, fit, one, refusal, small_samples
+from knobs import small_samples
+from referee import connect, fit, one, refusal
 
 import duckcube
 from duckcube.values.errors import CubeError
@@ -118,7 +118,6 @@ def test_so_is_one_behind_a_macro_or_a_variable(con, pipe, definition):
 
 
 @pytest.mark.in_process
-@pytest.mark.skipif(duckdb.__version__ < "2", reason="the view of a relation has no SQL")
 def test_so_is_one_whose_form_a_relation_has_detected(con, pipe):
     (relation := con.read_csv(pipe)).create_view("v")
     assert "reads the pipe" in refusal(con, "FROM cube_fit('v')")

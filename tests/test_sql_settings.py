@@ -2,7 +2,8 @@
 
 import duckdb
 import pytest
-from referee import brief_calibration, connect, create, fit, holds, one, pick, refusal, rows, uniform
+from knobs import brief_calibration
+from referee import connect, create, fit, holds, one, pick, refusal, rows, uniform
 
 import duckcube
 

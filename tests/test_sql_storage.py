@@ -1,36 +1,20 @@
 """A model table that has travelled, or been damaged, or was made up by a stranger."""
 
 import copy
+import itertools
 import json
 
+import duckdb
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from duckcube.model.format import read
-from referee import (
-    ask,
-    brief_calibration,
-    connect,
-    create,
-    fit,
-    one,
-    random_conditions,
-    refusal,
-    sometimes_null,
-)
+from knobs import brief_calibration, models_read
+from referee import ask, connect, create, fit, one, random_conditions, refusal, rows, sometimes_null
+from stored_format import forged, redeclared
 
 import duckcube
-from duckcube.ask import look
-from duckcube.ask.model import Model, Query
-from duckcube.execute.scalars import answer, answer_single
-from duckcube.expr.ranges import read_each, read_ranges
-from duckcube.sql import opening
-from duckcube.sql.asking import columns_table
-from duckcube.sql.crosstab import read_groups, tabulate
-from duckcube.storage import read_parts
-from duckcube.values.errors import CubeError
-from duckcube.values.scratch import UTC
+from duckcube import CubeError
 
 
 def answers(con, model, conditions):
@@ -147,12 +131,34 @@ def test_rows_that_go_missing_are_doubled_or_are_replaced_after_an_answer_are_no
     assert "damaged" in message or "twice" in message
 
 
-def test_a_warm_answer_fetches_no_row(shop, monkeypatch, tmp_path):
+def test_a_warm_answer_decodes_no_model(shop, empty_cache, monkeypatch, tmp_path):
     shop.execute(f"CREATE VIEW viewed AS FROM cube; COPY cube TO '{tmp_path}/m.parquet'")
     calls = [f"SELECT approx_count('{name}')" for name in ("cube", "viewed", f"{tmp_path}/m.parquet")]
-    assert [one(shop, call) for call in calls] == [4_000] * 3
-    monkeypatch.setattr(opening, "pa", None)
-    assert [one(shop, call) for call in calls] == [4_000] * 3
+    read = models_read(monkeypatch)
+    assert [one(shop, call) for call in calls] == [4_000] * 3 and read
+    read.clear()
+    assert [one(shop, call) for call in calls] == [4_000] * 3 and not read
+
+
+@pytest.mark.in_process
+@pytest.mark.parametrize("form", ["table", "parquet"])
+def test_a_warm_answer_fetches_no_row(shop, form, tmp_path):
+    fetched, source = [], "cube" if form == "table" else f"'{tmp_path}/m.parquet'"
+    shop.create_function(
+        name := f"fetched_from_{form}",
+        lambda counts: fetched.append(len(counts)) or counts,
+        None,
+        dict(zip(shop.table("cube").columns, shop.table("cube").types, strict=True))["counts_1"],
+        type="arrow",
+        null_handling="special",
+    )
+    shop.execute(f"""
+        COPY cube TO '{tmp_path}/m.parquet';
+        CREATE VIEW {name} AS SELECT * REPLACE ({name}(counts_1) AS counts_1) FROM {source}
+    """)
+    assert one(shop, f"SELECT approx_count('{name}')") == 4_000 and fetched
+    fetched.clear()
+    assert one(shop, f"SELECT approx_count('{name}')") == 4_000 and not fetched
 
 
 def test_values_swapped_between_rows_are_refused(shop, empty_cache):
@@ -164,14 +170,13 @@ def test_values_swapped_between_rows_are_refused(shop, empty_cache):
     assert "edited" in refusal(shop, "SELECT approx_count('m')")
 
 
-def test_nothing_in_a_model_is_run(con, empty_cache, monkeypatch):
+@pytest.mark.in_process
+def test_nothing_in_a_model_is_run(con):
     create(con, "t", 5, {"x": "i"})
-    fit(con, "m", "t")
-    con.execute("UPDATE m SET info = replace(info, 'BIGINT', 'BIGINT); DROP TABLE t; --')")
-    signature = one(con, "SELECT max(checksum) FROM m")
-    monkeypatch.setattr(read, "checksum", lambda hashes: signature)
+    table = con.sql("FROM cube_fit('t')").to_arrow_table()
+    con.register("m", redeclared(table, "x", type="BIGINT); DROP TABLE t; --"))
     for call in ("cube_columns('m')", "approx_crosstab('m', ['x'])", "cube_check('m', 't')"):
-        assert "damaged" in refusal(con, f"FROM {call}")
+        assert "damaged: rows were edited" in refusal(con, f"FROM {call}")
     assert one(con, "SELECT count(*) FROM t") == 5
 
 
@@ -196,7 +201,8 @@ JSON_VALUES = [
     [[]],
     {},
 ]
-CONDITIONS = pa.array(["true", "x < 20 AND s <> '1'", "y > 0.5 OR z = 2 OR d IS NULL"])
+CONDITIONS = ["true", "x < 20 AND s <> '1'", "y > 0.5 OR z = 2 OR d IS NULL"]
+NUMBERED = itertools.count()
 
 
 @pytest.fixture(scope="module")
@@ -238,7 +244,7 @@ def mutated(value, rng, choices=NUMBERS):
     return choices[rng.integers(len(choices))]
 
 
-def mutations(table, count):
+def mutations(table, count, signed=False):
     rng, records = np.random.default_rng(0), table.to_pylist()
     cells = [
         (row, name)
@@ -251,64 +257,57 @@ def mutations(table, count):
         (row, name), changed = cells[place], copy.copy(records)
         changed[row] = {**records[row], name: mutated(records[row][name], rng)}
         try:
-            yield (name, records[row][name], changed[row][name]), pa.Table.from_pylist(changed, table.schema)
+            mutant = pa.Table.from_pylist(changed, table.schema)
         except (pa.ArrowException, OverflowError, TypeError):
             continue  # no table can hold that value
+        if signed:
+            mutant = forged(table, row, **mutant.slice(row, 1).to_pylist()[0])
+        yield (name, records[row][name], changed[row][name]), mutant
 
 
-def interrogate(table):
-    """All that SQL would ask, without its cost."""
-    model = Model(read_parts(table))
-    boxes = read_ranges(model.schema, CONDITIONS, "VARCHAR", UTC).boxes
-    counts = answer(model, Query(model.schema, boxes).bounds_of("count", None, 0.9)).tolist()
-    found = [
-        answer(model, Query(model.schema, boxes).bounds_of("avg", "y", 0.9)),
-        answer(model, read_ranges(model.schema, CONDITIONS[:1], "VARCHAR", UTC).of("median", "x")),
-    ]
-    singly = read_each(model.schema, CONDITIONS, "VARCHAR", UTC)
-    found.append(
-        np.array(
-            [answer_single(model, Query(model.schema, condition).of("sum", "x")) for condition in singly]
-        )
-    )
-    groups = read_groups(model, {"z": pa.array([True]), "s": pa.array([True]), "d": pa.array(["month"])}, UTC)
-    found += tabulate(
-        model, groups, read_ranges(model.schema, CONDITIONS[:1], "VARCHAR", UTC).boxes, ["y"], True, 0.5
-    )[1]
-    described = [look.info(model), look.clusters(model), columns_table(model, UTC)]
-    return counts, repr(
-        [
-            [figures.tolist() for figures in found],
-            [each.drop_columns("part") if "part" in each.column_names else each for each in described],
-        ]
-    )
+def interrogate(con, table):
+    """The bounds of some counts, and every other kind of answer as text. Raises CubeError for a refusal."""
+    cube = duckcube.load(con.from_arrow(table))
+    counts = [cube.count(condition, bounds=True) for condition in CONDITIONS]
+    found = [(cube.avg(each, "y", confidence=0.9), cube.sum(each, "x")) for each in CONDITIONS]
+    found += [cube.median(None, "x"), cube.count({"x": {"lt": np.arange(0, 45, 5)}}).tolist()]
+    found += cube.crosstab({"z": True, "s": True, "d": "month"}, None, ["y"], bounds=True).to_pylist()
+    found += cube.info().drop_columns("part").to_pylist()
+    con.register(name := f"mutant_{next(NUMBERED)}", table)  # a name that the cache has not seen
+    for sql in (f"SELECT * EXCLUDE (part) FROM cube_clusters('{name}')", f"FROM cube_columns('{name}')"):
+        try:
+            found += rows(con, sql)
+        except duckdb.Error:
+            raise CubeError(refusal(con, sql)) from None
+    return counts, repr(found)
 
 
+@pytest.mark.in_process
 @pytest.mark.parametrize("method", [0, 1])
-def test_any_mutation_gives_the_same_answers_or_a_refusal(small_models, method):
-    expected, refused = interrogate(small_models[method]), 0
+def test_any_mutation_gives_the_same_answers_or_a_refusal(con, small_models, method):
+    expected, refused = interrogate(con, small_models[method]), 0
     for change, table in mutations(small_models[method], 60):
         try:
-            assert interrogate(table) == expected, change
+            assert interrogate(con, table) == expected, change
         except CubeError:
             refused += 1
     assert refused > 30
 
 
+@pytest.mark.in_process
 @pytest.mark.parametrize("method", [0, 1])
-def test_a_well_signed_mutation_gives_orderly_answers_or_a_refusal(small_models, method, monkeypatch):
-    signature = small_models[method]["checksum"].drop_null()[0].as_py()
-    monkeypatch.setattr(read, "checksum", lambda hashes: signature)
+def test_a_well_signed_mutation_gives_orderly_answers_or_a_refusal(con, small_models, method):
     outcomes = []
-    for change, table in mutations(small_models[method], 120):
+    for change, table in mutations(small_models[method], 120, signed=True):
         try:
-            counts, _ = interrogate(table)
-        except CubeError:
-            outcomes.append("refused")
+            counts, _ = interrogate(con, table)
+        except CubeError as error:
+            outcomes.append("unsigned" if "checksum" in str(error) else "refused")
         except Exception as error:
             pytest.fail(f"{error!r} after {change}")
         else:
             outcomes.append("answered")
-            for estimate, low, high, at_least, at_most in zip(*counts, strict=True):
+            for estimate, low, high, at_least, at_most in counts:
                 assert 0 <= at_least <= low <= estimate <= high <= at_most <= 301, change
-    assert set(outcomes) == {"refused", "answered"}
+    # A change to a column's declaration may change how its outliers are hashed.
+    assert {"refused", "answered"} <= set(outcomes) and outcomes.count("unsigned") < 5

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from knobs import brief_calibration, small_samples
 from referee import (
     ask,
     assert_bounded,
     assert_exact,
-    brief_calibration,
     close,
     connect,
     create,
@@ -18,7 +18,6 @@ from referee import (
     random_conditions,
     refusal,
     rows,
-    small_samples,
     sometimes_null,
     uniform,
 )
@@ -65,8 +64,9 @@ def orders_file(tmp_path_factory):
             CREATE TABLE parts AS FROM first UNION ALL FROM second;
             CREATE TABLE updated AS FROM cube_update('first', 'late');
             CREATE VIEW no_orders AS FROM orders LIMIT 0;
-            CREATE TABLE joined AS FROM cube_update('parts', 'no_orders')
+            CREATE TABLE joined AS FROM cube_update('parts', 'no_orders', part := 'all')
         """)
+        assert one(con, "SELECT count(DISTINCT part) FROM joined") == 1
     return path
 
 
@@ -222,7 +222,6 @@ def test_refusals(shop, totals, message):
 
 def test_intervals_hold_on_every_kind_of_chart(database):
     with database.cursor() as con:  # which calibrates in full
-        duckcube.register(con)
         con.execute("ATTACH ':memory:' AS charted; USE charted")
         create(con, "t", 30_000, {name: ORDERS[name] for name in ("day", "country", "price", "profit")})
         fit(con, "m", "t", "budget := '24KB'")

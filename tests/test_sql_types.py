@@ -1,11 +1,11 @@
 """Every column type with its extreme values, under any session settings."""
 
 import pytest
+from knobs import brief_calibration
 from referee import (
     ask,
     assert_bounded,
     assert_exact,
-    brief_calibration,
     close,
     connect,
     create,
@@ -20,13 +20,12 @@ from referee import (
     rounding,
     rows,
     sometimes_null,
+    sql_name,
     uniform,
 )
-from typed_values import VALUES, VERSION
+from typed_values import VALUES, is_number
 
 import duckcube
-from duckcube.values.column import Column
-from duckcube.values.text import sql_name
 
 U, Z = uniform("u"), normal("z")
 CROWDED = {
@@ -65,7 +64,6 @@ METHODS = {
     "histogram": "budget := '64KB', outliers := 30, clusters := 12",
     "gaussian": "budget := '64KB', outliers := 30, method := 'gaussian', clusters := 3",
 }
-NO_PARQUET = "DuckDB 1.x cannot write an infinite TIMESTAMP_S to Parquet"
 each_model = pytest.mark.parametrize(("table", "method"), [(t, m) for t in TABLES for m in METHODS])
 
 
@@ -81,9 +79,7 @@ def odd():
 
 
 def measures(con, table):
-    return [
-        name for name, sql_type, *_ in rows(con, f"DESCRIBE {table}") if Column(name, sql_type).is_numeric
-    ]
+    return [name for name, sql_type, *_ in rows(con, f"DESCRIBE {table}") if is_number(sql_type)]
 
 
 @each_model
@@ -155,8 +151,6 @@ def test_outliers_are_real_rows_in_their_own_types(odd, table, method):
 
 @each_model
 def test_parquet_changes_no_answer(odd, table, method, tmp_path):
-    if table == "typed" and VERSION < (2, 0):
-        pytest.skip(NO_PARQUET)
     model, conditions = f"{table}_{method}", random_conditions(odd, table, 12)
     assert parquet_bytes(odd, model, tmp_path) <= one(odd, f"SELECT budget FROM cube_info('{model}')")
     assert ask(odd, "count", str(tmp_path / "measured.parquet"), conditions) == ask(
@@ -172,7 +166,6 @@ def test_every_type_names_its_groups_exactly(odd, method):
         assert one(odd, f"SELECT count(*) FROM ({truth} EXCEPT {ours})", [[name]]) == 0, name
 
 
-@pytest.mark.skipif(VERSION < (2, 0), reason=NO_PARQUET)
 def test_no_group_is_misnamed_where_parquet_has_made_doubles_of_its_type(con, tmp_path):
     create(con, "t", 6, {"small": "i::HUGEINT << 60", "id": "(1::HUGEINT << 70) + i % 3"})
     fit(con, "m", "t")
@@ -209,10 +202,6 @@ def test_session_settings_change_no_answer(setting):
     conditions = random_conditions(con, "t", 30)
     con.execute(f"SET {setting}")
     model = f"m{len(setting)}"  # one that is not in the cache
-    if VERSION == (1, 4) and ("lossless" in setting or "string_view" in setting):
-        assert "garbles" in refusal(con, "FROM cube_fit('t')")
-        assert "garbles" in refusal(con, "SELECT approx_count('t', {u: u, e: e}) FROM t")
-        return
     fit(con, model, "t")
     assert_exact(con, model, "t", conditions, "d")
     assert one(con, f"SELECT count(*) FROM (FROM t EXCEPT ALL FROM cube_outliers('{model}'))") == 0

@@ -20,10 +20,10 @@ import pytest
 from referee import close, one, refusal, rows
 
 import duckcube
-from duckcube.model.part import FORMAT
 
 FIXTURES = Path(__file__).parent / "fixtures"
-STORED = [*(f"format_{version}.parquet" for version in range(1, FORMAT + 1)), "format_1_blurred.parquet"]
+FORMATS = [1, 2, 3]
+STORED = [*(f"format_{version}.parquet" for version in FORMATS), "format_1_blurred.parquet"]
 PICKLED = ["format_1_blurred", "format_2_correlated"]
 CALLS = """
     SELECT TIMESTAMPTZ '2024-01-01 00:00:00+00' + to_minutes(10 * i) AS made,
@@ -62,6 +62,11 @@ def test_a_stored_model_gives_its_answers_and_takes_new_rows(con, name, tmp_path
     assert one(con, "SELECT approx_count('updated') - approx_count('cube')") == one(
         con, "SELECT count(*) FROM new_rows"
     )
+
+
+def test_the_format_that_is_written_has_a_fixture(con):
+    con.execute(f"CREATE VIEW calls AS {CALLS}; CREATE TABLE cube AS FROM cube_fit('calls')")
+    assert one(con, "SELECT format FROM cube_info('cube')") == FORMATS[-1]
 
 
 def test_derived_columns_are_stored_with_the_settings_of_their_fit(con):

@@ -1,8 +1,8 @@
 """cube_update and the single scan, while time moves on, labels appear and the data drifts."""
 
-import numpy as np
 import pyarrow as pa
 import pytest
+from knobs import small_samples
 from referee import (
     ask,
     assert_bounded,
@@ -17,17 +17,11 @@ from referee import (
     random_conditions,
     refusal,
     rows,
-    small_samples,
     sometimes_null,
     uniform,
 )
 
 import duckcube
-from duckcube.learn.statistics import Statistics, pooled
-from duckcube.mixture.draft import closest_pairs
-from duckcube.mixture.reframing import thin
-from duckcube.values.column import Column
-from duckcube.values.rows import Ordered, Rows
 
 STEPS, ROWS_PER_STEP = 5, 2_000
 EVENTS = {
@@ -123,13 +117,6 @@ def test_a_subcluster_is_split_when_rows_like_its_own_show_dependence(con):
     assert ask(con, "count", "cube", ["x BETWEEN 4 AND 11 AND y > 7"]) == close([0.0], 16)
 
 
-def test_subclusters_that_differ_in_one_column_are_merged_first():
-    x, y = np.array([[0, 2, 9, 10.0], [0, 0, 9, 10.0]])[:, :, None]
-    sizes, group = np.ones(4), np.zeros(4, int)
-    assert set(np.ravel(closest_pairs([x, y], sizes, group, 1))) == {0, 1}
-    assert set(np.ravel(closest_pairs([np.hstack([x, y])], sizes, group, 1))) == {2, 3}
-
-
 def test_an_exact_model_stays_exact_until_it_outgrows_its_budget(events):
     events.execute(
         "CREATE VIEW few AS FROM events LIMIT 100; CREATE VIEW more AS FROM events LIMIT 100 OFFSET 100"
@@ -216,18 +203,3 @@ def test_a_single_scan_of_many_buffers(events, monkeypatch):
     assert_sound(events, "cube", "narrow")
     error, coverage = one(events, "SELECT median_error, coverage FROM cube_check('cube', 'narrow') LIMIT 1")
     assert error < 0.04 and coverage >= 0.9
-
-
-def test_thinning_merges_the_lightest_and_spares_the_fixed():
-    weights, reluctance = np.array([5.0, 1, 1, 5, 1, 1, 5]), np.array([1, 1, 1, 1, 1, np.inf, 1])
-    assert thin(weights, reluctance, 6).tolist() == [True, True, False, True, True, True, True]
-    assert np.flatnonzero(thin(weights, reluctance, 1)).tolist() == [0, 5]
-
-
-def test_a_huge_constant_joins_sums_about_another_shift():
-    columns, rng = (Column("id", "BIGINT"),), np.random.default_rng(0)
-    for count, value in enumerate(rng.integers(2**62, 2**63 - 1, 40).tolist(), 1):
-        constant = Statistics(columns, (0,), 1)
-        constant.add(Rows((Ordered(np.full(count, value), np.zeros(count, bool)),)), np.zeros(count, np.intp))
-        shifted = Statistics(columns, (value - 5,), 1).clusters()
-        assert pooled(columns, [shifted, constant.clusters()], np.zeros(2, np.intp)).sumsq[0, 0] >= 0

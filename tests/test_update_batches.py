@@ -4,18 +4,8 @@ import pickle
 from pathlib import Path
 
 import pytest
-from referee import (
-    create,
-    fit,
-    one,
-    parquet_bytes,
-    pick,
-    refusal,
-    rows,
-    small_samples,
-    sometimes_null,
-    uniform,
-)
+from knobs import small_samples
+from referee import create, fit, one, parquet_bytes, pick, refusal, rows, sometimes_null, uniform
 
 import duckcube
 

@@ -3,7 +3,8 @@
 import numpy as np
 import pyarrow as pa
 import pytest
-from referee import ask, assert_bounded, create, exact, fit, one, random_conditions, small_samples, uniform
+from knobs import small_samples
+from referee import ask, assert_bounded, create, exact, fit, one, random_conditions, uniform
 
 import duckcube
 

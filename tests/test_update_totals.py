@@ -4,10 +4,21 @@ import re
 
 import duckdb
 import pytest
-from referee import close, create, fit, normal, one, parquet_bytes, pick, refusal, rows, uniform
-
-from duckcube.learn.tuning import Tuning
-from duckcube.values.text import sql_text, sql_texts
+from knobs import most_groups
+from referee import (
+    close,
+    create,
+    fit,
+    normal,
+    one,
+    parquet_bytes,
+    pick,
+    refusal,
+    rows,
+    sql_text,
+    sql_texts,
+    uniform,
+)
 
 MONTHS, ROWS_PER_MONTH = 8, 3_000
 CALLS = {
@@ -116,7 +127,7 @@ def test_a_whole_model_keeps_the_days_of_its_own_time_zone(con):
 
 
 def test_too_many_groups_are_refused_and_another_part_holds_them(calls, monkeypatch):
-    monkeypatch.setattr(Tuning, "most_groups", 200)
+    most_groups(monkeypatch, 200)
     arguments = "outliers := 5, budget := '24KB', totals := ['day,route']"
     fit(calls, "m", "calls", arguments)
     assert "as another part" in refusal(calls, "FROM cube_update('m', 'month_1')")

@@ -3,18 +3,9 @@
 import numpy as np
 import pyarrow as pa
 import pytest
-from referee import assert_exact, create, fit, one, rows
+from knobs import first_trial, most_whole_rows, rows_written
+from referee import assert_exact, create, fit, one, parquet_bytes, rows
 
-from duckcube.learn import whole
-from duckcube.learn.budget import FitContext
-from duckcube.model.part import Part
-from duckcube.model.settings import Settings
-from duckcube.sql.storage import StoredSize
-from duckcube.values.column import Column
-from duckcube.values.rows import Rows
-
-COLUMNS = (Column("x", "BIGINT"), Column("y", "BIGINT"))
-SIZE = StoredSize([column.sql_type for column in COLUMNS])
 NUMBERS = np.arange(20_000)
 TABLES = {
     "random": list(np.random.default_rng(0).integers(10**6, size=(2, len(NUMBERS)))),
@@ -22,9 +13,14 @@ TABLES = {
 }
 
 
-def shuffled(name):
-    table = Rows.from_arrow(COLUMNS, [pa.chunked_array([values]) for values in TABLES[name]])
-    return table.take(np.random.default_rng(1).permutation(len(table)))
+def create_shuffled(con, name):
+    x, y = np.array(TABLES[name])[:, np.random.default_rng(1).permutation(len(NUMBERS))]
+    con.from_arrow(pa.table({"x": x, "y": y})).to_table("t")
+
+
+def is_kept_whole(con, budget):
+    fit(con, "m", "t", f"budget := {budget}")
+    return one(con, "SELECT exact FROM cube_info('m')")
 
 
 def test_a_large_table_that_fits_is_exact(con):
@@ -50,25 +46,28 @@ def test_a_large_table_that_fits_is_exact(con):
 
 
 @pytest.mark.parametrize("name", TABLES)
-def test_trials_never_rule_out_rows_that_just_fit(name, monkeypatch):
-    monkeypatch.setattr(whole, "HEAD_ROWS", 500)
-    monkeypatch.setattr(whole, "BYTES_PER_VALUE", 20)  # so that there are several
-    table = shuffled(name)
-    least = min(SIZE(Part.exact(Settings(), COLUMNS, table.take(order))) for order in table.sort_orders())
-    assert whole.may_fit_whole(table, FitContext(Settings(budget=least), COLUMNS, SIZE))
+def test_trials_never_rule_out_rows_that_just_fit(con, name, monkeypatch, tmp_path):
+    create_shuffled(con, name)
+    first_trial(monkeypatch, len(NUMBERS))  # so there is none
+    budget, least = 1_000_000, None
+    while budget >= 6_000 and is_kept_whole(con, budget):  # in the first order of the rows that fits
+        size = parquet_bytes(con, "m", tmp_path)
+        budget, least = size - 60, max(size + 60, 6_000)  # the budget's own digits move the size a little
+    assert is_kept_whole(con, least)
+    first_trial(monkeypatch, 500)
+    written = rows_written(monkeypatch)
+    assert is_kept_whole(con, least) and written[0] == 500
 
 
-def test_rows_far_over_the_budget_are_never_all_written():
-    written = []
-    context = FitContext(
-        Settings(budget=12_000), COLUMNS, lambda part: written.append(part.rows) or SIZE(part)
-    )
-    assert not whole.may_fit_whole(shuffled("random"), context)
-    assert max(written) == whole.HEAD_ROWS
+def test_rows_far_over_the_budget_are_never_all_written(con, monkeypatch):
+    create_shuffled(con, "random")
+    written = rows_written(monkeypatch)
+    assert not is_kept_whole(con, 12_000) and 0 < max(written) <= 5_000
 
 
-def test_too_many_rows_are_ruled_out_though_they_fit(monkeypatch):
-    table, context = shuffled("regular"), FitContext(Settings(budget=8_000_000), COLUMNS, SIZE)
-    monkeypatch.setattr(whole, "MOST_WHOLE_ROWS", len(table) - 1)
-    assert whole.may_fit_whole(table.take(slice(1, None)), context)
-    assert not whole.may_fit_whole(table, context)
+def test_too_many_rows_are_ruled_out_though_they_fit(con, monkeypatch):
+    create_shuffled(con, "regular")
+    most_whole_rows(monkeypatch, len(NUMBERS) - 1)
+    assert not is_kept_whole(con, 64_000)
+    con.execute("DELETE FROM t WHERE rowid = 0")
+    assert is_kept_whole(con, 64_000)

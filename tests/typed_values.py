@@ -1,15 +1,13 @@
 """Awkward values of every column type, as text that DuckDB casts."""
 
-import duckdb
 import numpy as np
+from referee import fit, one, sql_name, sql_texts
 
-from duckcube.ask.model import Schema
-from duckcube.expr.ranges import read_python_ranges
-from duckcube.values.column import INTEGER_RANGES, Column
-from duckcube.values.rows import Rows
-
-VERSION = tuple(int(part) for part in duckdb.__version__.split(".")[:2])
-
+_BITS = {"TINYINT": 8, "SMALLINT": 16, "INTEGER": 32, "BIGINT": 64, "HUGEINT": 128}
+INTEGER_RANGES = {
+    **{name: (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) for name, bits in _BITS.items()},
+    **{f"U{name}": (0, 2**bits - 1) for name, bits in _BITS.items()},
+}
 _FLOATS = [
     "-inf",
     "-1e30",
@@ -65,47 +63,40 @@ VALUES = {
     "ENUM('b', 'a', 'c, d)', 'unused')": ["a", "b", "c, d)"],
     "BOOLEAN": ["true", "false"],
     "UUID": ["A0EEBC99-9c0b-4ef8-bb6d-6bb9bd380a11", "00000000-0000-0000-0000-000000000000"],
+    "TIME_NS": _TIMES,
+    "TIMESTAMPTZ_NS": _MOMENTS,
 }
-if VERSION >= (1, 5):
-    VALUES["TIME_NS"] = _TIMES
-if VERSION >= (2, 0):
-    VALUES["TIMESTAMPTZ_NS"] = _MOMENTS
 
 
-def arrow_columns(con, sql):
-    relation = con.sql(sql)
-    return relation.to_arrow_table().columns
+def is_number(sql_type):
+    return sql_type in INTEGER_RANGES or sql_type.startswith(("FLOAT", "DOUBLE", "DECIMAL"))
 
 
-def make_table(con, sql_type, categorical=False):
-    """Create t(i, x) with the type's values and a NULL; return its Column and its Rows."""
-    con.execute(f"CREATE OR REPLACE TABLE t (i INTEGER, x {sql_type})")
-    values = [*VALUES[sql_type], None]
-    con.execute("INSERT INTO t SELECT unnest($1), unnest($2)", [list(range(len(values))), values])
-    column = Column("x", con.execute("SELECT typeof(x) FROM t").fetchall()[0][0], categorical)
-    return column, Rows.from_arrow([column], arrow_columns(con, "SELECT x FROM t ORDER BY i"))
+CATEGORICAL = [f"{name} label" for name in VALUES if is_number(name)]
 
 
-def schema_of(columns, rows, complete=True):
-    """The schema of a model that knows every label in these rows."""
-    labels = {i: frozenset(rows.columns[i].labels.to_pylist()) for i, c in enumerate(columns) if c.is_label}
-    return Schema(tuple(columns), labels, dict.fromkeys(labels, complete))
+def create_typed(con, table):
+    """A column for each type, of that name, with its values and then NULLs; and numbers again as CATEGORICAL.
 
-
-def read_table(con, table, categorical=(), collations=None):
-    """The schema and rows of a table whose first column, the row number, is not fitted."""
-    names = [name for name, *_ in con.execute(f"DESCRIBE {table}").fetchall()][1:]
-    (types,) = con.execute(f"SELECT typeof(COLUMNS(*)) FROM {table} LIMIT 1").fetchall()
+    Each row's `mark` is a bit of its own, so a sum of marks tells which rows a condition took.
+    """
+    count = 1 + max(map(len, VALUES.values()))
     columns = [
-        Column(name, sql_type, name in categorical, (collations or {}).get(name, ""))
-        for name, sql_type in zip(names, types[1:], strict=True)
+        f"unnest([{sql_texts(values)}])::{name} AS {sql_name(name)}" for name, values in VALUES.items()
     ]
-    rows = Rows.from_arrow(columns, arrow_columns(con, f"FROM {table} ORDER BY 1")[1:])
-    return schema_of(columns, rows), rows
+    labels = [f"{sql_name(name.removesuffix(' label'))} AS {sql_name(name)}" for name in CATEGORICAL]
+    con.execute(f"""
+        CREATE TABLE {table} AS SELECT *, {", ".join(labels)}
+        FROM (SELECT 1::BIGINT << unnest(range({count})) AS mark, {", ".join(columns)})
+    """)
 
 
-def make_flights(con):
-    """Create a small table `flights` of many types, with NULLs throughout; return its schema and rows."""
+def create_flights(con):
+    """`flights` has many types, with NULLs throughout, and `exact` is its model.
+
+    Each row has a random `mark`, so a sum of marks tells exactly which rows a condition took.
+    `crowded` adds rows with more labels than its model, `unlisted`, can list.
+    """
     choices = {
         "day DATE": "'2013-05-31', '2013-06-01', '2013-06-30', '2013-07-01', 'infinity'",
         "seen TIMESTAMPTZ": "'2013-06-01 03:00:00+00', '2013-06-01 04:00:00+00', '2013-06-02 00:00:00+00'",
@@ -120,20 +111,28 @@ def make_flights(con):
         '"a ""b"".c" FLOAT': "0.1, 2.5, 3",
     }
     random = np.random.default_rng(0)
-    con.execute(f"CREATE OR REPLACE TABLE flights (i INTEGER, {', '.join(choices)})")
+    con.execute(f"CREATE OR REPLACE TABLE flights (i INTEGER, {', '.join(choices)}, mark BIGINT)")
     picks = [
         f"unnest(list_select([{values}, NULL], {random.integers(1, values.count(',') + 3, 300).tolist()}))"
         for values in choices.values()
     ]
-    con.execute(f"INSERT INTO flights SELECT unnest(range(300)), {', '.join(picks)}")
-    return read_table(con, "flights", ["zone"], {"city": "nocase.noaccent"})
+    marks = random.integers(1, 2**40, 300).tolist()
+    con.execute(f"""
+        INSERT INTO flights SELECT unnest(range(300)), {", ".join(picks)}, unnest({marks});
+        CREATE TABLE crowded AS FROM flights;
+        INSERT INTO crowded (origin, city, zone)
+        SELECT md5(i::VARCHAR), md5(i::VARCHAR), hash(i) % 1000000000 FROM range(3000) AS numbers(i);
+        CREATE TEMP VIEW fitted AS SELECT * EXCLUDE (i) FROM flights;
+        CREATE TEMP VIEW more AS SELECT * EXCLUDE (i) FROM crowded
+    """)
+    fit(con, "exact", "fitted", "categorical := ['zone'], measure := 'mark'")
+    fit(
+        con, "unlisted", "more", "categorical := ['zone'], measure := 'mark', budget := '24KB', outliers := 0"
+    )
+    assert one(con, "SELECT exact FROM cube_info('exact')")
+    assert one(con, "SELECT count(*) FROM cube_columns('unlisted') WHERE unlisted_rows > 0") == 3
 
 
-def exact_matches(con, condition, table="flights"):
-    """(N,): the rows that DuckDB's WHERE would keep."""
-    (kept,) = arrow_columns(con, f"SELECT coalesce(({condition}\n), false) FROM {table} ORDER BY i")
-    return kept.to_numpy()
-
-
-def python_boxes(schema, ranges, session):
-    return read_python_ranges(schema, ranges, session).boxes
+def marks(con, condition):
+    """Of the flights that DuckDB's WHERE keeps."""
+    return one(con, f"SELECT sum(mark) FILTER (({condition}\n)::BOOLEAN)::DOUBLE FROM flights")

@@ -1,69 +1,65 @@
 """Rows that are shared among Gaussians, and sums of rows that are gone, against naive references."""
 
+import json
+
 import numpy as np
 import pyarrow as pa
 import pytest
+from knobs import brief_calibration, one_plan, small_batches
 from scipy import integrate, stats
 
-from duckcube.fitting.pipeline import Tally, make_plan
+import duckcube
+from duckcube.gaussian.cut import Cut
 from duckcube.gaussian.em import Mixture, expect, summarise
-from duckcube.gaussian.integrals import Truncation, box_moments, range_moments
+from duckcube.gaussian.integrals import box_moments, range_moments
 from duckcube.gaussian.points import Points
-from duckcube.gaussian.router import whole_histogram, whole_sizes
-from duckcube.learn.budget import FitContext
-from duckcube.learn.sample import Sample
+from duckcube.gaussian.shares import whole_histogram, whole_sizes
 from duckcube.learn.statistics import WHOLE_ROW
-from duckcube.model.settings import Settings
-from duckcube.storage import write_part
-from duckcube.summaries.mixture import assemble
 from duckcube.values.column import Column
 from duckcube.values.rows import Rows
 
 COLUMNS = (Column("x", "DOUBLE"), Column("s", "VARCHAR"))
 
 
-def planned(**settings):
+def overlapping():
     rng = np.random.default_rng(0)
     wide = rng.random(6_000) < 0.4
     x, s = rng.normal(wide, 1 + 2 * wide), np.where(rng.random(6_000) < 0.3 + 0.4 * wide, "a", "b")
-    rows = Rows.from_arrow(COLUMNS, [pa.array(x), pa.array(s)])
-    context = FitContext(
-        Settings.read({"method": "gaussian", "clusters": 2, **settings}), COLUMNS, lambda _: 0
-    )
-    return make_plan(Sample(rows, 1.0), context), rows, x
+    return pa.table({"x": x, "s": s})
 
 
-def tallied(plan, batches):
-    tallies = [Tally(plan) for _ in batches]
-    for tally, batch in zip(tallies, batches, strict=True):
-        tally.add(batch)
-    return Tally.merged(plan, tallies)
+def fitted(table, outliers):
+    """The stored rows, by kind."""
+    with brief_calibration():
+        cube = duckcube.fit(table, method="gaussian", clusters=2, outliers=outliers, totals=[], budget="32KB")
+    stored = cube.to_arrow().drop_columns("part").to_pylist()
+    return {kind: [row for row in stored if row["kind"] == kind] for kind in {row["kind"] for row in stored}}
 
 
-def test_n_sum_and_sumsq_are_weighed_by_responsibility():
-    plan, rows, x = planned(outliers=0)
-    mixture = plan.router.mixture
-    points = mixture.units.standardise(plan.router.encoding.points(rows))
+def test_n_sum_and_sumsq_are_weighed_by_responsibility(monkeypatch):
+    table, router = overlapping(), one_plan(monkeypatch)
+    stored, x, mixture = fitted(table, 0), table["x"].to_numpy(), router().mixture
+    points = mixture.units.standardise(router().encoding.points(Rows.from_arrow(COLUMNS, table.columns)))
     heights = stats.norm.pdf(points.values, mixture.means.T, mixture.deviations.T)
     heights *= mixture.weights * mixture.labels[0][:, points.codes[:, 0]].T
     shares = heights / heights.sum(axis=1, keepdims=True)
 
-    clusters = assemble(tallied(plan, [rows]), rows).clusters
-    assert clusters.n == pytest.approx(shares.sum(axis=0), abs=1)
-    assert clusters.means[:, 0] == pytest.approx(x @ shares / shares.sum(axis=0), abs=1e-3)
-    assert clusters.sumsq[:, 0] == pytest.approx(x**2 @ shares, rel=1e-3)
-    totals = [clusters.n.sum(), clusters.sum[:, 0].sum(), clusters.sumsq[:, 0].sum()]
-    assert totals == pytest.approx([len(x), x.sum(), (x**2).sum()], rel=1e-12)
+    shift = float(json.loads(stored["column"][0]["info"]).get("shift", 0))
+    n, total, squares = np.array([(row["n"], row["sum"][0], row["sumsq"][0]) for row in stored["cluster"]]).T
+    total, squares = total + n * shift, squares + 2 * shift * total + n * shift**2
+    assert n == pytest.approx(shares.sum(axis=0), abs=1)
+    assert total / n == pytest.approx(x @ shares / shares.sum(axis=0), abs=1e-3)
+    assert squares == pytest.approx(x**2 @ shares, rel=1e-3)
+    assert [n.sum(), total.sum(), squares.sum()] == pytest.approx([len(x), x.sum(), (x**2).sum()], rel=1e-12)
 
 
-def test_shares_and_outliers_do_not_depend_on_the_order_of_the_rows():
-    plan, rows, _ = planned(outliers=500)
-    shuffled = rows.take(np.random.default_rng(1).permutation(len(rows)))
-    first, second = (
-        write_part(assemble(tallied(plan, batches), rows))
-        for batches in ([rows], list(shuffled.batches(777)))
-    )
-    assert first["checksum"][0] == second["checksum"][0] and first["format"][0].as_py() == 2
+def test_shares_and_outliers_do_not_depend_on_the_order_of_the_rows(monkeypatch):
+    table, _ = overlapping(), one_plan(monkeypatch)
+    first = fitted(table, 500)
+    small_batches(monkeypatch, 777)
+    second = fitted(table.take(np.random.default_rng(1).permutation(len(table))), 500)
+    for kind in ("column", "cluster", "subcluster", "outlier"):
+        assert sorted(map(repr, first[kind])) == sorted(map(repr, second[kind])), kind
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -116,7 +112,7 @@ def test_a_gaussian_that_is_cut_off_is_scipys(reach, low, high):
     assert np.ravel(range_moments(np.array([3.0]), np.array([2.0]), low, high, reach)) == pytest.approx(
         expected
     )
-    assert 2 * Truncation(reach, np.ones(1, int)).narrowing == pytest.approx([cut.std()])
+    assert 2 * Cut(reach, np.ones(1, int)).narrowing == pytest.approx([cut.std()])
 
 
 @pytest.mark.parametrize("reach", [0.8, 2.2])
@@ -130,11 +126,7 @@ def test_a_correlated_gaussian_that_is_cut_off_is_the_points_in_its_ellipsoid(re
         stats.chi2.ppf(even[:, :1] * (1 - 2 * stats.norm.sf(reach)), axes),
     )
     z *= np.sqrt(squared) / np.linalg.norm(z, axis=1, keepdims=True)
-    mean, sd, cut = (
-        np.array([1.0, -2.0, 5.0]),
-        np.linalg.norm(loadings, axis=1),
-        Truncation(reach, np.array([axes])),
-    )
+    mean, sd, cut = np.array([1.0, -2.0, 5.0]), np.linalg.norm(loadings, axis=1), Cut(reach, np.array([axes]))
     x, r = mean + z @ loadings.T, loadings @ loadings.T / np.outer(sd, sd)
     assert sd * cut.narrowing == pytest.approx(x.std(axis=0), rel=1e-3)
 

@@ -6,25 +6,21 @@ from itertools import combinations, pairwise
 import numpy as np
 import pyarrow as pa
 import pytest
-from duckcube.learn.histogram import knots, tune
+from knobs import density_of, finest_part, ridge_steps
 
-from duckcube.ask.model import Model
-from duckcube.fitting.pipeline import make_plan
-from duckcube.histogram.features import codings_of, query_kernel, relative_values
-from duckcube.histogram.grow import Branch, Learner, grow
-from duckcube.learn import pipeline
+from duckcube import CubeError
 from duckcube.learn.binning import binning_of, cells_of
-from duckcube.learn.budget import FitContext
-from duckcube.learn.sample import Sample
+from duckcube.learn.context import FitContext
+from duckcube.learn.histogram import knots, tune
+from duckcube.learn.histogram.features import codings_of, query_kernel, relative_values
+from duckcube.learn.histogram.grow import Branch, Learner, grow
+from duckcube.learn.shrink import KnotRanking, shrink
 from duckcube.learn.tuning import Tuning
 from duckcube.model.frame import Frame
-from duckcube.model.part import Runs
+from duckcube.model.runs import Runs
 from duckcube.model.settings import Settings
-from duckcube.summaries.mixture import KnotRanking, shrink
 from duckcube.values.arrays import prefix_sums
-from duckcube.values.boxes import Boxes, one_span_each
 from duckcube.values.column import Column
-from duckcube.values.errors import CubeError
 from duckcube.values.rows import Rows
 
 LEVELS = 12
@@ -182,7 +178,7 @@ def size_by_knots(part):
 
 @pytest.fixture(scope="module")
 def fine():
-    """A part with every knot, its context, its rows' cells (D, N), and its rows."""
+    """A part with every knot, its context, its rows' cells (D, N), its rows, and their subclusters."""
     rng = np.random.default_rng(5)
     x = rng.integers(60, size=12_000)
     y = (x - 30) ** 2 // 15 + rng.integers(12, size=len(x))
@@ -190,8 +186,14 @@ def fine():
     columns = tuple(Column(name, "BIGINT") for name in "xyz")
     rows = Rows.from_arrow(columns, list(map(pa.array, arrays)))
     context = FitContext(Settings(budget=8_000, outliers=0), columns, size_by_knots)
-    part = pipeline.finest_part(pipeline.InMemory(rows), Sample(rows, 1.0), context)
-    return part, context, cells_of(tuple(binning_of(frame, 0) for frame in part.frames), rows), rows
+    part, subcluster = finest_part(rows, context)
+    return (
+        part,
+        context,
+        cells_of(tuple(binning_of(frame, 0) for frame in part.frames), rows),
+        rows,
+        subcluster,
+    )
 
 
 def implied_counts(part):
@@ -203,20 +205,22 @@ def implied_counts(part):
 
 
 def test_the_counts_that_tuning_works_with_are_the_rows_and_the_answers(fine):
-    part, _, cells, rows = fine
-    (clustered,) = Model([part]).clustered
+    part, _, cells, rows, _ = fine
+    stored = np.clip(np.rint(part.subclusters.correlations * 8), -7, 7) / 8
+    part = replace(part, subclusters=replace(part.subclusters, correlations=stored))
+    cube = density_of(part)
     each = zip(part.subclusters.pairs, tune.true_counts(part, rows), implied_counts(part), strict=True)
     for (i, j), true, implied in each:
         naive = np.zeros(true.shape)
         np.add.at(naive, (cells[i], cells[j]), 1)
         assert np.array_equal(true, naive)
         a, b = np.indices(np.array(true.shape) - 1).reshape(2, -1)  # each pair of cells but the NULLs'
-        spans = {
-            k: one_span_each(frame.low[frame.starts[own]], frame.high[frame.edge_bins[own + 2] - 1])
-            for k, frame, own in ((i, part.frames[i], a), (j, part.frames[j], b))
+        ranges = {
+            frame.column.name: [frame.low[frame.starts[own]], frame.high[frame.edge_bins[own + 2] - 1]]
+            for frame, own in ((part.frames[i], a), (part.frames[j], b))
         }
-        answers = clustered.estimate(Boxes(len(a), np.arange(len(a)), spans), None)[0]
-        assert implied[1:, 1:].ravel() == pytest.approx(answers, abs=1e-3)
+        found = cube.count(ranges)  # which is never negative
+        assert implied[1:, 1:].ravel().clip(min=0) == pytest.approx(found, abs=1e-3)
 
 
 def test_ridge_regression_reaches_the_dense_solution(monkeypatch):
@@ -230,12 +234,12 @@ def test_ridge_regression_reaches_the_dense_solution(monkeypatch):
         dense
     )
     assert not tune.ridge_of_outer_products(first, second, 0 * target).any()
-    monkeypatch.setattr(Tuning, "ridge_steps", 100)
+    ridge_steps(monkeypatch, 100)
     assert tune.ridge_of_outer_products(first, second, target) == pytest.approx(dense, abs=1e-5)
 
 
 def test_tuning_does_as_well_as_rounding_the_dense_solution_and_better_than_none(fine):
-    part, _, _, rows = fine
+    part, _, _, rows, _ = fine
     targets, start, own = tune.true_counts(part, rows), part.subclusters.correlations, part.subclusters
     coarse = KnotRanking(part).keeping(8 * len(own))
     kernels = [query_kernel(frame, frame.cell_shares, frame.cell_means) for frame in part.frames]
@@ -267,9 +271,7 @@ def test_tuning_does_as_well_as_rounding_the_dense_solution_and_better_than_none
 
 @pytest.mark.parametrize("budget", [900, 2_000, 5_000, 10**6])
 def test_shrinking_keeps_about_the_most_knots_that_fit_and_their_counts_exact(fine, budget):
-    part, context, cells, rows = fine
-    plan = make_plan(Sample(rows, 1.0), context)
-    subcluster = np.unique(plan.router(rows, cells_of(plan.binnings, rows)), return_inverse=True)[1]
+    part, context, cells, _, subcluster = fine
     shrunk = shrink(part, replace(context, settings=replace(context.settings, budget=budget)))
 
     ranking = KnotRanking(part)
@@ -284,7 +286,7 @@ def test_shrinking_keeps_about_the_most_knots_that_fit_and_their_counts_exact(fi
 
 
 def test_shrinking_merges_subclusters_if_it_must_and_refuses_if_that_fails(fine):
-    part, context, _, _ = fine
+    part, context, *_ = fine
     without_knots = 2 * 3 * len(part.subclusters)
     shrunk = shrink(part, context, spare=context.settings.budget - without_knots // 2)
     assert size_by_knots(shrunk) <= without_knots // 2 and shrunk.rows == part.rows

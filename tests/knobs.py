@@ -1,0 +1,378 @@
+"""The internals that tests turn or watch, to be quick or to provoke a rare case. Only this file names them.
+
+A knob raises if its name is gone. That it still has an effect is shown by the test that turns it, or else
+in test_knobs.py. `patch` is pytest's monkeypatch.
+"""
+
+import gc
+import pickle
+import sys
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from cachetools import LRUCache, TTLCache
+
+import duckcube
+from duckcube import native
+from duckcube.api import watch
+from duckcube.api.stored import Stored
+from duckcube.ask import compiled, integrate, schema
+from duckcube.evaluate import check
+from duckcube.evaluate.audit import charts, dashboard, report
+from duckcube.learn import binning, count, parting, pipeline, plan, sample, whole
+from duckcube.learn.tuning import Tuning
+from duckcube.model.format import read
+from duckcube.parse import conditions
+from duckcube.sql import cache, jobs, passes, progress, storage
+
+# The modules that copy these names must be loaded before a knob looks for the copies.
+for _name in duckcube.__all__:
+    getattr(duckcube, _name)
+
+
+def _turn(patch, owner, name, value):
+    """Also where `from owner import name` has copied it, since that is where it is looked up."""
+    old = vars(owner)[name]
+    patch.setattr(owner, name, value)
+    for module_name, module in list(sys.modules.items()):
+        if module_name.startswith("duckcube.") and name in vars(module) and vars(module)[name] is old:
+            patch.setattr(module, name, value)
+
+
+def _spy(patch, owner, name, note):
+    """Gives a list of `note(result, *arguments)` for each call that returns."""
+    real, notes = getattr(owner, name), []
+
+    def noting(*arguments, **options):
+        result = real(*arguments, **options)
+        notes.append(note(result, *arguments))
+        return result
+
+    _turn(patch, owner, name, noting)
+    return notes
+
+
+# Fitting
+
+
+@contextmanager
+def brief_calibration():
+    """Calibrating is most of the time of a small fit, and matters only to intervals."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Tuning, "topic_widths", [1, 2, 3])
+        patch.setattr(Tuning, "tied_topics", 0)
+        patch.setattr(Tuning, "lone_topics", 0)
+        yield
+
+
+def small_samples(patch, size):
+    """So that a small table goes the way of a large one, which is more than its sample or buffer."""
+    _turn(patch, sample, "sample_size", lambda columns: size)
+
+
+def small_batches(patch, rows):
+    """So that a small table is counted in several batches."""
+    _turn(patch, count, "ROWS_AT_ONCE", rows)
+    for task in (passes.Sampling, passes._OnePass):  # which copied it when they were defined
+        patch.setattr(task, "rows_at_once", rows)
+
+
+def batches_handed_over(patch):
+    """Gives a list of the rows in each batch that SQL hands to a fit."""
+    return _spy(patch, passes.Passes, "_hand_over", lambda _, job, chunks: sum(len(c[0]) for c in chunks))
+
+
+def short_runs(patch, values):
+    """So that `part_by` spools a small table in several runs. Gives a list with an entry for each."""
+    _turn(patch, parting, "RUN_VALUES", values)
+    return _spy(patch, parting.Parting, "_spill", lambda *_: True)
+
+
+def most_groups(patch, groups):
+    """Of one set of totals."""
+    patch.setattr(Tuning, "most_groups", groups)
+
+
+def ridge_steps(patch, steps):
+    patch.setattr(Tuning, "ridge_steps", steps)
+
+
+def most_whole_rows(patch, rows):
+    _turn(patch, whole, "MOST_WHOLE_ROWS", rows)
+
+
+def first_trial(patch, rows):
+    """Whether a table can be kept whole is first tried on so many of its rows."""
+    _turn(patch, whole, "HEAD_ROWS", rows)
+    _turn(patch, whole, "BYTES_PER_VALUE", 10**9)
+
+
+def rows_written(patch):
+    """Gives a list of the whole rows in each part that a fit writes to learn its size."""
+    return _spy(patch, storage.StoredSize, "__call__", lambda _, size, part: len(part.outliers))
+
+
+def one_plan(patch):
+    """Every fit counts its rows into the first fit's clusters. Gives a function that returns their router."""
+    real, made = plan.make_plan, []
+
+    def first(*arguments):
+        if not made:
+            made.append(real(*arguments))
+        return made[0]
+
+    _turn(patch, plan, "make_plan", first)
+    return lambda: made[0].router
+
+
+def finest_part(rows, context):
+    """A part before it is shrunk to its budget, and each row's subcluster."""
+    drawn = sample.Sample(rows, 1.0)
+    planned = plan.make_plan(drawn, context)
+    routed = planned.router(rows, binning.cells_of(planned.binnings, rows))
+    part = pipeline.finest_part(pipeline.InMemory(rows), drawn, context, planned)
+    return part, np.unique(routed, return_inverse=True)[1]
+
+
+def density_of(part):
+    """As a Cube without totals."""
+    return duckcube.Cube(Stored.of_parts([replace(part, rollups=())], ()))
+
+
+# Long statements
+
+_STEPS = {
+    "planning": (pipeline, "make_plan"),
+    "assembling": (pipeline, "assemble"),
+    "shrinking": (pipeline, "shrink"),
+    "adding to totals": (pipeline, "with_rows"),
+    "checking": (check.Check, "measure"),
+    "drawing charts": (report, "draw_charts"),
+}
+
+
+def before_step(patch, step, action):
+    owner, name = _STEPS[step]
+    real = getattr(owner, name)
+
+    def delayed(*arguments, **options):
+        action()
+        return real(*arguments, **options)
+
+    patch.setattr(owner, name, delayed)
+
+
+def impatient_jobs(patch, seconds):
+    """A statement that is quiet for so long is taken for abandoned, and its job is parked on disk."""
+    _turn(patch, jobs, "QUIET_SECONDS", seconds)
+
+
+def jobs_parked():
+    """Whether each job is."""
+    return [bool(slot.parked) for slot in list(jobs._slots.values())]
+
+
+def jobs_in_memory():
+    gc.collect()
+    return sum(type(each) is passes.Passes for each in gc.get_objects())
+
+
+def jobs_finished(patch):
+    """Gives a list with an entry for each."""
+    return _spy(patch, passes.Passes, "finish", lambda *_: True)
+
+
+def stall_each_step(patch, wait_until):
+    """Once, until its job is parked. Gives the set of the steps that have stalled."""
+    real, stalled = jobs.advance, set()
+
+    def stalling(number, name, work):
+        is_over = real(number, name, work)
+        if name not in stalled:
+            stalled.add(name)
+            wait_until(lambda: jobs._slots[number].parked)
+        return is_over
+
+    _turn(patch, jobs, "advance", stalling)
+    return stalled
+
+
+def watching_sql(listener):
+    """A context in which this thread's statements call `listener(stage, done)`."""
+    return progress.watching(listener)
+
+
+def watching_python(patch, listener):
+    """`duckcube.fit` calls `listener(stage, done)` after each report to its progress bar."""
+    _spy(patch, watch.Watch, "__call__", lambda _, bar, stage, done: listener(stage, done))
+
+
+def progress_after(patch, seconds):
+    _turn(patch, watch, "PATIENCE_SECONDS", seconds)
+
+
+# Dask, which is an extra
+
+
+def small_partitions(patch, rows, fan_in):
+    from duckcube.api import distributed
+
+    for name, value in (("LEAST_ROWS", rows), ("MOST_ROWS", rows), ("FAN_IN", fan_in)):
+        _turn(patch, distributed, name, value)
+
+
+def partitions_made(patch):
+    """Gives a list, for each fit, of the rows in each partition."""
+    from duckcube.api import distributed
+
+    return _spy(patch, distributed, "share_out", lambda made, *_: [each.rows for each in made])
+
+
+def tallies_received(patch):
+    """Gives a list of each one's bytes as it travelled, and as a plain pickle."""
+    from duckcube.api import distributed
+
+    def sizes(tally, packed, planned):
+        return len(packed), len(pickle.dumps(tally)) - len(pickle.dumps(planned))
+
+    return _spy(patch, distributed, "unpack", sizes)
+
+
+# Asking
+
+
+def _new_cache(clock):
+    size = cache._kept.getsizeof
+    in_use = TTLCache(cache._in_use.maxsize, cache._in_use.ttl, clock, size)
+    return {"_kept": LRUCache(cache._kept.maxsize, size), "_in_use": in_use}
+
+
+def empty_cache(patch):
+    """Gives a function that moves its clock on, until no model counts as being in mid-query."""
+    passed = []
+    for name, store in _new_cache(lambda: sum(passed)).items():
+        patch.setattr(cache, name, store)
+    return lambda: passed.append(cache.IN_USE_SECONDS + 1)
+
+
+def cache_of_one(patch):
+    """Gives the number of models that it still holds while they are in mid-query."""
+    _turn(patch, cache, "MOST_MODELS", 1)
+    return cache.OVERDRAFT
+
+
+def models_in_cache():
+    return len({*cache._kept, *cache._in_use})
+
+
+def models_read(patch):
+    """Gives a list with an entry for each model table that is decoded."""
+    return _spy(patch, read, "read_parts", lambda *_: True)
+
+
+def few_conditions_remembered(patch):
+    """Three or four short ones, by each model that is opened from now on."""
+    _turn(patch, schema, "CACHE_SIZE", 2_000)
+
+
+def most_steps(patch, steps):
+    """In splitting a condition into boxes."""
+    _turn(patch, conditions, "MAX_STEPS", steps)
+
+
+def few_figures_at_once(patch, figures):
+    """In integrating a cross-tab."""
+    _turn(patch, integrate, "FIGURES_AT_ONCE", figures)
+
+
+def most_sparse_groups(patch, groups):
+    """The estimates of a cross-tab with more are left to NumPy."""
+    _turn(patch, compiled, "MOST_SPARSE_GROUPS", groups)
+
+
+# Audits
+
+
+class Chart(NamedTuple):
+    """With the audit's own figures for each group, over its sample."""
+
+    sql: str
+    keys: int
+    has_measure: bool
+    count: np.ndarray
+    total: np.ndarray
+    absolute_total: np.ndarray
+
+
+def few_charts(patch, grouped, single):
+    """Of each kind."""
+    _turn(patch, dashboard, "GROUPED_CHARTS", grouped)
+    _turn(patch, dashboard, "SINGLE_FIGURES", single)
+
+
+def audits(patch):
+    """Gives a list, for each audit, of the rows in its sample and its Charts."""
+
+    def described(audit, chart):
+        with np.errstate(all="ignore"):
+            rows, _, total, size = charts.exact_totals([chart], audit.columns, audit.sample)
+        return Chart(audit.write(chart), len(chart.axes), chart.measure is not None, rows, total, size)
+
+    def drawn(_, audit, *__):
+        return len(audit.sample), [described(audit, chart) for chart in audit.charts]
+
+    return _spy(patch, report.Audit, "report", drawn)
+
+
+# The C
+
+needs_kernels = pytest.mark.skipif(not native.kernels, reason=native.description)
+_numpy_cache = _new_cache(lambda: 0)
+
+
+@contextmanager
+def numpy_kernels():
+    """A model keeps the kernels that it was opened with, so these have a cache of their own."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(native, "kernels", None)
+        for name, store in _numpy_cache.items():
+            patch.setattr(cache, name, store)
+        yield
+
+
+class KernelCall(NamedTuple):
+    kernel: object
+    arguments: tuple
+    result: object
+
+
+def kernel_calls(patch):
+    """Gives a list of the KernelCalls of fits, and of the models that are opened from now on."""
+    real, calls = native.kernels, []
+
+    class Recorder:
+        def __getattr__(self, name):
+            def call(*arguments):
+                result = (kernel := getattr(real, name))(*arguments)
+                calls.append(KernelCall(kernel, arguments, result))
+                return result
+
+            return call
+
+    patch.setattr(native, "kernels", Recorder())
+    return calls
+
+
+def extension_in(patch, folder):
+    """The only place where the stock shell's extension is looked for."""
+    patch.setattr(native, "__path__", [str(folder)])
+
+
+def commands():
+    """Click's, by name."""
+    from duckcube.cli.commands import duckcube as command_line
+
+    return command_line.commands
