@@ -16,17 +16,19 @@ import pytest
 from cachetools import LRUCache, TTLCache
 
 import duckcube
-from duckcube import native
+from duckcube import native, storage
 from duckcube.api import watch
-from duckcube.api.stored import Stored
-from duckcube.ask import compiled, integrate, schema
-from duckcube.evaluate import check
-from duckcube.evaluate.audit import charts, dashboard, report
-from duckcube.learn import binning, count, parting, pipeline, plan, sample, whole
+from duckcube.api.engine import Stored
+from duckcube.ask import model
+from duckcube.audit import charts, check, report
+from duckcube.expr import conditions
+from duckcube.fitting import parting, pipeline
+from duckcube.learn import binning, kernels, sample, tasks
 from duckcube.learn.tuning import Tuning
-from duckcube.model.format import read
-from duckcube.parse import conditions
-from duckcube.sql import cache, jobs, passes, progress, storage
+from duckcube.mixture import density, estimator
+from duckcube.sql import jobs, models, passes
+from duckcube.sql.storage import StoredSize
+from duckcube.summaries import mixture, totals
 
 # The modules that copy these names must be loaded before a knob looks for the copies.
 for _name in duckcube.__all__:
@@ -75,9 +77,8 @@ def small_samples(patch, size):
 
 def small_batches(patch, rows):
     """So that a small table is counted in several batches."""
-    _turn(patch, count, "ROWS_AT_ONCE", rows)
-    for task in (passes.Sampling, passes._OnePass):  # which copied it when they were defined
-        patch.setattr(task, "rows_at_once", rows)
+    _turn(patch, kernels, "ROWS_AT_ONCE", rows)
+    patch.setattr(tasks.Task, "rows_at_once", rows)  # which copied it when it was defined
 
 
 def batches_handed_over(patch):
@@ -101,39 +102,42 @@ def ridge_steps(patch, steps):
 
 
 def most_whole_rows(patch, rows):
-    _turn(patch, whole, "MOST_WHOLE_ROWS", rows)
+    _turn(patch, pipeline, "MOST_WHOLE_ROWS", rows)
 
 
 def first_trial(patch, rows):
     """Whether a table can be kept whole is first tried on so many of its rows."""
-    _turn(patch, whole, "HEAD_ROWS", rows)
-    _turn(patch, whole, "BYTES_PER_VALUE", 10**9)
+    _turn(patch, pipeline, "HEAD_ROWS", rows)
+    _turn(patch, pipeline, "BYTES_PER_VALUE", 10**9)
 
 
 def rows_written(patch):
     """Gives a list of the whole rows in each part that a fit writes to learn its size."""
-    return _spy(patch, storage.StoredSize, "__call__", lambda _, size, part: len(part.outliers))
+    return _spy(patch, StoredSize, "__call__", lambda _, size, part: len(part.outliers))
+
+
+def _mixture_plan(plan):
+    return plan.by_summary[mixture.MixtureSummary.name]
 
 
 def one_plan(patch):
     """Every fit counts its rows into the first fit's clusters. Gives a function that returns their router."""
-    real, made = plan.make_plan, []
+    real, made = pipeline.make_plan, []
 
     def first(*arguments):
         if not made:
             made.append(real(*arguments))
         return made[0]
 
-    _turn(patch, plan, "make_plan", first)
-    return lambda: made[0].router
+    _turn(patch, pipeline, "make_plan", first)
+    return lambda: _mixture_plan(made[0]).router
 
 
 def finest_part(rows, context):
     """A part before it is shrunk to its budget, and each row's subcluster."""
-    drawn = sample.Sample(rows, 1.0)
-    planned = plan.make_plan(drawn, context)
-    routed = planned.router(rows, binning.cells_of(planned.binnings, rows))
-    part = pipeline.finest_part(pipeline.InMemory(rows), drawn, context, planned)
+    part, plan = pipeline.Fit(context, sample.Sample(rows, 1.0)).finest()
+    mixed = _mixture_plan(plan)
+    routed = mixed.router(rows, binning.cells_of(mixed.binnings, rows))
     return part, np.unique(routed, return_inverse=True)[1]
 
 
@@ -146,9 +150,9 @@ def density_of(part):
 
 _STEPS = {
     "planning": (pipeline, "make_plan"),
-    "assembling": (pipeline, "assemble"),
-    "shrinking": (pipeline, "shrink"),
-    "adding to totals": (pipeline, "with_rows"),
+    "assembling": (mixture.MixtureBuilder, "build"),
+    "shrinking": (mixture.MixtureSummary, "shrunk"),
+    "adding to totals": (totals, "_with_rows"),
     "checking": (check.Check, "measure"),
     "drawing charts": (report, "draw_charts"),
 }
@@ -202,7 +206,7 @@ def stall_each_step(patch, wait_until):
 
 def watching_sql(listener):
     """A context in which this thread's statements call `listener(stage, done)`."""
-    return progress.watching(listener)
+    return jobs.watching(listener)
 
 
 def watching_python(patch, listener):
@@ -238,44 +242,44 @@ def tallies_received(patch):
     def sizes(tally, packed, planned):
         return len(packed), len(pickle.dumps(tally)) - len(pickle.dumps(planned))
 
-    return _spy(patch, distributed, "unpack", sizes)
+    return _spy(patch, distributed, "_unpacked", sizes)
 
 
 # Asking
 
 
 def _new_cache(clock):
-    size = cache._kept.getsizeof
-    in_use = TTLCache(cache._in_use.maxsize, cache._in_use.ttl, clock, size)
-    return {"_kept": LRUCache(cache._kept.maxsize, size), "_in_use": in_use}
+    size = models._kept.getsizeof
+    in_use = TTLCache(models._in_use.maxsize, models._in_use.ttl, clock, size)
+    return {"_kept": LRUCache(models._kept.maxsize, size), "_in_use": in_use}
 
 
 def empty_cache(patch):
     """Gives a function that moves its clock on, until no model counts as being in mid-query."""
     passed = []
     for name, store in _new_cache(lambda: sum(passed)).items():
-        patch.setattr(cache, name, store)
-    return lambda: passed.append(cache.IN_USE_SECONDS + 1)
+        patch.setattr(models, name, store)
+    return lambda: passed.append(models.IN_USE_SECONDS + 1)
 
 
 def cache_of_one(patch):
     """Gives the number of models that it still holds while they are in mid-query."""
-    _turn(patch, cache, "MOST_MODELS", 1)
-    return cache.OVERDRAFT
+    _turn(patch, models, "MOST_MODELS", 1)
+    return models.OVERDRAFT
 
 
 def models_in_cache():
-    return len({*cache._kept, *cache._in_use})
+    return len({*models._kept, *models._in_use})
 
 
 def models_read(patch):
     """Gives a list with an entry for each model table that is decoded."""
-    return _spy(patch, read, "read_parts", lambda *_: True)
+    return _spy(patch, storage, "read_parts", lambda *_: True)
 
 
 def few_conditions_remembered(patch):
     """Three or four short ones, by each model that is opened from now on."""
-    _turn(patch, schema, "CACHE_SIZE", 2_000)
+    _turn(patch, model, "CACHE_SIZE", 2_000)
 
 
 def most_steps(patch, steps):
@@ -285,12 +289,12 @@ def most_steps(patch, steps):
 
 def few_figures_at_once(patch, figures):
     """In integrating a cross-tab."""
-    _turn(patch, integrate, "FIGURES_AT_ONCE", figures)
+    _turn(patch, density, "_FIGURES_AT_ONCE", figures)
 
 
 def most_sparse_groups(patch, groups):
     """The estimates of a cross-tab with more are left to NumPy."""
-    _turn(patch, compiled, "MOST_SPARSE_GROUPS", groups)
+    _turn(patch, estimator, "MOST_SPARSE_GROUPS", groups)
 
 
 # Audits
@@ -309,8 +313,8 @@ class Chart(NamedTuple):
 
 def few_charts(patch, grouped, single):
     """Of each kind."""
-    _turn(patch, dashboard, "GROUPED_CHARTS", grouped)
-    _turn(patch, dashboard, "SINGLE_FIGURES", single)
+    _turn(patch, charts, "GROUPED_CHARTS", grouped)
+    _turn(patch, charts, "SINGLE_FIGURES", single)
 
 
 def audits(patch):
@@ -339,7 +343,7 @@ def numpy_kernels():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(native, "kernels", None)
         for name, store in _numpy_cache.items():
-            patch.setattr(cache, name, store)
+            patch.setattr(models, name, store)
         yield
 
 

@@ -23,7 +23,7 @@ from knobs import brief_calibration, progress_after, small_samples, watching_pyt
 from referee import duckdb_calls
 
 import duckcube
-from duckcube import CubeError
+from duckcube.values.errors import CubeError
 
 SMALL = {"budget": "16KB", "outliers": 20, "measure": "fare"}
 

@@ -15,7 +15,6 @@ from pathlib import Path
 
 import duckdb
 import pytest
-from duckcube.ask.answer import STATISTICS
 from real_shell import needs_extension
 from referee import close, create, normal, one, pick, sometimes_null, uniform
 

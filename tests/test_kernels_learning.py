@@ -9,10 +9,10 @@ import pytest
 from knobs import brief_calibration, needs_kernels, numpy_kernels
 from referee import connect, create, normal, pick, rows, sometimes_null, uniform
 
+from duckcube.histogram.em import Scores
+from duckcube.histogram.grow import MOST_ROWS, FeatureTable, leading_directions
 from duckcube.learn import kernels
-from duckcube.learn.histogram.covariance import MOST_ROWS, Features, leading_directions
-from duckcube.learn.histogram.scores import Scores
-from duckcube.learn.sums import ExactSums
+from duckcube.learn.statistics import ExactSums
 from duckcube.values.arrays import pack_bits
 from duckcube.values.column import Column
 from duckcube.values.keys import float_keys
@@ -129,7 +129,7 @@ def test_features_covary_as_numpy_says(rng, widths):
     tables = [rng.normal(size=(rng.integers(2, 30), width)) for width in widths]
     codes = np.array([rng.integers(len(table), size=3_000) for table in tables], dtype=np.int16)
     groups = [rng.permutation(3_000)[:size] for size in (MOST_ROWS, 0, 1, 25)]
-    features, width = Features(tables), sum(widths)
+    features, width = FeatureTable(tables), sum(widths)
     values = np.hstack([table[code] for table, code in zip(tables, codes, strict=True)])
     for found, own in zip(features.covariances(codes, groups), groups, strict=True):
         expected = np.cov(values[own].T, bias=True) if len(own) > 1 else 0
@@ -161,8 +161,8 @@ def test_a_leading_direction_is_the_greatest_eigenvalues_and_not_the_largest():
         lambda: kernels.sum_marked(np.zeros((1, 1), int), np.array([[0]]), np.zeros(1, int), np.zeros(63)),
         lambda: Scores([[np.zeros((3, 2), np.int16)]]).likeliest(np.array([[3]])),
         lambda: Scores([[np.zeros((3, 2), np.int16)]]).likeliest(np.array([[0]]), np.array([1])),
-        lambda: Features([np.ones((3, 8))]).covariances(np.array([[0]]), [np.array([1])]),
-        lambda: Features([np.ones((3, 8))]).covariances(np.array([[0]]), [np.zeros(MOST_ROWS + 1, int)]),
+        lambda: FeatureTable([np.ones((3, 8))]).covariances(np.array([[0]]), [np.array([1])]),
+        lambda: FeatureTable([np.ones((3, 8))]).covariances(np.array([[0]]), [np.zeros(MOST_ROWS + 1, int)]),
     ],
 )
 def test_c_refuses_an_index_that_is_out_of_bounds(call):

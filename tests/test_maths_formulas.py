@@ -8,12 +8,11 @@ from knobs import few_figures_at_once
 from referee import LABEL_TYPES, close
 from typed_values import VALUES
 
-from duckcube.ask.integrate import Factor, coefficients, tabulate
-from duckcube.evaluate.audit.asking import Answered
-from duckcube.evaluate.audit.scores import Truth
+from duckcube.audit.report import Answered, Truth
 from duckcube.learn.statistics import Statistics, pooled
-from duckcube.learn.update.merge import closest_pairs
-from duckcube.learn.update.reframe import thin
+from duckcube.mixture.density import Factor, coefficients, tabulate
+from duckcube.mixture.draft import closest_pairs
+from duckcube.mixture.reframing import thin
 from duckcube.values.column import Column
 from duckcube.values.keys import finite_range, float_keys, from_text, key_range, to_numbers, to_text
 from duckcube.values.rows import Ordered, Rows

@@ -8,19 +8,20 @@ import pyarrow as pa
 import pytest
 from knobs import density_of, finest_part, ridge_steps
 
-from duckcube import CubeError
+from duckcube.histogram import correlations, features
+from duckcube.histogram.features import codings_of, query_kernel, relative_values
+from duckcube.histogram.grow import Branch, Learner, grow
 from duckcube.learn.binning import binning_of, cells_of
-from duckcube.learn.context import FitContext
-from duckcube.learn.histogram import knots, tune
-from duckcube.learn.histogram.features import codings_of, query_kernel, relative_values
-from duckcube.learn.histogram.grow import Branch, Learner, grow
-from duckcube.learn.shrink import KnotRanking, shrink
+from duckcube.learn.budget import FitContext
 from duckcube.learn.tuning import Tuning
 from duckcube.model.frame import Frame
-from duckcube.model.runs import Runs
+from duckcube.model.part import Runs
 from duckcube.model.settings import Settings
+from duckcube.summaries.kinds import mixture_of
+from duckcube.summaries.mixture import KnotRanking
 from duckcube.values.arrays import prefix_sums
 from duckcube.values.column import Column
+from duckcube.values.errors import CubeError
 from duckcube.values.rows import Rows
 
 LEVELS = 12
@@ -135,7 +136,7 @@ def histograms(request):
 
 def test_the_error_of_every_run(histograms):
     frame, counts = histograms
-    error = knots._label_error if frame.column.is_label else knots._range_error
+    error = features._label_error if frame.column.is_label else features._range_error
     runs = [(k, *edges) for k in range(3) for edges in combinations(range(11), 2)]
     found = error(frame, prefix_sums(counts).astype(float))(*np.array(runs).T)
     naive = [naive_run_error(frame, counts[k], first, last) for k, first, last in runs]
@@ -145,7 +146,7 @@ def test_the_error_of_every_run(histograms):
 def test_the_costliest_knots_are_nearly_the_best_of_their_number(histograms):
     frame, counts = histograms
     runs = Runs.of_counts(counts)
-    costs, found, best, typical = knots.knot_costs(frame, runs, prefix_sums(counts).astype(float)), 0, 0, 0
+    costs, found, best, typical = features.knot_costs(frame, runs, prefix_sums(counts).astype(float)), 0, 0, 0
     assert np.array_equal(np.isinf(costs), runs.end == runs.cells)
     for k, own in enumerate(counts):
         error = {edges: naive_run_error(frame, own, *edges) for edges in combinations(range(11), 2)}
@@ -165,10 +166,14 @@ def test_only_the_knots_where_a_subcluster_leaves_the_frame_cost_anything():
     ours = rows * np.array([0, 1, 1, 1, 9, 9, 5, 5]) // 10
     counts = np.array([ours, rows - ours])
     runs = Runs.of_counts(counts)
-    costs = knots.knot_costs(frame_of(rows[1:]), runs, prefix_sums(counts).astype(float))
+    costs = features.knot_costs(frame_of(rows[1:]), runs, prefix_sums(counts).astype(float))
     kept = runs.keeping(costs > 1e-3)
     assert kept.end.tolist() == [4, 6, 8] * 2
     assert kept.expected(prefix_sums(rows)) == pytest.approx(prefix_sums(counts))
+
+
+def shrink(part, context, spare=0):
+    return mixture_of(part.settings).shrunk(part, context, spare)[0]
 
 
 def size_by_knots(part):
@@ -201,7 +206,7 @@ def implied_counts(part):
     before = [
         runs.expected(frame.rows_before_edge) for runs, frame in zip(own.runs, part.frames, strict=True)
     ]
-    return tune.predicted_counts(before, own.pairs, own.correlations)
+    return correlations.predicted_counts(before, own.pairs, own.correlations)
 
 
 def test_the_counts_that_tuning_works_with_are_the_rows_and_the_answers(fine):
@@ -209,7 +214,9 @@ def test_the_counts_that_tuning_works_with_are_the_rows_and_the_answers(fine):
     stored = np.clip(np.rint(part.subclusters.correlations * 8), -7, 7) / 8
     part = replace(part, subclusters=replace(part.subclusters, correlations=stored))
     cube = density_of(part)
-    each = zip(part.subclusters.pairs, tune.true_counts(part, rows), implied_counts(part), strict=True)
+    each = zip(
+        part.subclusters.pairs, correlations.true_counts(part, rows), implied_counts(part), strict=True
+    )
     for (i, j), true, implied in each:
         naive = np.zeros(true.shape)
         np.add.at(naive, (cells[i], cells[j]), 1)
@@ -230,18 +237,22 @@ def test_ridge_regression_reaches_the_dense_solution(monkeypatch):
     sizes = (design**2).sum(axis=1)
     penalty = Tuning.ridge * np.diag(sizes + 0.02 * sizes.mean())
     dense = np.linalg.solve(design @ design.T + penalty, design @ target.ravel())
-    assert np.linalg.norm(tune.ridge_of_outer_products(first, second, target) - dense) < 0.1 * np.linalg.norm(
-        dense
-    )
-    assert not tune.ridge_of_outer_products(first, second, 0 * target).any()
+    assert np.linalg.norm(
+        correlations.ridge_of_outer_products(first, second, target) - dense
+    ) < 0.1 * np.linalg.norm(dense)
+    assert not correlations.ridge_of_outer_products(first, second, 0 * target).any()
     ridge_steps(monkeypatch, 100)
-    assert tune.ridge_of_outer_products(first, second, target) == pytest.approx(dense, abs=1e-5)
+    assert correlations.ridge_of_outer_products(first, second, target) == pytest.approx(dense, abs=1e-5)
 
 
 def test_tuning_does_as_well_as_rounding_the_dense_solution_and_better_than_none(fine):
     part, _, _, rows, _ = fine
-    targets, start, own = tune.true_counts(part, rows), part.subclusters.correlations, part.subclusters
-    coarse = KnotRanking(part).keeping(8 * len(own))
+    targets, start, own = (
+        correlations.true_counts(part, rows),
+        part.subclusters.correlations,
+        part.subclusters,
+    )
+    coarse = KnotRanking(part, mixture_of(part.settings)).keeping(8 * len(own))
     kernels = [query_kernel(frame, frame.cell_shares, frame.cell_means) for frame in part.frames]
 
     def misses(correlations):
@@ -264,7 +275,7 @@ def test_tuning_does_as_well_as_rounding_the_dense_solution_and_better_than_none
         penalty = Tuning.ridge * np.diag(gram.diagonal() + 0.02 * gram.diagonal().mean())
         dense[:, p] += np.linalg.solve(gram + penalty, weighed @ miss.ravel())
 
-    tuned = tune.tuned_correlations(coarse, start, targets)
+    tuned = correlations.tuned_correlations(coarse, start, targets)
     assert set(np.unique(tuned * 8)) <= set(range(-7, 8))
     assert error(tuned) < 1.05 * error(dense) < error(start)
 
@@ -274,7 +285,7 @@ def test_shrinking_keeps_about_the_most_knots_that_fit_and_their_counts_exact(fi
     part, context, cells, _, subcluster = fine
     shrunk = shrink(part, replace(context, settings=replace(context.settings, budget=budget)))
 
-    ranking = KnotRanking(part)
+    ranking = KnotRanking(part, mixture_of(part.settings))
     sizes = [size_by_knots(ranking.keeping(number)) for number in range(len(ranking.costs))]
     most = max(size for size in sizes if size <= budget)
     assert most - Tuning.unused_share * budget <= size_by_knots(shrunk) <= most

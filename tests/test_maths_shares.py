@@ -9,11 +9,10 @@ from knobs import brief_calibration, one_plan, small_batches
 from scipy import integrate, stats
 
 import duckcube
-from duckcube.gaussian.cut import Cut
 from duckcube.gaussian.em import Mixture, expect, summarise
-from duckcube.gaussian.integrals import box_moments, range_moments
+from duckcube.gaussian.integrals import Truncation, box_moments, range_moments
 from duckcube.gaussian.points import Points
-from duckcube.gaussian.shares import whole_histogram, whole_sizes
+from duckcube.gaussian.router import whole_histogram, whole_sizes
 from duckcube.learn.statistics import WHOLE_ROW
 from duckcube.values.column import Column
 from duckcube.values.rows import Rows
@@ -112,7 +111,7 @@ def test_a_gaussian_that_is_cut_off_is_scipys(reach, low, high):
     assert np.ravel(range_moments(np.array([3.0]), np.array([2.0]), low, high, reach)) == pytest.approx(
         expected
     )
-    assert 2 * Cut(reach, np.ones(1, int)).narrowing == pytest.approx([cut.std()])
+    assert 2 * Truncation(reach, np.ones(1, int)).narrowing == pytest.approx([cut.std()])
 
 
 @pytest.mark.parametrize("reach", [0.8, 2.2])
@@ -126,7 +125,11 @@ def test_a_correlated_gaussian_that_is_cut_off_is_the_points_in_its_ellipsoid(re
         stats.chi2.ppf(even[:, :1] * (1 - 2 * stats.norm.sf(reach)), axes),
     )
     z *= np.sqrt(squared) / np.linalg.norm(z, axis=1, keepdims=True)
-    mean, sd, cut = np.array([1.0, -2.0, 5.0]), np.linalg.norm(loadings, axis=1), Cut(reach, np.array([axes]))
+    mean, sd, cut = (
+        np.array([1.0, -2.0, 5.0]),
+        np.linalg.norm(loadings, axis=1),
+        Truncation(reach, np.array([axes])),
+    )
     x, r = mean + z @ loadings.T, loadings @ loadings.T / np.outer(sd, sd)
     assert sd * cut.narrowing == pytest.approx(x.std(axis=0), rel=1e-3)
 

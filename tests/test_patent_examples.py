@@ -12,7 +12,7 @@ from duckcube.gaussian.em import Mixture, Responsibilities
 from duckcube.gaussian.grow import seed_at_tiles
 from duckcube.gaussian.integrals import range_moments
 from duckcube.gaussian.points import Points
-from duckcube.learn import tile_grid
+from duckcube.learn import tiles
 from duckcube.learn.tiles import TileTest, judge
 
 TABLE_2 = np.array([125, 325, 300, 250])
@@ -64,7 +64,7 @@ def test_partitions_follow_the_formula(weights):
     deviations, weights = np.array([3.0, 2.0, 1.0]), np.array(weights)
     factors = 1 + deviations / deviations.sum() * weights
     d = (1e6 / (100 * factors.prod())) ** (1 / 3)
-    parts, by_pairs = tile_grid.partitions(np.array([1e6]), deviations[None], np.empty((1, 0)), weights, 100)
+    parts, by_pairs = tiles.partitions(np.array([1e6]), deviations[None], np.empty((1, 0)), weights, 100)
     assert parts[0].tolist() == np.round(factors * d).tolist()
     assert not by_pairs[0]
 
@@ -72,16 +72,16 @@ def test_partitions_follow_the_formula(weights):
 def test_labels_are_partitioned_by_entropy_up_to_their_number():
     entropies = np.array([[np.log(1000), np.log(100)]])
     factors = 1 + entropies[0] / entropies.sum()
-    parts, _ = tile_grid.partitions(np.array([1e5]), np.empty((1, 0)), entropies, np.ones(2), 100)
+    parts, _ = tiles.partitions(np.array([1e5]), np.empty((1, 0)), entropies, np.ones(2), 100)
     assert parts[0].tolist() == np.round(factors * np.sqrt(1000 / factors.prod())).tolist()
 
-    table_4 = np.stack([tile_grid.entropy(np.array([[0.6, 0.4]])), tile_grid.entropy(STATUS)], axis=1)
-    parts, _ = tile_grid.partitions(np.array([1e5]), np.empty((1, 0)), table_4, np.ones(2), 100)
+    table_4 = np.stack([tiles.entropy(np.array([[0.6, 0.4]])), tiles.entropy(STATUS)], axis=1)
+    parts, _ = tiles.partitions(np.array([1e5]), np.empty((1, 0)), table_4, np.ones(2), 100)
     assert parts.tolist() == [[2, 4]]
 
 
 def test_table_4_packs_salaried_against_the_rest():
-    partition, mass = tile_grid.pack_labels(STATUS, np.array([2]))
+    partition, mass = tiles.pack_labels(STATUS, np.array([2]))
     assert partition.tolist() == [[0, 1, 1, 1]]
     assert mass[0] == pytest.approx([0.45, 0.55])
 
@@ -100,16 +100,16 @@ def test_a_label_seed_favours_the_overfull_tile():
 @pytest.mark.parametrize("c", [0.0, 0.2, 0.5, 0.9, 1.0])
 def test_ordered_and_label_tiles_cross_to_the_points_per_tile(c):
     rows = np.array([40_000.0])
-    ordered, labels = (rows / each for each in tile_grid.points_per_tile(rows, 100, c))
+    ordered, labels = (rows / each for each in tiles.points_per_tile(rows, 100, c))
     assert ordered * labels == pytest.approx(400)
     assert ordered / labels == pytest.approx({0.0: 1 / 400, 1.0: 400}.get(c) or c / (1 - c))
 
 
 def test_tile_numbers_are_reversible():
-    parts, tiles = np.tile([[2], [3], [5]], 30), np.arange(30)
-    index = tile_grid.decode_tile(tiles, parts)
+    parts, numbers = np.tile([[2], [3], [5]], 30), np.arange(30)
+    index = tiles.decode_tile(numbers, parts)
     assert index.T.tolist() == [list(each) for each in np.ndindex(2, 3, 5)]
-    assert tile_grid.encode_tile(index, parts).tolist() == tiles.tolist()
+    assert tiles.encode_tile(index, parts).tolist() == numbers.tolist()
 
 
 def test_the_confidence_condition():

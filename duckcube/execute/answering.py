@@ -12,6 +12,7 @@ from duckcube.execute.aggregates.kinds import aggregate_for
 from duckcube.execute.aggregates.sums import null_tests
 from duckcube.execute.classes import is_totalled_by_value
 from duckcube.execute.grid import Grid, Measured, Where
+from duckcube.execute.intervals import relative_error
 from duckcube.execute.request import Cells, Context, Need, Request, needs_deriving
 from duckcube.expr.derived import Recogniser, expression_of
 from duckcube.expr.forms import Argument
@@ -66,9 +67,9 @@ def find_cells(model: Model, request: Request, limit: Limit | None = None) -> li
     context = Context(model, request)
     if not model.clustered:  # so DuckDB can group its rows by anything
         return [[_kept_cells(context, need)] for need in request.needs]
-    where, grids, found = Where(context), dict[frozenset[Term], Grid](), []
+    where, grids, work = Where(context), dict[frozenset[Term], Grid](), []
     for need in request.needs:
-        aggregate, argument = aggregate_for(need), _argument(context, need)
+        argument = _argument(context, need)
         # Each need has a grid that is just fine enough for it.
         tested = (*argument.tested, *null_tests(context, argument).values())
         own = dict.fromkeys(term for term in tested if term.columns and term not in request.keys)
@@ -76,19 +77,20 @@ def find_cells(model: Model, request: Request, limit: Limit | None = None) -> li
             grids[key] = Grid(context, where, own)
         if limit is not None:
             _try_a_few(grids[key], need, argument, limit)
-        found.append(aggregate.cells(grids[key], need, argument))
-    return found
+        work.append((grids[key], need, argument))
+    return [aggregate_for(need).cells(grid, need, argument) for grid, need, argument in work]
 
 
 @np.errstate(all="ignore")
 def _try_a_few(grid: Grid, need: Need, argument: Argument, limit: Limit) -> None:
     """Larger cells have narrower intervals, so these understate the error of the whole."""
-    aggregate = aggregate_for(need)
-    if aggregate.is_linear or not argument.measures or len(grid) < LEAST_TRIED_CELLS:
+    if need.term.kind != "column" or not argument.measures or len(grid) < LEAST_TRIED_CELLS:
+        return
+    if (aggregate := aggregate_for(need)).is_linear and grid.is_totalled:
         return
     own = Measured(grid.sample(TRIAL_CELLS, limit.judges_all), grid.context.position(argument.measures[0]))
     if (found := aggregate.trial(own, need)) is not None:
-        error = np.abs(found[2] - found[1]).sum() / 2 / np.abs(found[0]).sum()
+        error = relative_error(found)
         if error > max(TRIAL_MARGIN * limit.max_error, ROUNDING):
             raise Unsupported(
                 f"In a trial of {TRIAL_CELLS} groups, the model's 95% intervals allow an error of "

@@ -203,11 +203,13 @@ class Grid:
             CellFigures(np.array([own, *(unknown if is_asked else (own, own))]), unknown) for own in estimates
         ]
 
+    @property
+    def is_totalled(self) -> bool:
+        return is_totalled(self.model, {*self.where.boxes.columns, *map(self.context.position, self.axes)})
+
     def _can_bound(self) -> bool:
         """In good time. Totals settle the cells that they cover at once."""
-        boxes, columns = self.cells.boxes, set(self.where.boxes.columns)
-        columns.update(map(self.context.position, self.axes))
-        if boxes <= MOST_BOUNDED_GROUPS or (boxes <= MOST_CELLS and is_totalled(self.model, columns)):
+        if (boxes := self.cells.boxes) <= MOST_BOUNDED_GROUPS or (boxes <= MOST_CELLS and self.is_totalled):
             return True
         if self.context.request.intervals == "needed":
             raise Unsupported(

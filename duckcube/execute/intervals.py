@@ -326,3 +326,8 @@ def _relative_error(column: Estimates, presence: Estimates) -> float:
     missed = np.nan_to_num(misses, nan=1, posinf=np.inf)[row.may_hold & figure.may_be_valued].sum()
     sizes = np.nan_to_num(np.where(np.isnan(value), middle, value), nan=1, posinf=1, neginf=1)
     return float(missed and missed / np.abs(sizes[is_returned]).sum())
+
+
+def relative_error(figures: Floats) -> float:
+    """Of (3, N) estimates, lows and highs."""
+    return float(np.abs(figures[2] - figures[1]).sum() / 2 / np.abs(figures[0]).sum())

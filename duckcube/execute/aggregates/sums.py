@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 
 from duckcube.ask.crosstab import CellTotals
 from duckcube.execute.aggregates.base import Algebraic, Merged, Merging, added_up, scale_of
-from duckcube.execute.grid import CellFigures, Grid
-from duckcube.execute.intervals import rounded_half_up
+from duckcube.execute.grid import CellFigures, Grid, Measured
+from duckcube.execute.intervals import relative_error, rounded_half_up
 from duckcube.execute.request import Cells, Context, Need
 from duckcube.expr.forms import Argument, presence
 from duckcube.expr.terms import NULL, ONE, Term, cast, column, operator, typed_value
@@ -48,6 +48,11 @@ class Sum(Algebraic):
         sums, means = grid.bounded("sum avg", measure, totals)
         total, mean = cells.total + scaled(sums.figures, slope), cells.mean + scaled(means.figures, slope)[1:]
         return replace(cells, exact=cells.exact & (sums.exact | (slope == 0)), total=total, mean=mean)
+
+    def trial(self, own: Measured, need: Need) -> Floats:
+        """The query may want the sum or the mean, so this is the narrower."""
+        found = own.grid.bounded("sum avg", own.measure, own.grid.cells.totals(own.measure))
+        return min((each.figures for each in found), key=relative_error)
 
     def merge(self, function: str, cells: Floats, group: Ints, groups: int, scale: int | None) -> Floats:
         """Cells' intervals are added up, as if they all erred the same way."""
