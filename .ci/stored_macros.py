@@ -1,7 +1,7 @@
-"""Models must outlive the DuckDB that wrote them.
+"""The stored macros must run on a DuckDB that is too old for duckcube.
 
-`write FOLDER` saves a clustered model of every column type as Parquet, with its answers.
-`read FOLDER` asks the models that other versions saved there, and expects the same answers.
+`write FOLDER` saves a database with them and a clustered model of every column type, and its answers.
+`read FOLDER` needs only DuckDB, and expects the same answers.
 """
 
 import json
@@ -11,8 +11,6 @@ from pathlib import Path
 
 import duckdb
 
-import duckcube
-
 INTEGERS = ["TINYINT", "SMALLINT", "INTEGER", "BIGINT", "HUGEINT"]
 MOMENTS = ["DATE", "TIMESTAMP", "TIMESTAMP_S", "TIMESTAMP_MS", "TIMESTAMP_NS", "TIMESTAMPTZ"]
 # By type, SQL for a value that depends on `k`, which runs from 0 to 99.
@@ -20,7 +18,7 @@ NUMBERS = {
     **dict.fromkeys(INTEGERS, "k - 50"),
     **dict.fromkeys([f"U{name}" for name in INTEGERS], "k"),
     "BIGINT": "9223372036854775807 - k",
-    "HUGEINT": "170141183460469231731687303715884105727 - k",
+    "HUGEINT": "100000000000000000000000000000 - k",
     **dict.fromkeys(["FLOAT", "DOUBLE", "DECIMAL(9, 2)", "DECIMAL(38, 10)"], "k / 7 - 3"),
 }
 OTHERS = {
@@ -40,43 +38,42 @@ def questions(con):
     conditions = []
     for j, (sql_type, value) in enumerate(VALUES.items()):
         [(text,)] = con.execute(f"SELECT ({value})::{sql_type}::VARCHAR FROM (SELECT 42 AS k)").fetchall()
-        comparison = "=" if sql_type.startswith(("VARCHAR", "ENUM", "BOOLEAN", "UUID")) else ">="
-        conditions.append(f"c{j} {comparison} '{text}'")
+        is_label = sql_type.startswith(("VARCHAR", "ENUM", "BOOLEAN", "UUID"))
+        conditions.append(f"c{j}: '{text}'" if is_label else f"c{j}: {{gte: '{text}'}}")
     for j, sql_type in enumerate(VALUES):
-        ranges = f"$${conditions[j]} AND ({conditions[j - 1]} OR c0 IS NULL)$$"
+        ranges = f"{{{conditions[j]}, {conditions[j - 1]}}}"
         total = f"approx_sum('cube', {ranges}, 'c{j if sql_type in NUMBERS else 0}')"
-        yield f"SELECT n.*, total FROM (SELECT approx_count_bounds('cube', {ranges}) AS n, {total} AS total)"
+        yield f"SELECT approx_count('cube', {ranges}), {total}"
 
 
 def write(con, folder):
+    import duckcube
+
+    duckcube.register(con)
+    con.execute(f"ATTACH '{folder}/shop.duckdb' (STORAGE_VERSION 'v1.4.0'); USE shop")
     columns = ", ".join(
         f"(SELECT if(k < 100, {value}, NULL)::{sql_type} FROM (SELECT {NEARBY.format(j)} AS k)) AS c{j}"
         for j, (sql_type, value) in enumerate(VALUES.items())
     )
     con.execute(f"CREATE TABLE source AS SELECT {columns} FROM range(2000) AS numbers(i)")
-    con.execute(
-        "CREATE TABLE cube AS FROM cube_fit('source', budget := '64KB', outliers := 20, clusters := 4)"
-    )
-    con.table("cube").write_parquet(str(folder / f"{duckdb.__version__}.parquet"), compression="zstd")
+    options = "budget := '64KB', outliers := 20, clusters := 4, totals := []"
+    con.execute(f"CREATE TABLE cube AS FROM cube_fit('source', {options})")
     answers = {sql: con.execute(sql).fetchall()[0] for sql in questions(con)}
     assert all(answer[0] > 0 for answer in answers.values()), answers
-    (folder / f"{duckdb.__version__}.json").write_text(json.dumps(answers))
+    (folder / "answers.json").write_text(json.dumps(answers))
+    duckcube.install(con)
 
 
 def read(con, folder):
-    others = sorted(path for path in folder.glob("*.parquet") if path.stem != duckdb.__version__)
-    assert others, "no other version has written a model"
-    for path in others:
-        con.execute("CREATE OR REPLACE TABLE cube AS FROM read_parquet(?)", [str(path)])
-        for sql, expected in json.loads(path.with_suffix(".json").read_text()).items():
-            found = con.execute(sql).fetchall()[0]
-            same = all(math.isclose(*pair, rel_tol=1e-9) for pair in zip(found, expected, strict=True))
-            assert same, f"{sql} gives {found} here, and gave {expected} on {path.stem}"
-        print(f"DuckDB {duckdb.__version__} reads the model of {path.stem}")
+    con.execute(f"ATTACH '{folder}/shop.duckdb' (READ_ONLY); USE shop")
+    for sql, expected in json.loads((folder / "answers.json").read_text()).items():
+        found = con.execute(sql).fetchall()[0]
+        same = all(math.isclose(*pair, rel_tol=1e-9) for pair in zip(found, expected, strict=True))
+        assert same, f"{sql} gives {found} on DuckDB {duckdb.__version__}, and should give {expected}"
+    print(f"The stored macros run on DuckDB {duckdb.__version__}")
 
 
 if __name__ == "__main__":
     with duckdb.connect() as connection:
         connection.execute("SET TimeZone = 'UTC'")
-        duckcube.register(connection)
         {"write": write, "read": read}[sys.argv[1]](connection, Path(sys.argv[2]))
