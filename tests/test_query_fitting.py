@@ -9,7 +9,20 @@ import numpy as np
 import pytest
 from generated_queries import approx, assert_same, explain, result
 from knobs import small_samples
-from referee import close, create, fit, normal, one, parquet_bytes, pick, refusal, rows, sql_texts, uniform
+from referee import (
+    close,
+    create,
+    fit,
+    normal,
+    one,
+    parquet_bytes,
+    pick,
+    refusal,
+    rows,
+    settings,
+    sql_texts,
+    uniform,
+)
 from stored_format import redeclared
 
 import duckcube
@@ -342,3 +355,15 @@ def test_a_cube_answers_sql(orders, tmp_path):
         cube.query("SELECT mode(price) FROM anything")
     with pytest.raises(duckcube.CubeError, match=r'model is of\. Pass table="name"\.$'):
         cube.query(query, ["large"])
+
+
+@pytest.mark.parametrize("is_fitted_descending", [False, True])
+def test_a_derived_column_that_sorts_serves_only_under_the_same_order(con, is_fitted_descending):
+    first = "list_sort([a, b])[1]"
+    query, orders = f"SELECT sum({first}) FROM orders", ["default_order = 'asc'", "default_order = 'desc'"]
+    con.execute("CREATE TABLE orders AS SELECT i % 7 AS a, i % 11 AS b FROM range(300) t(i)")
+    with settings(con, orders[is_fitted_descending]):
+        fit(con, "m", "orders", f"cols := ['first'], derive := {{first: '{first}'}}")
+        assert rows(con, approx(query, "m", "fallback := false")) == rows(con, query)
+    with settings(con, orders[not is_fitted_descending]):
+        assert rows(con, approx(query, "m", "fallback := true")) == rows(con, query)

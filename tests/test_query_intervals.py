@@ -351,3 +351,14 @@ def test_explaining_has_a_row_for_each_aggregation_and_needs_no_table(orders):
     assert [answered for _, answered, _, _ in found] == ["by estimate", "exactly", "not"]
     assert found[1] == ("SELECT count_star() FROM orders", "exactly", 0, None)
     assert rows(orders, "FROM cube_explain('SELECT 1', 'small')") == []
+
+
+@pytest.mark.parametrize("figure", ["median", "max", "stddev", "avg"])
+def test_a_trial_of_a_few_groups_ends_slow_work_that_the_limit_would_refuse(trips, figure):
+    query = f"SELECT zone, {figure}(fare) FROM orders WHERE miles > 3 GROUP BY 1"
+    strict = "fallback := true, max_error := 0.001"
+    ((answered, _, reason),) = explain(trips, query, "m", strict)
+    assert answered == "not" and "trial" in reason
+    assert_same(trips, query, approx(query, "m", strict))
+    enough = f"fallback := true, max_error := {1.01 * allowed(trips, query, 'm')}"
+    assert explain(trips, query, "m", enough)[0][0] == "by estimate"

@@ -61,7 +61,7 @@ class _Splitter:
         self.prefix, self.session, self.notes = prefix, session, source.names.notes
         seen = self.rows.scope, self._names.around
         self._columns = Spellings(*seen, self.notes)  # which sees no alias
-        self._spellings = Spellings(*seen, Notes(), query["select_list"])
+        self._spellings = Spellings(*seen, Notes(self.notes.table), query["select_list"])
         self._items = self._expanded(query["select_list"])
         self.keys: list[Term] = []
         self._spelled: list[Term] = []  # each of those
