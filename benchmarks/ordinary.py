@@ -16,6 +16,15 @@ CHART = """
         sum(l_extendedprice * (1 - l_discount)) AS revenue
     FROM lineitem WHERE l_shipdate >= DATE '{first}' GROUP BY ALL ORDER BY ALL
 """
+ROLLUP = """
+    CREATE TABLE by_day AS SELECT l_shipdate, l_returnflag, count(*) AS lines,
+        sum(l_extendedprice * (1 - l_discount)) AS revenue
+    FROM lineitem GROUP BY ALL
+"""
+ON_THE_ROLLUP = """
+    SELECT date_trunc('month', l_shipdate) AS month, l_returnflag, sum(lines), sum(revenue)
+    FROM by_day WHERE l_shipdate >= DATE '{first}' GROUP BY ALL ORDER BY ALL
+"""
 UNJUDGED = ", fallback := false, max_error := NULL"
 # The first is found unanswerable from its text, the next two once the model is read, and the last once its
 # answer is judged.
@@ -48,7 +57,9 @@ def chart_figures():
     con = connect()
     run = running(con)
     run(f"CREATE TABLE lineitem AS FROM '{lineitem(10)}'")
-    charts = [CHART.format(first=date(1992, 3, 1) + timedelta(3 * step)) for step in range(121)]
+    run(ROLLUP)
+    days = [date(1992, 3, 1) + timedelta(3 * step) for step in range(121)]
+    charts = [CHART.format(first=day) for day in days]
     fit = seconds(
         lambda: run(f"CREATE TABLE cube AS FROM cube_fit('lineitem', queries := [$q${charts.pop()}$q$])")
     )
@@ -57,7 +68,7 @@ def chart_figures():
         "exact": (run, charts[2::12]),
         "approx": (run, [approx(query) for query in charts[2:]]),
         "unjudged": (run, [approx(query, UNJUDGED) for query in charts[2:]]),
-        "nothing": (run, ["SELECT 1"] * 100),
+        "rollup": (run, [ON_THE_ROLLUP.format(first=day) for day in days[2:-1]]),
     }
     times = in_turns(contenders)
     figures = {
@@ -66,7 +77,7 @@ def chart_figures():
         "chart: approx_query, ms": 1000 * times["approx"],
         "chart: times faster than the exact query (wanted 40)": times["exact"] / times["approx"],
         "chart: over the same with no limit and no fallback": times["approx"] / times["unjudged"],
-        "chart: times SELECT 1": times["approx"] / times["nothing"],
+        "chart: over the same on a hand-written rollup (wanted 4)": times["approx"] / times["rollup"],
         "chart: error, %": 100 * worst,
     }
     run("CREATE OR REPLACE TABLE lineitem AS FROM lineitem ORDER BY l_shipdate")  # as tables usually grow

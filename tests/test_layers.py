@@ -1,61 +1,60 @@
-"""Dependencies point one way, and the numerical core knows nothing of DuckDB."""
+"""Dependencies point one way, the numerical core knows nothing of DuckDB, and a class's name is its own."""
 
 import ast
-import re
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 
-PACKAGE = Path(__file__).parents[1] / "duckcube"
-CORE = ["values", "model", "native", "ask", "learn", "gaussian", "evaluate"]
-LAYERS = [
-    *CORE,
-    "parse",
-    "cells",
-    "rewrite",
-    "files",
-    "sql",
-    "extension",
-    "api",
-    "dbt",
-    "cli",
-    "__init__",
-    "__main__",
-]
-APART = {("learn", "ask")}  # fitting and asking meet only in the model, and in a Method
-# The modules that put later layers to work.
-LOOKING_AHEAD = {
-    "model/method": {"ask", "learn", "gaussian"},
-    "learn/histogram/method": {"ask"},
-    "learn/assemble": {"gaussian"},  # for the histogram test, which any cluster takes
-    "learn/pipeline": {"evaluate"},  # to calibrate
-}
-MODULES = sorted(PACKAGE.rglob("*.py"))
-
-
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield from ([*node.module.split("."), alias.name] for alias in node.names)
-
-
-@pytest.mark.parametrize("path", MODULES, ids=lambda path: str(path.relative_to(PACKAGE)))
-def test_a_module_imports_only_from_earlier_layers(path):
-    module = path.relative_to(PACKAGE).with_suffix("")
-    layer = module.parts[0]
-    for package, *names in imported(path):
-        assert package != "duckdb" or layer not in CORE
-        if package == "duckcube" and names[0] not in LOOKING_AHEAD.get(module.as_posix(), ()):
-            assert names[0] in LAYERS[: LAYERS.index(layer) + 1] and (layer, names[0]) not in APART, names
-
-
-def test_only_a_method_knows_which_it_is():
-    tests = re.compile(
-        r"""[=!]= ?["'](gaussian|histogram)["']|method\.name ?([=!]=|in )|\b(Gaussians|Histograms)\("""
+ROOT = Path(__file__).parents[1]
+CORE = "native model learn mixture histogram gaussian rollups summaries storage ask audit fitting".split()
+LAYERS = ["values", *CORE, *"expr execute plan files sql extension api dbt cli __main__".split()]
+TREES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        path.read_text(encoding="utf-8")
     )
-    knowing = {
-        path.relative_to(PACKAGE).as_posix() for path in MODULES if tests.search(path.read_text("utf-8"))
-    }
-    assert knowing == {"model/method.py"}
+    for path in sorted(ROOT.glob("duckcube/**/*.py"))
+    if path != ROOT / "duckcube" / "__init__.py"  # which only names what is public
+}
+
+
+def imported(module):
+    """Wherever the import stands: in a function, or for type checking, too."""
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in TREES else node.module for name in names)
+
+
+def layer_of(module):
+    return module.split(".")[1]
+
+
+@pytest.mark.parametrize("module", TREES)
+def test_a_module_imports_only_from_earlier_layers(module):
+    for other in imported(module):
+        assert other != "duckdb" or layer_of(module) not in CORE
+        if other in TREES:
+            assert LAYERS.index(layer_of(other)) <= LAYERS.index(layer_of(module)), other
+        assert other != "duckcube" or layer_of(module) in ("dbt", "cli")
+
+
+def test_there_is_no_import_circle():
+    order = TopologicalSorter({module: TREES.keys() & imported(module) for module in TREES}).static_order()
+    assert set(order) == set(TREES)
+
+
+def test_no_class_name_occurs_twice():
+    nodes = (node for tree in TREES.values() for node in ast.walk(tree))
+    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_contributing_lists_the_layers_in_their_order():
+    text = (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8")
+    rows = [line.split("|")[1] for line in text.splitlines() if line.startswith("| `") and "/" in line]
+    listed = [name.strip(" `/").removesuffix(".py") for row in rows for name in row.split(",")]
+    assert listed[: len(LAYERS) - 1] == LAYERS[:-1]

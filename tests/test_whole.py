@@ -56,7 +56,7 @@ def test_trials_never_rule_out_rows_that_just_fit(con, name, monkeypatch, tmp_pa
     assert is_kept_whole(con, least)
     first_trial(monkeypatch, 500)
     written = rows_written(monkeypatch)
-    assert is_kept_whole(con, least) and written[0] == 500
+    assert is_kept_whole(con, least) and next(filter(None, written)) == 500
 
 
 def test_rows_far_over_the_budget_are_never_all_written(con, monkeypatch):
