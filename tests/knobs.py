@@ -29,6 +29,7 @@ from duckcube.mixture import density, estimator
 from duckcube.sql import jobs, models, passes
 from duckcube.sql.storage import StoredSize
 from duckcube.summaries import mixture, totals
+from duckcube.summaries.exact import Evaluator
 
 # The modules that copy these names must be loaded before a knob looks for the copies.
 for _name in duckcube.__all__:
@@ -153,7 +154,7 @@ _STEPS = {
     "assembling": (mixture.MixtureBuilder, "build"),
     "shrinking": (mixture.MixtureSummary, "shrunk"),
     "adding to totals": (totals, "_with_rows"),
-    "checking": (check.Check, "measure"),
+    "checking": (check.Check, "report"),
     "drawing charts": (report, "draw_charts"),
 }
 
@@ -322,8 +323,8 @@ def audits(patch):
 
     def described(audit, chart):
         with np.errstate(all="ignore"):
-            rows, _, total, size = charts.exact_totals([chart], audit.columns, audit.sample)
-        return Chart(audit.write(chart), len(chart.axes), chart.measure is not None, rows, total, size)
+            rows, _, total, size = Evaluator(audit.parts[0].columns, [chart.question]).totals(audit.sample)
+        return Chart(audit.write(chart), len(chart.buckets), chart.measure is not None, rows, total, size)
 
     def drawn(_, audit, *__):
         return len(audit.sample), [described(audit, chart) for chart in audit.charts]

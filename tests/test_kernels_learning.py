@@ -105,9 +105,8 @@ def test_marked_values_are_summed(rng, count):
     )
     values = rng.integers(-99, 99, count + -count % 64).astype(float)
     inside = marks[chosen].all(axis=1)
-    expected = [
-        [own.sum(), *((own & valued) @ values[:count] ** power for power in range(3))] for own in inside
-    ]
+    added = np.ones(count), values[:count], np.abs(values[:count])
+    expected = [[own.sum(), *((own & valued) @ each for each in added)] for own in inside]
     assert kernels.sum_marked(pack_bits(marks), chosen, pack_bits(valued), values).tolist() == expected
 
 

@@ -9,11 +9,20 @@ import numpy as np
 
 from duckcube.ask.model import Model
 from duckcube.model.frame import points_in_bins
+from duckcube.model.rollup import nearest_floats
 from duckcube.values.arrays import Keys
 from duckcube.values.boxes import Choices, Selection, Spans
+from duckcube.values.calendar import FARTHEST_SECOND, UNIT_SECONDS, periods_over, steps_of
 from duckcube.values.column import Column
 from duckcube.values.errors import Unsupported
-from duckcube.values.keys import as_keys, finite_range, float_keys, from_text, is_finite, to_numbers
+from duckcube.values.keys import (
+    SECONDS_PER_DAY,
+    as_keys,
+    finite_range,
+    from_text,
+    is_finite,
+    to_numbers,
+)
 from duckcube.values.text import quoted, sql_text
 
 MOST_BUCKETS = 100_000  # of one column
@@ -70,22 +79,69 @@ def covering(model: Model, position: int, starts: Keys, names: Keys) -> Dimensio
     )
 
 
-def finite_extent(model: Model, position: int, width: float) -> tuple[Keys, Keys]:
-    """Enough finite spans to reach each bucket of a width. A whole model's would be too many to loop over."""
-    low, high = model.extent(position)
-    needed = is_finite(model.columns[position], low)
-    needed[model.outliers.hemmed_in(position, width)] = False
-    return low[needed], high[needed]
+def by_width(model: Model, position: int, width: Decimal | float) -> Dimension:
+    column = model.columns[position]
+    step = Fraction(str(width)) * column.keys_per_unit
+    if not column.is_float and step.denominator != 1:
+        raise Unsupported(
+            f"Column {column.name!r} is {column.sql_type}, which cannot name buckets of width {width}. "
+            "Use a whole multiple of its smallest step."
+        )
+    low, high = _finite_extent(model, position, float(width))
+    if column.is_float:
+        first, last = ([Fraction(end) // step for end in to_numbers(column, k).tolist()] for k in (low, high))
+        # An edge is the double nearest a multiple, which may lie just below it.
+        multiples = [n * step for n in _bucket_numbers(column, first, [number + 1 for number in last])]
+        least = float(np.finfo(np.float32 if column.sql_type == "FLOAT" else np.float64).min)
+        edges = nearest_floats(column, [max(multiple, Fraction(least)) for multiple in multiples])
+        starts = np.unique(edges[is_finite(column, edges)])
+    else:
+        keys, least = int(step), finite_range(column)[0]
+        first, last = ([end // keys for end in ends.tolist()] for ends in (low, high))
+        starts = as_keys(max(number * keys, least) for number in _bucket_numbers(column, first, last))
+    return covering(model, position, starts, starts)
 
 
-def bucket_numbers(column: Column, first: list[int], last: list[int]) -> list[int]:
-    """Every number in some ranges, which is far fewer than from end to end if there are outliers."""
-    ranges, reached = [], None
-    for start, end in sorted(set(zip(first, last, strict=True))):
-        ranges.append(range(start if reached is None else max(start, reached), end + 1))
-        reached = end + 1 if reached is None else max(reached, end + 1)
-    require_few_buckets(column, sum(max(each.stop - each.start, 0) for each in ranges))
-    return [number for each in ranges for number in each]
+def by_period(model: Model, position: int, unit: str, zone: str, count: int = 1) -> Dimension:
+    """As date_trunc groups a date or timestamp, or as time_bucket does by a `count` of weeks or months."""
+    column, seconds = model.columns[position], count * UNIT_SECONDS[unit]
+    width = seconds / SECONDS_PER_DAY if column.sql_type == "DATE" else seconds
+    first, last = (
+        steps_of(column, ends, seconds).tolist() for ends in _finite_extent(model, position, width)
+    )
+    steps = _bucket_numbers(column, first, last)
+    if steps and max(-steps[0], steps[-1] + 1) * seconds > FARTHEST_SECOND:
+        raise Unsupported(
+            f"Column {column.name!r} has dates beyond the calendar's reach. Group it by a list of edges."
+        )
+    edges, names = periods_over(column, as_keys(steps), unit, zone, count)
+    return covering(model, position, edges[:-1], names)
+
+
+def each_label(model: Model, position: int, spellings: Mapping[str, Sequence[str]]) -> Dimension:
+    """A group for each set of labels that the column's collation makes equal, named by one of them."""
+    require_listed(model, position)
+    column, groups = model.columns[position], [sorted(spellings[text]) for text in sorted(spellings)]
+    if column.categorical:
+        groups = [groups[i] for i in np.argsort(from_text(column, [group[0] for group in groups]))]
+    return of_labels(position, groups)
+
+
+def of_labels(position: int, groups: Sequence[Sequence[str]]) -> Dimension:
+    """These groups, each named by its first label, and one for NULL."""
+    box = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+    is_null = np.arange(len(groups) + 1) == len(groups)
+    choices = Choices(box, [label for group in groups for label in group], np.zeros_like(is_null), is_null)
+    return Dimension(position, choices, [group[0] for group in groups])
+
+
+def require_listed(model: Model, position: int) -> None:
+    if not model.schema.complete[position]:
+        raise Unsupported(
+            f"Column {model.columns[position].name!r} has more labels than the model lists, so it cannot be "
+            "grouped by each value. Ask for labels one by one, or fit with it among the totals, or a larger "
+            "budget."
+        )
 
 
 def require_few_buckets(column: Column, buckets: int) -> None:
@@ -96,45 +152,22 @@ def require_few_buckets(column: Column, buckets: int) -> None:
         )
 
 
-def by_width(model: Model, position: int, width: Decimal | float) -> Dimension:
-    column = model.columns[position]
-    step = Fraction(str(width)) * column.keys_per_unit
-    if not column.is_float and step.denominator != 1:
-        raise Unsupported(
-            f"Column {column.name!r} is {column.sql_type}, which cannot name buckets of width {width}. "
-            "Use a whole multiple of its smallest step."
-        )
-    low, high = finite_extent(model, position, float(width))
-    if column.is_float:
-        first, last = ([Fraction(end) // step for end in to_numbers(column, k).tolist()] for k in (low, high))
-        # An edge is the double nearest a multiple, which may lie just below it.
-        multiples = [n * step for n in bucket_numbers(column, first, [number + 1 for number in last])]
-        dtype = np.float32 if column.sql_type == "FLOAT" else np.float64
-        largest = Fraction(float(np.finfo(dtype).max))
-        edges = [float(max(multiple, -largest)) for multiple in multiples if multiple <= largest]
-        starts = np.unique(float_keys(np.array(edges).astype(dtype)))
-    else:
-        keys, least = int(step), finite_range(column)[0]
-        first, last = ([end // keys for end in ends.tolist()] for ends in (low, high))
-        starts = as_keys(max(number * keys, least) for number in bucket_numbers(column, first, last))
-    return covering(model, position, starts, starts)
+def _finite_extent(model: Model, position: int, width: float) -> tuple[Keys, Keys]:
+    """Enough finite spans to reach each bucket of a width. A whole model's would be too many to loop over."""
+    low, high = model.extent(position)
+    needed = is_finite(model.columns[position], low)
+    needed[model.outliers.hemmed_in(position, width)] = False
+    return low[needed], high[needed]
 
 
-def each_label(model: Model, position: int, spellings: Mapping[str, Sequence[str]]) -> Dimension:
-    """A group for each set of labels that the column's collation makes equal, named by one of them."""
-    column = model.columns[position]
-    if not model.schema.complete[position]:
-        raise Unsupported(
-            f"Column {column.name!r} has more labels than the model lists, so it cannot be grouped by "
-            "each value. Ask for labels one by one, or fit with it among the totals, or a larger budget."
-        )
-    groups = [sorted(spellings[text]) for text in sorted(spellings)]
-    if column.categorical:
-        groups = [groups[i] for i in np.argsort(from_text(column, [group[0] for group in groups]))]
-    box = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
-    is_null = np.arange(len(groups) + 1) == len(groups)
-    choices = Choices(box, [label for group in groups for label in group], np.zeros_like(is_null), is_null)
-    return Dimension(position, choices, [group[0] for group in groups])
+def _bucket_numbers(column: Column, first: list[int], last: list[int]) -> list[int]:
+    """Every number in some ranges, which is far fewer than from end to end if there are outliers."""
+    ranges, reached = [], None
+    for start, end in sorted(set(zip(first, last, strict=True))):
+        ranges.append(range(start if reached is None else max(start, reached), end + 1))
+        reached = end + 1 if reached is None else max(reached, end + 1)
+    require_few_buckets(column, sum(max(each.stop - each.start, 0) for each in ranges))
+    return [number for each in ranges for number in each]
 
 
 def _with_null(position: int, low: Keys, high: Keys, names: Keys) -> Dimension:

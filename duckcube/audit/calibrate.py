@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from duckcube.ask.error_model import Doubt, Evidence, open_places
 from duckcube.ask.model import Model
-from duckcube.audit.workload import CellWorkload, Topic, Workload, draw_topics
+from duckcube.audit.workload import Topic, chart_cells, draw_topics, varied_ranges
 from duckcube.learn.kernels import ROWS_AT_ONCE, in_parallel
 from duckcube.learn.tuning import Tuning
 from duckcube.model.calibration import (
@@ -30,8 +30,9 @@ from duckcube.model.calibration import (
 )
 from duckcube.model.part import Part, Report
 from duckcube.rollups.raking import held
+from duckcube.summaries.exact import Evaluator
 from duckcube.values.arrays import Bools, Floats, Ints
-from duckcube.values.boxes import Boxes, joined, restrict
+from duckcube.values.boxes import Boxes, joined, layers, restrict, slice_boxes
 from duckcube.values.errors import checkpoint
 from duckcube.values.keys import finite_range
 from duckcube.values.rows import Rows
@@ -61,17 +62,16 @@ def find_misses(part: Part, rows: Rows, before: Part | None = None) -> list[Miss
     """`rows` are in random order. They are all of the part's, or all that an update added to `before`."""
     rng, pool = part.settings.rng(0), rows.take(slice(Tuning.pool_rows))
     topics = _topics(part, pool, rng)
-    workloads = (
-        Workload.varied(part.columns, topics, pool, rng),
-        CellWorkload(part.columns, topics * Tuning.topic_charts, pool, rng),
-    )
+    questions = varied_ranges(part.columns, topics, pool, rng)
+    questions += chart_cells(part.columns, topics * Tuning.topic_charts, pool, rng)
+    exact = Evaluator(part.columns, questions)
+    totals = np.sum(in_parallel(exact.totals, rows.batches(ROWS_AT_ONCE // 2)), axis=0)
     # Each call of the model has a cost of its own, so all the queries on one topic are asked together.
     by_topic: dict[Topic, list[tuple[Boxes, Floats]]] = defaultdict(list)
-    for workload in workloads:
-        totals = np.sum(in_parallel(workload.totals, rows.batches(ROWS_AT_ONCE // 2)), axis=0)
-        for boxes, measure in workload.families:
-            known, totals = totals[:, : boxes.queries], totals[:, boxes.queries :]
-            by_topic[Topic(tuple(sorted(boxes.columns)), measure)].append((boxes, known))
+    for question, known in zip(questions, exact.split(totals), strict=True):
+        (layer,) = layers(question.conditions)
+        boxes = slice_boxes(layer, slice(0, layer.queries))
+        by_topic[Topic(tuple(sorted(boxes.columns)), question.measure)].append((boxes, known))
     model, earlier = Model([part]), Model([before]) if before else None
     found: list[Misses] = []
     for topic, each in by_topic.items():
@@ -115,7 +115,7 @@ def _measured_pairs(
 def _misses(
     model: Model, boxes: Boxes, measure: int | None, known: Floats, earlier: Model | None
 ) -> Iterator[Misses]:
-    """`known` is as `Workload.totals` gives it."""
+    """`known` is as `Evaluator.totals` gives it."""
     (blended,) = model.blended
     knowledge = blended.knowledge(placed := blended.place(boxes), measure)
     if not len(places := open_places(knowledge)):

@@ -8,15 +8,15 @@ import pyarrow as pa
 
 from duckcube.ask.bounds import bounds
 from duckcube.ask.model import Model
-from duckcube.audit.workload import Workload
+from duckcube.audit.workload import ranges_around_rows
 from duckcube.model.calibration import AGGREGATES
 from duckcube.model.part import Part
+from duckcube.summaries.exact import Evaluator, Question
 from duckcube.values.arrays import Floats
-from duckcube.values.boxes import Boxes
+from duckcube.values.boxes import NOT_NULL, Boxes, pack
 from duckcube.values.column import Column
 from duckcube.values.errors import checkpoint
-from duckcube.values.keys import is_finite, to_numbers
-from duckcube.values.rows import Ordered, Rows
+from duckcube.values.rows import Rows
 
 WIDTHS = [2, 3, 4] * 20  # columns in each family of queries
 LEAST_SHARE = 0.001  # of the rows, that a query must match to count
@@ -42,22 +42,19 @@ OTHER_VALUES = "its values differ"  # when a true answer is outside the bounds t
 
 
 class Check:
-    """`measure` each batch of the source, add up what that gives, and hand it to `report`."""
+    """`exact` totals each batch of the source, and `report` takes the sum of what that gives."""
 
     def __init__(self, parts: Sequence[Part], sample: Rows) -> None:
-        self.parts, self.sample = parts, sample
-        self.workload = Workload.draw(parts[0].columns, sample, WIDTHS, np.random.default_rng(1))
-
-    def measure(self, rows: Rows) -> Floats:
-        """(4, D + Q) the `column_figures`, and then the queries' totals."""
-        return np.hstack([column_figures(self.parts[0].columns, rows), self.workload.totals(rows)])
+        self.parts, self.sample, columns = parts, sample, parts[0].columns
+        self.families = ranges_around_rows(columns, sample, WIDTHS, np.random.default_rng(1))
+        self.exact = Evaluator(columns, [*column_questions(columns), *self.families])
 
     def report(self, measured: Floats, model_bytes: int, bytes_of: Callable[[Rows], int]) -> pa.Table:
-        model, width = Model(self.parts), len(self.parts[0].columns)
+        model, width = Model(self.parts), 1 + len(self.parts[0].columns)
         source_rows, rival = int(measured[0, 0]), equal_sample(self.sample, model_bytes, bytes_of)
         with np.errstate(all="ignore"):
-            truths = _answers(measured[:, width:], 1.0)
-            theirs = _answers(self.workload.totals(rival), source_rows / max(len(rival), 1))
+            truths = aggregates_of(measured[:, width:])
+            theirs = aggregates_of(self.exact.totals(rival)[:, width:], source_rows / max(len(rival), 1))
             ours = self._ask(model)
             slack = 1e-9 * np.abs(truths)
             impossible = (truths < ours[:, 3] - slack) | (truths > ours[:, 4] + slack)
@@ -80,8 +77,9 @@ class Check:
     def _ask(self, model: Model) -> Floats:
         """(3, 5, Q) each aggregate's bounds."""
         found = [np.zeros((3, 5, 0))]
-        for boxes, measure in self.workload.families:
+        for boxes, measure, _ in self.families:
             checkpoint()
+            assert isinstance(boxes, Boxes)
             found.append(np.full((3, 5, boxes.queries), np.nan))
             found[-1][:1] = bounds(model, ["count"], boxes, None, CONFIDENCE)
             if measure is not None:
@@ -90,8 +88,8 @@ class Check:
         return np.concatenate(found, axis=-1)
 
 
-def _answers(totals: Floats, scale: float) -> Floats:
-    """(3, Q) COUNT, SUM and AVG, with NaN for NULL, from the rows, those with a measure, and its sum."""
+def aggregates_of(totals: Floats, scale: float = 1.0) -> Floats:
+    """(3, Q) COUNT, SUM and AVG, with NaN for NULL, from `Evaluator.totals` of one row in `scale`."""
     return np.array(
         [totals[0] * scale, np.where(totals[1] > 0, totals[2] * scale, np.nan), totals[2] / totals[1]]
     )
@@ -126,27 +124,27 @@ def _percent(error: float) -> str:
     return f"{float(f'{100 * error:.2g}'):g}%"
 
 
-def column_figures(columns: Sequence[Column], rows: Rows) -> Floats:
-    """(4, D) each column's rows, NULLs, sum and absolute sum. They add up."""
-    figures = np.zeros((4, len(rows.columns)))
-    for j, (column, values) in enumerate(zip(columns, rows.columns, strict=True)):
-        figures[:2, j] = len(rows), values.null.sum()
-        if column.is_numeric and isinstance(values, Ordered):
-            numbers = to_numbers(column, values.keys[is_finite(column, values.keys)])
-            with np.errstate(all="ignore"):
-                figures[2:, j] = numbers.sum(), np.abs(numbers).sum()
-    return figures
+def column_questions(columns: Sequence[Column]) -> list[Question]:
+    """1 + D that tell one source from another: its rows, and then each column's values."""
+    return [
+        Question(pack(columns, [[{}]]), None),
+        *(
+            Question(pack(columns, [[{j: NOT_NULL}]]), j if column.is_numeric else None)
+            for j, column in enumerate(columns)
+        ),
+    ]
 
 
-def what_changed(model: Model, figures: Floats) -> str:
-    """How a source with these `column_figures` differs from the model's rows; '' if they show nothing."""
-    if figures[0, 0] != model.rows:
-        return f"it has {figures[0, 0]:,.0f} rows and the model has {model.rows:,}"
-    everything = Boxes(1, np.zeros(1, dtype=np.intp), {})
-    for j, (column, (_, nulls, total, size)) in enumerate(zip(model.columns, figures.T, strict=True)):
+def what_changed(model: Model, totals: Floats) -> str:
+    """How a source differs from the model's rows, by its totals for `column_questions`; '' if in nothing."""
+    if totals[0, 0] != model.rows:
+        return f"it has {totals[0, 0]:,.0f} rows and the model has {model.rows:,}"
+    everything = pack(model.columns, [[{}]])
+    for j, column in enumerate(model.columns):
+        values, _, total, size = totals[:, 1 + j]
         own_total = model.totals(model.finite(everything, j), j).total[0] if column.is_numeric else 0.0
         rounding = max(1e-11 * size, np.finfo(float).tiny)  # subnormal numbers have few digits
-        if nulls != model.nulls(j) or abs(total - own_total) > rounding:
+        if values != model.rows - model.nulls(j) or abs(total - own_total) > rounding:
             return f"its column {column.name!r} differs"
     return ""
 

@@ -2,23 +2,25 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from fractions import Fraction
+from itertools import groupby, starmap
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from duckcube.ask.bounds import bounds
 from duckcube.ask.crosstab import CONFIDENCE, crosstab
-from duckcube.ask.dimensions import Dimension, covering, each_label, each_value
-from duckcube.ask.model import Model, Query
-from duckcube.audit.charts import Among, Between, Chart, ChartAxis, Filter, Zone, draw_charts, exact_totals
-from duckcube.audit.check import OTHER_VALUES, column_figures, equal_sample, what_changed
-from duckcube.execute.scalars import answer
-from duckcube.learn.kernels import ROWS_AT_ONCE
+from duckcube.ask.dimensions import require_listed
+from duckcube.ask.model import Model
+from duckcube.audit.charts import Chart, draw_charts
+from duckcube.audit.check import OTHER_VALUES, aggregates_of, column_questions, equal_sample, what_changed
 from duckcube.model.calibration import AGGREGATES
 from duckcube.model.part import Part
-from duckcube.values.arrays import Bools, Floats, Ints
-from duckcube.values.boxes import Boxes, Choices, Selection, one_span_each
+from duckcube.summaries.exact import Evaluator
+from duckcube.values.arrays import Bools, Floats
+from duckcube.values.boxes import Choices, Selection
 from duckcube.values.column import Column
 from duckcube.values.errors import CubeError, Unsupported, checkpoint
 from duckcube.values.keys import as_keys, key_range
@@ -49,51 +51,23 @@ class Answered(NamedTuple):
 
 
 def ask_chart(model: Model, chart: Chart) -> Answered:
-    """Raises `Unsupported` where those functions would."""
-    condition = Boxes(
-        1, np.zeros(1, dtype=np.intp), {test.column: _selection(test) for test in chart.filters}
-    )
-    measures = [] if chart.measure is None else [chart.measure]
-    slots: list[Ints] = []
-    if chart.axes:
-        groups = [_groups(model, axis) for axis in chart.axes]
-        indices, figures = crosstab(model, groups, condition, measures, True, MIN_COUNT)
-        slots = [
-            _slots(axis, own)[index] for axis, own, index in zip(chart.axes, groups, indices, strict=True)
-        ]
+    """Raises `Unsupported` where approx_crosstab or approx_count would."""
+    measures, group = [] if chart.measure is None else [chart.measure], np.zeros(1, dtype=np.intp)
+    if chart.dimensions:
+        for j, _ in chart.buckets:
+            if model.columns[j].is_label:
+                require_listed(model, j)
+        indices, figures = crosstab(model, chart.dimensions, chart.condition, measures, True, MIN_COUNT)
+        group = np.ravel_multi_index(indices, chart.shape)
     else:
         asked = [("count", None), *((name, measure) for measure in measures for name in AGGREGATES[1:])]
-        figures = [
-            answer(model, Query(model.schema, condition, *each, confidence=CONFIDENCE)) for each in asked
-        ]
-    group = chart.group_of(slots, figures[0].shape[1])
-    answered = Answered(np.zeros(chart.groups, dtype=bool), np.full((5, 3, chart.groups), np.nan))
+        figures = [bounds(model, [name], chart.condition, own, CONFIDENCE)[0] for name, own in asked]
+    groups = prod(chart.shape)
+    answered = Answered(np.zeros(groups, dtype=bool), np.full((5, 3, groups), np.nan))
     answered.returned[group] = True
-    for aggregate, bounds in enumerate(figures):
-        answered.bounds[:, aggregate, group] = bounds.filled(np.nan)
+    for aggregate, own_bounds in enumerate(figures):
+        answered.bounds[:, aggregate, group] = own_bounds.filled(np.nan)
     return answered
-
-
-def _selection(test: Filter) -> Selection:
-    if isinstance(test, Between):
-        return one_span_each(as_keys([test.low]), as_keys([test.high]))
-    box = np.zeros(len(test.labels), dtype=np.intp)
-    return Choices(box, list(test.labels), np.array([False]), np.array([test.null]))
-
-
-def _groups(model: Model, axis: ChartAxis) -> Dimension:
-    if model.columns[axis.column].is_label:
-        return each_label(model, axis.column, {label: [label] for label in map(str, axis.names)})
-    if axis.bucket is None:
-        return each_value(model, axis.column)
-    starts = as_keys(map(int, axis.names))
-    return covering(model, axis.column, starts, starts)
-
-
-def _slots(axis: ChartAxis, groups: Dimension) -> Ints:
-    """The axis's slot for each of the groups, of which the last is NULL's."""
-    slot_of = {name: slot for slot, name in enumerate(axis.names)}
-    return np.array([*(slot_of.get(name, axis.slots - 1) for name in groups.names), axis.slots - 2])
 
 
 class Score(NamedTuple):
@@ -108,11 +82,11 @@ class Score(NamedTuple):
 
 
 class Truth:
-    """A chart's exact COUNT, SUM and AVG in each of G groups, from its `exact_totals`."""
+    """A chart's exact COUNT, SUM and AVG in each of G groups, from its `Evaluator.totals`."""
 
     def __init__(self, totals: Floats) -> None:
         rows, valued, _, size = totals
-        self.figures, self.real = _aggregates(totals), rows > 0
+        self.figures, self.real = aggregates_of(totals), rows > 0
         self.slack = ROUNDING * np.array([rows, size, size / valued.clip(min=1)])
         # An average counts for as many values as it is of, so that a stray group does not decide.
         self.weights = np.array([np.ones_like(rows), np.ones_like(rows), valued])
@@ -120,14 +94,14 @@ class Truth:
         self.comparable = np.array([np.ones_like(self.real), *[np.isfinite(size)] * 2])
 
     def score(self, answered: Answered, sampled: Floats) -> Score:
-        """`sampled` is a sample's `exact_totals`, scaled up to the source."""
+        """`sampled` is a sample's totals, scaled up to the source."""
         estimate, low, high, _, _ = answered.bounds
         holds = (low - self.slack <= self.figures) & (self.figures <= high + self.slack)
         tested = self._known(answered) & ~(holds & (high - low <= self.slack))
         shown = estimate[0] >= MIN_COUNT
         return Score(
             error=self._error(estimate),
-            sample_error=self._error(_aggregates(sampled)),
+            sample_error=self._error(aggregates_of(sampled)),
             allowed_error=self._relative(np.where(np.isnan(high - low), 0, (high - low) / 2)),
             coverage=(holds & tested).sum(axis=1) / tested.sum(axis=1),
             invented=_share(~self.real, shown),
@@ -159,12 +133,6 @@ class Truth:
         return float(errors.max()) if len(errors) else np.nan
 
 
-def _aggregates(totals: Floats) -> Floats:
-    """(3, G) COUNT, SUM and AVG, with NaN for NULL."""
-    rows, valued, total, _ = totals
-    return np.array([rows, np.where(valued > 0, total, np.nan), total / valued])
-
-
 def _or_zero(figures: Floats) -> Floats:
     """A chart draws nothing for a figure that is missing."""
     return np.where(np.isfinite(figures), figures, 0.0)
@@ -179,9 +147,7 @@ class Rival:
 
     def __init__(self, parts: Sequence[Part], sample: Rows) -> None:
         self.parts, self.sample = parts, sample
-
-    def measure(self, rows: Rows) -> Floats:
-        return column_figures(self.parts[0].columns, rows)
+        self.exact = Evaluator(parts[0].columns, column_questions(parts[0].columns))
 
     def report(self, measured: Floats, model_bytes: int, bytes_of: Callable[[Rows], int]) -> pa.Table:
         model = Model(self.parts)
@@ -193,32 +159,26 @@ class Rival:
 
 
 class Audit:
-    """`measure` each batch of the source, add up what that gives, and hand it to `report`."""
+    """`exact` totals each batch of the source, and `report` takes the sum of what that gives."""
 
-    def __init__(
-        self, parts: Sequence[Part], sample: Rows, zone: Zone, write: Callable[[Chart], str]
-    ) -> None:
-        self.parts, self.columns, self.sample, self.write = parts, parts[0].columns, sample, write
+    def __init__(self, parts: Sequence[Part], sample: Rows, table: str, zone: str) -> None:
+        """`table` is the source as FROM takes it, and `zone` the caller's."""
+        self.parts, self.sample, columns = parts, sample, parts[0].columns
+        self.write = ChartSql(table, columns, Session(zone)).write
         self.charts = draw_charts(Model(parts), sample, zone) if len(sample) else []
-
-    def measure(self, rows: Rows) -> Floats:
-        """(4, D + G) the `column_figures`, and then the charts' `exact_totals`."""
-        return np.hstack([column_figures(self.columns, rows), self._totals(rows)])
+        self.exact = Evaluator(columns, [*column_questions(columns), *(c.question for c in self.charts)])
 
     def report(self, measured: Floats, model_bytes: int, bytes_of: Callable[[Rows], int]) -> pa.Table:
         model = Model(self.parts)
-        by_column, totals = np.hsplit(measured, [len(self.columns)])
         with np.errstate(all="ignore"):
-            if change := what_changed(model, by_column):
+            if change := what_changed(model, measured):
                 raise _other_source(change)
             if not self.charts:
                 raise CubeError(
                     "The source has no value that a chart could show. Fit rows that are not all NULL."
                 )
             rival = equal_sample(self.sample, model_bytes, bytes_of)
-            scores = self._scores(
-                model, by_column[3], totals, self._totals(rival) * (model.rows / len(rival))
-            )
+            scores = self._scores(model, measured, self.exact.totals(rival) * (model.rows / len(rival)))
         rows = []
         for kind, group in groupby(self.charts, lambda chart: chart.kind):
             charts = list(group)
@@ -227,21 +187,11 @@ class Audit:
             rows.append(counts | (self._summary(answered) if answered else {}))
         return pa.Table.from_pylist(rows, AUDIT_ROWS)
 
-    def _totals(self, rows: Rows) -> Floats:
-        totals = np.zeros((4, sum(chart.groups for chart in self.charts)))
-        with np.errstate(all="ignore"):
-            for batch in rows.batches(ROWS_AT_ONCE):
-                totals += exact_totals(self.charts, self.columns, batch)
-        return totals
-
-    def _scores(
-        self, model: Model, absolute_sums: Floats, totals: Floats, sampled: Floats
-    ) -> dict[Chart, Score]:
+    def _scores(self, model: Model, measured: Floats, sampled: Floats) -> dict[Chart, Score]:
         """Of the charts that the model does not refuse."""
-        scores, starts = {}, np.cumsum([chart.groups for chart in self.charts])[:-1]
-        for chart, own, theirs in zip(
-            self.charts, np.hsplit(totals, starts), np.hsplit(sampled, starts), strict=True
-        ):
+        scores, absolute_sums = {}, measured[3, 1:]
+        by_chart = (self.exact.split(totals)[-len(self.charts) :] for totals in (measured, sampled))
+        for chart, own, theirs in zip(self.charts, *by_chart, strict=True):
             checkpoint()
             try:
                 answered = ask_chart(model, chart)
@@ -296,21 +246,18 @@ class ChartSql:
     columns: tuple[Column, ...]
     session: Session
 
-    def in_utc(self, seconds: Ints) -> Ints:
-        """From seconds since 1970 by the session's clocks."""
-        moments = {"moment": pa.array(seconds * 10**6, pa.timestamp("us"))}
-        return np.asarray(select("epoch_us(moment::TIMESTAMPTZ) // 1000000", moments, self.session)[0])
-
     def write(self, chart: Chart) -> str:
-        selected = [*map(self._group, chart.axes), "count(*)"]
+        selected = [*starmap(self._group, chart.buckets), "count(*)"]
         if chart.measure is not None:
             selected += [f"{aggregate}({self._summed(chart.measure)})" for aggregate in ("sum", "avg")]
-        tests = [self._between(f) if isinstance(f, Between) else self._among(f) for f in chart.filters]
+        tests = [self._test(j, chart.condition.columns[j]) for j, _ in chart.filters]
         where = f" WHERE {' AND '.join(tests)}" if tests else ""
-        return f"SELECT {', '.join(selected)} FROM {self.table}{where}{' GROUP BY ALL' if chart.axes else ''}"
+        return (
+            f"SELECT {', '.join(selected)} FROM {self.table}{where}{' GROUP BY ALL' if chart.buckets else ''}"
+        )
 
-    def _group(self, axis: ChartAxis) -> str:
-        name, bucket = self._name(axis.column), axis.bucket
+    def _group(self, position: int, bucket: str | Fraction | None) -> str:
+        name = self._name(position)
         if bucket is None:
             return name
         if isinstance(bucket, str):
@@ -324,20 +271,20 @@ class ChartSql:
         """DuckDB's sum of 128-bit numbers may overflow, and a model's answers are DOUBLEs anyway."""
         return self._name(position) + "::DOUBLE" * (key_range(self.columns[position])[1] >= 2**64)
 
-    def _among(self, test: Among) -> str:
-        name = self._name(test.column)
-        return f"{name} IS NULL" if test.null else f"{name} IN ({sql_texts(test.labels)})"
-
-    def _between(self, test: Between) -> str:
-        name, column = self._name(test.column), self.columns[test.column]
-        low = self._literal(column, test.low)
-        if test.low == test.high:
+    def _test(self, position: int, test: Selection) -> str:
+        """Of NULL, some labels, or one span."""
+        name, column = self._name(position), self.columns[position]
+        if isinstance(test, Choices):
+            return f"{name} IS NULL" if test.null[0] else f"{name} IN ({sql_texts(test.label)})"
+        first, last = int(test.low[0]), int(test.high[0])
+        low = self._literal(column, first)
+        if first == last:
             return f"{name} = {low}"
-        if test.high == key_range(column)[1]:
+        if last == key_range(column)[1]:
             return f"{name} >= {low}"
         if column.is_temporal:  # whose periods end where the next begins
-            return f"{name} >= {low} AND {name} < {self._literal(column, test.high + 1)}"
-        return f"{name} BETWEEN {low} AND {self._literal(column, test.high)}"
+            return f"{name} >= {low} AND {name} < {self._literal(column, last + 1)}"
+        return f"{name} BETWEEN {low} AND {self._literal(column, last)}"
 
     def _literal(self, column: Column, key: int) -> str:
         """Text takes the column's type, where a bare number might be rounded on its way there."""

@@ -12,6 +12,7 @@ from math import prod
 import numpy as np
 
 from duckcube.gaussian.integrals import Moments, Truncation, box_moments
+from duckcube.learn.statistics import correlation_matrices
 from duckcube.mixture.density import Factor, Histogram, HistogramDensity
 from duckcube.mixture.tables import ColumnTables, PartTables, RowWeights, Slab, Slabs
 from duckcube.model.part import Part
@@ -98,8 +99,8 @@ class GaussianDensity(HistogramDensity):
 
     def __init__(self, tables: PartTables, part: Part) -> None:
         super().__init__(tables)
-        self.joint, self.correlations = self.correlations, {}
-        own = part.subclusters
+        self.correlations = {}  # of ranks, which only histograms have
+        self.subclusters = own = part.subclusters
         self.cut = Truncation.of(
             part.clusters.take(own.cluster), own.pairs, own.correlations, part.settings.correlated
         )
@@ -146,7 +147,7 @@ class GaussianDensity(HistogramDensity):
         return self.integrate(each, measure)
 
     def _are_correlated(self, slabs: Slabs) -> bool:
-        return bool(self.joint) and len(slabs.keys() & self.gaussians.keys()) > 1
+        return bool(self.subclusters.pairs) and len(slabs.keys() & self.gaussians.keys()) > 1
 
     @staticmethod
     def _options(gaussian: Gaussian, slab: Slab) -> list[list[tuple[float, float, Floats]]]:
@@ -161,10 +162,7 @@ class GaussianDensity(HistogramDensity):
 
     @cached_property
     def _matrices(self) -> Floats:
-        matrices = np.tile(np.eye(len(self.columns)), (len(self.sizes), 1, 1))
-        for (i, j), correlation in self.joint.items():
-            matrices[:, i, j] = correlation
-        return matrices
+        return correlation_matrices(self.subclusters.pairs, self.subclusters.correlations, len(self.columns))
 
 
 def _independent(share: Floats) -> Factor:

@@ -16,7 +16,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import chdtr, chdtrc, chdtri, ndtr, ndtri
 
-from duckcube.learn.statistics import Pairs
+from duckcube.learn.statistics import Pairs, correlation_matrices
 from duckcube.model.part import Clusters
 from duckcube.values.arrays import Floats, Ints, prefix_sums
 
@@ -235,11 +235,10 @@ class Truncation:
         if not full or np.isinf(clusters.reach):
             return cls(clusters.reach, np.ones(len(clusters.n), np.intp))
         varies = (clusters.valued > 0) & (clusters.deviations != 0)
-        matrices = np.zeros(varies.shape + varies.shape[1:])
         i, j = np.array(pairs, np.intp).reshape(-1, 2).T
         # With pairs left out, the rest may seem to fix a column that is free.
-        if len(pairs) == comb(len(np.union1d(i, j)), 2):
-            matrices[:, j, i] = correlations * (varies[:, i] & varies[:, j])
+        is_usable = varies[:, i] & varies[:, j] & (len(pairs) == comb(len(np.union1d(i, j)), 2))
+        matrices = correlation_matrices(pairs, correlations * is_usable, varies.shape[1])
         pivots = cholesky(matrices, DEPENDENT).diagonal(axis1=1, axis2=2)
         return cls(clusters.reach, (varies & (pivots > 0)).sum(axis=1).clip(1))
 

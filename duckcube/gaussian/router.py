@@ -81,7 +81,7 @@ class GaussianRouter:
             yield places, batch, shares, best
 
     def _distances(self, points: Points, cluster: Ints) -> Floats:
-        """(N,) the standard deviations from its cluster in a row's farthest column, or as `Cut` says."""
+        """(N,) the standard deviations from its cluster in a row's farthest column, or by its ellipsoid."""
         z = self.mixture.standard_scores(points.values, cluster)
         distance: Floats = np.abs(z).max(axis=1, initial=0.0)
         if self.mixture.full:
@@ -118,7 +118,7 @@ def _only(shares: Responsibilities, allowed: Bools) -> Responsibilities:
 def most_retained(
     allocation: Allocation, sample: Rows, source_rows: float, frames: Sequence[Frame], clusters: int
 ) -> int:
-    """The lesser of NumUnusualPoints and the rows that should fit. `shrink` sheds any that do not."""
+    """The lesser of NumUnusualPoints and the rows that should fit. Shrinking sheds any that do not."""
     taken = clusters * allocation.gaussian_bytes([frame.filled_cells for frame in frames])
     return allocation.outliers_beside(sample, source_rows, frames, taken)
 

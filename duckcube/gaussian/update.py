@@ -38,7 +38,7 @@ from duckcube.learn.binning import BinnedRows, Binning, cells_of
 from duckcube.learn.budget import Allocation
 from duckcube.learn.kernels import ROWS_AT_ONCE, count_pairs, in_parallel
 from duckcube.learn.outliers import OutlierRule, most_outlying, score_rows
-from duckcube.learn.statistics import pooled
+from duckcube.learn.statistics import correlation_matrices, pooled
 from duckcube.learn.tiles import TileTest
 from duckcube.learn.tuning import Tuning
 from duckcube.mixture.draft import Counted, Draft, after_merging, as_part, closest_pairs, widened
@@ -299,9 +299,7 @@ def _units(means: Floats, deviations: Floats, sizes: Floats, new: Points) -> Uni
 
 def _covariances(old: Draft, ordered: list[int], variances: Floats, floor: Floats) -> Floats:
     """(K, D, D) positive definite, which correlations that were rounded or left out need not be."""
-    matrices = np.tile(np.eye(len(ordered)), (len(variances), 1, 1))
-    i, j = np.searchsorted(ordered, np.array(old.pairs).reshape(-1, 2).T)
-    matrices[:, i, j] = matrices[:, j, i] = old.correlations
+    matrices = correlation_matrices(old.pairs, old.correlations, len(old.frames))[:, ordered][:, :, ordered]
     scales, axes = np.linalg.eigh(matrices)
     matrices = (axes * scales.clip(0)[:, None]) @ axes.transpose(0, 2, 1)
     deviations = np.sqrt(variances)

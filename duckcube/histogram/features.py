@@ -14,9 +14,6 @@ from duckcube.values.arrays import Floats, Ints, prefix_sums
 
 NON_FINITE_WEIGHT = 1e6  # a single NaN spoils a whole SUM
 
-# The squared error of some runs, given the subcluster, first edge and last edge of each.
-RunError = Callable[[Ints, Ints, Ints], Floats]
-
 
 @dataclass(frozen=True)
 class Coding:
@@ -128,6 +125,10 @@ def exposure(frame: Frame, before: Floats) -> Floats:
         rank_sums = np.diff(through, axis=1) * (through[:, 1:] + through[:, :-1] - 1)
         return np.asarray(np.sqrt(0.6 * rank_sums**2 @ (share / np.maximum(share, Tuning.rare_label) ** 2)))
     return np.asarray(np.sqrt(30 * (through * (1 - through))[:, 1:-1] ** 2 @ ((share[1:] + share[:-1]) / 2)))
+
+
+# The squared error of some runs, given the subcluster, first edge and last edge of each.
+RunError = Callable[[Ints, Ints, Ints], Floats]
 
 
 def _label_error(frame: Frame, before: Floats) -> RunError:

@@ -18,7 +18,6 @@ from duckcube.histogram.features import Coding, codings_of
 from duckcube.histogram.grow import Branch, Learner, grow_branches
 from duckcube.learn.binning import BinnedRows, cells_of
 from duckcube.learn.budget import Allocation
-from duckcube.learn.kernels import count_pairs
 from duckcube.learn.outliers import Deviation, OutlierRule, most_outlying
 from duckcube.learn.statistics import Statistics, pooled
 from duckcube.learn.tuning import Tuning
@@ -82,11 +81,8 @@ def _blurred(old: Draft) -> Draft:
 
 def _counted(old: Draft, cluster: Ints, rows: BinnedRows, subcluster: Ints) -> Draft:
     """The new rows alone, in the old subclusters and the new ones, whose clusters are `cluster`."""
-    histograms = [
-        count_pairs(subcluster, cell, np.zeros((len(cluster), frame.cells), np.int64))
-        for frame, cell in zip(old.frames, rows.cells, strict=True)
-    ]
-    new = old.alike(cluster, histograms)
+    counts = histograms(rows.cells, subcluster, len(cluster), [frame.cells for frame in old.frames])
+    new = old.alike(cluster, [count.T for count in counts])
     if not old.pairs:
         return new
     matrices = rank_correlations(rows, subcluster, list(new.before))[1]

@@ -106,7 +106,7 @@ def sum_digits(values: Floats, group: Ints, groups: int) -> Iterator[tuple[int, 
 
 
 def sum_marked(masks: Ints, chosen: Ints, valued: Ints, values: Floats) -> Floats:
-    """(Q, 4) under the AND of each query's `chosen` (Q, T) masks: rows, valued rows, their sum and SUMSQ.
+    """(Q, 4) under the AND of each query's `chosen` (Q, T) masks: rows, valued rows, sum and absolute sum.
 
     `masks` (M, W) and `valued` (W,) come from `pack_bits`, and there are 64 * W values.
     """
@@ -117,7 +117,7 @@ def sum_marked(masks: Ints, chosen: Ints, valued: Ints, values: Floats) -> Float
     for own, inside in zip(figures, np.bitwise_and.reduce(masks[chosen], axis=1), strict=True):
         marked = values.take(unpack_bits(inside & valued).nonzero()[0])
         with np.errstate(all="ignore"):
-            own[:] = np.bitwise_count(inside.view("u8")).sum(), len(marked), marked.sum(), marked @ marked
+            own[:] = np.bitwise_count(inside.view("u8")).sum(), len(marked), marked.sum(), abs(marked).sum()
     return figures
 
 

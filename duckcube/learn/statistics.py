@@ -1,4 +1,4 @@
-"""Each cluster's N, SUM and SUMSQ, and its covariances.
+"""Each cluster's N, SUM and SUMSQ; the order of its labels; and its correlations.
 
 Sums are not rounded, so that the order of batches, threads and machines cannot matter.
 """
@@ -202,3 +202,11 @@ def strongest_pairs(columns: Ints, matrices: Floats, sizes: Ints) -> tuple[Pairs
     correlations = matrices[:, first, second]
     kept = np.sort(np.argsort(-(sizes @ correlations**2), kind="stable")[: Tuning.most_pairs])
     return tuple((int(columns[first[p]]), int(columns[second[p]])) for p in kept), correlations[:, kept]
+
+
+def correlation_matrices(pairs: Pairs, correlations: Floats, columns: int) -> Floats:
+    """(K, D, D) from the (K, P) correlations that are stored. Any other pair has none."""
+    matrices = np.tile(np.eye(columns), (len(correlations), 1, 1))
+    first, second = np.array(pairs, np.intp).reshape(-1, 2).T
+    matrices[:, first, second] = matrices[:, second, first] = correlations
+    return matrices

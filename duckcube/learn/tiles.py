@@ -1,7 +1,7 @@
 """The patent's tile test: does each cluster hold, tile by tile, about the rows that its density predicts?
 
 It sees only each row's cluster, its quantiles within that cluster and its labels, so it serves
-any density. `tile_grid` lays out the tiles.
+any density. `partitions` lays out the tiles.
 
 Every function works on K clusters at once. Columns are the D ordered ones, then the L labels.
 """

@@ -1,20 +1,21 @@
 """A part's totals: for each grouping a rollup, with the N and SUM of every group that has a row."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, time
 from fractions import Fraction
 from functools import cached_property
-from math import ceil, prod
+from math import ceil, inf, prod
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from duckcube.values.arrays import Floats, Ints, Keys, distinct
-from duckcube.values.calendar import COARSER, seconds_at
+from duckcube.values.calendar import CLOCK_UNITS, COARSER, seconds_at
 from duckcube.values.column import TIME_TYPES, ZONED_TYPES, Column, find_name, name_list
 from duckcube.values.errors import CubeError
-from duckcube.values.keys import SECONDS_PER_DAY, finite_range, float_keys
+from duckcube.values.keys import SECONDS_PER_DAY, float_keys
 from duckcube.values.text import NUMBER, brief, items, pair, quoted
 
 _LONGEST_NUMBER, _LARGEST_EXPONENT = 50, 300
@@ -109,7 +110,7 @@ def _read_axis(position: int, column: Column, bucket: str | None, zone: str) -> 
     if not word:
         return Axis(position)
     assert bucket is not None
-    units = ("minute", "hour") if column.sql_type in TIME_TYPES else COARSER if column.is_temporal else ()
+    units = CLOCK_UNITS if column.sql_type in TIME_TYPES else COARSER if column.is_temporal else ()
     if word in units:
         return Axis(position, word, zone)
     if column.is_label:
@@ -118,8 +119,12 @@ def _read_axis(position: int, column: Column, bucket: str | None, zone: str) -> 
         )
     try:
         if bucket.startswith("[") and bucket.endswith("]"):
-            edge_keys(axis := Axis(position, f"[{','.join(items(bucket[1:-1]))}]", zone), column)
-            return axis
+            edges = items(bucket[1:-1])
+            # A time that the clocks skip is read as a later one, so they may ascend only as written.
+            readings = ([_edge_key(edge, column, own) for edge in edges] for own in ("", zone))
+            if len(edges) < 2 or not any(keys == sorted(keys) for keys in readings):
+                raise ValueError
+            return Axis(position, f"[{','.join(edges)}]", zone)
         width_in_keys(word, column)
         return Axis(position, word)
     except (ValueError, OverflowError):
@@ -140,20 +145,22 @@ def width_in_keys(width: str, column: Column) -> Fraction:
     return step
 
 
+def nearest_floats(column: Column, numbers: Sequence[Fraction]) -> Keys:
+    """The keys of a float column's values that are nearest these numbers. One too large is infinite."""
+    largest = Fraction(sys.float_info.max)
+    doubles = [float(number) if abs(number) <= largest else inf if number > 0 else -inf for number in numbers]
+    with np.errstate(over="ignore"):
+        return float_keys(np.array(doubles).astype("f4" if column.sql_type == "FLOAT" else "f8"))
+
+
 def edge_keys(axis: Axis, column: Column) -> list[int]:
-    """The least finite key at or after each of an axis's [edges]. Raises ValueError."""
-    keys = [_edge_key(edge, column, axis.zone) for edge in items(axis.bucket[1:-1])]
-    if len(keys) < 2 or keys != sorted(keys):
-        raise ValueError
-    least, greatest = finite_range(column)
-    return [key for key in keys if least < key <= greatest]
+    """The least key at or after each of an axis's [edges]."""
+    return [_edge_key(edge, column, axis.zone) for edge in items(axis.bucket[1:-1])]
 
 
 def _edge_key(edge: str, column: Column, zone: str) -> int:
     if column.is_float:
-        with np.errstate(over="ignore"):
-            number = np.array([float(_exactly(edge))]).astype("f4" if column.sql_type == "FLOAT" else "f8")
-        return int(float_keys(number)[0])
+        return int(nearest_floats(column, [_exactly(edge)])[0])
     if not column.is_temporal:
         return ceil(_exactly(edge) * column.keys_per_unit)
     if column.sql_type in TIME_TYPES:

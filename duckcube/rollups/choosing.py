@@ -15,7 +15,8 @@ from duckcube.rollups.counting import regrouped
 from duckcube.rollups.sizes import Forecast, named_bytes, rounded
 from duckcube.values.arrays import Bools, Floats
 from duckcube.values.calendar import COARSER, WEEK_AND_MONTH
-from duckcube.values.column import TIME_TYPES, Column
+from duckcube.values.column import Column
+from duckcube.values.keys import has_infinite_dates
 
 UNITS = ("minute", "hour", "day", WEEK_AND_MONTH, "month")  # of automatic totals, finest first
 
@@ -97,10 +98,6 @@ class Offer:
         )
 
 
-def has_dates(column: Column) -> bool:
-    return column.is_temporal and column.sql_type not in TIME_TYPES
-
-
 def sources(held: Sequence[Rollup], columns: Sequence[Column]) -> list[Rollup]:
     """By up to two labels and a time, at each unit: the best that some rollups know."""
     wanted = {grouping for rollup in held for grouping in _coarser(rollup.grouping, columns)}
@@ -136,7 +133,7 @@ def _coarser(grouping: Grouping, columns: Sequence[Column]) -> Iterator[Grouping
         (replace(axis, bucket=unit),)
         for axis in grouping
         for unit in UNITS
-        if has_dates(columns[axis.column]) and unit in (axis.bucket, *COARSER.get(axis.bucket, ()))
+        if has_infinite_dates(columns[axis.column]) and unit in (axis.bucket, *COARSER.get(axis.bucket, ()))
     ]
     for some, time in product(
         [each for size in range(3) for each in combinations(labels, size)], [(), *times]
@@ -268,7 +265,7 @@ def _is_brief(found: Sequence[Rollup], columns: Sequence[Column]) -> bool:
     daily = (
         r.n
         for r in found
-        if [a.bucket for a in r.grouping] == ["day"] and has_dates(columns[r.grouping[0].column])
+        if [a.bucket for a in r.grouping] == ["day"] and has_infinite_dates(columns[r.grouping[0].column])
     )
     return any(np.sort(n)[-Tuning.brief_days :].sum() >= 0.99 * n.sum() for n in daily)
 

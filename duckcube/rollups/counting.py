@@ -22,17 +22,17 @@ from duckcube.model.rollup import (
     edge_keys,
     gathered_extremes,
     implies,
+    nearest_floats,
     width_in_keys,
 )
 from duckcube.values.arrays import Bools, Floats, Ints, Keys, distinct, prefix_sums
-from duckcube.values.calendar import COARSER, day_starts, unit_around
+from duckcube.values.boxes import united_spans
+from duckcube.values.calendar import COARSER, periods_of
 from duckcube.values.column import Column
 from duckcube.values.keys import (
     INT64_MAX,
-    SECONDS_PER_DAY,
     as_keys,
     finite_range,
-    float_keys,
     is_finite,
     to_numbers,
 )
@@ -42,8 +42,6 @@ from duckcube.values.rows import Labelled, Ordered, Rows
 # exact, and what rounding does to the second is far below a double's last bit.
 _LEADING_BITS = 20
 _PIECES_AT_ONCE = 8  # batches that wait to be added up: time, against memory
-_CLOCK_UNITS = {"minute": 60, "hour": 3_600}
-_ZONE_TICK = 900  # seconds. Every zone of today is a whole number of these from UTC
 
 
 class Counting(NamedTuple):
@@ -255,31 +253,22 @@ def key_buckets(axis: Axis, column: Column, keys: Keys) -> tuple[Buckets, Ints]:
 
 def span_buckets(low: Keys, high: Keys) -> tuple[Buckets, Ints]:
     """Buckets from S spans in any order, of which those that overlap become one; and (S,) each span's."""
-    order = np.argsort(low, kind="stable")
-    low, reached = low[order], np.maximum.accumulate(high[order])
-    begins = np.ones(len(low), dtype=bool)
-    begins[1:] = low[1:] > reached[:-1]
-    bucket = np.empty(len(low), dtype=np.intp)
-    bucket[order] = np.cumsum(begins)
-    return Buckets(as_keys(low[begins]), as_keys(reached[np.roll(begins, -1)])), bucket
+    first, last = map(as_keys, united_spans(low, high))
+    return Buckets(first, last), np.searchsorted(first, low, side="right")
 
 
 def _spans(axis: Axis, column: Column, keys: Keys) -> tuple[Keys, Keys, Ints]:
-    """[start, stop) of S buckets as Python integers, which may repeat, and (N,) each finite key's."""
+    """[start, stop) of S buckets, and (N,) each finite key's."""
     if axis.bucket in COARSER:
-        return _calendar_spans(axis, column, keys)
+        return periods_of(column, keys, axis.bucket, axis.zone)
     if axis.bucket.startswith("["):
         return _between(edge_keys(axis, column), column, keys)
     width = width_in_keys(axis.bucket, column)
     if column.is_float:
         return _between(_float_edges(column, width, keys), column, keys)
-    return _even_spans(int(width), keys)
-
-
-def _even_spans(width: int, keys: Keys) -> tuple[Keys, Keys, Ints]:
-    numbers, place = distinct((keys.astype(object) if width > INT64_MAX else keys) // width)
-    starts = numbers.astype(object) * width
-    return starts, starts + width, place
+    numbers, place = distinct((keys.astype(object) if width > INT64_MAX else keys) // int(width))
+    starts = numbers.astype(object) * int(width)
+    return starts, starts + int(width), place
 
 
 def _between(edges: list[int], column: Column, keys: Keys) -> tuple[Keys, Keys, Ints]:
@@ -293,39 +282,8 @@ def _float_edges(column: Column, width: Fraction, keys: Keys) -> list[int]:
     """The floats nearest the multiples of a width around each key, as a cross-tab has them."""
     with np.errstate(over="ignore"):
         near = np.unique(np.floor(to_numbers(column, keys) / float(width)).clip(-(2.0**52), 2.0**52))
-        multiples = np.unique(near[:, None] + np.arange(-1, 3)).astype(np.int64).tolist()
-        largest = Fraction(float(np.finfo(float).max))
-        edges = np.array([float(min(max(number * width, -largest), largest)) for number in multiples])
-        return list(float_keys(edges.astype("f4" if column.sql_type == "FLOAT" else "f8")).tolist())
-
-
-def _calendar_spans(axis: Axis, column: Column, keys: Keys) -> tuple[Keys, Keys, Ints]:
-    unit, per_second = axis.bucket, column.keys_per_unit
-    if unit == "minute" or (unit == "hour" and not axis.zone):
-        return _even_spans(_CLOCK_UNITS[unit] * per_second, keys)
-    if not axis.zone:
-        per_day = 1 if column.sql_type == "DATE" else SECONDS_PER_DAY * per_second
-        days, place = distinct(keys // per_day if per_day > 1 else keys)
-        first, after = unit_around(days, unit)
-        return first.astype(object) * per_day, after.astype(object) * per_day, place
-
-    def start_of(days: Ints) -> Ints:
-        return day_starts(days, axis.zone) // _ZONE_TICK
-
-    ticks, place = distinct(keys // (_ZONE_TICK * per_second))
-    days = ticks // (SECONDS_PER_DAY // _ZONE_TICK)
-    days = days + (ticks >= start_of(days + 1)) - (ticks < start_of(days))
-    first, after = map(start_of, unit_around(days, "day" if unit == "hour" else unit))
-    if unit == "hour":
-        hour = _CLOCK_UNITS[unit] // _ZONE_TICK
-        first = ticks - (ticks - first) % hour
-        after = np.minimum(first + hour, after)
-    first, after = np.minimum(first, ticks), np.maximum(after, ticks + 1)  # whatever a zone's history
-    return (
-        first.astype(object) * _ZONE_TICK * per_second,
-        after.astype(object) * _ZONE_TICK * per_second,
-        place,
-    )
+    multiples = np.unique(near[:, None] + np.arange(-1, 3)).astype(np.int64).tolist()
+    return list(nearest_floats(column, [number * width for number in multiples]).tolist())
 
 
 def regrouped(grouping: Grouping, pieces: Sequence[Rollup], columns: Sequence[Column]) -> Rollup:

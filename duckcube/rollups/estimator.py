@@ -40,7 +40,7 @@ MOST_AXES = 63  # since each has a bit
 
 
 class Knowledge(NamedTuple):
-    """About B boxes. The last three are as in `Limits`."""
+    """About B boxes. The last three are as in `RollupBounds`."""
 
     estimate: Floats  # (2, B) rows and their sum
     bounds: Floats  # (3, 2, B) the least and greatest count, sum and single value

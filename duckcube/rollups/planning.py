@@ -16,10 +16,11 @@ from duckcube.learn.binning import label_bytes
 from duckcube.learn.budget import Allocation, FitContext
 from duckcube.learn.tuning import Tuning
 from duckcube.model.rollup import Axis, Grouping, Rollup, implies, in_order, read_grouping
-from duckcube.rollups.choosing import Offer, best_for_bytes, by_importance, choose, has_dates
+from duckcube.rollups.choosing import Offer, best_for_bytes, by_importance, choose
 from duckcube.rollups.counting import Counting, TotalsPlan, bucketed, count_totals, regrouped, says_all_of
 from duckcube.rollups.sizes import Forecast, named_bytes, rounded
 from duckcube.values.column import ZONED_TYPES
+from duckcube.values.keys import has_infinite_dates
 from duckcube.values.rows import Labelled, Rows
 
 Options = list[tuple[Counting, float]]  # what would serve one wish, and how well
@@ -61,7 +62,7 @@ def _groupings(rows: Rows, allocation: Allocation, zone: str) -> list[Grouping]:
     """Those that imply every automatic one."""
     columns = allocation.columns
     labels = list(_label_axes(rows, allocation))[: Tuning.totalled_labels]
-    dated = by_importance([j for j, column in enumerate(columns) if has_dates(column)], allocation)
+    dated = by_importance([j for j, column in enumerate(columns) if has_infinite_dates(column)], allocation)
     times = [_time_axes(j, rows, allocation, zone) for j in dated[: Tuning.totalled_times]]
     beside = [each[1] for each in times[:1]]
     groupings = [

@@ -163,7 +163,7 @@ class Forecast:
         return self._coded(numbers * 10 ** found[0], weight)
 
     def _coded(self, levels: Floats, weight: Floats) -> Floats:
-        """As model/format/digits.py codes them."""
+        """As `encode_levels` codes them."""
         with np.errstate(all="ignore"):
             centres = np.bincount(self.line, levels) / np.maximum(np.bincount(self.line, weight), 1)
             distances = np.rint(levels - centres[self.line] * weight)

@@ -12,12 +12,10 @@ from duckcube.ask.crosstab import crosstab
 from duckcube.ask.dimensions import (
     Dimension,
     between,
-    bucket_numbers,
+    by_period,
     by_width,
-    covering,
     each_label,
     each_value,
-    finite_extent,
     require_few_buckets,
 )
 from duckcube.ask.model import Model
@@ -27,30 +25,18 @@ from duckcube.model.settings import is_number, read_names
 from duckcube.sql.asking import figures_to_arrow
 from duckcube.sql.models import model_of
 from duckcube.sql.udf import as_one_list, constant, refusing, rows_type, to_python
-from duckcube.values.arrays import Ints
 from duckcube.values.boxes import Boxes
-from duckcube.values.column import TIME_TYPES, ZONED_TYPES
-from duckcube.values.errors import CubeError, Unsupported
-from duckcube.values.keys import SECONDS_PER_DAY, as_keys, finite_range
+from duckcube.values.calendar import CLOCK_UNITS, UNIT_SECONDS, zone_of
+from duckcube.values.column import TIME_TYPES, ZONED_TYPES, Column
+from duckcube.values.errors import CubeError
+from duckcube.values.keys import SECONDS_PER_DAY
 from duckcube.values.rows import keys_to_arrow, labels_to_arrow, plain_array
 from duckcube.values.scratch import UTC, Session, read_session, select
 from duckcube.values.text import brief, built_in_calls, sql_name, sql_text
 
 _ROWS = pa.schema({"names": pa.list_(pa.string()), "figures": pa.list_(pa.float64())})
 
-# Seconds between probes, each of which names its bucket. No bucket falls between two of them.
-_PROBE_SECONDS = {
-    "minute": 60,
-    "hour": 3_600,
-    "day": 22 * 3_600,
-    **{
-        unit: days * SECONDS_PER_DAY
-        for unit, days in (("week", 5), ("month", 26), ("quarter", 88), ("year", 360))
-    },
-}
-_CLOCK_CHANGES = (1_800, 3_600, 7_200)
-_CALENDAR_REACH = 9 * 10**18  # microseconds from 1970
-_MICROS = 10**6
+_UNITS = ("minute", "hour", "day", "week", "month", "quarter", "year")
 
 
 def figure_names(measures: Sequence[str]) -> list[str]:
@@ -158,9 +144,6 @@ def _as_text(values: pa.Array) -> pa.Array:
     return values.cast(pa.string())
 
 
-UDFS = [_write_sql, _crosstab]
-
-
 def group_names(groups: Any) -> tuple[str, ...]:
     """From the argument as Python has it."""
     if not (isinstance(groups, str | list | tuple | dict) and groups):
@@ -205,7 +188,7 @@ def _read(model: Model, position: int, how: pa.Array, session: Session) -> Dimen
         if (keys[:-1] > keys[1:]).any():
             raise CubeError(f"The edges of column {column.name!r} are out of order. List them ascending.")
         return between(position, keys)
-    if isinstance(value, str) and column.is_temporal and value.lower() in _PROBE_SECONDS:
+    if isinstance(value, str) and column.is_temporal and value.lower() in _UNITS:
         return _by_unit(model, position, value.lower(), session)
     is_interval = isinstance(value, pa.MonthDayNano) and column.is_temporal
     if is_interval and (groups := _by_interval(model, position, value, session)):
@@ -235,70 +218,32 @@ def _by_interval(model: Model, position: int, width: pa.MonthDayNano, session: S
         unit, count = "week", int(weeks)
     else:
         return by_width(model, position, seconds / SECONDS_PER_DAY if column.sql_type == "DATE" else seconds)
-    bucket = f"time_bucket(to_{unit}s({count}), moment)"
-    return _by_calendar(model, position, bucket, count * _PROBE_SECONDS[unit], session)
+    _require_gregorian(column, session)
+    return by_period(model, position, unit, "", count)  # time_bucket counts in UTC, whatever the zone
 
 
 def _by_unit(model: Model, position: int, unit: str, session: Session) -> Dimension:
-    column, step = model.columns[position], _PROBE_SECONDS[unit]
+    column = model.columns[position]
     if column.sql_type in TIME_TYPES:
-        if unit not in ("minute", "hour"):
+        if unit not in CLOCK_UNITS:
             raise CubeError(
                 f"Column {column.name!r} is a time of day, which has no {unit}. Use 'minute' or 'hour'."
             )
-        return by_width(model, position, 60 if unit == "minute" else 3_600)
-    if column.sql_type == "DATE" and step < SECONDS_PER_DAY:
+        return by_width(model, position, CLOCK_UNITS[unit])
+    if UNIT_SECONDS[unit] > SECONDS_PER_DAY:
+        _require_gregorian(column, session)
+    elif column.sql_type == "DATE":
         return by_width(model, position, 1)
-    return _by_calendar(model, position, f"date_trunc('{unit}', moment)", step, session)
+    return by_period(model, position, unit, zone_of(column, session.time_zone))
 
 
-def _by_calendar(model: Model, position: int, bucket: str, step: int, session: Session) -> Dimension:
-    """`bucket` is SQL for the start of a `moment`'s bucket, and none is shorter than `step` seconds."""
-    column = model.columns[position]
-    is_zoned = column.sql_type in ZONED_TYPES
-    if is_zoned and step > SECONDS_PER_DAY:  # other calendars' months may be short, and their years restart
+def _require_gregorian(column: Column, session: Session) -> None:
+    """Other calendars' months may be short, and their years restart."""
+    if column.sql_type in ZONED_TYPES:
         session.require_gregorian(
             f"Column {column.name!r} cannot be grouped by weeks, months or years",
             "group it by a list of edges",
         )
-    keys_per_day = column.keys_per_unit * (1 if column.sql_type == "DATE" else SECONDS_PER_DAY)
-    first, last = (
-        [key * SECONDS_PER_DAY // keys_per_day // step for key in ends.tolist()]
-        for ends in finite_extent(
-            model, position, step * keys_per_day / SECONDS_PER_DAY / column.keys_per_unit
-        )
-    )
-    numbers = bucket_numbers(column, first, [number + 1 for number in last])
-    probes = as_keys(number * step * _MICROS for number in numbers)
-    if len(probes) and max(-int(probes[0]), int(probes[-1])) > _CALENDAR_REACH:
-        raise Unsupported(
-            f"Column {column.name!r} has dates beyond the calendar's reach. Group it by a list of edges."
-        )
-    starts, names = _calendar_spans(probes, bucket, session if is_zoned else None)
-    least, greatest = finite_range(column)
-
-    def as_key(micros: int) -> int:
-        return max(micros * keys_per_day // (SECONDS_PER_DAY * _MICROS), least)
-
-    spans = {as_key(start): as_key(name) for start, name in zip(starts.tolist(), names.tolist(), strict=True)}
-    spans = {start: name for start, name in spans.items() if max(start, name) <= greatest}
-    return covering(model, position, as_keys(spans), as_keys(spans.values()))
 
 
-def _calendar_spans(probes: Ints, bucket: str, session: Session | None) -> tuple[Ints, Ints]:
-    """The microseconds at which the bucket changes around these, and what it gives from each one on."""
-
-    def truncated(micros: Ints) -> Ints:
-        moments = pa.array(micros, pa.timestamp("us", None if session is None else "UTC"))
-        (found,) = select(f"epoch_us({bucket})", {"moment": moments}, session or UTC)
-        return np.asarray(found.to_numpy())
-
-    names = np.unique(truncated(probes))
-    if session is None:
-        return names, names
-    # When the clocks go back, a bucket is named by the second time that they show its start.
-    earlier = [names - seconds * _MICROS for seconds in _CLOCK_CHANGES]
-    starts = np.unique(np.concatenate([probes, names, *earlier]))
-    names = truncated(starts)
-    changes = np.diff(names, prepend=names[:1] - 1) != 0
-    return starts[changes], names[changes]
+UDFS = [_write_sql, _crosstab]

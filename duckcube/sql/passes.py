@@ -108,11 +108,11 @@ class Checking(SamplingTask[pa.Table]):
         rows, is_complete = self.draw(last_drawn).rows, self.sample.is_complete
         self.check = self.begin(self.parts, rows)
         self.rows_at_once = ROWS_AT_ONCE // 4  # since each meets hundreds of questions
-        self.measured = self.check.measure(rows if is_complete else rows.take(slice(0)))
+        self.measured = self.check.exact.totals(rows if is_complete else rows.take(slice(0)))
         return not is_complete
 
     def second(self, rows: Rows) -> None:
-        more = self.check.measure(rows)
+        more = self.check.exact.totals(rows)
         with _lock, np.errstate(all="ignore"):
             self.measured += more
         self.progress("checking rows", min(self.measured[0, 0] / self.sample.source_rows, 1.0))

@@ -13,7 +13,7 @@ from typing import Any
 import pyarrow as pa
 
 from duckcube.audit.check import CHECK_ROWS, Check
-from duckcube.audit.report import AUDIT_ROWS, RIVAL_ROWS, Audit, ChartSql, Rival
+from duckcube.audit.report import AUDIT_ROWS, RIVAL_ROWS, Audit, Rival
 from duckcube.expr.derived import check_part_by, part_name_sql
 from duckcube.fitting.parting import PART_NAME, Parting
 from duckcube.fitting.pipeline import Fit
@@ -49,7 +49,7 @@ from duckcube.sql.storage import TEXT_ROWS, StoredSize, unfitted_inputs
 from duckcube.sql.udf import Udf, as_one_list, constant, refusing, rows_type
 from duckcube.values.column import Column, kept_collation, sources_of
 from duckcube.values.errors import CubeError
-from duckcube.values.scratch import Session, read_session
+from duckcube.values.scratch import read_session
 from duckcube.values.text import built_in_calls, sql_name, sql_text
 
 NUMBER_SQL = "row_number() OVER () AS __duckcube_number"
@@ -308,8 +308,7 @@ def _task_on(
         return Checking(parts, size, progress, Check)
     if task["task"] == "rival":
         return Checking(parts, size, progress, Rival)
-    sql = ChartSql(source_sql(task["source"]), parts[0].columns, Session(zone))
-    return Checking(parts, size, progress, partial(Audit, zone=sql.in_utc, write=sql.write))
+    return Checking(parts, size, progress, partial(Audit, table=source_sql(task["source"]), zone=zone))
 
 
 def _candidates(job: int) -> int:

@@ -23,15 +23,16 @@ from duckcube.model.layout import (
 )
 from duckcube.model.part import Part
 from duckcube.summaries.base import FitPlan, Summary
+from duckcube.summaries.exact import CellFinder, group_of_rank, rank_test
 from duckcube.values.arrays import Bools, Floats, Ints, Keys, members_of_groups
-from duckcube.values.boxes import Boxes, LabelKeys, Selection, batches, key_spans
+from duckcube.values.boxes import Boxes, LabelKeys, Selection, batches
 from duckcube.values.column import INTEGER_RANGES, Column
 from duckcube.values.keys import to_numbers
 from duckcube.values.rows import Labelled, Ordered, Rows
 
 
 class OutlierColumn:
-    """One column of the R outliers. A label's key is its place in `values.labels`."""
+    """One column of the R outliers, as a `Ranking` by its own values. A label's key is its place in them."""
 
     def __init__(self, column: Column, values: Ordered | Labelled) -> None:
         self.column, self.values = column, values
@@ -89,13 +90,14 @@ class OutlierEstimator:
         """(B, R) which rows each box takes."""
         inside = np.ones((len(boxes.query), self.tables.rows), dtype=bool)
         for j, selection in boxes.columns.items():
-            inside &= _passes(self.tables.columns[j], selection)
+            own = self.tables.columns[j]
+            inside &= rank_test(own, selection)(own.ranks)
         return inside
 
     def groups(self, column: int, selections: Selection) -> Ints:
         """(R,) which of some disjoint selections takes each row, or -1."""
         own = self.tables.columns[column]
-        return _group_of_rank(own, selections).take(own.ranks)
+        return group_of_rank(own, selections).take(own.ranks)
 
     def hemmed_in(self, column: int, width: float) -> Ints:
         """Places among the distinct values, without which the rest still reach every bucket of this width.
@@ -131,29 +133,14 @@ class OutlierEstimator:
         (rows, box), own = self._boxed(boxes), self.tables.columns[measure]
         assert isinstance(own.values, Ordered)
         is_valued = ~own.values.null[rows]
-        numbers = to_numbers(own.column, own.values.keys[rows[is_valued]])
+        numbers = to_numbers(own.column, own.values.keys[rows][is_valued])
         for members in members_of_groups(box[is_valued], len(boxes.query)):
             yield certain_points(numbers[members], 1.0)
 
-    def _boxed(self, boxes: Boxes) -> tuple[Ints, Ints]:
-        """The rows that are in some box of a cross-tab, and that box. One pass serves them all."""
-        passing, grouping = np.ones(self.tables.rows, dtype=bool), {}
-        for j, selections in boxes.columns.items():
-            if len(selections.null) == 1:  # the condition's, which is quicker to test than to look up
-                passing &= _passes(self.tables.columns[j], selections)[0]
-            else:
-                grouping[j] = selections
-        rows, combinations = np.flatnonzero(passing), 1
-        of_row, of_box = np.zeros(len(rows), dtype=np.int64), np.zeros(len(boxes.query), dtype=np.int64)
-        grouped = np.ones(len(rows), dtype=bool)
-        for j, selections in grouping.items():
-            own, count = self.tables.columns[j], len(selections.null)
-            group = _group_of_rank(own, selections).take(own.ranks.take(rows))
-            of_row, of_box = of_row * count + group, of_box * count + boxes.picks[j]
-            grouped &= group >= 0
-            combinations *= count
-        box = _positions(of_box, of_row[grouped], combinations)
-        return rows[grouped][box >= 0], box[box >= 0]
+    def _boxed(self, boxes: Boxes) -> tuple[Ints | slice, Ints]:
+        """The rows that are in some box of a cross-tab, and that box."""
+        columns = self.tables.columns
+        return CellFinder(columns, boxes).find({j: columns[j].ranks for j in boxes.columns}, self.tables.rows)
 
     def _aggregate_groups(self, boxes: Boxes, measure: int | None) -> Floats:
         (rows, box), figures = self._boxed(boxes), np.zeros((4, len(boxes.query)))
@@ -164,50 +151,6 @@ class OutlierEstimator:
             np.minimum.at(figures[2], box, numbers)
             np.maximum.at(figures[3], box, numbers)
         return figures
-
-
-def _group_of_rank(column: OutlierColumn, selections: Selection) -> Ints:
-    """For NULL and then each distinct value, which of some disjoint selections takes it, or -1."""
-    selection, first, after = _rank_spans(column, selections)
-    changes = np.zeros(len(column.distinct) + 2, dtype=np.int64)
-    np.add.at(changes, first, selection + 1)
-    np.subtract.at(changes, after, selection + 1)
-    of_rank = changes.cumsum() - 1
-    of_rank[0] = selections.null.argmax() if selections.null.any() else -1
-    return np.asarray(of_rank)
-
-
-def _positions(distinct: Ints, wanted: Ints, limit: int) -> Ints:
-    """Where each wanted number is among the distinct ones, or -1. All are from 0 to below the limit."""
-    if limit <= 4 * len(wanted):  # a table of them all is then quicker than a search for each
-        position = np.full(limit, -1)
-        position[distinct] = np.arange(len(distinct))
-        return position.take(wanted)
-    order = np.argsort(distinct, kind="stable")
-    nearest = order[np.searchsorted(distinct[order], wanted).clip(max=len(order) - 1)]
-    return np.where(distinct[nearest] == wanted, nearest, -1)
-
-
-def _passes(column: OutlierColumn, selection: Selection) -> Bools:
-    """(B, R) whether each box lets each row through on this column."""
-    box, first, after = _rank_spans(column, selection)
-    boxes = len(selection.null)
-    if len(box) == boxes and not selection.null.any() and (boxes == 1 or (np.diff(box) == 1).all()):
-        return (column.ranks >= first[:, None]) & (column.ranks < after[:, None])
-    changes = np.zeros((boxes, len(column.distinct) + 2), dtype=np.int8)
-    live = after > first
-    changes[box[live], first[live]] += 1
-    changes[box[live], after[live]] -= 1
-    taken = changes.cumsum(axis=1, dtype=np.int8).view(bool)
-    taken[:, 0] = selection.null
-    return taken.take(column.ranks, axis=1)
-
-
-def _rank_spans(column: OutlierColumn, selection: Selection) -> tuple[Ints, Ints, Ints]:
-    """(S,) each span's box, its first rank, and the rank after its last."""
-    spans, distinct = key_spans(selection, column.label_keys), column.distinct
-    first, after = distinct.searchsorted(spans.low), distinct.searchsorted(spans.high, "right")
-    return spans.box, first.astype(np.int32) + 1, after.astype(np.int32) + 1
 
 
 class CompiledOutliers(OutlierEstimator):

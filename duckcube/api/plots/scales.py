@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 from matplotlib import dates, ticker
 from matplotlib.axis import Axis
 
@@ -14,11 +13,11 @@ from duckcube.ask.model import Model
 from duckcube.model.settings import is_number
 from duckcube.values.arrays import Floats
 from duckcube.values.boxes import Boxes, Spans
-from duckcube.values.column import TIME_TYPES, ZONED_TYPES, Column
+from duckcube.values.calendar import CLOCK_UNITS, UNIT_SECONDS, periods_between, zone_of
+from duckcube.values.column import TIME_TYPES, Column
 from duckcube.values.errors import CubeError
 from duckcube.values.keys import SECONDS_PER_DAY, as_keys, finite_range, float_keys, to_numbers
 from duckcube.values.rows import Labelled, Ordered
-from duckcube.values.scratch import select
 from duckcube.values.text import brief, printable
 
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -31,13 +30,9 @@ _CLOCK = {
     **{f"{count} seconds": count for count in (0.001, 0.01, 0.1, 5, 15)},
     **{f"{count} minutes": 60 * count for count in (5, 15)},
     "second": 1,
-    "minute": 60,
-    "hour": 3_600,
+    **CLOCK_UNITS,
 }
-_CALENDAR = {
-    unit: days * SECONDS_PER_DAY
-    for unit, days in {"day": 1, "week": 7, "month": 28, "quarter": 90, "year": 365, "decade": 3_652}.items()
-}
+_CALENDAR = {unit: UNIT_SECONDS[unit] for unit in ("day", "week", "month", "quarter", "year", "decade")}
 
 
 @dataclass(frozen=True)
@@ -146,15 +141,14 @@ class OrderedScale:
         return np.where(values.null, np.nan, self.on_axis(to_numbers(self.column, values.keys)))
 
     def mark(self, axis: Axis) -> None:
-        is_zoned = self.column.sql_type in ZONED_TYPES
-        zone = select("current_setting('TimeZone')")[0][0].as_py() if is_zoned else "UTC"
+        zone = zone_of(self.column, "")
         if self.column.sql_type in TIME_TYPES:
             axis.set_major_locator(ticker.MaxNLocator(steps=[1, 2, 3, 5, 10]))
             axis.set_major_formatter(ticker.FuncFormatter(lambda hours, _: _clock(hours)))
         elif self.column.is_temporal:
-            locator = dates.AutoDateLocator(tz=zone)  # type: ignore[no-untyped-call]
+            locator = dates.AutoDateLocator(tz=zone or "UTC")  # type: ignore[no-untyped-call]
             axis.set_major_locator(locator)
-            axis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))  # type: ignore[no-untyped-call]
+            axis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=locator.tz))  # type: ignore[no-untyped-call]
         else:
             if self.squeeze:
                 set_scale = axis.axes.set_xscale if axis is axis.axes.xaxis else axis.axes.set_yscale
@@ -166,7 +160,7 @@ class OrderedScale:
                 )
             is_long = np.abs(self.edges).max() >= 10_000  # so that a year gets no comma
             axis.set_major_formatter(ticker.StrMethodFormatter("{x:z,.12g}" if is_long else "{x:z.12g}"))
-        axis.set_label_text(printable(self.column.name) + (f" ({zone})" if is_zoned else ""), **PLAIN_TEXT)
+        axis.set_label_text(printable(self.column.name) + (f" ({zone})" if zone else ""), **PLAIN_TEXT)
 
 
 Scale = LabelScale | OrderedScale
@@ -282,19 +276,13 @@ def _by_period(column: Column, position: int, extent: _Extent, period: Any) -> O
             f"Column {column.name!r} cannot be cut by {brief(repr(period))}. Pass one of {choices}."
         )
     width = periods[period] / unit
-    if period in _CLOCK:
+    zone = zone_of(column, "")
+    if period in _CLOCK and not (zone and period in CLOCK_UNITS):
         edges = _multiples(column, extent, width)
     else:
         require_few_buckets(column, int(extent.length / width))
-        zone = "UTC" if column.sql_type in ZONED_TYPES else None  # DuckDB then cuts in the machine's own
-        ends = {
-            name: pa.array([round(end * unit * 1e6)], pa.timestamp("us", zone))
-            for name, end in zip(("low", "high"), extent, strict=False)
-        }
-        starts = (
-            f"generate_series(date_trunc('{period}', low), high + INTERVAL 1 {period}, INTERVAL 1 {period})"
-        )
-        edges = np.asarray(select(f"epoch(unnest({starts}))", ends)[0].to_numpy() / unit)
+        low, high = (round(end * column.keys_per_unit) for end in extent[:2])
+        edges = periods_between(column, low, high, period, zone).edges / column.keys_per_unit
     # A value stands for all its period where they are no closer than that, as the firsts of months do.
     ends_at = (-np.inf, np.inf) if extent.gap >= 0.9 * width else (extent.low, extent.high + extent.step)
     return _scale(column, position, extent, edges, ends_at, period)

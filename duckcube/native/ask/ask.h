@@ -1,4 +1,4 @@
-/* The kernels that answer. ask/tables.py says what each table means, and docs/format.md has the formulas.
+/* The kernels that answer. mixture/tables.py says what each table means, and docs/format.md has the formulas.
    A column has B bins in C cells, and a part has K subclusters. */
 #pragma once
 
@@ -71,7 +71,7 @@ typedef struct {
 void estimate(const Part *part, const Boxes *boxes, Arena *arena, double *out);
 /* (3, 2, boxes) the least and greatest count, sum and single value. */
 void guarantee(const Part *part, const Boxes *boxes, Arena *arena, double *out);
-/* (4, boxes) the first fields of ErrorTerms in ask/error_terms.py, and (boxes, width) the columns that
+/* (4, boxes) the first fields of ErrorTerms in mixture/bounds.py, and (boxes, width) the columns that
  * filter. */
 void error_terms(const Part *part, const Boxes *boxes, const double *centre, Arena *arena, double *out,
                  uint8_t *filters);

@@ -1,4 +1,4 @@
-/* Boxes as arrays: a batch, or a cross-tab. Called from ask/compiled.py. */
+/* Boxes as arrays: a batch, or a cross-tab. Called from mixture/estimator.py. */
 #include "ask/bind_tables.h"
 
 /* From (position, owner, low, high, null, pick or None), where `owner` says which selection has each span. */

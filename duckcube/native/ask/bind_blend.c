@@ -1,4 +1,4 @@
-/* A part's totals for one box, from the tuples that ask/flat_totals.py makes. Twin: Blended.alike. */
+/* A part's totals for one box, from the tuples that FlatTotals makes. Twin: Blended.alike. */
 #include "ask/bind_blend.h"
 
 #include "ask/blend.h"

@@ -1,8 +1,8 @@
 /* One condition, straight from Python's own objects, since making arrays of it would cost more than the
-   answer. Twins: `pack` in ask/regions.py, and Model.totals. */
+   answer. Twins: `pack` in values/boxes.py, and Model.totals. */
 #include "ask/bind_blend.h"
 
-static const double NOISE = 1e-12; /* as in ask/totals.py */
+static const double NOISE = 1e-12; /* as in mixture/estimator.py */
 
 typedef struct {
     int64_t starts[2], *low, *high;

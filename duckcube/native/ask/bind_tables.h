@@ -6,7 +6,7 @@
 
 #include "ask/ask.h"
 
-/* How one column's labels become keys: LabelKeys in ask/spans.py. */
+/* How one column's labels become keys: LabelKeys in values/boxes.py. */
 typedef struct {
     PyObject *positions; /* a dict; NULL for an ordered column */
     const int64_t *low;  /* by position */

@@ -1,4 +1,4 @@
-/* The density's estimate of one box, scaled to the totals. Twins: ask/proportions.py, and `held`. */
+/* The density's estimate of one box, scaled to the totals. Twins: `fitted`, `held` in rollups/raking.py. */
 #include "ask/blend.h"
 
 static const double NO_ROWS = 1e-9; /* as in the twin */

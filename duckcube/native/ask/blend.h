@@ -9,7 +9,7 @@ typedef struct {
     int64_t *first, *after;
 } Stretches;
 
-/* One axis of a rollup, and where the box falls on it: a Ruler and its Reach in ask/reach.py. */
+/* One axis of a rollup, and where the box falls on it: a Ruler and its Reach in rollups/margins.py. */
 typedef struct {
     Index place;                /* of its column in the box, or -1 */
     Index buckets;              /* besides NULL's */
@@ -19,12 +19,12 @@ typedef struct {
     bool cuts, blurs;
 } Axis;
 
-/* Cells in ask/margins.py. */
+/* GroupSums in rollups/margins.py. */
 typedef struct {
     double rows, total, slack, rounding;
 } Cells;
 
-/* A Reading of ask/recipe.py, with its part in the recipe. */
+/* A MarginUse of rollups/raking.py, with its part in the recipe. */
 typedef struct Margin Margin;
 struct Margin {
     Index width, groups;
@@ -57,7 +57,7 @@ typedef struct {
     Arena *arena;
 } Blend;
 
-/* Limits in ask/limits.py. Each pair is the least and the greatest. */
+/* RollupBounds in rollups/raking.py. Each pair is the least and the greatest. */
 typedef struct {
     double count[2], total[2], value[2], answer;
     bool is_known;

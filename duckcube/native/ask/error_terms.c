@@ -1,4 +1,4 @@
-/* How far estimates are likely to be off. Twin: ask/error_terms.py. */
+/* How far estimates are likely to be off. Twin: mixture/bounds.py. */
 #include "ask/walk.h"
 
 enum { SHARES, AT_ENDS }; /* a slab's readings; the second is of the cells where spans end inside a bin */

@@ -1,4 +1,4 @@
-/* The rows in boxes, and their sum. Twins: ask/histogram.py and ask/integrate.py. */
+/* The rows in boxes, and their sum. Twins: mixture/density.py and mixture/estimator.py. */
 #include "ask/walk.h"
 
 enum { SHARES, WITHIN_CELLS, BETWEEN_CELLS }; /* a slab's readings; the last two give a measure's sum */

@@ -1,4 +1,4 @@
-/* Bounds that cannot fail. Twin: ask/guarantees.py. */
+/* Bounds that cannot fail. Twin: mixture/bounds.py. */
 #include "ask/walk.h"
 
 enum { FEWEST, MOST }; /* a slab's readings, of each subcluster's rows */

@@ -1,4 +1,4 @@
-/* What a part's frames and totals guarantee of one box. Twin: ask/limits.py. */
+/* What a part's frames and totals guarantee of one box. Twin: RollupBounds in rollups/raking.py. */
 #include "ask/blend.h"
 
 static const double MOST_ALIKE = 3, ALL_ALIKE = 0.06; /* as in the twin */

@@ -1,7 +1,7 @@
-/* A box's place among buckets, and its groups in a margin. Twins: ask/reach.py and ask/margins.py. */
+/* A box's place among buckets, and its groups in a margin. Twin: rollups/margins.py. */
 #include "ask/blend.h"
 
-static const double FINE_SHARE = 0.07; /* as in ask/reach.py */
+static const double FINE_SHARE = 0.07; /* as in rollups/margins.py */
 
 Framed frame_selection(const Column *column, const Selections *selection, Arena *arena) {
     Index spans = selection->starts[1];

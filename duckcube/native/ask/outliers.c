@@ -1,4 +1,4 @@
-/* Exact answers from the outliers. Twin: ask/outliers.py. */
+/* Exact answers from the outliers. Twin: summaries/outliers.py. */
 #include "ask/ask.h"
 
 VECTORISED void keep_between(Index rows, const int32_t *ranks, uint32_t first, uint32_t after,

@@ -1,4 +1,4 @@
-/* Spans of keys, located in a frame. Twins: Frame.locate, lattice_points and ask/slab.py. */
+/* Spans of keys, located in a frame. Twins: Frame.locate, lattice_points and mixture/tables.py. */
 #include "ask/walk.h"
 
 static const double LARGEST_POINT = 0x1p50;

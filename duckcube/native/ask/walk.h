@@ -32,7 +32,7 @@ typedef struct {
     int32_t *index;
 } Live;
 
-/* One selection in a frame: Slab in ask/slab.py. */
+/* One selection in a frame: Slab in mixture/tables.py. */
 typedef struct {
     const Column *column;
     Index selection, spans;

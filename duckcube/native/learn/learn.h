@@ -1,5 +1,5 @@
-/* The fit's hot loops. Their twins say what each argument means: learn/kernels.py, and scores.py and
-   covariance.py in learn/histogram. */
+/* The fit's hot loops. Their twins say what each argument means: learn/kernels.py, histogram/em.py and
+   histogram/grow.py. */
 #pragma once
 
 #include "common.h"
@@ -59,8 +59,7 @@ typedef struct {
     const int64_t *chosen; /* (queries, terms) */
 } Marks;
 
-/* (queries, 4) the bits that are set, those also set in `valued`, and their values' sum and sum of squares.
- */
+/* (queries, 4) the bits that are set, those also set in `valued`, and their values' sum and absolute sum. */
 void sum_marked(const Marks *marks, const uint64_t *valued, const double *values, double *figures);
 
 /* Takes one more column's word into each row's hash. */

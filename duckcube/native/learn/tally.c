@@ -73,7 +73,7 @@ void add_digits(Index n, const double *values, const int16_t *group, Index first
 VECTORISED void sum_stretch(const Marks *marks, const int64_t *chosen, Index from, Index to,
                             const uint64_t *valued, const double *values, double *figures) {
     Index rows = 0, counted = 0;
-    double sum = 0, squares = 0;
+    double sum = 0, size = 0;
     for (Index w = from; w < to; w++) {
         uint64_t word = UINT64_MAX;
         for (Index t = 0; t < marks->terms; t++) word &= marks->masks[chosen[t] * marks->words + w];
@@ -81,13 +81,13 @@ VECTORISED void sum_stretch(const Marks *marks, const int64_t *chosen, Index fro
         for (word &= valued[w]; word; word &= word - 1, counted++) {
             double value = values[64 * w + __builtin_ctzll(word)];
             sum += value;
-            squares += value * value;
+            size += fabs(value);
         }
     }
     figures[0] += (double)rows;
     figures[1] += (double)counted;
     figures[2] += sum;
-    figures[3] += squares;
+    figures[3] += size;
 }
 
 void sum_marked(const Marks *marks, const uint64_t *valued, const double *values, double *figures) {
