@@ -20,10 +20,12 @@ LINE = 8  # doubles in a cache line
 def bytes_read(clustered, box):
     """By one box: in whole rows, in the cache lines of its live subclusters, and in those alone."""
     tables, rows, reached, occupancy = clustered.tables, 0, [], 0
-    for j, slab in clustered.slabs(box).items():
-        reading, (first, after) = slab.shares(), slab.touched
+    for j, bin_range in clustered.bin_ranges(box).items():
+        reading, (first, after) = bin_range.shares(), bin_range.touched
         rows += np.count_nonzero(np.bincount(reading.row, reading.weight))
-        cells = tables.columns[j].occupied[slab.cell[0] : slab.frame.cell_of_bin[after[0] - 1] + 1]
+        cells = tables.columns[j].occupied[
+            bin_range.cell[0] : bin_range.marginal.cell_of_bin[after[0] - 1] + 1
+        ]
         reached.append(np.bitwise_or.reduce(cells) * (after[0] > first[0]))
         occupancy += cells.nbytes
     rows += 1 + sum(set(pair) <= box.columns.keys() for pair in tables.pairs.tolist())  # sizes, correlations

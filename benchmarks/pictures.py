@@ -80,10 +80,12 @@ def method(con):
     title = f"Three of {len(means)} subclusters"
     left.set(xlim=(-25, 100), ylim=(-60, 110), xlabel="dep_delay", ylabel="arr_delay", title=title)
 
-    frame, k = fine.frames[2], shown[1]
-    edges = np.append(to_numbers(frame.column, frame.low[frame.starts]), frame.ends[1][-1] + 1) - 0.5
+    marginal, k = fine.marginals[2], shown[1]
+    edges = (
+        np.append(to_numbers(marginal.column, marginal.low[marginal.starts]), marginal.ends[1][-1] + 1) - 0.5
+    )
     true, kept = (
-        np.diff(p.subclusters.runs[2].expected(frame.rows_before_edge)[k])[1:] for p in (fine, stored)
+        np.diff(p.subclusters.runs[2].expected(marginal.rows_before_edge)[k])[1:] for p in (fine, stored)
     )
     right.stairs(true / np.diff(edges), edges, fill=True, color=COLOURS[1], alpha=0.4, label="its rows")
     right.stairs(kept / np.diff(edges), edges, color="black", label="from its runs and the frame")

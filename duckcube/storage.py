@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from duckcube.model.calibration import AGGREGATES, CONFIDENCES, KINDS, weight_count
-from duckcube.model.hashing import FINGERPRINTS, MARK_DIGITS, Intake, checksum
+from duckcube.model.hashing import FINGERPRINTS, MARK_DIGITS, Fingerprints, checksum
 from duckcube.model.layout import (
     FIELDS,
     LARGEST_EXACT_DOUBLE,
@@ -31,7 +31,7 @@ from duckcube.model.layout import (
     unpack_digits,
 )
 from duckcube.model.part import FORMAT, Part, Report
-from duckcube.model.rollup import Wish, read_grouping
+from duckcube.model.rollup import RollupCandidate, read_grouping
 from duckcube.model.settings import USUAL_BUDGET, Settings, read_names
 from duckcube.summaries.kinds import summaries_of
 from duckcube.summaries.outliers import read_outliers
@@ -66,7 +66,7 @@ def write_part(part: Part) -> pa.Table:
 
 
 def _part_info(part: Part) -> str:
-    own, fingerprint = part.settings, part.intake.fingerprint
+    own, fingerprint = part.settings, part.fingerprints.fingerprint
     settings = {name: value for name, value in own.changed().items() if name not in ("part", "totals")}
     return info_json(
         {
@@ -82,9 +82,9 @@ def _part_info(part: Part) -> str:
             "all_fitted": own.unfitted == (),
             **asdict(part.report),
             "fingerprint": None if fingerprint is None else f"{fingerprint:016x}",
-            "batches": "".join(sorted(part.intake.batches)),
+            "batches": "".join(sorted(part.fingerprints.batches)),
             "grown": own.grows and own.budget != USUAL_BUDGET,
-            **({} if part.clustered_rows else {"wishes": own.wishes, "zone": own.zone}),
+            **({} if part.clustered_rows else {"wishes": own.candidates, "zone": own.zone}),
         }
     )
 
@@ -227,7 +227,7 @@ def _part(name: str, table: pa.Table, columns: tuple[Column, ...]) -> Part:
 
     report = Report(**{field.name: info[field.name] for field in fields(Report) if field.name in info})
     part = Part.exact(_settings(name, info), columns, outliers)
-    part = replace(part, report=report, intake=_intake(info), format=head["format"])
+    part = replace(part, report=report, fingerprints=_fingerprints(info), format=head["format"])
     for summary in reversed(summaries_of(part.settings)):
         part = summary.read(part, table, info)
     _validate(part, info.get("rows", 0))
@@ -243,14 +243,16 @@ def _settings(name: str, info: dict[str, Any]) -> Settings:
         part=name,
         unfitted=read_names("unfitted", info.get("unfitted", ())) if is_recorded else None,
         grows=settings.grows or bool(info.get("grown")),
-        wishes=tuple(map(Wish.from_json, info.get("wishes", ()))),
+        candidates=tuple(map(RollupCandidate.from_json, info.get("wishes", ()))),
         zone=info.get("zone", ""),
     )
 
 
-def _intake(info: dict[str, Any]) -> Intake:
+def _fingerprints(info: dict[str, Any]) -> Fingerprints:
     fingerprint = int(info["fingerprint"], 16) if "fingerprint" in info else None
-    return Intake(fingerprint, frozenset(re.findall(f"[0-9a-f]{{{MARK_DIGITS}}}", info.get("batches", ""))))
+    return Fingerprints(
+        fingerprint, frozenset(re.findall(f"[0-9a-f]{{{MARK_DIGITS}}}", info.get("batches", "")))
+    )
 
 
 def _validate(part: Part, rows: int) -> None:
@@ -269,11 +271,11 @@ def _validate(part: Part, rows: int) -> None:
         require(all(_are_positive(values, shape, or_zero=True) for values in figures.values()))
     require(report.roughness == [] or _are_positive(report.roughness, (width + 1,), or_zero=False))
     require(isinstance(report.calibrated_rows, int) and 0 <= report.calibrated_rows < LARGEST_EXACT_DOUBLE)
-    require(0 <= (part.intake.fingerprint or 0) < FINGERPRINTS and isinstance(part.settings.zone, str))
+    require(0 <= (part.fingerprints.fingerprint or 0) < FINGERPRINTS and isinstance(part.settings.zone, str))
     numeric = {column.name for column in part.columns if column.is_numeric}
-    for wish in part.settings.wishes:
-        require(wish.groupings and numeric.issuperset(wish.measures))
-        for text, _ in wish.groupings:
+    for candidate in part.settings.candidates:
+        require(candidate.groupings and numeric.issuperset(candidate.measures))
+        for text, _ in candidate.groupings:
             read_grouping(text, part.columns, part.settings.zone)
 
 

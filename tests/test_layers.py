@@ -8,8 +8,25 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-CORE = "native model learn mixture histogram gaussian rollups summaries storage ask audit fitting".split()
-LAYERS = ["values", *CORE, *"expr execute plan files sql extension api dbt cli __main__".split()]
+CORE = [
+    "native",
+    "model",
+    "learn",
+    "mixture",
+    "histogram",
+    "gaussian",
+    "rollups",
+    "summaries",
+    "storage",
+    "ask",
+    "audit",
+    "fitting",
+]
+LAYERS = [
+    "values",
+    *CORE,
+    *["expr", "execute", "plan", "files", "sql", "extension", "api", "dbt", "cli", "__main__"],
+]
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
         path.read_text(encoding="utf-8")

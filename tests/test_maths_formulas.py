@@ -8,11 +8,11 @@ from knobs import few_figures_at_once
 from referee import LABEL_TYPES, close
 from typed_values import VALUES
 
-from duckcube.audit.report import Answered, Truth
+from duckcube.audit.report import Answered, ExactFigures
 from duckcube.learn.statistics import Statistics, pooled
 from duckcube.mixture.density import Factor, coefficients, tabulate
 from duckcube.mixture.draft import closest_pairs
-from duckcube.mixture.reframing import thin
+from duckcube.mixture.rebinning import thin
 from duckcube.values.column import Column
 from duckcube.values.keys import finite_range, float_keys, from_text, key_range, to_numbers, to_text
 from duckcube.values.rows import Ordered, Rows
@@ -73,7 +73,7 @@ def test_invented_and_missed_groups_count_as_error():
     )
     answered = Answered(~np.isnan(estimate[0]), bounds)
     with np.errstate(all="ignore"):
-        truth = Truth(totals)
+        truth = ExactFigures(totals)
         score = truth.score(answered, 1.1 * totals)
     assert (score.error, score.sample_error) == close(((2 + 5 + 3) / 25, 0.1))
     assert (score.invented, score.missed) == close((1 / 3, 1 / 3))

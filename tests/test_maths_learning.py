@@ -14,7 +14,7 @@ from duckcube.histogram.grow import Branch, Learner, grow
 from duckcube.learn.binning import binning_of, cells_of
 from duckcube.learn.budget import FitContext
 from duckcube.learn.tuning import Tuning
-from duckcube.model.frame import Frame
+from duckcube.model.marginal import Marginal
 from duckcube.model.part import Runs
 from duckcube.model.settings import Settings
 from duckcube.summaries.kinds import mixture_of
@@ -27,20 +27,20 @@ from duckcube.values.rows import Rows
 LEVELS = 12
 
 
-def frame_of(counts, is_label=False):
+def marginal_of(counts, is_label=False):
     """With a cell for each of the values 0, 1, 2..., which have these counts."""
     keys = np.arange(len(counts))
     if is_label:
-        return Frame.of_labels(Column("s", "VARCHAR"), list(map(str, keys)), counts, keys, 0, 0)
+        return Marginal.of_labels(Column("s", "VARCHAR"), list(map(str, keys)), counts, keys, 0, 0)
     total = float(keys @ counts)
-    return Frame(Column("x", "INTEGER"), keys, keys, counts, np.full(len(keys), 0.5), keys, 0, total)
+    return Marginal(Column("x", "INTEGER"), keys, keys, counts, np.full(len(keys), 0.5), keys, 0, total)
 
 
 def learner_of(values, **settings):
     """For rows' values (D, N) below LEVELS. Each is its cell less one, and each cell is a code."""
-    frames = [frame_of(np.bincount(own, minlength=LEVELS)) for own in values]
+    marginals = [marginal_of(np.bincount(own, minlength=LEVELS)) for own in values]
     settings = Settings.read(settings)
-    return Learner(codings_of(frames, settings), [frame.column for frame in frames], settings)
+    return Learner(codings_of(marginals, settings), [marginal.column for marginal in marginals], settings)
 
 
 def blobs(rng, rows):
@@ -113,43 +113,48 @@ def test_growth_without_a_test_fills_its_room_and_explains_more_with_more():
     assert errors[2] < errors[1] / 2 < errors[0] / 2
 
 
-def naive_run_error(frame, counts, first, last):
-    """One subcluster's squared error if its cells from `first` up to `last` were to follow the frame."""
-    share = frame.cell_shares
+def naive_run_error(marginal, counts, first, last):
+    """One subcluster's squared error if its cells from `first` up to `last` were to follow the marginal."""
+    share = marginal.cell_shares
     miss = np.zeros(len(counts))
     miss[first:last] = counts[first:last].sum() * share[first:last] / (share[first:last].sum() or 1)
     miss[first:last] -= counts[first:last]
-    if frame.column.is_label:
+    if marginal.column.is_label:
         rarity = share / np.maximum(share, Tuning.rare_label) ** 2
         return np.maximum(rarity * np.minimum(share / Tuning.negligible_label, 1), 1) @ miss**2
     ends_here = 0.8 * np.convolve(share, [0.5, 0.5]) + 0.2 / (len(share) + 1)
-    sums = miss @ relative_values(frame, share, frame.cell_means)
+    sums = miss @ relative_values(marginal, share, marginal.cell_means)
     return Tuning.range_weight * ends_here @ prefix_sums(miss) ** 2 + Tuning.sum_weight * sums**2
 
 
 @pytest.fixture(params=[False, True], ids=["ordered", "label"])
 def histograms(request):
-    """A frame of ten cells, and three subclusters' rows in each, none of them NULL."""
+    """A marginal of ten cells, and three subclusters' rows in each, none of them NULL."""
     counts = np.random.default_rng(4).integers(1, 60, size=(3, 10)) * (np.arange(10) > 0)
-    return frame_of(counts.sum(axis=0)[1:], request.param), counts
+    return marginal_of(counts.sum(axis=0)[1:], request.param), counts
 
 
 def test_the_error_of_every_run(histograms):
-    frame, counts = histograms
-    error = features._label_error if frame.column.is_label else features._range_error
+    marginal, counts = histograms
+    error = features._label_error if marginal.column.is_label else features._range_error
     runs = [(k, *edges) for k in range(3) for edges in combinations(range(11), 2)]
-    found = error(frame, prefix_sums(counts).astype(float))(*np.array(runs).T)
-    naive = [naive_run_error(frame, counts[k], first, last) for k, first, last in runs]
+    found = error(marginal, prefix_sums(counts).astype(float))(*np.array(runs).T)
+    naive = [naive_run_error(marginal, counts[k], first, last) for k, first, last in runs]
     assert found == pytest.approx(naive, rel=1e-6, abs=1e-6)
 
 
 def test_the_costliest_knots_are_nearly_the_best_of_their_number(histograms):
-    frame, counts = histograms
+    marginal, counts = histograms
     runs = Runs.of_counts(counts)
-    costs, found, best, typical = features.knot_costs(frame, runs, prefix_sums(counts).astype(float)), 0, 0, 0
+    costs, found, best, typical = (
+        features.knot_costs(marginal, runs, prefix_sums(counts).astype(float)),
+        0,
+        0,
+        0,
+    )
     assert np.array_equal(np.isinf(costs), runs.end == runs.cells)
     for k, own in enumerate(counts):
-        error = {edges: naive_run_error(frame, own, *edges) for edges in combinations(range(11), 2)}
+        error = {edges: naive_run_error(marginal, own, *edges) for edges in combinations(range(11), 2)}
         ends = runs.end[runs.owner == k][np.argsort(-costs[runs.owner == k], kind="stable")][1:].tolist()
         for number in range(1, len(ends)):
             each = {
@@ -161,12 +166,12 @@ def test_the_costliest_knots_are_nearly_the_best_of_their_number(histograms):
     assert found - best < (typical - best) / 4
 
 
-def test_only_the_knots_where_a_subcluster_leaves_the_frame_cost_anything():
+def test_only_the_knots_where_a_subcluster_leaves_the_marginal_cost_anything():
     rows = np.array([0, 40, 10, 80, 20, 60, 30, 50])
     ours = rows * np.array([0, 1, 1, 1, 9, 9, 5, 5]) // 10
     counts = np.array([ours, rows - ours])
     runs = Runs.of_counts(counts)
-    costs = features.knot_costs(frame_of(rows[1:]), runs, prefix_sums(counts).astype(float))
+    costs = features.knot_costs(marginal_of(rows[1:]), runs, prefix_sums(counts).astype(float))
     kept = runs.keeping(costs > 1e-3)
     assert kept.end.tolist() == [4, 6, 8] * 2
     assert kept.expected(prefix_sums(rows)) == pytest.approx(prefix_sums(counts))
@@ -195,7 +200,7 @@ def fine():
     return (
         part,
         context,
-        cells_of(tuple(binning_of(frame, 0) for frame in part.frames), rows),
+        cells_of(tuple(binning_of(marginal, 0) for marginal in part.marginals), rows),
         rows,
         subcluster,
     )
@@ -204,7 +209,8 @@ def fine():
 def implied_counts(part):
     own = part.subclusters
     before = [
-        runs.expected(frame.rows_before_edge) for runs, frame in zip(own.runs, part.frames, strict=True)
+        runs.expected(marginal.rows_before_edge)
+        for runs, marginal in zip(own.runs, part.marginals, strict=True)
     ]
     return correlations.predicted_counts(before, own.pairs, own.correlations)
 
@@ -223,8 +229,11 @@ def test_the_counts_that_tuning_works_with_are_the_rows_and_the_answers(fine):
         assert np.array_equal(true, naive)
         a, b = np.indices(np.array(true.shape) - 1).reshape(2, -1)  # each pair of cells but the NULLs'
         ranges = {
-            frame.column.name: [frame.low[frame.starts[own]], frame.high[frame.edge_bins[own + 2] - 1]]
-            for frame, own in ((part.frames[i], a), (part.frames[j], b))
+            marginal.column.name: [
+                marginal.low[marginal.starts[own]],
+                marginal.high[marginal.edge_bins[own + 2] - 1],
+            ]
+            for marginal, own in ((part.marginals[i], a), (part.marginals[j], b))
         }
         found = cube.count(ranges)  # which is never negative
         assert implied[1:, 1:].ravel().clip(min=0) == pytest.approx(found, abs=1e-3)
@@ -253,7 +262,9 @@ def test_tuning_does_as_well_as_rounding_the_dense_solution_and_better_than_none
         part.subclusters,
     )
     coarse = KnotRanking(part, mixture_of(part.settings)).keeping(8 * len(own))
-    kernels = [query_kernel(frame, frame.cell_shares, frame.cell_means) for frame in part.frames]
+    kernels = [
+        query_kernel(marginal, marginal.cell_shares, marginal.cell_means) for marginal in part.marginals
+    ]
 
     def misses(correlations):
         tried = replace(coarse, subclusters=replace(coarse.subclusters, correlations=correlations))

@@ -90,7 +90,7 @@ def surging_rows(con, table, count, step, rng):
 def test_bounds_hold_while_bins_are_cut_and_joined_again(con):
     rng = np.random.default_rng(1)
     surging_rows(con, "every", 5_000, 0, rng)
-    fit(con, "cube", "every", "budget := '16KB'")  # with totals, whose bounds also read the frames
+    fit(con, "cube", "every", "budget := '16KB'")  # with totals, whose bounds also read the marginals
     for step in range(1, 4):
         surging_rows(con, "new", 1_500, step, rng)
         con.execute("INSERT INTO every FROM new")

@@ -49,7 +49,7 @@ def wanted_by(parts: Sequence[Part]) -> WantedColumns:
     columns = parts[0].columns
     labels: dict[str, set[str]] = {column.name: set() for column in columns}
     for part in parts:
-        for frame, values in zip(part.frames, part.outliers.columns, strict=True):
+        for frame, values in zip(part.marginals, part.outliers.columns, strict=True):
             labels[frame.column.name].update(label for label in frame.labels if label is not None)
             if isinstance(values, Labelled):
                 labels[frame.column.name].update(values.labels.to_pylist())

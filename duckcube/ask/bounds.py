@@ -7,11 +7,11 @@ from statistics import NormalDist
 
 import numpy as np
 
-from duckcube.ask.error_model import Doubt, open_places, unlisted_reach
+from duckcube.ask.error_model import ErrorModel, open_places, unlisted_reach
 from duckcube.ask.model import Model, Totals, conclude, sum_boxes
 from duckcube.model.calibration import CONFIDENCES, USUAL_QUANTILES, margin, quantiles_in_use
-from duckcube.rollups.estimator import Blended, Knowledge
-from duckcube.rollups.margins import Placed
+from duckcube.rollups.estimator import RakedFigures, RakedMixture
+from duckcube.rollups.margins import LocatedBoxes
 from duckcube.values.arrays import Floats, Ints
 from duckcube.values.boxes import Boxes, Conditions
 
@@ -77,7 +77,9 @@ def guaranteed(
     figures = np.repeat([[0.0]] * 4 + [[np.inf], [-np.inf]], conditions.queries, axis=1)
     for own in model.estimators:
         kernel = (
-            partial(intervals.guarantee, own) if intervals and isinstance(own, Blended) else own.guarantee
+            partial(intervals.guarantee, own)
+            if intervals and isinstance(own, RakedMixture)
+            else own.guarantee
         )
         with np.errstate(all="ignore"):
             more = sum_boxes(kernel, own.rows, conditions, measure, sums=4)
@@ -146,27 +148,32 @@ class Intervals:
         self.shared, self.own = np.zeros((2, len(aggregates), len(self.rows)))
         self.rounding = np.zeros(len(self.rows))
 
-    def guarantee(self, blended: Blended, boxes: Boxes, measure: int | None) -> Floats:
-        """As `Blended.guarantee`, and takes note of the boxes' errors, which share its work."""
-        knowledge = blended.knowledge(placed := blended.place(boxes), measure)
-        rows = knowledge.estimate[0] * margin("rounding", blended.part.report.edition)
-        self.rounding += np.bincount(boxes.query, knowledge.rounding * rows**2, boxes.queries)
-        if len(places := open_places(knowledge)):
-            doubt, query = Doubt(blended, placed, measure, knowledge, places), boxes.query[places]
-            sharing, unlisted = _sharing(doubt), unlisted_reach(blended.part, placed)[places]
-            values = knowledge.bounds[2][:, places]
+    def guarantee(self, raked: RakedMixture, boxes: Boxes, measure: int | None) -> Floats:
+        """As `RakedMixture.guarantee`, and takes note of the boxes' errors, which share its work."""
+        raked_figures = raked.raked_figures(located := raked.place(boxes), measure)
+        rows = raked_figures.estimate[0] * margin("rounding", raked.part.report.edition)
+        self.rounding += np.bincount(boxes.query, raked_figures.rounding * rows**2, boxes.queries)
+        if len(places := open_places(raked_figures)):
+            error_model, query = (
+                ErrorModel(raked, located, measure, raked_figures, places),
+                boxes.query[places],
+            )
+            sharing, unlisted = _sharing(error_model), unlisted_reach(raked.part, located)[places]
+            values = raked_figures.bounds[2][:, places]
             for aggregate, shared, own in zip(self.aggregates, self.shared, self.own, strict=True):
                 centre = self.mean[query] if aggregate == "avg" else np.zeros(len(query))
-                found = np.nan_to_num(self._half_width(doubt, aggregate, centre), nan=np.inf, posinf=np.inf)
-                if aggregate == "sum" and blended.part.report.edition > 1:
-                    found = np.fmax(found, self._by_count(doubt, placed, knowledge, places))
+                found = np.nan_to_num(
+                    self._half_width(error_model, aggregate, centre), nan=np.inf, posinf=np.inf
+                )
+                if aggregate == "sum" and raked.part.report.edition > 1:
+                    found = np.fmax(found, self._by_count(error_model, located, raked_figures, places))
                 if self.confidence <= CONFIDENCES[-1]:
-                    found = np.fmin(found, np.maximum(doubt.worst_error(centre), 0))
+                    found = np.fmin(found, np.maximum(error_model.worst_error(centre), 0))
                 each = 1.0 if measure is None else np.abs(values - centre).max(axis=0)
-                anywhere = np.where((unlisted > 0) & (doubt.count[1] > 0), unlisted * each, 0.0)
+                anywhere = np.where((unlisted > 0) & (error_model.count[1] > 0), unlisted * each, 0.0)
                 shared += np.bincount(query, found * np.sqrt(sharing) + anywhere, boxes.queries)
                 np.hypot.at(own, query, found * np.sqrt(1 - sharing))
-        return knowledge.bounds
+        return raked_figures.bounds
 
     @property
     def half_widths(self) -> Floats:
@@ -176,29 +183,36 @@ class Intervals:
         found[[aggregate == "avg" for aggregate in self.aggregates]] /= self.rows
         return np.asarray(np.nan_to_num(found, nan=np.inf, posinf=np.inf))
 
-    def _by_count(self, doubt: Doubt, placed: Placed, knowledge: Knowledge, places: Ints) -> Floats:
+    def _by_count(
+        self, error_model: ErrorModel, located: LocatedBoxes, raked_figures: RakedFigures, places: Ints
+    ) -> Floats:
         """(B,) a sum is no surer than its rows are, though calibration may have met only their count."""
-        found, (fewest, most) = np.zeros(len(places)), doubt.count
-        if len(own := np.flatnonzero((fewest < most) & (doubt.rows > 0))):
+        found, (fewest, most) = np.zeros(len(places)), error_model.count
+        if len(own := np.flatnonzero((fewest < most) & (error_model.rows > 0))):
             rows = self._half_width(
-                Doubt(doubt.blended, placed, None, knowledge, places[own]), "count", found[own]
+                ErrorModel(error_model.raked, located, None, raked_figures, places[own]), "count", found[own]
             )
-            found[own] = np.fmin(rows, (most - fewest)[own]) * np.abs(doubt.estimated_total / doubt.rows)[own]
+            found[own] = (
+                np.fmin(rows, (most - fewest)[own])
+                * np.abs(error_model.estimated_total / error_model.rows)[own]
+            )
         return found
 
-    def _half_width(self, doubt: Doubt, aggregate: str, centre: Floats) -> Floats:
-        part, evidence = doubt.blended.part, doubt.evidence(aggregate, centre)
+    def _half_width(self, error_model: ErrorModel, aggregate: str, centre: Floats) -> Floats:
+        part, evidence = error_model.raked.part, error_model.evidence(aggregate, centre)
         report, error = part.report, np.sqrt(evidence.variance(part.weights)) * evidence.terms.unit
         if quantiles := report.quantiles.get(aggregate):
             by_kind = quantiles_in_use(quantiles, part.unmeasured, report.edition).tolist()
-            return np.asarray(error * np.array(list(map(self._multiplier, by_kind)))[doubt.kind])
+            return np.asarray(error * np.array(list(map(self._multiplier, by_kind)))[error_model.kind])
         error *= UNCALIBRATED * self._multiplier(USUAL_QUANTILES)
         if quantiles := report.calibration.get(aggregate):
             one, several = map(self._multiplier, quantiles)
             own = evidence.terms.standard_error(report.roughness) * np.where(
                 evidence.terms.several, several, one
             )
-            error = np.where(doubt.every.narrow + doubt.every.value == 0, own, np.maximum(own, error))
+            error = np.where(
+                error_model.every.narrow + error_model.every.value == 0, own, np.maximum(own, error)
+            )
         return np.asarray(error * part.staleness)
 
     def _multiplier(self, quantiles: Sequence[float]) -> float:
@@ -208,15 +222,15 @@ class Intervals:
         return float(np.interp(self.confidence, (0, *CONFIDENCES), (0, *quantiles)))
 
 
-def _sharing(doubt: Doubt) -> Floats:
+def _sharing(error_model: ErrorModel) -> Floats:
     """(B,) the share of each box's variance that is taken to be a bias of all the boxes of its condition."""
-    every, columns = doubt.every, doubt.blended.part.columns
-    times = (shape.filters for j, shape in doubt.shapes.items() if columns[j].is_temporal)
+    every, columns = error_model.every, error_model.raked.part.columns
+    times = (shape.filters for j, shape in error_model.shapes.items() if columns[j].is_temporal)
     # A period cuts each part in another place, but every part blurs a tail, or one value, in the same way.
     return np.select(
-        [sum(times, 0 * doubt.rows) > 0, every.tail > 0, every.point + every.value > 0],
+        [sum(times, 0 * error_model.rows) > 0, every.tail > 0, every.point + every.value > 0],
         [0.0, 1.0, MOST_SHARED],
         MOST_SHARED
-        * (doubt.rows + 1)
-        / (doubt.rows + SHARING_ROWS),  # a root of nearly 0 would magnify rounding
+        * (error_model.rows + 1)
+        / (error_model.rows + SHARING_ROWS),  # a root of nearly 0 would magnify rounding
     )

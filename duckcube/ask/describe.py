@@ -155,11 +155,11 @@ def clusters(model: Model) -> pa.Table:
 
 def _top_labels(part: Part, column: int) -> list[str | None]:
     """Each cluster's commonest label, as far as the model can tell; None for NULL or an unlisted one."""
-    frame = part.frames[column]
-    before = part.subclusters.runs[column].expected(frame.rows_before_edge)
-    by_cell = np.zeros((len(part.clusters.n), frame.cells))
+    marginal = part.marginals[column]
+    before = part.subclusters.runs[column].expected(marginal.rows_before_edge)
+    by_cell = np.zeros((len(part.clusters.n), marginal.cells))
     np.add.at(by_cell, part.subclusters.cluster, np.diff(before, axis=1))
-    cell = np.append(0, frame.cell_of_bin[:-1])
-    within = np.append(frame.nulls, frame.count) / np.maximum(frame.cell_rows[cell], 1)
-    labels = [None, *frame.labels]
+    cell = np.append(0, marginal.cell_of_bin[:-1])
+    within = np.append(marginal.nulls, marginal.count) / np.maximum(marginal.cell_rows[cell], 1)
+    labels = [None, *marginal.labels]
     return [labels[int(np.argmax(counts[cell] * within))] for counts in by_cell]

@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 
 from duckcube.ask.model import Model
-from duckcube.model.frame import points_in_bins
+from duckcube.model.marginal import points_in_bins
 from duckcube.model.rollup import nearest_floats
 from duckcube.values.arrays import Keys
 from duckcube.values.boxes import Choices, Selection, Spans
@@ -47,14 +47,14 @@ def each_value(model: Model, position: int) -> Dimension:
             values += exact[:1]
             continue
         part = clustered.firm.part
-        frame, is_gapless = part.frames[position], position in part.report.gapless and not part.stale
-        if (frame.low != frame.high).any() and not is_gapless:
+        marginal, is_gapless = part.marginals[position], position in part.report.gapless and not part.stale
+        if (marginal.low != marginal.high).any() and not is_gapless:
             raise Unsupported(
                 f"The model does not know which values of {column.name!r} occur, so it cannot be grouped by "
                 "each. Group it by a width, edges or a calendar unit, or fit with "
                 f"totals := [{sql_text(quoted(column.name))}]."
             )
-        values.append(points_in_bins(frame))
+        values.append(points_in_bins(marginal))
     keys = np.unique(np.concatenate(values))
     return _with_null(position, keys, keys, keys)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from duckcube.mixture.bounds import TINY, ErrorTerms, under_cliffs, within_bins
-from duckcube.mixture.tables import Slab
+from duckcube.mixture.tables import BinRange
 from duckcube.model.calibration import (
     AGGREGATES,
     CAUSE_OF_COLUMN_TRAIT,
@@ -15,10 +15,10 @@ from duckcube.model.calibration import (
     TRAITS,
     Weights,
 )
-from duckcube.model.frame import firm_frame
+from duckcube.model.marginal import firm_marginal
 from duckcube.model.part import Part
-from duckcube.rollups.estimator import Blended, Knowledge
-from duckcube.rollups.margins import Placed
+from duckcube.rollups.estimator import RakedFigures, RakedMixture
+from duckcube.rollups.margins import LocatedBoxes
 from duckcube.values.arrays import Floats, Ints
 from duckcube.values.boxes import Choices, chosen_boxes
 
@@ -60,77 +60,87 @@ class FilterShape(NamedTuple):
     number: Floats  # 1 unless it is a label or a time
     tail: Floats
     fine: Floats  # the share of its rows that lie in cells which it takes only a part of
-    cut: Floats  # the relative variance of the frame's own count
+    cut: Floats  # the relative variance of the marginal's own count
 
     @classmethod
-    def of(cls, slab: Slab, is_measure: bool) -> "FilterShape":
-        frame, spans, before = slab.frame, slab.spans, slab.frame.rows_before_bin
-        filters = slab.filters(is_measure)
-        thin = np.clip(np.log(before[-1] / np.maximum(slab.rows, 1)), 0, 4) / 2 - 1
-        narrow = np.clip(np.log(NARROW * before[-1] / np.maximum(slab.rows, 1)), 0, 8) / 4
-        is_single = slab.per_box(1 * (spans.low != spans.high)) == 0
+    def of(cls, bin_range: BinRange, is_measure: bool) -> "FilterShape":
+        marginal, spans, before = bin_range.marginal, bin_range.spans, bin_range.marginal.rows_before_bin
+        filters = bin_range.filters(is_measure)
+        thin = np.clip(np.log(before[-1] / np.maximum(bin_range.rows, 1)), 0, 4) / 2 - 1
+        narrow = np.clip(np.log(NARROW * before[-1] / np.maximum(bin_range.rows, 1)), 0, 8) / 4
+        is_single = bin_range.per_box(1 * (spans.low != spans.high)) == 0
         value, number = (
-            is_single & (slab.maybe_rows > slab.sure_rows),
-            np.full(slab.boxes, frame.column.is_numeric),
+            is_single & (bin_range.maybe_rows > bin_range.sure_rows),
+            np.full(bin_range.boxes, marginal.column.is_numeric),
         )
         point = is_single & number & (narrow > 0)
         start, end = (
-            (before[bins] - frame.nulls) / max(before[-1] - frame.nulls, 1) for bins in slab.touched
+            (before[bins] - marginal.nulls) / max(before[-1] - marginal.nulls, 1)
+            for bins in bin_range.touched
         )
         tail = (
-            (slab.per_box(1 * ((end > OUTER) & (start < 1 - OUTER))) == 0)
+            (bin_range.per_box(1 * ((end > OUTER) & (start < 1 - OUTER))) == 0)
             & ~spans.null
-            & (not frame.column.is_label)
+            & (not marginal.column.is_label)
         )
-        edges, (first, after) = frame.edge_bins, slab.contained
+        edges, (first, after) = marginal.edge_bins, bin_range.contained
         first, after = edges[np.searchsorted(edges, first)], edges[np.searchsorted(edges, after, "right") - 1]
-        in_whole_cells = slab.per_box(np.maximum(before[after] - before[first], 0)) + spans.null * frame.nulls
-        fine = np.clip(1 - in_whole_cells / (slab.rows + TINY), 0, 1)
-        cut = within_bins(slab) / (slab.rows**2 + TINY)
+        in_whole_cells = (
+            bin_range.per_box(np.maximum(before[after] - before[first], 0)) + spans.null * marginal.nulls
+        )
+        fine = np.clip(1 - in_whole_cells / (bin_range.rows + TINY), 0, 1)
+        cut = within_bins(bin_range) / (bin_range.rows**2 + TINY)
         return cls(*(np.array([filters, thin, narrow, value, point, number, tail, fine, cut]) * filters))
 
 
-def open_places(knowledge: Knowledge) -> Ints:
+def open_places(raked_figures: RakedFigures) -> Ints:
     """The boxes that neither totals nor bounds settle."""
-    count, total, _ = knowledge.bounds
-    return np.flatnonzero(~knowledge.known & ((count[0] < count[1]) | (total[0] != total[1])))
+    count, total, _ = raked_figures.bounds
+    return np.flatnonzero(~raked_figures.known & ((count[0] < count[1]) | (total[0] != total[1])))
 
 
-class Doubt:
+class ErrorModel:
     """About B of a part's boxes, at some of its `open_places`."""
 
     def __init__(
-        self, blended: Blended, placed: Placed, measure: int | None, knowledge: Knowledge, places: Ints
+        self,
+        raked: RakedMixture,
+        located: LocatedBoxes,
+        measure: int | None,
+        raked_figures: RakedFigures,
+        places: Ints,
     ) -> None:
-        self.blended, self.measure = blended, measure
-        self.boxes, self.placed = chosen_boxes(placed.every, places), placed.take(places)
-        self.count, self.total = knowledge.bounds[:2, :, places]
-        self.is_constant = knowledge.bounds[2, 0, places] == knowledge.bounds[2, 1, places]  # the measure
+        self.raked, self.measure = raked, measure
+        self.boxes, self.located = chosen_boxes(located.every, places), located.take(places)
+        self.count, self.total = raked_figures.bounds[:2, :, places]
+        self.is_constant = (
+            raked_figures.bounds[2, 0, places] == raked_figures.bounds[2, 1, places]
+        )  # the measure
         self.rows, self.estimated_total = (
-            np.maximum(knowledge.estimate[0, places], 0),
-            knowledge.estimate[1, places],
+            np.maximum(raked_figures.estimate[0, places], 0),
+            raked_figures.estimate[1, places],
         )
         self.shapes = {
-            j: FilterShape(*self.placed.per_box(j, np.array(FilterShape.of(slab, j == measure))))
-            for j, slab in placed.slabs.items()
+            j: FilterShape(*self.located.per_box(j, np.array(FilterShape.of(bin_range, j == measure))))
+            for j, bin_range in located.bin_ranges.items()
         }
         self.every = every = FilterShape(*np.sum(list(self.shapes.values()), axis=0))
         # As for a draw without replacement from the rows that totals leave open.
-        fewest, most = knowledge.told[:, places]
+        fewest, most = raked_figures.told[:, places]
         drawn = np.maximum(self.rows - fewest, 0)
         self.open_rows = drawn * np.clip(1 - drawn / np.maximum(most - fewest, 1), 0, 1)
         # Totals that fit a range exactly leave no doubt about the bins that it cuts.
         self.cuts = {
-            j: shape.cut / (every.cut + TINY) * ~blended.resolves(self.placed, j)
+            j: shape.cut / (every.cut + TINY) * ~raked.resolves(self.located, j)
             for j, shape in self.shapes.items()
         }
         self.cliff = self._cliff()
         self.unscaled = np.array([self.rows, self.estimated_total])  # by the density alone
-        if not blended.totalled.isdisjoint(placed.slabs):
-            self.unscaled = blended.clustered.estimate(self.boxes, measure)[:2]
+        if not raked.totalled.isdisjoint(located.bin_ranges):
+            self.unscaled = raked.clustered.estimate(self.boxes, measure)[:2]
         self._traits = self._shared_traits()
         self._column_traits = {j: self._traits_of(j) for j in self.shapes}
-        is_sparse = (self.rows < SPARSE * blended.rows) | (self._traits["below"] > SHUNNED)
+        is_sparse = (self.rows < SPARSE * raked.rows) | (self._traits["below"] > SHUNNED)
         found = {
             "value": every.value > 0,
             "tail": every.tail > 0,
@@ -144,8 +154,8 @@ class Doubt:
 
     def evidence(self, aggregate: str, centre: Floats) -> Evidence:
         """An average's is about the sum of the measure less `centre` (B,) for each row."""
-        terms, measure = self.blended.clustered.error_terms(self.boxes, self.measure, centre), self.measure
-        drawn = self.open_rows * np.maximum(1 - self.rows / self.blended.rows, 0)
+        terms, measure = self.raked.clustered.error_terms(self.boxes, self.measure, centre), self.measure
+        drawn = self.open_rows * np.maximum(1 - self.rows / self.raked.rows, 0)
         spread, own = self.count[1] - self.count[0], 0 * drawn
         if measure is not None:
             terms = terms._replace(one_row=self._one_row(terms, measure, centre))
@@ -175,11 +185,15 @@ class Doubt:
 
     def _cliff(self) -> Floats:
         """(B,) the rows that are misplaced under cliffs, which soft bins show and firm ones may hide."""
-        clustered, placed = self.blended.clustered, self.placed
-        slabs = placed.slabs if clustered.soft.isdisjoint(placed.slabs) else clustered.slabs(placed.every)
+        clustered, located = self.raked.clustered, self.located
+        bin_ranges = (
+            located.bin_ranges
+            if clustered.soft.isdisjoint(located.bin_ranges)
+            else clustered.bin_ranges(located.every)
+        )
         shares = (
-            placed.per_box(j, under_cliffs(slab) / (slab.rows + TINY)) * (self.cuts[j] > 0)
-            for j, slab in slabs.items()
+            located.per_box(j, under_cliffs(bin_range) / (bin_range.rows + TINY)) * (self.cuts[j] > 0)
+            for j, bin_range in bin_ranges.items()
         )
         return np.asarray(self.rows * sum(shares))
 
@@ -192,9 +206,9 @@ class Doubt:
 
     def _one_row(self, terms: ErrorTerms, measure: int, centre: Floats) -> Floats:
         """Where the density expects no row in the measure's range, its ends say more than its moments."""
-        slab = self.placed.slabs[measure]
-        ends = (self.placed.per_box(measure, np.array(slab.extremes)) - centre) / terms.unit
-        is_empty = (self.placed.per_box(measure, slab.rows) < 1) & (ends[0] <= ends[1])
+        bin_range = self.located.bin_ranges[measure]
+        ends = (self.located.per_box(measure, np.array(bin_range.extremes)) - centre) / terms.unit
+        is_empty = (self.located.per_box(measure, bin_range.rows) < 1) & (ends[0] <= ends[1])
         return np.where(is_empty, (ends**2).mean(axis=0), terms.one_row)
 
     def worst_error(self, centre: Floats) -> Floats:
@@ -205,9 +219,11 @@ class Doubt:
         )
 
     def _shared_traits(self) -> dict[str, Floats]:
-        blended, placed, rows, every = self.blended, self.placed, self.rows, self.every
-        shares = [placed.per_box(j, slab.rows / blended.rows) for j, slab in placed.slabs.items()]
-        lift = np.log((rows + 1) / (blended.rows * np.prod(shares, axis=0) + 1))  # over independent columns
+        raked, located, rows, every = self.raked, self.located, self.rows, self.every
+        shares = [
+            located.per_box(j, bin_range.rows / raked.rows) for j, bin_range in located.bin_ranges.items()
+        ]
+        lift = np.log((rows + 1) / (raked.rows * np.prod(shares, axis=0) + 1))  # over independent columns
         only = 1.0 * (every.filters == 1)
         return {
             "any": np.ones(len(rows)),
@@ -232,8 +248,8 @@ class Doubt:
         """(B,) the measure's mean in each box against its mean without the other filters."""
         if self.measure is None:
             return np.zeros(len(self.rows))
-        slab = self.placed.slabs[self.measure]
-        usual = self.placed.per_box(self.measure, slab.total / slab.rows)
+        bin_range = self.located.bin_ranges[self.measure]
+        usual = self.located.per_box(self.measure, bin_range.total / bin_range.rows)
         level = np.nan_to_num(np.log(self.estimated_total / self.rows / usual)).clip(-2, 2)
         return np.asarray(level * self.rows / (self.rows + RESIDUE))
 
@@ -247,29 +263,29 @@ class Doubt:
         """(B,) between any two of the columns that filter, and the measure."""
         involved = {j: (shape.filters > 0) | (j == self.measure) for j, shape in self.shapes.items()}
         found = np.zeros(len(self.rows))
-        for (i, j), tie in self.blended.part.subclusters.ties.items():
+        for (i, j), tie in self.raked.part.subclusters.ties.items():
             if i in involved and j in involved:
                 found = np.maximum(found, tie * (involved[i] & involved[j]))
         return found
 
 
-def unlisted_reach(part: Part, placed: Placed) -> Floats:
+def unlisted_reach(part: Part, located: LocatedBoxes) -> Floats:
     """(B,) the most rows that the labels which each box names, and the part does not know, may well have."""
-    found = np.zeros(len(placed))
-    for j, choices in placed.every.columns.items():
+    found = np.zeros(len(located))
+    for j, choices in located.every.columns.items():
         if not isinstance(choices, Choices) or not (rows := part.unlisted_rows(j)):
             continue
-        frame, known = firm_frame(part.frames[j]), set().union(*part.labels(j))
-        listed = [place for place, label in enumerate(frame.labels) if label is not None]
-        rarest = np.quantile(frame.count[listed], RAREST, method="higher") if listed else rows
+        marginal, known = firm_marginal(part.marginals[j]), set().union(*part.labels(j))
+        listed = [place for place, label in enumerate(marginal.labels) if label is not None]
+        rarest = np.quantile(marginal.count[listed], RAREST, method="higher") if listed else rows
         # Updates list a label only if it comes at twice the rate of the rarest.
-        usual, stands_for = max(rarest * (1 + part.stale), rows / frame.unlisted), part.rows / SAMPLED_ROWS
+        usual, stands_for = max(rarest * (1 + part.stale), rows / marginal.unlisted), part.rows / SAMPLED_ROWS
         most = usual + 3 * (np.sqrt(usual * stands_for) + stands_for)
         # A label that would take much of the room goes unlisted, however common it is.
-        too_long = sum(len(label.encode()) for label in frame.labels if label) / 4
+        too_long = sum(len(label.encode()) for label in marginal.labels if label) / 4
         each = [
             0 if label in known else rows if len(label.encode()) > too_long else most
             for label in choices.label
         ]
-        found += placed.per_box(j, np.minimum(np.bincount(choices.box, each, len(choices.null)), rows))
+        found += located.per_box(j, np.minimum(np.bincount(choices.box, each, len(choices.null)), rows))
     return found

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 from cachetools import LRUCache
 
-from duckcube.mixture.estimator import INT64_MIN, CompiledClustered, settle_count
+from duckcube.mixture.estimator import INT64_MIN, CompiledMixture, settle_count
 from duckcube.model.part import Part
 from duckcube.model.settings import is_number, require_measure
-from duckcube.rollups.estimator import Blended, FlatTotals
+from duckcube.rollups.estimator import FlatRollups, RakedMixture
 from duckcube.rollups.raking import within_values
 from duckcube.summaries.base import Tabulated
 from duckcube.summaries.kinds import SUMMARIES
@@ -147,10 +147,10 @@ class SingleTotals:
         self,
         columns: Sequence[Column],
         outliers: CompiledOutliers,
-        parts: Sequence[CompiledClustered],
-        blended: Sequence[Blended],
+        parts: Sequence[CompiledMixture],
+        raked: Sequence[RakedMixture],
     ) -> None:
-        self.totals, rollups = outliers.kernels.totals, list(map(FlatTotals, blended))
+        self.totals, rollups = outliers.kernels.totals, list(map(FlatRollups, raked))
         members = [(part.handle, own.fields) for part, own in zip(parts, rollups, strict=True)]
         self.handles = (*[(outliers.handle, None)] * bool(outliers.tables.rows), *members)
         self.wide = outliers.tables.wide.union(
@@ -178,8 +178,8 @@ class Model:
         self.estimators = [own for summary in SUMMARIES for own in summary.estimators(parts)]
         # What reads a query needs to know the values and the bins that these have.
         (self.outliers,) = (own for own in self.estimators if isinstance(own, OutlierEstimator))
-        self.blended = [own for own in self.estimators if isinstance(own, Blended)]
-        self.clustered = [own.clustered for own in self.blended]
+        self.raked = [own for own in self.estimators if isinstance(own, RakedMixture)]
+        self.clustered = [own.clustered for own in self.raked]
         labels, complete = {}, {}
         for j, outliers in enumerate(self.outliers.tables.columns):
             if isinstance(outliers.values, Labelled):
@@ -193,7 +193,7 @@ class Model:
 
     def nulls(self, column: int) -> int:
         outliers = self.outliers.tables.columns[column].values
-        return int(outliers.null.sum()) + sum(part.frames[column].nulls for part in self.parts)
+        return int(outliers.null.sum()) + sum(part.marginals[column].nulls for part in self.parts)
 
     def count(self, conditions: Conditions) -> Floats:
         """(Q,) the rows that meet each condition."""
@@ -250,8 +250,8 @@ class Model:
     def extent(self, column: int) -> tuple[Keys, Keys]:
         """Spans of keys, in no order, that hold every value of an ordered column."""
         outliers = self.outliers.tables.columns[column].distinct
-        frames = [clustered.part.frames[column] for clustered in self.clustered]
-        low, high = [frame.low for frame in frames], [frame.high for frame in frames]
+        marginals = [clustered.part.marginals[column] for clustered in self.clustered]
+        low, high = [marginal.low for marginal in marginals], [marginal.high for marginal in marginals]
         return np.concatenate([outliers, *low]), np.concatenate([outliers, *high])
 
     def finite_ends(self, measure: int) -> Floats | None:
@@ -278,11 +278,11 @@ class Model:
         parts = [
             each
             for each in self.clustered
-            if isinstance(each, CompiledClustered) and each.density.follows_frame
+            if isinstance(each, CompiledMixture) and each.density.follows_marginal
         ]
         if not isinstance(self.outliers, CompiledOutliers) or len(parts) < len(self.clustered):
             return None
-        return SingleTotals(self.columns, self.outliers, parts, self.blended)
+        return SingleTotals(self.columns, self.outliers, parts, self.raked)
 
     @cached_property
     def _non_finite_values(self) -> list[list[tuple[int, float]]]:
@@ -291,7 +291,7 @@ class Model:
         for j, outliers in enumerate(self.outliers.tables.columns):
             keys = np.zeros(0, dtype=np.int64)
             if outliers.column.is_float and isinstance(outliers.values, Ordered):
-                keys = np.concatenate([outliers.values.keys, *(part.frames[j].low for part in self.parts)])
+                keys = np.concatenate([outliers.values.keys, *(part.marginals[j].low for part in self.parts)])
             found.append([(key, value) for key, value in NON_FINITE if (keys == key).any()])
         return found
 

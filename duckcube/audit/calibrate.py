@@ -9,9 +9,9 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 from scipy.special import expit
 
-from duckcube.ask.error_model import Doubt, Evidence, open_places
+from duckcube.ask.error_model import ErrorModel, Evidence, open_places
 from duckcube.ask.model import Model
-from duckcube.audit.workload import Topic, chart_cells, draw_topics, varied_ranges
+from duckcube.audit.workload import QueryTemplate, chart_cells, draw_topics, varied_ranges
 from duckcube.learn.kernels import ROWS_AT_ONCE, in_parallel
 from duckcube.learn.tuning import Tuning
 from duckcube.model.calibration import (
@@ -45,7 +45,7 @@ _SOFTNESS = 0.15  # of the loss's corner, in the logarithm of a miss, so that it
 _MOST_STEPS, _LARGEST_SHIFT = 40, 20.0
 
 
-class Misses(NamedTuple):
+class Residuals(NamedTuple):
     """One aggregate's errors on Q queries that are not answered exactly, in the unit of their evidence."""
 
     aggregate: str
@@ -58,7 +58,7 @@ class Misses(NamedTuple):
     usable: Bools  # not if there is no answer, or the model rightly shows nothing
 
 
-def find_misses(part: Part, rows: Rows, before: Part | None = None) -> list[Misses]:
+def find_misses(part: Part, rows: Rows, before: Part | None = None) -> list[Residuals]:
     """`rows` are in random order. They are all of the part's, or all that an update added to `before`."""
     rng, pool = part.settings.rng(0), rows.take(slice(Tuning.pool_rows))
     topics = _topics(part, pool, rng)
@@ -67,13 +67,13 @@ def find_misses(part: Part, rows: Rows, before: Part | None = None) -> list[Miss
     exact = Evaluator(part.columns, questions)
     totals = np.sum(in_parallel(exact.totals, rows.batches(ROWS_AT_ONCE // 2)), axis=0)
     # Each call of the model has a cost of its own, so all the queries on one topic are asked together.
-    by_topic: dict[Topic, list[tuple[Boxes, Floats]]] = defaultdict(list)
+    by_topic: dict[QueryTemplate, list[tuple[Boxes, Floats]]] = defaultdict(list)
     for question, known in zip(questions, exact.split(totals), strict=True):
         (layer,) = layers(question.conditions)
         boxes = slice_boxes(layer, slice(0, layer.queries))
-        by_topic[Topic(tuple(sorted(boxes.columns)), question.measure)].append((boxes, known))
+        by_topic[QueryTemplate(tuple(sorted(boxes.columns)), question.measure)].append((boxes, known))
     model, earlier = Model([part]), Model([before]) if before else None
-    found: list[Misses] = []
+    found: list[Residuals] = []
     for topic, each in by_topic.items():
         checkpoint()
         boxes, known = joined([boxes for boxes, _ in each]), np.hstack([known for _, known in each])
@@ -84,7 +84,7 @@ def find_misses(part: Part, rows: Rows, before: Part | None = None) -> list[Miss
     return found
 
 
-def _topics(part: Part, pool: Rows, rng: np.random.Generator) -> list[Topic]:
+def _topics(part: Part, pool: Rows, rng: np.random.Generator) -> list[QueryTemplate]:
     """Random ones, the most closely tied pairs, where errors are largest, and ordered columns alone."""
     ties = part.subclusters.ties
     tied = sorted(ties, key=ties.__getitem__, reverse=True)
@@ -98,30 +98,32 @@ def _topics(part: Part, pool: Rows, rng: np.random.Generator) -> list[Topic]:
 
 def _measured_pairs(
     part: Part, pool: Rows, tied: list[tuple[int, int]], rng: np.random.Generator
-) -> Iterator[Topic]:
+) -> Iterator[QueryTemplate]:
     """Tied numbers as each other's filter and measure. A random measure is seldom the one that errs most."""
     usable = {j: column for j, column in enumerate(part.columns) if not pool.columns[j].null.all()}
     labels = [j for j, column in usable.items() if column.is_label]
     pairs = [pair for pair in tied if all(j in usable and usable[j].is_numeric for j in pair)]
     for place, pair in enumerate(pairs[: 3 * Tuning.tied_topics]):
-        yield Topic(pair, pair[place % 2])
+        yield QueryTemplate(pair, pair[place % 2])
     for pair in pairs[: Tuning.tied_topics]:
         for j, measure in (pair, pair[::-1]):
-            yield Topic((j,), measure)
+            yield QueryTemplate((j,), measure)
             if labels:
-                yield Topic(tuple(sorted((j, int(rng.choice(labels))))), measure)
+                yield QueryTemplate(tuple(sorted((j, int(rng.choice(labels))))), measure)
 
 
 def _misses(
     model: Model, boxes: Boxes, measure: int | None, known: Floats, earlier: Model | None
-) -> Iterator[Misses]:
+) -> Iterator[Residuals]:
     """`known` is as `Evaluator.totals` gives it."""
-    (blended,) = model.blended
-    knowledge = blended.knowledge(placed := blended.place(boxes), measure)
-    if not len(places := open_places(knowledge)):
+    (raked,) = model.raked
+    raked_figures = raked.raked_figures(placed := raked.place(boxes), measure)
+    if not len(places := open_places(raked_figures)):
         return
-    doubt = Doubt(blended, placed, measure, knowledge, places)
-    estimate = model.outliers.estimate(boxes, measure)[:2] + held(knowledge.estimate, *knowledge.bounds[:2])
+    doubt = ErrorModel(raked, placed, measure, raked_figures, places)
+    estimate = model.outliers.estimate(boxes, measure)[:2] + held(
+        raked_figures.estimate, *raked_figures.bounds[:2]
+    )
     (rows, estimated_total), (count, valued, total) = estimate[:, places], known[:3, places]
     repeats = np.ones(len(places))
     if earlier:  # what that says of its rows stands for their truth, which leaves this update's own error
@@ -144,10 +146,10 @@ def _misses(
             ours, truth, usable = mean * rows, total / valued * rows, usable & (rows > 0) & ~doubt.is_constant
         miss = np.maximum(np.abs(ours - truth) - _SUMMING_ERROR * np.abs(truth), 0) / unit
         miss *= repeats**Tuning.error_growth
-        noise = np.sqrt(knowledge.rounding[places]) * doubt.rows / unit
+        noise = np.sqrt(raked_figures.rounding[places]) * doubt.rows / unit
         usable &= np.isfinite(miss + noise + evidence.traits.sum(axis=0) + evidence.causes.sum(axis=0))
         ordinary = count >= max(Tuning.ordinary_rows, Tuning.ordinary_share * model.rows)
-        yield Misses(
+        yield Residuals(
             aggregate,
             evidence,
             doubt.kind,
@@ -173,7 +175,7 @@ def recalibrate(part: Part, before: Part, rows: Rows) -> Report:
     return replace(part.report, weights=found.weights, quantiles=found.quantiles, remeasured_rows=part.rows)
 
 
-def report_of(part: Part, found: list[Misses], margin: float = 1.0) -> Report:
+def report_of(part: Part, found: list[Residuals], margin: float = 1.0) -> Report:
     found, width = [each for each in found if each.usable.any()], len(part.columns)
     steps = np.rint((_shifts(found, width) if found else np.zeros(weight_count(width))) / WEIGHT_STEP)
     weights, quantiles, errors = Weights.of(steps * WEIGHT_STEP), {}, {}
@@ -211,7 +213,7 @@ def report_of(part: Part, found: list[Misses], margin: float = 1.0) -> Report:
     )
 
 
-def _shifts(found: list[Misses], width: int) -> Floats:
+def _shifts(found: list[Residuals], width: int) -> Floats:
     """How far each weight is from the usual, by quantile regression of the misses' logarithms.
 
     That makes intervals hold for each trait and column alike, and takes no notice of how near the hits are.
@@ -262,7 +264,7 @@ def _shifts(found: list[Misses], width: int) -> Floats:
     return np.asarray(np.nan_to_num(steps * step).clip(-_LARGEST_SHIFT, _LARGEST_SHIFT))
 
 
-def _column_traits(found: list[Misses], width: int) -> csr_array:
+def _column_traits(found: list[Residuals], width: int) -> csr_array:
     """(CAUSES * Q, D * COLUMN_TRAITS) of the usable queries."""
     queries, earlier, entries = sum(int(each.usable.sum()) for each in found), 0, []
     for each in found:
@@ -275,7 +277,7 @@ def _column_traits(found: list[Misses], width: int) -> csr_array:
     return coo_array((values, (rows, columns)), (len(CAUSES) * queries, width * len(COLUMN_TRAITS))).tocsr()
 
 
-def _ridge(found: list[Misses], width: int) -> Floats:
+def _ridge(found: list[Residuals], width: int) -> Floats:
     """For each weight. What a column shows beside a few others says little of how it is with the rest."""
     topics = Counter(
         j for columns in {frozenset(each.evidence.column_traits) for each in found} for j in columns

@@ -51,10 +51,12 @@ class Check:
 
     def report(self, measured: Floats, model_bytes: int, bytes_of: Callable[[Rows], int]) -> pa.Table:
         model, width = Model(self.parts), 1 + len(self.parts[0].columns)
-        source_rows, rival = int(measured[0, 0]), equal_sample(self.sample, model_bytes, bytes_of)
+        source_rows, baseline = int(measured[0, 0]), equal_sample(self.sample, model_bytes, bytes_of)
         with np.errstate(all="ignore"):
             truths = aggregates_of(measured[:, width:])
-            theirs = aggregates_of(self.exact.totals(rival)[:, width:], source_rows / max(len(rival), 1))
+            theirs = aggregates_of(
+                self.exact.totals(baseline)[:, width:], source_rows / max(len(baseline), 1)
+            )
             ours = self._ask(model)
             slack = 1e-9 * np.abs(truths)
             impossible = (truths < ours[:, 3] - slack) | (truths > ours[:, 4] + slack)

@@ -42,7 +42,7 @@ AUDIT_ROWS = pa.schema(
         "worst_chart": pa.string(),
     }
 )
-RIVAL_ROWS = pa.schema({"share": pa.float64()})
+BASELINE_ROWS = pa.schema({"share": pa.float64()})
 
 
 class Answered(NamedTuple):
@@ -81,7 +81,7 @@ class Score(NamedTuple):
     missed: float  # of the real groups
 
 
-class Truth:
+class ExactFigures:
     """A chart's exact COUNT, SUM and AVG in each of G groups, from its `Evaluator.totals`."""
 
     def __init__(self, totals: Floats) -> None:
@@ -142,7 +142,7 @@ def _share(these: Bools, among: Bools) -> float:
     return float(these[among].mean()) if among.any() else np.nan
 
 
-class Rival:
+class SampleBaseline:
     """As `Audit`, for one of queries, which SQL runs. It finds what share of the rows a sample may have."""
 
     def __init__(self, parts: Sequence[Part], sample: Rows) -> None:
@@ -177,8 +177,8 @@ class Audit:
                 raise CubeError(
                     "The source has no value that a chart could show. Fit rows that are not all NULL."
                 )
-            rival = equal_sample(self.sample, model_bytes, bytes_of)
-            scores = self._scores(model, measured, self.exact.totals(rival) * (model.rows / len(rival)))
+            baseline = equal_sample(self.sample, model_bytes, bytes_of)
+            scores = self._scores(model, measured, self.exact.totals(baseline) * (model.rows / len(baseline)))
         rows = []
         for kind, group in groupby(self.charts, lambda chart: chart.kind):
             charts = list(group)
@@ -197,7 +197,7 @@ class Audit:
                 answered = ask_chart(model, chart)
             except Unsupported:
                 continue
-            truth = Truth(own)
+            truth = ExactFigures(own)
             if truth.contradicts(answered, 0.0 if chart.measure is None else absolute_sums[chart.measure]):
                 raise _other_source(OTHER_VALUES)
             scores[chart] = truth.score(answered, theirs)

@@ -24,7 +24,7 @@ from duckcube.values.keys import (
 from duckcube.values.rows import Labelled, Ordered, Rows
 
 
-class Topic(NamedTuple):
+class QueryTemplate(NamedTuple):
     """What some queries are about."""
 
     columns: tuple[int, ...]
@@ -38,7 +38,7 @@ def draw_topics(
     given: Sequence[tuple[int, ...]],
     default_measure: int | None,
     rng: np.random.Generator,
-) -> list[Topic]:
+) -> list[QueryTemplate]:
     """One of so many columns for each of `widths`, and those `given`. Labels and times are likelier.
 
     Every other one is about the default measure, if there is one.
@@ -57,7 +57,7 @@ def draw_topics(
     )
     chosen = [*(tuple(sorted(each.tolist())) for each in drawn), *filter(set(usable).issuperset, given)]
     measure = {each: next(measures) for each in dict.fromkeys(chosen)}
-    return [Topic(each, measure[each]) for each in chosen]
+    return [QueryTemplate(each, measure[each]) for each in chosen]
 
 
 def ranges_around_rows(
@@ -68,13 +68,13 @@ def ranges_around_rows(
     usable = [j for j, values in enumerate(pool.columns) if not values.null.all()]
     measures = cycle([j for j in usable if columns[j].is_numeric] or [None])
     chosen = (rng.choice(usable, min(width, len(usable)), replace=False) for width in widths if usable)
-    topics = [Topic(tuple(each.tolist()), next(measures)) for each in chosen]
+    topics = [QueryTemplate(tuple(each.tolist()), next(measures)) for each in chosen]
     ranges = _Ranges(columns, pool, rng)
     return [family for topic in topics for family in ranges.around_rows(topic)]
 
 
 def varied_ranges(
-    columns: Sequence[Column], topics: Sequence[Topic], pool: Rows, rng: np.random.Generator
+    columns: Sequence[Column], topics: Sequence[QueryTemplate], pool: Rows, rng: np.random.Generator
 ) -> list[Question]:
     """On each topic: boxes around rows, boxes that may be empty, and tails."""
     ranges = _Ranges(columns, pool, rng)
@@ -89,17 +89,17 @@ class _Ranges:
         self.columns, self.pool, self.rng = columns, pool, rng
         self.ladder = cache(self._ladder)
 
-    def around_rows(self, topic: Topic) -> Iterator[Question]:
+    def around_rows(self, topic: QueryTemplate) -> Iterator[Question]:
         complete = np.flatnonzero(~np.any([self.pool.columns[j].null for j in topic.columns], axis=0))
         if len(complete):
             centres = self.rng.choice(complete, Tuning.family_queries)
             yield self._family({j: self._around(j, centres, Tuning.widest) for j in topic.columns}, topic)
 
-    def unrelated(self, topic: Topic) -> Iterator[Question]:
+    def unrelated(self, topic: QueryTemplate) -> Iterator[Question]:
         if len(topic.columns) > 1:
             yield self._family({j: self._anywhere(j, Tuning.widest / 4) for j in topic.columns}, topic)
 
-    def tails(self, topic: Topic) -> Iterator[Question]:
+    def tails(self, topic: QueryTemplate) -> Iterator[Question]:
         for j in [j for j in topic.columns if not self.columns[j].is_label] if len(topic.columns) < 3 else ():
             (least, greatest), ends = key_range(self.columns[j]), self.ladder(j).tails
             rung = self.rng.permutation(len(ends))[: Tuning.family_queries].tolist()
@@ -107,7 +107,7 @@ class _Ranges:
             others = {i: self._anywhere(i, Tuning.widest) for i in topic.columns if i != j}
             yield self._family({j: one_span_each(*map(as_keys, zip(*spans, strict=True))), **others}, topic)
 
-    def _family(self, selections: dict[int, Selection], topic: Topic) -> Question:
+    def _family(self, selections: dict[int, Selection], topic: QueryTemplate) -> Question:
         return Question(
             Boxes(Tuning.family_queries, np.arange(Tuning.family_queries), selections), topic.measure
         )
@@ -151,7 +151,7 @@ class _Ladder(NamedTuple):
 
 
 def chart_cells(
-    columns: Sequence[Column], topics: Sequence[Topic], pool: Rows, rng: np.random.Generator
+    columns: Sequence[Column], topics: Sequence[QueryTemplate], pool: Rows, rng: np.random.Generator
 ) -> Iterator[Question]:
     """A chart's for each topic. A cell takes most of its groups from a row of the `pool`, as clicks do.
 

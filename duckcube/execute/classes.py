@@ -184,11 +184,11 @@ def _named_labels(context: Context, column: Column, terms: Sequence[Term]) -> li
 def domain_of(model: Model, position: int) -> Spans:
     """A few spans that hold all of a column's values. One that is not finite has a span to itself."""
     own = model.outliers.tables.columns[position]
-    frames = [clustered.firm.part.frames[position] for clustered in model.clustered]
+    marginals = [clustered.firm.part.marginals[position] for clustered in model.clustered]
     low, high = united_spans(
         *(
             np.concatenate([own.distinct, *ends])
-            for ends in zip(*((f.low, f.high) for f in frames), strict=True)
+            for ends in zip(*((f.low, f.high) for f in marginals), strict=True)
         )
     )
     finite = is_finite(own.column, low)
@@ -236,7 +236,7 @@ def blurred_share(model: Model, position: int, cuts: Keys, domain: Spans) -> flo
     blurred, every = 0.0, 0.0
     for clustered in model.clustered if len(cuts) > FEW_CUTS else ():
         shares = []
-        for low, high, rows in _rulers(clustered.part, position):
+        for low, high, rows in _axis_indexes(clustered.part, position):
             rows = rows * _overlaps(domain, low, high)
             is_cut_up = np.searchsorted(cuts, high, "right") - np.searchsorted(cuts, low, "right") > 1
             shares.append((rows @ is_cut_up / max(rows.sum(), 1), rows.sum()))
@@ -263,10 +263,10 @@ def is_totalled_by_value(model: Model, position: int, beside: Set[int]) -> bool:
     return all(any(map(serves, clustered.part.rollups)) for clustered in model.clustered)
 
 
-def _rulers(part: Part, position: int) -> Iterator[tuple[Keys, Keys, Ints]]:
-    """The ends and the rows of the frame's bins, and of each rollup's buckets."""
-    frame = part.frames[position]
-    yield frame.low, frame.high, frame.count
+def _axis_indexes(part: Part, position: int) -> Iterator[tuple[Keys, Keys, Ints]]:
+    """The ends and the rows of the marginal's bins, and of each rollup's buckets."""
+    marginal = part.marginals[position]
+    yield marginal.low, marginal.high, marginal.count
     for rollup in part.rollups:
         for axis, buckets, index in zip(
             rollup.grouping, rollup.groups.buckets, rollup.groups.index, strict=True
@@ -280,22 +280,26 @@ def _overlaps(domain: Spans, low: Keys, high: Keys) -> Bools:
 
 
 def _listed(part: Part, position: int, domain: Spans) -> Keys | None:
-    for low, high, _ in _rulers(part, position):
+    for low, high, _ in _axis_indexes(part, position):
         if (low == high)[_overlaps(domain, low, high)].all():
             return low
     return None
 
 
 def _on_lattice(part: Part, position: int, domain: Spans) -> Keys | None:
-    frame = part.frames[position]
-    wide = (frame.low != frame.high) & _overlaps(domain, frame.low, frame.high)
+    marginal = part.marginals[position]
+    wide = (marginal.low != marginal.high) & _overlaps(domain, marginal.low, marginal.high)
     (first, first_on), (last, last_on) = (
-        to_points(frame.column, frame.grid, k[wide]) for k in (frame.low, frame.high)
+        to_points(marginal.column, marginal.grid, k[wide]) for k in (marginal.low, marginal.high)
     )
-    if frame.strays or not (first_on & last_on).all() or (last - first).sum(dtype=float) > 10 * MOST_POINTS:
+    if (
+        marginal.strays
+        or not (first_on & last_on).all()
+        or (last - first).sum(dtype=float) > 10 * MOST_POINTS
+    ):
         return None
     points = first.repeat(last - first) + places_in_groups(last - first)
-    return np.concatenate([frame.low, frame.high, from_points(frame.column, frame.grid, points)])
+    return np.concatenate([marginal.low, marginal.high, from_points(marginal.column, marginal.grid, points)])
 
 
 class Steps:

@@ -15,10 +15,10 @@ from duckcube.learn.sample import Sample, require_same_count, require_same_value
 from duckcube.learn.tasks import SamplingTask
 from duckcube.learn.tuning import Tuning
 from duckcube.model.calibration import EDITION
-from duckcube.model.frame import has_no_gaps
 from duckcube.model.hashing import FINGERPRINTS, fingerprint_of
+from duckcube.model.marginal import has_no_gaps
 from duckcube.model.part import Part, Report
-from duckcube.rollups.counting import Counting, TotalsPlan, count_totals
+from duckcube.rollups.counting import RollupPlan, RollupSpec, count_rollups
 from duckcube.summaries.base import Builder, FitPlan
 from duckcube.summaries.kinds import mixture_of, summaries_of
 from duckcube.summaries.mixture import KnotRanking
@@ -121,7 +121,7 @@ class Fit(SamplingTask[Part]):
         sample, plan = self.sample, self.plan or make_plan(self.sample, self.context)
         tally = Tally.merged(plan, self.tallies) if self.plan else _count(plan, sample.rows)
         require_same_count(sample, tally.rows)
-        part = replace(tally.build(plan, sample), intake=self.context.intake(tally.fingerprint))
+        part = replace(tally.build(plan, sample), fingerprints=self.context.fingerprints(tally.fingerprint))
         if not sample.is_complete:
             require_same_values(sample, part)
         return part, plan
@@ -215,15 +215,17 @@ def _replica(part: Part, plan: FitPlan, sample: Sample) -> Part:
     ranking = KnotRanking(_count(plan, rows).build(plan, sample), mixture)
     knots = sum(len(runs.end) - len(part.subclusters) for runs in part.subclusters.runs)
     knots = min(knots, int(Tuning.replica_knots * len(rows)), len(ranking.costs) - 1)
-    countings = [Counting.of(rollup, Tuning.most_groups) for rollup in part.rollups]
-    rollups = count_totals(TotalsPlan.of(part.columns, countings, rows), rows)
+    specs = [RollupSpec.of(rollup, Tuning.most_groups) for rollup in part.rollups]
+    rollups = count_rollups(RollupPlan.of(part.columns, specs, rows), rows)
     return replace(ranking.keeping(knots), rollups=rollups)
 
 
 def _gapless(part: Part, rows: Rows) -> list[int]:
-    each = enumerate(zip(part.frames, rows.columns, strict=True))
+    each = enumerate(zip(part.marginals, rows.columns, strict=True))
     return [
-        j for j, (frame, own) in each if isinstance(own, Ordered) and has_no_gaps(frame, own.keys[~own.null])
+        j
+        for j, (marginal, own) in each
+        if isinstance(own, Ordered) and has_no_gaps(marginal, own.keys[~own.null])
     ]
 
 
@@ -232,9 +234,13 @@ def _exact(rows: Rows, context: FitContext) -> Part | None:
     settings = context.settings
     if (settings.outliers is not None and len(rows) > settings.outliers) or not _may_fit_whole(rows, context):
         return None
-    if (settings.totals or settings.wishes) and any(own.sql_type in ZONED_TYPES for own in context.columns):
+    if (settings.totals or settings.candidates) and any(
+        own.sql_type in ZONED_TYPES for own in context.columns
+    ):
         settings = replace(settings, zone=context.zone)
-    whole = replace(Part.exact(settings, context.columns, rows), intake=context.intake(fingerprint_of(rows)))
+    whole = replace(
+        Part.exact(settings, context.columns, rows), fingerprints=context.fingerprints(fingerprint_of(rows))
+    )
     parts = (replace(whole, outliers=rows.take(order)) for order in rows.sort_orders())
     return next((part for part in parts if context.size(part) <= settings.budget), None)
 

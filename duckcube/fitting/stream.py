@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 from duckcube.fitting import pipeline
 from duckcube.learn.budget import FitContext, Progress, Size
 from duckcube.learn.sample import Sample, Sampler
-from duckcube.model.hashing import Intake, fingerprint_of, marks
+from duckcube.model.hashing import Fingerprints, fingerprint_of, marks
 from duckcube.model.part import Part
 from duckcube.model.settings import Settings
 from duckcube.summaries.totals import ANOTHER_PART, can_join, named_of
@@ -70,16 +70,16 @@ class Beginning:
             grows=not update.budget and any(own.grows for own in each),
             measure=next((own.measure for own in each if own.measure), None),
             totals=names or (() if all(own.totals == () for own in asking) else None),
-            wishes=tuple(dict.fromkeys(wish for own in asking for wish in own.wishes)),
+            candidates=tuple(dict.fromkeys(candidate for own in asking for candidate in own.candidates)),
             zone=next((own.zone for own in asking if own.zone), ""),
         )
 
     @cached_property
-    def intake(self) -> Intake:
-        return _intake_of(self.joining)
+    def fingerprints(self) -> Fingerprints:
+        return _fingerprints_of(self.joining)
 
     def require_new(self, fingerprint: int) -> None:
-        if not self.update.repeat and _intake_of(self.parts).has(fingerprint):
+        if not self.update.repeat and _fingerprints_of(self.parts).has(fingerprint):
             raise CubeError(
                 "The model has already taken in a batch with these very rows, in the columns that it holds, "
                 "so they would count twice. Leave the batch out, or if its rows are new pass repeat := true."
@@ -90,15 +90,15 @@ def _size(part: Part) -> tuple[int, int]:
     return part.clustered_rows, part.rows
 
 
-def _intake_of(parts: Sequence[Part]) -> Intake:
+def _fingerprints_of(parts: Sequence[Part]) -> Fingerprints:
     """Each of several parts counts as a batch, and so do all together."""
     each = [
-        part.intake
-        if part.clustered_rows or part.intake.fingerprint is not None
-        else Intake.of_batch(fingerprint_of(part.outliers))
+        part.fingerprints
+        if part.clustered_rows or part.fingerprints.fingerprint is not None
+        else Fingerprints.of_batch(fingerprint_of(part.outliers))
         for part in parts
     ]
-    joined = sum(each, Intake(0))
+    joined = sum(each, Fingerprints(0))
     wholes = marks(*(own.fingerprint for own in (*each, joined))) if len(parts) > 1 else frozenset()
     return replace(joined, batches=joined.batches | wholes)
 
@@ -120,7 +120,7 @@ class Stream:
     def continuing(cls, beginning: Beginning, size: Size, progress: Progress, zone: str) -> Self:
         settings, columns = beginning.settings, beginning.parts[0].columns
         context = FitContext(settings, columns, size, progress, settings.zone or zone, is_update=True)
-        return cls(replace(context, batches=beginning.intake.batches), beginning)
+        return cls(replace(context, batches=beginning.fingerprints.batches), beginning)
 
     def add(self, rows: Rows) -> None:
         if self.stored and len(rows):
@@ -131,7 +131,7 @@ class Stream:
     def finish(self) -> Sequence[Part]:
         """One part and any that stay apart, or else the very parts that it began from."""
         if not (beginning := self.beginning):
-            return [self._finished(Intake(0))]
+            return [self._finished(Fingerprints(0))]
         beginning.require_new(self.fingerprint)
         if self.stored:  # no row has come, but a new name or budget may mean joining parts or shrinking one
             (first, *others), (name, _, budget) = self.stored, beginning.update
@@ -141,21 +141,21 @@ class Stream:
             if not others and self.context.size(renamed) <= renamed.settings.budget:
                 return [renamed, *beginning.apart]
             self._take_up_stored()
-        return [self._finished(beginning.intake), *beginning.apart]
+        return [self._finished(beginning.fingerprints), *beginning.apart]
 
-    def _finished(self, earlier: Intake) -> Part:
-        intake = earlier + Intake.of_batch(self.fingerprint)
-        self.context = replace(self.context, batches=intake.batches)
+    def _finished(self, earlier: Fingerprints) -> Part:
+        fingerprints = earlier + Fingerprints.of_batch(self.fingerprint)
+        self.context = replace(self.context, batches=fingerprints.batches)
         if self.part is None:
             return self._fit(self._drain()).finish()
         self.buffer = [rows := Rows.concat(self.buffer)]
-        part = replace(self._flush(), intake=intake)
+        part = replace(self._flush(), fingerprints=fingerprints)
         if self.sampler:
             return pipeline.finish(part, self.sampler.sample(), self.context)
         return pipeline.finish_update(part, self.before, rows, self.context)
 
     def _take_up_stored(self) -> None:
-        """Clustered parts become one, and an exact part's rows count as new."""
+        """MixtureEstimator parts become one, and an exact part's rows count as new."""
         parts, self.stored, settings = self.stored, (), self.context.settings
         if any(part.settings.method != settings.method for part in parts if part.clustered_rows):
             raise CubeError(

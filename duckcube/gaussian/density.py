@@ -14,7 +14,7 @@ import numpy as np
 from duckcube.gaussian.integrals import Moments, Truncation, box_moments
 from duckcube.learn.statistics import correlation_matrices
 from duckcube.mixture.density import Factor, Histogram, HistogramDensity
-from duckcube.mixture.tables import ColumnTables, PartTables, RowWeights, Slab, Slabs
+from duckcube.mixture.tables import BinRange, BinRanges, ColumnTables, PartTables, RowWeights
 from duckcube.model.part import Part
 from duckcube.values.arrays import Floats, Ints, Keys
 from duckcube.values.boxes import take_boxes
@@ -26,76 +26,80 @@ MOST_JOINT_INTEGRALS = 5_000  # for one call or cross-tab, with full covariance
 
 
 class Gaussian(Histogram):
-    """An ordered column, whose frame has one finite bin. NULL, NaN and infinities keep their counts."""
+    """An ordered column, whose marginal has one finite bin. NULL, NaN and infinities keep their counts."""
 
     def __init__(self, tables: ColumnTables, part: Part, column: int, cut: Truncation) -> None:
         super().__init__(tables)
-        self.frame, self.sizes = tables.frame, tables.sizes
-        frame, clusters, own = self.frame, part.clusters, part.subclusters.cluster
-        self.bin = int(frame.finite.argmax())
+        self.marginal, self.sizes = tables.marginal, tables.sizes
+        marginal, clusters, own = self.marginal, part.clusters, part.subclusters.cluster
+        self.bin = int(marginal.finite.argmax())
         self.means, self.cut = clusters.means[own, column], cut
         self.deviations = clusters.deviations[own, column] / cut.narrowing
         self.valued = clusters.valued[own, column] / self.sizes
-        self.shift = float(to_numbers(frame.column, as_keys([clusters.shifts[column]]))[0])
-        low, high = frame.low[[self.bin]], frame.high[[self.bin]]
-        ends = offsets(frame.column, np.concatenate([low, high]), clusters.shifts[column])
-        self.low, self.high = ends / frame.column.keys_per_unit
+        self.shift = float(to_numbers(marginal.column, as_keys([clusters.shifts[column]]))[0])
+        low, high = marginal.low[[self.bin]], marginal.high[[self.bin]]
+        ends = offsets(marginal.column, np.concatenate([low, high]), clusters.shifts[column])
+        self.low, self.high = ends / marginal.column.keys_per_unit
         # Where SUMSQ overflowed, take the column's range for six deviations.
         self.deviations = np.where(
             np.isfinite(self.deviations), self.deviations, self.high / 6 - self.low / 6
         )
-        points = lattice_points(frame.column, frame.grid, low, high, high)[1][0]
+        points = lattice_points(marginal.column, marginal.grid, low, high, high)[1][0]
         self.step = (self.high - self.low) / (points - 1) if points > 1 else 0.0
 
-    def ends(self, slab: Slab) -> tuple[Floats, Floats]:
+    def ends(self, bin_range: BinRange) -> tuple[Floats, Floats]:
         """(S,) each span's ends about the shift, halfway between lattice points."""
-        reach = slab.place.passed - self.bin + slab.place.reach
+        reach = bin_range.place.passed - self.bin + bin_range.place.reach
         inside = self.low - self.step / 2 + reach * (self.high - self.low + self.step)
         low, high = np.where(reach <= 0, -np.inf, np.where(reach >= 1, np.inf, inside)).reshape(2, -1)
         return low, high
 
-    def unvalued(self, slab: Slab) -> Floats:
+    def unvalued(self, bin_range: BinRange) -> Floats:
         """(B, K) the share that is let through without having a finite value."""
-        finite = np.clip(slab.place.passed - self.bin + slab.place.rows / self.frame.count[self.bin], 0, 1)
-        share: Floats = super().factor(slab).share - slab.between_ends(finite)[:, None] * self.valued
+        finite = np.clip(
+            bin_range.place.passed - self.bin + bin_range.place.rows / self.marginal.count[self.bin], 0, 1
+        )
+        share: Floats = (
+            super().factor(bin_range).share - bin_range.between_ends(finite)[:, None] * self.valued
+        )
         return np.maximum(share, 0.0)
 
-    def factor(self, slab: Slab) -> Factor:
-        return _independent(self._integrals(slab, 0.0, 1.0).mass + self.unvalued(slab))
+    def factor(self, bin_range: BinRange) -> Factor:
+        return _independent(self._integrals(bin_range, 0.0, 1.0).mass + self.unvalued(bin_range))
 
-    def sum_factor(self, slab: Slab) -> Factor:
-        mass, first, _ = self._integrals(slab, 0.0, 1.0)
+    def sum_factor(self, bin_range: BinRange) -> Factor:
+        mass, first, _ = self._integrals(bin_range, 0.0, 1.0)
         return _independent(first + self.shift * mass)
 
-    def moments(self, slab: Slab) -> tuple[Floats, Floats]:
+    def moments(self, bin_range: BinRange) -> tuple[Floats, Floats]:
         origin, unit = self.tables.scale
-        return self._integrals(slab, origin - self.shift, unit)[1:]
+        return self._integrals(bin_range, origin - self.shift, unit)[1:]
 
     def pieces(self) -> tuple[Keys, Keys]:
-        frame, rng = self.frame, np.random.default_rng(0)
+        marginal, rng = self.marginal, np.random.default_rng(0)
         drawn = rng.choice(len(self.sizes), PIECES, p=self.sizes / self.sizes.sum())
         at = np.clip(rng.normal(self.means[drawn], 1.5 * self.deviations[drawn]), self.low, self.high)
-        least, greatest = int(frame.low[self.bin]), int(frame.high[self.bin])
-        if frame.column.is_float:
+        least, greatest = int(marginal.low[self.bin]), int(marginal.high[self.bin])
+        if marginal.column.is_float:
             inner = float_keys(at + self.shift).tolist()
         else:
-            inner = [least + int(distance * frame.column.keys_per_unit) for distance in at - self.low]
-        starts = sorted({*frame.low.tolist(), *(key for key in inner if least < key <= greatest)})
-        return as_keys(starts), as_keys([*(key - 1 for key in starts[1:]), int(frame.high[-1])])
+            inner = [least + int(distance * marginal.column.keys_per_unit) for distance in at - self.low]
+        starts = sorted({*marginal.low.tolist(), *(key for key in inner if least < key <= greatest)})
+        return as_keys(starts), as_keys([*(key - 1 for key in starts[1:]), int(marginal.high[-1])])
 
-    def _integrals(self, slab: Slab, origin: float, unit: float) -> Moments:
+    def _integrals(self, bin_range: BinRange, origin: float, unit: float) -> Moments:
         """As differences of integrals from minus infinity, so that a point is in just one of two ranges."""
-        ends = np.concatenate(self.ends(slab))[:, None]
+        ends = np.concatenate(self.ends(bin_range))[:, None]
         below = self.cut.moments_below(
             (self.means - origin) / unit, self.deviations / unit, (ends - origin) / unit
         )
-        sign = np.repeat([-1.0, 1.0], len(slab.spans.box))
-        spans = RowWeights(slab.boxes, np.tile(slab.spans.box, 2), np.arange(len(ends)), sign)
+        sign = np.repeat([-1.0, 1.0], len(bin_range.spans.box))
+        spans = RowWeights(bin_range.boxes, np.tile(bin_range.spans.box, 2), np.arange(len(ends)), sign)
         return Moments(*(spans(np.where(ends > -np.inf, figure, 0.0)) * self.valued for figure in below))
 
 
 class GaussianDensity(HistogramDensity):
-    follows_frame = False
+    follows_marginal = False
 
     def __init__(self, tables: PartTables, part: Part) -> None:
         super().__init__(tables)
@@ -106,19 +110,19 @@ class GaussianDensity(HistogramDensity):
         )
         self.gaussians = {
             j: Gaussian(tables.columns[j], part, j, self.cut)
-            for j, frame in enumerate(part.frames)
-            if not frame.column.is_label and frame.finite.any()
+            for j, marginal in enumerate(part.marginals)
+            if not marginal.column.is_label and marginal.finite.any()
         }
         self.columns = [self.gaussians.get(j, column) for j, column in enumerate(self.columns)]
 
-    def integrate(self, slabs: Slabs, measure: int | None) -> tuple[Floats, Floats]:
-        if not self._are_correlated(slabs):
-            return super().integrate(slabs, measure)
-        joint = [j for j in slabs if j in self.gaussians]
-        mass = np.tile(self.sizes, (slabs[joint[0]].boxes, 1))
-        for j in slabs.keys() - self.gaussians.keys():
-            mass *= self.columns[j].factor(slabs[j]).share
-        options = [self._options(self.gaussians[j], slabs[j]) for j in joint]
+    def integrate(self, bin_ranges: BinRanges, measure: int | None) -> tuple[Floats, Floats]:
+        if not self._are_correlated(bin_ranges):
+            return super().integrate(bin_ranges, measure)
+        joint = [j for j in bin_ranges if j in self.gaussians]
+        mass = np.tile(self.sizes, (bin_ranges[joint[0]].boxes, 1))
+        for j in bin_ranges.keys() - self.gaussians.keys():
+            mass *= self.columns[j].factor(bin_ranges[j]).share
+        options = [self._options(self.gaussians[j], bin_ranges[j]) for j in joint]
         _require_few(max((prod(map(len, box)) for box in zip(*options, strict=True)), default=0))
         means, deviations = (
             np.array([getattr(self.gaussians[j], name) for j in joint]).T for name in ("means", "deviations")
@@ -137,25 +141,29 @@ class GaussianDensity(HistogramDensity):
             return count, np.zeros(len(count))
         return count, total + self.gaussians[measure].shift * count
 
-    def tabulate(self, slabs: Slabs, picks: Mapping[int, Ints], measure: int | None) -> tuple[Floats, Floats]:
-        if not self._are_correlated(slabs):
-            return super().tabulate(slabs, picks, measure)
-        _require_few(prod(slab.boxes for slab in slabs.values()))
+    def tabulate(
+        self, bin_ranges: BinRanges, picks: Mapping[int, Ints], measure: int | None
+    ) -> tuple[Floats, Floats]:
+        if not self._are_correlated(bin_ranges):
+            return super().tabulate(bin_ranges, picks, measure)
+        _require_few(prod(bin_range.boxes for bin_range in bin_ranges.values()))
         each = {
-            j: Slab.of(self.columns[j].tables, take_boxes(slab.spans, picks[j])) for j, slab in slabs.items()
+            j: BinRange.of(self.columns[j].tables, take_boxes(bin_range.spans, picks[j]))
+            for j, bin_range in bin_ranges.items()
         }
         return self.integrate(each, measure)
 
-    def _are_correlated(self, slabs: Slabs) -> bool:
-        return bool(self.subclusters.pairs) and len(slabs.keys() & self.gaussians.keys()) > 1
+    def _are_correlated(self, bin_ranges: BinRanges) -> bool:
+        return bool(self.subclusters.pairs) and len(bin_ranges.keys() & self.gaussians.keys()) > 1
 
     @staticmethod
-    def _options(gaussian: Gaussian, slab: Slab) -> list[list[tuple[float, float, Floats]]]:
+    def _options(gaussian: Gaussian, bin_range: BinRange) -> list[list[tuple[float, float, Floats]]]:
         """For each box, the ways to be let through: a range, and the share of rows that can be in it."""
         options = [
-            [(-np.inf, np.inf, share)] if share.max() > 1e-12 else [] for share in gaussian.unvalued(slab)
+            [(-np.inf, np.inf, share)] if share.max() > 1e-12 else []
+            for share in gaussian.unvalued(bin_range)
         ]
-        for box, low, high in zip(slab.spans.box, *gaussian.ends(slab), strict=True):
+        for box, low, high in zip(bin_range.spans.box, *gaussian.ends(bin_range), strict=True):
             if low < high:
                 options[box].append((low, high, gaussian.valued))
         return options

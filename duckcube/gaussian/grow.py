@@ -26,7 +26,7 @@ from duckcube.values.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
-class Examiner:
+class ClusterTester:
     test: TileTest
     algorithm: Algorithm
     weights: Floats  # (D + L,) each column's importance, which steers the partitions
@@ -152,12 +152,12 @@ def grow_gaussians(
     seed: int = 0,
     progress: Callable[[float], None] = lambda done: None,
 ) -> tuple[Mixture, Report]:
-    """From rows in their own units and in random order. `Examiner` has the meanings of its arguments.
+    """From rows in their own units and in random order. `ClusterTester` has the meanings of its arguments.
 
     A few rows are enough to fail a cluster, so growth looks at all of them only once it means to stop.
     """
     weights = np.ones(points.values.shape[1] + len(points.levels)) if weights is None else np.asarray(weights)
-    examiner = Examiner(
+    examiner = ClusterTester(
         test or TileTest(), algorithm, weights, kept_outliers_share, np.random.default_rng(seed)
     )
     mixture = Mixture.start(points, covariance)
@@ -225,7 +225,7 @@ def grow_as_set(
     )
 
 
-def _with_tiles_for(wanted: int, found: TestResults, examiner: Examiner) -> TestResults:
+def _with_tiles_for(wanted: int, found: TestResults, examiner: ClusterTester) -> TestResults:
     """With finer tiles if too few clusters have any. One that is too small to test can still be split."""
     if found.tiles.tiled.sum() >= wanted:
         return found
@@ -252,7 +252,7 @@ def _reason_to_stop(
     return "nothing left to split" if patience <= 0 or not (can_split or found.crowded) else ""
 
 
-def _recluster(mixture: Mixture, found: TestResults, examiner: Examiner) -> Mixture:
+def _recluster(mixture: Mixture, found: TestResults, examiner: ClusterTester) -> Mixture:
     """Refit on a sample that takes as many rows from each cluster, so that small ones survive it."""
     sample, counts = balanced_sample(found.cluster, len(mixture), examiner.rng)
     rows, steps = (

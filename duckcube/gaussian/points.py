@@ -11,7 +11,7 @@ from duckcube.learn.binning import BinnedRows, Binning, KeyBinning, cells_of
 from duckcube.learn.statistics import covariances, summable
 from duckcube.learn.tiles import TileTest
 from duckcube.learn.tuning import Tuning
-from duckcube.model.frame import Frame
+from duckcube.model.marginal import Marginal
 from duckcube.values.arrays import Bools, Floats, Ints
 from duckcube.values.keys import is_finite
 from duckcube.values.rows import Ordered, Rows
@@ -106,11 +106,11 @@ class Encoding:
         return cls(binnings, coded, tuple(binnings[j].cells for j in coded))
 
     @classmethod
-    def on_frames(cls, binnings: tuple[Binning, ...], frames: Sequence[Frame]) -> "Encoding":
+    def on_marginals(cls, binnings: tuple[Binning, ...], marginals: Sequence[Marginal]) -> "Encoding":
         coded = tuple(
-            j for j, f in enumerate(frames) if f.column.is_label or np.count_nonzero(f.cell_rows) > 1
+            j for j, f in enumerate(marginals) if f.column.is_label or np.count_nonzero(f.cell_rows) > 1
         )
-        return cls(binnings, coded, tuple(frames[j].cells for j in coded))
+        return cls(binnings, coded, tuple(marginals[j].cells for j in coded))
 
     @property
     def columns(self) -> list[int]:

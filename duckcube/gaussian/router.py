@@ -24,8 +24,8 @@ from duckcube.learn.budget import Allocation
 from duckcube.learn.outliers import OutlierRule
 from duckcube.learn.statistics import WHOLE_ROW
 from duckcube.mixture.draft import Counted, Counts, Router
-from duckcube.model.frame import Frame
 from duckcube.model.hashing import hash_fields, hash_values, mix
+from duckcube.model.marginal import Marginal
 from duckcube.model.part import LEAST_REACH, Clusters
 from duckcube.values.arrays import Bools, Floats, Ints
 from duckcube.values.keys import is_finite
@@ -116,11 +116,11 @@ def _only(shares: Responsibilities, allowed: Bools) -> Responsibilities:
 
 
 def most_retained(
-    allocation: Allocation, sample: Rows, source_rows: float, frames: Sequence[Frame], clusters: int
+    allocation: Allocation, sample: Rows, source_rows: float, marginals: Sequence[Marginal], clusters: int
 ) -> int:
     """The lesser of NumUnusualPoints and the rows that should fit. Shrinking sheds any that do not."""
-    taken = clusters * allocation.gaussian_bytes([frame.filled_cells for frame in frames])
-    return allocation.outliers_beside(sample, source_rows, frames, taken)
+    taken = clusters * allocation.gaussian_bytes([marginal.filled_cells for marginal in marginals])
+    return allocation.outliers_beside(sample, source_rows, marginals, taken)
 
 
 def least_score(allocation: Allocation) -> float:

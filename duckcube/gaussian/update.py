@@ -22,7 +22,7 @@ from duckcube.gaussian.em import (
     summarise,
     variance_floor,
 )
-from duckcube.gaussian.grow import Examiner, are_crowded, balanced_sample, find_strays, grow_as_set
+from duckcube.gaussian.grow import ClusterTester, are_crowded, balanced_sample, find_strays, grow_as_set
 from duckcube.gaussian.integrals import Truncation
 from duckcube.gaussian.points import (
     Encoding,
@@ -57,14 +57,14 @@ def absorb(part: Part, rows: Rows, allocation: Allocation) -> Part:
     is_old = np.arange(len(pool)) < len(part.outliers)
 
     old, binnings = widened(part, pool, allocation)
-    encoding = Encoding.on_frames(binnings, old.frames)
+    encoding = Encoding.on_marginals(binnings, old.marginals)
     refit = Refit(part, pool, old, encoding, allocation)
     mixture, report = refit.mixture()
     for_new = GaussianRouter(encoding, mixture, refit.algorithm, salt=part.rows + len(part.outliers))
     for_old = _for_old_outliers(for_new, old.size, reach)
 
     # Retain the most outlying. Tails that the old clusters have taken in cannot be cut off again.
-    most = most_retained(allocation, pool, part.rows + len(rows), old.frames, len(mixture))
+    most = most_retained(allocation, pool, part.rows + len(rows), old.marginals, len(mixture))
     least = reach if reach < XI else XI if settings.outliers is None else -np.inf
     rule = replace(OutlierRule.of(settings, part.columns, for_new.outlying, most, pool, 1.0), least=least)
     score = np.append(
@@ -76,7 +76,7 @@ def absorb(part: Part, rows: Rows, allocation: Allocation) -> Part:
     if len(outlying) == len(pool):
         return part
 
-    # Compress the rest, on frames that have not counted the outliers.
+    # Compress the rest, on marginals that have not counted the outliers.
     rest, was_outlier = pool.without(outlying), np.delete(is_old, outlying)
     old, binnings = widened(part, rest, allocation)
     groups = [(for_old, rest.take(was_outlier)), (for_new, rest.take(~was_outlier))]
@@ -107,7 +107,7 @@ def _counted(
 
     def count(work: tuple[GaussianRouter, Rows]) -> SharedCounts:
         router, rows = work
-        counts = SharedCounts(binnings, [frame.cells for frame in old.frames], router)
+        counts = SharedCounts(binnings, [marginal.cells for marginal in old.marginals], router)
         counts.add(router, rows, cells_of(binnings, rows))
         return counts
 
@@ -146,7 +146,7 @@ class Refit:
         self.points = self.stored.units.standardise(self.raw)
         self.scale = len(pool) / len(order)  # the rows that each point stands for
         self.rows = part.clustered_rows + len(pool)
-        self.most_clusters = allocation.capacity(old.frames)[0]
+        self.most_clusters = allocation.capacity(old.marginals)[0]
         self.most_strays = allocation.outliers(pool, self.rows) / self.scale
 
     def mixture(self) -> tuple[Mixture, Report]:
@@ -182,7 +182,9 @@ class Refit:
         if len(self.stored) >= Tuning.nearly_full * self.most_clusters or not len(points):
             return unlike
         test = TileTest(**self.part.settings.tiles_given)
-        tiles = Examiner(test, self.algorithm, self.weights, 0.0, self.rng).tile(self.stored, points, cluster)
+        tiles = ClusterTester(test, self.algorithm, self.weights, 0.0, self.rng).tile(
+            self.stored, points, cluster
+        )
         return unlike | tiles.failed
 
     def _grow(self, unfit: Ints) -> tuple[Ints, Ints, Report]:
@@ -299,7 +301,9 @@ def _units(means: Floats, deviations: Floats, sizes: Floats, new: Points) -> Uni
 
 def _covariances(old: Draft, ordered: list[int], variances: Floats, floor: Floats) -> Floats:
     """(K, D, D) positive definite, which correlations that were rounded or left out need not be."""
-    matrices = correlation_matrices(old.pairs, old.correlations, len(old.frames))[:, ordered][:, :, ordered]
+    matrices = correlation_matrices(old.pairs, old.correlations, len(old.marginals))[:, ordered][
+        :, :, ordered
+    ]
     scales, axes = np.linalg.eigh(matrices)
     matrices = (axes * scales.clip(0)[:, None]) @ axes.transpose(0, 2, 1)
     deviations = np.sqrt(variances)
@@ -309,7 +313,7 @@ def _covariances(old: Draft, ordered: list[int], variances: Floats, floor: Float
 
 
 def merge_down(draft: Draft, clusters: Clusters, allocation: Allocation) -> tuple[Draft, Clusters]:
-    draft, most = draft.in_order(), allocation.capacity(draft.frames)[0]
+    draft, most = draft.in_order(), allocation.capacity(draft.marginals)[0]
     while (excess := len(clusters.n) - most) > 0:
         pairs = closest_pairs(
             [_embed(draft, clusters)], draft.size, np.zeros(len(clusters.n), np.intp), excess
@@ -320,7 +324,7 @@ def merge_down(draft: Draft, clusters: Clusters, allocation: Allocation) -> tupl
 
 def added(draft: Draft, each: Sequence[Clusters], target: Ints) -> tuple[Draft, Clusters]:
     """Those of one `target` (K,) as one. The draft has the same K as the sets of clusters have end to end."""
-    columns = tuple(frame.column for frame in draft.frames)
+    columns = tuple(marginal.column for marginal in draft.marginals)
     apart, merged = (pooled(columns, list(each), own) for own in (np.arange(len(target)), target))
 
     def summed(figures: Floats) -> Floats:

@@ -15,7 +15,7 @@ from duckcube.learn.kernels import ROWS_AT_ONCE, count_pairs, in_parallel
 from duckcube.learn.statistics import Pairs, covariances
 from duckcube.learn.tuning import Tuning
 from duckcube.mixture.draft import Draft
-from duckcube.model.frame import Frame
+from duckcube.model.marginal import Marginal
 from duckcube.model.part import Part, mid_ranks
 from duckcube.values.arrays import Floats, Ints
 from duckcube.values.rows import Rows
@@ -59,11 +59,11 @@ def is_tunable(part: Part) -> bool:
     return part.settings.method.has_subclusters and bool(part.subclusters.pairs)
 
 
-def pair_counts(frames: Sequence[Frame], pairs: Pairs, cells: Ints) -> list[Floats]:
+def pair_counts(marginals: Sequence[Marginal], pairs: Pairs, cells: Ints) -> list[Floats]:
     """The counts of some rows, given their cells (D, N)."""
 
     def count(pair: tuple[int, int]) -> Floats:
-        (i, j), shape = pair, (frames[pair[0]].cells, frames[pair[1]].cells)
+        (i, j), shape = pair, (marginals[pair[0]].cells, marginals[pair[1]].cells)
         return count_pairs(cells[i], cells[j], np.zeros(shape, dtype=np.int64)).astype(float)
 
     return in_parallel(count, pairs)
@@ -71,10 +71,10 @@ def pair_counts(frames: Sequence[Frame], pairs: Pairs, cells: Ints) -> list[Floa
 
 def true_counts(part: Part, rows: Rows) -> list[Floats]:
     """The counts of a part's clustered rows, given all of its rows, the outliers among them."""
-    binnings, pairs = tuple(binning_of(frame, 0) for frame in part.frames), part.subclusters.pairs
+    binnings, pairs = tuple(binning_of(marginal, 0) for marginal in part.marginals), part.subclusters.pairs
     cells = np.hstack(in_parallel(lambda batch: cells_of(binnings, batch), rows.batches(ROWS_AT_ONCE)))
     every, outlying = (
-        pair_counts(part.frames, pairs, own) for own in (cells, cells_of(binnings, part.outliers))
+        pair_counts(part.marginals, pairs, own) for own in (cells, cells_of(binnings, part.outliers))
     )
     return [counts - less for counts, less in zip(every, outlying, strict=True)]
 
@@ -104,11 +104,14 @@ def tuned_correlations(part: Part, start: Floats, targets: list[Floats]) -> Floa
 
     def describe(j: int) -> tuple[Floats, Floats, Floats]:
         """The column's directions (C, F), and each subcluster's shares and rank sums along them (K, F)."""
-        before, seen = own.runs[j].expected(part.frames[j].rows_before_edge), _as_queries_see(part.frames[j])
+        before, seen = (
+            own.runs[j].expected(part.marginals[j].rows_before_edge),
+            _as_queries_see(part.marginals[j]),
+        )
         shares = np.diff(before, axis=1) / sizes[:, None]
         return seen, shares @ seen, (shares * mid_ranks(before)) @ seen
 
-    seen, shares, rank_sums = zip(*in_parallel(describe, range(len(part.frames))), strict=True)
+    seen, shares, rank_sums = zip(*in_parallel(describe, range(len(part.marginals))), strict=True)
 
     def tune(place: int) -> Floats:
         (i, j), tuned = own.pairs[place], start[:, place].copy()
@@ -150,10 +153,12 @@ def ridge_of_outer_products(first: Floats, second: Floats, target: Floats) -> Fl
     return np.asarray(cg(matrix, np.vecdot(first @ target, second), maxiter=Tuning.ridge_steps, M=jacobi)[0])
 
 
-def _as_queries_see(frame: Frame) -> Floats:
+def _as_queries_see(marginal: Marginal) -> Floats:
     """(C, F) the directions among cells that queries tell apart best: a root of the query kernel."""
-    share = frame.cell_shares
+    share = marginal.cell_shares
     root = np.sqrt(share + 1e-9)
-    strengths, vectors = np.linalg.eigh(query_kernel(frame, share, frame.cell_means) * root * root[:, None])
-    kept = slice(-(Tuning.label_directions if frame.column.is_label else Tuning.directions), None)
+    strengths, vectors = np.linalg.eigh(
+        query_kernel(marginal, share, marginal.cell_means) * root * root[:, None]
+    )
+    kept = slice(-(Tuning.label_directions if marginal.column.is_label else Tuning.directions), None)
     return np.asarray(vectors[:, kept] * np.sqrt(np.maximum(strengths[kept], 0)) / root[:, None])

@@ -7,7 +7,7 @@ import numpy as np
 
 from duckcube.learn.binning import even_groups
 from duckcube.learn.tuning import Tuning
-from duckcube.model.frame import Frame
+from duckcube.model.marginal import Marginal
 from duckcube.model.part import Runs
 from duckcube.model.settings import Settings
 from duckcube.values.arrays import Floats, Ints, prefix_sums
@@ -25,46 +25,51 @@ class Coding:
     features: Floats  # (E, F) each code's, with mean 0, whose products measure the error that queries see
 
     @classmethod
-    def of(cls, frame: Frame, weight: float, columns: int) -> "Coding":
-        rows = frame.cell_rows + 1e-3
-        is_label = frame.column.is_label
-        starts = np.arange(frame.cells)
-        if not is_label and frame.cells > Tuning.codes:
+    def of(cls, marginal: Marginal, weight: float, columns: int) -> "Coding":
+        rows = marginal.cell_rows + 1e-3
+        is_label = marginal.column.is_label
+        starts = np.arange(marginal.cells)
+        if not is_label and marginal.cells > Tuning.codes:
             # Cells already favour the tails, so weigh them halfway between alike and by their rows.
-            starts = np.append(0, 1 + even_groups(rows[1:] / rows[1:].sum() + 1 / frame.cells, Tuning.codes))
-        code = np.searchsorted(starts, np.arange(frame.cells), side="right") - 1
+            starts = np.append(
+                0, 1 + even_groups(rows[1:] / rows[1:].sum() + 1 / marginal.cells, Tuning.codes)
+            )
+        code = np.searchsorted(starts, np.arange(marginal.cells), side="right") - 1
         share = np.add.reduceat(rows, starts) / rows.sum()
-        means = np.add.reduceat(frame.cell_means * (rows / rows.sum()), starts) / share
+        means = np.add.reduceat(marginal.cell_means * (rows / rows.sum()), starts) / share
         count = max(min(Tuning.features_each, Tuning.most_features // columns), 1) * (1 + is_label)
-        features = principal_features(query_kernel(frame, share, means) * weight, share, count)
+        features = principal_features(query_kernel(marginal, share, means) * weight, share, count)
         return cls(code, share, None if is_label else _smoothing(share), features.astype(np.float32))
 
 
-def codings_of(frames: Sequence[Frame], settings: Settings) -> list[Coding]:
-    weights = settings.weight_of([frame.column for frame in frames])
-    return [Coding.of(frame, weight, len(frames)) for frame, weight in zip(frames, weights, strict=True)]
+def codings_of(marginals: Sequence[Marginal], settings: Settings) -> list[Coding]:
+    weights = settings.weight_of([marginal.column for marginal in marginals])
+    return [
+        Coding.of(marginal, weight, len(marginals))
+        for marginal, weight in zip(marginals, weights, strict=True)
+    ]
 
 
-def query_kernel(frame: Frame, share: Floats, means: Floats) -> Floats:
+def query_kernel(marginal: Marginal, share: Floats, means: Floats) -> Floats:
     """(E, E) about how often two groups of cells fall in one range together, for their size.
 
     A label is asked for alone. An ordered column is asked by ranges, and summed if it is numeric.
     """
-    if frame.column.is_label:
+    if marginal.column.is_label:
         fading = np.sqrt(np.minimum(share / Tuning.negligible_split_label, 1))
         return np.diag(Tuning.label_weight / np.maximum(share, Tuning.rare_split_label) * fading)
     rank = np.cumsum(share) - share / 2
     kernel: Floats = 3 * np.exp(-np.abs(rank[:, None] - rank) / Tuning.typical_range)
     kernel[0] = kernel[:, 0] = 0  # NULL is in no range
     kernel[0, 0] = 1
-    values = relative_values(frame, share, means)
+    values = relative_values(marginal, share, means)
     return np.asarray(kernel + np.outer(values, values) / np.sqrt(max(float(share @ values**2), 1.0)))
 
 
-def relative_values(frame: Frame, share: Floats, means: Floats) -> Floats:
+def relative_values(marginal: Marginal, share: Floats, means: Floats) -> Floats:
     """Mean values over the mean absolute value, or 0 for a column that is never summed."""
     size = float(np.abs(means) @ share)
-    return means / size if frame.column.is_numeric and 0 < size < np.inf else np.zeros(len(means))
+    return means / size if marginal.column.is_numeric and 0 < size < np.inf else np.zeros(len(means))
 
 
 def principal_features(kernel: Floats, share: Floats, count: int) -> Floats:
@@ -76,7 +81,7 @@ def principal_features(kernel: Floats, share: Floats, count: int) -> Floats:
 
 
 def _smoothing(share: Floats) -> Floats:
-    """Moves as many rows each way between neighbours, so that it leaves the frame as it is."""
+    """Moves as many rows each way between neighbours, so that it leaves the marginal as it is."""
     matrix, left = np.eye(len(share)), np.arange(1, len(share) - 1)
     moved = Tuning.smoothing * np.minimum(share[left], share[left + 1])
     for source, target in ((left, left + 1), (left + 1, left)):
@@ -85,13 +90,13 @@ def _smoothing(share: Floats) -> Floats:
     return matrix.astype(np.float32)
 
 
-def knot_costs(frame: Frame, runs: Runs, before: Floats) -> Floats:
+def knot_costs(marginal: Marginal, runs: Runs, before: Floats) -> Floats:
     """(R,) the cost of dropping the knot that ends each run; infinite for a subcluster's last.
 
     Knots are taken out cheapest first, so the knots above any cost are a good set of their number.
     `before` (K, C + 1) is the best that is known of the rows before each edge.
     """
-    error = (_label_error if frame.column.is_label else _range_error)(frame, before)
+    error = (_label_error if marginal.column.is_label else _range_error)(marginal, before)
     # A knot costs no less than a neighbour that went before it, which is its `floor`.
     costs, floor = np.full(len(runs.end), np.inf), np.zeros(len(runs.end))
     alive, start = np.arange(len(runs.end)), runs.start.copy()
@@ -118,10 +123,10 @@ def knot_costs(frame: Frame, runs: Runs, before: Floats) -> Floats:
         alive = np.delete(alive, cheapest)
 
 
-def exposure(frame: Frame, before: Floats) -> Floats:
+def exposure(marginal: Marginal, before: Floats) -> Floats:
     """(K,) how much of a column's queries cut through each subcluster: about 1 if it spans the column."""
-    share, through = frame.cell_shares, before / before[:, -1:]
-    if frame.column.is_label:
+    share, through = marginal.cell_shares, before / before[:, -1:]
+    if marginal.column.is_label:
         rank_sums = np.diff(through, axis=1) * (through[:, 1:] + through[:, :-1] - 1)
         return np.asarray(np.sqrt(0.6 * rank_sums**2 @ (share / np.maximum(share, Tuning.rare_label) ** 2)))
     return np.asarray(np.sqrt(30 * (through * (1 - through))[:, 1:-1] ** 2 @ ((share[1:] + share[:-1]) / 2)))
@@ -131,9 +136,9 @@ def exposure(frame: Frame, before: Floats) -> Floats:
 RunError = Callable[[Ints, Ints, Ints], Floats]
 
 
-def _label_error(frame: Frame, before: Floats) -> RunError:
+def _label_error(marginal: Marginal, before: Floats) -> RunError:
     """Each label's own count is wrong by what the run spreads on it."""
-    share, counts, edges = frame.cell_shares, np.diff(before, axis=1), frame.cells + 1
+    share, counts, edges = marginal.cell_shares, np.diff(before, axis=1), marginal.cells + 1
     weight = (
         share / np.maximum(share, Tuning.rare_label) ** 2 * np.minimum(share / Tuning.negligible_label, 1)
     )
@@ -141,40 +146,40 @@ def _label_error(frame: Frame, before: Floats) -> RunError:
     own = np.stack(
         [before, prefix_sums(weight * counts**2), prefix_sums(weight * counts * share)], axis=-1
     ).reshape(-1, 3)
-    framed = np.stack([prefix_sums(share), prefix_sums(weight * share**2)], axis=-1)
+    binned = np.stack([prefix_sums(share), prefix_sums(weight * share**2)], axis=-1)
 
     def error(subcluster: Ints, first: Ints, last: Ints) -> Floats:
         rows, squares, products = (
             own.take(subcluster * edges + last, 0) - own.take(subcluster * edges + first, 0)
         ).T
-        extent, frame_squares = (framed.take(last, 0) - framed.take(first, 0)).T
+        extent, marginal_squares = (binned.take(last, 0) - binned.take(first, 0)).T
         slope = rows / np.maximum(extent, 1e-300)
-        return np.asarray(squares - slope * (2 * products - slope * frame_squares))
+        return np.asarray(squares - slope * (2 * products - slope * marginal_squares))
 
     return error
 
 
-def _range_error(frame: Frame, before: Floats) -> RunError:
+def _range_error(marginal: Marginal, before: Floats) -> RunError:
     """The rows before each edge are wrong by their distance from a straight line, and so is the run's sum."""
-    share, edges = frame.cell_shares, frame.cells + 1
+    share, edges = marginal.cell_shares, marginal.cells + 1
     rank = prefix_sums(share)
     weight = Tuning.range_weight * (0.8 * (np.append(share, 0) + np.append(0, share)) / 2 + 0.2 / edges)
-    value = np.sqrt(Tuning.sum_weight) * relative_values(frame, share, frame.cell_means)
-    if frame.column.is_numeric:
-        value[1:][~frame.finite[frame.starts]] = NON_FINITE_WEIGHT
+    value = np.sqrt(Tuning.sum_weight) * relative_values(marginal, share, marginal.cell_means)
+    if marginal.column.is_numeric:
+        value[1:][~marginal.finite[marginal.starts]] = NON_FINITE_WEIGHT
     terms = (weight * before, weight * before * rank, weight * before**2)
     sums = prefix_sums(np.diff(before, axis=1) * value)
     own = np.stack([before, sums, *(prefix_sums(term)[:, :-1] for term in terms)], axis=-1).reshape(-1, 5)
-    frame_terms = (prefix_sums(weight * rank**power)[:-1] for power in range(3))
-    framed = np.stack([rank, prefix_sums(share * value), *frame_terms], axis=-1)
+    marginal_terms = (prefix_sums(weight * rank**power)[:-1] for power in range(3))
+    binned = np.stack([rank, prefix_sums(share * value), *marginal_terms], axis=-1)
 
     def error(subcluster: Ints, first: Ints, last: Ints) -> Floats:
-        own_first, framed_first = own.take(subcluster * edges + first, 0), framed.take(first, 0)
+        own_first, binned_first = own.take(subcluster * edges + first, 0), binned.take(first, 0)
         rows, total, y, xy, yy = (own.take(subcluster * edges + last, 0) - own_first).T
-        extent, frame_total, n, x, xx = (framed.take(last, 0) - framed_first).T
+        extent, marginal_total, n, x, xx = (binned.take(last, 0) - binned_first).T
         slope = rows / np.maximum(extent, 1e-300)
-        level = own_first[:, 0] - slope * framed_first[:, 0]
+        level = own_first[:, 0] - slope * binned_first[:, 0]
         off_line = yy + slope * (slope * xx - 2 * xy + 2 * level * x) + level * (level * n - 2 * y)
-        return np.asarray(off_line + (total - slope * frame_total) ** 2)
+        return np.asarray(off_line + (total - slope * marginal_total) ** 2)
 
     return error

@@ -1,4 +1,4 @@
-"""The steps of an update: choose the outliers anew, widen the frames, route and count the rest, and merge."""
+"""An update: choose the outliers anew, widen the marginals, route and count the other rows, and merge."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -35,7 +35,7 @@ def absorb(part: Part, rows: Rows, allocation: Allocation) -> Part:
     checkpoint()
     rows = Rows.concat([part.outliers, rows])
     most = allocation.outliers(rows, part.clustered_rows + len(rows))
-    deviation = Deviation.of(part.columns, rows, settings.weight_of(part.columns), part.frames)
+    deviation = Deviation.of(part.columns, rows, settings.weight_of(part.columns), part.marginals)
     outlying = most_outlying(
         rows, OutlierRule.of(settings, part.columns, deviation, most, rows, 1.0).score(rows), most
     )
@@ -47,7 +47,7 @@ def absorb(part: Part, rows: Rows, allocation: Allocation) -> Part:
     old, binnings = widened(part, rows, allocation)
     checkpoint()
     binned = BinnedRows(binnings, rows, cells_of(binnings, rows))
-    subcluster, parents = route_new_rows(part, old, binned, allocation.capacity(old.frames)[1])
+    subcluster, parents = route_new_rows(part, old, binned, allocation.capacity(old.marginals)[1])
     if settings.clusters:  # then each new subcluster is a cluster of its own
         parents = len(part.clusters.n) + np.arange(len(parents))
     new = _counted(old, np.append(old.cluster, parents), binned, subcluster)
@@ -64,7 +64,7 @@ def absorb(part: Part, rows: Rows, allocation: Allocation) -> Part:
     if is_tunable(part):  # the old model is the best that is known of the old rows
         known = (
             predicted_counts(old.before, pairs, old.correlations),
-            pair_counts(old.frames, pairs, binned.cells),
+            pair_counts(old.marginals, pairs, binned.cells),
         )
         targets = list(map(np.add, *known))
     return as_part(part, *merge_down(draft, clusters, allocation), targets)
@@ -81,7 +81,7 @@ def _blurred(old: Draft) -> Draft:
 
 def _counted(old: Draft, cluster: Ints, rows: BinnedRows, subcluster: Ints) -> Draft:
     """The new rows alone, in the old subclusters and the new ones, whose clusters are `cluster`."""
-    counts = histograms(rows.cells, subcluster, len(cluster), [frame.cells for frame in old.frames])
+    counts = histograms(rows.cells, subcluster, len(cluster), [marginal.cells for marginal in old.marginals])
     new = old.alike(cluster, [count.T for count in counts])
     if not old.pairs:
         return new
@@ -96,7 +96,7 @@ def route_new_rows(part: Part, old: Draft, rows: BinnedRows, most: int) -> tuple
     little about a histogram, so rows are judged in groups.
     """
     settings, cells = part.settings, rows.cells
-    codings = codings_of(old.frames, settings)
+    codings = codings_of(old.marginals, settings)
     codes = np.array([coding.code.take(cell) for coding, cell in zip(codings, cells, strict=True)])
     starts = [np.flatnonzero(np.diff(coding.code, prepend=-1)) for coding in codings]
     # For each column, (E, K) each old subcluster's rows with each code.
@@ -220,7 +220,7 @@ def _too_unlike(
 
 def merge_down(draft: Draft, clusters: Clusters, allocation: Allocation) -> tuple[Draft, Clusters]:
     """Clusters alone are left until they are over by more than the slack."""
-    most_clusters, most = allocation.capacity(draft.frames)
+    most_clusters, most = allocation.capacity(draft.marginals)
     is_undivided = most_clusters == most
     if len(draft.size) <= most and len(clusters.n) <= most_clusters * Tuning.slack:
         return draft, clusters
@@ -257,11 +257,11 @@ def added(first: Draft, second: Draft) -> Draft:
 
 def _mean_features(draft: Draft) -> list[Floats]:
     """For each column, (K, F) a point for each subcluster. Merging loses less the nearer they are."""
-    codings = [Coding.of(frame, 1.0, len(draft.frames)) for frame in draft.frames]
+    codings = [Coding.of(marginal, 1.0, len(draft.marginals)) for marginal in draft.marginals]
     sums = [np.diff(own, axis=1) @ c.features[c.code] for own, c in zip(draft.before, codings, strict=True)]
     return [own / draft.size[:, None] for own in sums]
 
 
 def _merge_clusters(draft: Draft, clusters: Clusters, kept: Ints, gone: Ints) -> tuple[Draft, Clusters]:
-    target, columns = after_merging(len(clusters.n), kept, gone), tuple(f.column for f in draft.frames)
+    target, columns = after_merging(len(clusters.n), kept, gone), tuple(f.column for f in draft.marginals)
     return replace(draft, cluster=target[draft.cluster]), pooled(columns, [clusters], target)

@@ -1,4 +1,4 @@
-"""Where a column's bins and cells will lie, chosen on a sample; and its frame, counted in those bins.
+"""Where a column's bins and cells will lie, chosen on a sample; and its marginal, counted in those bins.
 
 Any value at all has a place. Counts merge exactly, in any order.
 """
@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 from duckcube.learn.kernels import find_bins, look_up, tally_bins
 from duckcube.learn.statistics import ExactSums, quotient, summable
 from duckcube.learn.tuning import Tuning
-from duckcube.model.frame import Frame
+from duckcube.model.marginal import Marginal
 from duckcube.values.arrays import Floats, Ints, Keys
 from duckcube.values.column import Column
 from duckcube.values.keys import (
@@ -163,13 +163,17 @@ def bin_labels(column: Column, values: Labelled, most_bytes: int) -> LabelBinnin
     )
 
 
-def binning_of(frame: Frame, shift: int) -> Binning:
-    """Finds a frame's cells for the rows that it has counted."""
-    if not frame.column.is_label:
-        return KeyBinning(frame.column, frame.low[1:], frame.low[frame.starts[1:]], frame.grid, shift)
-    listed = [place for place, label in enumerate(frame.labels) if label is not None]
-    cell = frame.cell_of_bin[[*listed, frame.bin_of_label.get(None, -1)]]
-    return LabelBinning(frame.column, pa.array([frame.labels[p] for p in listed], pa.string()), cell, 0, 0.0)
+def binning_of(marginal: Marginal, shift: int) -> Binning:
+    """Finds a marginal's cells for the rows that it has counted."""
+    if not marginal.column.is_label:
+        return KeyBinning(
+            marginal.column, marginal.low[1:], marginal.low[marginal.starts[1:]], marginal.grid, shift
+        )
+    listed = [place for place, label in enumerate(marginal.labels) if label is not None]
+    cell = marginal.cell_of_bin[[*listed, marginal.bin_of_label.get(None, -1)]]
+    return LabelBinning(
+        marginal.column, pa.array([marginal.labels[p] for p in listed], pa.string()), cell, 0, 0.0
+    )
 
 
 def affordable(labels: pa.StringArray, most_bytes: int) -> Ints:
@@ -285,7 +289,7 @@ class KeyCounts:
         self.sums.merge(other.sums)
         self.strays |= other.strays
 
-    def frame(self) -> tuple[Frame, Ints]:
+    def marginal(self) -> tuple[Marginal, Ints]:
         """Without empty bins and cells, and which of the binning's cells its cells are."""
         binning, column, filled = self.binning, self.binning.column, np.flatnonzero(self.count)
         low, high, count = as_keys(self.low[filled]), as_keys(self.high[filled]), self.count[filled]
@@ -298,8 +302,8 @@ class KeyCounts:
             above_low = means[wide] - summable(column, binning.shift, low[wide])
             middle[wide] = above_low / offsets(column, high[wide], low[wide])
         middle = np.clip(np.nan_to_num(middle, nan=0.5), 1e-6, 1 - 1e-6)
-        frame = Frame(column, low, high, count, middle, starts, self.nulls, self._total(), binning.grid)
-        return replace(frame, strays=self._hides_strays()), np.append(0, cells)
+        marginal = Marginal(column, low, high, count, middle, starts, self.nulls, self._total(), binning.grid)
+        return replace(marginal, strays=self._hides_strays()), np.append(0, cells)
 
     def _hides_strays(self) -> bool:
         return bool((self.strays & (self.low < self.high)).any())
@@ -345,7 +349,7 @@ class LabelCounts:
         self.count += other.count
         self._note(other.unseen)
 
-    def frame(self) -> tuple[Frame, Ints]:
+    def marginal(self) -> tuple[Marginal, Ints]:
         """Without empty bins and cells, and which of the binning's cells its cells are."""
         binning, others = self.binning, int(self.count[-1])
         extra: list[tuple[str | None, int]] = (
@@ -356,10 +360,10 @@ class LabelCounts:
         cell = np.append(binning.cell[:-1], np.full(len(extra), binning.cell[-1]))
         cells, starts = np.unique(cell[count > 0], return_index=True)
         distinct = round(others / (1 + others * binning.repeat_rate))
-        frame = Frame.of_labels(
+        marginal = Marginal.of_labels(
             binning.column, labels[count > 0].tolist(), count[count > 0], starts, self.nulls, distinct
         )
-        return frame, np.append(0, cells)
+        return marginal, np.append(0, cells)
 
     def _note(self, unseen: Counter[str] | None) -> None:
         self.unseen = None if unseen is None or self.unseen is None else self.unseen + unseen

@@ -14,8 +14,8 @@ import numpy as np
 from duckcube.learn.binning import Binning, bin_keys, bin_labels, counts_for, finite_keys, label_bytes
 from duckcube.learn.kernels import in_parallel
 from duckcube.learn.tuning import Tuning
-from duckcube.model.frame import Frame
-from duckcube.model.hashing import Intake, hash_values, marks
+from duckcube.model.hashing import Fingerprints, hash_values, marks
+from duckcube.model.marginal import Marginal
 from duckcube.model.part import Part
 from duckcube.model.settings import LARGEST_BUDGET, MOST_CLUSTERS, Settings
 from duckcube.values.arrays import Ints
@@ -67,25 +67,27 @@ class Allocation:
         share = Tuning.outlier_share if asked is None else Tuning.asked_outlier_share
         return int(max(min(wanted, share * self.room / each, source_rows - 1), 0))
 
-    def outliers_beside(self, sample: Rows, source_rows: float, frames: Sequence[Frame], taken: float) -> int:
-        """The same, or more if the frames and clusters of `taken` bytes leave room for more."""
+    def outliers_beside(
+        self, sample: Rows, source_rows: float, marginals: Sequence[Marginal], taken: float
+    ) -> int:
+        """The same, or more if the marginals and clusters of `taken` bytes leave room for more."""
         most = self.most_retained
         if most is None:
-            left = Tuning.retained_surplus * (self.room - _frame_bytes(frames)) - taken
+            left = Tuning.retained_surplus * (self.room - _marginal_bytes(marginals)) - taken
             each = self._row_bytes(sample, _compressed_bytes)
             most = int(min(left / max(each, 1), source_rows - 1))
         wanted = MOST_RETAINED_ROWS if self.settings.outliers is None else self.settings.outliers
         return max(min(most, wanted), self.outliers(sample, source_rows))
 
-    def capacity(self, frames: Sequence[Frame]) -> tuple[int, int]:
-        """How many clusters, and subclusters in all, fit beside the frames and the outliers."""
+    def capacity(self, marginals: Sequence[Marginal]) -> tuple[int, int]:
+        """How many clusters, and subclusters in all, fit beside the marginals and the outliers."""
         outliers = Tuning.outlier_share * self.room
         if (asked := self.settings.outliers) is not None:
-            outliers = min(Tuning.asked_outlier_share * self.room, 5 * asked * len(frames))
-        left = float(max(self.room - _frame_bytes(frames) - outliers, 0))
+            outliers = min(Tuning.asked_outlier_share * self.room, 5 * asked * len(marginals))
+        left = float(max(self.room - _marginal_bytes(marginals) - outliers, 0))
         if self.settings.clusters:
             return (min(self.settings.clusters, int(1 + left / (1.2 * self.cluster_bytes))),) * 2
-        cells = [frame.filled_cells for frame in frames]
+        cells = [marginal.filled_cells for marginal in marginals]
         if not self.settings.method.has_subclusters:
             return (int(np.clip(left / self.gaussian_bytes(cells), 1, Tuning.most_gaussians)),) * 2
         runs = sum(min(Tuning.histogram_bytes, Tuning.run_bytes * (count - 1)) + 0.4 for count in cells)
@@ -114,12 +116,12 @@ class Allocation:
         return sum(map(value_bytes, self.columns, sample.take(slice(2_000)).columns))
 
 
-def _frame_bytes(frames: Sequence[Frame]) -> float:
+def _marginal_bytes(marginals: Sequence[Marginal]) -> float:
     return sum(
-        Tuning.label_compression * label_bytes(frame.labels).sum()
-        if frame.column.is_label
-        else len(frame.count) * (Tuning.bin_bytes if frame.grid else Tuning.off_lattice_bin_bytes)
-        for frame in frames
+        Tuning.label_compression * label_bytes(marginal.labels).sum()
+        if marginal.column.is_label
+        else len(marginal.count) * (Tuning.bin_bytes if marginal.grid else Tuning.off_lattice_bin_bytes)
+        for marginal in marginals
     )
 
 
@@ -161,7 +163,7 @@ class FitContext:
     @cached_property
     def overhead(self) -> int:
         """The bytes of the least model. Refuses a budget that has no room for even one cluster."""
-        settings = replace(self.settings, wishes=())
+        settings = replace(self.settings, candidates=())
         empty = self.size(Part.exact(settings, self.columns, Rows.empty(self.columns)))
         reserve = Tuning.reserve_bytes + Tuning.reserve_bytes_per_column * len(self.columns)
         least = ceil((empty + reserve) / 1000) * 1000
@@ -193,17 +195,19 @@ class FitContext:
         """For the density, once so many bytes are set aside for totals."""
         return replace(self, reserved=reserved)
 
-    def intake(self, fingerprint: int) -> Intake:
+    def fingerprints(self, fingerprint: int) -> Fingerprints:
         """Of a part that is made of those rows alone."""
-        return Intake(fingerprint, self.batches if self.is_update else self.batches | marks(fingerprint))
+        return Fingerprints(
+            fingerprint, self.batches if self.is_update else self.batches | marks(fingerprint)
+        )
 
 
 class BinnedColumns(NamedTuple):
     """A fit's columns as they are binned, and the clusters that this leaves room for."""
 
     binnings: tuple[Binning, ...]
-    frames: tuple[Frame, ...]  # of some of the sample, as a forecast of the real ones
-    filled: tuple[Ints, ...]  # which of its binning's cells each of those frames has
+    marginals: tuple[Marginal, ...]  # of some of the sample, as a forecast of the real ones
+    filled: tuple[Ints, ...]  # which of its binning's cells each of those marginals has
     clusters: int
     subclusters: int
 
@@ -213,7 +217,7 @@ def bin_columns(rows: Rows, allocation: Allocation) -> BinnedColumns:
     labelled = {j: values for j, values in enumerate(rows.columns) if isinstance(values, Labelled)}
     shares = allocation.label_bytes({j: int(label_bytes(own.labels).sum()) for j, own in labelled.items()})
 
-    def bin_column(j: int) -> tuple[Binning, Frame, Ints]:
+    def bin_column(j: int) -> tuple[Binning, Marginal, Ints]:
         column, values = allocation.columns[j], rows.columns[j]
         if isinstance(values, Labelled):
             binning: Binning = bin_labels(column, values, shares[j])
@@ -222,13 +226,13 @@ def bin_columns(rows: Rows, allocation: Allocation) -> BinnedColumns:
             binning = bin_keys(column, values, allocation.bins(j, on_lattice), allocation.cells)
         counts = counts_for(binning)
         counts.add(values.take(slice(Tuning.learning_rows)))
-        return binning, *counts.frame()
+        return binning, *counts.marginal()
 
-    binnings, frames, filled = zip(*in_parallel(bin_column, range(len(rows.columns))), strict=True)
-    clusters, subclusters = allocation.capacity(frames)
+    binnings, marginals, filled = zip(*in_parallel(bin_column, range(len(rows.columns))), strict=True)
+    clusters, subclusters = allocation.capacity(marginals)
     if (asked := allocation.settings.clusters or 0) > clusters:
         raise CubeError(
             f"clusters := {asked} does not fit a budget of {allocation.settings.budget:,} bytes, "
             f"which has room for {clusters}. Ask for fewer, or raise the budget."
         )
-    return BinnedColumns(binnings, frames, filled, clusters, subclusters)
+    return BinnedColumns(binnings, marginals, filled, clusters, subclusters)

@@ -8,8 +8,8 @@ import numpy as np
 from duckcube.learn.binning import finite_keys, label_bytes, weighted_median
 from duckcube.learn.kernels import ROWS_AT_ONCE, in_parallel, raise_scores
 from duckcube.learn.tuning import Tuning
-from duckcube.model.frame import Frame
 from duckcube.model.hashing import hash_fields, hash_values
+from duckcube.model.marginal import Marginal
 from duckcube.model.settings import Settings
 from duckcube.values.arrays import Floats, Ints
 from duckcube.values.column import Column
@@ -26,17 +26,21 @@ class Deviation:
 
     @classmethod
     def of(
-        cls, columns: tuple[Column, ...], rows: Rows, weights: Floats, frames: Sequence[Frame] = ()
+        cls, columns: tuple[Column, ...], rows: Rows, weights: Floats, marginals: Sequence[Marginal] = ()
     ) -> "Deviation":
-        """Among these rows, and those that the frames have counted."""
+        """Among these rows, and those that the marginals have counted."""
         scales = {}
         for j, (column, values) in enumerate(zip(columns, rows.columns, strict=True)):
             if isinstance(values, Ordered):
                 keys, counts = np.unique(finite_keys(column, values), return_counts=True)
-                if frames:  # a bin's rows stand at its two ends, in the proportion that gives its mean
-                    frame = frames[j]
-                    keys = np.concatenate([keys, frame.low[frame.finite], frame.high[frame.finite]])
-                    ends = (frame.count * np.array([1 - frame.middle, frame.middle]))[:, frame.finite]
+                if marginals:  # a bin's rows stand at its two ends, in the proportion that gives its mean
+                    marginal = marginals[j]
+                    keys = np.concatenate(
+                        [keys, marginal.low[marginal.finite], marginal.high[marginal.finite]]
+                    )
+                    ends = (marginal.count * np.array([1 - marginal.middle, marginal.middle]))[
+                        :, marginal.finite
+                    ]
                     counts = np.append(counts, ends)
                 if len(keys):
                     median = weighted_median(keys, counts)

@@ -13,7 +13,7 @@ import numpy as np
 
 from duckcube.learn.kernels import take_rows
 from duckcube.learn.tuning import Tuning
-from duckcube.model.frame import Frame
+from duckcube.model.marginal import Marginal
 from duckcube.model.part import Part
 from duckcube.values.arrays import Floats, prefix_sums
 from duckcube.values.column import Column
@@ -111,28 +111,30 @@ def require_same_count(sample: Sample, counted: int) -> None:
 def require_same_values(sample: Sample, part: Part) -> None:
     """By the Dvoretzky-Kiefer-Wolfowitz limit on how far a sample's distribution strays from its source's."""
     rows = sample.rows.take(slice(COMPARED_ROWS))
-    for frame, outliers, sampled in zip(part.frames, part.outliers.columns, rows.columns, strict=True):
-        counted = np.append(_in_frame(frame) + _rows_at(frame, outliers), frame.nulls + outliers.null.sum())
-        drawn = np.append(_rows_at(frame, sampled), sampled.null.sum())
+    for marginal, outliers, sampled in zip(part.marginals, part.outliers.columns, rows.columns, strict=True):
+        counted = np.append(
+            _in_marginal(marginal) + _rows_at(marginal, outliers), marginal.nulls + outliers.null.sum()
+        )
+        drawn = np.append(_rows_at(marginal, sampled), sampled.null.sum())
         if np.abs(counted / part.rows - drawn / len(rows)).max() > np.sqrt(SURPRISE / (2 * len(rows))):
             raise CubeError(
-                f"The source's two scans gave other values of {frame.column.name!r}. {STORE_THEM}"
+                f"The source's two scans gave other values of {marginal.column.name!r}. {STORE_THEM}"
             )
 
 
-def _in_frame(frame: Frame) -> np.ndarray:
-    """What `_rows_at` would give for the frame's own rows."""
-    if frame.column.is_label:
-        return np.where([label is not None for label in frame.labels], frame.count, 0)
-    before = prefix_sums(frame.count)
+def _in_marginal(marginal: Marginal) -> np.ndarray:
+    """What `_rows_at` would give for the marginal's own rows."""
+    if marginal.column.is_label:
+        return np.where([label is not None for label in marginal.labels], marginal.count, 0)
+    before = prefix_sums(marginal.count)
     return np.concatenate([before[:-1], before[1:]])
 
 
-def _rows_at(frame: Frame, values: Ordered | Labelled) -> np.ndarray:
-    """How many of the values are each of the frame's labels; or are before each bin, and then through it."""
+def _rows_at(marginal: Marginal, values: Ordered | Labelled) -> np.ndarray:
+    """How many values are each of the marginal's labels; or are before each bin, and then through it."""
     if isinstance(values, Labelled):
         counts = np.bincount(values.codes + 1, minlength=len(values.labels) + 1)[1:]
         found = Counter(dict(zip(values.labels.to_pylist(), counts.tolist(), strict=True)))
-        return np.array([found[label] for label in frame.labels])
+        return np.array([found[label] for label in marginal.labels])
     keys = np.sort(values.keys[~values.null])
-    return np.concatenate([keys.searchsorted(frame.low), keys.searchsorted(frame.high, "right")])
+    return np.concatenate([keys.searchsorted(marginal.low), keys.searchsorted(marginal.high, "right")])

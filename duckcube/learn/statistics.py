@@ -12,7 +12,7 @@ import numpy as np
 
 from duckcube.learn.kernels import MOST_SUMMED, sum_digits
 from duckcube.learn.tuning import Tuning
-from duckcube.model.frame import Frame
+from duckcube.model.marginal import Marginal
 from duckcube.model.part import Clusters
 from duckcube.values.arrays import Bools, Floats, Ints, Keys, members_of_groups, sums_of_groups
 from duckcube.values.column import Column
@@ -162,23 +162,28 @@ def _about(columns: tuple[Column, ...], clusters: Clusters, shifts: tuple[int, .
         return replace(clusters, sum=total, sumsq=sumsq, shifts=shifts)
 
 
-def order_labels(frame: Frame, counts: Ints) -> tuple[Frame, Ints]:
+def order_labels(marginal: Marginal, counts: Ints) -> tuple[Marginal, Ints]:
     """Put labels that the subclusters use alike side by side, so that runs and ranks mean something.
 
     `counts` (K, C) is each subcluster's rows in each cell. Also returns which old cell each new one is.
     """
-    if not frame.column.is_label or frame.cells < 4:
-        return frame, np.arange(frame.cells)
+    if not marginal.column.is_label or marginal.cells < 4:
+        return marginal, np.arange(marginal.cells)
     from scipy.cluster.hierarchy import leaves_list, linkage  # slow to import, and asking never needs it
 
     profiles = np.sqrt(counts[:, 1:] / counts[:, 1:].sum(axis=0)).T
     distances = np.sqrt(np.maximum(2 - 2 * profiles @ profiles.T, 0))[np.triu_indices(len(profiles), 1)]
     cells = np.append(0, 1 + leaves_list(linkage(distances, "ward", optimal_ordering=True)))
-    bins = np.argsort(np.argsort(cells)[frame.cell_of_bin[:-1]], kind="stable")
-    widths = np.diff(frame.edge_bins)[cells[1:]]
-    labels = [frame.labels[b] for b in bins]
-    ordered = Frame.of_labels(
-        frame.column, labels, frame.count[bins], np.cumsum(widths) - widths, frame.nulls, frame.unlisted
+    bins = np.argsort(np.argsort(cells)[marginal.cell_of_bin[:-1]], kind="stable")
+    widths = np.diff(marginal.edge_bins)[cells[1:]]
+    labels = [marginal.labels[b] for b in bins]
+    ordered = Marginal.of_labels(
+        marginal.column,
+        labels,
+        marginal.count[bins],
+        np.cumsum(widths) - widths,
+        marginal.nulls,
+        marginal.unlisted,
     )
     return ordered, cells
 

@@ -84,7 +84,7 @@ class Tuning:
     # A cluster's rows that decide its split: noise, against time. Flat if halved; the kernel takes 2,048 at
     # most.
     tiled_rows = 2_000
-    # Rows of the frame's distribution in every cluster, and the share of a code's rows that it lends to
+    # Rows of the marginal's distribution in every cluster, and the share of a code's rows that it lends to
     # each neighbour. More lets rows move between clusters, and blurs them. Both are flat.
     prior_rows, smoothing = 4.0, 0.15
     # Codes of an ordered column: finer clusters, against noisier and slower EM. Flat.
@@ -197,18 +197,18 @@ class Tuning:
     totalled_labels, paired_labels, totalled_times, totalled_measures = 8, 4, 2, 12
     # The most hours or minutes in a chart, and the days up to which charts by label show hours.
     most_clock_buckets, brief_days = 2_500, 7
-    # The most of the room for those that a user's queries wish for, and the rows on which they are planned.
+    # The most of the room for those that a user's queries ask for, and the rows on which they are planned.
     # More answers more queries exactly, and leaves the density less for the rest. Set on four dashboards.
-    wished_share, wished_rows = 0.75, 200_000
-    # A wish's worth with rounded sums, which is a judgement: its answer is then close, and not exact.
-    wished_rounded_worth = 0.8
+    candidate_share, candidate_rows = 0.75, 200_000
+    # A candidate's worth with rounded sums, which is a judgement: its answer is then close, and not exact.
+    candidate_rounded_worth = 0.8
     # The rows on which they are planned: truer forecasts, against time.
     totals_rows = 50_000
     # Groups that are counted for each byte of room, and at most: rollups that are given up, against memory.
     # Then the groups up to which two rollups are counted as one, which saves a pass over the rows.
     groups_per_byte, most_groups, merged_groups = 8, 2_000_000, 100_000
-    # Forecasts of their bytes, fitted to written files: for a row of the table, a line, a label that a frame
-    # lists too, and a bucket that breaks the pattern. Then the bits of a number beside its own.
+    # Forecasts of their bytes, fitted to written files: for a row of the table, a line, a label that a
+    # marginal lists too, and a bucket that breaks the pattern. Then the bits of a number beside its own.
     total_row_bytes, line_bytes, listed_label_bytes, odd_bucket_bytes, length_bits = 14, 1.6, 1.0, 1.0, 2.2
 
     # Totals that only rule groups out take at most this share of the room: invented groups, against knots.

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from duckcube.model.frame import MIDDLE_LEVELS, Frame
 from duckcube.model.layout import (
     LARGEST_EXACT_DOUBLE,
     count_digits,
@@ -22,6 +21,7 @@ from duckcube.model.layout import (
     stored_counts,
     table_rows,
 )
+from duckcube.model.marginal import MIDDLE_LEVELS, Marginal
 from duckcube.model.part import LEAST_REACH, Clusters, Part, Runs, Subclusters
 from duckcube.values.arrays import Ints
 from duckcube.values.column import Column
@@ -31,55 +31,60 @@ from duckcube.values.rows import encode, list_lengths
 MOST_CELLS = 1024
 
 
-def write_frames(part: Part) -> pa.Table:
-    frames = part.frames
-    steps, texts = zip(*map(_bin_ends, frames), strict=True)
+def write_marginals(part: Part) -> pa.Table:
+    marginals = part.marginals
+    steps, texts = zip(*map(_bin_ends, marginals), strict=True)
     return table_rows(
         "column",
-        len(frames),
-        id=range(len(frames)),
-        info=[_column_info(frame, shift) for frame, shift in zip(frames, part.clusters.shifts, strict=True)],
-        sum=[[frame.total] if frame.column.is_numeric else None for frame in frames],
-        widths=[np.diff(frame.edge_bins)[1:] for frame in frames],
+        len(marginals),
+        id=range(len(marginals)),
+        info=[
+            _column_info(marginal, shift)
+            for marginal, shift in zip(marginals, part.clusters.shifts, strict=True)
+        ],
+        sum=[[marginal.total] if marginal.column.is_numeric else None for marginal in marginals],
+        widths=[np.diff(marginal.edge_bins)[1:] for marginal in marginals],
         steps=steps,
         texts=texts,
-        middles=[_middles(frame) for frame in frames],
+        middles=[_middles(marginal) for marginal in marginals],
         **count_digits(
-            np.concatenate([f.count for f in frames]), np.array([len(f.count) for f in frames]), len(frames)
+            np.concatenate([f.count for f in marginals]),
+            np.array([len(f.count) for f in marginals]),
+            len(marginals),
         ),
     )
 
 
-def _column_info(frame: Frame, shift: int) -> str:
-    column = frame.column
+def _column_info(marginal: Marginal, shift: int) -> str:
+    column = marginal.column
     return info_json(
         {
             **declaration(column),
-            "nulls": frame.nulls,
-            "unlisted": frame.unlisted,
-            "grid": not column.is_label and frame.grid,
-            "strays": frame.strays,
-            "soft": np.diff(frame.soft, prepend=0).astype(int).tolist(),
+            "nulls": marginal.nulls,
+            "unlisted": marginal.unlisted,
+            "grid": not column.is_label and marginal.grid,
+            "strays": marginal.strays,
+            "soft": np.diff(marginal.soft, prepend=0).astype(int).tolist(),
             "shift": shift and to_text(column, as_keys([shift]))[0],
         }
     )
 
 
-def _bin_ends(frame: Frame) -> tuple[pa.Array, list[str | None]]:
+def _bin_ends(marginal: Marginal) -> tuple[pa.Array, list[str | None]]:
     """Each end as a step along the lattice from the one before or, if it is off the lattice, as text."""
-    if frame.column.is_label:
-        return pa.array([], pa.int64()), list(frame.labels)
-    ends = np.column_stack([frame.low, frame.high]).ravel()
-    points, on_grid = to_points(frame.column, frame.grid, ends)
+    if marginal.column.is_label:
+        return pa.array([], pa.int64()), list(marginal.labels)
+    ends = np.column_stack([marginal.low, marginal.high]).ravel()
+    points, on_grid = to_points(marginal.column, marginal.grid, ends)
     steps = np.zeros(len(ends), dtype=np.int64)
     steps[on_grid] = np.diff(points[on_grid], prepend=0)
-    return pa.array(steps, mask=~on_grid), [*to_text(frame.column, ends[~on_grid])]
+    return pa.array(steps, mask=~on_grid), [*to_text(marginal.column, ends[~on_grid])]
 
 
-def _middles(frame: Frame) -> Ints | None:
-    if frame.column.is_label:
+def _middles(marginal: Marginal) -> Ints | None:
+    if marginal.column.is_label:
         return None
-    levels = np.floor(frame.middle[frame.low != frame.high] * MIDDLE_LEVELS)
+    levels = np.floor(marginal.middle[marginal.low != marginal.high] * MIDDLE_LEVELS)
     return np.asarray(np.clip(levels, 0, MIDDLE_LEVELS - 1), dtype=np.int64)
 
 
@@ -128,12 +133,12 @@ def _blurred_info(blurred: np.ndarray) -> pa.Array:
     return infos.take(pattern)
 
 
-def _read_frame(column: Column, row: pa.Table, info: dict[str, Any]) -> Frame:
+def _read_marginal(column: Column, row: pa.Table, info: dict[str, Any]) -> Marginal:
     count, widths, nulls = stored_counts(row), flat_list(row, "widths"), int(info.get("nulls", 0))
     starts, texts = np.cumsum(widths) - widths, row["texts"].combine_chunks().flatten().to_pylist()
     soft = tuple(np.cumsum(info.get("soft", [])).tolist())
     if column.is_label:
-        return Frame.of_labels(column, texts, count, starts, nulls, int(info.get("unlisted", 0)), soft)
+        return Marginal.of_labels(column, texts, count, starts, nulls, int(info.get("unlisted", 0)), soft)
     grid = int(info.get("grid", 0))
     on_grid = row["steps"].combine_chunks().flatten().is_valid().to_numpy(zero_copy_only=False)
     ends = np.empty(len(on_grid), dtype=object)
@@ -144,7 +149,7 @@ def _read_frame(column: Column, row: pa.Table, info: dict[str, Any]) -> Frame:
     middle[low != high] = (flat_list(row, "middles") + 0.5) / MIDDLE_LEVELS
     total = float(flat_list(row, "sum")[0]) if column.is_numeric else 0.0
     strays = bool(info.get("strays"))
-    return Frame(column, low, high, count, middle, starts, nulls, total, grid, strays=strays, soft=soft)
+    return Marginal(column, low, high, count, middle, starts, nulls, total, grid, strays=strays, soft=soft)
 
 
 def _read_clusters(table: pa.Table, columns: tuple[Column, ...], shifts: tuple[int, ...]) -> Clusters:
@@ -166,7 +171,7 @@ def _read_clusters(table: pa.Table, columns: tuple[Column, ...], shifts: tuple[i
 
 
 def _read_subclusters(
-    table: pa.Table, frames: tuple[Frame, ...], pairs: tuple[tuple[int, int], ...], step: float
+    table: pa.Table, marginals: tuple[Marginal, ...], pairs: tuple[tuple[int, int], ...], step: float
 ) -> Subclusters:
     widths, stored = flat_list(table, "widths"), stored_counts(table)
     lengths = list_lengths(table["counts_1"].combine_chunks())
@@ -182,13 +187,17 @@ def _read_subclusters(
 
     counts = np.zeros(len(widths), dtype=np.int64)
     counts[~last] = stored[~is_size]
-    counts[last] = np.repeat(size, len(frames)) - running(counts)[last]
-    column = histogram % len(frames)
-    ends = np.where(last, np.array([frame.cells for frame in frames])[column], running(widths) + widths)
-    runs = tuple(Runs(frame.cells, ends[column == j], counts[column == j]) for j, frame in enumerate(frames))
+    counts[last] = np.repeat(size, len(marginals)) - running(counts)[last]
+    column = histogram % len(marginals)
+    ends = np.where(
+        last, np.array([marginal.cells for marginal in marginals])[column], running(widths) + widths
+    )
+    runs = tuple(
+        Runs(marginal.cells, ends[column == j], counts[column == j]) for j, marginal in enumerate(marginals)
+    )
     correlations = flat_list(table, "correlations").reshape(len(table), len(pairs)) * step
     pattern, infos = encode(table["info"].combine_chunks())
-    blurred = np.zeros((len(infos) + 1, len(frames)), dtype=bool)  # the last is for no info
+    blurred = np.zeros((len(infos) + 1, len(marginals)), dtype=bool)  # the last is for no info
     for flags, text in zip(blurred, infos.to_pylist(), strict=False):
         flags[json.loads(text)["blurred"]] = True
     return Subclusters(
@@ -196,24 +205,27 @@ def _read_subclusters(
     )
 
 
-def _validate_frame(frame: Frame, rows: int) -> None:
-    require(len(frame.low) == len(frame.count) and frame.cells <= MOST_CELLS)
-    require(((frame.count > 0) & (frame.count <= rows)).all())
-    require(frame.nulls >= 0 and frame.rows_before_bin[-1] == rows)
-    require((np.diff(frame.edge_bins)[1:] > 0).all() and frame.edge_bins[1] == 0)
-    require((frame.low <= frame.high).all() and (frame.high[:-1] < frame.low[1:]).all())
-    require(((frame.middle > 0) & (frame.middle < 1)).all() and len(frame.bin_of_label) == len(frame.labels))
-    require(frame.unlisted < LARGEST_EXACT_DOUBLE)
-    require_labels(frame.column, [label for label in frame.labels if label is not None])
-    require(list(frame.soft) == sorted(set(frame.soft)))
-    for position in frame.soft:
-        require(isinstance(position, int) and 0 < position < len(frame.count))
-        require(frame.finite[position - 1] and frame.finite[position])
-        require(not frame.labels or frame.labels[position - 1] is None or position - 1 in frame.soft)
-    if len(frame.low) and not frame.column.is_label:
-        least, greatest = key_range(frame.column)
-        require(least <= frame.low[0] and frame.high[-1] <= greatest)
-        require((0 if frame.column.is_float else 1) <= frame.grid < 2**62)
+def _validate_marginal(marginal: Marginal, rows: int) -> None:
+    require(len(marginal.low) == len(marginal.count) and marginal.cells <= MOST_CELLS)
+    require(((marginal.count > 0) & (marginal.count <= rows)).all())
+    require(marginal.nulls >= 0 and marginal.rows_before_bin[-1] == rows)
+    require((np.diff(marginal.edge_bins)[1:] > 0).all() and marginal.edge_bins[1] == 0)
+    require((marginal.low <= marginal.high).all() and (marginal.high[:-1] < marginal.low[1:]).all())
+    require(
+        ((marginal.middle > 0) & (marginal.middle < 1)).all()
+        and len(marginal.bin_of_label) == len(marginal.labels)
+    )
+    require(marginal.unlisted < LARGEST_EXACT_DOUBLE)
+    require_labels(marginal.column, [label for label in marginal.labels if label is not None])
+    require(list(marginal.soft) == sorted(set(marginal.soft)))
+    for position in marginal.soft:
+        require(isinstance(position, int) and 0 < position < len(marginal.count))
+        require(marginal.finite[position - 1] and marginal.finite[position])
+        require(not marginal.labels or marginal.labels[position - 1] is None or position - 1 in marginal.soft)
+    if len(marginal.low) and not marginal.column.is_label:
+        least, greatest = key_range(marginal.column)
+        require(least <= marginal.low[0] and marginal.high[-1] <= greatest)
+        require((0 if marginal.column.is_float else 1) <= marginal.grid < 2**62)
 
 
 def _validate_runs(runs: Runs, subclusters: int) -> None:
@@ -224,7 +236,7 @@ def _validate_runs(runs: Runs, subclusters: int) -> None:
 def read_mixture(part: Part, table: pa.Table, info: Mapping[str, Any]) -> Part:
     columns, column_rows = part.columns, rows_by_id(table, "column")
     infos = [json.loads(text) for text in column_rows["info"].to_pylist()]
-    frames = tuple(_read_frame(c, column_rows.slice(j, 1), infos[j]) for j, c in enumerate(columns))
+    marginals = tuple(_read_marginal(c, column_rows.slice(j, 1), infos[j]) for j, c in enumerate(columns))
     shifts = tuple(
         int(from_text(column, [own["shift"]])[0]) if "shift" in own else 0
         for column, own in zip(columns, infos, strict=True)
@@ -236,16 +248,16 @@ def read_mixture(part: Part, table: pa.Table, info: Mapping[str, Any]) -> Part:
     )
     part = replace(
         part,
-        frames=frames,
+        marginals=marginals,
         clusters=replace(clusters, reach=info.get("reach", np.inf)),
-        subclusters=_read_subclusters(rows_by_id(table, "subcluster"), frames, pairs, step),
+        subclusters=_read_subclusters(rows_by_id(table, "subcluster"), marginals, pairs, step),
     )
     _validate(part)
     return part
 
 
 def _validate(part: Part) -> None:
-    clusters, subclusters, width = part.clusters, part.subclusters, len(part.frames)
+    clusters, subclusters, width = part.clusters, part.subclusters, len(part.marginals)
     require(isinstance(clusters.reach, float) and clusters.reach >= LEAST_REACH)
     require(np.isinf(clusters.reach) or not part.settings.method.has_subclusters)
     sizes = np.zeros(len(clusters.n), dtype=np.int64)
@@ -259,7 +271,7 @@ def _validate(part: Part) -> None:
     require(all(0 <= i < j < width for i, j in subclusters.pairs))
     require(len(set(subclusters.pairs)) == len(subclusters.pairs))
     require(all(0 <= j < width for failed in clusters.non_gaussian for j in failed))
-    for frame, runs, valued in zip(part.frames, subclusters.runs, clusters.valued.T, strict=True):
-        _validate_frame(frame, part.clustered_rows)
-        require(frame.column.is_label or valued.sum() == frame.count[frame.finite].sum())
+    for marginal, runs, valued in zip(part.marginals, subclusters.runs, clusters.valued.T, strict=True):
+        _validate_marginal(marginal, part.clustered_rows)
+        require(marginal.column.is_label or valued.sum() == marginal.count[marginal.finite].sum())
         _validate_runs(runs, len(subclusters))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from duckcube.mixture.tables import ColumnTables, PartTables, RowWeights, Slab, Slabs
+from duckcube.mixture.tables import BinRange, BinRanges, ColumnTables, PartTables, RowWeights
 from duckcube.values.arrays import Floats, Ints, Keys
 
 _FIGURES_AT_ONCE = 2**17  # combinations times subclusters, which bounds the memory of a cross-tab
@@ -81,39 +81,42 @@ class Histogram:
     def __init__(self, tables: ColumnTables) -> None:
         self.tables = tables
 
-    def factor(self, slab: Slab) -> Factor:
-        read = slab.shares()
+    def factor(self, bin_range: BinRange) -> Factor:
+        read = bin_range.shares()
         return Factor(read(self.tables.shares), read(self.tables.rank_sums))
 
-    def sum_factor(self, slab: Slab) -> Factor:
+    def sum_factor(self, bin_range: BinRange) -> Factor:
         """The same with each row counted as its value."""
-        (within_cells, between_cells), own = slab.sums(), self.tables
+        (within_cells, between_cells), own = bin_range.sums(), self.tables
         share, rank_sum = (within_cells(table) for table in (own.shares, own.rank_sums))
         return Factor(share + between_cells(own.sums[0]), rank_sum + between_cells(own.sums[1]))
 
-    def moments(self, slab: Slab) -> tuple[Floats, Floats]:
+    def moments(self, bin_range: BinRange) -> tuple[Floats, Floats]:
         """The share, with rows counted as their values in the tables' `scale`, and as their squares."""
-        read = slab.shares()
+        read = bin_range.shares()
         return read(self.tables.moments[0]), read(self.tables.moments[1])
 
-    def at_ends(self, slab: Slab) -> Floats:
+    def at_ends(self, bin_range: BinRange) -> Floats:
         """The share in the cells where spans end inside a bin."""
-        inside = (slab.place.begun > slab.place.passed).astype(float)
-        rows, weights = np.concatenate([slab.cell, slab.cell + 1]), np.concatenate([-inside, inside])
+        inside = (bin_range.place.begun > bin_range.place.passed).astype(float)
+        rows, weights = (
+            np.concatenate([bin_range.cell, bin_range.cell + 1]),
+            np.concatenate([-inside, inside]),
+        )
         return np.maximum(
-            RowWeights(slab.boxes, np.tile(slab.spans.box, 4), rows, weights)(self.tables.shares), 0
+            RowWeights(bin_range.boxes, np.tile(bin_range.spans.box, 4), rows, weights)(self.tables.shares), 0
         )
 
     def pieces(self) -> tuple[Keys, Keys]:
         """Spans of keys that cover the column, within each of which the density says little."""
-        return self.tables.frame.low, self.tables.frame.high
+        return self.tables.marginal.low, self.tables.marginal.high
 
 
 class HistogramDensity:
-    """A part's clustered rows. In `slabs`, a measure's own slab must take only finite values."""
+    """A part's clustered rows. In `bin_ranges`, a measure's own bin range must take only finite values."""
 
-    # Whether the subclusters add up to the frame, so that errors along one column cancel.
-    follows_frame = True
+    # Whether the subclusters add up to the marginal, so that errors along one column cancel.
+    follows_marginal = True
 
     def __init__(self, tables: PartTables) -> None:
         self.rows, self.sizes = tables.rows, tables.sizes
@@ -121,25 +124,27 @@ class HistogramDensity:
         by_pair = {(i, j): r for (i, j), r in zip(tables.pairs.tolist(), tables.correlations, strict=True)}
         self.correlations = by_pair | {(j, i): r for (i, j), r in by_pair.items()}
 
-    def integrate(self, slabs: Slabs, measure: int | None) -> tuple[Floats, Floats]:
-        """(B,) the rows in each box of one or more slabs, and their sum of the measure (or 0)."""
-        last = next(iter(slabs)) if measure is None else measure
-        slab, column = slabs[last], self.columns[last]
-        if len(slabs) == 1 and self.follows_frame:
-            return slab.rows, np.zeros(slab.boxes) if measure is None else slab.total
-        others = {j: self.columns[j].factor(other) for j, other in slabs.items() if j != last}
+    def integrate(self, bin_ranges: BinRanges, measure: int | None) -> tuple[Floats, Floats]:
+        """(B,) the rows in each box of one or more bin ranges, and their sum of the measure (or 0)."""
+        last = next(iter(bin_ranges)) if measure is None else measure
+        bin_range, column = bin_ranges[last], self.columns[last]
+        if len(bin_ranges) == 1 and self.follows_marginal:
+            return bin_range.rows, np.zeros(bin_range.boxes) if measure is None else bin_range.total
+        others = {j: self.columns[j].factor(other) for j, other in bin_ranges.items() if j != last}
         rest = coefficients(self.sizes, self.correlations, others, last)
-        count = column.factor(slab).dot(rest)
-        return count, np.zeros(slab.boxes) if measure is None else column.sum_factor(slab).dot(rest)
+        count = column.factor(bin_range).dot(rest)
+        return count, np.zeros(bin_range.boxes) if measure is None else column.sum_factor(bin_range).dot(rest)
 
-    def tabulate(self, slabs: Slabs, picks: Mapping[int, Ints], measure: int | None) -> tuple[Floats, Floats]:
-        """The same for B combinations of one box from each slab."""
-        if len(slabs) == 1:
-            (pick,), (count, total) = picks.values(), self.integrate(slabs, measure)
+    def tabulate(
+        self, bin_ranges: BinRanges, picks: Mapping[int, Ints], measure: int | None
+    ) -> tuple[Floats, Floats]:
+        """The same for B combinations of one box from each bin range."""
+        if len(bin_ranges) == 1:
+            (pick,), (count, total) = picks.values(), self.integrate(bin_ranges, measure)
             return count[pick], total[pick]
-        factors = {j: self.columns[j].factor(slab) for j, slab in slabs.items()}
+        factors = {j: self.columns[j].factor(bin_range) for j, bin_range in bin_ranges.items()}
         count = tabulate(self.sizes, self.correlations, factors, picks)
         if measure is None:
             return count, np.zeros(len(count))
-        factors[measure] = self.columns[measure].sum_factor(slabs[measure])
+        factors[measure] = self.columns[measure].sum_factor(bin_ranges[measure])
         return count, tabulate(self.sizes, self.correlations, factors, picks)

@@ -11,8 +11,8 @@ from duckcube.learn.budget import Allocation
 from duckcube.learn.kernels import count_pairs
 from duckcube.learn.statistics import Pairs, Statistics, pooled
 from duckcube.learn.tuning import Tuning
-from duckcube.mixture.reframing import bins_in, carved, frame_beside, join_keys, join_labels
-from duckcube.model.frame import Frame, soft_edges
+from duckcube.mixture.rebinning import bins_in, carved, join_keys, join_labels, marginal_beside
+from duckcube.model.marginal import Marginal, soft_edges
 from duckcube.model.part import Clusters, Part, Runs, Subclusters
 from duckcube.values.arrays import Bools, Floats, Ints, prefix_sums
 from duckcube.values.errors import checkpoint
@@ -71,7 +71,7 @@ class Counts:
 
 @dataclass(frozen=True)
 class Draft:
-    frames: tuple[Frame, ...]
+    marginals: tuple[Marginal, ...]
     pairs: Pairs
     cluster: Ints  # (K,) each subcluster's cluster
     before: tuple[Floats, ...]  # for each column, (K, C + 1) its rows before each edge
@@ -85,40 +85,40 @@ class Draft:
         return self.before[0][:, -1]
 
     @classmethod
-    def of(cls, part: Part, frames: tuple[Frame, ...], pairs: Pairs) -> Self:
-        """A part's subclusters on frames that were joined from its own and others."""
+    def of(cls, part: Part, marginals: tuple[Marginal, ...], pairs: Pairs) -> Self:
+        """A part's subclusters on marginals that were joined from its own and others."""
         own = part.subclusters
-        before, exact, spoilt = zip(*map(_transfer, part.frames, own.runs, frames), strict=True)
+        before, exact, spoilt = zip(*map(_transfer, part.marginals, own.runs, marginals), strict=True)
         known = dict(zip(own.pairs, own.correlations.T, strict=True))
         correlations = np.array([known.get(pair, np.zeros(len(own))) for pair in pairs]).reshape(-1, len(own))
         return cls(
-            frames, pairs, own.cluster, before, exact, own.blurred | np.array(spoilt).T, correlations.T
+            marginals, pairs, own.cluster, before, exact, own.blurred | np.array(spoilt).T, correlations.T
         )
 
     def alike(self, cluster: Ints, histograms: Sequence[Ints]) -> "Draft":
-        """Other subclusters on these frames, without correlations, from their rows in each cell (K, C)."""
+        """Other subclusters on these marginals, without correlations, from their rows in each cell (K, C)."""
         before = tuple(prefix_sums(histogram).astype(float) for histogram in histograms)
         exact = tuple(np.ones(own.shape, bool) for own in before)
         blurred, correlations = (
             np.zeros((len(cluster), len(before)), bool),
             np.zeros((len(cluster), len(self.pairs))),
         )
-        return Draft(self.frames, self.pairs, cluster, before, exact, blurred, correlations)
+        return Draft(self.marginals, self.pairs, cluster, before, exact, blurred, correlations)
 
     @classmethod
     def concat(cls, drafts: Sequence[Self]) -> Self:
-        """Drafts on the same frames, end to end."""
+        """Drafts on the same marginals, end to end."""
         before = tuple(map(np.vstack, zip(*(draft.before for draft in drafts), strict=True)))
         exact = tuple(map(np.vstack, zip(*(draft.exact for draft in drafts), strict=True)))
         cluster, blurred, correlations = map(
             np.concatenate, zip(*((d.cluster, d.blurred, d.correlations) for d in drafts), strict=True)
         )
-        return cls(drafts[0].frames, drafts[0].pairs, cluster, before, exact, blurred, correlations)
+        return cls(drafts[0].marginals, drafts[0].pairs, cluster, before, exact, blurred, correlations)
 
     def take(self, kept: Ints | Bools | slice) -> "Draft":
         before, exact = tuple(b[kept] for b in self.before), tuple(e[kept] for e in self.exact)
         cluster, blurred, correlations = self.cluster[kept], self.blurred[kept], self.correlations[kept]
-        return Draft(self.frames, self.pairs, cluster, before, exact, blurred, correlations)
+        return Draft(self.marginals, self.pairs, cluster, before, exact, blurred, correlations)
 
     def in_order(self) -> "Draft":
         return self.take(np.argsort(self.cluster, kind="stable"))
@@ -132,24 +132,26 @@ class Draft:
         return Subclusters(self.cluster, size, tuple(runs), self.pairs, self.correlations, self.blurred)
 
 
-def _transfer(frame: Frame, runs: Runs, joined: Frame) -> tuple[Floats, Bools, Bools]:
-    """(K, C + 1) the rows before the joined frame's edges, and where that is exact.
+def _transfer(marginal: Marginal, runs: Runs, joined: Marginal) -> tuple[Floats, Bools, Bools]:
+    """(K, C + 1) the rows before the joined marginal's edges, and where that is exact.
 
     Also (K,) which subclusters lost a knot that they cannot do without, and must be blurred.
     """
-    # NULL is one more bin, in cell 0 of both frames.
-    source = np.append(0, frame.cell_of_bin[:-1])
-    target = np.append(0, joined.cell_of_bin[bins_in(joined, frame)])
-    moves = np.zeros((frame.cells, joined.cells))
-    np.add.at(moves, (source, target), np.append(frame.nulls, frame.count))
+    # NULL is one more bin, in cell 0 of both marginals.
+    source = np.append(0, marginal.cell_of_bin[:-1])
+    target = np.append(0, joined.cell_of_bin[bins_in(joined, marginal)])
+    moves = np.zeros((marginal.cells, joined.cells))
+    np.add.at(moves, (source, target), np.append(marginal.nulls, marginal.count))
     moves /= np.maximum(moves.sum(axis=1, keepdims=True), 1)
-    estimate = np.clip(runs.expected(frame.rows_before_edge), *runs.limits(frame.rows_before_edge))
+    estimate = np.clip(runs.expected(marginal.rows_before_edge), *runs.limits(marginal.rows_before_edge))
     counts = np.diff(np.maximum.accumulate(estimate, axis=1), axis=1) @ moves
     before = prefix_sums(counts)
 
     # An edge is exact unless a run with rows in it has cells on both sides.
-    is_ordered = not frame.column.is_label  # then a knot at a soft edge is an estimate, which proves nothing
-    runs = runs.keeping(~(soft_edges(frame) & is_ordered)[runs.end])
+    is_ordered = (
+        not marginal.column.is_label
+    )  # then a knot at a soft edge is an estimate, which proves nothing
+    runs = runs.keeping(~(soft_edges(marginal) & is_ordered)[runs.end])
     filled = runs.count > 0
     owner, start, end = runs.owner[filled], runs.start[filled], runs.end[filled]
     has_rows = moves > 0
@@ -222,25 +224,25 @@ MergeDown = Callable[[Draft, Clusters, Allocation], tuple[Draft, Clusters]]
 
 
 def widened(part: Part, rows: Rows, allocation: Allocation) -> tuple[Draft, tuple[Binning, ...]]:
-    """A part's subclusters in order of cluster, on frames that count these rows too, and their binnings."""
+    """A part's subclusters in order of cluster, on marginals with these rows too; and their binnings."""
     beside = []
-    for j, (frame, values) in enumerate(zip(part.frames, rows.columns, strict=True)):
+    for j, (marginal, values) in enumerate(zip(part.marginals, rows.columns, strict=True)):
         checkpoint()
-        beside.append(frame_beside(frame, values, *_limits(frame, j, allocation)))
+        beside.append(marginal_beside(marginal, values, *_limits(marginal, j, allocation)))
     part = _carved(part, [beside], allocation)
-    frames = _joined_frames(part, [part.frames, beside], allocation)
-    old = Draft.of(part, frames, part.subclusters.pairs)
-    return old.in_order(), tuple(map(binning_of, frames, part.clusters.shifts))
+    marginals = _joined_marginals(part, [part.marginals, beside], allocation)
+    old = Draft.of(part, marginals, part.subclusters.pairs)
+    return old.in_order(), tuple(map(binning_of, marginals, part.clusters.shifts))
 
 
 def join(parts: Sequence[Part], allocation: Allocation, merge_down: MergeDown) -> Part:
     """One part within an allocation, from clustered parts. It keeps all of their outliers."""
-    parts = [_carved(part, [p.frames for p in parts if p is not part], allocation) for part in parts]
+    parts = [_carved(part, [p.marginals for p in parts if p is not part], allocation) for part in parts]
     first = parts[0]
-    frames = _joined_frames(first, [part.frames for part in parts], allocation)
+    marginals = _joined_marginals(first, [part.marginals for part in parts], allocation)
     drafts, offset = [], 0
     for part in parts:
-        draft = Draft.of(part, frames, first.subclusters.pairs)
+        draft = Draft.of(part, marginals, first.subclusters.pairs)
         drafts.append(replace(draft, cluster=draft.cluster + offset))
         offset += len(part.clusters.n)
     clusters = pooled(first.columns, [part.clusters for part in parts], np.arange(offset))
@@ -251,39 +253,41 @@ def join(parts: Sequence[Part], allocation: Allocation, merge_down: MergeDown) -
 def as_part(part: Part, draft: Draft, clusters: Clusters, targets: list[Floats] | None = None) -> Part:
     """The part with these in place of its own clusters."""
     subclusters = replace(draft.in_order().subclusters(), targets=targets)
-    return replace(part, frames=draft.frames, clusters=clusters, subclusters=subclusters)
+    return replace(part, marginals=draft.marginals, clusters=clusters, subclusters=subclusters)
 
 
-def _carved(part: Part, others: Sequence[Sequence[Frame]], allocation: Allocation) -> Part:
-    """With its bins cut up where other sets of frames crowd into them."""
-    frames = (
-        carved(frame, [each[j] for each in others], _limits(frame, j, allocation)[0])
-        for j, frame in enumerate(part.frames)
+def _carved(part: Part, others: Sequence[Sequence[Marginal]], allocation: Allocation) -> Part:
+    """With its bins cut up where other sets of marginals crowd into them."""
+    marginals = (
+        carved(marginal, [each[j] for each in others], _limits(marginal, j, allocation)[0])
+        for j, marginal in enumerate(part.marginals)
     )
-    return replace(part, frames=tuple(frames))
+    return replace(part, marginals=tuple(marginals))
 
 
-def _limits(frame: Frame, position: int, allocation: Allocation) -> tuple[int, int]:
+def _limits(marginal: Marginal, position: int, allocation: Allocation) -> tuple[int, int]:
     """The most bins and cells."""
-    if frame.column.is_label:
+    if marginal.column.is_label:
         return 0, Tuning.label_cells + Tuning.shared_label_cells
-    return allocation.bins(position, bool(frame.grid)), int(Tuning.slack * allocation.cells)
+    return allocation.bins(position, bool(marginal.grid)), int(Tuning.slack * allocation.cells)
 
 
-def _joined_frames(first: Part, sets: Sequence[Sequence[Frame]], allocation: Allocation) -> tuple[Frame, ...]:
-    """One frame for each column, from several sets of them. Edges where `first` has knots are spared most."""
+def _joined_marginals(
+    first: Part, sets: Sequence[Sequence[Marginal]], allocation: Allocation
+) -> tuple[Marginal, ...]:
+    """One marginal for each column, from several sets. Edges where `first` has knots are spared most."""
     by_column = list(zip(*sets, strict=True))
     needs = {
-        j: int(label_bytes({label for frame in frames for label in frame.labels}).sum())
-        for j, frames in enumerate(by_column)
-        if frames[0].column.is_label
+        j: int(label_bytes({label for marginal in marginals for label in marginal.labels}).sum())
+        for j, marginals in enumerate(by_column)
+        if marginals[0].column.is_label
     }
     shares, joined = allocation.label_bytes(needs), []
-    for j, (frames, runs) in enumerate(zip(by_column, first.subclusters.runs, strict=True)):
+    for j, (marginals, runs) in enumerate(zip(by_column, first.subclusters.runs, strict=True)):
         knots = np.bincount(runs.start, minlength=runs.cells)[1:].astype(float)
-        bins, cells = _limits(frames[0], j, allocation)
+        bins, cells = _limits(marginals[0], j, allocation)
         if j in shares:
-            joined.append(join_labels(frames, knots, shares[j], cells))
+            joined.append(join_labels(marginals, knots, shares[j], cells))
         else:
-            joined.append(join_keys(frames, knots, bins, cells))
+            joined.append(join_keys(marginals, knots, bins, cells))
     return tuple(joined)

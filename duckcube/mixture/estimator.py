@@ -12,7 +12,7 @@ import numpy as np
 from duckcube import native
 from duckcube.mixture.bounds import ErrorTerms, error_terms, guarantee
 from duckcube.mixture.density import HistogramDensity
-from duckcube.mixture.tables import PartTables, Slab, Slabs
+from duckcube.mixture.tables import BinRange, BinRanges, PartTables
 from duckcube.model.part import Part, firm_part
 from duckcube.values.arrays import Floats
 from duckcube.values.boxes import Boxes, Choices, LabelKeys, Spans, batches, key_spans
@@ -25,34 +25,34 @@ INT64_MIN = -INT64_MAX - 1
 MOST_SPARSE_GROUPS = 5_000
 
 
-class Clustered:
+class MixtureEstimator:
     def __init__(self, part: Part, density: Density) -> None:
         self.part, self.tables, self._density_of = part, PartTables(part), density
         self.density = density(self.tables, part)
-        self.soft = frozenset(j for j, frame in enumerate(part.frames) if frame.soft)
+        self.soft = frozenset(j for j, marginal in enumerate(part.marginals) if marginal.soft)
 
     @property
-    def firm(self) -> "Clustered":
+    def firm(self) -> "MixtureEstimator":
         """The same rows without soft edges, so that every count is exact."""
         return self._without_soft_edges if self.soft else self
 
     @cached_property
-    def _without_soft_edges(self) -> "Clustered":
+    def _without_soft_edges(self) -> "MixtureEstimator":
         return type(self)(firm_part(self.part), self._density_of)
 
     def estimate(self, boxes: Boxes, measure: int | None) -> Floats:
         """(4, B) rows, their sum, and the least and greatest value that one can have. 0 without a measure."""
         figures = np.zeros((4, len(boxes.query)))
         if boxes.picks:
-            slabs = self.slabs(boxes)
-            figures[:2] = self.density.tabulate(slabs, boxes.picks, measure)
+            bin_ranges = self.bin_ranges(boxes)
+            figures[:2] = self.density.tabulate(bin_ranges, boxes.picks, measure)
             if measure is not None:
-                figures[2:] = np.array(slabs[measure].extremes)[:, boxes.picks[measure]]
+                figures[2:] = np.array(bin_ranges[measure].extremes)[:, boxes.picks[measure]]
             return figures
-        for taken, slabs in self._batches(boxes):
-            figures[:2, taken] = self.density.integrate(slabs, measure)
+        for taken, bin_ranges in self._batches(boxes):
+            figures[:2, taken] = self.density.integrate(bin_ranges, measure)
             if measure is not None:
-                figures[2:, taken] = slabs[measure].extremes
+                figures[2:, taken] = bin_ranges[measure].extremes
         return figures
 
     def guarantee(self, boxes: Boxes, measure: int | None) -> Floats:
@@ -64,7 +64,7 @@ class Clustered:
         sure = np.ones(len(boxes.query), dtype=bool)
         for j in soft:
             own = boxes.columns[j]
-            takes_all = Slab.of(self.tables.columns[j], own).sure_rows == self.tables.rows
+            takes_all = BinRange.of(self.tables.columns[j], own).sure_rows == self.tables.rows
             sure &= (takes_all | (isinstance(own, Choices) and ~own.inverted))[
                 boxes.picks.get(j, slice(None))
             ]
@@ -74,8 +74,8 @@ class Clustered:
 
     def _guarantee(self, boxes: Boxes, measure: int | None) -> Floats:
         figures = np.zeros((3, 2, len(boxes.query)))
-        for taken, slabs in self._batches(boxes):
-            figures[:, :, taken] = guarantee(self.tables, slabs, measure)
+        for taken, bin_ranges in self._batches(boxes):
+            figures[:, :, taken] = guarantee(self.tables, bin_ranges, measure)
         return figures
 
     def error_terms(self, boxes: Boxes, measure: int | None, centre: Floats) -> ErrorTerms:
@@ -89,19 +89,20 @@ class Clustered:
 
     def _error_terms(self, boxes: Boxes, measure: int | None, centre: Floats) -> ErrorTerms:
         found = [
-            error_terms(self.density, slabs, measure, centre[taken]) for taken, slabs in self._batches(boxes)
+            error_terms(self.density, bin_ranges, measure, centre[taken])
+            for taken, bin_ranges in self._batches(boxes)
         ]
         return ErrorTerms(*map(np.concatenate, zip(*found, strict=True)))
 
-    def slabs(self, boxes: Boxes) -> Slabs:
-        return {j: Slab.of(self.tables.columns[j], each) for j, each in sorted(boxes.columns.items())}
+    def bin_ranges(self, boxes: Boxes) -> BinRanges:
+        return {j: BinRange.of(self.tables.columns[j], each) for j, each in sorted(boxes.columns.items())}
 
-    def _batches(self, boxes: Boxes) -> Iterator[tuple[slice, Slabs]]:
+    def _batches(self, boxes: Boxes) -> Iterator[tuple[slice, BinRanges]]:
         for taken, batch in batches(boxes, len(self.tables.sizes)):
-            yield taken, self.slabs(batch)
+            yield taken, self.bin_ranges(batch)
 
 
-class CompiledClustered(Clustered):
+class CompiledMixture(MixtureEstimator):
     def __init__(self, part: Part, density: Density) -> None:
         super().__init__(part, density)
         self.kernels, tables = native.kernels, self.tables
@@ -136,7 +137,7 @@ class CompiledClustered(Clustered):
         return ErrorTerms.of(figures, filtering, measure)
 
     def _can_integrate(self, boxes: Boxes) -> bool:
-        return self.density.follows_frame and self.tables.wide.isdisjoint(boxes.columns)
+        return self.density.follows_marginal and self.tables.wide.isdisjoint(boxes.columns)
 
 
 def _in_order(boxes: Boxes, measure: int | None) -> list[int]:

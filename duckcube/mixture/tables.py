@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.sparse import csr_array
 
-from duckcube.model.frame import BinPlaces, Frame, cumulate_from
+from duckcube.model.marginal import BinPlaces, Marginal, cumulate_from
 from duckcube.model.part import Part, Runs
 from duckcube.values.arrays import Bools, Floats, Ints, Keys, pack_bits, prefix_sums
 from duckcube.values.boxes import LabelKeys, Selection, Spans, key_spans
@@ -34,8 +34,8 @@ def array_property(build: Callable[[T], np.ndarray]) -> "cached_property[Floats]
     return cached_property(built)
 
 
-class FlatFrame(NamedTuple):
-    """A Frame's own figures and arrays, in the order and types that C reads them."""
+class FlatMarginal(NamedTuple):
+    """A Marginal's own figures and arrays, in the order and types that C reads them."""
 
     key_kind: int
     grid: int
@@ -56,38 +56,40 @@ class FlatFrame(NamedTuple):
 class ColumnTables:
     """One column of a part's clustered rows."""
 
-    def __init__(self, frame: Frame, runs: Runs, sizes: Floats, blurred: Bools) -> None:
-        self.frame, self.runs, self.sizes, self.blurred = frame, runs, sizes, blurred
+    def __init__(self, marginal: Marginal, runs: Runs, sizes: Floats, blurred: Bools) -> None:
+        self.marginal, self.runs, self.sizes, self.blurred = marginal, runs, sizes, blurred
 
     @cached_property
-    def flat_frame(self) -> FlatFrame:
-        frame, column = self.frame, self.frame.column
+    def flat_marginal(self) -> FlatMarginal:
+        marginal, column = self.marginal, self.marginal.column
         with np.errstate(all="ignore"):
-            return FlatFrame(
+            return FlatMarginal(
                 0 if column.is_label else _FLOAT_KINDS.get(column.sql_type, 0),
-                frame.grid,
+                marginal.grid,
                 float(column.keys_per_unit),
-                frame.total,
-                float(frame.count[frame.finite].sum()),
-                np.ascontiguousarray(frame.low),
-                np.ascontiguousarray(frame.high),
-                frame.cell_of_bin,
-                frame.edge_bins,
-                frame.rows_before_bin.astype(float),
-                frame.rows_before_edge.astype(float),
-                frame.sum_before_bin,
-                np.array(frame.ends),
-                frame.shapes,
+                marginal.total,
+                float(marginal.count[marginal.finite].sum()),
+                np.ascontiguousarray(marginal.low),
+                np.ascontiguousarray(marginal.high),
+                marginal.cell_of_bin,
+                marginal.edge_bins,
+                marginal.rows_before_bin.astype(float),
+                marginal.rows_before_edge.astype(float),
+                marginal.sum_before_bin,
+                np.array(marginal.ends),
+                marginal.shapes,
             )
 
     @cached_property
     def label_keys(self) -> LabelKeys | None:
-        frame = self.frame
-        if not frame.column.is_label:
+        marginal = self.marginal
+        if not marginal.column.is_label:
             return None
-        keys = int(frame.high[-1]) + 1 if len(frame.high) else 0
-        first_unlisted = int(frame.low[frame.bin_of_label[None]]) if frame.unlisted else 0
-        return LabelKeys(frame.bin_of_label, frame.low, keys, first_unlisted, max(frame.unlisted - 1, 0))
+        keys = int(marginal.high[-1]) + 1 if len(marginal.high) else 0
+        first_unlisted = int(marginal.low[marginal.bin_of_label[None]]) if marginal.unlisted else 0
+        return LabelKeys(
+            marginal.bin_of_label, marginal.low, keys, first_unlisted, max(marginal.unlisted - 1, 0)
+        )
 
     @cached_property
     def occupied(self) -> Ints:
@@ -97,10 +99,10 @@ class ColumnTables:
     @array_property
     def shares(self) -> Floats:
         """(C + 1, K) the share of each subcluster's rows that is expected before each edge."""
-        before = self.runs.expected(self.frame.rows_before_edge).T
-        if self.blurred.any():  # their counts were rounded, and may miss the frame's by a row or two
+        before = self.runs.expected(self.marginal.rows_before_edge).T
+        if self.blurred.any():  # their counts were rounded, and may miss the marginal's by a row or two
             room = before * (1 - before / self.sizes) * self.blurred
-            missing = self.frame.rows_before_edge - before.sum(axis=1)
+            missing = self.marginal.rows_before_edge - before.sum(axis=1)
             before += room * (missing / np.maximum(room.sum(axis=1), 1))[:, None]
         return before / self.sizes
 
@@ -112,7 +114,7 @@ class ColumnTables:
     @array_property
     def sums(self) -> Floats:
         """(2, C + 1, K) `shares` and `rank_sums` with rows counted as their cell's mean, plus a constant."""
-        means = self.frame.cell_means
+        means = self.marginal.cell_means
         pivot = int(np.flatnonzero(means < 0).max(initial=-1)) + 1
         per_cell = (
             np.diff(table, axis=0) * means[:, None] for table in (self.shares, _rank_sums(self.shares))
@@ -122,42 +124,44 @@ class ColumnTables:
     @array_property
     def scale(self) -> Floats:
         """(2,) an origin and a unit, in which the column's values can be squared safely."""
-        frame = self.frame
-        origin = frame.means @ (frame.count / max(frame.count[frame.finite].sum(), 1))
-        distances = np.abs(np.array(frame.ends) - origin)[:, frame.finite]
+        marginal = self.marginal
+        origin = marginal.means @ (marginal.count / max(marginal.count[marginal.finite].sum(), 1))
+        distances = np.abs(np.array(marginal.ends) - origin)[:, marginal.finite]
         return np.array([origin, distances.max(initial=0.0) or 1.0])
 
     @array_property
     def moments(self) -> Floats:
         """(2, C + 1, K) `shares` with each row counted as its value in `scale`, and as the square of that."""
-        frame, (origin, unit) = self.frame, self.scale
-        values = np.where(frame.finite, frame.means - origin, 0.0) / unit
-        within = ((frame.ends[1] - frame.ends[0]) / unit) ** 2 * frame.middle * (1 - frame.middle) / 3
-        powers = (frame.cell_average(values), frame.cell_average(values**2 + within))
-        pivot = int(frame.cell_of_bin[np.argmin(np.abs(values))]) if len(values) else 0
+        marginal, (origin, unit) = self.marginal, self.scale
+        values = np.where(marginal.finite, marginal.means - origin, 0.0) / unit
+        within = (
+            ((marginal.ends[1] - marginal.ends[0]) / unit) ** 2 * marginal.middle * (1 - marginal.middle) / 3
+        )
+        powers = (marginal.cell_average(values), marginal.cell_average(values**2 + within))
+        pivot = int(marginal.cell_of_bin[np.argmin(np.abs(values))]) if len(values) else 0
         per_cell = np.diff(self.shares, axis=0)
         return np.array([cumulate_from(per_cell * power[:, None], pivot) for power in powers])
 
     @array_property
     def limits(self) -> Floats:
         """(2, C + 1, K) the fewest and the most of each subcluster's rows that can lie before each edge."""
-        return np.array(self._exact_runs.limits(self.frame.rows_before_edge), float).transpose(0, 2, 1)
+        return np.array(self._exact_runs.limits(self.marginal.rows_before_edge), float).transpose(0, 2, 1)
 
     @array_property
     def values(self) -> Floats:
         """(4, K) each subcluster's least and greatest number, and its least and greatest sum of them."""
-        frame, runs = self.frame, self._exact_runs
-        first, last = frame.edge_bins[runs.start], frame.edge_bins[runs.end] - 1
-        finite = np.flatnonzero(frame.finite)
+        marginal, runs = self.marginal, self._exact_runs
+        first, last = marginal.edge_bins[runs.start], marginal.edge_bins[runs.end] - 1
+        finite = np.flatnonzero(marginal.finite)
         if not len(finite):
             return np.zeros((4, len(self.sizes)))
         low, high = (
             ends[np.clip(at, finite[0], finite[-1])]
-            for ends, at in zip(frame.ends, (first, last), strict=True)
+            for ends, at in zip(marginal.ends, (first, last), strict=True)
         )
         starts, filled = np.flatnonzero(runs.start == 0), runs.count > 0
         # A row without a number adds nothing to a sum.
-        gaps = ((runs.start == 0) & (frame.nulls > 0)) | (first < finite[0]) | (last > finite[-1])
+        gaps = ((runs.start == 0) & (marginal.nulls > 0)) | (first < finite[0]) | (last > finite[-1])
         return np.array(
             [
                 np.minimum.reduceat(np.where(filled, low, np.inf), starts),
@@ -170,10 +174,13 @@ class ColumnTables:
     @array_property
     def bin_limits(self) -> Floats:
         """(2, 2, B + 1) for minus the sum, then the sum: the most that earlier bins add, and surely take."""
-        frame, (low, high) = self.frame, self.frame.ends
+        marginal, (low, high) = self.marginal, self.marginal.ends
         return np.array(
             [
-                [cumulate_from(part(top, 0) * frame.count, frame.pivot) for part in (np.maximum, np.minimum)]
+                [
+                    cumulate_from(part(top, 0) * marginal.count, marginal.pivot)
+                    for part in (np.maximum, np.minimum)
+                ]
                 for top in (-low, high)
             ]
         )
@@ -195,13 +202,15 @@ class PartTables:
         own = part.subclusters
         self.rows, self.sizes = part.clustered_rows, own.size.astype(float)
         self.columns = tuple(
-            ColumnTables(frame, runs, self.sizes, blurred)
-            for frame, runs, blurred in zip(part.frames, own.runs, own.blurred.T, strict=True)
+            ColumnTables(marginal, runs, self.sizes, blurred)
+            for marginal, runs, blurred in zip(part.marginals, own.runs, own.blurred.T, strict=True)
         )
         self.pairs = np.array(own.pairs, dtype=np.int64).reshape(-1, 2)
         self.correlations = np.ascontiguousarray(own.correlations.T, dtype=float)  # (P, K) by pair
         self.label_keys = [column.label_keys for column in self.columns]
-        self.wide = frozenset(j for j, f in enumerate(part.frames) if object in (f.low.dtype, f.high.dtype))
+        self.wide = frozenset(
+            j for j, f in enumerate(part.marginals) if object in (f.low.dtype, f.high.dtype)
+        )
 
 
 class RowWeights:
@@ -224,18 +233,18 @@ class RowWeights:
 
 
 @dataclass(frozen=True)
-class Slab:
-    """The slabs of B boxes on one column."""
+class BinRange:
+    """The bin ranges of B boxes on one column."""
 
-    frame: Frame
+    marginal: Marginal
     spans: Spans  # S of them, in B boxes
     place: BinPlaces  # (2S,) the start of every span, then the end of every span
 
     @classmethod
-    def of(cls, column: ColumnTables, selection: Selection) -> "Slab":
-        frame, spans = column.frame, key_spans(selection, column.label_keys)
+    def of(cls, column: ColumnTables, selection: Selection) -> "BinRange":
+        marginal, spans = column.marginal, key_spans(selection, column.label_keys)
         after = np.arange(2 * len(spans.box)) >= len(spans.box)
-        return cls(frame, spans, frame.locate(np.concatenate([spans.low, spans.high]), after))
+        return cls(marginal, spans, marginal.locate(np.concatenate([spans.low, spans.high]), after))
 
     @property
     def boxes(self) -> int:
@@ -252,20 +261,20 @@ class Slab:
 
     @cached_property
     def rows(self) -> Floats:
-        """(B,) the rows that are let through, estimated by the frame alone."""
-        return self.between_ends(self._rows_before) + self.spans.null * self.frame.nulls
+        """(B,) the rows that are let through, estimated by the marginal alone."""
+        return self.between_ends(self._rows_before) + self.spans.null * self.marginal.nulls
 
     @cached_property
     def total(self) -> Floats:
-        """(B,) the column's own sum, by the frame alone."""
-        frame, place = self.frame, self.place
-        estimate = self.between_ends(frame.sum_before_bin[place.passed]) + self.between_ends(place.total)
-        return np.where(self.holds_every_number, frame.total, estimate)
+        """(B,) the column's own sum, by the marginal alone."""
+        marginal, place = self.marginal, self.place
+        estimate = self.between_ends(marginal.sum_before_bin[place.passed]) + self.between_ends(place.total)
+        return np.where(self.holds_every_number, marginal.total, estimate)
 
     @cached_property
     def holds_every_number(self) -> Bools:
-        """(B,) whether every finite value is let through, for a slab that takes no others."""
-        return np.equal(self.sure_rows, int(self.frame.count[self.frame.finite].sum()))
+        """(B,) whether every finite value is let through, for a bin range that takes no others."""
+        return np.equal(self.sure_rows, int(self.marginal.count[self.marginal.finite].sum()))
 
     @cached_property
     def touched(self) -> tuple[Ints, Ints]:
@@ -284,36 +293,36 @@ class Slab:
     def sure_rows(self) -> Floats:
         """(B,) rows that are certainly let through."""
         first, after = self.contained
-        before = self.frame.rows_before_bin
-        return self.per_box(before[after] - before[first]) + self.spans.null * self.frame.nulls
+        before = self.marginal.rows_before_bin
+        return self.per_box(before[after] - before[first]) + self.spans.null * self.marginal.nulls
 
     def filters(self, is_measure: bool) -> Bools:
         """(B,) whether some row may be kept out. A measure's lack of a finite value does not count."""
-        return ~self.holds_every_number if is_measure else self.sure_rows < self.frame.rows_before_bin[-1]
+        return ~self.holds_every_number if is_measure else self.sure_rows < self.marginal.rows_before_bin[-1]
 
     @cached_property
     def maybe_rows(self) -> Floats:
         """(B,) no more rows than these are let through."""
-        (first, after), before = self.touched, self.frame.rows_before_bin
-        touched = self.per_box(before[after] - before[first]) + self.spans.null * self.frame.nulls
+        (first, after), before = self.touched, self.marginal.rows_before_bin
+        touched = self.per_box(before[after] - before[first]) + self.spans.null * self.marginal.nulls
         return touched.clip(max=before[-1])
 
     @property
     def takes_only_numbers(self) -> Bools:
         """(B,) whether every row that is let through has a finite value."""
-        (first, after), odd_before = self.touched, prefix_sums(~self.frame.finite)
+        (first, after), odd_before = self.touched, prefix_sums(~self.marginal.finite)
         return np.equal(
-            self.per_box(odd_before[after] - odd_before[first]) + self.spans.null * self.frame.nulls, 0
+            self.per_box(odd_before[after] - odd_before[first]) + self.spans.null * self.marginal.nulls, 0
         )
 
     @cached_property
     def extremes(self) -> tuple[Floats, Floats]:
         """(B,) the least and greatest number that a row let through can have; inf and -inf for none."""
-        frame, (first, after) = self.frame, self.touched
+        marginal, (first, after) = self.marginal, self.touched
         least, greatest = np.full(self.boxes, np.inf), np.full(self.boxes, -np.inf)
         live = after > first
-        low = np.fmax(to_numbers(frame.column, self.spans.low[live]), frame.ends[0][first[live]])
-        high = np.fmin(to_numbers(frame.column, self.spans.high[live]), frame.ends[1][after[live] - 1])
+        low = np.fmax(to_numbers(marginal.column, self.spans.low[live]), marginal.ends[0][first[live]])
+        high = np.fmin(to_numbers(marginal.column, self.spans.high[live]), marginal.ends[1][after[live] - 1])
         np.minimum.at(least, self.spans.box[live], low)
         np.maximum.at(greatest, self.spans.box[live], high)
         return least, greatest
@@ -321,12 +330,12 @@ class Slab:
     @cached_property
     def cell(self) -> Ints:
         """(2S,) the cell that each boundary is in, or at the start of."""
-        return self.frame.cell_of_bin[self.place.passed]
+        return self.marginal.cell_of_bin[self.place.passed]
 
     def shares(self) -> RowWeights:
         """Reads a figure that is cumulative over cell edges, and even over the rows within a cell."""
         spans, null = self.spans, self.spans.null.nonzero()[0]
-        earlier = self._rows_before - self.frame.rows_before_edge[self.cell]
+        earlier = self._rows_before - self.marginal.rows_before_edge[self.cell]
         sign, into = self._sign, self._sign * (earlier / self._cell_rows)
         return RowWeights(
             self.boxes,
@@ -337,8 +346,10 @@ class Slab:
 
     def sums(self) -> tuple[RowWeights, RowWeights]:
         """Read the column's sum: within the cells where spans end from shares, and between them from sums."""
-        frame, place, cell, box = self.frame, self.place, self.cell, np.tile(self.spans.box, 2)
-        earlier_bins = frame.sum_before_bin[place.passed] - frame.sum_before_bin[frame.edge_bins[cell]]
+        marginal, place, cell, box = self.marginal, self.place, self.cell, np.tile(self.spans.box, 2)
+        earlier_bins = (
+            marginal.sum_before_bin[place.passed] - marginal.sum_before_bin[marginal.edge_bins[cell]]
+        )
         into = self._sign * (earlier_bins + place.total) / self._cell_rows
         within = RowWeights(self.boxes, np.tile(box, 2), np.append(cell, cell + 1), np.append(-into, into))
         return within, RowWeights(self.boxes, box, cell, self._sign)
@@ -349,11 +360,11 @@ class Slab:
 
     @cached_property
     def _rows_before(self) -> Floats:
-        return self.frame.rows_before_bin[self.place.passed] + self.place.rows
+        return self.marginal.rows_before_bin[self.place.passed] + self.place.rows
 
     @cached_property
     def _cell_rows(self) -> Ints:
-        return np.maximum(self.frame.cell_rows[self.cell], 1)
+        return np.maximum(self.marginal.cell_rows[self.cell], 1)
 
 
-Slabs = Mapping[int, Slab]  # by position in the model's columns
+BinRanges = Mapping[int, BinRange]  # by position in the model's columns

@@ -68,7 +68,7 @@ def mix(words: Hashes) -> Hashes:
 
 
 @dataclass(frozen=True)
-class Intake:
+class Fingerprints:
     fingerprint: int | None = None  # of all the part's rows; unknown if some came from format 1 or 2
     batches: frozenset[str] = frozenset()  # the `marks` of the sets of rows that came at once
 

@@ -1,6 +1,6 @@
-"""One fit: frames, clusters, subclusters with their histograms, outliers and rollups.
+"""One fit: marginals, clusters, subclusters with their histograms, outliers and rollups.
 
-A subcluster has fine runs where it differs from the frame, and one long run where it does not.
+A subcluster has fine runs where it differs from the marginal, and one long run where it does not.
 The cell edge at which a run ends is a *knot*: there, the rows before the edge are known exactly.
 
 >>> runs = Runs.of_counts(np.array([[0, 0, 5, 1], [2, 0, 0, 0]]))
@@ -19,8 +19,8 @@ from typing import Any, Self
 import numpy as np
 
 from duckcube.model.calibration import WEIGHT_STEP, Weights, weight_count
-from duckcube.model.frame import Frame, firm_frame, soft_edges
-from duckcube.model.hashing import Intake
+from duckcube.model.hashing import Fingerprints
+from duckcube.model.marginal import Marginal, firm_marginal, soft_edges
 from duckcube.model.rollup import Buckets, Rollup
 from duckcube.model.settings import Settings
 from duckcube.values.arrays import Bools, Floats, Ints
@@ -81,29 +81,29 @@ class Runs:
         """(K, C) for each cell, the figure of the run that covers it."""
         return np.repeat(per_run, self.end - self.start).reshape(-1, self.cells)
 
-    def limits(self, frame_before: Ints) -> tuple[Ints, Ints]:
+    def limits(self, marginal_before: Ints) -> tuple[Ints, Ints]:
         """(K, C + 1) the fewest and most rows that can lie before each edge; equal at knots.
 
-        `frame_before` (C + 1,) is the same for the whole frame.
+        `marginal_before` (C + 1,) is the same for the whole marginal.
         """
         before, after = self.per_cell(self.rows_before), self.per_cell(self.rows_before + self.count)
-        fewest = np.where(self.per_cell(frame_before[self.end]) == frame_before[1:], after, before)
-        most = np.where(self.per_cell(frame_before[self.start]) == frame_before[1:], before, after)
+        fewest = np.where(self.per_cell(marginal_before[self.end]) == marginal_before[1:], after, before)
+        most = np.where(self.per_cell(marginal_before[self.start]) == marginal_before[1:], before, after)
         return _from_zero(fewest), _from_zero(most)
 
-    def expected(self, frame_before: Ints) -> Floats:
+    def expected(self, marginal_before: Ints) -> Floats:
         """(K, C + 1) the rows to expect before each edge.
 
-        Inside a run rows follow the frame. What then keeps the subclusters from adding up to the
-        frame at an edge is shared among them, in proportion to the variance that chance gives each.
+        Inside a run rows follow the marginal. What then keeps the subclusters from adding up to the
+        marginal at an edge is shared among them, in proportion to the variance that chance gives each.
         """
-        origin = frame_before[self.start]
-        extent = np.maximum(frame_before[self.end] - origin, 1)
-        through = (frame_before[1:] - self.per_cell(origin)) / self.per_cell(extent)
+        origin = marginal_before[self.start]
+        extent = np.maximum(marginal_before[self.end] - origin, 1)
+        through = (marginal_before[1:] - self.per_cell(origin)) / self.per_cell(extent)
         inside = self.per_cell(self.count) * through
         expected, variance = self.per_cell(self.rows_before) + inside, inside * (1 - through)
         total_variance = variance.sum(axis=0)
-        missing = frame_before[1:] - expected.sum(axis=0)
+        missing = marginal_before[1:] - expected.sum(axis=0)
         expected += variance * (missing / np.where(total_variance > 0, total_variance, np.inf))
         return _from_zero(expected)
 
@@ -198,19 +198,19 @@ class Report:
 @dataclass(frozen=True)
 class Part:
     settings: Settings
-    frames: tuple[Frame, ...]
+    marginals: tuple[Marginal, ...]
     clusters: Clusters
     subclusters: Subclusters
     outliers: Rows
     report: Report
     rollups: tuple[Rollup, ...] = ()
-    intake: Intake = field(default_factory=Intake)
+    fingerprints: Fingerprints = field(default_factory=Fingerprints)
     format: int = FORMAT  # of the rows that it was read from
     others: Mapping[str, Any] = field(default_factory=dict)  # by name, summaries that have no field here
 
     @cached_property
     def columns(self) -> tuple[Column, ...]:
-        return tuple(frame.column for frame in self.frames)
+        return tuple(marginal.column for marginal in self.marginals)
 
     @cached_property
     def clustered_rows(self) -> int:
@@ -226,17 +226,17 @@ class Part:
         return [buckets for axes in each for axis, buckets in axes if axis.column == column]
 
     def labels(self, column: int) -> list[tuple[str | None, ...]]:
-        """Those that the frame lists, and each rollup. None stands for all the others."""
-        return [self.frames[column].labels, *(buckets.labels for buckets in self.buckets_of(column))]
+        """Those that the marginal lists, and each rollup. None stands for all the others."""
+        return [self.marginals[column].labels, *(buckets.labels for buckets in self.buckets_of(column))]
 
     def unlisted_rows(self, column: int) -> int:
         """Whose label the part does not know."""
-        frame, is_partial = self.frames[column], all(None in labels for labels in self.labels(column))
-        return int(frame.count[frame.bin_of_label[None]]) if is_partial else 0
+        marginal, is_partial = self.marginals[column], all(None in labels for labels in self.labels(column))
+        return int(marginal.count[marginal.bin_of_label[None]]) if is_partial else 0
 
     @cached_property
     def weights(self) -> Weights:
-        steps = self.report.weights or [0] * weight_count(len(self.frames))
+        steps = self.report.weights or [0] * weight_count(len(self.marginals))
         return Weights.of(WEIGHT_STEP * np.array(steps), self.unmeasured if self.report.quantiles else 0.0)
 
     @property
@@ -259,20 +259,20 @@ class Part:
     def exact(cls, settings: Settings, columns: tuple[Column, ...], rows: Rows) -> "Part":
         """A part that keeps every row, as an outlier."""
         none, width = np.zeros(0, dtype=np.int64), len(columns)
-        frames = tuple(Frame(column, none, none, none, np.zeros(0), none, 0) for column in columns)
+        marginals = tuple(Marginal(column, none, none, none, np.zeros(0), none, 0) for column in columns)
         nothing = np.zeros((0, width))
         clusters = Clusters(none, nothing.astype(np.int64), nothing, nothing, (0,) * width, ())
         subclusters = Subclusters(
             none, none, (Runs(1, none, none),) * width, (), np.zeros((0, 0)), nothing > 0
         )
-        return cls(settings, frames, clusters, subclusters, rows, Report("kept whole"))
+        return cls(settings, marginals, clusters, subclusters, rows, Report("kept whole"))
 
 
 def firm_part(part: Part) -> Part:
     runs = []
-    for frame, own in zip(part.frames, part.subclusters.runs, strict=True):
-        is_firm = ~soft_edges(frame)
+    for marginal, own in zip(part.marginals, part.subclusters.runs, strict=True):
+        is_firm = ~soft_edges(marginal)
         kept, number = own.keeping(is_firm[own.end]), np.cumsum(is_firm) - 1
         runs.append(Runs(int(number[-1]), number[kept.end], kept.count))
     subclusters = replace(part.subclusters, runs=tuple(runs))
-    return replace(part, frames=tuple(map(firm_frame, part.frames)), subclusters=subclusters)
+    return replace(part, marginals=tuple(map(firm_marginal, part.marginals)), subclusters=subclusters)

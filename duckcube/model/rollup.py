@@ -53,7 +53,7 @@ class Axis:
 Grouping = tuple[Axis, ...]  # in the order that `in_order` gives
 
 
-class Wish(NamedTuple):
+class RollupCandidate(NamedTuple):
     """Totals that would answer a query, and are kept if there is room."""
 
     groupings: tuple[tuple[str, float], ...]  # as `read_grouping` takes them, each with its worth from 0 to 1
@@ -61,7 +61,7 @@ class Wish(NamedTuple):
     extremes: bool
 
     @classmethod
-    def from_json(cls, fields: Any) -> "Wish":
+    def from_json(cls, fields: Any) -> "RollupCandidate":
         groupings, measures, extremes = fields
         return cls(tuple((text, float(worth)) for text, worth in groupings), tuple(measures), bool(extremes))
 

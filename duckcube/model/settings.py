@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self, TypeGuard
 
 import numpy as np
 
-from duckcube.model.rollup import Wish, describe, read_grouping
+from duckcube.model.rollup import RollupCandidate, describe, read_grouping
 from duckcube.values.arrays import Floats
 from duckcube.values.column import Column, find_name, name_list
 from duckcube.values.errors import CubeError
@@ -20,7 +20,7 @@ MOST_COLUMNS = 500
 USUAL_BUDGET, LARGEST_BUDGET = 256_000, 64_000_000
 MOST_CLUSTERS = 20_000
 LONGEST_PART_NAME = 200
-LEAST_WEIGHT = 1e-3  # of the largest; a column of weight 0 must still be framed
+LEAST_WEIGHT = 1e-3  # of the largest; a column of weight 0 must still be binned
 
 _SIZE = re.compile(r"\s*([0-9]{1,15}(?:\.[0-9]{1,15})?)\s*([a-z]*)\s*", re.IGNORECASE)
 _BYTES = {"": 1, "b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9, "kib": 2**10, "mib": 2**20, "gib": 2**30}
@@ -74,7 +74,7 @@ class Settings:
     unfitted: tuple[str, ...] | None = None  # the source's other columns, if they are known
     grows: bool = True  # no budget was given, so an update may raise it for the named totals
     # Only a part that is kept whole stores these two, for the totals that it will have once it is not.
-    wishes: tuple[Wish, ...] = ()  # totals that the user's queries would like
+    candidates: tuple[RollupCandidate, ...] = ()  # totals that the user's queries would like
     zone: str = ""  # in which totals cut a TIMESTAMPTZ into days
 
     @classmethod
@@ -153,7 +153,7 @@ class Settings:
         return np.random.default_rng([self.seed % 2**64, purpose])
 
 
-_FOUND_OUT = ("unfitted", "grows", "wishes", "zone")
+_FOUND_OUT = ("unfitted", "grows", "candidates", "zone")
 ARGUMENTS = tuple(each.name for each in fields(Settings) if each.name not in _FOUND_OUT)
 
 

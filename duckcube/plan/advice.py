@@ -29,7 +29,7 @@ from duckcube.expr.forms import (
 )
 from duckcube.expr.syntax import Node
 from duckcube.expr.terms import Term, branches, numbers_of
-from duckcube.model.rollup import Wish, implies, read_grouping
+from duckcube.model.rollup import RollupCandidate, implies, read_grouping
 from duckcube.plan.bind import Options
 from duckcube.plan.catalog import (
     Catalog,
@@ -66,7 +66,7 @@ _SHORTENING = (
 # What a grouping is worth, beside one that answers a query exactly whatever its literals. Judgements:
 # of buckets that fit only the example's numbers, of coarser dates, and of leaving a filter to the density.
 FITTED_WORTH, COARSER_WORTH, UNFILTERED_WORTH = 0.8, 0.65, 0.3
-MOST_OPTIONS = 12  # of one wish, each of which is counted on a sample
+MOST_OPTIONS = 12  # of one candidate, each of which is counted on a sample
 _CALENDAR_UNITS = ("minute", "hour", "day", "week", "month", "quarter", "year")
 _NEAR_ZERO = Decimal("1e-30")  # the next float is too small for a grouping to name
 _Buckets = list[tuple[str, float]]  # the ways to cut one column, as a grouping has them, each with its worth
@@ -79,11 +79,13 @@ class Advice:
     categorical: list[str]
     requests: list[Request]  # with derived columns in place of their expressions
 
-    def wishes(self, columns: Sequence[Column], session: Session) -> tuple[Wish, ...]:
+    def candidates(self, columns: Sequence[Column], session: Session) -> tuple[RollupCandidate, ...]:
         """Of the requests that a model with these columns could answer."""
         by_name = {each.name: each for each in columns}
         usable = (own for own in self.requests if all(term.columns <= by_name.keys() for term in own.terms))
-        return tuple(wish for request in usable for wish in wishes_of(request, by_name, session))
+        return tuple(
+            candidate for request in usable for candidate in candidates_of(request, by_name, session)
+        )
 
 
 def advise(
@@ -239,9 +241,9 @@ class Deriver:
         return self._named(min(term.columns))
 
 
-def wishes_of(
+def candidates_of(
     request: Request, columns: Mapping[str, Column], session: Session, leanest: bool = False
-) -> Iterator[Wish]:
+) -> Iterator[RollupCandidate]:
     """One for each set of aggregates that test the same terms, and one more for their extremes.
 
     The `leanest` groupings serve only the request's own literals.
@@ -252,7 +254,7 @@ def wishes_of(
         found[tested, isinstance(aggregate_for(need), Min) and bool(measures)].update(measures)
     for (tested, extremes), names in found.items():
         if groupings := _groupings([*request.keys, *tested], request.where, columns, session, leanest):
-            yield Wish(groupings, tuple(sorted(names)), extremes)
+            yield RollupCandidate(groupings, tuple(sorted(names)), extremes)
 
 
 def advice_on(request: Request, model: Model) -> str | None:
@@ -264,9 +266,9 @@ def advice_on(request: Request, model: Model) -> str | None:
         for own in part.rollups
         if own.named and all(sums.step is None for sums in own.sums.values())
     ]
-    wishes, wanted = list(wishes_of(request, columns, session, leanest=True)), dict[str, None]()
-    for wish in wishes:
-        grouping = read_grouping(text := wish.groupings[0][0], model.columns, session.time_zone)
+    candidates, wanted = list(candidates_of(request, columns, session, leanest=True)), dict[str, None]()
+    for candidate in candidates:
+        grouping = read_grouping(text := candidate.groupings[0][0], model.columns, session.time_zone)
         if not any(implies(own, grouping) for own in named):
             wanted[text] = None
     are_added = all(isinstance(own, Distinct) or own.is_linear for own in map(aggregate_for, request.needs))

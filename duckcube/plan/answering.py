@@ -19,7 +19,7 @@ _ESTIMATE = "The model does not have its exact figures."
 _FROM_THE_TABLE = " Meanwhile it is run on the table."
 
 
-class Judging:
+class JudgedSql:
     """`ctes` define each scan as its model has it, and `verdict` is a query on them for one row.
 
     That has the `error` of what the statement returns, whether that `is_exact`, and any `refusal` by a model.
@@ -101,7 +101,7 @@ def answer_sql(plan: Plan, text: str) -> str:
     answer = _bounded_sql(plan.intervals) if plan.intervals and options.bounds else plan.query
     if not plan.scans or not (plan.intervals or any(scan.may_fall_back for scan in plan.scans)):
         return script.standing_alone(answer, GroupingSql.from_model)
-    judging, decided, choices, ctes = Judging(plan), f"{script.prefix}decided", [], []
+    judging, decided, choices, ctes = JudgedSql(plan), f"{script.prefix}decided", [], []
     for k, scan in enumerate(plan.scans):
         grouping, otherwise = scan.grouping, "false" if scan.may_fall_back else f"error({judging.reason(k)})"
         choices.append(f"CASE WHEN {judging.stands(k)} THEN true ELSE {otherwise} END AS stands{k}")
@@ -179,7 +179,7 @@ def _ends(relations: Relations, name: str) -> list[str]:
 
 def explain_sql(plan: Plan) -> str:
     """A row for each aggregation: whether a model answers it, how well, and why not."""
-    judging, verdict = Judging(plan), f"{plan.script.prefix}verdict"
+    judging, verdict = JudgedSql(plan), f"{plan.script.prefix}verdict"
     ctes = f"WITH {', '.join(judging.ctes)}, {verdict} AS MATERIALIZED ({judging.verdict})" * bool(plan.scans)
     rows, scans = [_NO_ROWS], count()
     for place, own in enumerate(plan.selects):
@@ -192,7 +192,7 @@ def explain_sql(plan: Plan) -> str:
     return plan.script.finished(f"{ctes} SELECT * EXCLUDE (place) FROM ({report}) ORDER BY place ASC")
 
 
-def _judged_row(judging: Judging, k: int, verdict: str) -> str:
+def _judged_row(judging: JudgedSql, k: int, verdict: str) -> str:
     """A statement that is refused by its text returns nothing to judge."""
     is_refused = judging.plan.refusal is not None
     stands = f"notes{k}[1] IS NULL" if is_refused else judging.stands(k)

@@ -12,7 +12,7 @@ from duckcube.learn.budget import Allocation
 from duckcube.learn.tuning import Tuning
 from duckcube.model.rollup import Axis, Grouping, Rollup, implies
 from duckcube.rollups.counting import regrouped
-from duckcube.rollups.sizes import Forecast, named_bytes, rounded
+from duckcube.rollups.sizes import SizeForecast, named_bytes, rounded
 from duckcube.values.arrays import Bools, Floats
 from duckcube.values.calendar import COARSER, WEEK_AND_MONTH
 from duckcube.values.column import Column
@@ -70,7 +70,7 @@ class LikelyCharts:
 
 
 @dataclass(frozen=True)
-class Offer:
+class CostedRollup:
     source: Rollup  # by the same columns and units, with all that is known
     listed: Sequence[Bools]  # on each axis, the buckets that stay apart
     measures: tuple[int, ...]
@@ -144,9 +144,9 @@ def _coarser(grouping: Grouping, columns: Sequence[Column]) -> Iterator[Grouping
 
 def offers(
     source: Rollup, served: Floats, questions: LikelyCharts, measures: Mapping[int, float], room: int
-) -> Iterator[Offer]:
+) -> Iterator[CostedRollup]:
     """`served` is for the source's grouping, and `measures` are those that matter, each with its weight."""
-    forecast, known = Forecast(source), [j for j in measures if j in source.sums]
+    forecast, known = SizeForecast(source), [j for j in measures if j in source.sums]
     cheapest = forecast.exact | forecast.rounded
     known.sort(key=lambda j: cheapest[j].sum() / measures[j])
     details = {(tuple(known[: ceil(len(known) * thirds / 3)]), True, False) for thirds in range(4)}
@@ -171,7 +171,7 @@ def offers(
             shares = np.where(questions.of_extremes, apart.sum() / groups * extremes, share)
             of_sums = _sums_worth(measures, kept, to_round)
             worth = served * shares * (questions.counts_worth + (1 - questions.counts_worth) * of_sums)
-            yield Offer(source, listed, kept, to_round, extremes, float(size), worth)
+            yield CostedRollup(source, listed, kept, to_round, extremes, float(size), worth)
 
 
 def _sums_worth(measures: Mapping[int, float], kept: Sequence[int], to_round: frozenset[int]) -> float:
@@ -217,12 +217,12 @@ def by_importance(positions: Sequence[int], allocation: Allocation) -> list[int]
     return sorted(positions, key=lambda j: (columns[j].name != settings.measure, -weights[j], j))
 
 
-def choose(held: Sequence[Rollup], allocation: Allocation) -> list[Offer]:
+def choose(held: Sequence[Rollup], allocation: Allocation) -> list[CostedRollup]:
     """Beside the named ones among the rollups that are held, from what all of them know."""
     columns, room, named = allocation.columns, allocation.room, [rollup for rollup in held if rollup.named]
     taken = named_bytes(named, allocation)
     # A model for known queries has better uses for its bytes than other charts.
-    together = Tuning.totals_share if allocation.settings.wishes else Tuning.named_totals_share
+    together = Tuning.totals_share if allocation.settings.candidates else Tuning.named_totals_share
     most = min(Tuning.totals_share * room, together * room - taken)
     if most <= 0 or not (found := sources(held, columns)):
         return []

@@ -147,7 +147,7 @@ def read_rollup(rows: Sequence[RowFields], columns: Sequence[Column]) -> Rollup:
 
 
 def _levels(row: RowFields, weight: Floats, line: Ints) -> Ints:
-    coded = Coded(row["steps"].filled(0), row["counts"], bool(row["info"].get("differenced")))
+    coded = CodedLevels(row["steps"].filled(0), row["counts"], bool(row["info"].get("differenced")))
     return decode_levels(coded, weight, line)
 
 
@@ -180,7 +180,7 @@ def _read_buckets(row: RowFields, column: Column) -> Buckets:
     return Buckets(as_keys(low), as_keys(np.where(low == after, low, after - 1)))
 
 
-class Coded(NamedTuple):
+class CodedLevels(NamedTuple):
     """G levels, each as its distance from its line's centre times its own weight."""
 
     centres: Ints  # for each line
@@ -188,7 +188,7 @@ class Coded(NamedTuple):
     differenced: bool  # whether each distance is less the one before, which is smaller in a smooth series
 
 
-def encode_levels(levels: Ints, weight: Floats, line: Ints) -> Coded:
+def encode_levels(levels: Ints, weight: Floats, line: Ints) -> CodedLevels:
     with np.errstate(all="ignore"):
         means = np.nan_to_num(np.bincount(line, levels) / np.bincount(line, weight) * CENTRE_STEPS)
     # A centre that one far value has moved would cost bits in every group, or pass what can be stored.
@@ -197,10 +197,10 @@ def encode_levels(levels: Ints, weight: Floats, line: Ints) -> Coded:
     distances = levels - _expected(centres, weight, line)
     plain, differences = _folded(distances), _folded(np.diff(distances, prepend=0))
     differenced = bool(np.log1p(differences).sum() < np.log1p(plain).sum())
-    return Coded(centres, differences if differenced else plain, differenced)
+    return CodedLevels(centres, differences if differenced else plain, differenced)
 
 
-def decode_levels(coded: Coded, weight: Floats, line: Ints) -> Ints:
+def decode_levels(coded: CodedLevels, weight: Floats, line: Ints) -> Ints:
     if len(coded.rest) != len(line) or len(coded.centres) != line.max(initial=-1) + 1:
         raise ValueError("these figures are of other groups")
     distances = (coded.rest >> 1) ^ -(coded.rest & 1)

@@ -44,7 +44,7 @@ _LEADING_BITS = 20
 _PIECES_AT_ONCE = 8  # batches that wait to be added up: time, against memory
 
 
-class Counting(NamedTuple):
+class RollupSpec(NamedTuple):
     """A rollup that is to be counted."""
 
     grouping: Grouping
@@ -54,26 +54,26 @@ class Counting(NamedTuple):
     most_groups: int  # past which it is given up
 
     @classmethod
-    def of(cls, rollup: Rollup, most_groups: int) -> "Counting":
+    def of(cls, rollup: Rollup, most_groups: int) -> "RollupSpec":
         """For more rows of one that has been counted."""
         extremes = any(sums.extremes is not None for sums in rollup.sums.values())
         return cls(rollup.grouping, tuple(rollup.sums), extremes, rollup.named, most_groups)
 
 
 @dataclass(frozen=True)
-class TotalsPlan:
+class RollupPlan:
     columns: tuple[Column, ...] = ()
-    countings: tuple[Counting, ...] = ()
+    specs: tuple[RollupSpec, ...] = ()
     units: tuple[float, ...] = ()  # (D,) for a float column, the power of two that its first half counts
 
     @classmethod
-    def of(cls, columns: tuple[Column, ...], countings: Sequence[Counting], sample: Rows) -> "TotalsPlan":
+    def of(cls, columns: tuple[Column, ...], specs: Sequence[RollupSpec], sample: Rows) -> "RollupPlan":
         some = sample.take(slice(1_000)).columns
         units = [
             _unit(c, v) if c.is_float and isinstance(v, Ordered) else 0.0
             for c, v in zip(columns, some, strict=True)
         ]
-        return cls(columns, tuple(countings), tuple(units))
+        return cls(columns, tuple(specs), tuple(units))
 
 
 def _unit(column: Column, values: Ordered) -> float:
@@ -98,42 +98,42 @@ class _Piece(NamedTuple):
     extremes: list[Floats]  # for each measure or for none, (2, G)
 
 
-class TotalsTally:
-    def __init__(self, plan: TotalsPlan) -> None:
+class RollupBuilder:
+    def __init__(self, plan: RollupPlan) -> None:
         self.plan = plan
-        self.pieces: dict[Counting, list[_Piece]] = {counting: [] for counting in plan.countings}
+        self.pieces: dict[RollupSpec, list[_Piece]] = {spec: [] for spec in plan.specs}
 
     def add(self, rows: Rows) -> Rows:
-        columns, countings = self.plan.columns, list(self.pieces) if len(rows) else []
-        axes = {axis for counting in countings for axis in counting.grouping}
+        columns, specs = self.plan.columns, list(self.pieces) if len(rows) else []
+        axes = {axis for spec in specs for axis in spec.grouping}
         buckets = {axis: bucketed(axis, columns[axis.column], rows.columns[axis.column]) for axis in axes}
-        measured = {j: self._measured(j, rows) for j in {j for each in countings for j in each.measures}}
-        for counting in countings:
+        measured = {j: self._measured(j, rows) for j in {j for each in specs for j in each.measures}}
+        for spec in specs:
             try:
-                groups, group = Groups.of(*zip(*(buckets[axis] for axis in counting.grouping), strict=True))
+                groups, group = Groups.of(*zip(*(buckets[axis] for axis in spec.grouping), strict=True))
             except OverflowError:
-                del self.pieces[counting]
+                del self.pieces[spec]
                 continue
-            self.pieces[counting].append(self._counted(counting, groups, group, measured))
-            self._add_up(counting, _PIECES_AT_ONCE)
+            self.pieces[spec].append(self._counted(spec, groups, group, measured))
+            self._add_up(spec, _PIECES_AT_ONCE)
         return rows
 
     def merge(self, other: Self) -> None:
-        for counting in list(self.pieces):
-            if counting in other.pieces:
-                self.pieces[counting] += other.pieces[counting]
-                self._add_up(counting, _PIECES_AT_ONCE)
+        for spec in list(self.pieces):
+            if spec in other.pieces:
+                self.pieces[spec] += other.pieces[spec]
+                self._add_up(spec, _PIECES_AT_ONCE)
             else:
-                del self.pieces[counting]
+                del self.pieces[spec]
 
     def build(self, part: Part, sample: Rows) -> Part:
         return replace(part, rollups=self.rollups())
 
     def rollups(self) -> tuple[Rollup, ...]:
         """Those that were not given up. A measure whose sum overflowed is left out."""
-        for counting in list(self.pieces):
-            self._add_up(counting, 1)
-        return tuple(self._rollup(counting, pieces[0]) for counting, pieces in self.pieces.items() if pieces)
+        for spec in list(self.pieces):
+            self._add_up(spec, 1)
+        return tuple(self._rollup(spec, pieces[0]) for spec, pieces in self.pieces.items() if pieces)
 
     def _measured(self, position: int, rows: Rows) -> _Measured:
         column, values, unit = self.plan.columns[position], rows.columns[position], self.plan.units[position]
@@ -150,48 +150,48 @@ class TotalsTally:
             return _Measured(valued, keys, [leading, numbers - leading])
 
     def _counted(
-        self, counting: Counting, groups: Groups, group: Ints, measured: dict[int, _Measured]
+        self, spec: RollupSpec, groups: Groups, group: Ints, measured: dict[int, _Measured]
     ) -> _Piece:
         size, extremes = len(groups), []
-        added = np.zeros((1 + 3 * len(counting.measures), size))
+        added = np.zeros((1 + 3 * len(spec.measures), size))
         added[0] = np.bincount(group, minlength=size)
-        for j, figures in zip(counting.measures, added[1:].reshape(-1, 3, size), strict=True):
+        for j, figures in zip(spec.measures, added[1:].reshape(-1, 3, size), strict=True):
             valued, keys, halves = measured[j]
             own = group[valued]
             figures[0] = added[0] if len(own) == len(group) else np.bincount(own, minlength=size)
             figures[1 : 1 + len(halves)] = [np.bincount(own, half, size) for half in halves]
-            if counting.extremes:
+            if spec.extremes:
                 extremes.append(_extremes(self.plan.columns[j], keys, own, size))
         return _Piece(groups, added, extremes)
 
-    def _add_up(self, counting: Counting, most_pieces: int) -> None:
-        pieces, grouping = self.pieces[counting], counting.grouping
-        if len(pieces) <= most_pieces and sum(len(piece.groups) for piece in pieces) <= counting.most_groups:
+    def _add_up(self, spec: RollupSpec, most_pieces: int) -> None:
+        pieces, grouping = self.pieces[spec], spec.grouping
+        if len(pieces) <= most_pieces and sum(len(piece.groups) for piece in pieces) <= spec.most_groups:
             return
         try:
             groups, group = united(
                 grouping, [(grouping, piece.groups) for piece in pieces], self.plan.columns
             )
-            if len(groups) > counting.most_groups:
+            if len(groups) > spec.most_groups:
                 raise OverflowError
         except OverflowError:
-            del self.pieces[counting]
+            del self.pieces[spec]
             return
         added = [np.bincount(group, figure, len(groups)) for figure in np.hstack([p.added for p in pieces])]
         by_measure = zip(*(piece.extremes for piece in pieces), strict=True)
         extremes = [gathered_extremes(np.hstack(each), group, len(groups)) for each in by_measure]
         pieces[:] = [_Piece(groups, np.array(added), extremes)]
 
-    def _rollup(self, counting: Counting, piece: _Piece) -> Rollup:
+    def _rollup(self, spec: RollupSpec, piece: _Piece) -> Rollup:
         sums = {}
-        for place, j in enumerate(counting.measures):
+        for place, j in enumerate(spec.measures):
             valued, leading, rest = piece.added[1 + 3 * place : 4 + 3 * place]
             with np.errstate(all="ignore"):
                 total = (leading + rest) / float(self.plan.columns[j].keys_per_unit)
             if np.isfinite(total).all():
-                extremes = piece.extremes[place] if counting.extremes else None
+                extremes = piece.extremes[place] if spec.extremes else None
                 sums[j] = Sums(valued.astype(np.int64), total, np.zeros(len(total)), None, extremes)
-        return Rollup(counting.grouping, piece.groups, piece.added[0].astype(np.int64), sums, counting.named)
+        return Rollup(spec.grouping, piece.groups, piece.added[0].astype(np.int64), sums, spec.named)
 
 
 def _extremes(column: Column, keys: Keys, group: Ints, groups: int) -> Floats:
@@ -202,8 +202,8 @@ def _extremes(column: Column, keys: Keys, group: Ints, groups: int) -> Floats:
     return np.where(count > 0, to_numbers(column, np.array([low, high]) * (count > 0)), [[np.inf], [-np.inf]])
 
 
-def count_totals(plan: TotalsPlan, rows: Rows) -> tuple[Rollup, ...]:
-    tally = TotalsTally(plan)
+def count_rollups(plan: RollupPlan, rows: Rows) -> tuple[Rollup, ...]:
+    tally = RollupBuilder(plan)
     tally.add(rows)
     return tally.rollups()
 

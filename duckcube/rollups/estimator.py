@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from duckcube.mixture.estimator import Clustered, certain_points, settle_count
-from duckcube.rollups.margins import KeyRuler, LabelRuler, NetRollup, Placed, Ruler
+from duckcube.mixture.estimator import MixtureEstimator, certain_points, settle_count
+from duckcube.rollups.margins import AxisIndex, KeyAxisIndex, LabelAxisIndex, LocatedBoxes, NetRollup
 from duckcube.rollups.raking import (
     MarginUse,
-    Recipe,
+    Raking,
     RollupBounds,
     adding_up,
     fitted,
     held,
-    recipe,
+    raking,
     within_values,
 )
 from duckcube.values.arrays import Bools, Floats, Ints, distinct, members_of_groups
@@ -34,12 +34,12 @@ from duckcube.values.rows import Ordered
 
 POINTS_PER_PIECE = 16  # that stand for the rows in a bin: more are finer, and slower
 _EVEN = (np.arange(POINTS_PER_PIECE) + 0.5) / POINTS_PER_PIECE
-RECIPES = 1_000  # that a part remembers
+RAKINGS = 1_000  # that a part remembers
 _EXACT = 1e-22  # the relative variance of a mean that only doubles have rounded
 MOST_AXES = 63  # since each has a bit
 
 
-class Knowledge(NamedTuple):
+class RakedFigures(NamedTuple):
     """About B boxes. The last three are as in `RollupBounds`."""
 
     estimate: Floats  # (2, B) rows and their sum
@@ -49,17 +49,17 @@ class Knowledge(NamedTuple):
     told: Floats
 
 
-class Blended:
+class RakedMixture:
     """The estimator of a mixture. Only in a cross-tab do a box's figures depend on the other boxes."""
 
     is_exact = False
 
-    def __init__(self, clustered: Clustered) -> None:
+    def __init__(self, clustered: MixtureEstimator) -> None:
         self.clustered, self.part, self.rows = clustered, clustered.part, clustered.tables.rows
         self.sources = [NetRollup(self.part, rollup) for rollup in self.part.rollups]
-        self.axes = [axis for source in self.sources for axis in source.rulers.items()]
+        self.axes = [axis for source in self.sources for axis in source.axis_indexes.items()]
         self.totalled = frozenset(j for j, _ in self.axes)
-        self.recipe = lru_cache(RECIPES)(partial(recipe, self.sources, self.part.frames))
+        self.raking = lru_cache(RAKINGS)(partial(raking, self.sources, self.part.marginals))
 
     def estimate(self, boxes: Boxes, measure: int | None) -> Floats:
         """(4, B) rows, their sum, and the least and greatest value that one can have."""
@@ -84,23 +84,23 @@ class Blended:
         with np.errstate(all="ignore"):
             return list(_weighted_points(self, boxes, measure))
 
-    def place(self, boxes: Boxes) -> Placed:
-        return Placed(boxes, self.clustered.firm.slabs(boxes))
+    def place(self, boxes: Boxes) -> LocatedBoxes:
+        return LocatedBoxes(boxes, self.clustered.firm.bin_ranges(boxes))
 
-    def knowledge(self, placed: Placed, measure: int | None) -> Knowledge:
-        boxes, none = placed.every, np.zeros(len(placed))
+    def raked_figures(self, located: LocatedBoxes, measure: int | None) -> RakedFigures:
+        boxes, none = located.every, np.zeros(len(located))
         if self.totalled.isdisjoint(boxes.columns):
             estimate, bounds = (
                 self.clustered.estimate(boxes, measure),
                 self.clustered.guarantee(boxes, measure),
             )
-            return Knowledge(estimate[:2], bounds, none > 0, none, np.array([none, none + np.inf]))
-        return self._tightened(self._from_totals(placed, measure), boxes, measure)
+            return RakedFigures(estimate[:2], bounds, none > 0, none, np.array([none, none + np.inf]))
+        return self._tightened(self._from_totals(located, measure), boxes, measure)
 
-    def resolves(self, placed: Placed, column: int) -> Bools:
+    def resolves(self, located: LocatedBoxes, column: int) -> Bools:
         """(B,) whether the buckets of some rollup fit each box exactly on this column."""
-        cuts = [placed.reach(j, ruler).cuts for j, ruler in self.axes if j == column]
-        return placed.per_box(column, ~np.all(cuts, axis=0)) if cuts else np.zeros(len(placed), dtype=bool)
+        cuts = [located.reach(j, axis_index).cuts for j, axis_index in self.axes if j == column]
+        return located.per_box(column, ~np.all(cuts, axis=0)) if cuts else np.zeros(len(located), dtype=bool)
 
     def certain_values(self, boxes: Boxes, measure: int) -> list[Floats]:
         """For each box, extremes of the groups that it takes whole, less any that may be an outlier's."""
@@ -108,49 +108,57 @@ class Blended:
         outliers = self.part.outliers.columns[measure]
         assert isinstance(outliers, Ordered)
         theirs = to_numbers(self.part.columns[measure], outliers.keys[~outliers.null])
-        for placed, own in self.alike(self.place(boxes), measure):
+        for located, own in self.alike(self.place(boxes), measure):
             kept_out = {
-                j for j, slab in placed.slabs.items() if placed.per_box(j, slab.filters(j == measure)).any()
+                j
+                for j, bin_range in located.bin_ranges.items()
+                if located.per_box(j, bin_range.filters(j == measure)).any()
             }
             margins = [
                 each for each, _ in own.limiting if each.has_extremes(measure) and kept_out <= each.columns
             ]
             ends = np.reshape(
-                [placed.extremes(each, measure, whole=True) for each in margins], (-1, len(placed))
+                [located.extremes(each, measure, whole=True) for each in margins], (-1, len(located))
             ).T
             for place, values, is_sure in zip(
-                placed.places, ends, np.isfinite(ends) & ~np.isin(ends, theirs), strict=True
+                located.places, ends, np.isfinite(ends) & ~np.isin(ends, theirs), strict=True
             ):
                 found[place] = values[is_sure]
         return found
 
-    def alike(self, placed: Placed, measure: int | None) -> Iterator[tuple[Placed, Recipe]]:
-        """The boxes, in sets that have one recipe."""
-        slabs = placed.slabs
-        filtering = {j: placed.per_box(j, slab.filters(j == measure)) for j, slab in slabs.items()}
-        # Of the other columns it matters only whether any filters, which spares a recipe for each set.
-        others = [j for j in slabs if j not in self.totalled and j != measure]
+    def alike(self, located: LocatedBoxes, measure: int | None) -> Iterator[tuple[LocatedBoxes, Raking]]:
+        """The boxes, in sets that have one raking."""
+        bin_ranges = located.bin_ranges
+        filtering = {
+            j: located.per_box(j, bin_range.filters(j == measure)) for j, bin_range in bin_ranges.items()
+        }
+        # Of the other columns it matters only whether any filters, which spares a raking for each set.
+        others = [j for j in bin_ranges if j not in self.totalled and j != measure]
         any_other = np.asarray(np.logical_or.reduce([filtering[j] for j in others]))
         filtering |= dict.fromkeys(others, any_other)
         blurs = {
-            ruler: placed.per_box(j, placed.reach(j, ruler).blurs) for j, ruler in self.axes if j in slabs
+            axis_index: located.per_box(j, located.reach(j, axis_index).blurs)
+            for j, axis_index in self.axes
+            if j in bin_ranges
         }
         for members in _with_same_flags(np.array([*filtering.values(), *blurs.values()])):
             filters = frozenset(j for j, does in filtering.items() if does[members[0]])
-            blurred = frozenset(ruler for ruler, does in blurs.items() if does[members[0]])
-            yield placed.take(members), self.recipe(filters, blurred, measure)
+            blurred = frozenset(axis_index for axis_index, does in blurs.items() if does[members[0]])
+            yield located.take(members), self.raking(filters, blurred, measure)
 
-    def _from_totals(self, placed: Placed, measure: int | None, estimating: bool = True) -> Knowledge:
-        """With the bounds of the frames and totals alone, and estimates of 0 unless `estimating`."""
-        size = len(placed)
-        found = Knowledge(
+    def _from_totals(
+        self, located: LocatedBoxes, measure: int | None, estimating: bool = True
+    ) -> RakedFigures:
+        """With the bounds of the marginals and totals alone, and estimates of 0 unless `estimating`."""
+        size = len(located)
+        found = RakedFigures(
             np.zeros((2, size)),
             np.zeros((3, 2, size)),
             np.zeros(size, dtype=bool),
             np.zeros(size),
             np.zeros((2, size)),
         )
-        for some, own in self.alike(placed, measure):
+        for some, own in self.alike(located, measure):
             limits = RollupBounds(some, own.limiting, self.rows, measure)
             if estimating:
                 found.estimate[:, some.places] = self._within(limits, own, measure)
@@ -159,7 +167,7 @@ class Blended:
             found.told[:, some.places] = limits.told
         return found
 
-    def _tightened(self, found: Knowledge, boxes: Boxes, measure: int | None) -> Knowledge:
+    def _tightened(self, found: RakedFigures, boxes: Boxes, measure: int | None) -> RakedFigures:
         """By the subclusters' bounds, in place."""
         if len(unknown := np.flatnonzero(~found.known)):
             own = found.bounds[:, :, unknown]
@@ -170,15 +178,15 @@ class Blended:
             found.bounds[2][:, found.bounds[0, 1] == 0] = [[np.inf], [-np.inf]]
         return found
 
-    def _within(self, limits: RollupBounds, recipe: Recipe, measure: int | None) -> Floats:
+    def _within(self, limits: RollupBounds, raking: Raking, measure: int | None) -> Floats:
         """(2, B) rows and their sum."""
-        placed = limits.placed
-        if not recipe.limiting:  # as if they had been asked without the columns that totals are kept by
-            boxes, place = placed.boxes_on(placed.slabs)
+        located = limits.located
+        if not raking.limiting:  # as if they had been asked without the columns that totals are kept by
+            boxes, place = located.boxes_on(located.bin_ranges)
             return self.clustered.estimate(boxes, measure)[:2, place]
         estimate = np.array([limits.count[1], limits.answer])
         if len(unknown := np.flatnonzero(~limits.known)):
-            estimate[:, unknown] = fitted(self.clustered, placed.take(unknown), recipe, measure)
+            estimate[:, unknown] = fitted(self.clustered, located.take(unknown), raking, measure)
         return held(estimate, limits.count, limits.total)
 
     def _of_union(self, union: Boxes, measure: int | None) -> Floats:
@@ -195,40 +203,41 @@ def _with_same_flags(flags: Bools) -> list[Ints]:
     return members_of_groups(pattern, int(pattern.max()) + 1) if pattern.any() else [np.arange(len(pattern))]
 
 
-class FlatTotals:
-    def __init__(self, blended: Blended) -> None:
-        self.blended = blended
-        self.axes = blended.axes
-        self.places = {ruler: place for place, (_, ruler) in enumerate(self.axes)}
-        # The columns that C cannot take: it has no firm frames, and no keys beyond 64 bits.
+class FlatRollups:
+    def __init__(self, raked: RakedMixture) -> None:
+        self.raked = raked
+        self.axes = raked.axes
+        self.places = {axis_index: place for place, (_, axis_index) in enumerate(self.axes)}
+        # The columns that C cannot take: it has no firm marginals, and no keys beyond 64 bits.
         self.unfit = frozenset(
             j
-            for j, ruler in self.axes
-            if isinstance(ruler, KeyRuler) and object in (ruler.ends[0].dtype, ruler.ends[1].dtype)
+            for j, axis_index in self.axes
+            if isinstance(axis_index, KeyAxisIndex)
+            and object in (axis_index.ends[0].dtype, axis_index.ends[1].dtype)
         )
         self.fields: tuple[Any, Any] | None = None
-        if blended.clustered.soft or len(self.axes) > MOST_AXES:
-            self.unfit = blended.totalled
+        if raked.clustered.soft or len(self.axes) > MOST_AXES:
+            self.unfit = raked.totalled
         elif self.axes:
             self.fields = (
-                tuple(_axis(j, ruler) for j, ruler in self.axes),
-                lru_cache(RECIPES)(self._recipe),
+                tuple(_axis(j, axis_index) for j, axis_index in self.axes),
+                lru_cache(RAKINGS)(self._raking),
             )
 
-    def _recipe(self, position: int, blurs: int, filters: frozenset[int]) -> tuple[Any, int]:
+    def _raking(self, position: int, blurs: int, filters: frozenset[int]) -> tuple[Any, int]:
         """Its margins, and the place of one that covers. Each comes after those that it refers to."""
-        blurred = frozenset(ruler for ruler, place in self.places.items() if blurs >> place & 1)
+        blurred = frozenset(axis_index for axis_index, place in self.places.items() if blurs >> place & 1)
         measure = None if position < 0 else position
-        recipe = self.blended.recipe(filters, blurred, measure)
+        raking = self.raked.raking(filters, blurred, measure)
         margins: list[tuple[Any, ...]] = []
 
         def added(reading: MarginUse, is_limiting: bool = False, power: int = 0) -> int:
             (margin, summed), axes = reading, []
-            for j, ruler in margin.rulers.items():
+            for j, axis_index in margin.axis_indexes.items():
                 sharing = [-1, -1]
-                if len(margin.shape) > 1 and isinstance(ruler, KeyRuler) and not is_limiting:
-                    sharing = list(map(added, recipe.sharing(reading, j)))
-                axes.append((self.places[ruler], *sharing))
+                if len(margin.shape) > 1 and isinstance(axis_index, KeyAxisIndex) and not is_limiting:
+                    sharing = list(map(added, raking.sharing(reading, j)))
+                axes.append((self.places[axis_index], *sharing))
             extremes = {
                 j: margin.extremes(j)
                 for j in {*filters, measure}
@@ -247,32 +256,32 @@ class FlatTotals:
             )
             return len(margins) - 1
 
-        for reading in recipe.limiting:
+        for reading in raking.limiting:
             added(reading, is_limiting=True)
-        for reading, power in () if recipe.covering else recipe.factors.items():
+        for reading, power in () if raking.covering else raking.factors.items():
             added(reading, power=power)
-        covering = added(recipe.covering) if recipe.covering else -1
+        covering = added(raking.covering) if raking.covering else -1
         return tuple(margins), covering
 
 
-def _axis(column: int, ruler: Ruler) -> tuple[Any, ...]:
-    if isinstance(ruler, LabelRuler):
-        return column, ruler.keys.positions, None, None, None
-    return column, None, *ruler.ends, ruler.rows_before
+def _axis(column: int, axis_index: AxisIndex) -> tuple[Any, ...]:
+    if isinstance(axis_index, LabelAxisIndex):
+        return column, axis_index.keys.positions, None, None, None
+    return column, None, *axis_index.ends, axis_index.rows_before
 
 
-def _weighted_points(blended: Blended, boxes: Boxes, measure: int) -> Iterator[Floats]:
+def _weighted_points(raked: RakedMixture, boxes: Boxes, measure: int) -> Iterator[Floats]:
     """For each box, (6, M) the fields of a Distribution."""
     count, picks = len(boxes.query), dict(boxes.picks)
     own = take_boxes(boxes.columns[measure], picks[measure][:1]) if measure in picks else None
-    pieces, certain = _pieces(blended.clustered, boxes, measure, own)
-    if not blended.totalled.isdisjoint(boxes.columns):
+    pieces, certain = _pieces(raked.clustered, boxes, measure, own)
+    if not raked.totalled.isdisjoint(boxes.columns):
         single = Boxes(1, boxes.query[:1], {measure: own} if own else {})
-        finite = restrict(single, measure, *finite_range(blended.part.columns[measure])).columns
+        finite = restrict(single, measure, *finite_range(raked.part.columns[measure])).columns
         boxes = Boxes(count, boxes.query, boxes.columns | finite, picks | {measure: 0 * boxes.query})
-        rows, _, least, greatest = blended.estimate(boxes, measure)
-        pieces = list(map(_held, pieces, settle_count(rows, blended.rows), least, greatest))
-        certain = list(map(np.append, certain, blended.certain_values(boxes, measure)))
+        rows, _, least, greatest = raked.estimate(boxes, measure)
+        pieces = list(map(_held, pieces, settle_count(rows, raked.rows), least, greatest))
+        certain = list(map(np.append, certain, raked.certain_values(boxes, measure)))
     for each, sure in zip(pieces, certain, strict=True):
         is_wide = each[2] < each[3]
         (rows, middle, low, high, share), narrow = each[:, is_wide, None], each[:, ~is_wide]
@@ -296,7 +305,7 @@ def _held(pieces: Floats, rows: float, least: float, greatest: float) -> Floats:
 
 
 def _pieces(
-    clustered: Clustered, boxes: Boxes, measure: int, own: Selection | None
+    clustered: MixtureEstimator, boxes: Boxes, measure: int, own: Selection | None
 ) -> tuple[list[Floats], list[Floats]]:
     """By the density, for each box: (5, P) each piece's rows, their mean's place, its ends and share.
 
@@ -321,9 +330,9 @@ def _pieces(
     every = clustered.estimate(Boxes(len(pieces.box), pieces.box, {measure: pieces}), None)[0]
     found = np.array([count, middle, low, high, np.fmin(count / every, 1)])
     # Where no other column keeps a row out, the ends of bins are values of real rows.
-    frame, takes_all = clustered.part.frames[measure], np.ones(size, dtype=bool)
-    for j, slab in clustered.slabs(Boxes(size, boxes.query, others)).items():
-        takes_all &= slab.sure_rows[boxes.picks[j]] >= clustered.tables.rows
-    ends = [np.intersect1d(frame.low, pieces.low), np.intersect1d(frame.high, pieces.high)]
-    sure = to_numbers(frame.column, np.concatenate(ends))
+    marginal, takes_all = clustered.part.marginals[measure], np.ones(size, dtype=bool)
+    for j, bin_range in clustered.bin_ranges(Boxes(size, boxes.query, others)).items():
+        takes_all &= bin_range.sure_rows[boxes.picks[j]] >= clustered.tables.rows
+    ends = [np.intersect1d(marginal.low, pieces.low), np.intersect1d(marginal.high, pieces.high)]
+    sure = to_numbers(marginal.column, np.concatenate(ends))
     return [found[:, box, kept[box]] for box in range(size)], [sure[: len(sure) * does] for does in takes_all]

@@ -10,8 +10,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from duckcube.mixture.tables import Slabs
-from duckcube.model.frame import Frame, firm_frame
+from duckcube.mixture.tables import BinRanges
+from duckcube.model.marginal import Marginal, firm_marginal
 from duckcube.model.part import Part
 from duckcube.model.rollup import Buckets, Grouping, Rollup, gathered_extremes
 from duckcube.values.arrays import (
@@ -48,7 +48,7 @@ _STORED_ERROR, _ADDED_ERROR = 1e-13, 4e-16
 _SLACK_ERROR = 1 + 1e-5  # a rounded sum may lie a hair more than half a step out
 
 
-class Stretches(NamedTuple):
+class BucketRuns(NamedTuple):
     """For each of some selections, runs of neighbouring buckets."""
 
     starts: Ints  # (S + 1,) the runs that earlier selections have
@@ -56,7 +56,7 @@ class Stretches(NamedTuple):
     after: Ints
 
     @classmethod
-    def of(cls, null: Bools, box: Ints, first: Ints, after: Ints) -> "Stretches":
+    def of(cls, null: Bools, box: Ints, first: Ints, after: Ints) -> "BucketRuns":
         """From ascending runs that may be empty or overlap, and that count buckets from 0 without NULL's."""
         live, nulls = after > first, np.flatnonzero(null)
         box, first, after = box[live], first[live] + 1, after[live] + 1
@@ -76,14 +76,14 @@ class Stretches(NamedTuple):
         return np.diff(prefix_sums(before[self.after] - before[self.first])[self.starts])
 
 
-class Reach(NamedTuple):
-    whole: Stretches  # the buckets that each selection takes every row of
-    touched: Stretches  # and those that it may take some of; the same object if they do not differ
+class Overlap(NamedTuple):
+    whole: BucketRuns  # the buckets that each selection takes every row of
+    touched: BucketRuns  # and those that it may take some of; the same object if they do not differ
     cuts: Bools  # (S,) whether they do for it. Of labels, only the bucket that the unlisted share can be cut
     blurs: Bools  # (S,) whether so much of it is in cut buckets that the density knows better
 
 
-class LabelRuler:
+class LabelAxisIndex:
     """An axis of labels."""
 
     def __init__(self, buckets: Buckets) -> None:
@@ -97,34 +97,34 @@ class LabelRuler:
         places = [self.keys.positions.get(label, others) for label in values.labels.to_pylist()]
         return np.asarray(np.array([*places, -1])[values.codes] + 1)
 
-    def reach(self, choices: Selection) -> Reach:
+    def reach(self, choices: Selection) -> Overlap:
         assert isinstance(choices, Choices)
         unlisted = np.zeros(len(choices.null), dtype=bool)
         if self.has_others:
             is_listed = np.array([label in self.keys.positions for label in choices.label], dtype=bool)
             unlisted[choices.box[~is_listed]] = True
         if not unlisted.any():
-            return Reach(both := self._stretches(choices), both, unlisted, unlisted)
+            return Overlap(both := self._bucket_runs(choices), both, unlisted, unlisted)
 
-        def naming(kept: Bools) -> Stretches:
+        def naming(kept: Bools) -> BucketRuns:
             labels = [label for label, stays in zip(choices.label, kept.tolist(), strict=True) if stays]
-            return self._stretches(replace(choices, box=choices.box[kept], label=labels))
+            return self._bucket_runs(replace(choices, box=choices.box[kept], label=labels))
 
         # Here an unlisted label stands for all of them.
         inverted = choices.inverted[choices.box]
-        return Reach(naming(is_listed | inverted), naming(is_listed | ~inverted), unlisted, unlisted)
+        return Overlap(naming(is_listed | inverted), naming(is_listed | ~inverted), unlisted, unlisted)
 
-    def _stretches(self, choices: Choices) -> Stretches:
+    def _bucket_runs(self, choices: Choices) -> BucketRuns:
         spans = key_spans(choices, self.keys)
-        return Stretches.of(spans.null, spans.box, spans.low, spans.high + 1)
+        return BucketRuns.of(spans.null, spans.box, spans.low, spans.high + 1)
 
 
-class KeyRuler:
+class KeyAxisIndex:
     """An axis of an ordered column."""
 
-    def __init__(self, buckets: Buckets, frame: Frame, rows: Ints) -> None:
+    def __init__(self, buckets: Buckets, marginal: Marginal, rows: Ints) -> None:
         """With the rows in each bucket."""
-        self.buckets, self.frame, self.rows_before = buckets, frame, prefix_sums(rows)
+        self.buckets, self.marginal, self.rows_before = buckets, marginal, prefix_sums(rows)
 
     def bucket_of(self, values: Ordered | Labelled) -> Ints:
         assert isinstance(values, Ordered)
@@ -132,31 +132,38 @@ class KeyRuler:
 
     @cached_property
     def ends(self) -> tuple[Keys, Keys]:
-        """Each bucket's, drawn in to keys that the frame allows: a day of whole seconds ends at 23:59:59."""
-        frame = firm_frame(self.frame)
+        """Each bucket's, drawn in to the marginal's lattice: a day of whole seconds ends at 23:59:59."""
+        marginal = firm_marginal(self.marginal)
         low, high = self.buckets.low.astype(object), self.buckets.high.astype(object)
-        first = np.searchsorted(frame.high, self.buckets.low)
-        after = np.searchsorted(frame.low, self.buckets.high, side="right")
+        first = np.searchsorted(marginal.high, self.buckets.low)
+        after = np.searchsorted(marginal.low, self.buckets.high, side="right")
         live = np.flatnonzero(after > first)
-        least, greatest = frame.low[first[live]].astype(object), frame.high[after[live] - 1].astype(object)
-        start, end, step = low[live], high[live], 1 if frame.strays or frame.column.is_float else frame.grid
+        least, greatest = (
+            marginal.low[first[live]].astype(object),
+            marginal.high[after[live] - 1].astype(object),
+        )
+        start, end, step = (
+            low[live],
+            high[live],
+            1 if marginal.strays or marginal.column.is_float else marginal.grid,
+        )
         start = np.where(least >= start, least, -(-start // step) * step)
         end = np.where(greatest <= end, greatest, end // step * step)
         kept = np.asarray(start <= end, dtype=bool)
         low[live[kept]], high[live[kept]] = start[kept], end[kept]
         return as_keys(low), as_keys(high)
 
-    def reach(self, spans: Selection) -> Reach:
+    def reach(self, spans: Selection) -> Overlap:
         assert isinstance(spans, Spans)
         first, after, cuts_first, cuts_last = self._located(spans)
-        touched = Stretches.of(spans.null, spans.box, first, after)
+        touched = BucketRuns.of(spans.null, spans.box, first, after)
         cuts = np.zeros(len(spans.null), dtype=bool)
         cuts[spans.box[cuts_first | cuts_last]] = True
         if not cuts.any():
-            return Reach(touched, touched, cuts, cuts)
-        whole = Stretches.of(spans.null, spans.box, first + cuts_first, after - cuts_last)
+            return Overlap(touched, touched, cuts, cuts)
+        whole = BucketRuns.of(spans.null, spans.box, first + cuts_first, after - cuts_last)
         inside, around = whole.added(self.rows_before), touched.added(self.rows_before)
-        return Reach(
+        return Overlap(
             whole, touched, cuts, around - inside > np.maximum(inside, FINE_SHARE * self.rows_before[-1])
         )
 
@@ -167,8 +174,8 @@ class KeyRuler:
         span, bucket = np.append(*ends), np.append(first[ends[0]], after[ends[1]] - 1)
         start, end = np.maximum(spans.low[span], low[bucket]), np.minimum(spans.high[span], high[bucket])
         keys = np.concatenate([start, low[bucket], end, high[bucket]])
-        place = self.frame.locate(keys, np.arange(len(keys)) >= 2 * len(span))
-        before, through = (self.frame.rows_before_bin[place.passed] + place.rows).reshape(2, 2, -1)
+        place = self.marginal.locate(keys, np.arange(len(keys)) >= 2 * len(span))
+        before, through = (self.marginal.rows_before_bin[place.passed] + place.rows).reshape(2, 2, -1)
         own, all_of_it = through - before
         return spans.box[span], bucket + 1, np.divide(own, all_of_it, out=0 * own, where=all_of_it > 0)
 
@@ -180,7 +187,7 @@ class KeyRuler:
         return first, after, cuts_first, np.searchsorted(high, spans.high, side="right") < after
 
 
-Ruler = LabelRuler | KeyRuler
+AxisIndex = LabelAxisIndex | KeyAxisIndex
 
 
 class GroupSums(NamedTuple):
@@ -209,18 +216,18 @@ class NetRollup:
     def __init__(self, part: Part, rollup: Rollup) -> None:
         self.rollup, self.outliers = rollup, part.outliers
         self.columns = part.columns
-        self.rulers: dict[int, Ruler] = {}
+        self.axis_indexes: dict[int, AxisIndex] = {}
         for axis, buckets, index in zip(
             rollup.grouping, rollup.groups.buckets, rollup.groups.index, strict=True
         ):
-            frame, rows = part.frames[axis.column], sums_of_groups(rollup.n, index, len(buckets))
-            self.rulers[axis.column] = (
-                LabelRuler(buckets) if frame.column.is_label else KeyRuler(buckets, frame, rows)
+            marginal, rows = part.marginals[axis.column], sums_of_groups(rollup.n, index, len(buckets))
+            self.axis_indexes[axis.column] = (
+                LabelAxisIndex(buckets) if marginal.column.is_label else KeyAxisIndex(buckets, marginal, rows)
             )
         self._margins: dict[frozenset[int], Margin] = {}
 
     def on(self, columns: frozenset[int]) -> "Margin":
-        own = columns.intersection(self.rulers)
+        own = columns.intersection(self.axis_indexes)
         return self._margins.get(own) or self._margins.setdefault(own, Margin(self, own))
 
     def cells(self, measure: int | None) -> GroupSums:
@@ -246,7 +253,9 @@ class NetRollup:
     @cached_property
     def _group_of_outliers(self) -> Ints:
         groups = self.rollup.groups
-        index = tuple(ruler.bucket_of(self.outliers.columns[j]) for j, ruler in self.rulers.items())
+        index = tuple(
+            axis_index.bucket_of(self.outliers.columns[j]) for j, axis_index in self.axis_indexes.items()
+        )
         return np.searchsorted(groups.numbers, np.ravel_multi_index(index, groups.shape)).clip(
             max=len(groups) - 1
         )
@@ -257,7 +266,7 @@ class Margin:
         self.source, self.columns, self.sums = source, columns, source.rollup.sums
         self.axes = [place for place, axis in enumerate(source.rollup.grouping) if axis.column in columns]
         self.grouping: Grouping = tuple(source.rollup.grouping[place] for place in self.axes)
-        self.rulers = {axis.column: source.rulers[axis.column] for axis in self.grouping}
+        self.axis_indexes = {axis.column: source.axis_indexes[axis.column] for axis in self.grouping}
         self.shape = tuple(source.rollup.groups.shape[place] for place in self.axes)
         self._cells: dict[int | None, GroupSums] = {}
         self._extremes: dict[int, Floats] = {}
@@ -286,15 +295,15 @@ class Margin:
             self._extremes[measure] = gathered_extremes(own, group, len(numbers) + 1)
         return self._extremes[measure]
 
-    def ranges(self, stretches: Sequence[Stretches], picks: Sequence[Ints]) -> Iterator[GroupRuns]:
+    def ranges(self, bucket_runs: Sequence[BucketRuns], picks: Sequence[Ints]) -> Iterator[GroupRuns]:
         """The groups that B boxes take, some boxes at a time, given each box's selection on each axis."""
         ends = [0, boxes := len(picks[0])]
         if boxes * len(self._prefixes[-1]) > _RUNS_AT_ONCE:
-            work = np.cumsum(self._most_runs(stretches, picks)) // _RUNS_AT_ONCE
+            work = np.cumsum(self._most_runs(bucket_runs, picks)) // _RUNS_AT_ONCE
             ends = [*np.flatnonzero(np.diff(work, prepend=-1)).tolist(), boxes]
         for start, end in pairwise(ends):
             box, prefix = np.arange(start, end), np.zeros(end - start, dtype=np.int64)
-            for axis, (own, pick) in enumerate(zip(stretches, picks, strict=True)):
+            for axis, (own, pick) in enumerate(zip(bucket_runs, picks, strict=True)):
                 before = own.starts[pick[box]]
                 runs = own.starts[pick[box] + 1] - before
                 if not (runs == 1).all():
@@ -311,13 +320,13 @@ class Margin:
             if len(live):
                 yield GroupRuns(box[live], np.array([first[live], after[live]]).T.ravel())
 
-    def _most_runs(self, stretches: Sequence[Stretches], picks: Sequence[Ints]) -> Floats:
+    def _most_runs(self, bucket_runs: Sequence[BucketRuns], picks: Sequence[Ints]) -> Floats:
         lines = np.ones(len(picks[0]))
-        for own, pick, known in zip(stretches[:-1], picks, self._prefixes, strict=False):
+        for own, pick, known in zip(bucket_runs[:-1], picks, self._prefixes, strict=False):
             lines = np.minimum(
                 lines * np.diff(prefix_sums(own.after - own.first)[own.starts])[pick], len(known)
             )
-        return np.asarray(1 + lines * np.diff(stretches[-1].starts)[picks[-1]])
+        return np.asarray(1 + lines * np.diff(bucket_runs[-1].starts)[picks[-1]])
 
     @property
     def numbers(self) -> Ints:
@@ -341,13 +350,13 @@ class Covered(NamedTuple):
     touched: GroupSums  # of those that it may take some of
 
 
-class Placed:
+class LocatedBoxes:
     """B of some boxes. A margin reads them as if they filtered by its columns alone."""
 
-    def __init__(self, boxes: Boxes, slabs: Slabs) -> None:
-        self.every, self.slabs, self.places = boxes, slabs, np.arange(len(boxes.query))
+    def __init__(self, boxes: Boxes, bin_ranges: BinRanges) -> None:
+        self.every, self.bin_ranges, self.places = boxes, bin_ranges, np.arange(len(boxes.query))
         self.picks = boxes.picks or dict.fromkeys(boxes.columns, self.places)
-        self._reaches: dict[Ruler, Reach] = {}
+        self._reaches: dict[AxisIndex, Overlap] = {}
         self._covered: dict[tuple[Margin, int | None], Covered] = {}
 
     def __len__(self) -> int:
@@ -364,16 +373,17 @@ class Placed:
     def per_box(self, column: int, per_selection: np.ndarray) -> np.ndarray:
         return per_selection[..., self.picks[column]]
 
-    def reach(self, column: int, ruler: Ruler) -> Reach:
-        if ruler not in self._reaches:
-            self._reaches[ruler] = ruler.reach(self.every.columns[column])
-        return self._reaches[ruler]
+    def reach(self, column: int, axis_index: AxisIndex) -> Overlap:
+        if axis_index not in self._reaches:
+            self._reaches[axis_index] = axis_index.reach(self.every.columns[column])
+        return self._reaches[axis_index]
 
     def covered(self, margin: Margin, measure: int | None) -> Covered:
         if (margin, measure) not in self._covered:
             touched = self._added(margin, measure, whole=False)
             is_cut = any(
-                self.per_box(j, self.reach(j, ruler).cuts).any() for j, ruler in margin.rulers.items()
+                self.per_box(j, self.reach(j, axis_index).cuts).any()
+                for j, axis_index in margin.axis_indexes.items()
             )
             self._covered[margin, measure] = Covered(
                 self._added(margin, measure, whole=True) if is_cut else touched, touched
@@ -382,7 +392,7 @@ class Placed:
 
     def extremes(self, margin: Margin, measure: int, whole: bool = False) -> Floats:
         """(2, B) of the groups that each box touches, or else takes whole."""
-        (picks, place), (least, greatest) = self._distinct(margin.rulers), margin.extremes(measure)
+        (picks, place), (least, greatest) = self._distinct(margin.axis_indexes), margin.extremes(measure)
         found = np.repeat([[np.inf], [-np.inf]], len(picks[0]), axis=1)
         for ranges in self._ranges(margin, picks, whole):
             ranges.reduce(np.minimum, least, found[0])
@@ -398,7 +408,7 @@ class Placed:
         return Boxes(len(picks[0]), np.arange(len(picks[0])), own, dict(zip(own, picks, strict=True))), place
 
     def _added(self, margin: Margin, measure: int | None, whole: bool) -> GroupSums:
-        (picks, place), cells = self._distinct(margin.rulers), margin.cells(measure)
+        (picks, place), cells = self._distinct(margin.axis_indexes), margin.cells(measure)
         found = np.zeros((len(cells), len(picks[0])))
         for ranges in self._ranges(margin, picks, whole):
             for figure in range(1 if measure is None else len(cells)):
@@ -406,12 +416,15 @@ class Placed:
         return GroupSums(*found[:, place])
 
     def _ranges(self, margin: Margin, picks: list[Ints], whole: bool) -> Iterator[GroupRuns]:
-        reaches = [self.reach(j, ruler) for j, ruler in margin.rulers.items()]
+        reaches = [self.reach(j, axis_index) for j, axis_index in margin.axis_indexes.items()]
         return margin.ranges([reach.whole if whole else reach.touched for reach in reaches], picks)
 
     def _distinct(self, columns: Collection[int]) -> tuple[list[Ints], Ints | slice]:
         """The picks on these columns without repeats, which a cross-tab is full of; and each box's place."""
-        picks, sizes = [self.picks[j] for j in columns], {j: slab.boxes for j, slab in self.slabs.items()}
+        picks, sizes = (
+            [self.picks[j] for j in columns],
+            {j: bin_range.boxes for j, bin_range in self.bin_ranges.items()},
+        )
         if not self.every.picks or all(size == 1 or j in columns for j, size in sizes.items()):
             return picks, slice(None)
         numbers, place = distinct(

@@ -16,40 +16,40 @@ from duckcube.learn.binning import label_bytes
 from duckcube.learn.budget import Allocation, FitContext
 from duckcube.learn.tuning import Tuning
 from duckcube.model.rollup import Axis, Grouping, Rollup, implies, in_order, read_grouping
-from duckcube.rollups.choosing import Offer, best_for_bytes, by_importance, choose
-from duckcube.rollups.counting import Counting, TotalsPlan, bucketed, count_totals, regrouped, says_all_of
-from duckcube.rollups.sizes import Forecast, named_bytes, rounded
+from duckcube.rollups.choosing import CostedRollup, best_for_bytes, by_importance, choose
+from duckcube.rollups.counting import RollupPlan, RollupSpec, bucketed, count_rollups, regrouped, says_all_of
+from duckcube.rollups.sizes import SizeForecast, named_bytes, rounded
 from duckcube.values.column import ZONED_TYPES
 from duckcube.values.keys import has_infinite_dates
 from duckcube.values.rows import Labelled, Rows
 
-Options = list[tuple[Counting, float]]  # what would serve one wish, and how well
+Options = list[tuple[RollupSpec, float]]  # what would serve one candidate, and how well
 
 
-def plan_totals(sample: Rows, context: FitContext) -> tuple[TotalsPlan, FitContext]:
+def plan_rollups(sample: Rows, context: FitContext) -> tuple[RollupPlan, FitContext]:
     """With the context that they leave for the density."""
     allocation, zone, columns = context.allocation, context.zone, context.columns
     names, rows = context.settings.totals, sample.take(slice(Tuning.totals_rows))
     if names == () or not len(rows):
-        return TotalsPlan(), context
+        return RollupPlan(), context
     numeric = [j for j, column in enumerate(columns) if column.is_numeric]
     named = [
-        Counting(read_grouping(name, columns, zone), tuple(numeric), False, True, Tuning.most_groups)
+        RollupSpec(read_grouping(name, columns, zone), tuple(numeric), False, True, Tuning.most_groups)
         for name in names or ()
     ]
     measures = tuple(sorted(by_importance(numeric, allocation)[: Tuning.totalled_measures]))
     tried = [
-        Counting(grouping, measures, True, False, len(rows))
+        RollupSpec(grouping, measures, True, False, len(rows))
         for grouping in _groupings(rows, allocation, zone)
     ]
-    held = count_totals(TotalsPlan.of(columns, [*named, *tried], rows), rows)
-    if allocation.settings.wishes:
-        held += tuple(wished := plan_wishes(sample, context, named_bytes(held, allocation)))
+    held = count_rollups(RollupPlan.of(columns, [*named, *tried], rows), rows)
+    if allocation.settings.candidates:
+        held += tuple(candidate := plan_candidates(sample, context, named_bytes(held, allocation)))
         most = Tuning.most_groups if context.is_update else most_groups(allocation)
-        named += [Counting.of(rollup, most) for rollup in wished]
+        named += [RollupSpec.of(rollup, most) for rollup in candidate]
     context = context.holding(taken := named_bytes(held, allocation))
     chosen = choose(held, context.allocation)
-    plan = TotalsPlan.of(columns, [*named, *_countings(chosen, context.allocation)], rows)
+    plan = RollupPlan.of(columns, [*named, *_specs(chosen, context.allocation)], rows)
     return plan, context.beside(int(sum(offer.bytes for offer in chosen) + taken))
 
 
@@ -112,7 +112,7 @@ def _time_axes(position: int, rows: Rows, allocation: Allocation, zone: str) -> 
     return finest, replace(day, bucket="hour") if finest != day and days <= 2 * Tuning.brief_days else day
 
 
-def _countings(chosen: Sequence[Offer], allocation: Allocation) -> list[Counting]:
+def _specs(chosen: Sequence[CostedRollup], allocation: Allocation) -> list[RollupSpec]:
     """As few as give all the chosen, since each takes a pass over every row of each measure."""
     merged: list[tuple[dict[int, tuple[Axis, int]], set[int], bool]] = []
     for offer in sorted(chosen, key=lambda offer: -len(offer.source.n)):
@@ -125,7 +125,7 @@ def _countings(chosen: Sequence[Offer], allocation: Allocation) -> list[Counting
         else:
             merged.append((axes, set(offer.measures), offer.extremes))
     return [
-        Counting(
+        RollupSpec(
             in_order([axis for axis, _ in axes.values()], allocation.columns),
             tuple(sorted(measures)),
             extremes,
@@ -147,37 +147,39 @@ def _together(
     return both if is_small and all(both[j][0].implies(axis) for j, (axis, _) in first.items()) else None
 
 
-def plan_wishes(sample: Rows, context: FitContext, taken: float) -> list[Rollup]:
+def plan_candidates(sample: Rows, context: FitContext, taken: float) -> list[Rollup]:
     """As they are in a sample, beside named totals of `taken` bytes."""
-    rows = sample.take(slice(Tuning.wished_rows))
+    rows = sample.take(slice(Tuning.candidate_rows))
     wanted = _merged(each for own in _options(context) for each, _ in own)
     most = len(rows) if context.is_update else min(len(rows), context.allocation.room)
     tried = [each._replace(most_groups=most) for each in wanted]
-    return granted(count_totals(TotalsPlan.of(context.columns, tried, rows), rows), context, taken)
+    return granted(count_rollups(RollupPlan.of(context.columns, tried, rows), rows), context, taken)
 
 
 def granted(held: Sequence[Rollup], context: FitContext, taken: float) -> list[Rollup]:
     """From what the rollups that are held know.
 
-    An update has wishes only if its model was kept whole. That answered them all, so all are granted.
+    An update has candidates only if its model was kept whole. That answered them all, so all are granted.
     """
-    allocation, wishes, room = context.allocation, _options(context), max(context.allocation.room, 1)
-    offers: list[tuple[Counting, Collection[int], float]] = []  # with the sums to round, and the bytes
-    for wanted in dict.fromkeys(each for own in wishes for each, _ in own):
+    allocation, candidates, room = context.allocation, _options(context), max(context.allocation.room, 1)
+    offers: list[tuple[RollupSpec, Collection[int], float]] = []  # with the sums to round, and the bytes
+    for wanted in dict.fromkeys(each for own in candidates for each, _ in own):
         if rollup := _made(wanted, held, allocation):
-            forecast = Forecast(rollup)
+            forecast = SizeForecast(rollup)
             offers.append((wanted, (), size := forecast.as_it_is(room)))
             saved = {j: forecast.exact[j].sum() - own.sum() for j, own in forecast.rounded.items()}
             if saved and not context.may_grow:
                 offers.append((wanted, saved.keys(), size - sum(saved.values())))
     chosen = []
-    if offers and (most := Tuning.wished_share - taken / room) > 0:
-        gains = [[_worth(offer, own, to_round) for own in wishes] for offer, to_round, _ in offers]
+    if offers and (most := Tuning.candidate_share - taken / room) > 0:
+        gains = [[_worth(offer, own, to_round) for own in candidates] for offer, to_round, _ in offers]
         shares = np.array([size for *_, size in offers]) / room
         chosen = [offers[place] for place in best_for_bytes(np.array(gains), shares, most, 0.0)]
-    for wish in wishes if context.is_update else ():
-        if not any(_worth(offer, wish, ()) for offer, *_ in chosen):
-            chosen += sorted((own for own in offers if _worth(own[0], wish, ())), key=lambda own: own[2])[:1]
+    for candidate in candidates if context.is_update else ():
+        if not any(_worth(offer, candidate, ()) for offer, *_ in chosen):
+            chosen += sorted(
+                (own for own in offers if _worth(own[0], candidate, ())), key=lambda own: own[2]
+            )[:1]
     rollups = []
     for wanted in _merged(offer for offer, *_ in chosen):
         alike = [(offer, to_round) for offer, to_round, _ in chosen if offer.grouping == wanted.grouping]
@@ -191,14 +193,14 @@ def _options(context: FitContext) -> list[Options]:
     columns, found = context.columns, []
     positions = {column.name: j for j, column in enumerate(columns)}
 
-    def demands(option: Counting) -> list[Axis | int]:
+    def demands(option: RollupSpec) -> list[Axis | int]:
         """A query's example is answered however a number is cut, but not without any other axis."""
         return [axis.column if columns[axis.column].is_numeric else axis for axis in option.grouping]
 
-    for groupings, names, extremes in context.settings.wishes:
+    for groupings, names, extremes in context.settings.candidates:
         measures = tuple(positions[name] for name in names)
         options = [
-            (Counting(read_grouping(text, columns, context.zone), measures, extremes, True, 0), worth)
+            (RollupSpec(read_grouping(text, columns, context.zone), measures, extremes, True, 0), worth)
             for text, worth in groupings
         ]
         best = demands(options[0][0])
@@ -206,33 +208,33 @@ def _options(context: FitContext) -> list[Options]:
     return found
 
 
-def _worth(offer: Counting, wish: Options, to_round: Collection[int]) -> float:
-    wanted = wish[0][0]
-    worth = max((worth for each, worth in wish if _serves(offer, each)), default=0.0)
+def _worth(offer: RollupSpec, candidate: Options, to_round: Collection[int]) -> float:
+    wanted = candidate[0][0]
+    worth = max((worth for each, worth in candidate if _serves(offer, each)), default=0.0)
     return (
         worth
         if wanted.extremes or set(wanted.measures).isdisjoint(to_round)
-        else worth * Tuning.wished_rounded_worth
+        else worth * Tuning.candidate_rounded_worth
     )
 
 
-def _serves(offer: Counting, wanted: Counting) -> bool:
+def _serves(offer: RollupSpec, wanted: RollupSpec) -> bool:
     has_more = set(wanted.measures) <= set(offer.measures) and offer.extremes >= wanted.extremes
     return has_more and implies(offer.grouping, wanted.grouping)
 
 
-def _merged(countings: Iterable[Counting]) -> list[Counting]:
+def _merged(specs: Iterable[RollupSpec]) -> list[RollupSpec]:
     """One for each grouping."""
-    found: dict[Grouping, Counting] = {}
-    for each in countings:
+    found: dict[Grouping, RollupSpec] = {}
+    for each in specs:
         other = found.get(each.grouping, each)
         measures = tuple(sorted({*each.measures, *other.measures}))
         found[each.grouping] = each._replace(measures=measures, extremes=each.extremes or other.extremes)
     return list(found.values())
 
 
-def _made(wanted: Counting, held: Sequence[Rollup], allocation: Allocation) -> Rollup | None:
-    able = [rollup for rollup in held if _serves(Counting.of(rollup, 0), wanted)]
+def _made(wanted: RollupSpec, held: Sequence[Rollup], allocation: Allocation) -> Rollup | None:
+    able = [rollup for rollup in held if _serves(RollupSpec.of(rollup, 0), wanted)]
     if not able:
         return None
     source = min(able, key=lambda rollup: len(rollup.n)).keeping(wanted.measures, wanted.extremes)
@@ -249,26 +251,26 @@ def with_rounded(rollup: Rollup, measures: Collection[int] = ()) -> Rollup:
     return replace(rollup, sums=sums)
 
 
-def plan_grounds(plan: TotalsPlan, sample: Rows, allocation: Allocation) -> TotalsPlan:
+def plan_grounds(plan: RollupPlan, sample: Rows, allocation: Allocation) -> RollupPlan:
     """With those that the sample shows to be worth counting."""
     columns, rows = allocation.columns, sample.take(slice(Tuning.totals_rows))
-    if not plan.countings:
+    if not plan.specs:
         return plan
     labelled = [j for j, own in enumerate(rows.columns) if isinstance(own, Labelled) and len(own.labels) > 1]
     axes = list(map(Axis, by_importance(labelled, allocation)[: Tuning.totalled_labels]))
     numeric = by_importance([j for j, column in enumerate(columns) if column.is_numeric], allocation)
     measures, most = tuple(sorted(numeric[: Tuning.totalled_measures])), allocation.room // 10
-    tried = [Counting(in_order(pair, columns), (), False, False, most) for pair in combinations(axes, 2)]
-    tried += [Counting((axis,), measures, True, False, most) for axis in axes]
-    found = grounds(count_totals(TotalsPlan.of(columns, tried, rows), rows), (), allocation)
-    more = [Counting.of(rollup, most) for rollup in found]
-    return replace(plan, countings=tuple(dict.fromkeys([*plan.countings, *more])))
+    tried = [RollupSpec(in_order(pair, columns), (), False, False, most) for pair in combinations(axes, 2)]
+    tried += [RollupSpec((axis,), measures, True, False, most) for axis in axes]
+    found = grounds(count_rollups(RollupPlan.of(columns, tried, rows), rows), (), allocation)
+    more = [RollupSpec.of(rollup, most) for rollup in found]
+    return replace(plan, specs=tuple(dict.fromkeys([*plan.specs, *more])))
 
 
 def grounds(held: Sequence[Rollup], kept: Sequence[Rollup], allocation: Allocation) -> list[Rollup]:
     """From those that are `held`, the most telling for their bytes that the `kept` ones do not imply."""
     offers = [
-        (share, Forecast(own).as_it_is(allocation.room), own) for share, own in _offers(held, allocation)
+        (share, SizeForecast(own).as_it_is(allocation.room), own) for share, own in _offers(held, allocation)
     ]
     left, found = Tuning.grounds_share * allocation.room, list(kept)
     for _, size, rollup in sorted(offers, key=lambda offer: -offer[0] / offer[1]):

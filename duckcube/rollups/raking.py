@@ -11,10 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from duckcube.mixture.estimator import Clustered
-from duckcube.model.frame import Frame
+from duckcube.mixture.estimator import MixtureEstimator
+from duckcube.model.marginal import Marginal
 from duckcube.model.rollup import implies
-from duckcube.rollups.margins import Covered, GroupSums, KeyRuler, Margin, NetRollup, Placed, Ruler
+from duckcube.rollups.margins import (
+    AxisIndex,
+    Covered,
+    GroupSums,
+    KeyAxisIndex,
+    LocatedBoxes,
+    Margin,
+    NetRollup,
+)
 from duckcube.values.arrays import Bools, Floats
 from duckcube.values.boxes import Spans
 
@@ -32,7 +40,7 @@ class MarginUse(NamedTuple):
     measure: int | None  # if its sums are read too
 
 
-class Recipe(NamedTuple):
+class Raking(NamedTuple):
     filters: frozenset[int]
     limiting: list[MarginUse]  # that bound the answer
     factors: dict[MarginUse, int]  # each with its power
@@ -47,33 +55,36 @@ class Recipe(NamedTuple):
         return MarginUse(finest, measure), MarginUse(reading.margin.source.on(frozenset([column])), measure)
 
 
-def recipe(
+def raking(
     sources: Sequence[NetRollup],
-    frames: Sequence[Frame],
+    marginals: Sequence[Marginal],
     filters: frozenset[int],
-    blurred: frozenset[Ruler],
+    blurred: frozenset[AxisIndex],
     measure: int | None,
-) -> Recipe:
+) -> Raking:
     """`blurred` has the axes that are too coarse for the boxes. The measure may be among `filters`."""
-    margins = [source.on(filters) for source in sources if not filters.isdisjoint(source.rulers)]
+    margins = [source.on(filters) for source in sources if not filters.isdisjoint(source.axis_indexes)]
     summed = None if measure in filters else measure
     # A margin's sums say nothing of a measure that filters, unless it is one of the margin's own columns.
     limiting = [
         _reading(margin, measure if measure in margin.columns else summed)
         for margin in _best(margins, measure, {*filters, measure})
     ]
-    usable = [(s, filters & {j for j, ruler in s.rulers.items() if ruler not in blurred}) for s in sources]
+    usable = [
+        (s, filters & {j for j, axis_index in s.axis_indexes.items() if axis_index not in blurred})
+        for s in sources
+    ]
     finest = {}
     for j in sorted(filters):
         if alone := [source.on(frozenset([j])) for source, columns in usable if j in columns]:
             finest[j] = _reading(_most_telling_first(alone, summed)[0], summed)
     joint = _best([source.on(columns) for source, columns in usable if len(columns) > 1], summed)
     powers = _powers(finest, _most_telling_first(joint, summed), summed)
-    factors = {r: power for r, power in powers.items() if power and not _is_in_frame(r, frames)}
+    factors = {r: power for r, power in powers.items() if power and not _is_in_marginal(r, marginals)}
     covering = [
         r for r, power in powers.items() if power > 0 and (r.margin.columns, r.measure) == (filters, measure)
     ]
-    return Recipe(filters, limiting, factors, finest, covering[0] if covering else None)
+    return Raking(filters, limiting, factors, finest, covering[0] if covering else None)
 
 
 def _reading(margin: Margin, measure: int | None) -> MarginUse:
@@ -101,9 +112,9 @@ def _powers(
     return powers
 
 
-def _is_in_frame(reading: MarginUse, frames: Sequence[Frame]) -> bool:
-    """Whether it is only the counts of labels that a frame lists too."""
-    first, *others = (frames[j] for j in reading.margin.columns)
+def _is_in_marginal(reading: MarginUse, marginals: Sequence[Marginal]) -> bool:
+    """Whether it is only the counts of labels that a marginal lists too."""
+    first, *others = (marginals[j] for j in reading.margin.columns)
     return not others and reading.measure is None and bool(first.labels) and not first.unlisted
 
 
@@ -127,22 +138,22 @@ def _best(
     return kept
 
 
-def fitted(clustered: Clustered, placed: Placed, recipe: Recipe, measure: int | None) -> Floats:
+def fitted(clustered: MixtureEstimator, located: LocatedBoxes, raking: Raking, measure: int | None) -> Floats:
     """(2, B) the rows in each box, and their sum."""
     # A mean is corrected by a factor, or by a difference if values may cancel.
-    is_signed = measure is not None and clustered.part.frames[measure].ends[0].min(initial=0) < 0
+    is_signed = measure is not None and clustered.part.marginals[measure].ends[0].min(initial=0) < 0
 
     def modelled(columns: set[int], of: int | None) -> Floats:
-        boxes, place = placed.boxes_on(columns if of is None else columns | {of})
+        boxes, place = located.boxes_on(columns if of is None else columns | {of})
         return np.asarray(clustered.estimate(boxes, of)[:2, place])
 
-    if recipe.covering:
-        return _known(placed, recipe.covering, recipe, is_signed)
-    rows, total = modelled(set(recipe.filters), measure)
+    if raking.covering:
+        return _known(located, raking.covering, raking, is_signed)
+    rows, total = modelled(set(raking.filters), measure)
     mean = np.where(rows > 0, total / rows, 0.0)
-    for reading, power in recipe.factors.items():
+    for reading, power in raking.factors.items():
         known, guessed = (
-            _known(placed, reading, recipe, is_signed),
+            _known(located, reading, raking, is_signed),
             modelled(set(reading.margin.columns), reading.measure),
         )
         some = (known[0] > 0) & (guessed[0] > NO_ROWS)
@@ -158,21 +169,21 @@ def fitted(clustered: Clustered, placed: Placed, recipe: Recipe, measure: int | 
     return np.where(rows > 0, [rows, rows * mean], 0.0)
 
 
-def _known(placed: Placed, reading: MarginUse, recipe: Recipe, is_signed: bool) -> Floats:
+def _known(located: LocatedBoxes, reading: MarginUse, raking: Raking, is_signed: bool) -> Floats:
     """(2, B) what a margin has in each box: its whole groups, and a share of those that are cut."""
     margin, measure = reading
-    whole, touched = placed.covered(margin, measure)
+    whole, touched = located.covered(margin, measure)
     inner, edge = np.array(whole[:2]), np.array(touched[:2]) - whole[:2]
     if whole is touched:
         return inner
     if len(margin.shape) == 1:
-        return inner + _pieces(placed, reading)
+        return inner + _pieces(located, reading)
     # The share is that which the columns would have each on its own.
-    alone = np.ones((3, 2, len(placed)))
-    for j, ruler in margin.rulers.items():
-        if isinstance(ruler, KeyRuler):
-            finest, coarser = recipe.sharing(reading, j)
-            own, (inside, around) = _known(placed, finest, recipe, is_signed), placed.covered(*coarser)
+    alone = np.ones((3, 2, len(located)))
+    for j, axis_index in margin.axis_indexes.items():
+        if isinstance(axis_index, KeyAxisIndex):
+            finest, coarser = raking.sharing(reading, j)
+            own, (inside, around) = _known(located, finest, raking, is_signed), located.covered(*coarser)
             alone = alone[:, :1] * np.array([inside[:2], own, around[:2]])
     taken, cut = alone[1] - alone[0], alone[2] - alone[0]
     share = np.where(cut[0] > 0, np.clip(taken[0] / cut[0], 0, 1), 0.0)
@@ -184,14 +195,14 @@ def _known(placed: Placed, reading: MarginUse, recipe: Recipe, is_signed: bool) 
     return np.asarray(inner + np.array([share * edge[0], total]))
 
 
-def _pieces(placed: Placed, reading: MarginUse) -> Floats:
-    """(2, B) in the cut buckets of a margin on one column, as the frame shares them out."""
-    ((j, ruler),), cells = reading.margin.rulers.items(), reading.margin.cells(reading.measure)
-    spans = placed.every.columns[j]
-    assert isinstance(ruler, KeyRuler) and isinstance(spans, Spans)
-    selection, bucket, share = ruler.pieces(spans)
+def _pieces(located: LocatedBoxes, reading: MarginUse) -> Floats:
+    """(2, B) in the cut buckets of a margin on one column, as the marginal shares them out."""
+    ((j, axis_index),), cells = reading.margin.axis_indexes.items(), reading.margin.cells(reading.measure)
+    spans = located.every.columns[j]
+    assert isinstance(axis_index, KeyAxisIndex) and isinstance(spans, Spans)
+    selection, bucket, share = axis_index.pieces(spans)
     group = np.searchsorted(reading.margin.numbers, bucket)
-    return placed.per_box(
+    return located.per_box(
         j, np.array([np.bincount(selection, share * own[group], len(spans.null)) for own in cells[:2]])
     )
 
@@ -199,22 +210,28 @@ def _pieces(placed: Placed, reading: MarginUse) -> Floats:
 class RollupBounds:
     """Of B boxes. `count`, `total` and `value` are (2, B): the least and the greatest."""
 
-    def __init__(self, placed: Placed, readings: Sequence[MarginUse], rows: int, measure: int | None) -> None:
-        self.placed, self.measure, none = placed, measure, np.zeros(len(placed))
-        kept_out = {j: placed.per_box(j, rows - slab.sure_rows) for j, slab in placed.slabs.items()}
-        most = np.min([placed.per_box(j, slab.maybe_rows) for j, slab in placed.slabs.items()], axis=0)
+    def __init__(
+        self, located: LocatedBoxes, readings: Sequence[MarginUse], rows: int, measure: int | None
+    ) -> None:
+        self.located, self.measure, none = located, measure, np.zeros(len(located))
+        kept_out = {
+            j: located.per_box(j, rows - bin_range.sure_rows) for j, bin_range in located.bin_ranges.items()
+        }
+        most = np.min(
+            [located.per_box(j, bin_range.maybe_rows) for j, bin_range in located.bin_ranges.items()], axis=0
+        )
         self.count = np.array([np.maximum(rows - sum(kept_out.values(), none), 0), most])
-        self.total: Floats = np.zeros((2, len(placed)))
-        self.value: Floats = np.zeros((2, len(placed)))
+        self.total: Floats = np.zeros((2, len(located)))
+        self.value: Floats = np.zeros((2, len(located)))
         self.known: Bools = none > 0  # where these leave nothing to the density
         self.answer = none.copy()  # the sum there
         self.told = np.array([none, none + np.inf])  # `count`, by only the margins with what is asked
         self.rounding = none  # the variance that rounded sums give to the mean
         if measure is not None:
-            self.value = placed.per_box(measure, np.array(placed.slabs[measure].extremes))
+            self.value = located.per_box(measure, np.array(located.bin_ranges[measure].extremes))
         summed = []
         for margin, of in readings:
-            whole, touched = covered = placed.covered(margin, of)
+            whole, touched = covered = located.covered(margin, of)
             outside = sum((n for j, n in kept_out.items() if j not in margin.columns and j != of), none)
             self.count = _narrowed(self.count, whole.rows - outside, touched.rows)
             self._by_extremes(margin)
@@ -223,16 +240,16 @@ class RollupBounds:
             if of is not None:
                 summed.append((covered, outside == 0))
         if measure is not None:
-            self._by_sums(placed.slabs[measure].frame.ends, summed)
+            self._by_sums(located.bin_ranges[measure].marginal.ends, summed)
         self.known |= self.count[1] <= (self.count[0] if measure is None else 0)
 
     def _by_extremes(self, margin: Margin) -> None:
-        placed = self.placed
-        for j, slab in placed.slabs.items():
+        located = self.located
+        for j, bin_range in located.bin_ranges.items():
             if margin.has_extremes(j):
-                ends = placed.extremes(margin, j)
-                least, greatest = _narrowed(placed.per_box(j, np.array(slab.extremes)), *ends)
-                self.count[1, (least > greatest) & placed.per_box(j, slab.takes_only_numbers)] = 0
+                ends = located.extremes(margin, j)
+                least, greatest = _narrowed(located.per_box(j, np.array(bin_range.extremes)), *ends)
+                self.count[1, (least > greatest) & located.per_box(j, bin_range.takes_only_numbers)] = 0
                 if j == self.measure:
                     self.value = _narrowed(self.value, *ends)
 

@@ -69,7 +69,7 @@ def _without_far_ones(values: Floats, some: Floats) -> Floats:
     return np.minimum(np.abs(values), np.sort(np.abs(some))[int(0.99 * len(some))] or np.inf)
 
 
-class Forecast:
+class SizeForecast:
     """Bytes are given for each of a rollup's G groups, so that those of any of its labels can be added up."""
 
     def __init__(self, rollup: Rollup) -> None:
@@ -123,14 +123,14 @@ class Forecast:
         return sum(each, self.counts)
 
     def of_axes(self, listed: Sequence[Bools], room: int) -> float:
-        """For the buckets that are listed on each axis. The text of a few labels is in the frames already."""
+        """For the buckets that each axis lists. The text of a few labels is in the marginals already."""
         total = 0.0
         for buckets, kept in zip(self.rollup.groups.buckets, listed, strict=True):
             if buckets.labels:
                 text = float(label_bytes(buckets.labels)[kept[1:]].sum())
-                is_framed = text < Tuning.label_share * room / 2
+                is_binned = text < Tuning.label_share * room / 2
                 total += (
-                    Tuning.listed_label_bytes * kept.sum() if is_framed else Tuning.label_compression * text
+                    Tuning.listed_label_bytes * kept.sum() if is_binned else Tuning.label_compression * text
                 )
             else:
                 is_odd = np.diff(np.diff(buckets.low.astype(float), prepend=0), prepend=0) != 0
@@ -172,7 +172,7 @@ class Forecast:
 
 
 def named_bytes(rollups: Sequence[Rollup], allocation: Allocation) -> float:
-    return sum(Forecast(rollup).as_it_is(allocation.room) for rollup in rollups if rollup.named)
+    return sum(SizeForecast(rollup).as_it_is(allocation.room) for rollup in rollups if rollup.named)
 
 
 def _bytes(numbers: Floats) -> Floats:

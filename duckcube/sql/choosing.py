@@ -103,8 +103,8 @@ def choose(
     if advice:
         settings = _advised(settings, advice, {own.name for own in columns})
     settings, applied = with_unfitted(settings, names, columns).apply(columns)
-    wishes = advice.wishes(applied, session) if advice and settings.totals != () else ()
-    return replace(settings, wishes=wishes), applied
+    candidates = advice.candidates(applied, session) if advice and settings.totals != () else ()
+    return replace(settings, candidates=candidates), applied
 
 
 def _derived(wanted: Wanted, source: Source, session: Session) -> list[Column]:

@@ -18,7 +18,7 @@ from duckcube.model.layout import FIELDS
 from duckcube.model.part import FORMAT
 from duckcube.values.errors import CubeError
 
-_STEPS = ("read", "frame", "ranges", "spans", "integrate", "answer")
+_STEPS = ("read", "marginal", "ranges", "spans", "integrate", "answer")
 _FORMULA = re.compile(r"CREATE MACRO (\w+)\((.*?)\) AS\s(.*?);", re.DOTALL)
 _CALL = re.compile(r"(duckcube_sql_\w+)\(([^()]*)\)")
 

@@ -68,7 +68,9 @@ def find(handle: str) -> Model | None:
 
 
 def keep(handle: str, model: Model) -> None:
-    counts = sum(len(part.subclusters) * frame.cells for part in model.parts for frame in part.frames)
+    counts = sum(
+        len(part.subclusters) * marginal.cells for part in model.parts for marginal in part.marginals
+    )
     size = _BYTES_PER_COUNT * counts + _BYTES_PER_OUTLIER_VALUE * model.outliers.tables.rows * len(
         model.columns
     )

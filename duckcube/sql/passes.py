@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from duckcube.audit.check import Check
-from duckcube.audit.report import Audit, Rival
+from duckcube.audit.report import Audit, SampleBaseline
 from duckcube.expr.derived import derived_rows
 from duckcube.fitting.parting import Spool, SpoolPlace
 from duckcube.fitting.stream import Stream
@@ -99,7 +99,7 @@ class Checking(SamplingTask[pa.Table]):
         parts: Sequence[Part],
         size: StoredSize,
         progress: Progress,
-        begin: Callable[[Sequence[Part], Rows], Check | Audit | Rival],
+        begin: Callable[[Sequence[Part], Rows], Check | Audit | SampleBaseline],
     ) -> None:
         super().__init__(parts[0].columns)
         self.parts, self.size, self.progress, self.begin = parts, size, progress, begin

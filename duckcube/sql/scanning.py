@@ -13,7 +13,7 @@ from typing import Any
 import pyarrow as pa
 
 from duckcube.audit.check import CHECK_ROWS, Check
-from duckcube.audit.report import AUDIT_ROWS, RIVAL_ROWS, Audit, Rival
+from duckcube.audit.report import AUDIT_ROWS, BASELINE_ROWS, Audit, SampleBaseline
 from duckcube.expr.derived import check_part_by, part_name_sql
 from duckcube.fitting.parting import PART_NAME, Parting
 from duckcube.fitting.pipeline import Fit
@@ -23,7 +23,7 @@ from duckcube.learn.sample import candidates
 from duckcube.learn.tasks import Task
 from duckcube.model.layout import declaration, declared_column
 from duckcube.model.part import Part
-from duckcube.model.rollup import Wish
+from duckcube.model.rollup import RollupCandidate
 from duckcube.model.settings import Settings
 from duckcube.plan.advice import Source
 from duckcube.plan.auditing import audit_sql
@@ -176,7 +176,7 @@ def _fit_scan_sql(
     task: dict[str, Any] = {"task": "fit", "settings": settings.changed(), "cols": names}
     task["part_by"] = part_by and part_name_sql(part_by, chosen)
     if chosen:
-        task |= {"wishes": settings.wishes, "columns": list(map(declaration, chosen))}
+        task |= {"candidates": settings.candidates, "columns": list(map(declaration, chosen))}
     return _scan_sql(source, names, task, settings.seed, thinned=not part_by)
 
 
@@ -248,8 +248,8 @@ def _audit_sql(*arguments: pa.ChunkedArray) -> pa.Array:
 @written_in_rounds
 def _query_audit_sql(catalog: Catalog, arguments: Any) -> str:
     model, source, queries, session, home = arguments
-    scan = _scan_sql(source, (), {"task": "rival"}, CHECKING_SEED, True)
-    share = f"FROM ({scan} {_finished_sql('__duckcube_rival_rows')})"
+    scan = _scan_sql(source, (), {"task": "baseline"}, CHECKING_SEED, True)
+    share = f"FROM ({scan} {_finished_sql('__duckcube_baseline_rows')})"
     return audit_sql(
         queries, model, source, source_sql(source), share, catalog, read_session(session), tuple(home)
     )
@@ -295,7 +295,7 @@ def _as_chosen(task: dict[str, Any], scanned: list[Column]) -> tuple[Settings, l
                 f"derive and queries cannot see the type or collation of column {real.name!r} through a CTE. "
                 "Put the source in a view, or give the CTE a name that no table has."
             )
-    return replace(settings, wishes=tuple(map(Wish.from_json, task["wishes"]))), columns
+    return replace(settings, candidates=tuple(map(RollupCandidate.from_json, task["candidates"]))), columns
 
 
 def _task_on(
@@ -306,8 +306,8 @@ def _task_on(
         return Updating(partial(Stream.continuing, beginning, size, progress, zone))
     if task["task"] == "check":
         return Checking(parts, size, progress, Check)
-    if task["task"] == "rival":
-        return Checking(parts, size, progress, Rival)
+    if task["task"] == "baseline":
+        return Checking(parts, size, progress, SampleBaseline)
     return Checking(parts, size, progress, partial(Audit, table=source_sql(task["source"]), zone=zone))
 
 
@@ -355,7 +355,7 @@ _SCANNING_UDFS = [
     refusing("__duckcube_model_rows", rows_type(TEXT_ROWS), side_effects=True)(_finish),
     refusing("__duckcube_check_rows", rows_type(CHECK_ROWS), side_effects=True)(_finish),
     refusing("__duckcube_audit_rows", rows_type(AUDIT_ROWS), side_effects=True)(_finish),
-    refusing("__duckcube_rival_rows", rows_type(RIVAL_ROWS), side_effects=True)(_finish),
+    refusing("__duckcube_baseline_rows", rows_type(BASELINE_ROWS), side_effects=True)(_finish),
 ]
 
 

@@ -25,7 +25,7 @@ from duckcube.learn.kernels import ROWS_AT_ONCE
 from duckcube.learn.outliers import OutlierRule
 from duckcube.learn.sample import Sample
 from duckcube.learn.tuning import Tuning
-from duckcube.model.frame import Frame
+from duckcube.model.marginal import Marginal
 from duckcube.model.part import Part, Runs
 from duckcube.summaries.mixture import MixturePlan, MixtureSummary
 from duckcube.values.arrays import Floats
@@ -55,7 +55,7 @@ class GaussianMixture(MixtureSummary):
             progress=partial(context.progress, "growing clusters"),
         )
         router = GaussianRouter(encoding, mixture, cast(Algorithm, settings.algorithm))
-        most = most_retained(context.allocation, rows, sample.source_rows, binned.frames, len(mixture))
+        most = most_retained(context.allocation, rows, sample.source_rows, binned.marginals, len(mixture))
         outliers = replace(outliers, scorer=router.outlying, most=most, least=least_score(context.allocation))
         reach = forecast_reach(outliers, rows, sample.source_rows)
         return MixturePlan(binned.binnings, replace(router, reach=reach), report), outliers
@@ -83,6 +83,8 @@ class GaussianMixture(MixtureSummary):
                 break
         return part
 
-    def knot_costs(self, frame: Frame, runs: Runs, before: Floats) -> Floats:
+    def knot_costs(self, marginal: Marginal, runs: Runs, before: Floats) -> Floats:
         """An ordered column keeps its few knots, which say how many rows have a value."""
-        return knot_costs(frame, runs, before) if frame.column.is_label else np.full(len(runs.end), np.inf)
+        return (
+            knot_costs(marginal, runs, before) if marginal.column.is_label else np.full(len(runs.end), np.inf)
+        )

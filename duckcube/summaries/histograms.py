@@ -39,10 +39,10 @@ class HistogramMixture(MixtureSummary):
             score = score_rows(outliers, rows)
             far = most_outlying(rows, score, min(ceil(outliers.most * sample.share), len(rows) - 1))
             rows = take_rows(rows, np.delete(np.arange(len(rows)), far))
-        binnings, frames, filled, clusters, subclusters = bin_columns(rows, context.allocation)
+        binnings, marginals, filled, clusters, subclusters = bin_columns(rows, context.allocation)
 
         codings = []
-        for binning, coding, cells in zip(binnings, codings_of(frames, settings), filled, strict=True):
+        for binning, coding, cells in zip(binnings, codings_of(marginals, settings), filled, strict=True):
             nearest = np.searchsorted(cells, np.arange(binning.cells)).clip(max=len(cells) - 1)
             codings.append(replace(coding, code=coding.code[nearest]))  # an empty cell acts as its neighbour
         rows = rows.take(slice(max(Tuning.learning_rows, Tuning.learning_rows_each * subclusters)))

@@ -22,15 +22,15 @@ from duckcube.learn.sample import Sample
 from duckcube.learn.statistics import Pairs, order_labels, strongest_pairs
 from duckcube.learn.tiles import TileTest
 from duckcube.learn.tuning import Tuning
-from duckcube.mixture.codec import read_mixture, write_clusters, write_frames, write_subclusters
+from duckcube.mixture.codec import read_mixture, write_clusters, write_marginals, write_subclusters
 from duckcube.mixture.density import HistogramDensity
 from duckcube.mixture.draft import Counts, Draft, Router, join
-from duckcube.mixture.estimator import Clustered, CompiledClustered
+from duckcube.mixture.estimator import CompiledMixture, MixtureEstimator
 from duckcube.mixture.tables import PartTables
-from duckcube.model.frame import Frame
+from duckcube.model.marginal import Marginal
 from duckcube.model.part import Clusters, Part, Report, Runs, Subclusters
 from duckcube.model.settings import Settings
-from duckcube.rollups.estimator import Blended
+from duckcube.rollups.estimator import RakedMixture
 from duckcube.summaries.base import FitPlan, Summary
 from duckcube.summaries.outliers import OutlierSummary
 from duckcube.summaries.totals import outgrown
@@ -100,16 +100,16 @@ class MixtureSummary(Summary):
         return shrunk, context
 
     def write(self, part: Part) -> list[pa.Table]:
-        return [write_frames(part), write_clusters(part), write_subclusters(part)]
+        return [write_marginals(part), write_clusters(part), write_subclusters(part)]
 
     def read(self, part: Part, table: pa.Table, info: Mapping[str, Any]) -> Part:
         return read_mixture(part, table, info)
 
-    def estimators(self, parts: Sequence[Part]) -> list[Blended]:
+    def estimators(self, parts: Sequence[Part]) -> list[RakedMixture]:
         """For each part, raked to its totals."""
-        kernels = CompiledClustered if native.kernels else Clustered
+        kernels = CompiledMixture if native.kernels else MixtureEstimator
         own = (part for part in parts if part.clustered_rows and self.serves(part.settings))
-        return [Blended(kernels(part, self.density)) for part in own]
+        return [RakedMixture(kernels(part, self.density)) for part in own]
 
     @abstractmethod
     def grow(
@@ -129,7 +129,7 @@ class MixtureSummary(Summary):
         """
 
     @abstractmethod
-    def knot_costs(self, frame: Frame, runs: Runs, before: Floats) -> Floats:
+    def knot_costs(self, marginal: Marginal, runs: Runs, before: Floats) -> Floats:
         """(R,) the error that dropping the knot at the end of each run would add; inf if it must stay."""
 
     @abstractmethod
@@ -160,16 +160,18 @@ class MixtureSummary(Summary):
 class MixtureBuilder:
     def __init__(self, summary: MixtureSummary, plan: MixturePlan, rule: OutlierRule) -> None:
         self.summary, self.plan, self.rule, self.counts = summary, plan, rule, summary.counts(plan)
-        self.frames = [counts_for(binning) for binning in plan.binnings]
+        self.marginals = [counts_for(binning) for binning in plan.binnings]
 
     def add(self, rows: Rows) -> None:
         for batch in rows.batches(2 * ROWS_AT_ONCE):
-            cells = np.array([frame.add(own) for frame, own in zip(self.frames, batch.columns, strict=True)])
+            cells = np.array(
+                [marginal.add(own) for marginal, own in zip(self.marginals, batch.columns, strict=True)]
+            )
             self.counts.add(self.plan.router, batch, cells)
 
     def merge(self, other: Self) -> None:
-        for frame, theirs in zip(self.frames, other.frames, strict=True):
-            frame.merge(theirs)  # type: ignore[arg-type]
+        for marginal, theirs in zip(self.marginals, other.marginals, strict=True):
+            marginal.merge(theirs)  # type: ignore[arg-type]
         self.counts.merge(other.counts)
 
     def build(self, part: Part, sample: Rows) -> Part:
@@ -184,11 +186,11 @@ class MixtureBuilder:
         # The part leaves out the plan's empty subclusters and cells, and puts its labels in a new order.
         filled = np.flatnonzero(sizes)
         used, cluster = np.unique(plan.router.cluster[filled], return_inverse=True)
-        frames, histograms, kept_cells = [], [], []
-        for counts, histogram in zip(self.frames, counted.histograms, strict=True):
-            frame, cells = counts.frame()
-            frame, order = order_labels(frame, histogram[np.ix_(filled, cells)])
-            frames.append(frame)
+        marginals, histograms, kept_cells = [], [], []
+        for counts, histogram in zip(self.marginals, counted.histograms, strict=True):
+            marginal, cells = counts.marginal()
+            marginal, order = order_labels(marginal, histogram[np.ix_(filled, cells)])
+            marginals.append(marginal)
             kept_cells.append(cells[order])
             histograms.append(histogram[np.ix_(filled, cells[order])])
 
@@ -209,14 +211,14 @@ class MixtureBuilder:
 
         runs, blurred = (
             tuple(map(Runs.of_counts, histograms)),
-            np.repeat(counted.blurred[filled, None], len(frames), axis=1),
+            np.repeat(counted.blurred[filled, None], len(marginals), axis=1),
         )
         subclusters = Subclusters(cluster, sizes[filled], runs, pairs, correlations, blurred)
         clusters = counted.clusters.take(used)
         tested = cluster[subcluster[: summary.normality_rows]]
         clusters = replace(clusters, non_gaussian=non_gaussian_columns(binned, tested, len(used)))
         return replace(
-            part, frames=tuple(frames), clusters=clusters, subclusters=subclusters, report=plan.report
+            part, marginals=tuple(marginals), clusters=clusters, subclusters=subclusters, report=plan.report
         )
 
 
@@ -279,12 +281,12 @@ class KnotRanking:
         smallness = own.size.mean() / own.size
 
         def appraise(j: int) -> tuple[Floats, Floats]:
-            frame, runs = part.frames[j], own.runs[j]
-            before = runs.expected(frame.rows_before_edge)
-            costs = summary.knot_costs(frame, runs, before) * smallness[runs.owner] * weights[j]
-            return costs, exposure(frame, before) * np.sqrt(weights[j])
+            marginal, runs = part.marginals[j], own.runs[j]
+            before = runs.expected(marginal.rows_before_edge)
+            costs = summary.knot_costs(marginal, runs, before) * smallness[runs.owner] * weights[j]
+            return costs, exposure(marginal, before) * np.sqrt(weights[j])
 
-        self.by_column, exposed = zip(*in_parallel(appraise, range(len(part.frames))), strict=True)
+        self.by_column, exposed = zip(*in_parallel(appraise, range(len(part.marginals))), strict=True)
         costs = np.concatenate(self.by_column)
         self.costs = np.append(-np.sort(-costs[np.isfinite(costs)]), 0.0)  # of those that may go, descending
         # (K, P) about the rows that a correlation of 1 moves in a query.

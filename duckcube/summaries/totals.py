@@ -18,17 +18,17 @@ from duckcube.model.settings import LARGEST_BUDGET
 from duckcube.rollups.choosing import choose
 from duckcube.rollups.codec import read_rollups, validate_rollup, write_rollups
 from duckcube.rollups.counting import (
-    Counting,
-    TotalsPlan,
-    TotalsTally,
-    count_totals,
+    RollupBuilder,
+    RollupPlan,
+    RollupSpec,
+    count_rollups,
     in_common,
     regrouped,
     says_all_of,
 )
 from duckcube.rollups.margins import whole_groups
-from duckcube.rollups.planning import granted, grounds, most_groups, plan_grounds, plan_totals, with_rounded
-from duckcube.rollups.sizes import Forecast, named_bytes
+from duckcube.rollups.planning import granted, grounds, most_groups, plan_grounds, plan_rollups, with_rounded
+from duckcube.rollups.sizes import SizeForecast, named_bytes
 from duckcube.summaries.base import FitPlan, Summary, Tabulated
 from duckcube.values.boxes import Boxes, Selection
 from duckcube.values.errors import CubeError
@@ -44,12 +44,12 @@ class RollupSummary(Summary):
 
     name = "totals"
 
-    def plan(self, plan: FitPlan, sample: Sample, context: FitContext) -> tuple[TotalsPlan, FitContext]:
-        totals, context = plan_totals(sample.rows, context)
+    def plan(self, plan: FitPlan, sample: Sample, context: FitContext) -> tuple[RollupPlan, FitContext]:
+        totals, context = plan_rollups(sample.rows, context)
         return plan_grounds(totals, sample.rows, context.allocation), context
 
-    def builder(self, plan: FitPlan) -> TotalsTally:
-        return TotalsTally(plan.by_summary[self.name])
+    def builder(self, plan: FitPlan) -> RollupBuilder:
+        return RollupBuilder(plan.by_summary[self.name])
 
     def updated(self, part: Part, rows: Rows, context: FitContext) -> tuple[Part, FitContext]:
         part = replace(part, rollups=_with_rows(part.rollups, rows, context))
@@ -91,8 +91,8 @@ def _with_rows(rollups: Sequence[Rollup], rows: Rows, context: FitContext) -> tu
     """They stay as fine as they are, unless they have grown too large to hold in memory."""
     if not len(rows):
         return tuple(rollups)
-    countings = [Counting.of(rollup, Tuning.most_groups) for rollup in rollups]
-    new, grown = count_totals(TotalsPlan.of(context.columns, countings, rows), rows), []
+    specs = [RollupSpec.of(rollup, Tuning.most_groups) for rollup in rollups]
+    new, grown = count_rollups(RollupPlan.of(context.columns, specs, rows), rows), []
     for old in rollups:
         alike, both = [r for r in new if r.grouping == old.grouping], None
         with suppress(OverflowError, ValueError):
@@ -117,7 +117,7 @@ def can_join(host: Part, other: Part) -> bool:
     """Whether the host's named totals can cover both, and lose nothing that was named for the other."""
     if not other.clustered_rows:
         is_named = set(other.settings.totals or ()) <= set(host.settings.totals or ())
-        return not host.clustered_rows or (is_named and bool(named_of(host) or not other.settings.wishes))
+        return not host.clustered_rows or (is_named and bool(named_of(host) or not other.settings.candidates))
     return all(_sources(own, other.rollups) for own in named_of(host)) and all(
         _sources(own, named_of(host)) for own in named_of(other)
     )
@@ -145,17 +145,17 @@ def _left_by(part: Part, context: FitContext) -> FitContext:
     """For its density, beside about the bytes that its totals will take once they are settled."""
     context = context.holding(named := _kept_bytes(part, context))
     room = context.allocation.room
-    automatic = sum(Forecast(rollup).as_it_is(room) for rollup in part.rollups if not rollup.named)
+    automatic = sum(SizeForecast(rollup).as_it_is(room) for rollup in part.rollups if not rollup.named)
     reserved = named + min(automatic, Tuning.totals_share * room)
     # Past this share, automatic totals give way, and then the density only if `shrink` finds that it must.
     return context.beside(int(min(reserved, Tuning.named_totals_share * room)))
 
 
 def _settled(part: Part, context: FitContext) -> tuple[Part, FitContext]:
-    """With the named totals, those that queries wished for, and automatic ones that are worth their bytes.
+    """With the named totals, those that queries ask for, and automatic ones that are worth their bytes.
 
-    A fit chooses among the wishes, and is refused if the named ones overrun the budget. An update keeps all
-    that it has, and gives its context the budget to which the model has grown.
+    A fit chooses among the candidates, and is refused if the named ones overrun the budget. An update keeps
+    all that it has, and gives its context the budget to which the model has grown.
     """
     room, names, rollups = context.allocation.room, list(part.settings.totals or ()), list(part.rollups)
     fullest_last = sorted((rollup for rollup in rollups if rollup.named), key=lambda rollup: len(rollup.sums))
@@ -166,12 +166,16 @@ def _settled(part: Part, context: FitContext) -> tuple[Part, FitContext]:
         rollups = [with_rounded(rollup) if rollup.named else rollup for rollup in rollups]
         context = context.holding(_kept_bytes(part, context)) if context.may_grow else context
     else:
-        sizes = {name: ceil(Forecast(held[name]).as_it_is(room)) if name in held else None for name in names}
+        sizes = {
+            name: ceil(SizeForecast(held[name]).as_it_is(room)) if name in held else None for name in names
+        }
         if None in sizes.values() or (taken := sum(size or 0 for size in sizes.values())) > room:
             raise CubeError(_too_large(sizes, context))
         named = [held[name] for name in names]
-        wishes = [rollup for rollup in rollups if rollup.named and all(rollup is not own for own in named)]
-        kept = [*named, *granted(wishes, context, taken)]
+        candidates = [
+            rollup for rollup in rollups if rollup.named and all(rollup is not own for own in named)
+        ]
+        kept = [*named, *granted(candidates, context, taken)]
         rollups = [*kept, *(replace(own, named=False) for own in rollups if all(own is not k for k in kept))]
     return replace(part, settings=context.settings, rollups=_chosen(rollups, context.allocation)), context
 

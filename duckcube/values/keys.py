@@ -3,7 +3,7 @@
 An integer is its own key, a DECIMAL's is its unscaled value, a DATE's is its day, and a time's is
 its microsecond (nanosecond for the _NS types). A float's is its float64 bits, made monotone.
 
-A frame's `grid` names it. For floats that is points per unit (100 for cents, 0 for no lattice), and
+A marginal's `grid` names it. For floats that is points per unit (100 for cents, 0 for no lattice), and
 for every other type the keys from one point to the next.
 """
 

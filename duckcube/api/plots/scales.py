@@ -69,7 +69,7 @@ class LabelScale:
 
 
 @dataclass(frozen=True)
-class Squeeze:
+class SymlogScale:
     """Linear within `width` of `centre`, and logarithmic beyond."""
 
     centre: float
@@ -102,7 +102,7 @@ class OrderedScale:
     own_edges: Floats  # in the column's own units; the first and last may reach past the values
     ends: tuple[float, float]  # of the values, in the same units
     bucket: str  # the width of one, in words
-    squeeze: Squeeze | None = None
+    squeeze: SymlogScale | None = None
 
     @property
     def edges(self) -> Floats:
@@ -204,7 +204,7 @@ def ordered_scale(model: Model, position: int, boxes: Boxes, about: int, bucket:
     body = max(ninetieth - tenth, 5 * step) or (high - low) / 100
     if bucket is None and high - low > HEAVY_TAIL * body:
         centre = 0.0 if abs(median) < 3 * body else round(median, -math.floor(math.log10(body)))
-        return _squeezed(column, position, extent, Squeeze(centre, body / 4), about)
+        return _squeezed(column, position, extent, SymlogScale(centre, body / 4), about)
     return _by_width(column, position, extent, _round_width(extent, about) if bucket is None else bucket)
 
 
@@ -212,7 +212,9 @@ def nothing_in(column: Column) -> CubeError:
     return CubeError(f"Column {column.name!r} has no values to draw. Plot another column.")
 
 
-def _squeezed(column: Column, position: int, extent: _Extent, squeeze: Squeeze, buckets: int) -> OrderedScale:
+def _squeezed(
+    column: Column, position: int, extent: _Extent, squeeze: SymlogScale, buckets: int
+) -> OrderedScale:
     low, high, step, _ = extent
     first, last = squeeze.forward(np.array([low, high]))
     edges = squeeze.back(np.linspace(first, last, buckets + 1))
@@ -295,7 +297,7 @@ def _scale(
     edges: Floats,
     ends: tuple[float, float],
     bucket: str,
-    squeeze: Squeeze | None = None,
+    squeeze: SymlogScale | None = None,
 ) -> OrderedScale:
     # A value on an edge belongs above it, whichever way arithmetic has rounded the two.
     cuts = edges - extent.step / 1000
@@ -334,10 +336,12 @@ def _known_values(model: Model, position: int) -> tuple[Floats, Floats]:
     """Values that occur, ascending, and about how many rows each stands for."""
     column, whole = model.columns[position], model.outliers.tables.columns[position].values
     assert isinstance(whole, Ordered)
-    frames = [part.frames[position] for part in model.parts]
-    keys = np.concatenate([whole.keys, *(ends for frame in frames for ends in (frame.low, frame.high))])
+    marginals = [part.marginals[position] for part in model.parts]
+    keys = np.concatenate(
+        [whole.keys, *(ends for marginal in marginals for ends in (marginal.low, marginal.high))]
+    )
     rows: Floats = np.concatenate(
-        [np.where(whole.null, 0.0, 1.0), *(frame.count / 2 for frame in frames for _ in range(2))]
+        [np.where(whole.null, 0.0, 1.0), *(marginal.count / 2 for marginal in marginals for _ in range(2))]
     )
     least, greatest = (
         np.array(CALENDAR_DAYS) * units_per_day(column) if column.is_temporal else (-FARTHEST, FARTHEST)

@@ -8,7 +8,7 @@ INLINE Index words_for(Index bits) { return (bits + 63) / 64; }
 
 typedef enum { EXACT_KEYS, DOUBLE_KEYS, FLOAT_KEYS } KeyKind;
 
-/* One column of one part. The tables after the frame's are NULL until a question needs them. */
+/* One column of one part. The tables after the marginal's are NULL until a question needs them. */
 typedef struct {
     KeyKind kind;
     int64_t grid;

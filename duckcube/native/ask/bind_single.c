@@ -1,6 +1,6 @@
 /* One condition, straight from Python's own objects, since making arrays of it would cost more than the
    answer. Twins: `pack` in values/boxes.py, and Model.totals. */
-#include "ask/bind_blend.h"
+#include "ask/bind_rake.h"
 
 static const double NOISE = 1e-12; /* as in mixture/estimator.py */
 
@@ -108,10 +108,10 @@ static bool estimate_box(Tables *tables, PyObject *rollups, PyObject *box, Measu
     }
     Boxes boxes = {1, width, each, measure.position >= 0};
     if (!fetch_for(tables, &boxes, FOR_ESTIMATES)) return false;
-    bool is_blended = rollups != Py_None && !tables->outliers &&
-                      blend_regions(&tables->part, rollups, box, &boxes, arena, figures);
+    bool is_raked = rollups != Py_None && !tables->outliers &&
+                    rake_regions(&tables->part, rollups, box, &boxes, arena, figures);
     if (PyErr_Occurred() || arena->failed) return false;
-    if (is_blended) return true;
+    if (is_raked) return true;
     Py_BEGIN_ALLOW_THREADS
     if (tables->outliers) aggregate_outliers(tables->outliers, tables->outlier_rows, &boxes, arena, figures);
     else estimate(&tables->part, &boxes, arena, figures);

@@ -97,14 +97,15 @@ static Labels fetch_labels(Tables *tables, Index position) {
     return labels;
 }
 
-static Column fetch_frame(Tables *tables, Index position) {
+static Column fetch_marginal(Tables *tables, Index position) {
     Column column = {0};
-    PyObject *frame = attribute(tables, position, "flat_frame"), *arrays[9];
+    PyObject *marginal = attribute(tables, position, "flat_marginal"), *arrays[9];
     int kind;
     long long grid;
-    if (!frame || !PyArg_ParseTuple(frame, "iLdddOOOOOOOOO", &kind, &grid, &column.keys_per_unit,
-                                    &column.total, &column.finite_rows, arrays, arrays + 1, arrays + 2,
-                                    arrays + 3, arrays + 4, arrays + 5, arrays + 6, arrays + 7, arrays + 8))
+    if (!marginal ||
+        !PyArg_ParseTuple(marginal, "iLdddOOOOOOOOO", &kind, &grid, &column.keys_per_unit, &column.total,
+                          &column.finite_rows, arrays, arrays + 1, arrays + 2, arrays + 3, arrays + 4,
+                          arrays + 5, arrays + 6, arrays + 7, arrays + 8))
         return column;
     Index edges = 0;
     column.kind = (KeyKind)kind;
@@ -120,8 +121,8 @@ static Column fetch_frame(Tables *tables, Index position) {
     column.shapes = items_of(arrays[8], FLOAT64, 4 * column.bins, NULL);
     column.cells = edges - 1;
     require(kind != EXACT_KEYS || grid > 0 || !column.bins, "a lattice");
-    require_indices(column.cell_of_bin, INT64, column.bins + 1, column.cells, "bins in the frame's cells");
-    require_indices(column.edge_bins, INT64, edges, column.bins + 1, "edges among the frame's bins");
+    require_indices(column.cell_of_bin, INT64, column.bins + 1, column.cells, "bins in the marginal's cells");
+    require_indices(column.edge_bins, INT64, edges, column.bins + 1, "edges among the marginal's bins");
     return column;
 }
 
@@ -144,12 +145,12 @@ bool fetch_keys(Tables *tables, Index position) {
     if (has_keys(tables, position)) return true;
     Labels labels = fetch_labels(tables, position);
     OutlierColumn outliers = tables->outliers ? fetch_outliers(tables, position) : (OutlierColumn){0};
-    Column frame = tables->outliers ? (Column){0} : fetch_frame(tables, position);
+    Column marginal = tables->outliers ? (Column){0} : fetch_marginal(tables, position);
     if (PyErr_Occurred()) return false;
     if (has_keys(tables, position)) return true; /* another thread was quicker, and may be reading them */
     tables->labels[position] = labels;
     if (tables->outliers) tables->outliers[position] = outliers;
-    else tables->part.columns[position] = frame;
+    else tables->part.columns[position] = marginal;
     return true;
 }
 
@@ -165,7 +166,7 @@ bool fetch_for(Tables *tables, const Boxes *boxes, Purpose purpose) {
                             &tables->outliers[position].numbers);
             continue;
         }
-        if (purpose == FOR_ESTIMATES && boxes->width == 1) break; /* the frame alone answers */
+        if (purpose == FOR_ESTIMATES && boxes->width == 1) break; /* the marginal alone answers */
         Column *own = tables->part.columns + position;
         if (!own->occupied) {
             Index words = product_of(own->cells, words_for(k));

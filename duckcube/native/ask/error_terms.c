@@ -1,8 +1,11 @@
 /* How far estimates are likely to be off. Twin: mixture/bounds.py. */
 #include "ask/walk.h"
 
-enum { SHARES, AT_ENDS }; /* a slab's readings; the second is of the cells where spans end inside a bin */
-enum { VARIANCE, ROWS_AT_ENDS }; /* its figures: of the frame's own count, and the rows in those cells */
+enum {
+    SHARES,
+    AT_ENDS
+}; /* a bin range's readings; the second is of the cells where spans end inside a bin */
+enum { VARIANCE, ROWS_AT_ENDS }; /* its figures: of the marginal's own count, and the rows in those cells */
 
 static const double STRUCTURE_ROWS = 100, TINY = 1e-30;
 
@@ -12,10 +15,10 @@ typedef struct {
 } Units;
 
 typedef struct {
-    Live reached;          /* by the latest slab */
+    Live reached;          /* by the latest bin range */
     double *means;         /* (width, TILE) each column's share, or the measure's sum */
     double *sensitivities; /* (width,) what the rows at each column's ends add to the answer */
-    /* For the `measured` subclusters that the measure's slab reaches, whatever the other columns do: */
+    /* For the `measured` subclusters that the measure's bin range reaches, whatever the other columns do: */
     Index measured;
     double *sizes, *shares, *firsts, *seconds;
 } Workspace;
@@ -31,15 +34,16 @@ INLINE double square_of(Units units, double share, double first, double second) 
     return greater(square + units.distance * (first * units.ratio + mean_of(units, share, first)), 0);
 }
 
-static void read_moments(const Slab *slab, Index k, Live live, double *first, double *second) {
-    const Column *column = slab->column;
-    read_rows(column->moments, k, slab->readings + SHARES, live, false, first);
-    read_rows(column->moments + (column->cells + 1) * k, k, slab->readings + SHARES, live, false, second);
+static void read_moments(const BinRange *bin_range, Index k, Live live, double *first, double *second) {
+    const Column *column = bin_range->column;
+    read_rows(column->moments, k, bin_range->readings + SHARES, live, false, first);
+    read_rows(column->moments + (column->cells + 1) * k, k, bin_range->readings + SHARES, live, false,
+              second);
 }
 
-/* The rows in the cells at a slab's ends. */
-INLINE void read_ends(const Part *part, const Slab *slab, Live live, double *rows) {
-    read_rows(slab->column->shares, part->subclusters, slab->readings + AT_ENDS, live, false, rows);
+/* The rows in the cells at a bin range's ends. */
+INLINE void read_ends(const Part *part, const BinRange *bin_range, Live live, double *rows) {
+    read_rows(bin_range->column->shares, part->subclusters, bin_range->readings + AT_ENDS, live, false, rows);
     for (Index i = 0; i < live.count; i++) rows[i] = greater(rows[i], 0) * part->sizes[live.index[i]];
 }
 
@@ -50,41 +54,41 @@ INLINE double sum_of(Index n, const double *figures) {
     return sum;
 }
 
-VECTORISED double rows_at_ends(const Part *part, const Slab *slab, Live reached) {
+VECTORISED double rows_at_ends(const Part *part, const BinRange *bin_range, Live reached) {
     double rows[TILE], sum = 0;
     for (Index from = 0; from < reached.count; from += TILE) {
         Live live = tile_of(reached, from);
-        read_ends(part, slab, live, rows);
+        read_ends(part, bin_range, live, rows);
         sum += sum_of(live.count, rows);
     }
     return sum;
 }
 
-static void prepare(const Walk *walk, Slab *slab) {
+static void prepare(const Walk *walk, BinRange *bin_range) {
     Workspace *own = walk->own;
     Index k = walk->part->subclusters;
     double variance = 0;
-    weigh_shares(slab, slab->readings + SHARES);
-    for (Index end = 0; end < 2 * slab->spans; end++) {
-        const Place *place = (end % 2 ? slab->ends : slab->starts) + end / 2;
+    weigh_shares(bin_range, bin_range->readings + SHARES);
+    for (Index end = 0; end < 2 * bin_range->spans; end++) {
+        const Place *place = (end % 2 ? bin_range->ends : bin_range->starts) + end / 2;
         if (place->begun == place->passed) continue;
-        double count = slab->column->shapes[place->passed];
+        double count = bin_range->column->shapes[place->passed];
         variance += place->rows * (1 - place->rows / count) * (1 + count / STRUCTURE_ROWS);
-        add_term(slab->readings + AT_ENDS, place->cell, -1);
-        add_term(slab->readings + AT_ENDS, place->cell + 1, 1);
+        add_term(bin_range->readings + AT_ENDS, place->cell, -1);
+        add_term(bin_range->readings + AT_ENDS, place->cell + 1, 1);
     }
     /* Both ends of a narrow span err together. */
-    variance = slab->figures[VARIANCE] = lesser(variance, slab->rows * (1 + slab->rows));
-    if (variance != 0 || slab->is_measure) list_bits(slab->reached, k, &own->reached);
-    if (variance != 0) slab->figures[ROWS_AT_ENDS] = rows_at_ends(walk->part, slab, own->reached);
-    if (!slab->is_measure) return;
+    variance = bin_range->figures[VARIANCE] = lesser(variance, bin_range->rows * (1 + bin_range->rows));
+    if (variance != 0 || bin_range->is_measure) list_bits(bin_range->reached, k, &own->reached);
+    if (variance != 0) bin_range->figures[ROWS_AT_ENDS] = rows_at_ends(walk->part, bin_range, own->reached);
+    if (!bin_range->is_measure) return;
     own->measured = own->reached.count;
     gather(walk->part->sizes, own->reached, own->sizes);
-    read_rows(slab->column->shares, k, slab->readings + SHARES, own->reached, false, own->shares);
-    read_moments(slab, k, own->reached, own->firsts, own->seconds);
+    read_rows(bin_range->column->shares, k, bin_range->readings + SHARES, own->reached, false, own->shares);
+    read_moments(bin_range, k, own->reached, own->firsts, own->seconds);
 }
 
-/* The mean square of a value that the measure's slab lets through. */
+/* The mean square of a value that the measure's bin range lets through. */
 VECTORISED double one_row_of(const Workspace *own, Units units) {
     const double *sizes = own->sizes, *shares = own->shares, *firsts = own->firsts, *seconds = own->seconds;
     double squares = 0, rows = 0;
@@ -110,12 +114,12 @@ VECTORISED double dependence_in(const Walk *walk, Live live, Units units) {
         alone[i] = together[i] = 0;
     }
     for (Index j = 0; j < walk->boxes->width; j++) {
-        const Slab *slab = walk->slabs + j;
+        const BinRange *bin_range = walk->bin_ranges + j;
         double *mean = own->means + j * TILE;
-        read_rows(slab->column->shares, k, slab->readings + SHARES, live, false, share);
+        read_rows(bin_range->column->shares, k, bin_range->readings + SHARES, live, false, share);
         for (Index i = 0; i < n; i++) mean[i] = square[i] = share[i] = clipped(share[i]);
-        if (slab->is_measure) {
-            read_moments(slab, k, live, first, second);
+        if (bin_range->is_measure) {
+            read_moments(bin_range, k, live, first, second);
             for (Index i = 0; i < n; i++) {
                 mean[i] = mean_of(units, share[i], first[i]);
                 square[i] = square_of(units, share[i], first[i], second[i]);
@@ -138,8 +142,8 @@ VECTORISED void add_sensitivities(const Walk *walk, Live live) {
     const Workspace *own = walk->own;
     double sensitivity[TILE];
     for (Index j = 0; j < walk->boxes->width; j++) {
-        if (walk->slabs[j].figures[VARIANCE] == 0) continue;
-        read_ends(walk->part, walk->slabs + j, live, sensitivity);
+        if (walk->bin_ranges[j].figures[VARIANCE] == 0) continue;
+        read_ends(walk->part, walk->bin_ranges + j, live, sensitivity);
         for (Index other = 0; other < walk->boxes->width; other++)
             if (other != j)
                 for (Index i = 0; i < live.count; i++) sensitivity[i] *= own->means[other * TILE + i];
@@ -160,7 +164,7 @@ void error_terms(const Part *part, const Boxes *boxes, const double *centre, Are
     double unit = 1, one_row = 1;
     for (Index box = 0; box < boxes->boxes && !arena->failed; box++) {
         step_to(&walk, box);
-        const Slab *last = walk.slabs + width - 1;
+        const BinRange *last = walk.bin_ranges + width - 1;
         if (last->is_measure && (last->selection != measured || centre[box] != centre[box - 1])) {
             const double *scale = last->column->scale;
             unit = greater(fabs(scale[0] - centre[box]), scale[1]);
@@ -175,13 +179,13 @@ void error_terms(const Part *part, const Boxes *boxes, const double *centre, Are
             add_sensitivities(&walk, tile_of(walk.live, from));
         }
         for (Index j = 0; j < width; j++) {
-            const Slab *slab = walk.slabs + j;
+            const BinRange *bin_range = walk.bin_ranges + j;
             filters[box * width + j] =
-                slab->is_measure ? !slab->holds_every_number : slab->sure_rows < part->rows;
-            if (slab->figures[VARIANCE] == 0) continue;
-            double sensitivity = own.sensitivities[j] / (slab->figures[ROWS_AT_ENDS] + TINY);
-            figures[1] +=
-                slab->figures[VARIANCE] * sensitivity * sensitivity * (slab->is_measure ? one_row : 1);
+                bin_range->is_measure ? !bin_range->holds_every_number : bin_range->sure_rows < part->rows;
+            if (bin_range->figures[VARIANCE] == 0) continue;
+            double sensitivity = own.sensitivities[j] / (bin_range->figures[ROWS_AT_ENDS] + TINY);
+            figures[1] += bin_range->figures[VARIANCE] * sensitivity * sensitivity *
+                          (bin_range->is_measure ? one_row : 1);
         }
         for (int f = 0; f < 4; f++) out[f * boxes->boxes + box] = figures[f];
     }

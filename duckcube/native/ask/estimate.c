@@ -1,7 +1,7 @@
 /* The rows in boxes, and their sum. Twins: mixture/density.py and mixture/estimator.py. */
 #include "ask/walk.h"
 
-enum { SHARES, WITHIN_CELLS, BETWEEN_CELLS }; /* a slab's readings; the last two give a measure's sum */
+enum { SHARES, WITHIN_CELLS, BETWEEN_CELLS }; /* a bin range's readings; the last two give a measure's sum */
 
 /* A correlation between two of the boxes' columns. */
 typedef struct {
@@ -16,18 +16,18 @@ typedef struct {
     double *rank_sums; /* (width, TILE) the product so far, with one rank sum in place of a share */
 } Ties;
 
-static void prepare(const Walk *walk, Slab *slab) {
+static void prepare(const Walk *walk, BinRange *bin_range) {
     (void)walk;
-    weigh_shares(slab, slab->readings + SHARES);
-    const double *before = slab->column->sum_before_bin;
-    for (Index s = 0; slab->is_measure && s < slab->spans; s++) {
+    weigh_shares(bin_range, bin_range->readings + SHARES);
+    const double *before = bin_range->column->sum_before_bin;
+    for (Index s = 0; bin_range->is_measure && s < bin_range->spans; s++) {
         for (int side = -1; side <= 1; side += 2) {
-            const Place *place = (side < 0 ? slab->starts : slab->ends) + s;
-            double earlier_bins = before[place->passed] - before[slab->column->edge_bins[place->cell]];
+            const Place *place = (side < 0 ? bin_range->starts : bin_range->ends) + s;
+            double earlier_bins = before[place->passed] - before[bin_range->column->edge_bins[place->cell]];
             double into = side * (earlier_bins + place->total) / place->cell_rows;
-            add_term(slab->readings + WITHIN_CELLS, place->cell, -into);
-            add_term(slab->readings + WITHIN_CELLS, place->cell + 1, into);
-            add_term(slab->readings + BETWEEN_CELLS, place->cell, side);
+            add_term(bin_range->readings + WITHIN_CELLS, place->cell, -into);
+            add_term(bin_range->readings + WITHIN_CELLS, place->cell + 1, into);
+            add_term(bin_range->readings + BETWEEN_CELLS, place->cell, side);
         }
     }
 }
@@ -77,9 +77,9 @@ VECTORISED void integrate(const Walk *walk, const Ties *ties, Live live, double 
     double product[TILE], mass[TILE], slope[TILE], share[TILE], rank_sum[TILE];
     gather(walk->part->sizes, live, product);
     memcpy(mass, product, (size_t)n * sizeof *mass);
-    const Slab *slab = walk->slabs;
-    for (Index j = 0;; j++, slab++) {
-        read_shares(slab->column->shares, k, slab->readings + SHARES, live, share, rank_sum);
+    const BinRange *bin_range = walk->bin_ranges;
+    for (Index j = 0;; j++, bin_range++) {
+        read_shares(bin_range->column->shares, k, bin_range->readings + SHARES, live, share, rank_sum);
         slope_of(ties, j, live, slope);
         if (j == walk->boxes->width - 1) break;
         double *own_rank_sum = ties->rank_sums + j * TILE;
@@ -93,23 +93,23 @@ VECTORISED void integrate(const Walk *walk, const Ties *ties, Live live, double 
                 for (Index i = 0; i < n; i++) ties->rank_sums[earlier * TILE + i] *= share[i];
     }
     sums[0] += dot(n, mass, slope, share, rank_sum);
-    if (!slab->is_measure) return;
-    const Column *column = slab->column;
-    read_shares(column->shares, k, slab->readings + WITHIN_CELLS, live, share, rank_sum);
-    read_rows(column->sums, k, slab->readings + BETWEEN_CELLS, live, true, share);
-    read_rows(column->sums + (column->cells + 1) * k, k, slab->readings + BETWEEN_CELLS, live, true,
+    if (!bin_range->is_measure) return;
+    const Column *column = bin_range->column;
+    read_shares(column->shares, k, bin_range->readings + WITHIN_CELLS, live, share, rank_sum);
+    read_rows(column->sums, k, bin_range->readings + BETWEEN_CELLS, live, true, share);
+    read_rows(column->sums + (column->cells + 1) * k, k, bin_range->readings + BETWEEN_CELLS, live, true,
               rank_sum);
     sums[1] += dot(n, mass, slope, share, rank_sum);
 }
 
 void estimate(const Part *part, const Boxes *boxes, Arena *arena, double *out) {
-    bool is_framed = boxes->width == 1; /* the frame alone answers for one column */
-    Walk walk = begin_walk(part, boxes, is_framed ? NULL : prepare, arena);
+    bool is_binned = boxes->width == 1; /* the marginal alone answers for one column */
+    Walk walk = begin_walk(part, boxes, is_binned ? NULL : prepare, arena);
     Ties ties = find_ties(part, boxes, arena);
     for (Index box = 0; box < boxes->boxes && !arena->failed; box++) {
         step_to(&walk, box);
-        const Slab *last = walk.slabs + boxes->width - 1;
-        double figures[4] = {is_framed ? last->rows : 0, is_framed ? last->total : 0, last->least,
+        const BinRange *last = walk.bin_ranges + boxes->width - 1;
+        double figures[4] = {is_binned ? last->rows : 0, is_binned ? last->total : 0, last->least,
                              last->greatest};
         for (Index from = 0; from < walk.live.count; from += TILE)
             integrate(&walk, &ties, tile_of(walk.live, from), figures);

@@ -1,9 +1,9 @@
 /* Bounds that cannot fail. Twin: mixture/bounds.py. */
 #include "ask/walk.h"
 
-enum { FEWEST, MOST }; /* a slab's readings, of each subcluster's rows */
+enum { FEWEST, MOST }; /* a bin range's readings, of each subcluster's rows */
 enum {
-    FRAMED_ROWS,
+    BINNED_ROWS,
     GAINS,
     LOSSES = 3
 }; /* its figures; the last two each for the lower bound, then the upper */
@@ -26,12 +26,12 @@ static Index join(Interval *intervals, Index count, Index first, Index after) {
     return count + 1;
 }
 
-/* The bins that lie wholly in a slab, or those that it touches. */
-static Index bins_of(const Slab *slab, bool wholly, Interval *intervals) {
-    Index count = slab->null ? join(intervals, 0, 0, 1) : 0;
-    for (Index s = 0; s < slab->spans; s++) {
-        Index first = wholly ? slab->starts[s].begun : slab->starts[s].passed;
-        Index after = wholly ? slab->ends[s].passed : slab->ends[s].begun;
+/* The bins that lie wholly in a bin range, or those that it touches. */
+static Index bins_of(const BinRange *bin_range, bool wholly, Interval *intervals) {
+    Index count = bin_range->null ? join(intervals, 0, 0, 1) : 0;
+    for (Index s = 0; s < bin_range->spans; s++) {
+        Index first = wholly ? bin_range->starts[s].begun : bin_range->starts[s].passed;
+        Index after = wholly ? bin_range->ends[s].passed : bin_range->ends[s].begun;
         if (after > first) count = join(intervals, count, first + 1, after + 1);
     }
     return count;
@@ -50,39 +50,39 @@ static double rows_before(const Column *column, Index bin) {
     return bin ? column->rows_before_bin[bin - 1] : 0;
 }
 
-static void prepare(const Walk *walk, Slab *slab) {
-    const Column *column = slab->column;
+static void prepare(const Walk *walk, BinRange *bin_range) {
+    const Column *column = bin_range->column;
     Index most_at = column->cells + 1; /* the table of the most rows follows that of the fewest */
     Interval *intervals = walk->own;
 
-    Index count = bins_of(slab, true, intervals);
+    Index count = bins_of(bin_range, true, intervals);
     for (Index i = 0; i < count; i++) {
         Index first = edge_after(column, intervals[i].first), after = edge_before(column, intervals[i].after);
         if (after <= first) continue;
-        add_term(slab->readings + FEWEST, after, 1);
-        add_term(slab->readings + FEWEST, most_at + first, -1);
+        add_term(bin_range->readings + FEWEST, after, 1);
+        add_term(bin_range->readings + FEWEST, most_at + first, -1);
     }
 
-    memset(slab->figures, 0, sizeof slab->figures);
-    count = bins_of(slab, false, intervals);
+    memset(bin_range->figures, 0, sizeof bin_range->figures);
+    count = bins_of(bin_range, false, intervals);
     Index joined = 0;
     for (Index i = 0; i < count; i++) {
         Interval bins = intervals[i];
-        slab->figures[FRAMED_ROWS] += rows_before(column, bins.after) - rows_before(column, bins.first);
+        bin_range->figures[BINNED_ROWS] += rows_before(column, bins.after) - rows_before(column, bins.first);
         joined = join(intervals, joined, edge_before(column, bins.first), edge_after(column, bins.after));
     }
     for (Index i = 0; i < joined; i++) {
-        add_term(slab->readings + MOST, most_at + intervals[i].after, 1);
-        add_term(slab->readings + MOST, intervals[i].first, -1);
+        add_term(bin_range->readings + MOST, most_at + intervals[i].after, 1);
+        add_term(bin_range->readings + MOST, intervals[i].first, -1);
     }
 
-    for (int side = 0; slab->is_measure && side < 2; side++) {
+    for (int side = 0; bin_range->is_measure && side < 2; side++) {
         const double *gains = column->bin_limits + 2 * side * (column->bins + 1),
                      *losses = gains + column->bins + 1;
-        for (Index s = 0; s < slab->spans; s++) {
-            const Place *start = slab->starts + s, *end = slab->ends + s;
-            slab->figures[GAINS + side] += gains[end->begun] - gains[start->passed];
-            slab->figures[LOSSES + side] +=
+        for (Index s = 0; s < bin_range->spans; s++) {
+            const Place *start = bin_range->starts + s, *end = bin_range->ends + s;
+            bin_range->figures[GAINS + side] += gains[end->begun] - gains[start->passed];
+            bin_range->figures[LOSSES + side] +=
                 losses[greatest_index(end->passed, start->begun)] - losses[start->begun];
         }
     }
@@ -101,9 +101,10 @@ VECTORISED void add_limits(const Walk *walk, Live live, Sums *sums) {
     double sizes[TILE], fewest[TILE], most[TILE], surely_in[TILE], maybe_in[TILE], own[4][TILE];
     gather(walk->part->sizes, live, sizes);
     for (Index i = 0; i < n; i++) fewest[i] = most[i] = sizes[i];
-    for (const Slab *slab = walk->slabs; slab < walk->slabs + walk->boxes->width; slab++) {
-        read_rows(slab->column->limits, k, slab->readings + FEWEST, live, false, surely_in);
-        read_rows(slab->column->limits, k, slab->readings + MOST, live, false, maybe_in);
+    for (const BinRange *bin_range = walk->bin_ranges; bin_range < walk->bin_ranges + walk->boxes->width;
+         bin_range++) {
+        read_rows(bin_range->column->limits, k, bin_range->readings + FEWEST, live, false, surely_in);
+        read_rows(bin_range->column->limits, k, bin_range->readings + MOST, live, false, maybe_in);
         for (Index i = 0; i < n; i++) {
             fewest[i] = greater(fewest[i] - (sizes[i] - greater(surely_in[i], 0)), 0);
             most[i] = lesser(most[i], maybe_in[i]);
@@ -118,7 +119,7 @@ VECTORISED void add_limits(const Walk *walk, Live live, Sums *sums) {
     sums->fewest += fewest_rows;
     sums->most += most_rows;
 
-    const Slab *measure = walk->slabs + walk->boxes->width - 1;
+    const BinRange *measure = walk->bin_ranges + walk->boxes->width - 1;
     if (!measure->is_measure) return;
     for (int f = 0; f < 4; f++) gather(measure->column->values + f * k, live, own[f]);
     double bottom = measure->least, top = measure->greatest;
@@ -146,18 +147,18 @@ void guarantee(const Part *part, const Boxes *boxes, Arena *arena, double *out) 
         Sums sums = {.least = INFINITY, .greatest = -INFINITY};
         for (Index from = 0; from < walk.live.count; from += TILE)
             add_limits(&walk, tile_of(walk.live, from), &sums);
-        double framed_out = 0, framed_most = part->rows;
+        double binned_out = 0, binned_most = part->rows;
         for (Index j = 0; j < boxes->width; j++) {
-            framed_out += part->rows - walk.slabs[j].sure_rows;
-            framed_most = lesser(framed_most, walk.slabs[j].figures[FRAMED_ROWS]);
+            binned_out += part->rows - walk.bin_ranges[j].sure_rows;
+            binned_most = lesser(binned_most, walk.bin_ranges[j].figures[BINNED_ROWS]);
         }
-        double figures[6] = {greater(sums.fewest, part->rows - framed_out), lesser(sums.most, framed_most)};
+        double figures[6] = {greater(sums.fewest, part->rows - binned_out), lesser(sums.most, binned_most)};
         if (boxes->has_measure) {
-            const Slab *own = walk.slabs + boxes->width - 1;
-            const double *framed = own->figures;
-            bool is_alone = framed_out == part->rows - own->sure_rows; /* no other column keeps a row out */
-            figures[2] = -fmin(sums.negated_least_sum, framed[GAINS] + (is_alone ? framed[LOSSES] : 0));
-            figures[3] = fmin(sums.greatest_sum, framed[GAINS + 1] + (is_alone ? framed[LOSSES + 1] : 0));
+            const BinRange *own = walk.bin_ranges + boxes->width - 1;
+            const double *binned = own->figures;
+            bool is_alone = binned_out == part->rows - own->sure_rows; /* no other column keeps a row out */
+            figures[2] = -fmin(sums.negated_least_sum, binned[GAINS] + (is_alone ? binned[LOSSES] : 0));
+            figures[3] = fmin(sums.greatest_sum, binned[GAINS + 1] + (is_alone ? binned[LOSSES + 1] : 0));
             if (is_alone && own->holds_every_number) figures[2] = figures[3] = own->total;
             figures[4] = sums.least;
             figures[5] = sums.greatest;

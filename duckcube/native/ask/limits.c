@@ -1,5 +1,5 @@
-/* What a part's frames and totals guarantee of one box. Twin: RollupBounds in rollups/raking.py. */
-#include "ask/blend.h"
+/* What a part's marginals and totals guarantee of one box. Twin: RollupBounds in rollups/raking.py. */
+#include "ask/rake.h"
 
 static const double MOST_ALIKE = 3, ALL_ALIKE = 0.06; /* as in the twin */
 
@@ -10,39 +10,39 @@ static double rounding_of_mean(Cells cells) {
 }
 
 /* The rows that columns which a margin does not know of may keep out. */
-static double kept_out_beside(const Blend *blend, const Margin *margin) {
+static double kept_out_beside(const RakedBox *rake, const Margin *margin) {
     double rows = 0;
-    for (Index j = 0; j < blend->box->width - margin->is_summed; j++)
-        if (!is_axis_of(margin, j)) rows += blend->part->rows - blend->framed[j].sure_rows;
+    for (Index j = 0; j < rake->box->width - margin->is_summed; j++)
+        if (!is_axis_of(margin, j)) rows += rake->part->rows - rake->binned[j].sure_rows;
     return rows;
 }
 
-static void by_extremes(const Blend *blend, const Margin *margin, Limits *limits) {
-    for (Index j = 0; j < blend->box->width; j++) {
+static void by_extremes(const RakedBox *rake, const Margin *margin, Limits *limits) {
+    for (Index j = 0; j < rake->box->width; j++) {
         if (!margin->extremes[j]) continue;
-        const Framed *own = blend->framed + j;
+        const Binned *own = rake->binned + j;
         double ends[2];
         read_extremes(margin, margin->extremes[j], ends);
         if (own->takes_only_numbers && greater(ends[0], own->least) > lesser(ends[1], own->greatest))
             limits->count[1] = 0;
-        if (!blend->box->has_measure || j < blend->box->width - 1) continue;
+        if (!rake->box->has_measure || j < rake->box->width - 1) continue;
         limits->value[0] = greater(limits->value[0], ends[0]);
         limits->value[1] = lesser(limits->value[1], ends[1]);
     }
 }
 
-static void by_sums(const Blend *blend, const Recipe *recipe, Limits *limits) {
+static void by_sums(const RakedBox *rake, const Raking *raking, Limits *limits) {
     double fewest = limits->count[0], most = limits->count[1], *total = limits->total, loss, gain, best = 0;
-    reach_of_values(measure_of(blend), &loss, &gain);
+    reach_of_values(measure_of(rake), &loss, &gain);
     bool has_values = most > 0 && limits->value[0] <= limits->value[1];
     double least = has_values ? limits->value[0] : 0, greatest = has_values ? limits->value[1] : 0;
     total[0] = (least < 0 ? most : fewest) * least;
     total[1] = (greatest > 0 ? most : fewest) * greatest;
-    for (const Margin *margin = recipe->margins; margin < recipe->margins + recipe->count; margin++) {
+    for (const Margin *margin = raking->margins; margin < raking->margins + raking->count; margin++) {
         if (!margin->is_limiting || !margin->is_summed) continue;
         Cells whole = margin->whole, touched = margin->touched;
         double out = touched.rows - fewest, joining = most - whole.rows;
-        bool is_alone = kept_out_beside(blend, margin) == 0;
+        bool is_alone = kept_out_beside(rake, margin) == 0;
         total[0] = fmax(total[0], touched.total - touched.slack - out * gain);
         total[1] = fmin(total[1], touched.total + touched.slack - out * loss);
         if (is_alone) total[0] = fmax(total[0], whole.total - whole.slack + joining * loss);
@@ -58,24 +58,24 @@ static void by_sums(const Blend *blend, const Recipe *recipe, Limits *limits) {
     }
 }
 
-Limits limits_of(const Blend *blend, const Recipe *recipe) {
-    const Boxes *box = blend->box;
-    Limits limits = {.count = {blend->part->rows, INFINITY}};
+Limits limits_of(const RakedBox *rake, const Raking *raking) {
+    const Boxes *box = rake->box;
+    Limits limits = {.count = {rake->part->rows, INFINITY}};
     double *count = limits.count;
-    for (const Framed *own = blend->framed; own < blend->framed + box->width; own++) {
-        count[0] = greater(count[0] - (blend->part->rows - own->sure_rows), 0);
+    for (const Binned *own = rake->binned; own < rake->binned + box->width; own++) {
+        count[0] = greater(count[0] - (rake->part->rows - own->sure_rows), 0);
         count[1] = lesser(count[1], own->maybe_rows);
         limits.value[0] = box->has_measure ? own->least : 0; /* a measure comes last */
         limits.value[1] = box->has_measure ? own->greatest : 0;
     }
-    for (Margin *margin = recipe->margins; margin < recipe->margins + recipe->count; margin++) {
+    for (Margin *margin = raking->margins; margin < raking->margins + raking->count; margin++) {
         if (!margin->is_limiting) continue;
         read_margin(margin);
-        count[0] = greater(count[0], margin->whole.rows - kept_out_beside(blend, margin));
+        count[0] = greater(count[0], margin->whole.rows - kept_out_beside(rake, margin));
         count[1] = lesser(count[1], margin->touched.rows);
-        by_extremes(blend, margin, &limits);
+        by_extremes(rake, margin, &limits);
     }
-    if (box->has_measure) by_sums(blend, recipe, &limits);
+    if (box->has_measure) by_sums(rake, raking, &limits);
     limits.is_known |= count[1] <= (box->has_measure ? 0 : count[0]);
     return limits;
 }

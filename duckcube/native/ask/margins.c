@@ -1,35 +1,35 @@
 /* A box's place among buckets, and its groups in a margin. Twin: rollups/margins.py. */
-#include "ask/blend.h"
+#include "ask/rake.h"
 
 static const double FINE_SHARE = 0.07; /* as in rollups/margins.py */
 
-Framed frame_selection(const Column *column, const Selections *selection, Arena *arena) {
+Binned marginal_selection(const Column *column, const Selections *selection, Arena *arena) {
     Index spans = selection->starts[1];
-    Slab slab = {column, .starts = TAKE(arena, spans, Place), .ends = TAKE(arena, spans, Place),
-                 .is_measure = true};
-    if (arena->failed) return (Framed){0};
-    locate_slab(selection, 0, &slab);
+    BinRange bin_range = {column, .starts = TAKE(arena, spans, Place), .ends = TAKE(arena, spans, Place),
+                          .is_measure = true};
+    if (arena->failed) return (Binned){0};
+    locate_bin_range(selection, 0, &bin_range);
     const double *before = column->rows_before_bin;
-    double maybe_rows = slab.null ? before[0] : 0;
+    double maybe_rows = bin_range.null ? before[0] : 0;
     bool is_finite = maybe_rows == 0;
-    for (Index s = 0; s < slab.spans; s++) {
-        Index first = slab.starts[s].passed, after = slab.ends[s].begun;
+    for (Index s = 0; s < bin_range.spans; s++) {
+        Index first = bin_range.starts[s].passed, after = bin_range.ends[s].begun;
         maybe_rows += before[after] - before[first];
         if (column->kind != EXACT_KEYS)
             is_finite &= column->low[first] > -INFINITY_KEY && column->low[after - 1] < INFINITY_KEY;
     }
     maybe_rows = lesser(maybe_rows, before[column->bins]);
-    return (Framed){slab.sure_rows,          maybe_rows, slab.least, slab.greatest,
-                    slab.holds_every_number, is_finite};
+    return (Binned){bin_range.sure_rows,          maybe_rows, bin_range.least, bin_range.greatest,
+                    bin_range.holds_every_number, is_finite};
 }
 
-void add_stretch(Stretches *own, int64_t first, int64_t after) {
+void add_bucket_run(BucketRuns *own, int64_t first, int64_t after) {
     if (after <= first) return;
     if (!own->count || first > own->after[own->count - 1]) own->first[own->count++] = first;
     own->after[own->count - 1] = after;
 }
 
-static double rows_in(const Axis *axis, const Stretches *own) {
+static double rows_in(const Axis *axis, const BucketRuns *own) {
     double rows = 0;
     for (Index r = 0; r < own->count; r++)
         rows += (double)axis->rows_before[own->after[r]] - (double)axis->rows_before[own->first[r]];
@@ -37,16 +37,16 @@ static double rows_in(const Axis *axis, const Stretches *own) {
 }
 
 void reach_keys(const Selections *selection, Axis *axis) {
-    add_stretch(&axis->whole, 0, selection->null[0]);
-    add_stretch(&axis->touched, 0, selection->null[0]);
+    add_bucket_run(&axis->whole, 0, selection->null[0]);
+    add_bucket_run(&axis->touched, 0, selection->null[0]);
     for (Index s = 0; s < selection->starts[1]; s++) {
         int64_t low = selection->low[s], high = selection->high[s];
         Index first = count_below(axis->high, axis->buckets, low),
               after = count_up_to(axis->low, axis->buckets, high);
         bool cuts_first = count_below(axis->low, axis->buckets, low) > first;
         bool cuts_last = count_up_to(axis->high, axis->buckets, high) < after;
-        add_stretch(&axis->touched, first + 1, after + 1);
-        add_stretch(&axis->whole, first + 1 + cuts_first, after + 1 - cuts_last);
+        add_bucket_run(&axis->touched, first + 1, after + 1);
+        add_bucket_run(&axis->whole, first + 1 + cuts_first, after + 1 - cuts_last);
         axis->cuts |= cuts_first || cuts_last;
     }
     double inside = rows_in(axis, &axis->whole), all = (double)axis->rows_before[axis->buckets + 1];
@@ -83,7 +83,7 @@ static void gather_groups(Search *search, Index first, Index after) {
 /* Through the groups whose buckets on the earlier axes come to `base`. */
 static void descend(Search *search, Index axis, int64_t base) {
     const Margin *margin = search->margin;
-    const Stretches *own = search->is_whole ? &margin->axes[axis]->whole : &margin->axes[axis]->touched;
+    const BucketRuns *own = search->is_whole ? &margin->axes[axis]->whole : &margin->axes[axis]->touched;
     int64_t stride = 1;
     for (Index later = axis + 1; later < margin->width; later++) stride *= margin->axes[later]->buckets + 1;
     for (Index r = 0; r < own->count; r++) {

@@ -9,7 +9,8 @@ static Index most_spans(const Selections *selections) {
 
 Walk begin_walk(const Part *part, const Boxes *boxes, Preparer *prepare, Arena *arena) {
     Index words = words_for(part->subclusters);
-    Walk walk = {.part = part, .boxes = boxes, .prepare = prepare, .slabs = TAKE(arena, boxes->width, Slab)};
+    Walk walk = {
+        .part = part, .boxes = boxes, .prepare = prepare, .bin_ranges = TAKE(arena, boxes->width, BinRange)};
     walk.live.index = TAKE(arena, part->subclusters, int32_t);
     walk.bits = TAKE(arena, (boxes->width + 1) * words, uint64_t);
     for (Index j = 0; j < boxes->width && !arena->failed; j++) {
@@ -17,7 +18,7 @@ Walk begin_walk(const Part *part, const Boxes *boxes, Preparer *prepare, Arena *
         Place *places = TAKE(arena, 2 * spans, Place);
         Term *terms = TAKE(arena, 3 * room, Term);
         if (arena->failed) break;
-        walk.slabs[j] = (Slab){
+        walk.bin_ranges[j] = (BinRange){
             .column = part->columns + boxes->columns[j].position,
             .selection = -1,
             .starts = places,
@@ -46,12 +47,12 @@ static bool are_same(const Selections *selections, Index one, Index other) {
     return true;
 }
 
-VECTORISED void find_reached(const Slab *slab, Index words, uint64_t *restrict reached) {
-    const Column *column = slab->column;
-    for (Index w = 0; w < words; w++) reached[w] = slab->null ? column->occupied[w] : 0;
-    for (Index s = 0, cell = 0; s < slab->spans; s++) {
-        Index last = column->cell_of_bin[slab->ends[s].begun - 1];
-        for (cell = greatest_index(cell, slab->starts[s].cell); cell <= last; cell++)
+VECTORISED void find_reached(const BinRange *bin_range, Index words, uint64_t *restrict reached) {
+    const Column *column = bin_range->column;
+    for (Index w = 0; w < words; w++) reached[w] = bin_range->null ? column->occupied[w] : 0;
+    for (Index s = 0, cell = 0; s < bin_range->spans; s++) {
+        Index last = column->cell_of_bin[bin_range->ends[s].begun - 1];
+        for (cell = greatest_index(cell, bin_range->starts[s].cell); cell <= last; cell++)
             for (Index w = 0; w < words; w++) reached[w] |= column->occupied[cell * words + w];
     }
 }
@@ -69,18 +70,18 @@ void step_to(Walk *walk, Index box) {
     Index words = words_for(walk->part->subclusters);
     for (Index j = 0; j < walk->boxes->width; j++) {
         const Selections *own = walk->boxes->columns + j;
-        Slab *slab = walk->slabs + j;
+        BinRange *bin_range = walk->bin_ranges + j;
         Index selection = own->pick ? own->pick[box] : box;
-        bool is_new = !are_same(own, slab->selection, selection);
-        if (is_new) locate_slab(own, selection, slab);
+        bool is_new = !are_same(own, bin_range->selection, selection);
+        if (is_new) locate_bin_range(own, selection, bin_range);
         if (!walk->prepare) continue;
         if (is_new) {
-            find_reached(slab, words, slab->reached);
-            for (int r = 0; r < 3; r++) slab->readings[r].count = 0;
-            walk->prepare(walk, slab);
+            find_reached(bin_range, words, bin_range->reached);
+            for (int r = 0; r < 3; r++) bin_range->readings[r].count = 0;
+            walk->prepare(walk, bin_range);
         }
         for (Index w = 0; w < words; w++)
-            walk->bits[w] = j ? walk->bits[w] & slab->reached[w] : slab->reached[w];
+            walk->bits[w] = j ? walk->bits[w] & bin_range->reached[w] : bin_range->reached[w];
     }
     if (walk->prepare) list_bits(walk->bits, walk->part->subclusters, &walk->live);
 }

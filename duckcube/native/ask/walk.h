@@ -7,7 +7,7 @@
 /* Subclusters that are worked on at once, so that a loop's temporaries stay in the first-level cache. */
 enum { TILE = 256 };
 
-/* Where a boundary falls among the bins: Place in model/frame.py. */
+/* Where a boundary falls among the bins: Place in model/marginal.py. */
 typedef struct {
     Index passed, begun, cell;
     double rows, total; /* estimated, in the partly passed bin */
@@ -32,30 +32,30 @@ typedef struct {
     int32_t *index;
 } Live;
 
-/* One selection in a frame: Slab in mixture/tables.py. */
+/* One selection in a marginal: BinRange in mixture/tables.py. */
 typedef struct {
     const Column *column;
     Index selection, spans;
     Place *starts, *ends;
     bool null, is_measure, holds_every_number;
-    double rows, sure_rows, total, least, greatest; /* by the frame alone; the last three for a measure */
+    double rows, sure_rows, total, least, greatest; /* by the marginal alone; the last three for a measure */
     uint64_t *reached;                              /* a bit for each subcluster with rows in its cells */
     Reading readings[3];                            /* the kernel's own */
     double figures[5];                              /* the kernel's own */
-} Slab;
+} BinRange;
 
 typedef struct Walk Walk;
-/* Fills in a new slab's readings and figures. */
-typedef void Preparer(const Walk *walk, Slab *slab);
+/* Fills in a new bin range's readings and figures. */
+typedef void Preparer(const Walk *walk, BinRange *bin_range);
 
 struct Walk {
     const Part *part;
     const Boxes *boxes;
-    Preparer *prepare; /* NULL if the frames alone will answer */
-    void *own;         /* the kernel's */
-    Index most_spans;  /* in one selection */
-    Slab *slabs;       /* of the current box */
-    Live live;         /* in the current box */
+    Preparer *prepare;    /* NULL if the marginals alone will answer */
+    void *own;            /* the kernel's */
+    Index most_spans;     /* in one selection */
+    BinRange *bin_ranges; /* of the current box */
+    Live live;            /* in the current box */
     uint64_t *bits;
 };
 
@@ -69,12 +69,12 @@ INLINE Live tile_of(Live live, Index from) {
     return (Live){least_index(TILE, live.count - from), live.index + from};
 }
 
-/* Locates a selection's spans, and works out what the frame alone says of them. */
-void locate_slab(const Selections *selections, Index selection, Slab *slab);
-/* The rows that the frame expects from one key up to and including another. */
+/* Locates a selection's spans, and works out what the marginal alone says of them. */
+void locate_bin_range(const Selections *selections, Index selection, BinRange *bin_range);
+/* The rows that the marginal expects from one key up to and including another. */
 double rows_between(const Column *column, int64_t low, int64_t high);
 /* Reads a table that is cumulative over cell edges, and even over the rows within a cell. */
-void weigh_shares(const Slab *slab, Reading *reading);
+void weigh_shares(const BinRange *bin_range, Reading *reading);
 
 void add_term(Reading *reading, Index row, double weight);
 /* For each live subcluster, `out` becomes, or with `adding` gains, the weighted sum of rows `k` long. */

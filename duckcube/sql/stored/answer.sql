@@ -4,7 +4,7 @@
 extremes AS (
     SELECT box, part, min(duckcube_sql_number(first_key, family, unit)) AS lowest,
         max(duckcube_sql_number(last_key, family, unit)) AS highest,
-        sum(bin_rows) FILTER (first_key = low AND last_key = high) AS sure_rows, any_value(frame_total) AS frame_total
+        sum(bin_rows) FILTER (first_key = low AND last_key = high) AS sure_rows, any_value(marginal_total) AS marginal_total
     FROM overlaps_of_bins JOIN (SELECT col FROM measured) USING (col) WHERE box = 0 GROUP BY box, part
 ),
 
@@ -15,7 +15,7 @@ settled AS (
             WHEN abs(found_rows - round(found_rows)) <= least(1e-12 * clustered_rows, 1e-3) THEN round(found_rows)
             ELSE found_rows
         END, 0) AS some_rows,
-        CASE WHEN cuts = 1 AND sure_rows = finite_rows THEN frame_total ELSE found_total END AS unclipped,
+        CASE WHEN cuts = 1 AND sure_rows = finite_rows THEN marginal_total ELSE found_total END AS unclipped,
         CASE
             WHEN some_rows = 0 THEN 0 WHEN isnan(unclipped) THEN unclipped
             ELSE least(greatest(unclipped, some_rows * lowest), some_rows * highest)

@@ -18,16 +18,16 @@ stretches AS (
 ),
 
 edges AS (
-    SELECT part, col, edge, coalesce(rows_through, 0) AS frame_before
+    SELECT part, col, edge, coalesce(rows_through, 0) AS marginal_before
     FROM (SELECT DISTINCT part, col, unnest([from_edge, to_edge]) AS edge FROM stretches)
     LEFT JOIN (SELECT part, col, cell + 1 AS edge, rows_through FROM cells) USING (part, col, edge)
 ),
 
 -- Runs.spread: the share of each subcluster's rows to expect before each edge. Inside a run rows follow
--- the frame. What then keeps the subclusters from adding up to the frame is shared in proportion to variance.
+-- the marginal. What then keeps the subclusters from adding up to the marginal is shared in proportion to variance.
 spread_in_runs AS (
-    SELECT part, col, subcluster, size, edge, frame_before,
-        (frame_before - frame_start)::DOUBLE / greatest(frame_end - frame_start, 1) AS reach,
+    SELECT part, col, subcluster, size, edge, marginal_before,
+        (marginal_before - marginal_start)::DOUBLE / greatest(marginal_end - marginal_start, 1) AS reach,
         rows_before + run_rows * reach AS expected, run_rows * reach * (1 - reach) AS chance_variance
     FROM runs JOIN edges USING (part, col)
     WHERE greatest(edge, 1) > start_edge AND edge <= end_edge
@@ -36,8 +36,8 @@ spread AS (
     SELECT part, col, subcluster, edge, (expected + chance_variance * correction) / size AS share_before
     FROM spread_in_runs JOIN (
         SELECT part, col, edge,
-            CASE WHEN sum(chance_variance) > 0 THEN (frame_before - fsum(expected)) / sum(chance_variance) ELSE 0 END AS correction
-        FROM spread_in_runs GROUP BY part, col, edge, frame_before
+            CASE WHEN sum(chance_variance) > 0 THEN (marginal_before - fsum(expected)) / sum(chance_variance) ELSE 0 END AS correction
+        FROM spread_in_runs GROUP BY part, col, edge, marginal_before
     ) USING (part, col, edge)
 ),
 
@@ -77,7 +77,7 @@ integrals AS (
         ) JOIN stored ON row_id = subcluster JOIN cut_count ON factor_count = cuts
     )
     GROUP BY box, part
-    -- The frame alone answers for one column, and the size for none.
+    -- The marginal alone answers for one column, and the size for none.
     UNION ALL SELECT box, part, fsum(cut_rows), fsum(cut_total)
     FROM cell_cuts, cut_count WHERE cuts = 1 GROUP BY box, part
     UNION ALL SELECT 0, part, clustered_rows, 0 FROM parts, cut_count WHERE cuts = 0

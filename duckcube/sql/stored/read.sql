@@ -39,7 +39,7 @@ declared AS (
             ELSE fullest
         END AS own_collation,
         coalesce((info ->> 'nulls')::BIGINT, 0) AS null_rows, coalesce((info ->> 'unlisted')::BIGINT, 0) AS unlisted,
-        coalesce((info ->> 'grid')::BIGINT, 0) AS grid, sums[1] AS frame_total, widths, steps, texts, middles,
+        coalesce((info ->> 'grid')::BIGINT, 0) AS grid, sums[1] AS marginal_total, widths, steps, texts, middles,
         counts_256, counts_16, counts_1
     FROM stored WHERE kind = 'column'
 ),
@@ -64,7 +64,7 @@ layouts AS (
         list_sort(list((col, name, type, categorical, own_collation))) AS layout,
         list_distinct(list(
             coalesce(list_sum(counts_256) * 256 + list_sum(counts_16) * 16 + list_sum(counts_1), 0) + null_rows
-        )) AS framed_rows
+        )) AS binned_rows
     FROM declared GROUP BY part
 ),
 
@@ -100,7 +100,7 @@ damage AS (
             AND subclusters = coalesce((head ->> 'subclusters')::BIGINT, 0)
             AND outliers = coalesce((head ->> 'outliers')::BIGINT, 0)
             AND all_rows = coalesce((head ->> 'rows')::BIGINT, 0)
-            AND subcluster_rows = clustered_rows AND framed_rows = [clustered_rows], false
+            AND subcluster_rows = clustered_rows AND binned_rows = [clustered_rows], false
         ) AS is_whole
         FROM parts LEFT JOIN layouts USING (part), duckcube_sql_fields
     )

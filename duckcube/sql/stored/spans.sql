@@ -1,5 +1,5 @@
 -- What the clauses let through on each column, and the rows and sum of that in each bin.
--- Compare ask/regions.py, ask/cut.py and Frame.locate.
+-- Compare values/boxes.py, expr/cuts.py and Marginal.locate.
 
 cut_columns AS (SELECT col, count(*) AS clause_count FROM clauses GROUP BY col),
 
@@ -95,8 +95,8 @@ reaches AS (
     )
 ),
 
--- A bin is two even slabs that meet at its mean. On a lattice it reaches half a step past its ends.
-slabs AS (
+-- A bin is two even halves that meet at its mean. On a lattice it reaches half a step past its ends.
+bin_ranges AS (
     SELECT *, least(reach, meeting) AS in_first, greatest(reach - meeting, 0) AS in_second,
         meeting / (1 - meeting) AS odds
     FROM (
@@ -111,12 +111,12 @@ slabs AS (
 unlisted_shares AS (
     SELECT b.part, b.col, cell, bin_rows, is_open, greatest(unlisted, 2) AS keys_shared,
         least(count(DISTINCT named_key) FILTER (NOT is_listed AND is_inside <> is_open), keys_shared - 1) AS keys_named
-    FROM bins b JOIN frames USING (part, col) JOIN (
+    FROM bins b JOIN marginals USING (part, col) JOIN (
         SELECT col, max(until) = duckcube_sql_top() AS is_open FROM regions GROUP BY col
     ) USING (col) LEFT JOIN (
         SELECT f.part, f.col, cut[1] AS named_key, bool_or(k.low IS NOT NULL) AS is_listed,
             bool_or(since IS NOT NULL) AS is_inside
-        FROM frames f JOIN literal_cuts c ON c.col = f.col AND unlisted > 0 AND is_value
+        FROM marginals f JOIN literal_cuts c ON c.col = f.col AND unlisted > 0 AND is_value
         LEFT JOIN keyed_bins k ON k.part = f.part AND k.col = f.col AND k.low = cut[1]
         LEFT JOIN regions r ON r.col = f.col AND since <= cut[1] AND until > cut[1]
         GROUP BY f.part, f.col, cut[1]
@@ -125,7 +125,7 @@ unlisted_shares AS (
     GROUP BY b.part, b.col, cell, bin_rows, is_open, unlisted
 ),
 
--- By the frame alone: the rows that are let through in each cell, and their sum.
+-- By the marginal alone: the rows that are let through in each cell, and their sum.
 cell_cuts AS (
     SELECT box, part, col, cell, sum(passing) AS cut_rows, sum(total) AS cut_total
     FROM (
@@ -136,13 +136,13 @@ cell_cuts AS (
         SELECT box, part, col, cell, direction * bin_rows * (in_first / odds + in_second * odds) AS passing,
             passing * (least_number - step / 2) + direction * bin_rows * (greatest_number - least_number + step)
                 * (in_first / odds * in_first / 2 + in_second * odds * (meeting + in_second / 2))
-        FROM slabs
+        FROM bin_ranges
         UNION ALL
         SELECT box, part, col, cell,
             bin_rows::DOUBLE * CASE WHEN is_open THEN keys_shared - keys_named ELSE keys_named END / keys_shared, 0
         FROM unlisted_shares, boxes
         UNION ALL
-        SELECT box, part, col, 0, null_rows, 0 FROM spans JOIN frames USING (col)
+        SELECT box, part, col, 0, null_rows, 0 FROM spans JOIN marginals USING (col)
         WHERE span_low = duckcube_sql_null_key()
     )
     GROUP BY box, part, col, cell

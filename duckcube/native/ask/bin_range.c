@@ -1,4 +1,4 @@
-/* Spans of keys, located in a frame. Twins: Frame.locate, lattice_points and mixture/tables.py. */
+/* Spans of keys, located in a marginal. Twins: Marginal.locate, lattice_points and mixture/tables.py. */
 #include "ask/walk.h"
 
 static const double LARGEST_POINT = 0x1p50;
@@ -64,42 +64,42 @@ double rows_between(const Column *column, int64_t low, int64_t high) {
            (column->rows_before_bin[start.passed] + start.rows);
 }
 
-void locate_slab(const Selections *selections, Index selection, Slab *slab) {
-    const Column *column = slab->column;
+void locate_bin_range(const Selections *selections, Index selection, BinRange *bin_range) {
+    const Column *column = bin_range->column;
     const double *before = column->rows_before_bin;
     double rows = 0, sure_rows = 0, in_whole_bins = 0, in_parts = 0;
-    slab->selection = selection;
-    slab->spans = 0;
-    slab->least = INFINITY;
-    slab->greatest = -INFINITY;
+    bin_range->selection = selection;
+    bin_range->spans = 0;
+    bin_range->least = INFINITY;
+    bin_range->greatest = -INFINITY;
     for (Index s = selections->starts[selection]; s < selections->starts[selection + 1]; s++) {
         Place start = locate(column, selections->low[s], false),
               end = locate(column, selections->high[s], true);
         if (end.begun <= start.passed) continue; /* it touches no bin */
-        slab->starts[slab->spans] = start;
-        slab->ends[slab->spans++] = end;
+        bin_range->starts[bin_range->spans] = start;
+        bin_range->ends[bin_range->spans++] = end;
         rows += (before[end.passed] + end.rows) - (before[start.passed] + start.rows);
         sure_rows += before[greatest_index(end.passed, start.begun)] - before[start.begun];
-        if (!slab->is_measure) continue;
+        if (!bin_range->is_measure) continue;
         in_whole_bins += column->sum_before_bin[end.passed] - column->sum_before_bin[start.passed];
         in_parts += end.total - start.total;
         double low = column->ends[start.passed], high = column->ends[column->bins + end.begun - 1];
         if (start.begun > start.passed) low = greater(number_of(column, selections->low[s]), low);
         if (end.begun > end.passed) high = lesser(number_of(column, selections->high[s]), high);
-        slab->least = lesser(slab->least, low);
-        slab->greatest = greater(slab->greatest, high);
+        bin_range->least = lesser(bin_range->least, low);
+        bin_range->greatest = greater(bin_range->greatest, high);
     }
-    slab->null = selections->null[selection];
-    slab->rows = rows + (slab->null ? before[0] : 0);
-    slab->sure_rows = sure_rows + (slab->null ? before[0] : 0);
-    slab->holds_every_number = slab->sure_rows == column->finite_rows;
-    slab->total = slab->holds_every_number ? column->total : in_whole_bins + in_parts;
+    bin_range->null = selections->null[selection];
+    bin_range->rows = rows + (bin_range->null ? before[0] : 0);
+    bin_range->sure_rows = sure_rows + (bin_range->null ? before[0] : 0);
+    bin_range->holds_every_number = bin_range->sure_rows == column->finite_rows;
+    bin_range->total = bin_range->holds_every_number ? column->total : in_whole_bins + in_parts;
 }
 
-void weigh_shares(const Slab *slab, Reading *reading) {
-    if (slab->null) add_term(reading, 1, 1);
-    for (Index s = 0; s < slab->spans; s++) {
-        const Place *start = slab->starts + s, *end = slab->ends + s;
+void weigh_shares(const BinRange *bin_range, Reading *reading) {
+    if (bin_range->null) add_term(reading, 1, 1);
+    for (Index s = 0; s < bin_range->spans; s++) {
+        const Place *start = bin_range->starts + s, *end = bin_range->ends + s;
         add_term(reading, start->cell, start->into_cell - 1);
         add_term(reading, start->cell + 1, -start->into_cell);
         add_term(reading, end->cell, 1 - end->into_cell);

@@ -7,15 +7,15 @@
 typedef struct {
     Index count;
     int64_t *first, *after;
-} Stretches;
+} BucketRuns;
 
-/* One axis of a rollup, and where the box falls on it: a Ruler and its Reach in rollups/margins.py. */
+/* One axis of a rollup, and where the box falls on it: an AxisIndex and its Overlap in rollups/margins.py. */
 typedef struct {
     Index place;                /* of its column in the box, or -1 */
     Index buckets;              /* besides NULL's */
     const int64_t *low, *high;  /* (buckets,) NULL for labels */
     const int64_t *rows_before; /* (buckets + 2,) */
-    Stretches whole, touched;
+    BucketRuns whole, touched;
     bool cuts, blurs;
 } Axis;
 
@@ -24,7 +24,7 @@ typedef struct {
     double rows, total, slack, rounding;
 } Cells;
 
-/* A MarginUse of rollups/raking.py, with its part in the recipe. */
+/* A MarginUse of rollups/raking.py, with its part in the raking. */
 typedef struct Margin Margin;
 struct Margin {
     Index width, groups;
@@ -42,20 +42,20 @@ struct Margin {
 typedef struct {
     Index count;
     Margin *margins, *covering; /* the second may be NULL */
-} Recipe;
+} Raking;
 
-/* What the frame says of one column of the box. */
+/* What the marginal says of one column of the box. */
 typedef struct {
     double sure_rows, maybe_rows, least, greatest;
     bool holds_every_number, takes_only_numbers;
-} Framed;
+} Binned;
 
 typedef struct {
     const Part *part;
     const Boxes *box;
-    Framed *framed; /* for each of its columns */
+    Binned *binned; /* for each of its columns */
     Arena *arena;
-} Blend;
+} RakedBox;
 
 /* RollupBounds in rollups/raking.py. Each pair is the least and the greatest. */
 typedef struct {
@@ -63,11 +63,11 @@ typedef struct {
     bool is_known;
 } Limits;
 
-Framed frame_selection(const Column *column, const Selections *selection, Arena *arena);
-/* Fills in an ordered axis's stretches, which need room for a run for each span and one more. */
+Binned marginal_selection(const Column *column, const Selections *selection, Arena *arena);
+/* Fills in an ordered axis's bucket runs, which need room for a run for each span and one more. */
 void reach_keys(const Selections *selection, Axis *axis);
 /* Adds a run that begins no earlier than the last, unless it is empty. */
-void add_stretch(Stretches *stretches, int64_t first, int64_t after);
+void add_bucket_run(BucketRuns *bucket_runs, int64_t first, int64_t after);
 
 /* Fills in a margin's `whole` and `touched`. */
 void read_margin(Margin *margin);
@@ -82,8 +82,8 @@ INLINE bool is_axis_of(const Margin *margin, Index place) {
     return false;
 }
 
-INLINE const Column *measure_of(const Blend *blend) {
-    return blend->part->columns + blend->box->columns[blend->box->width - 1].position;
+INLINE const Column *measure_of(const RakedBox *rake) {
+    return rake->part->columns + rake->box->columns[rake->box->width - 1].position;
 }
 
 /* The most that one row takes off a column's sum, and the most that it adds. */
@@ -96,6 +96,6 @@ INLINE void reach_of_values(const Column *column, double *loss, double *gain) {
     }
 }
 
-Limits limits_of(const Blend *blend, const Recipe *recipe);
+Limits limits_of(const RakedBox *rake, const Raking *raking);
 /* The four figures of `estimate`. */
-void blend_box(const Blend *blend, const Recipe *recipe, double *figures);
+void rake_box(const RakedBox *rake, const Raking *raking, double *figures);

@@ -34,10 +34,10 @@ class BinPlaces(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Frame:
+class Marginal:
     """B bins in ascending order, none empty. Cell 0 holds the NULLs, and each later cell some bins.
 
-    A label column is framed as if its labels were the integers 0, 1, 2...: a bin for each listed
+    A label column is binned as if its labels were the integers 0, 1, 2...: a bin for each listed
     label, and one wider bin (whose label is None) for all the unlisted ones.
     """
 
@@ -230,51 +230,53 @@ def cumulate_from(values: Floats, pivot: int) -> Floats:
     return sums
 
 
-def firm_frame(frame: Frame) -> Frame:
+def firm_marginal(marginal: Marginal) -> Marginal:
     """Each soft bin joined to the one before it, and likewise a cell that begins with one."""
-    if not frame.soft:
-        return frame
-    begins = ~np.isin(np.arange(len(frame.count)), frame.soft)
-    starts = (np.cumsum(begins) - 1)[frame.starts[begins[frame.starts]]]
-    labels = tuple(label for label, kept in zip(frame.labels, begins, strict=False) if kept)
-    return replace(merge_bins(frame, begins), starts=starts, labels=labels, soft=())
+    if not marginal.soft:
+        return marginal
+    begins = ~np.isin(np.arange(len(marginal.count)), marginal.soft)
+    starts = (np.cumsum(begins) - 1)[marginal.starts[begins[marginal.starts]]]
+    labels = tuple(label for label, kept in zip(marginal.labels, begins, strict=False) if kept)
+    return replace(merge_bins(marginal, begins), starts=starts, labels=labels, soft=())
 
 
-def soft_edges(frame: Frame) -> Bools:
+def soft_edges(marginal: Marginal) -> Bools:
     """(C + 1,) the cell edges that some rows may truly be on the other side of."""
-    return np.isin(frame.edge_bins, frame.soft)
+    return np.isin(marginal.edge_bins, marginal.soft)
 
 
-def merge_bins(frame: Frame, begins: Bools) -> Frame:
+def merge_bins(marginal: Marginal, begins: Bools) -> Marginal:
     """Each bin joined to the one before, unless it `begins` (B,) a group. The caller sets the cells."""
-    starts, group, column = np.flatnonzero(begins), np.cumsum(begins) - 1, frame.column
-    low, high = as_keys(frame.low[starts]), as_keys(np.maximum.reduceat(frame.high, starts))
-    count = np.add.reduceat(frame.count, starts)
+    starts, group, column = np.flatnonzero(begins), np.cumsum(begins) - 1, marginal.column
+    low, high = as_keys(marginal.low[starts]), as_keys(np.maximum.reduceat(marginal.high, starts))
+    count = np.add.reduceat(marginal.count, starts)
     if column.is_label:
-        return replace(frame, low=low, high=high, count=count, middle=np.full(len(count), 0.5))
+        return replace(marginal, low=low, high=high, count=count, middle=np.full(len(count), 0.5))
     with np.errstate(all="ignore"):
-        means = offsets(column, frame.low, low[group]) + frame.middle * offsets(column, frame.high, frame.low)
-        middle = np.add.reduceat(means * (frame.count / count[group]), starts) / offsets(column, high, low)
+        means = offsets(column, marginal.low, low[group]) + marginal.middle * offsets(
+            column, marginal.high, marginal.low
+        )
+        middle = np.add.reduceat(means * (marginal.count / count[group]), starts) / offsets(column, high, low)
     middle = np.clip(np.nan_to_num(middle, nan=0.5), 1e-6, 1 - 1e-6)
-    return replace(frame, low=low, high=high, count=count, middle=middle)
+    return replace(marginal, low=low, high=high, count=count, middle=middle)
 
 
-def points_in_bins(frame: Frame) -> Keys:
+def points_in_bins(marginal: Marginal) -> Keys:
     """The bins' ends, and the lattice's points between them."""
-    column, grid, wide = frame.column, frame.grid, frame.low != frame.high
-    first, last = (to_points(column, grid, keys[wide])[0] for keys in (frame.low, frame.high))
+    column, grid, wide = marginal.column, marginal.grid, marginal.low != marginal.high
+    first, last = (to_points(column, grid, keys[wide])[0] for keys in (marginal.low, marginal.high))
     between = (from_points(column, grid, np.arange(a, b)) for a, b in zip(first, last, strict=True))
-    return np.concatenate([frame.low, frame.high, *between])
+    return np.concatenate([marginal.low, marginal.high, *between])
 
 
-def has_no_gaps(frame: Frame, keys: Keys) -> bool:
-    """Whether those are all the frame's values, and each is among these keys of its rows."""
-    wide = frame.low != frame.high
-    if frame.strays or not wide.any():
+def has_no_gaps(marginal: Marginal, keys: Keys) -> bool:
+    """Whether those are all the marginal's values, and each is among these keys of its rows."""
+    wide = marginal.low != marginal.high
+    if marginal.strays or not wide.any():
         return False
     (first, first_on), (last, last_on) = (
-        to_points(frame.column, frame.grid, ends[wide]) for ends in (frame.low, frame.high)
+        to_points(marginal.column, marginal.grid, ends[wide]) for ends in (marginal.low, marginal.high)
     )
     if not (first_on.all() and last_on.all() and (last - first).sum(dtype=float) <= MOST_POINTS):
         return False
-    return bool(np.isin(points_in_bins(frame), np.concatenate([keys, frame.low, frame.high])).all())
+    return bool(np.isin(points_in_bins(marginal), np.concatenate([keys, marginal.low, marginal.high])).all())

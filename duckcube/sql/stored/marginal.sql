@@ -1,6 +1,6 @@
--- The needed columns' bins, cells, runs and outlier values. Compare model/frame.py and model/runs.py.
+-- The needed columns' bins, cells, runs and outlier values. Compare model/marginal.py and model/part.py.
 
-frames AS (SELECT d.* FROM declared d JOIN (SELECT col FROM needed) USING (col)),
+marginals AS (SELECT d.* FROM declared d JOIN (SELECT col FROM needed) USING (col)),
 
 -- A label is both ends of its bin. An end on the lattice is a step from the last, and any other a text.
 bin_ends AS (
@@ -26,7 +26,7 @@ bin_ends AS (
                 END AS text
             FROM (
                 SELECT part, col, grid, texts, unnest(range(1, 2 * len(counts_1) + 1)) AS place, unnest(steps) AS step
-                FROM frames
+                FROM marginals
             ) JOIN needed USING (col)
             WINDOW earlier AS (PARTITION BY part, col ORDER BY place ASC)
         )
@@ -39,13 +39,13 @@ bin_counts AS (
         SELECT part, col, cell, row_number() OVER (PARTITION BY part, col ORDER BY cell ASC) AS bin
         FROM (
             SELECT part, col, cell, unnest(range(width))
-            FROM (SELECT part, col, unnest(range(1, len(widths) + 1)) AS cell, unnest(widths) AS width FROM frames)
+            FROM (SELECT part, col, unnest(range(1, len(widths) + 1)) AS cell, unnest(widths) AS width FROM marginals)
         )
-    ) JOIN frames USING (part, col)
+    ) JOIN marginals USING (part, col)
 ),
 
 rough_bins AS (
-    SELECT part, col, bin, cell, bin_rows, low, high, label, grid, frame_total, is_numeric,
+    SELECT part, col, bin, cell, bin_rows, low, high, label, grid, marginal_total, is_numeric,
         is_numeric AND (family = 'exact' OR abs(low) < duckcube_sql_infinity_key()) AS is_finite,
         CASE WHEN is_finite THEN duckcube_sql_number(low, family, unit) ELSE 0 END AS least_number,
         CASE WHEN is_finite THEN duckcube_sql_number(high, family, unit) ELSE 0 END AS greatest_number,
@@ -56,19 +56,19 @@ rough_bins AS (
         SELECT part, col, bin, any_value(key) FILTER (is_low) AS low, any_value(key) FILTER (NOT is_low) AS high,
             any_value(text) AS label
         FROM bin_ends GROUP BY part, col, bin
-    ) JOIN bin_counts USING (part, col, bin) JOIN frames USING (part, col)
+    ) JOIN bin_counts USING (part, col, bin) JOIN marginals USING (part, col)
     JOIN (SELECT col, family, unit, is_numeric FROM needed) USING (col)
 ),
 
--- Frame.exact_middle
+-- Marginal.exact_middle
 bins AS (
     SELECT * REPLACE (middle + CASE
-        WHEN is_numeric AND room > 0 AND isfinite(room) AND isfinite(frame_total)
+        WHEN is_numeric AND room > 0 AND isfinite(room) AND isfinite(marginal_total)
         THEN greatest(least(missing / room, 0.5 / 256), -0.5 / 256) ELSE 0
     END AS middle)
     FROM (
         SELECT *, sum(bin_rows * (greatest_number - least_number)) OVER own AS room,
-            frame_total - origin * sum(bin_rows) FILTER (is_finite) OVER own
+            marginal_total - origin * sum(bin_rows) FILTER (is_finite) OVER own
                 - sum(bin_rows * (least_number - origin + middle * (greatest_number - least_number)))
                     FILTER (is_finite) OVER own
                 AS missing
@@ -88,7 +88,7 @@ cells AS (
     SELECT *, (sum(cell_rows) OVER (PARTITION BY part, col ORDER BY cell ASC))::BIGINT AS rows_through
     FROM (
         SELECT part, col, cell, sum(bin_rows)::BIGINT AS cell_rows FROM bin_counts GROUP BY part, col, cell
-        UNION ALL SELECT part, col, 0, null_rows FROM frames
+        UNION ALL SELECT part, col, 0, null_rows FROM marginals
     )
 ),
 
@@ -107,9 +107,9 @@ run_lists AS (
 
 runs AS (
     SELECT r.part, r.col, subcluster, size, start_edge, rows_before,
-        CASE WHEN width = 0 THEN len(frame_before) - 1 ELSE start_edge + width END AS end_edge,
+        CASE WHEN width = 0 THEN len(marginal_before) - 1 ELSE start_edge + width END AS end_edge,
         CASE WHEN width = 0 THEN size - rows_before ELSE counted END AS run_rows,
-        frame_before[start_edge + 1] AS frame_start, frame_before[end_edge + 1] AS frame_end
+        marginal_before[start_edge + 1] AS marginal_start, marginal_before[end_edge + 1] AS marginal_end
     FROM (
         SELECT *, (sum(width) OVER earlier)::BIGINT - width AS start_edge,
             (sum(counted) OVER earlier)::BIGINT - counted AS rows_before
@@ -120,7 +120,7 @@ runs AS (
         )
         WINDOW earlier AS (PARTITION BY subcluster, col ORDER BY run ASC ROWS UNBOUNDED PRECEDING)
     ) r JOIN (
-        SELECT part, col, [0] || list(rows_through ORDER BY cell ASC) AS frame_before FROM cells GROUP BY part, col
+        SELECT part, col, [0] || list(rows_through ORDER BY cell ASC) AS marginal_before FROM cells GROUP BY part, col
     ) USING (part, col)
 ),
 

@@ -1,4 +1,4 @@
-"""One frame from several, for an update or a join. Wide bins that other rows crowd into are cut up."""
+"""One marginal from several, for an update or a join. Wide bins that other rows crowd into are cut up."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from duckcube.learn.binning import KeyCounts, affordable, bin_keys, edge_weights, label_bytes, weighted_median
 from duckcube.learn.tuning import Tuning
-from duckcube.model.frame import Frame, firm_frame, merge_bins
+from duckcube.model.marginal import Marginal, firm_marginal, merge_bins
 from duckcube.values.arrays import Bools, Floats, Ints, Keys
 from duckcube.values.column import Column
 from duckcube.values.keys import (
@@ -33,13 +33,13 @@ def is_surge(arrived: Ints, expected: Floats | float) -> Bools:
     return np.asarray(arrived >= Tuning.fewest_surging_rows + Tuning.surge * expected)
 
 
-def crowded_bins(frame: Frame, arrived: Ints, rows: int, bins: int) -> Bools:
+def crowded_bins(marginal: Marginal, arrived: Ints, rows: int, bins: int) -> Bools:
     """(B,) the wide bins that surge, even for one of usual size, with `arrived` (B,) of so many new rows."""
-    share = np.maximum(frame.count / max(int(frame.count.sum()), 1), 1 / bins)
-    return np.asarray((frame.low != frame.high) & is_surge(arrived, share * rows))
+    share = np.maximum(marginal.count / max(int(marginal.count.sum()), 1), 1 / bins)
+    return np.asarray((marginal.low != marginal.high) & is_surge(arrived, share * rows))
 
 
-def rising_values(joined: Frame, old: Ints, bins: int) -> Ints:
+def rising_values(joined: Marginal, old: Ints, bins: int) -> Ints:
     """The few bins of one value that surge most, given each one's `old` rows (B,), and that were cut out.
 
     A value that comes in many small batches can prove itself only if it is counted meanwhile.
@@ -51,80 +51,80 @@ def rising_values(joined: Frame, old: Ints, bins: int) -> Ints:
     return np.asarray(cut[np.argsort(-arrived[cut], kind="stable")[:most]])
 
 
-def carved(frame: Frame, others: Sequence[Frame], bins: int) -> Frame:
+def carved(marginal: Marginal, others: Sequence[Marginal], bins: int) -> Marginal:
     """With the same cells, but cut at both ends of the others' bins that lie in a crowded one."""
-    if frame.column.is_label or not others or not len(frame.low):
-        return frame
+    if marginal.column.is_label or not others or not len(marginal.low):
+        return marginal
     low, high, count = (
         np.concatenate([getattr(other, name) for other in others]) for name in ("low", "high", "count")
     )
-    host = np.maximum(frame.low.searchsorted(low, "right") - 1, 0)
-    inside = (frame.low[host] <= low) & (high <= frame.high[host])
-    arrived = np.bincount(host[inside], count[inside], len(frame.low)).astype(np.int64)
-    inside &= crowded_bins(frame, arrived, int(count.sum()), bins)[host]
+    host = np.maximum(marginal.low.searchsorted(low, "right") - 1, 0)
+    inside = (marginal.low[host] <= low) & (high <= marginal.high[host])
+    arrived = np.bincount(host[inside], count[inside], len(marginal.low)).astype(np.int64)
+    inside &= crowded_bins(marginal, arrived, int(count.sum()), bins)[host]
     if not inside.any():
-        return frame
-    ends_early = inside & (high < frame.high[host])
-    after = np.minimum(_next_keys(frame, as_keys(high[ends_early]), 1), frame.high[host[ends_early]])
-    return _cut(frame, as_keys(sorted({*frame.low.tolist(), *low[inside].tolist(), *after.tolist()})))
+        return marginal
+    ends_early = inside & (high < marginal.high[host])
+    after = np.minimum(_next_keys(marginal, as_keys(high[ends_early]), 1), marginal.high[host[ends_early]])
+    return _cut(marginal, as_keys(sorted({*marginal.low.tolist(), *low[inside].tolist(), *after.tolist()})))
 
 
-def soft_bins(low: Keys, frames: Sequence[Frame]) -> tuple[int, ...]:
-    """Which of the bins that begin at `low` do so inside a firm bin of some frame."""
+def soft_bins(low: Keys, marginals: Sequence[Marginal]) -> tuple[int, ...]:
+    """Which of the bins that begin at `low` do so inside a firm bin of some marginal."""
     is_soft = np.zeros(len(low), dtype=bool)
-    for firm in map(firm_frame, frames):
+    for firm in map(firm_marginal, marginals):
         is_soft |= firm.low.searchsorted(low) > firm.high.searchsorted(low)
     return tuple(np.flatnonzero(is_soft).tolist())
 
 
-def _cut(frame: Frame, low: Keys) -> Frame:
+def _cut(marginal: Marginal, low: Keys) -> Marginal:
     """Into pieces that begin at these keys, among which are its bins' own. Empty ones are left out."""
-    host = frame.low.searchsorted(low, "right") - 1
+    host = marginal.low.searchsorted(low, "right") - 1
     is_first, inner = np.diff(host, prepend=-1) > 0, np.flatnonzero(np.diff(host) == 0)
-    high = frame.high[host].astype(object)
-    high[inner] = np.maximum(_next_keys(frame, as_keys(low[inner + 1]), -1), low[inner])
+    high = marginal.high[host].astype(object)
+    high[inner] = np.maximum(_next_keys(marginal, as_keys(low[inner + 1]), -1), low[inner])
     high = as_keys(high.tolist())
 
     # The rows up to each piece's end, and their sum, within its bin.
-    place = frame.locate(as_keys(high[inner]), np.ones(len(inner), dtype=bool))
-    rows, total = frame.count[host].astype(float), (frame.count * frame.means)[host]
+    place = marginal.locate(as_keys(high[inner]), np.ones(len(inner), dtype=bool))
+    rows, total = marginal.count[host].astype(float), (marginal.count * marginal.means)[host]
     rows[inner], total[inner] = place.rows, place.total
     # A piece at a firm edge keeps a row, or the firm bin would lose its extent.
-    is_firm = ~np.isin(np.arange(len(frame.low) + 1), frame.soft)
-    whole, cut = frame.count[host], host[inner]
-    whole[inner] = np.clip(np.rint(place.rows), is_firm[cut], frame.count[cut] - is_firm[cut + 1])
+    is_firm = ~np.isin(np.arange(len(marginal.low) + 1), marginal.soft)
+    whole, cut = marginal.count[host], host[inner]
+    whole[inner] = np.clip(np.rint(place.rows), is_firm[cut], marginal.count[cut] - is_firm[cut + 1])
     count = whole - np.where(is_first, 0, np.roll(whole, 1))
     rows, total = (upto - np.where(is_first, 0, np.roll(upto, 1)) for upto in (rows, total))
 
     with np.errstate(all="ignore"):
-        least, greatest = to_numbers(frame.column, low), to_numbers(frame.column, high)
+        least, greatest = to_numbers(marginal.column, low), to_numbers(marginal.column, high)
         middle = np.where(
             low == high, 0.5, np.nan_to_num((total / rows - least) / (greatest - least), nan=0.5)
         )
-    middle = np.where(np.bincount(host)[host] == 1, frame.middle[host], np.clip(middle, 1e-6, 1 - 1e-6))
+    middle = np.where(np.bincount(host)[host] == 1, marginal.middle[host], np.clip(middle, 1e-6, 1 - 1e-6))
     kept = count > 0
-    low, high, starts = as_keys(low[kept]), as_keys(high[kept]), np.searchsorted(host[kept], frame.starts)
-    soft = soft_bins(low, [frame])
+    low, high, starts = as_keys(low[kept]), as_keys(high[kept]), np.searchsorted(host[kept], marginal.starts)
+    soft = soft_bins(low, [marginal])
     return replace(
-        frame, low=low, high=high, count=count[kept], middle=middle[kept], starts=starts, soft=soft
+        marginal, low=low, high=high, count=count[kept], middle=middle[kept], starts=starts, soft=soft
     )
 
 
-def _next_keys(frame: Frame, keys: Keys, step: int) -> Keys:
+def _next_keys(marginal: Marginal, keys: Keys, step: int) -> Keys:
     """The neighbouring point of the lattice to one side, or for a key that is off it the neighbouring key."""
-    points, on_grid = to_points(frame.column, frame.grid, keys)
-    beside = from_points(frame.column, max(frame.grid, 1), points + step)
+    points, on_grid = to_points(marginal.column, marginal.grid, keys)
+    beside = from_points(marginal.column, max(marginal.grid, 1), points + step)
     each = zip(keys.tolist(), beside.tolist(), on_grid, strict=True)
     return as_keys([point if on and point != key else key + step for key, point, on in each])
 
 
-def listed_labels(frames: Sequence[Frame], count: Counter[str | None], most_bytes: int) -> set[str]:
-    """The commonest that fit, given each one's `count` in all the frames, and some that will soon be so.
+def listed_labels(marginals: Sequence[Marginal], count: Counter[str | None], most_bytes: int) -> set[str]:
+    """The commonest that fit, given each one's `count` in all the marginals, and some that will soon be so.
 
-    One that the first frame may have hidden must surge in the others, since it comes at a price: its count is
-    not certain, and nor any longer is that of a label which makes way for it.
+    One that the first marginal may have hidden must surge in the others, since it comes at a price: its count
+    is not certain, and nor any longer is that of a label which makes way for it.
     """
-    first, labels = frames[0], [label for label in count if label is not None]
+    first, labels = marginals[0], [label for label in count if label is not None]
     before = dict(zip(first.labels, first.count.tolist(), strict=True))
     unlisted, old_rows = before.pop(None, 0), max(int(first.count.sum()), 1)
     rows, old = (np.array([own.get(label, 0) for label in labels], np.int64) for own in (count, before))
@@ -150,24 +150,26 @@ def listed_labels(frames: Sequence[Frame], count: Counter[str | None], most_byte
     return {labels[place] for place in order[affordable(texts.take(order), most_bytes)]}
 
 
-def late_labels(frames: Sequence[Frame], listed: set[str]) -> set[str]:
-    """Those of which some frame may have counted rows among the unlisted."""
+def late_labels(marginals: Sequence[Marginal], listed: set[str]) -> set[str]:
+    """Those of which some marginal may have counted rows among the unlisted."""
     late: set[str] = set()
-    for frame in frames:
-        if frame.unlisted:
-            late |= listed - (set(frame.labels) - {frame.labels[position] for position in frame.soft})
+    for marginal in marginals:
+        if marginal.unlisted:
+            late |= listed - (
+                set(marginal.labels) - {marginal.labels[position] for position in marginal.soft}
+            )
     return late
 
 
-def frame_beside(old: Frame, values: Ordered | Labelled, bins: int, cells: int) -> Frame:
-    """New rows' own frame, whose bins each lie inside one of the old bins or outside them all."""
+def marginal_beside(old: Marginal, values: Ordered | Labelled, bins: int, cells: int) -> Marginal:
+    """New rows' own marginal, whose bins each lie inside one of the old bins or outside them all."""
     column = old.column
     if isinstance(values, Labelled):
         count = np.bincount(values.codes + 1, minlength=len(values.labels) + 1)
         labels = values.labels.to_pylist()
         order = sorted(range(len(labels)), key=lambda place: (-count[place + 1], labels[place]))
         own_cells = np.arange(min(len(order), cells))
-        return Frame.of_labels(
+        return Marginal.of_labels(
             column, [labels[p] for p in order], count[1:][order], own_cells, int(count[0]), 0
         )
     host = old.high.searchsorted(values.keys)
@@ -188,7 +190,7 @@ def frame_beside(old: Frame, values: Ordered | Labelled, bins: int, cells: int) 
     cuts = as_keys(sorted({*fresh.cuts.tolist(), *old.low.tolist(), *after, *gaps}))
     counts = KeyCounts(replace(fresh, cuts=cuts, cell_cuts=cell_cuts))
     counts.add(values)
-    return counts.frame()[0]
+    return counts.marginal()[0]
 
 
 def _follows_gap(column: Column, low: Keys, high: Keys) -> Bools:
@@ -203,75 +205,83 @@ def _follows_gap(column: Column, low: Keys, high: Keys) -> Bools:
     return np.asarray(low - np.roll(high, 1) > Tuning.wide_gap * width)
 
 
-def bins_in(joined: Frame, frame: Frame) -> Ints:
-    """(B,) the bin of the joined frame that took each bin of one of its frames."""
-    if frame.column.is_label:
+def bins_in(joined: Marginal, marginal: Marginal) -> Ints:
+    """(B,) the bin of the joined marginal that took each bin of one of its marginals."""
+    if marginal.column.is_label:
         positions = joined.bin_of_label
-        return np.array([positions.get(label, positions.get(None)) for label in frame.labels], dtype=np.intp)
-    return joined.low.searchsorted(frame.low, "right") - 1
+        return np.array(
+            [positions.get(label, positions.get(None)) for label in marginal.labels], dtype=np.intp
+        )
+    return joined.low.searchsorted(marginal.low, "right") - 1
 
 
-def join_labels(frames: Sequence[Frame], knots: Floats, most_bytes: int, cells: int) -> Frame:
-    """One label column's frame from several, in the order of the first.
+def join_labels(marginals: Sequence[Marginal], knots: Floats, most_bytes: int, cells: int) -> Marginal:
+    """One label column's marginal from several, in the order of the first.
 
-    `knots` (C - 1,) counts the runs that begin with each of the first frame's cells.
+    `knots` (C - 1,) counts the runs that begin with each of the first marginal's cells.
     """
     count: Counter[str | None] = Counter()
     cell: dict[str | None, tuple[int, int]] = {}
-    for number, frame in enumerate(frames):
+    for number, marginal in enumerate(marginals):
         for label, rows, own in zip(
-            frame.labels, frame.count.tolist(), frame.cell_of_bin.tolist(), strict=False
+            marginal.labels, marginal.count.tolist(), marginal.cell_of_bin.tolist(), strict=False
         ):
             count[label] += rows
             cell.setdefault(label, (number, own))
-    listed = listed_labels(frames, count, most_bytes)
-    late = late_labels(frames, listed)
+    listed = listed_labels(marginals, count, most_bytes)
+    late = late_labels(marginals, listed)
     dropped = [label for label in cell if label is not None and label not in listed]
     if dropped:
         count[None] += sum(count[label] for label in dropped)
-        cell.setdefault(None, (len(frames), 0))
+        cell.setdefault(None, (len(marginals), 0))
     labels = [label for label in cell if label is None or (label in listed and label not in late)]
     after_unlisted = labels.index(None) + 1 if late else 0
     labels[after_unlisted:after_unlisted] = [label for label in cell if label in late]
     # One that has outgrown the cell which it shared leaves it.
-    first, usual = frames[0], count.total() / cells
+    first, usual = marginals[0], count.total() / cells
     for position, label in enumerate(first.labels):
         if count[label] - first.count[position] > max(first.cell_rows[first.cell_of_bin[position]], usual):
-            cell[label] = (len(frames) + 1, position)
+            cell[label] = (len(marginals) + 1, position)
     rows, cells_of = np.array([count[label] for label in labels], np.int64), [cell[label] for label in labels]
     starts = np.array([p for p, own in enumerate(cells_of) if not p or own != cells_of[p - 1]], dtype=np.intp)
     if len(starts) > cells:
         knots_at = np.array([knots[cells_of[p][1] - 1] if cells_of[p][0] == 0 else 0.0 for p in starts])
         starts = starts[thin(np.add.reduceat(rows, starts).astype(float), _reluctance(knots_at), cells)]
-    unlisted = max(len(dropped), *(frame.unlisted for frame in frames))
-    nulls, soft = sum(frame.nulls for frame in frames), range(after_unlisted, after_unlisted + len(late))
-    return Frame.of_labels(first.column, labels, rows, starts, nulls, unlisted, tuple(soft))
+    unlisted = max(len(dropped), *(marginal.unlisted for marginal in marginals))
+    nulls, soft = (
+        sum(marginal.nulls for marginal in marginals),
+        range(after_unlisted, after_unlisted + len(late)),
+    )
+    return Marginal.of_labels(first.column, labels, rows, starts, nulls, unlisted, tuple(soft))
 
 
-def join_keys(frames: Sequence[Frame], knots: Floats, bins: int, cells: int) -> Frame:
+def join_keys(marginals: Sequence[Marginal], knots: Floats, bins: int, cells: int) -> Marginal:
     """The same for an ordered column. Bins that overlap become one."""
-    first, column = next((frame for frame in frames if len(frame.low)), frames[0]), frames[0].column
+    first, column = (
+        next((marginal for marginal in marginals if len(marginal.low)), marginals[0]),
+        marginals[0].column,
+    )
     fields = [
-        np.concatenate([getattr(frame, name) for frame in frames])
+        np.concatenate([getattr(marginal, name) for marginal in marginals])
         for name in ("low", "high", "count", "middle")
     ]
     order = np.argsort(fields[0], kind="stable")
     low, high, count, middle = (field[order] for field in fields)
-    totals = [frame.total for frame in frames]
+    totals = [marginal.total for marginal in marginals]
     total = fsum(totals) if np.isfinite(sum(map(abs, totals))) else sum(totals)
-    joined = Frame(
-        column, low, high, count, middle, order[:0], sum(f.nulls for f in frames), total, first.grid
+    joined = Marginal(
+        column, low, high, count, middle, order[:0], sum(f.nulls for f in marginals), total, first.grid
     )
     if not len(low):
         return joined
     joined = merge_bins(joined, np.append(True, low[1:] > np.maximum.accumulate(high)[:-1]))
-    joined = replace(joined, soft=soft_bins(joined.low, frames))
+    joined = replace(joined, soft=soft_bins(joined.low, marginals))
 
     finite, spare = joined.finite, int((~joined.finite).sum())  # the other bins are cells of their own
     knots_at = np.full(len(finite), np.nan)  # the runs that begin at each bin; NaN where no cell does
     knots_at[list(joined.soft)] = 0.0
-    for frame in frames[::-1]:
-        knots_at[bins_in(joined, frame)[frame.starts]] = knots if frame is frames[0] else 0.0
+    for marginal in marginals[::-1]:
+        knots_at[bins_in(joined, marginal)[marginal.starts]] = knots if marginal is marginals[0] else 0.0
     fixed = ~finite | np.roll(~finite, 1) | (np.arange(len(finite)) == 0)
     starts = np.flatnonzero(fixed | ~np.isnan(knots_at))
     median = weighted_median(joined.low, joined.count * finite)
@@ -281,7 +291,7 @@ def join_keys(frames: Sequence[Frame], knots: Floats, bins: int, cells: int) -> 
     reluctance = np.where(fixed[starts], np.inf, _reluctance(np.nan_to_num(knots_at[starts])))
     reluctance[_follows_gap(column, joined.low, joined.high)[starts]] *= 1e9  # the last to go
     spared = 1 + Tuning.misplacing * _misplaced(joined) * bins / joined.count.sum()
-    old = np.bincount(bins_in(joined, frames[0]), frames[0].count, len(finite)).astype(np.int64)
+    old = np.bincount(bins_in(joined, marginals[0]), marginals[0].count, len(finite)).astype(np.int64)
     rising = rising_values(joined, old, bins)
     spared[np.append(rising, rising + 1) % len(spared)] = 1e6
     reluctance *= spared[starts]
@@ -289,32 +299,39 @@ def join_keys(frames: Sequence[Frame], knots: Floats, bins: int, cells: int) -> 
     begins_cell = np.isin(np.arange(len(finite)), starts)
     kept = thin(weights, np.where(begins_cell, np.inf, spared), bins + spare)
     joined = replace(merge_bins(joined, kept), starts=np.flatnonzero(begins_cell[kept]))
-    joined = replace(joined, soft=soft_bins(joined.low, frames))
-    firm = firm_frame(joined)
-    return replace(joined, strays=any(_brings_strays(firm_frame(frame), firm) for frame in frames))
+    joined = replace(joined, soft=soft_bins(joined.low, marginals))
+    firm = firm_marginal(joined)
+    return replace(
+        joined, strays=any(_brings_strays(firm_marginal(marginal), firm) for marginal in marginals)
+    )
 
 
-def _misplaced(frame: Frame) -> Floats:
+def _misplaced(marginal: Marginal) -> Floats:
     """(B,) the rows that estimates would misplace about each bin's start, if it joined the bin before."""
-    misplaced, number = np.zeros(len(frame.count)), np.arange(len(frame.count))
-    may_join = frame.finite & np.roll(frame.finite, 1) & (number > 0)
+    misplaced, number = np.zeros(len(marginal.count)), np.arange(len(marginal.count))
+    may_join = marginal.finite & np.roll(marginal.finite, 1) & (number > 0)
     for joins in (may_join & (number % 2 == 0), may_join & (number % 2 == 1)):
         later = np.flatnonzero(joins)
-        keys, after = np.append(frame.high[later - 1], frame.low[later]), np.repeat([True, False], len(later))
+        keys, after = (
+            np.append(marginal.high[later - 1], marginal.low[later]),
+            np.repeat([True, False], len(later)),
+        )
         with np.errstate(all="ignore"):
-            rows = merge_bins(frame, ~joins).locate(keys, after).rows.reshape(2, -1)
-        misplaced[later] = np.nan_to_num(np.abs(rows - frame.count[later - 1]).max(axis=0), posinf=0.0)
+            rows = merge_bins(marginal, ~joins).locate(keys, after).rows.reshape(2, -1)
+        misplaced[later] = np.nan_to_num(np.abs(rows - marginal.count[later - 1]).max(axis=0), posinf=0.0)
     return misplaced
 
 
-def _brings_strays(frame: Frame, joined: Frame) -> bool:
-    """Whether one of the joined frames may have put a value that is off the lattice into a wide bin."""
+def _brings_strays(marginal: Marginal, joined: Marginal) -> bool:
+    """Whether one of the joined marginals may have put a value that is off the lattice into a wide bin."""
     column, grid = joined.column, joined.grid
     if not can_stray(column, grid):
         return False
-    if frame.strays or ((frame.low != frame.high).any() and not lies_within(column, frame.grid, grid)):
+    if marginal.strays or (
+        (marginal.low != marginal.high).any() and not lies_within(column, marginal.grid, grid)
+    ):
         return True
-    now_in_wide_bins = frame.low[(joined.low != joined.high)[bins_in(joined, frame)]]
+    now_in_wide_bins = marginal.low[(joined.low != joined.high)[bins_in(joined, marginal)]]
     return bool(is_off_lattice(column, grid, now_in_wide_bins).any())
 
 

@@ -4,5 +4,5 @@
 
 /* The four figures of `estimate`, for one box that was read from a dict of Regions. Returns false if the
    totals know none of its columns. Either way, check for an exception and `arena->failed`. */
-bool blend_regions(const Part *part, PyObject *totals, PyObject *regions, const Boxes *box, Arena *arena,
-                   double *figures);
+bool rake_regions(const Part *part, PyObject *totals, PyObject *regions, const Boxes *box, Arena *arena,
+                  double *figures);
