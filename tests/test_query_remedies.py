@@ -23,6 +23,13 @@ def remedies(message):
         ("SELECT minute(sold_at), count(*) FROM orders GROUP BY 1", "`minute(sold_at)`"),
         ("SELECT count(*) FROM orders WHERE hour(sold_at) = 7", "`hour(sold_at) = 7`"),
         ("SELECT count(*) FROM orders WHERE price * quantity > weight", "`(price * quantity) > weight`"),
+        (
+            "SELECT count(*) FROM orders WHERE price * weight > 3 * weight",
+            "`(price * weight) > (3 * weight)`",
+        ),
+        ("SELECT count(*) FROM orders WHERE price + 1 > weight", "`(price + 1) > weight`"),
+        ("SELECT price + weight, count(*) FROM orders GROUP BY 1", "`price + weight`"),
+        ("SELECT count(DISTINCT price + weight) FROM orders", "`price + weight`"),
         ("SELECT sum(price * weight) FILTER (size = 'small') FROM orders", "`price * weight`"),
         ("SELECT count(price / weight) FROM orders", "`price / weight`"),
         ("SELECT max(price + weight) FILTER (size = 'small') FROM orders", "`price + weight`"),
@@ -65,10 +72,13 @@ def test_the_limit_that_a_refusal_names_takes_the_estimate(orders, query):
     ],
 )
 def test_what_no_fit_could_derive_is_not_advised(orders, query):
-    (remedy,) = remedies(refusal(orders, approx(query, "small")))
-    assert "rate" not in remedy and "repeat" not in remedy
-    fit(orders, "m", "orders", f"{SMALL}, {remedy}")
-    assert remedy not in (explain(orders, query, "m")[0][2] or "")
+    message = refusal(orders, approx(query, "small"))
+    assert not remedies(message) and "Make it a column of the table" in message
+
+
+def test_the_edges_that_are_advised_are_written_alike(orders):
+    query = "SELECT size, sum(price) FROM orders WHERE weight > 22 AND quantity = 2 GROUP BY 1"
+    assert "quantity=[2,3]" in refusal(orders, approx(query, "small"))
 
 
 def test_a_derived_column_is_given_a_name_that_is_free(con):

@@ -1,26 +1,29 @@
-"""From a request to its cells, once it is clear that the query means what it was taken to mean."""
+"""From a request to its cells; and on to its groups, where NumPy can merge them without SQL."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from duckcube.ask.bounds import ROUNDING
 from duckcube.ask.model import Model
-from duckcube.execute.aggregates.kinds import aggregate_for
-from duckcube.execute.aggregates.sums import null_tests
-from duckcube.execute.classes import is_totalled_by_value
-from duckcube.execute.grid import Grid, Measured, Where
-from duckcube.execute.intervals import relative_error
-from duckcube.execute.request import Cells, Context, Need, Request, needs_deriving
-from duckcube.expr.derived import Recogniser, expression_of
+from duckcube.execute.aggregates.base import FEWEST_ROWS, Algebraic, added_up, scale_of
+from duckcube.execute.aggregates.kinds import aggregate_called, aggregate_for
+from duckcube.execute.aggregates.sums import most_held, null_tests
+from duckcube.execute.classes import is_totalled
+from duckcube.execute.grid import CellDistributions, Grid, RowFilter
+from duckcube.execute.intervals import ErrorVerdict, Estimates, Interval, judged, relative_error
+from duckcube.execute.request import Cells, Context, PartialAggregate, Request, needs_deriving
+from duckcube.expr.derived import ExpressionMatcher, expressions_of, is_derived_under
 from duckcube.expr.forms import Argument
 from duckcube.expr.terms import Term, call, ordered_by, typed_value
+from duckcube.values.arrays import Bools, Floats, Ints, Keys, distinct, sums_of_groups
 from duckcube.values.column import ZONED_TYPES, Column, find_name, kept_collation, sources_of
 from duckcube.values.errors import Unsupported
-from duckcube.values.rows import Labelled, keys_to_arrow, labels_to_arrow
-from duckcube.values.scratch import Session
+from duckcube.values.keys import from_text, to_text
+from duckcube.values.rows import Labelled, encode, keys_to_arrow, labels_to_arrow
 from duckcube.values.text import brief, percent
 
 # A trial of so many cells is worth its time in a grid of the second number. It ends the work if it is over
@@ -31,7 +34,7 @@ _STORED_AS = {"ENUM": "VARCHAR", "TIMESTAMP_S": "TIMESTAMP"}
 
 
 class Limit(NamedTuple):
-    """Given where the table can take over, so that slow work that would be refused is not finished."""
+    """The error at which the table takes over, so that slow work that would be refused is not finished."""
 
     max_error: float
     judges_all: bool  # whether every group is returned
@@ -42,17 +45,16 @@ def prepared(model: Model, request: Request, values: Sequence[str | None]) -> Re
     session = request.session
     _require_absent(model, request)
     for name in request.types:
-        _require_as_fitted(model, request, name, session)
+        _require_as_fitted(model, request, name)
     given = {
         Term("parameter", sql): typed_value(value, sql_type)
         for (sql, sql_type), value in zip(request.parameters.items(), values, strict=True)
     }
-    recogniser = model.schema.remember(
-        ("derived", session), lambda: Recogniser.of(model.columns, session), lambda _: 0
-    )
+    derived = (each for each in model.columns if is_derived_under(each, session))
+    matcher = model.schema.remember(("derived", session), lambda: ExpressionMatcher(derived), lambda _: 0)
 
     def own(term: Term) -> Term:
-        found = recogniser.applied(term.substituted(given))
+        found = matcher.applied(term.substituted(given))
         for name in found.columns.difference(model.schema.positions):
             raise _unfitted(name, model)
         return found
@@ -67,7 +69,7 @@ def find_cells(model: Model, request: Request, limit: Limit | None = None) -> li
     context = Context(model, request)
     if not model.clustered:  # so DuckDB can group its rows by anything
         return [[_kept_cells(context, need)] for need in request.needs]
-    where, grids, work = Where(context), dict[frozenset[Term], Grid](), []
+    where, grids, work = RowFilter(context), dict[frozenset[Term], Grid](), []
     for need in request.needs:
         argument = _argument(context, need)
         # Each need has a grid that is just fine enough for it.
@@ -82,13 +84,14 @@ def find_cells(model: Model, request: Request, limit: Limit | None = None) -> li
 
 
 @np.errstate(all="ignore")
-def _try_a_few(grid: Grid, need: Need, argument: Argument, limit: Limit) -> None:
+def _try_a_few(grid: Grid, need: PartialAggregate, argument: Argument, limit: Limit) -> None:
     """Larger cells have narrower intervals, so these understate the error of the whole."""
     if need.term.kind != "column" or not argument.measures or len(grid) < LEAST_TRIED_CELLS:
         return
     if (aggregate := aggregate_for(need)).is_linear and grid.is_totalled:
         return
-    own = Measured(grid.sample(TRIAL_CELLS, limit.judges_all), grid.context.position(argument.measures[0]))
+    measure = grid.context.position(argument.measures[0])
+    own = CellDistributions(grid.sample(TRIAL_CELLS, limit.judges_all), measure)
     if (found := aggregate.trial(own, need)) is not None:
         error = relative_error(found)
         if error > max(TRIAL_MARGIN * limit.max_error, ROUNDING):
@@ -99,41 +102,31 @@ def _try_a_few(grid: Grid, need: Need, argument: Argument, limit: Limit) -> None
             )
 
 
-def _argument(context: Context, need: Need) -> Argument:
-    aggregate, request, columns = (
-        aggregate_for(need),
-        context.request,
-        {c.name: c for c in context.model.columns},
-    )
+def _argument(context: Context, need: PartialAggregate) -> Argument:
+    aggregate, model, request = aggregate_for(need), context.model, context.request
+    columns = {own.name: own for own in model.columns}
 
     def carries(column: Column) -> bool:
         beside = {context.position(name) for term in (*request.keys, *request.where) for name in term.columns}
-        is_totalled = not (aggregate.is_linear or column.is_label) and is_totalled_by_value(
-            context.model, context.position(column.name), beside
-        )
-        return aggregate.carries(column, is_totalled)
+        may_be = not (aggregate.is_linear or column.is_label)
+        return aggregate.carries(column, may_be and is_totalled(model, beside, context.position(column.name)))
 
     term, divides = aggregate.argument(need.term, columns), not request.session.integer_division
     argument = Argument(term, columns, carries, aggregate.is_ordered, divides)
     for own in argument.tested:
         if own.is_call("*", "/") and sum(columns[name].is_numeric for name in own.columns) > 1:
-            raise needs_deriving(
-                context, own, "multiplies or divides columns, and the model has each by itself"
-            )
+            cause = "multiplies or divides columns, and the model has each by itself"
+            raise needs_deriving(context, own, cause)
     if len(argument.measures) > 1 and not aggregate.is_linear:
-        raise needs_deriving(
-            context, need.term, "combines columns, and the model has the spread of each by itself"
-        )
+        cause = "combines columns, and the model has the spread of each by itself"
+        raise needs_deriving(context, need.term, cause)
     return argument
 
 
 def _require_absent(model: Model, request: Request) -> None:
     """A column comes before an alias, so one that was not fitted could change what a name means."""
     unfitted = [part.settings.unfitted for part in model.parts]
-    known = [
-        *(each.name for each in sources_of(model.columns)),
-        *(n for names in unfitted for n in names or ()),
-    ]
+    known = [own.name for own in sources_of(model.columns)] + [n for names in unfitted for n in names or ()]
     for name, matters in request.absent.items():
         if find_name(known, name) is not None:
             raise Unsupported(
@@ -148,13 +141,13 @@ def _require_absent(model: Model, request: Request) -> None:
             )
 
 
-def _require_as_fitted(model: Model, request: Request, name: str, session: Session) -> None:
+def _require_as_fitted(model: Model, request: Request, name: str) -> None:
     sql_type, collation = request.types[name]
     fitted = next((each for each in sources_of(model.columns) if each.name == name), None)
     if fitted is None:
         raise _unfitted(name, model)
     if sql_type in ZONED_TYPES:
-        session.require_gregorian(f"Column {name!r} cannot be asked", "ask the table")
+        request.session.require_gregorian(f"Column {name!r} cannot be asked", "ask the table")
     same_type = Column(name, sql_type).sql_type in (fitted.sql_type, _STORED_AS.get(fitted.sql_type))
     same_collation = (kept_collation(collation) or collation) == fitted.collation
     if not (same_type and same_collation):
@@ -181,14 +174,12 @@ def _require_known_order(model: Model, request: Request) -> None:
 
 
 def _unfitted(name: str, model: Model) -> Unsupported:
-    for each in model.columns:
-        if each.derivation and each.name == name:
-            return Unsupported(
-                f"{name!r} is derived, and no column of the source. "
-                f"Write its expression, {expression_of(each).quoted}."
-            )
-    uses = [expression_of(each) for each in model.columns if each.derivation]
-    if inside := [term.quoted for term in uses if name in term.columns]:
+    derived = expressions_of(model.columns)
+    if name in derived:
+        return Unsupported(
+            f"{name!r} is derived, and no column of the source. Write its expression, {derived[name].quoted}."
+        )
+    if inside := [term.quoted for term in derived.values() if name in term.columns]:
         return Unsupported(
             f"The model has column {name!r} only within {', '.join(inside)}, under the settings of its fit. "
             "Fit with it in cols."
@@ -196,7 +187,7 @@ def _unfitted(name: str, model: Model) -> Unsupported:
     return Unsupported(f"Column {brief(name)!r} is not in the model. Fit with it in cols.")
 
 
-def _kept_cells(context: Context, need: Need) -> Cells:
+def _kept_cells(context: Context, need: PartialAggregate) -> Cells:
     request, (total, squares, value) = context.request, aggregate_for(need).on_rows
     names = sorted(need.term.columns.union(*(term.columns for term in (*request.where, *request.keys))))
     # As bytes, since a collation would make one of two values that the query may still tell apart.
@@ -228,3 +219,85 @@ def _values(context: Context, name: str) -> pa.Array:
     # A DECIMAL is slow to build, so each is built once.
     distinct = context.remember(name, "distinct", lambda: keys_to_arrow(own.column, own.distinct))
     return distinct.take(pa.array(own.ranks - 1, mask=own.values.null))
+
+
+class Output(NamedTuple):
+    """One call of an algebraic aggregate."""
+
+    need: int
+    function: str
+    result: str  # its type
+    name: str | None  # of the column in which it is returned and judged, if any
+
+
+class MergedGroups:
+    """G groups that may exist, each with its keys and each output's figure."""
+
+    def __init__(
+        self, cells: Sequence[Sequence[Cells]], outputs: Sequence[Output], floats: Sequence[int]
+    ) -> None:
+        """`cells` are by need, and `floats` are the places of the keys that are floats."""
+        self.cells, self.outputs = cells, outputs
+        alike = {id(own.keys): own for each in cells for own in each}  # those of one grid share their keys
+        keys = [pa.concat_arrays(each) for each in zip(*(own.keys for own in alike.values()), strict=True)]
+        sizes = [len(own.exact) for own in alike.values()]
+        group: Ints = np.zeros(sum(sizes), dtype=np.intp)
+        for place, texts in enumerate(keys):
+            if place in floats:
+                texts = pc.replace_substring_regex(texts, r"^-0\.0$", "0.0")
+            codes, values = encode(texts)
+            group = distinct(group * (len(values) + 1) + codes + 1)[1]
+        first = np.unique(group, return_index=True)[1]
+        self.size, self.keys = len(first) if keys else 1, [texts.take(first) for texts in keys]
+        self._groups = dict(zip(alike, np.split(group, np.cumsum(sizes)[:-1]), strict=True))
+        self.presence = self._presence()
+        self.figures, self.texts = zip(*map(self._merged, outputs), strict=True)
+
+    def verdict(self) -> tuple[ErrorVerdict, str | None]:
+        """With the name of the worst column."""
+        outputs = zip(self.outputs, self.figures, strict=True)
+        named = [(own.name, figure) for own, figure in outputs if own.name is not None]
+        found = judged(self.presence, [figure for _, figure in named])
+        return found, named[found.worst - 1][0] if named else None
+
+    def to_arrow(self) -> pa.Array:
+        """For each group that exists, a list of its keys and figures as text."""
+        columns, shown = [*self.keys, *self.texts], np.flatnonzero(self.presence.value)
+        places = (shown[:, None] + self.size * np.arange(len(columns))).ravel()
+        ends = np.arange(len(shown) + 1, dtype=np.int32) * len(columns)
+        return pa.ListArray.from_arrays(ends, pa.concat_arrays(columns).take(places))
+
+    def _group_of(self, need: int) -> Ints:
+        return np.concatenate([self._groups[id(own.keys)] for own in self.cells[need]])
+
+    def _presence(self) -> Estimates:
+        """A group exists if it is more likely than not to have a row."""
+        figures = np.hstack([[*own.count, own.sure] for own in self.cells[0]])
+        found = (added_up(figures, self._group_of(0), self.size) >= FEWEST_ROWS) | (not self.keys)
+        (value, low, high), never = 1.0 * found[:3], np.zeros(self.size, dtype=bool)
+        return Estimates(value, never, Interval(low, high, never, ~never, found[3]))
+
+    def _merged(self, output: Output) -> tuple[Estimates, pa.Array]:
+        aggregate, cells = aggregate_called(output.function), self.cells[output.need]
+        assert isinstance(aggregate, Algebraic)
+        group, figures = self._group_of(output.need), np.hstack([own.figures for own in cells])
+        exact = np.concatenate([own.exact for own in cells])
+        scale, steps = scale_of(output.result), None
+        if output.function == "sum" and scale is not None:
+            exact, steps = _digits(cells, figures[3], exact, column := Column("", output.result))
+        found = aggregate.merged(output.function, figures, exact, group, self.size, scale)
+        texts = pa.array(found.value, mask=found.is_null).cast(pa.string())
+        if steps is not None and (is_known := found.interval.is_exact & ~found.is_null).any():
+            digits = to_text(column, sums_of_groups(steps, group, self.size))
+            texts = pc.if_else(is_known, pa.array(digits, pa.string()), texts)
+        if output.need == 0 and self.keys:  # a group that is there at all has a row
+            found = found._replace(interval=found.interval._replace(low=np.maximum(found.interval.low, 1)))
+        return found, texts
+
+
+def _digits(cells: Sequence[Cells], totals: Floats, exact: Bools, column: Column) -> tuple[Bools, Keys]:
+    """Which cells' sums have every digit known, and those as keys."""
+    if (texts := cells[0].value) is not None:  # of a model that keeps every row
+        return exact, from_text(column, texts.to_pylist()).astype(object)
+    exact = exact & (np.abs(totals) < most_held(column.sql_type))
+    return exact, np.rint(np.where(exact, totals, 0) * column.keys_per_unit).astype(np.int64)

@@ -1,9 +1,10 @@
-"""One column's values, sorted into classes: those on which some terms all give the same."""
+"""One column's values, sorted into equivalence classes: those on which some terms all give the same."""
 
 from collections.abc import Iterator, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
+from itertools import compress
 from math import ceil, floor, log10
 
 import numpy as np
@@ -13,20 +14,20 @@ import pyarrow.compute as pc
 from duckcube.ask.model import Model
 from duckcube.execute.request import MOST_CELLS, Context, too_fine
 from duckcube.expr.conditions import read_term
-from duckcube.expr.forms import COMPARING, calendar_unit, is_monotone, is_plain, is_stepwise, subject
-from duckcube.expr.terms import Failed, Term, call, cast, operator
+from duckcube.expr.forms import (
+    COMPARING,
+    EQUATING,
+    calendar_unit,
+    is_monotone,
+    is_plain,
+    is_stepwise,
+    subject,
+)
+from duckcube.expr.terms import EvaluationError, Term, call, cast, operator
 from duckcube.model.part import Part
 from duckcube.model.rollup import Rollup
 from duckcube.values.arrays import Bools, Ints, Keys, distinct, places_in_groups, sums_of_groups
-from duckcube.values.boxes import (
-    Choices,
-    Region,
-    Selection,
-    Spans,
-    intersect,
-    one_span_each,
-    united_spans,
-)
+from duckcube.values.boxes import Choices, Region, Selection, Spans, intersect, one_span_each, united_spans
 from duckcube.values.column import TEXT_TYPES, ZONED_TYPES, Column
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.keys import (
@@ -57,7 +58,9 @@ _ZERO = Term("number", "0")
 
 
 @dataclass(frozen=True)
-class Classes:
+class ValueClasses:
+    """The equivalence classes of one column's values, with each term's outcome in each."""
+
     selection: Selection  # a box for each
     typical: pa.Array  # one of its values
     outcomes: dict[Term, pa.Array]  # as text
@@ -71,18 +74,16 @@ class Classes:
             ends = (each[own.box == chosen].tolist() for each in (own.low, own.high))
             found = Region.of_intervals((low, high + 1) for low, high in zip(*ends, strict=True))
         else:
-            found = Region.of_labels(
-                label for label, box in zip(own.label, own.box, strict=True) if box == chosen
-            )
+            found = Region.of_labels(compress(own.label, own.box == chosen))
             found = found.others() if own.inverted[chosen] else found
         return found._replace(null=bool(own.null[chosen]))
 
 
-def classify(context: Context, name: str, terms: tuple[Term, ...], limit: Selection | None) -> Classes:
+def classify(context: Context, name: str, terms: tuple[Term, ...], limit: Selection | None) -> ValueClasses:
     """Of all the column's values, which serves later queries too; or else of those within the limit."""
     sort = _of_labels if context.column(name).is_label else _of_keys
 
-    def of_all() -> Classes | None:
+    def of_all() -> ValueClasses | None:
         with suppress(Unsupported):
             return sort(context, name, terms, None)
         return None
@@ -108,39 +109,36 @@ def _has_null(context: Context, name: str, limit: Selection | None) -> bool:
     return context.model.nulls(context.position(name)) > 0 and (limit is None or bool(limit.null[0]))
 
 
-def _of_keys(context: Context, name: str, terms: Sequence[Term], limit: Selection | None) -> Classes:
+def _of_keys(context: Context, name: str, terms: Sequence[Term], limit: Selection | None) -> ValueClasses:
     model, position, column = context.model, context.position(name), context.column(name)
-    domain = domain_of(model, position)
-    domain = narrowed(domain, limit) if isinstance(limit, Spans) else domain
-    if (starts := starts_of_pieces(context, name, terms, domain)) is None:
-        raise too_fine(
-            context,
-            column,
-            next((t for t in terms if starts_of_pieces(context, name, [t], domain) is None), terms[0]),
-        )
+    domain = _domain_of(model, position)
+    if isinstance(limit, Spans):
+        both = intersect(domain, limit)
+        domain = one_span_each(both.low, both.high)
+    if (starts := _starts_of_pieces(context, name, terms, domain)) is None:
+        unknown = (term for term in terms if _starts_of_pieces(context, name, [term], domain) is None)
+        raise too_fine(context, column, next(unknown, terms[0]))
     size = len(starts) + _has_null(context, name, limit)
     values = keys_to_arrow(column, np.append(starts, 0)[:size], np.arange(size) == len(starts))
     which, first, outcomes = _sorted_out(context, name, terms, values)
     begins = np.flatnonzero(np.diff(which[: len(starts)], prepend=-1))
-    if blurred_share(model, position, cuts := starts[begins[1:]], domain) > MOST_BLURRED:
+    if _blurred_share(model, position, cuts := starts[begins[1:]], domain) > MOST_BLURRED:
         raise too_fine(context, column, max(terms, key=lambda term: len(outcomes[term].unique())))
     least, greatest = key_range(column)
-    low, high = (
-        as_keys(ends[: len(begins)]) for ends in ([least, *cuts.tolist()], [*(cuts - 1).tolist(), greatest])
-    )
+    low = as_keys([least, *cuts.tolist()][: len(begins)])
+    high = as_keys([*(cuts - 1).tolist(), greatest][: len(begins)])
     order = np.argsort(which[begins], kind="stable")
     null = np.isin(np.arange(len(first)), which[len(starts) :])
-    return Classes(Spans(which[begins][order], low[order], high[order], null), values.take(first), outcomes)
+    spans = Spans(which[begins][order], low[order], high[order], null)
+    return ValueClasses(spans, values.take(first), outcomes)
 
 
-def _of_labels(context: Context, name: str, terms: Sequence[Term], limit: Selection | None) -> Classes:
+def _of_labels(context: Context, name: str, terms: Sequence[Term], limit: Selection | None) -> ValueClasses:
     schema, position, column = context.model.schema, context.position(name), context.column(name)
     labels, has_others = sorted(schema.labels[position]), not schema.complete[position]
     if isinstance(limit, Choices):
-        labels, has_others = (
-            [each for each in limit.label if has_others or each in schema.labels[position]],
-            False,
-        )
+        labels = [each for each in limit.label if has_others or each in schema.labels[position]]
+        has_others = False
     elif has_others:  # any label that the terms do not name stands for all of those
         named = _named_labels(context, column, terms)
         labels = [*named, *[label for label in labels if label not in named][:1]]
@@ -156,7 +154,7 @@ def _of_labels(context: Context, name: str, terms: Sequence[Term], limit: Select
         box, place = np.append(box[place], np.full(len(place), box[-1])), np.tile(place, 2)
     order = np.argsort(box, kind="stable")
     choices = Choices(box[order], [labels[each] for each in place[order]], inverted, null)
-    return Classes(choices, values.take(first), outcomes)
+    return ValueClasses(choices, values.take(first), outcomes)
 
 
 def _named_labels(context: Context, column: Column, terms: Sequence[Term]) -> list[str]:
@@ -169,9 +167,8 @@ def _named_labels(context: Context, column: Column, terms: Sequence[Term]) -> li
             return term.kind != "column" and all(map(is_by_name, term.operands))
         constants.extend(others := [each for each in term.operands if each.is_constant])
         are_text = all(each.kind in ("string", "keyword") or each.text == "VARCHAR" for each in others)
-        return term.is_call("=", "<>", "IN", "IS NOT DISTINCT FROM", "IS NULL") and (
-            column.sql_type not in TEXT_TYPES or (are_text and not context.session.collation_of(column))
-        )
+        is_by_bytes = are_text and not context.session.collation_of(column)
+        return term.is_call(*EQUATING, "IS NULL") and (is_by_bytes or column.sql_type not in TEXT_TYPES)
 
     for term in terms:
         if not is_by_name(term):
@@ -181,35 +178,25 @@ def _named_labels(context: Context, column: Column, terms: Sequence[Term]) -> li
     return sorted(labels_from_arrow(column, values)[1].to_pylist())
 
 
-def domain_of(model: Model, position: int) -> Spans:
+def _domain_of(model: Model, position: int) -> Spans:
     """A few spans that hold all of a column's values. One that is not finite has a span to itself."""
     own = model.outliers.tables.columns[position]
     marginals = [clustered.firm.part.marginals[position] for clustered in model.clustered]
-    low, high = united_spans(
-        *(
-            np.concatenate([own.distinct, *ends])
-            for ends in zip(*((f.low, f.high) for f in marginals), strict=True)
-        )
-    )
+    lows, highs = [marginal.low for marginal in marginals], [marginal.high for marginal in marginals]
+    low, high = united_spans(np.concatenate([own.distinct, *lows]), np.concatenate([own.distinct, *highs]))
     finite = is_finite(own.column, low)
     apart = ~(finite[1:] & finite[:-1])
     apart[np.argsort(low[1:].astype(float) - high[:-1].astype(float))[-KEPT_GAPS:]] = True
     return one_span_each(low[np.append(True, apart)[: len(low)]], high[np.append(apart, True)[: len(low)]])
 
 
-def narrowed(domain: Spans, allowed: Spans) -> Spans:
-    both = intersect(domain, allowed)
-    return one_span_each(both.low, both.high)
-
-
-def starts_of_pieces(context: Context, name: str, terms: Sequence[Term], domain: Spans) -> Keys | None:
+def _starts_of_pieces(context: Context, name: str, terms: Sequence[Term], domain: Spans) -> Keys | None:
     """Ascending keys in the domain, each of which stands for its values up to the next."""
     model, position, column = context.model, context.position(name), context.column(name)
-    steps = Steps(context, name, domain)
+    steps = _Breakpoints(context, name, domain)
     found = [each for each in map(steps.of, terms) if each is not None]
     if len(found) == len(terms):
-        starts = np.unique(np.concatenate([domain.low, *found]))
-        return as_keys(starts[is_inside(domain, starts)])
+        return _within(domain, np.concatenate([domain.low, *found]))
     # To group by a column itself, its values must be known. Those of its lattice are only possible.
     may_guess = all(term.kind != "column" for term in terms)
     each = [model.outliers.tables.columns[position].distinct]
@@ -221,8 +208,7 @@ def starts_of_pieces(context: Context, name: str, terms: Sequence[Term], domain:
         if points is None:
             return None
         each.append(points)
-    starts = np.unique(np.concatenate(each))
-    starts = as_keys(starts[is_inside(domain, starts)])
+    starts = _within(domain, np.concatenate(each))
     if len(starts) > most == MOST_CELLS:
         raise Unsupported(
             f"The query needs {len(starts):,} values of column {name!r}, and the limit is {most:,}. "
@@ -231,12 +217,12 @@ def starts_of_pieces(context: Context, name: str, terms: Sequence[Term], domain:
     return starts if len(starts) <= most and not column.is_label else None
 
 
-def blurred_share(model: Model, position: int, cuts: Keys, domain: Spans) -> float:
+def _blurred_share(model: Model, position: int, cuts: Keys, domain: Spans) -> float:
     """Of the rows in the domain, those whose bin or bucket has several of the cuts inside it."""
     blurred, every = 0.0, 0.0
     for clustered in model.clustered if len(cuts) > FEW_CUTS else ():
         shares = []
-        for low, high, rows in _axis_indexes(clustered.part, position):
+        for low, high, rows in _histograms_of(clustered.part, position):
             rows = rows * _overlaps(domain, low, high)
             is_cut_up = np.searchsorted(cuts, high, "right") - np.searchsorted(cuts, low, "right") > 1
             shares.append((rows @ is_cut_up / max(rows.sum(), 1), rows.sum()))
@@ -245,32 +231,24 @@ def blurred_share(model: Model, position: int, cuts: Keys, domain: Spans) -> flo
     return blurred / max(every, 1)
 
 
-def is_totalled(model: Model, positions: Set[int]) -> bool:
-    """Whether each part has a rollup by these columns."""
-    return all(
-        any(positions <= {axis.column for axis in rollup.grouping} for rollup in clustered.part.rollups)
-        for clustered in model.clustered
-    )
-
-
-def is_totalled_by_value(model: Model, position: int, beside: Set[int]) -> bool:
-    """Whether each part has a rollup by each value of a column, and by those other columns."""
+def is_totalled(model: Model, positions: Set[int], by_value: int | None = None) -> bool:
+    """Whether each part has a rollup by these columns, and by each value of one more if it is given."""
 
     def serves(rollup: Rollup) -> bool:
         axes = {axis.column: own for axis, own in zip(rollup.grouping, rollup.groups.buckets, strict=True)}
-        return {position, *beside} <= axes.keys() and bool((axes[position].low == axes[position].high).all())
+        single = (position for position, own in axes.items() if (own.low == own.high).all())
+        return positions <= axes.keys() and (by_value is None or by_value in single)
 
     return all(any(map(serves, clustered.part.rollups)) for clustered in model.clustered)
 
 
-def _axis_indexes(part: Part, position: int) -> Iterator[tuple[Keys, Keys, Ints]]:
+def _histograms_of(part: Part, position: int) -> Iterator[tuple[Keys, Keys, Ints]]:
     """The ends and the rows of the marginal's bins, and of each rollup's buckets."""
     marginal = part.marginals[position]
     yield marginal.low, marginal.high, marginal.count
     for rollup in part.rollups:
-        for axis, buckets, index in zip(
-            rollup.grouping, rollup.groups.buckets, rollup.groups.index, strict=True
-        ):
+        groups = rollup.groups
+        for axis, buckets, index in zip(rollup.grouping, groups.buckets, groups.index, strict=True):
             if axis.column == position:
                 yield buckets.low, buckets.high, sums_of_groups(rollup.n, index, len(buckets))[1:]
 
@@ -279,8 +257,14 @@ def _overlaps(domain: Spans, low: Keys, high: Keys) -> Bools:
     return np.searchsorted(domain.low, high, "right") > np.searchsorted(domain.high, low)
 
 
+def _within(domain: Spans, keys: Keys) -> Keys:
+    """Ascending, and once each."""
+    keys = np.unique(keys)
+    return as_keys(keys[_overlaps(domain, keys, keys)])
+
+
 def _listed(part: Part, position: int, domain: Spans) -> Keys | None:
-    for low, high, _ in _axis_indexes(part, position):
+    for low, high, _ in _histograms_of(part, position):
         if (low == high)[_overlaps(domain, low, high)].all():
             return low
     return None
@@ -289,9 +273,8 @@ def _listed(part: Part, position: int, domain: Spans) -> Keys | None:
 def _on_lattice(part: Part, position: int, domain: Spans) -> Keys | None:
     marginal = part.marginals[position]
     wide = (marginal.low != marginal.high) & _overlaps(domain, marginal.low, marginal.high)
-    (first, first_on), (last, last_on) = (
-        to_points(marginal.column, marginal.grid, k[wide]) for k in (marginal.low, marginal.high)
-    )
+    first, first_on = to_points(marginal.column, marginal.grid, marginal.low[wide])
+    last, last_on = to_points(marginal.column, marginal.grid, marginal.high[wide])
     if (
         marginal.strays
         or not (first_on & last_on).all()
@@ -302,8 +285,8 @@ def _on_lattice(part: Part, position: int, domain: Spans) -> Keys | None:
     return np.concatenate([marginal.low, marginal.high, from_points(marginal.column, marginal.grid, points)])
 
 
-class Steps:
-    """Over a domain: the ascending spans of keys that a column's values lie in."""
+class _Breakpoints:
+    """Finds the keys at which a term changes, within a domain: the spans that a column's values lie in."""
 
     def __init__(self, context: Context, name: str, domain: Spans) -> None:
         self.context, self.column, self.domain = context, context.column(name), domain
@@ -333,24 +316,21 @@ class Steps:
         if term.is_call("IS NULL"):
             return as_keys([])
         if term.is_call(*COMPARING) and len(bounds) <= _MOST_BOUNDS:
-            passed = [
-                cast(operator(sign, moving, bound), "INTEGER") for bound in bounds for sign in (">", ">=")
-            ]
-            return self._bisected(
-                reduce(lambda a, b: call("+", a, b), (operator("COALESCE", each, _ZERO) for each in passed))
-            )
+            tests = (operator(sign, moving, bound) for bound in bounds for sign in (">", ">="))
+            passed = (operator("COALESCE", cast(test, "INTEGER"), _ZERO) for test in tests)
+            return self._bisected(reduce(partial(call, "+"), passed))
         return None
 
     def _bisected(self, term: Term) -> Keys | None:
         def find() -> Keys | None:
-            with suppress(Failed):
+            with suppress(EvaluationError):
                 found = self._changes(term, self.domain.low.tolist(), self.domain.high.tolist())
                 if found is None or self.column.sql_type not in ZONED_TYPES:
                     return found
                 # When the clocks go back, local time passes the same mark again.
                 shifts = [seconds * self.column.keys_per_unit for seconds in _CLOCK_CHANGES]
                 near = (found[:, None] + as_keys([0, -1, *shifts, *(shift - 1 for shift in shifts)])).ravel()
-                near = np.unique(near[is_inside(self.domain, near)]).tolist()
+                near = _within(self.domain, near).tolist()
                 again = self._changes(term, near[:-1], near[1:])
                 return None if again is None else np.union1d(found, again)
             return None
@@ -379,9 +359,8 @@ class Steps:
     def _probes(self, low: int, high: int, most: int) -> Iterator[int]:
         """Around round values, where most terms change, and evenly, so that every gap shrinks."""
         yield from range(low, high, -((low - high) // _FEWEST_PROBES))
-        yield from (
-            key + by for key in self._round(low, high, most) for by in (-1, 0, 1) if low < key + by < high
-        )
+        around = (key + by for key in self._round(low, high, most) for by in (-1, 0, 1))
+        yield from (key for key in around if low < key < high)
 
     def _round(self, low: int, high: int, most: int) -> list[int] | range:
         column = self.column
@@ -391,17 +370,11 @@ class Steps:
                 return []
             digits = -ceil(log10((last - first) / most))
             scale = 10.0 ** abs(digits)
-            if digits < 0:
-                return list(
-                    float_keys(np.arange(ceil(first / scale), floor(last / scale) + 1) * scale).tolist()
-                )
-            return list(float_keys(np.arange(ceil(first * scale), floor(last * scale) + 1) / scale).tolist())
+            up, down = (1.0, scale) if digits < 0 else (scale, 1.0)  # since a tenth is no exact double
+            multiples = np.arange(ceil(first * up / down), floor(last * up / down) + 1)
+            return list(float_keys(multiples * down / up).tolist())
         steps = [10**digits for digits in range(40)]
         if column.is_temporal and column.sql_type != "DATE":
             steps = [seconds * column.keys_per_unit for seconds in _CLOCK_STEPS]
         step = next((step for step in steps if (high - low) // step <= most), None)
         return range(-(-low // step) * step, high + 1, step) if step else []
-
-
-def is_inside(domain: Spans, keys: Keys) -> np.ndarray:
-    return np.asarray(np.searchsorted(domain.low, keys, "right") > np.searchsorted(domain.high, keys))

@@ -15,21 +15,13 @@ from duckcube.ask.bounds import bounds, guaranteed
 from duckcube.ask.crosstab import CONFIDENCE, MOST_BOUNDED_GROUPS, CellTotals, Crosstab
 from duckcube.ask.distribution import Distribution, distributions, with_ranges
 from duckcube.ask.model import Totals
-from duckcube.execute.classes import Classes, classify, is_totalled
-from duckcube.execute.request import MOST_CELLS, Context, needs_deriving
+from duckcube.execute.classes import ValueClasses, classify, is_totalled
+from duckcube.execute.request import MOST_CELLS, Context, is_filtered, needs_deriving
 from duckcube.expr.conditions import MAX_BOXES, read_term
-from duckcube.expr.forms import MEASURE, is_plain
+from duckcube.expr.forms import MEASURE, is_plain, subject
 from duckcube.expr.terms import TRUE, Term, cast, operator
 from duckcube.values.arrays import Bools, Floats, Ints, Keys
-from duckcube.values.boxes import (
-    NOTHING,
-    Box,
-    Boxes,
-    Conditions,
-    hull_of,
-    pack,
-    restricted,
-)
+from duckcube.values.boxes import NOTHING, Box, Boxes, Conditions, hull_of, pack, restricted
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.keys import as_keys, float_keys, key_range
 
@@ -37,8 +29,8 @@ MOST_DISTRIBUTIONS = 20_000  # for one aggregate, since each takes about a milli
 _CELLS_AT_ONCE = 500  # time, against memory
 
 
-class Where:
-    """A row passes if it is in the `boxes`, and meets the `rest`, which are tried on each cell."""
+class RowFilter:
+    """A request's WHERE. A row passes if it is in the `boxes` and meets the `rest`, tried on each cell."""
 
     def __init__(self, context: Context) -> None:
         self.context, self.rest = context, list[Term]()
@@ -108,14 +100,12 @@ class CellFigures(NamedTuple):
 class Grid:
     """N cells, in each of which every one of the terms, and of the request's keys, is constant."""
 
-    def __init__(self, context: Context, where: Where, terms: Collection[Term]) -> None:
+    def __init__(self, context: Context, where: RowFilter, terms: Collection[Term]) -> None:
         self.context, self.model, self.where = context, context.model, where
         self.axes = _axes(context, where, [*context.request.keys, *where.rest, *terms])
         # Whether several cells may be in one group.
-        self.is_pooled = context.request.is_pooled or any(
-            len(key.columns) > 1 for key in context.request.keys
-        )
-        self.is_pooled |= bool(where.rest or terms)
+        has_joint_key = any(len(key.columns) > 1 for key in context.request.keys)
+        self.is_pooled = context.request.is_pooled or has_joint_key or bool(where.rest or terms)
         groups = {context.position(name): classes.selection for name, classes in self.axes.items()}
         self.cells = Crosstab(self.model, groups, where.boxes)
         self.is_bounded = context.request.intervals != "none" and self._can_bound()
@@ -145,18 +135,14 @@ class Grid:
     ) -> list[pa.Array]:
         """Each term in each cell; or in these cells, beside `more` columns."""
         shown = np.arange(len(self)) if cells is None else cells
-        picked = [
-            (name, classes, index[shown])
-            for (name, classes), index in zip(self.axes.items(), self.cells.indices, strict=True)
-        ]
-        found = {
-            t: own.outcomes[t].take(index) for _, own, index in picked for t in terms if t in own.outcomes
-        }
+        axes, found = self.axes.items(), dict[Term, pa.Array]()
+        picked = {name: index[shown] for name, index in zip(self.axes, self.cells.indices, strict=True)}
+        for name, own in axes:
+            found |= {term: own.outcomes[term].take(picked[name]) for term in terms if term in own.outcomes}
         if missing := [term for term in terms if term not in found]:
-            inputs = {name: classes.typical.take(index) for name, classes, index in picked} | dict(more)
-            found |= zip(
-                missing, self.context.texts(missing, inputs or {MEASURE: pa.array(shown)}), strict=True
-            )
+            inputs = {name: own.typical.take(picked[name]) for name, own in axes} | dict(more)
+            texts = self.context.texts(missing, inputs or {MEASURE: pa.array(shown)})
+            found |= zip(missing, texts, strict=True)
         return [found[term] for term in terms]
 
     @cached_property
@@ -190,11 +176,10 @@ class Grid:
         """Each of some aggregates, such as 'sum avg'."""
         names = aggregates.split()
         if self.is_bounded:
-            found = (
-                bounds(self.model, names, of, measure, CONFIDENCE, *totals)
-                if of
-                else self.cells.bounds(names, measure, totals)
-            )
+            if of:
+                found = bounds(self.model, names, of, measure, CONFIDENCE, *totals)
+            else:
+                found = self.cells.bounds(names, measure, totals)
             return [CellFigures(own[:3], own[3:]) for own in (each.filled(0.0) for each in found)]
         unknown = np.repeat([[0.0 if measure is None else -np.inf], [np.inf]], len(self), axis=1)
         estimates = (each.filled(0.0) for each in self.cells.estimates(names, measure, totals))
@@ -219,34 +204,38 @@ class Grid:
         return False
 
 
-def _axes(context: Context, where: Where, terms: Sequence[Term]) -> dict[str, Classes]:
-    by_column: dict[str, dict[Term, Term]] = defaultdict(dict)
+def _axes(context: Context, where: RowFilter, terms: Sequence[Term]) -> dict[str, ValueClasses]:
+    by_column: dict[str, dict[Term, Term | None]] = defaultdict(dict)
     for term in terms:
-        for part, whole in _by_column(term, term):
-            by_column[min(part.columns)][part] = whole
+        for part, whole in _by_column(term):
+            parts = by_column[min(part.columns)]
+            parts[part] = whole or parts.get(part)
     axes = {}
     for name, parts in sorted(by_column.items()):
         try:
             axes[name] = classify(context, name, tuple(parts), hull_of(where.boxes, context.position(name)))
         except Unsupported:
-            if mixed := [whole for part, whole in parts.items() if part.kind == "column" and whole != part]:
-                raise needs_deriving(
-                    context, mixed[0], "combines columns whose values the model does not list"
-                ) from None
+            # To derive or list only a part of such a term would leave the rest of it to be refused.
+            if whole := next(filter(None, parts.values()), None):
+                cause = "combines columns whose values the model does not list"
+                raise needs_deriving(context, whole, cause) from None
             raise
     return axes
 
 
-def _by_column(term: Term, parent: Term) -> Iterator[tuple[Term, Term]]:
-    """The largest parts that name one column, each with what it is an operand of."""
+def _by_column(term: Term, whole: Term | None = None) -> Iterator[tuple[Term, Term | None]]:
+    """The largest parts that name one column, each with the outermost term that combines it with others."""
     if len(term.columns) == 1 and term.kind != "named":
-        yield term, parent
+        yield term, whole
     elif term.columns:
+        combines = subject(term) is None and not (term.is_call("AND", "OR") or is_filtered(term))
         for operand in term.operands:
-            yield from _by_column(operand, term)
+            yield from _by_column(operand, whole or (term if combines else None))
 
 
-class Measured:
+class CellDistributions:
+    """The distribution of one measure in each of a grid's N cells."""
+
     def __init__(self, grid: Grid, measure: int) -> None:
         if (boxes := len(grid) * len(grid.where.boxes.query)) > MOST_DISTRIBUTIONS:
             raise Unsupported(
@@ -258,6 +247,11 @@ class Measured:
 
     def __iter__(self) -> Iterator[Distribution]:
         return distributions(self.model, self.grid.conditions, self.measure)
+
+    @cached_property
+    def valued(self) -> CellFigures:
+        """The rows in which the measure is not NULL."""
+        return self.grid.valued(self.measure)
 
     @cached_property
     def limits(self) -> Floats:

@@ -10,9 +10,10 @@ from typing import NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 
+from duckcube.expr.forms import has_digits
 from duckcube.expr.terms import Term, branches
 from duckcube.values.arrays import Bools, Floats, Ints, prefix_sums
-from duckcube.values.column import FLOAT_TYPES, INTEGER_RANGES, Column
+from duckcube.values.column import FLOAT_TYPES, Column
 from duckcube.values.rows import null_mask, plain_array
 
 # As SQL holds one. What is no number is NaN, and an end that is not known is NULL. A figure `is_unsure` if
@@ -23,7 +24,7 @@ INTERVAL = pa.struct(
 
 
 class Interval(NamedTuple):
-    """Of N figures. The ends are for the case that a figure is not NULL."""
+    """The 95% intervals of N figures. The ends are for the case that a figure is not NULL."""
 
     low: Floats
     high: Floats
@@ -150,7 +151,7 @@ def rounded_half_up(numbers: Floats, digits: Floats | int = 0) -> Floats:
 
 
 def _cast(sql_type: str, number: Interval) -> Interval:
-    if sql_type in INTEGER_RANGES or sql_type.startswith("DECIMAL"):
+    if has_digits(sql_type):
         return _monotone(partial(rounded_half_up, digits=Column("", sql_type).scale), number)
     return number if sql_type in FLOAT_TYPES else _unknown(number)
 
@@ -195,9 +196,8 @@ def _holds(test: Interval) -> Interval:
 
 
 def _is_null(figure: Interval) -> Interval:
-    return _condition(
-        figure.may_be_null, figure.may_be_valued, np.zeros_like(figure.is_exact), figure.is_exact
-    )
+    never = np.zeros_like(figure.is_exact)
+    return _condition(figure.may_be_null, figure.may_be_valued, never, figure.is_exact)
 
 
 def _chosen(test: Interval, first: Interval, second: Interval) -> Interval:
@@ -237,16 +237,13 @@ _OF_ONE: dict[str, Callable[..., Floats]] = {
     "ceil": np.ceil,
     "ceiling": np.ceil,
 }
-_OF_TWO: dict[str, Callable[..., Floats]] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "round": rounded_half_up,
-}
 # By a function's name, and the number of its arguments.
 _RULES: dict[tuple[str, int], Callable[..., Interval]] = {
     **{(name, 1): partial(_monotone, function) for name, function in _OF_ONE.items()},
-    **{(name, 2): partial(_monotone, function) for name, function in _OF_TWO.items()},
+    ("+", 2): partial(_monotone, np.add),
+    ("-", 2): partial(_monotone, np.subtract),
+    ("*", 2): partial(_monotone, np.multiply),
+    ("round", 2): partial(_monotone, rounded_half_up),
     ("/", 2): _divided,
     ("//", 2): _divided_whole,
     ("abs", 1): _absolute,
@@ -297,6 +294,8 @@ def ranked(
 
 
 class ErrorVerdict(NamedTuple):
+    """The worst relative error that a table's intervals allow."""
+
     error: float
     is_exact: bool
     worst: int  # the place of the column with that error, from 1

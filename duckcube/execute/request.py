@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from duckcube.ask.model import Model
-from duckcube.expr.derived import derive, expression_of
-from duckcube.expr.forms import MEASURE, calendar_unit
-from duckcube.expr.terms import NULL, Term, branches, column, declared, evaluate
+from duckcube.expr.derived import derive, expression_of, expressions_of
+from duckcube.expr.forms import MEASURE, calendar_unit, is_condition
+from duckcube.expr.terms import NULL, Term, column, declared, evaluate
 from duckcube.values.arrays import Bools, Floats, Ints
 from duckcube.values.column import Column, sources_of
 from duckcube.values.errors import CubeError, Unsupported
@@ -39,8 +39,8 @@ MOST_CELLS = 1_000_000  # for one aggregate
 LONGEST_ADVICE = 300  # characters of an expression that a message spells out
 
 
-class Need(NamedTuple):
-    """A partial aggregate: what some aggregates need to know of their argument in each cell."""
+class PartialAggregate(NamedTuple):
+    """What some aggregates need to know of their argument in each cell, to merge cells into groups."""
 
     kind: str  # that of an Aggregate
     term: Term
@@ -48,11 +48,13 @@ class Need(NamedTuple):
 
 
 class Request(NamedTuple):
+    """All that one aggregation asks of a model. It travels from planning to execution as JSON."""
+
     table: str  # as the query names it
     types: dict[str, tuple[str, str]]  # each column's type and collation, as the rewritten query has them
     where: tuple[Term, ...]  # all must hold
     keys: tuple[Term, ...]  # what the query needs each cell's value of, to group or join by
-    needs: tuple[Need, ...]  # the first counts the rows
+    needs: tuple[PartialAggregate, ...]  # the first counts the rows
     parameters: dict[str, str]  # by its SQL, each one's type
     absent: dict[str, bool]  # names that the source must lack, and whether the query would be valid anyway
     is_pooled: bool  # whether the query may add up cells that have different keys
@@ -65,10 +67,9 @@ class Request(NamedTuple):
         return [*self.where, *self.keys, *(need.term for need in self.needs)]
 
     def changed(self, change: Callable[[Term], Term]) -> Self:
+        where, keys = tuple(map(change, self.where)), tuple(map(change, self.keys))
         needs = tuple(need._replace(term=change(need.term)) for need in self.needs)
-        return self._replace(
-            where=tuple(map(change, self.where)), keys=tuple(map(change, self.keys)), needs=needs
-        )
+        return self._replace(where=where, keys=keys, needs=needs)
 
     def to_json(self) -> str:
         return json.dumps(self[:-1], default=Term.to_json, ensure_ascii=False, separators=(",", ":"))
@@ -76,23 +77,16 @@ class Request(NamedTuple):
     @classmethod
     def from_json(cls, text: str) -> Self:
         table, types, where, keys, needs, parameters, absent, is_pooled, intervals, session = json.loads(text)
-        return cls(
-            table,
-            {name: tuple(own) for name, own in types.items()},
-            tuple(map(Term.from_json, where)),
-            tuple(map(Term.from_json, keys)),
-            tuple(Need(kind, Term.from_json(term), tuple(fractions)) for kind, term, fractions in needs),
-            parameters,
-            absent,
-            is_pooled,
-            intervals,
-            Session(*session),
-        )
+        types = {name: tuple(own) for name, own in types.items()}
+        where, keys = tuple(map(Term.from_json, where)), tuple(map(Term.from_json, keys))
+        needs = tuple(PartialAggregate(kind, Term.from_json(term), tuple(at)) for kind, term, at in needs)
+        session = Session(*session)
+        return cls(table, types, where, keys, needs, parameters, absent, is_pooled, intervals, session)
 
 
 @dataclass(frozen=True)
 class Cells:
-    """One need in N cells. Several may have the same keys, and then add up."""
+    """One partial aggregate in N cells. Several may have the same keys, and then add up."""
 
     keys: Sequence[pa.Array]  # as text, for each of the request's
     count: Floats  # (3, N) rows in which the argument is not NULL: the estimate, and its interval
@@ -108,36 +102,23 @@ class Cells:
     @property
     def figures(self) -> Floats:
         """(FIGURES, N)"""
-        figures = np.zeros((len(FIGURES), len(self.exact)))
-        for place, own in (
-            (slice(3), self.count),
-            (slice(3, 6), self.total),
-            (slice(6, 8), self.mean),
-            (slice(8, 11), self.squares),
-        ):
-            if own is not None:
-                figures[place] = own
-        return figures
+        heights = zip((self.count, self.total, self.mean, self.squares), (3, 3, 2, 3), strict=True)
+        parts = [np.zeros((height, len(self.exact))) if own is None else own for own, height in heights]
+        return np.concatenate(parts, dtype=float)
 
     def to_arrow(self, need: int) -> pa.Array:
         size, width = len(self.exact), len(self.keys)
         by_cell: Ints = np.arange(size * width).reshape(width, size).T.ravel()
         texts = pa.concat_arrays([pa.array([], pa.string()), *self.keys]).take(by_cell)
-        return pa.StructArray.from_arrays(
-            [
-                pa.array(np.full(size, need, dtype=np.int32)),
-                pa.ListArray.from_arrays(np.arange(size + 1, dtype=np.int32) * width, texts),
-                value := pa.nulls(size, pa.string()) if self.value is None else self.value,
-                *(self.ends or [value, value]),
-                pa.array(self.exact),
-                pa.array(self.sure),
-                *self.figures,
-            ],
-            fields=list(CELL),
-        )
+        keys = pa.ListArray.from_arrays(np.arange(size + 1, dtype=np.int32) * width, texts)
+        value = pa.nulls(size, pa.string()) if self.value is None else self.value
+        fields = [np.full(size, need, dtype=np.int32), keys, value, *(self.ends or [value, value])]
+        return pa.StructArray.from_arrays([*fields, self.exact, self.sure, *self.figures], fields=list(CELL))
 
 
 class Context:
+    """A request with its model, whose columns DuckDB is given in the types that the query has."""
+
     def __init__(self, model: Model, request: Request) -> None:
         self.model, self.request, self.session = model, request, request.session
         self.types = {each.name: each.plain_type for each in model.columns}
@@ -170,8 +151,7 @@ def needs_deriving(context: Context, term: Term, cause: str) -> Unsupported:
 
 
 def too_fine(context: Context, own: Column, term: Term) -> Unsupported:
-    by_day = own.is_temporal and any(calendar_unit(part) == "day" for part in term.operands or [term])
-    by_day |= own.is_temporal and calendar_unit(term) == "day"
+    by_day = own.is_temporal and "day" in map(calendar_unit, (term, *term.operands))
     listing = f"totals := [{sql_text(quoted(own.name) + '=day' * by_day)}]"
     if own.derivation:  # which keeps its name only if the fit is given that
         listing = f"derive := {{{_field(own.name, expression_of(own))}}}, {listing}"
@@ -187,7 +167,7 @@ def too_fine(context: Context, own: Column, term: Term) -> Unsupported:
 
 
 def _deriving(context: Context, term: Term) -> str:
-    """Advice to, if a fit would take it."""
+    """Advice to derive it, if a fit would take that."""
     source, written = {own.name: own for own in sources_of(context.model.columns)}, _as_written(context, term)
     taken = [*source, *(name for part in context.model.parts for name in part.settings.unfitted or ())]
     name = "derived"
@@ -197,8 +177,15 @@ def _deriving(context: Context, term: Term) -> str:
     if len(str(written)) <= LONGEST_ADVICE and context.request.given.isdisjoint(written.walk()):
         with suppress(CubeError):
             derive(name, str(written), source, context.session)
-            return f"Fit with derive := {{{_field(name, written)}}}"
+            totals = f", totals := ['{name}']" if _needs_each_value(context.request, term) else ""
+            return f"Fit with derive := {{{_field(name, written)}}}{totals}"
     return "Make it a column of the table, and fit that"
+
+
+def _needs_each_value(request: Request, term: Term) -> bool:
+    """Whether it is grouped by, and may have more values than a model lists unasked."""
+    listed = [*request.keys, *(_peeled(need.term) for need in request.needs if need.kind == "distinct")]
+    return term in listed and len(term.columns) > 1 and not is_condition(term)
 
 
 def _field(name: str, expression: Term) -> str:
@@ -206,20 +193,20 @@ def _field(name: str, expression: Term) -> str:
 
 
 def _as_written(context: Context, term: Term) -> Term:
-    expressions = {column(own.name): expression_of(own) for own in context.model.columns if own.derivation}
+    expressions = {column(name): own for name, own in expressions_of(context.model.columns).items()}
     return _peeled(term).substituted(expressions)
 
 
 def _peeled(term: Term) -> Term:
     """Without what a condition, a count or a FILTER may have been wrapped in."""
-    if (
-        term.is_call("IS NOT DISTINCT FROM")
-        and term.operands[0].kind == "cast"
-        and term.operands[1].kind == "keyword"
-    ):
-        return _peeled(term.operands[0].operands[0])
-    if term.is_call("IS NULL") and term.operands[0].kind != "column":
-        return _peeled(term.operands[0])
-    if term.is_call("CASE") and len(term.operands) == 3 and branches(term)[1][-1] == NULL:
-        return _peeled(term.operands[1]) if term.operands[1].columns else term
-    return term
+    operands, kinds = term.operands, [each.kind for each in term.operands]
+    if term.is_call("IS NOT DISTINCT FROM") and kinds == ["cast", "keyword"]:
+        return _peeled(operands[0].operands[0])
+    if term.is_call("IS NULL") and kinds != ["column"]:
+        return _peeled(operands[0])
+    return _peeled(operands[1]) if is_filtered(term) and operands[1].columns else term
+
+
+def is_filtered(term: Term) -> bool:
+    """Whether it is one value where a test holds and NULL elsewhere, as a FILTER makes an argument."""
+    return term.is_call("CASE") and term.operands[2:] == (NULL,)

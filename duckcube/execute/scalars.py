@@ -27,11 +27,8 @@ def answer(model: Model, query: Query) -> np.ma.MaskedArray:
 def answer_single(model: Model, query: Query) -> float | None:
     """The figure for one condition, or None for NULL. COUNT, SUM and AVG mostly need no array."""
     where, aggregate, measure = query.where, query.aggregate, query.measure
-    if (
-        aggregate in AGGREGATES
-        and isinstance(where, list)
-        and (totals := model.single_totals(where, measure))
-    ):
+    has_totals = aggregate in AGGREGATES
+    if has_totals and isinstance(where, list) and (totals := model.single_totals(where, measure)):
         rows, total = totals
         if measure is None:
             return rows

@@ -1,4 +1,4 @@
-"""The values of a column that pass one comparison. A label's *fold* compares as its collation does."""
+"""The values of a column that pass one comparison. A label's *fold* is its collation key."""
 
 import re
 from collections import defaultdict
@@ -25,7 +25,7 @@ _FOLDS = {  # in the order in which they apply
     "nfc": "nfc_normalize({})",
     "locale": f"icu_sort_key({{}}, '{ANY_LANGUAGE}')",
 }
-Spellings = dict[str, list[str]]  # by fold, the labels that have it
+LabelsByFold = dict[str, list[str]]
 
 
 def compare(
@@ -96,9 +96,7 @@ def _compare_categories(schema: Schema, position: int, operator: str, literals: 
     # A DOUBLE may equal a thousand BIGINTs, which is as good as a range.
     if operator == "=" and sum(stop - start for start, stop in intervals) <= len(literals):
         least, greatest = key_range(column)
-        keys = as_keys(
-            [key for interval in intervals for key in range(*interval) if least <= key <= greatest]
-        )
+        keys = as_keys([key for ends in intervals for key in range(*ends) if least <= key <= greatest])
         return Region.of_labels(to_text(column, keys[round_up_to_type(column, keys) == keys]))
     _require_all_labels(schema, position, "a range")
     known = schema.remember(("keys", position), lambda: _labels_by_key(schema, position), len)
@@ -113,14 +111,7 @@ def _labels_by_key(schema: Schema, position: int) -> dict[int, str]:
 def _compare_booleans(column: Column, operator: str, literals: Sequence[Literal]) -> Region:
     numbers = []
     for literal in literals:
-        if literal.sql_type in TEXT_TYPES:
-            numbers += [
-                item
-                for item in cast_values(column, Vector.of("VARCHAR", [literal.value]), LOCAL).items()
-                if item
-            ]
-        else:
-            numbers.append(literal)
+        numbers += _cast_texts(column, [literal.value]) if literal.sql_type in TEXT_TYPES else [literal]
     region = _compare_keys(column, operator, numbers, LOCAL)
     return Region.of_labels([label for key, label in enumerate(("false", "true")) if region.holds(key)])
 
@@ -143,7 +134,11 @@ def _uuids(column: Column, literals: Sequence[Literal]) -> list[str]:
     texts = [literal.value for literal in literals]
     if all(map(_UUID.fullmatch, texts)):
         return [text.lower() for text in texts]
-    return [item.value for item in cast_values(column, Vector.of("VARCHAR", texts), LOCAL).items() if item]
+    return [item.value for item in _cast_texts(column, texts)]
+
+
+def _cast_texts(column: Column, texts: list[str]) -> list[Literal]:
+    return cast_values(column, Vector.of("VARCHAR", texts), LOCAL).literals()
 
 
 def _unlisted(known: frozenset[str], text: str) -> str:
@@ -162,11 +157,11 @@ def _require_all_labels(schema: Schema, position: int, test: str) -> None:
 
 def folds(
     schema: Schema, position: int, collation: str, texts: Sequence[str] = ()
-) -> tuple[list[str], Spellings]:
+) -> tuple[list[str], LabelsByFold]:
     """The folds of some texts, and of a column's labels. A model's 'locale' has no known order."""
     if collation in COLLATIONS:
 
-        def group() -> Spellings:
+        def group() -> LabelsByFold:
             labels = list(schema.labels[position])
             return _grouped(labels, _folded(collation, labels))
 
@@ -175,9 +170,8 @@ def folds(
     labels = list(schema.labels[position])
     every = [*texts, *labels]
     inputs = {"x": pa.array(every, pa.string()), "place": pa.array(range(len(every)), pa.int64())}
-    ranks, places = select(
-        "dense_rank() OVER (ORDER BY x), place", inputs, Session(default_collation=collation)
-    )
+    collated = Session(default_collation=collation)
+    ranks, places = select("dense_rank() OVER (ORDER BY x), place", inputs, collated)
     ranked = [f"{rank:020}" for _, rank in sorted(zip(places.to_pylist(), ranks.to_pylist(), strict=True))]
     return ranked[: len(texts)], _grouped(labels, ranked[len(texts) :])
 
@@ -191,7 +185,7 @@ def _folded(collation: str, texts: Sequence[str]) -> list[str]:
     return list(select(fold, {"x": pa.array(texts, pa.string())})[0].to_pylist())
 
 
-def _grouped(labels: Sequence[str], their_folds: Sequence[str]) -> Spellings:
+def _grouped(labels: Sequence[str], their_folds: Sequence[str]) -> LabelsByFold:
     spellings = defaultdict(list)
     for label, fold in zip(labels, their_folds, strict=True):
         spellings[fold].append(label)

@@ -12,14 +12,15 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from duckcube.ask.model import Schema
 from duckcube.expr.compare import compare, like
 from duckcube.expr.cuts import cast_values, read_iso
 from duckcube.expr.literals import Literal, Vector, integer_literal, typed, vector_of
-from duckcube.expr.syntax import Node, TermReader, arguments, parse_condition, quoted, too_deep
-from duckcube.expr.terms import MOST_DEPTH, Term
+from duckcube.expr.syntax import Node, TermReader, arguments, function_of, parse_condition, quoted, too_deep
+from duckcube.expr.terms import MOST_DEPTH, Term, call
 from duckcube.values.boxes import NOTHING, Box, Region
 from duckcube.values.column import Column, is_supported
 from duckcube.values.errors import CubeError, Unsupported
@@ -52,6 +53,8 @@ _PER_QUERY = 200
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Decision:
+    """A node of the diagram: a branch on the value of one column."""
+
     position: int
     edges: tuple[Any, ...]
     branches: tuple["Decision | int", ...]  # one below each edge, one above the last, and one for NULL
@@ -60,8 +63,8 @@ class Decision:
 Condition = Decision | int
 
 
-class Logic:
-    """Builds one condition, within the limits."""
+class DecisionDiagram:
+    """Builds the diagram of one condition, within the limits."""
 
     def __init__(self) -> None:
         self._rank: dict[int, int] = {}  # columns in order of first use, which keeps related ones close
@@ -77,11 +80,12 @@ class Logic:
         branches = [sides[step % 2] for step in range(len(region.edges) + 1)]
         return self._node(position, region.edges, [*branches, null])
 
-    def all(self, conditions: Sequence[Condition]) -> Condition:
-        return self._reduce(FALSE, conditions)
-
-    def any(self, conditions: Sequence[Condition]) -> Condition:
-        return self._reduce(TRUE, conditions)
+    def combine(self, operator: str, conditions: Sequence[Condition]) -> Condition:
+        """By AND or OR. Merging halves keeps a long OR on one column near linear."""
+        if not (half := len(conditions) // 2):
+            return conditions[0]
+        left, right = self.combine(operator, conditions[:half]), self.combine(operator, conditions[half:])
+        return self._merge(FALSE if operator == "AND" else TRUE, left, right)
 
     def map(self, outcomes: Outcomes, condition: Condition) -> Condition:
         if isinstance(condition, int):
@@ -96,15 +100,6 @@ class Logic:
         """Disjoint boxes that hold exactly the rows on which the condition is TRUE."""
         return self._paths(self.map(IS_TRUE, condition), {FALSE: [], TRUE: [{}]})
 
-    def _reduce(self, decisive: int, conditions: Sequence[Condition]) -> Condition:
-        # Merging halves keeps a long OR on one column near linear.
-        if len(conditions) == 1:
-            return conditions[0]
-        half = len(conditions) // 2
-        return self._merge(
-            decisive, self._reduce(decisive, conditions[:half]), self._reduce(decisive, conditions[half:])
-        )
-
     def _merge(self, decisive: int, left: Condition, right: Condition) -> Condition:
         """AND if FALSE is decisive, else OR."""
         if decisive in (left, right):
@@ -117,9 +112,8 @@ class Logic:
         if key in self._results:
             return self._results[key]
 
-        position = min(
-            (n.position for n in (left, right) if isinstance(n, Decision)), key=self._rank.__getitem__
-        )
+        positions = (own.position for own in (left, right) if isinstance(own, Decision))
+        position = min(positions, key=self._rank.__getitem__)
         (left_edges, lefts), (right_edges, rights) = _steps_on(left, position), _steps_on(right, position)
         edges = sorted(left_edges | right_edges)
         branches = [self._merge(decisive, lefts[0], rights[0])]
@@ -138,11 +132,8 @@ class Logic:
         kept = [step for step in range(len(edges)) if branches[step] != branches[step + 1]]
         if not kept and branches[0] == branches[-1]:
             return branches[0]
-        key = (
-            position,
-            tuple([edges[step] for step in kept]),
-            (*[branches[step] for step in kept], branches[-2], branches[-1]),
-        )
+        kept_branches = (*[branches[step] for step in kept], *branches[-2:])
+        key = position, tuple([edges[step] for step in kept]), kept_branches
         return self._nodes.setdefault(key, Decision(*key))
 
     def _paths(self, condition: Condition, known: dict[Condition, list[Box]]) -> list[Box]:
@@ -154,13 +145,12 @@ class Logic:
             flips[condition.branches[step + 1]].append(edge)
         boxes: list[Box] = []
         for branch in dict.fromkeys(condition.branches):
-            region = Region(
-                tuple(flips[branch]), branch == condition.branches[0], branch == condition.branches[-1]
-            )
+            is_first, is_null = branch == condition.branches[0], branch == condition.branches[-1]
+            region = Region(tuple(flips[branch]), is_first, is_null)
             boxes += [{condition.position: region, **box} for box in self._paths(branch, known)]
             if len(boxes) > MAX_BOXES:
                 raise _too_complex(f"splits into more than {MAX_BOXES:,} disjoint boxes")
-        self._spend(edge_count(boxes) // 2)
+        self._spend(_edge_count(boxes) // 2)
         known[condition] = boxes
         return boxes
 
@@ -170,7 +160,7 @@ class Logic:
             raise _too_complex(f"takes more than {MAX_STEPS:,} steps to split into disjoint boxes")
 
 
-def edge_count(boxes: Sequence[Box]) -> int:
+def _edge_count(boxes: Sequence[Box]) -> int:
     return sum(len(region.edges) for box in boxes for region in box.values())
 
 
@@ -195,7 +185,7 @@ def read_string(schema: Schema, text: str, session: Session) -> list[Box]:
         except RecursionError:
             raise too_deep("condition", MOST_DEPTH) from None
 
-    return schema.remember(("string", text, session), read, lambda boxes: len(text) + edge_count(boxes))
+    return schema.remember(("string", text, session), read, lambda boxes: len(text) + _edge_count(boxes))
 
 
 def read_term(schema: Schema, condition: Term, session: Session) -> list[Box]:
@@ -203,7 +193,7 @@ def read_term(schema: Schema, condition: Term, session: Session) -> list[Box]:
     return schema.remember(
         ("term", condition, session),
         lambda: _boxes(schema, condition, session),
-        lambda boxes: condition.size + edge_count(boxes),
+        lambda boxes: condition.size + _edge_count(boxes),
     )
 
 
@@ -212,11 +202,11 @@ def _boxes(schema: Schema, condition: Term, session: Session) -> list[Box]:
         if part.kind in ("collate", "named") or part.is_call("CASE", "COALESCE", "TRY"):
             raise _cannot_use(part.text if part.kind == "operator" else part.quoted)
     reader = _ConditionReader(schema, _constant_values(condition, session), session)
-    return reader.logic.boxes(reader.condition(condition))
+    return reader.diagram.boxes(reader.condition(condition))
 
 
 class _RangeReader(TermReader):
-    """Of a string of ranges. Its functions are judged later, by where they stand."""
+    """Reads a string of ranges. Its functions are judged later, by where they stand."""
 
     def name(self, path: list[str]) -> Term:
         if len(path) > 1:
@@ -229,7 +219,7 @@ class _RangeReader(TermReader):
     def call(self, node: Node) -> Term:
         if node["order_bys"]["orders"]:
             raise self.refusal(node)
-        return Term("function", node["function_name"].lower(), tuple(map(self.term, arguments(node))))
+        return call(function_of(node), *map(self.term, arguments(node)))
 
     def refusal(self, node: Node, cause: str = "") -> CubeError:
         return _cannot_use(quoted(node))
@@ -243,28 +233,29 @@ def _cannot_use(feature: str) -> Unsupported:
 
 
 class _ConditionReader:
+    """Makes a diagram of a term, given the `values` of its constant parts."""
+
     def __init__(self, schema: Schema, values: dict[Term, Literal | None], session: Session) -> None:
         self.schema, self.values, self.session = schema, values, session
-        self.logic = Logic()
+        self.diagram = DecisionDiagram()
 
     def condition(self, term: Term) -> Condition:
-        logic, operator, operands = self.logic, term.text, term.operands
+        diagram, operator, operands = self.diagram, term.text, term.operands
         if term.is_constant:
             return _truth(self.values[term])
         if term.kind == "column":
-            return self._bare_column(self._position(term))
+            return self._bare_column(term)
         if term.kind == "cast" and operator == "BOOLEAN":  # how IS TRUE is parsed
             return self.condition(operands[0])
         if term.is_call(*_LIKES) and len(operands) in (2, 3):
             matches = self._like(_LIKES[operator], operands)
-            return logic.map(NOT, matches) if operator.startswith(("!", "not")) else matches
+            return diagram.map(NOT, matches) if operator.startswith(("!", "not")) else matches
         if term.kind != "operator":
             raise self._computed(term)
         if operator in ("AND", "OR"):
-            conditions = [self.condition(operand) for operand in operands]
-            return logic.all(conditions) if operator == "AND" else logic.any(conditions)
+            return diagram.combine(operator, [self.condition(operand) for operand in operands])
         if operator == "NOT":
-            return logic.map(NOT, self.condition(operands[0]))
+            return diagram.map(NOT, self.condition(operands[0]))
         if operator == "IS NULL":
             return self._test(operands[0], _SAME, None)
         if operator in ("IN", "BETWEEN"):
@@ -280,46 +271,43 @@ class _ConditionReader:
 
     def _several(self, operator: str, subject: Term, items: Sequence[Term]) -> Condition:
         """IN or BETWEEN."""
-        logic = self.logic
+        diagram = self.diagram
+        joining, signs = ("OR", ["="] * len(items)) if operator == "IN" else ("AND", [">=", "<="])
         if subject.kind != "column" or not all(item.is_constant for item in items):
-            if operator == "IN":
-                return logic.any([self._comparison(subject, "=", item) for item in items])
-            return logic.all(
-                [self._comparison(subject, ">=", items[0]), self._comparison(subject, "<=", items[1])]
-            )
+            return diagram.combine(joining, list(map(partial(self._comparison, subject), signs, items)))
         position = self._position(subject)
         values = [self.values[item] for item in items]
-        values = in_common_type(self.schema.columns[position], values, self.session)
+        values = _in_common_type(self.schema.columns[position], values, self.session)
         if operator == "BETWEEN":
-            return logic.all([self._test(subject, ">=", values[0]), self._test(subject, "<=", values[1])])
+            return diagram.combine(joining, list(map(partial(self._test, subject), signs, values)))
         region = compare(self.schema, position, "=", [value for value in values if value], self.session)
-        return logic.test(position, region, otherwise=UNKNOWN if None in values else FALSE)
+        return diagram.test(position, region, otherwise=UNKNOWN if None in values else FALSE)
 
     def _test(self, subject: Term, operator: str, value: Literal | None) -> Condition:
         """`subject <operator> value`."""
-        logic = self.logic
+        diagram = self.diagram
         if subject.kind != "column":
             return self._test_condition(self.condition(subject), operator, value)
         position = self._position(subject)
         if value is None:
-            return logic.test(position, NOTHING, null=TRUE) if operator == _SAME else UNKNOWN
+            return diagram.test(position, NOTHING, null=TRUE) if operator == _SAME else UNKNOWN
         ordering = operator if operator in _MIRRORED else "="
         region = compare(self.schema, position, ordering, [value], self.session)
         if operator == "<>":
             region = region.others()
-        return logic.test(position, region, null=FALSE if operator == _SAME else UNKNOWN)
+        return diagram.test(position, region, null=FALSE if operator == _SAME else UNKNOWN)
 
     def _test_condition(self, condition: Condition, operator: str, value: Literal | None) -> Condition:
         truth = _truth(value)
         if operator == _SAME:
-            return self.logic.map((IS_FALSE, IS_UNKNOWN, IS_TRUE)[truth], condition)
+            return self.diagram.map((IS_FALSE, IS_UNKNOWN, IS_TRUE)[truth], condition)
         if truth == UNKNOWN:
             return UNKNOWN
         if operator in _MIRRORED:
             raise Unsupported(
                 f"The result of a condition cannot be compared with {operator}. Use = or IS TRUE."
             )
-        return condition if (operator == "=") == (truth == TRUE) else self.logic.map(NOT, condition)
+        return condition if (operator == "=") == (truth == TRUE) else self.diagram.map(NOT, condition)
 
     def _like(self, operator: str, operands: Sequence[Term]) -> Condition:
         subject, *rest = operands
@@ -329,38 +317,30 @@ class _ConditionReader:
         if values[0] is None or None in values:
             return UNKNOWN
         escape = values[1] if len(values) > 1 else None
-        return self.logic.test(
-            position, like(self.schema, position, operator, values[0], escape, self.session)
-        )
+        region = like(self.schema, position, operator, values[0], escape, self.session)
+        return self.diagram.test(position, region)
 
-    def _bare_column(self, position: int) -> Condition:
-        column = self.schema.columns[position]
+    def _bare_column(self, term: Term) -> Condition:
+        column = self.schema.columns[self._position(term)]
         if column.sql_type == "BOOLEAN":
-            return self.logic.test(
-                position, compare(self.schema, position, "=", [Literal("BOOLEAN", True)], self.session)
-            )
-        remedy = (
-            f"To aggregate it, write measure := {column.name!r}; to filter"
-            if column.is_numeric
-            else "To filter"
-        )
+            return self._test(term, "=", Literal("BOOLEAN", True))
+        remedy = f"To aggregate it, write measure := {column.name!r}; to" if column.is_numeric else "To"
         raise Unsupported(
-            f"Column {column.name!r} alone is not a condition. {remedy}, compare it with a value."
+            f"Column {column.name!r} alone is not a condition. {remedy} filter, compare it with a value."
         )
 
     def _position(self, column: Term) -> int:
         try:
             return self.schema.position(column.text)
         except Unsupported:
-            refuse_clock(column.text)
+            if column.text.lower() in _CLOCKS:
+                raise _not_a_literal(column.text) from None
             raise
 
-    def _names(self, term: Term) -> Iterator[str]:
-        """The fitted columns that it names. One that is not fitted is the likelier mistake, so it raises."""
-        if term.kind == "column":
-            yield self.schema.columns[self._position(term)].name
-        for operand in term.operands:
-            yield from self._names(operand)
+    def _names(self, *terms: Term) -> list[str]:
+        """The fitted columns that they name. One that is not fitted is the likelier mistake, so it raises."""
+        named = (part for term in terms for part in term.walk() if part.kind == "column")
+        return [self.schema.columns[self._position(part)].name for part in named]
 
     def _computed(self, term: Term) -> Unsupported:
         name, *_ = self._names(term)
@@ -373,7 +353,7 @@ class _ConditionReader:
         )
 
     def _not_with_literal(self, operands: Sequence[Term]) -> Unsupported:
-        names = [name for operand in operands for name in self._names(operand)]
+        names = self._names(*operands)
         if len(names) > 1:
             return Unsupported(
                 f"The condition compares column {names[0]!r} with column {names[1]!r}, which the model "
@@ -400,9 +380,9 @@ def _constant_values(condition: Term, session: Session) -> dict[Term, Literal | 
     for part in _constant_parts(condition):
         values[part] = _plain_value(part)
         if values[part] is None and (part.kind, part.text) != ("keyword", "NULL"):
-            for call in (each for each in part.walk() if each.kind == "function"):
-                if call.text not in _ARITHMETIC and call.text not in _FUNCTIONS and call.text not in _LIKES:
-                    raise _not_a_literal(f"{call.text}()")
+            for each in part.walk():
+                if each.kind == "function" and not each.is_call(*_ARITHMETIC, *_FUNCTIONS, *_LIKES):
+                    raise _not_a_literal(f"{each.text}()")
             pending.setdefault(part.sql, []).append(part)
     texts = list(pending)
     for start in range(0, len(texts), _PER_QUERY):
@@ -414,7 +394,7 @@ def _constant_values(condition: Term, session: Session) -> dict[Term, Literal | 
     return values
 
 
-def in_common_type(
+def _in_common_type(
     column: Column, literals: Sequence[Literal | None], session: Session
 ) -> list[Literal | None]:
     """IN and BETWEEN cast all their values to one type, which can change what each one matches."""
@@ -433,17 +413,10 @@ def in_common_type(
     return [literal and next(converted[literal.sql_type]) for literal in literals]
 
 
-def refuse_clock(name: str) -> None:
-    if name.lower() in _CLOCKS:
-        raise _not_a_literal(name)
-
-
 def _constant_parts(term: Term) -> Iterator[Term]:
     if term.is_constant:
         yield term
-    elif term.kind in ("operator", "cast") or term.is_call(
-        *_LIKES
-    ):  # any other use of a column is refused later
+    elif term.kind in ("operator", "cast") or term.is_call(*_LIKES):  # any other use is refused later
         for operand in term.operands:
             yield from _constant_parts(operand)
 

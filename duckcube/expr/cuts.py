@@ -10,6 +10,7 @@ import struct
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from datetime import datetime
+from fractions import Fraction
 from functools import lru_cache
 from typing import Any
 
@@ -82,18 +83,11 @@ def vector_cuts(column: Column, vector: Vector, session: Session) -> tuple[Keys,
             pending &= ~settled
     if pending.any():
         rows = np.flatnonzero(pending)
-        rest = np.array(cuts(column, [item for item in vector.take(rows).items() if item], session), object)
+        rest = np.array(cuts(column, vector.take(rows).literals(), session), object)
         dtype = np.int64 if np.abs(rest).max() <= INT64_MAX else object
         first, after = first.astype(dtype), after.astype(dtype)
         first[rows], after[rows] = rest.T
     return first, after
-
-
-def least_keys(column: Column, vector: Vector, session: Session) -> Keys:
-    """For each value, the least key of the column's type that is >= it, or one past the greatest."""
-    least, greatest = key_range(column)
-    first = vector_cuts(column, vector, session)[0].tolist()
-    return round_up_to_type(column, as_keys([min(max(key, least), greatest + 1) for key in first]))
 
 
 def round_up_to_type(column: Column, keys: Keys) -> Keys:
@@ -137,8 +131,8 @@ def _asked_cuts(column: Column, sql_type: str, values: tuple[Any, ...], session:
     vector = Vector.of(sql_type, list(values))
     gains_zone = column.sql_type == "TIMESTAMP WITH TIME ZONE" and sql_type in ("DATE", "TIMESTAMP")
     if sql_type in TEXT_TYPES or column.is_float or gains_zone:  # DuckDB casts it to the column's type
-        return cuts(column, [item for item in cast_values(column, vector, session).items() if item], session)
-    return search_cuts(_as_ordered(column), vector, session)
+        return cuts(column, cast_values(column, vector, session).literals(), session)
+    return _searched_cuts(_as_ordered(column), vector, session)
 
 
 _remembered_cuts = lru_cache(maxsize=1024)(_asked_cuts)
@@ -172,11 +166,15 @@ def rule_for(column_type: str, value_type: str) -> Rule | None:
     return _exact_rule(column, kind, key_range(kind)[1] if has_infinite_dates(kind) else math.inf)
 
 
+def _ratio(column: Column, kind: Column) -> Fraction:
+    """How many of the column's keys make one key of the other type."""
+    days = Fraction(SECONDS_PER_DAY) ** ((kind.sql_type == "DATE") - (column.sql_type == "DATE"))
+    return days * column.keys_per_unit / kind.keys_per_unit
+
+
 def _exact_rule(column: Column, kind: Column, limit: float) -> Rule:
     """Integers, DECIMALs, dates and times differ only in their unit. Settles values below `limit`."""
-    up = column.keys_per_unit * (SECONDS_PER_DAY if kind.sql_type == "DATE" else 1)
-    down = kind.keys_per_unit * (SECONDS_PER_DAY if column.sql_type == "DATE" else 1)
-    up, down = up // math.gcd(up, down), down // math.gcd(up, down)
+    up, down = _ratio(column, kind).as_integer_ratio()
     # A finite value lies below an infinite date, however far out of the column's range it is.
     ceiling = finite_range(column)[1] + 1 if has_infinite_dates(column) else math.inf
 
@@ -202,7 +200,7 @@ def _zone_rule(column: Column, kind: Column) -> Rule:
     exact = _exact_rule(column, typed("TIMESTAMP"), math.inf)
 
     def rule(values: Any, session: Session) -> tuple[Any, Any, Any]:
-        offset, steady = utc_offset(values // (_MICROS_PER_DAY // micros), session)
+        offset, steady = _utc_offset(values // (_MICROS_PER_DAY // micros), session)
         first, after, settled = exact(values * micros + sign * offset, session)
         return first, after, settled & steady
 
@@ -246,11 +244,8 @@ def _rounding_rule(column: Column, kind: Column) -> Rule | None:
 def _rounded(numbers: Any, kind: Column) -> Any:
     if kind.sql_type == "DOUBLE":
         return numbers
-    return (
-        numbers.astype(np.float32).astype(float)
-        if isinstance(numbers, np.ndarray)
-        else float(np.float32(numbers))
-    )
+    singles = np.float32(numbers)
+    return singles.astype(float) if isinstance(numbers, np.ndarray) else float(singles)
 
 
 def _float_key(numbers: Any) -> Any:
@@ -296,7 +291,7 @@ def cast_values(column: Column, vector: Vector, session: Session) -> Vector:
     return result
 
 
-def utc_offset(days: Any, session: Session) -> tuple[Any, Any]:
+def _utc_offset(days: Any, session: Session) -> tuple[Any, Any]:
     """Microseconds by which local time leads UTC on these days, and whether that holds all around them."""
     known = abs(days) < _OFFSET_YEARS * 365
     if not session.is_gregorian:  # a local time is then a date of another calendar, which no offset gives
@@ -315,13 +310,13 @@ def utc_offset(days: Any, session: Session) -> tuple[Any, Any]:
 @lru_cache(maxsize=256)
 def _offset_block(block: int, session: Session) -> tuple[Ints, Bools]:
     days = block * _BLOCK_DAYS + np.arange(-_MARGIN_DAYS, _BLOCK_DAYS + _MARGIN_DAYS + 1)
-    midnights = pa.array(days * SECONDS_PER_DAY * 10**6, pa.timestamp("us", "UTC"))
+    midnights = pa.array(days * _MICROS_PER_DAY, pa.timestamp("us", "UTC"))
     (offsets,) = select("epoch_us(x::TIMESTAMP) - epoch_us(x)", {"x": midnights}, session)
     windows = np.lib.stride_tricks.sliding_window_view(offsets.to_numpy(), 2 * _MARGIN_DAYS + 2)
     return windows[:, 0], windows.min(axis=1) == windows.max(axis=1)
 
 
-def search_cuts(column: Column, vector: Vector, session: Session) -> list[tuple[int, int]]:
+def _searched_cuts(column: Column, vector: Vector, session: Session) -> list[Cut]:
     """For each finite value, the least keys >= it and > it, found by DuckDB's own comparison."""
     if (vector.sql_type in ZONED_TYPES) != (column.sql_type in ZONED_TYPES):
         session.require_gregorian(
@@ -332,7 +327,7 @@ def search_cuts(column: Column, vector: Vector, session: Session) -> list[tuple[
         _refuse_skipped_hour(column, vector, session)
     # The first half of each array seeks >=, and the second half >.
     count = len(vector.array)
-    low, high = np.array([_bracket(column, item) for item in vector.items() if item] * 2, dtype=object).T
+    low, high = np.array([_bracket(column, item) for item in vector.literals()] * 2, dtype=object).T
     ways = max(1, _PROBES // len(low))
     rows = np.repeat(np.arange(len(low)), ways)
     inputs = {"x": vector.array.take(rows % count), "strict": pa.array(rows >= count)}
@@ -351,13 +346,9 @@ def search_cuts(column: Column, vector: Vector, session: Session) -> list[tuple[
 
 def _bracket(column: Column, literal: Literal) -> tuple[int, int]:
     """Keys that surely lie on either side of a value. Keys far from it might fail to cast."""
-    kind = typed(literal.sql_type)
-    numerator, denominator = literal.value.as_integer_ratio()
-    numerator *= column.keys_per_unit * (SECONDS_PER_DAY if kind.sql_type == "DATE" else 1)
-    denominator *= kind.keys_per_unit * (SECONDS_PER_DAY if column.sql_type == "DATE" else 1)
-    middle = numerator // denominator
+    middle = math.floor(Fraction(literal.value) * _ratio(column, typed(literal.sql_type)))
     if column.is_temporal:
-        slack = _MARGIN_DAYS * column.keys_per_unit * (1 if column.sql_type == "DATE" else SECONDS_PER_DAY)
+        slack = int(_MARGIN_DAYS * _ratio(column, typed("DATE")))
     else:
         slack = abs(middle) // 2**20 + 2  # well over a FLOAT's rounding error
     least, greatest = finite_range(column)

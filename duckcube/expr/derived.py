@@ -1,8 +1,8 @@
-"""Derived columns: their expressions, checked; their values; and where a query has the same expression."""
+"""The expressions of derive and part_by: checked, computed, and found again in a query."""
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -12,7 +12,7 @@ from duckcube.expr.syntax import Node, TermReader, parse_select, quoted, select_
 from duckcube.expr.terms import (
     NILADIC,
     NULL,
-    Failed,
+    EvaluationError,
     Term,
     call,
     column,
@@ -40,9 +40,7 @@ from duckcube.values.text import brief
 LONGEST_EXPRESSION = 4_000  # characters
 
 # DuckDB's memory limit does not count what a function builds, and these can build anything from a number.
-_INFLATING = frozenset(
-    {"repeat", "range", "generate_series", "list_resize", "array_resize", "bitstring", "bar"}
-)
+_INFLATING = ("repeat", "range", "generate_series", "list_resize", "array_resize", "bitstring", "bar")
 _PADDING, _LONGEST_PAD = ("lpad", "rpad"), 3  # digits
 _ZONED_WORDS = ("TIME ZONE", "TZ", "timezone", "to_timestamp", "timestamptz", "%z", "%Z")
 _ORDERS = ("default_order", "default_null_order")
@@ -57,12 +55,12 @@ _SYNONYMS = {
     "doy": "dayofyear",
     "dayofmonth": "day",
 }
-_PARTS = frozenset(
-    {"year", "quarter", "month", "week", "day", "hour", "minute", "second", "isodow", "dow", "doy"}
-)
+_PARTS = ("year", "quarter", "month", "week", "day", "hour", "minute", "second", "isodow", "dow", "doy")
 
 
 class _RowReader(TermReader):
+    """Reads the expression of a derived column, over a source with these column names."""
+
     def __init__(self, derived: str, names: Sequence[str]) -> None:
         self.subject, self.names = f"derive cannot compute {brief(derived)!r}", names
 
@@ -82,7 +80,7 @@ class _RowReader(TermReader):
         )
 
 
-def one_expression(text: str) -> Node | None:
+def _one_expression(text: str) -> Node | None:
     """If the text is that and no more, and is not too long."""
     try:
         query = parse_select(f"SELECT {text}") if len(text) <= LONGEST_EXPRESSION else {}
@@ -93,14 +91,13 @@ def one_expression(text: str) -> Node | None:
 
 
 @lru_cache(maxsize=1024)
-def read_expression(name: str, text: str, names: tuple[str, ...]) -> Term:
+def _read_expression(name: str, text: str, names: tuple[str, ...]) -> Term:
     """A derived column's, over columns with these names. Whoever wrote it, the term is safe to run."""
     reader = _RowReader(name, names)
-    if (node := one_expression(text)) is None:
+    if (node := _one_expression(text)) is None:
         raise CubeError(
             f"{reader.subject}: {brief(text)!r} is not one expression of up to {LONGEST_EXPRESSION:,} "
-            "characters. "
-            "Write one such as 'quantity * price'."
+            "characters. Write one such as 'quantity * price'."
         )
     term = reader.term(node)
     if not term.columns:
@@ -121,74 +118,70 @@ def _may_inflate(term: Term) -> bool:
 
 
 def expression_of(derived: Column) -> Term:
-    assert derived.derivation
-    return read_expression(
-        derived.name, derived.derivation.expression, tuple(each.name for each in derived.derivation.inputs)
-    )
+    own = derived.derivation
+    assert own
+    return _read_expression(derived.name, own.expression, tuple(each.name for each in own.inputs))
+
+
+def expressions_of(columns: Iterable[Column]) -> dict[str, Term]:
+    """By name, of those that are derived."""
+    return {each.name: expression_of(each) for each in columns if each.derivation}
 
 
 def require_safe(columns: Sequence[Column]) -> None:
     """Of a stored model, which may come from a stranger."""
-    for each in columns:
-        try:
-            if each.derivation:
-                expression_of(each)
-        except CubeError as error:
-            raise CubeError(
-                f"The model holds an expression that is not allowed, so fit it again. {error}"
-            ) from None
+    try:
+        expressions_of(columns)
+    except CubeError as error:
+        raise CubeError(
+            f"The model holds an expression that is not allowed, so fit it again. {error}"
+        ) from None
 
 
 def derive(name: str, text: str, source: Mapping[str, Column | CubeError], session: Session) -> Column:
     """`source` has each of its columns by name, or why that one cannot be read."""
     if find_name(list(source), name) is not None:
         raise CubeError(f"derive names {brief(name)!r}, which the source has already. Choose another name.")
-    term, inputs = read_expression(name, text, tuple(source)), []
+    term, cannot = _read_expression(name, text, tuple(source)), f"derive cannot compute {brief(name)!r}"
+    inputs = []
     for each in (source[key] for key in sorted(term.columns)):
         if isinstance(each, CubeError):
-            raise CubeError(f"derive cannot compute {brief(name)!r}. {each}")
+            raise CubeError(f"{cannot}. {each}")
         inputs.append(each)
-    if unordered := ordered_by(
-        term, [own.name for own in inputs if own.sql_type == "ENUM" or "locale" in own.collation]
-    ):
+    unordered = [own.name for own in inputs if own.sql_type == "ENUM" or "locale" in own.collation]
+    if lost := ordered_by(term, unordered):
         raise CubeError(
-            f"derive cannot compute {brief(name)!r}: a model does not keep the order of column "
-            f"{unordered!r}. "
-            "Compute the column in the source."
+            f"{cannot}: a model does not keep the order of column {lost!r}. Compute the column in the source."
         )
     try:
         sql_type = type_of(str(term), tuple(_types(inputs).items()), session)
-    except Failed as error:
-        raise CubeError(
-            f"derive cannot compute {brief(name)!r}: {error.cause}. Correct or cast it."
-        ) from None
-    return Column(
-        name, sql_type, derivation=Derivation(str(term), tuple(inputs), _settings(term, inputs, session))
-    )
+    except EvaluationError as error:
+        raise CubeError(f"{cannot}: {error.cause}. Correct or cast it.") from None
+    settings = tuple((own, getattr(session, own)) for own in _settings_that_matter(term, inputs))
+    return Column(name, sql_type, derivation=Derivation(str(term), tuple(inputs), settings))
 
 
-def _settings(term: Term, inputs: Sequence[Column], session: Session) -> tuple[tuple[str, str | bool], ...]:
-    """Those of the session's that may change its values."""
-    texts = [
-        *(each.sql_type for each in inputs),
-        *(part.text for part in term.walk() if part.kind != "column"),
-    ]
-    is_zoned = any(word in text for text in texts for word in _ZONED_WORDS)
-    divides = any(part.is_call("/", "//", "%") for part in term.walk())
-    has_text, sorts = any(each.sql_type in TEXT_TYPES for each in inputs), _sorts(term)
-    matters = (is_zoned, is_zoned, divides, divides, has_text, sorts, sorts)
-    return tuple(
-        (name, value) for (name, value), does in zip(session._asdict().items(), matters, strict=False) if does
-    )
+def _settings_that_matter(term: Term, inputs: Sequence[Column]) -> Iterator[str]:
+    types = [each.sql_type for each in inputs]
+    texts = types + [part.text for part in term.walk() if part.kind != "column"]
+    if any(word in text for text in texts for word in _ZONED_WORDS):
+        yield from ("time_zone", "calendar")
+    if any(part.is_call("/", "//", "%") for part in term.walk()):
+        yield from ("integer_division", "ieee_floating_point_ops")
+    if TEXT_TYPES.intersection(types):
+        yield "default_collation"
+    if _sorts(term):
+        yield from _ORDERS
 
 
 def _sorts(term: Term) -> bool:
     return any(part.kind == "function" and re.search("sort|grade_up", part.text) for part in term.walk())
 
 
-def _holds_under(derived: Column, session: Session) -> bool:
+def is_derived_under(derived: Column, session: Session) -> bool:
     """Whether it was computed under these settings. Formats 1 and 2 sorted lists in the usual order."""
-    assert derived.derivation
+    if not derived.derivation:
+        return False
     usual = {name: getattr(UTC, name) for name in _ORDERS if _sorts(expression_of(derived))}
     return (usual | dict(derived.derivation.settings)).items() <= session._asdict().items()
 
@@ -203,40 +196,24 @@ def derived_rows(columns: Sequence[Column], arrays: Sequence[pa.Array | pa.Chunk
     for each in columns:
         if own := each.derivation:
             inputs = {source.name: found[source.name] for source in own.inputs}
+            session = UTC._replace(**dict(own.settings))  # type: ignore[arg-type]
+            query = f"SELECT {expression_of(each).sql}::{each.plain_type} FROM given"
             try:
-                session = UTC._replace(**dict(own.settings))  # type: ignore[arg-type]
-                (found[each.name],) = evaluate(
-                    f"SELECT {expression_of(each).sql}::{each.plain_type} FROM given",
-                    inputs,
-                    _types(own.inputs),
-                    session,
-                )
-            except Failed as error:
+                (found[each.name],) = evaluate(query, inputs, _types(own.inputs), session)
+            except EvaluationError as error:
                 raise CubeError(
                     f"The derived column {brief(each.name)!r} cannot be computed for some row "
-                    f"({error.cause}). "
-                    "Correct the row, or fit with try() around the expression."
+                    f"({error.cause}). Correct the row, or fit with try() around the expression."
                 ) from None
     return Rows.from_arrow(columns, [found[each.name] for each in columns])
 
 
-class Recogniser:
+class ExpressionMatcher:
     """Finds derived columns' expressions in a query, whatever the order of their factors."""
 
-    def __init__(self, expressions: Mapping[str, Term]) -> None:
-        self.columns = {canonical(term): column(name) for name, term in expressions.items()}
-        self.inputs = {term.columns for term in expressions.values()}
-
-    @classmethod
-    def of(cls, columns: Sequence[Column], session: Session) -> "Recogniser":
-        """Without those that were computed under other settings."""
-        return cls(
-            {
-                each.name: expression_of(each)
-                for each in columns
-                if each.derivation and _holds_under(each, session)
-            }
-        )
+    def __init__(self, columns: Iterable[Column]) -> None:
+        self.columns = {_canonical(term): column(name) for name, term in expressions_of(columns).items()}
+        self.inputs = {term.columns for term in self.columns}
 
     def applied(self, term: Term) -> Term:
         """With each of them replaced by its column."""
@@ -245,7 +222,7 @@ class Recogniser:
     def _column_for(self, term: Term) -> Term | None:
         if not any(inputs <= term.columns for inputs in self.inputs):
             return term
-        if found := self.columns.get(own := canonical(term)):
+        if found := self.columns.get(own := _canonical(term)):
             return found
         factors = Counter(own.operands if own.is_call("*") else ())
         for product, found in sorted(self.columns.items(), key=lambda item: -item[0].size):
@@ -258,9 +235,9 @@ class Recogniser:
         return None
 
 
-def canonical(term: Term) -> Term:
+def _canonical(term: Term) -> Term:
     """One form for the ways of writing an expression. It is only for comparing."""
-    kind, operands = term.kind, list(map(canonical, term.operands))
+    kind, operands = term.kind, list(map(_canonical, term.operands))
     text = _SYNONYMS.get(term.text, term.text) if kind == "function" else term.text
     if kind == "function" and text.startswith("date_") and operands and operands[0].kind == "string":
         operands[0] = Term("string", unit := operands[0].text.lower())
@@ -276,6 +253,8 @@ def canonical(term: Term) -> Term:
 
 
 class _PartReader(TermReader):
+    """Reads the expression of part_by."""
+
     def name(self, path: list[str]) -> Term:
         if len(path) > 1:
             raise CubeError(
@@ -293,13 +272,13 @@ class _PartReader(TermReader):
 
 def check_part_by(text: Any, settings: Settings) -> None:
     if text is not None:
-        _read(text)
+        _read_part_by(text)
         if settings.part:
             raise CubeError("part_by names each part by its value, so part cannot. Pass one or the other.")
 
 
-def _read(text: Any) -> Term:
-    if not is_name(text) or (node := one_expression(text)) is None:
+def _read_part_by(text: Any) -> Term:
+    if not is_name(text) or (node := _one_expression(text)) is None:
         raise CubeError(
             f"part_by cannot be {brief(repr(text))}. It must be one expression in quotes, such as "
             "'year(sold_at)'. Within it, a name that has spaces takes double quotes."
@@ -309,6 +288,7 @@ def _read(text: Any) -> Term:
 
 def part_name_sql(text: str, columns: Sequence[Column] = ()) -> str:
     """Over the source's own columns, though the expression may name a derived one among `columns`."""
-    derived = {own.name.lower(): expression_of(own) for own in columns if own.derivation}
-    term = _read(text).replaced(lambda own: derived.get(own.text.lower()) if own.kind == "column" else None)
+    derived = {name.lower(): term for name, term in expressions_of(columns).items()}
+    term = _read_part_by(text)
+    term = term.replaced(lambda own: derived.get(own.text.lower()) if own.kind == "column" else None)
     return f"coalesce(nullif(coalesce(({term.sql})::VARCHAR, 'NULL'), ''), '''''')"

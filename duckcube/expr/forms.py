@@ -6,44 +6,25 @@ Within a cell the tested terms are constant, so that what is left is a straight 
 import re
 from collections.abc import Callable, Mapping
 
-from duckcube.expr.terms import NULL, ONE, Term, column, on_branches, on_values, operator
+from duckcube.expr.terms import NULL, ONE, Term, branches, case_of, column, on_values, operator
 from duckcube.values.column import FLOAT_TYPES, INTEGER_RANGES, TIME_TYPES, Column, is_supported
 
-COMPARING = ("=", "<>", "<", "<=", ">", ">=", "IS NOT DISTINCT FROM", "IN", "BETWEEN")
+EQUATING = ("=", "<>", "IN", "IS NOT DISTINCT FROM")
+COMPARING = (*EQUATING, "<", "<=", ">", ">=", "BETWEEN")
 _ROUNDING = ("floor", "ceil", "ceiling", "round", "round_even", "trunc", "sign", "//")
-_BUCKETING = ("date_trunc", "datetrunc", "time_bucket", "date_diff", "datediff", "year", "isoyear")
+_BUCKETING = ("date_trunc", "datetrunc", "time_bucket", "date_diff", "datediff")
+_YEARS = ("year", "isoyear")
+_EITHER_SIDE = ("+", "-", "*", "least", "greatest")
+_RISING = ("ln", "log10", "log2", "log", "sqrt", "exp", "epoch", "epoch_ms", "epoch_us", "to_timestamp")
 # Those that never turn back, if their other arguments are constant: by the place that the column must have.
 _MONOTONE = {
-    0: (*_ROUNDING, "+", "-", "*", "/", "least", "greatest", "ln", "log10", "log2", "log", "sqrt", "exp"),
-    1: (
-        "+",
-        "-",
-        "*",
-        "least",
-        "greatest",
-        "timezone",
-        "date_trunc",
-        "datetrunc",
-        "time_bucket",
-        "date_diff",
-        "datediff",
-    ),
+    0: (*_EITHER_SIDE, *_ROUNDING, *_RISING, *_YEARS, "/"),
+    1: (*_EITHER_SIDE, *_BUCKETING, "timezone"),
     2: ("date_diff", "datediff"),
 }
 _MONTHS = re.compile("mon|quarter|year|decade|centur|millenn")
 _DAILY = (
-    *(
-        "century",
-        "decade",
-        "era",
-        "millennium",
-        "year",
-        "isoyear",
-        "quarter",
-        "month",
-        "monthname",
-        "last_day",
-    ),
+    *("era", "millennium", "century", "decade", *_YEARS, "quarter", "month", "monthname", "last_day"),
     *("week", "weekofyear", "yearweek", "day", "dayname", "dayofmonth", "dayofweek", "dayofyear"),
     *("weekday", "isodow", "dow", "doy"),
 )
@@ -51,7 +32,10 @@ _UNITS = {**dict.fromkeys(_DAILY, "day"), "hour": "hour", "minute": "minute"}
 _FORMAT_UNITS = {"day": "%aAwudbBmyYGjUWVxh", "hour": "HIp", "minute": "M"}  # strftime's, coarsest first
 MEASURE = "__duckcube_"  # begins the name of a measure where it is carried, rather than tested
 
-_MONOTONE[0] += ("epoch", "epoch_ms", "epoch_us", "to_timestamp", "year", "isoyear")
+
+def has_digits(sql_type: str) -> bool:
+    """Whether its values are right to the last digit, which those of a double need not be."""
+    return sql_type in INTEGER_RANGES or (sql_type.startswith("DECIMAL") and sql_type.endswith(")"))
 
 
 def subject(term: Term) -> int | None:
@@ -68,9 +52,8 @@ def is_monotone(term: Term, column: Column) -> bool:
         return False
     if term.kind == "cast":
         return is_supported(term.text) and not (Column("", term.text).is_label or term.text in TIME_TYPES)
-    if term.is_call("+", "-") and any(
-        _MONTHS.search(str(each).lower()) for each in term.operands if each.is_constant
-    ):
+    constants = (str(each).lower() for each in term.operands if each.is_constant)
+    if term.is_call("+", "-") and any(map(_MONTHS.search, constants)):
         return False  # a month after 30 January at noon is later than a month after 31 January at dawn
     if term.is_call("hour") and term.operands[0].kind == "column":
         return column.sql_type in TIME_TYPES
@@ -80,8 +63,8 @@ def is_monotone(term: Term, column: Column) -> bool:
 def is_stepwise(term: Term) -> bool:
     """Whether it rounds, and so may have few values."""
     if term.kind == "cast":
-        return term.text in INTEGER_RANGES or term.text.startswith(("DATE", "DECIMAL"))
-    return term.is_call(*_ROUNDING, *_BUCKETING, "hour", "/")  # which rounds under integer_division
+        return has_digits(term.text) or term.text.startswith("DATE")
+    return term.is_call(*_ROUNDING, *_BUCKETING, *_YEARS, "hour", "/")  # which rounds under integer_division
 
 
 def calendar_unit(term: Term) -> str | None:
@@ -91,9 +74,9 @@ def calendar_unit(term: Term) -> str | None:
         return _UNITS.get(texts[0].lower().removesuffix("s"))
     if term.is_call("strftime") and texts:
         letters = set(re.findall("%-?(.)", texts[0], re.DOTALL))
-        return next(
-            (unit for unit, own in _FORMAT_UNITS.items() if not (letters := letters - set(own))), None
-        )
+        for unit, own in _FORMAT_UNITS.items():
+            if not (letters := letters - set(own)):
+                return unit
     if term.kind == "cast":
         return "day" if term.text == "DATE" else None
     return _UNITS.get(term.text) if term.kind == "function" else None
@@ -116,7 +99,10 @@ def is_plain(condition: Term) -> bool:
 
 
 class Argument:
-    """`form` is the term with each carried column renamed. For an order, any monotone term is carried."""
+    """An aggregate's argument: the `measures` that it is linear in, and the other terms, which are `tested`.
+
+    `form` is the term with each measure renamed. For an order, it need only be monotone in a measure.
+    """
 
     def __init__(
         self,
@@ -129,9 +115,8 @@ class Argument:
         self.columns, self.carries, self.is_order, self.divides = columns, carries, is_order, divides
         self.tested: list[Term] = []
         self.form = self._split(term)
-        self.measures = sorted(
-            name.removeprefix(MEASURE) for name in self.form.columns if name.startswith(MEASURE)
-        )
+        renamed = (name for name in self.form.columns if name.startswith(MEASURE))
+        self.measures = sorted(name.removeprefix(MEASURE) for name in renamed)
 
     def at(self, values: Mapping[str, Term]) -> Term:
         return self.form.substituted({column(MEASURE + name): value for name, value in values.items()})
@@ -143,7 +128,8 @@ class Argument:
         if term.kind == "column" or self._is_of_nulls(term) or self._keeps_order(term):
             return term.replaced(lambda part: column(MEASURE + part.text) if part.kind == "column" else None)
         if term.is_call("CASE"):
-            return on_branches(term, self._condition, self._split)
+            tests, values = branches(term)
+            return case_of(map(self._condition, tests), map(self._split, values))
         if term.is_call("nullif"):
             return self._split(operator("CASE", operator("=", *operands), NULL, operands[0]))
         varying = [each for each in operands if self._has_measure(each)]
@@ -177,11 +163,7 @@ class Argument:
         if term.kind != "cast" or term.text in FLOAT_TYPES:
             return term.kind == "cast" and not is_condition(term)
         own = self.columns.get(term.operands[0].text) if term.operands[0].kind == "column" else None
-        if (
-            own is None
-            or own.is_float
-            or not (term.text in INTEGER_RANGES or term.text.startswith("DECIMAL"))
-        ):
+        if own is None or own.is_float or not has_digits(term.text):
             return False
         return own.is_numeric and Column("", term.text).scale >= own.scale
 

@@ -52,7 +52,7 @@ _PANDAS_NULLS = ("NAType", "NaTType")
 
 
 class Literal(NamedTuple):
-    """A value that is not NULL. NULL is None."""
+    """A typed value that is not NULL. NULL is None."""
 
     sql_type: str
     value: Any  # a float, a bool, a label's text, or else the key in its own type
@@ -112,15 +112,18 @@ class Vector:
         nulls = self.null.tolist()
         return [None if null else Literal(self.sql_type, v) for v, null in zip(values, nulls, strict=True)]
 
+    def literals(self) -> list[Literal]:
+        """Without its NULLs."""
+        return [item for item in self.items() if item]
+
     def codes(self) -> Ints:
         """Numbers from -1 up, equal only where the values are."""
-        return (
-            encode(self.array)[0] if self.array.null_count < len(self.array) else np.full(len(self.array), -1)
-        )
+        size = len(self.array)
+        return encode(self.array)[0] if self.array.null_count < size else np.full(size, -1)
 
 
 @dataclass(frozen=True)
-class Lists:
+class ListVector:
     """Q lists of values of one type."""
 
     offsets: Ints  # (Q + 1,) where each list starts in `values`
@@ -203,12 +206,8 @@ def from_python(ranges: Mapping[str, Any]) -> tuple[Fields, int | None]:
         if isinstance(value, list | tuple) or (is_members and isinstance(value, set | frozenset | range)):
             return [read(item, depth + 1) for item in value]
         if isinstance(value, Mapping):
-            return Fields(
-                [
-                    (str(k), read(v, depth + 1, depth > 0 and str(k).lower() in LIST_KEYS))
-                    for k, v in value.items()
-                ]
-            )
+            named = ((str(key), own) for key, own in value.items())
+            return Fields((k, read(v, depth + 1, depth > 0 and k.lower() in LIST_KEYS)) for k, v in named)
         if isinstance(value, np.generic) or not hasattr(value, "__array__"):
             return literal_of(value)
         if isinstance(value, np.ndarray) and not value.ndim:

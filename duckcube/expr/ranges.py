@@ -4,7 +4,7 @@ A STRUCT (structs.py) or a dict (literals.py) becomes typed literals, which are 
 a batch. A string goes through conditions.py. Each single comparison then goes to compare.py, which places a
 value among a column's keys with cuts.py.
 
-`read_plain` is a short cut for the commonest dicts. It saves the general reader's layers, which cost several
+`_read_plain` is a short cut for the commonest dicts. It saves the general reader's layers, which cost several
 times an answer, and leaves to that reader whatever it does not recognise, mistakes included.
 """
 
@@ -21,12 +21,12 @@ import pyarrow as pa
 from duckcube.ask.model import Query, Schema
 from duckcube.expr.compare import compare
 from duckcube.expr.conditions import read_string
-from duckcube.expr.cuts import Rule, least_keys, quick_cut, rule_for, vector_cuts
+from duckcube.expr.cuts import Rule, quick_cut, round_up_to_type, rule_for, vector_cuts
 from duckcube.expr.literals import (
     EPOCH,
     LIST_KEYS,
     Fields,
-    Lists,
+    ListVector,
     Literal,
     Vector,
     from_python,
@@ -74,7 +74,7 @@ def read_ranges(schema: Schema, ranges: pa.Array, ranges_type: str, session: Ses
     if len(ranges) == 1 and ranges_type and is_plain(ranges_type):
         with suppress(OverflowError):  # Python has no infinite dates
             (values,) = ranges.to_pylist()
-            if values is not None and (box := read_plain(schema, values, session)) is not None:
+            if values is not None and (box := _read_plain(schema, values, session)) is not None:
                 return Query(schema, [box])
     if len(ranges) >= _SMALL_BATCH:
         array = _checked(ranges, ranges_type)
@@ -82,11 +82,11 @@ def read_ranges(schema: Schema, ranges: pa.Array, ranges_type: str, session: Ses
             return Query(schema, Boxes(len(ranges), np.arange(len(ranges)), {}))
         if is_text(array.type):
             codes, distinct = encode(array.cast(pa.large_string()))
-            each = pack(schema.columns, read_each(schema, distinct, "", session))
+            each = pack(schema.columns, _read_each(schema, distinct, "", session))
             return Query(schema, take_queries(each, codes))
         if (layout := layout_of(array.type, ranges_type)).is_regular:
-            return Query(schema, read_batch(schema, layout.columns(array), len(array), session))
-    conditions = read_each(schema, ranges, ranges_type, session)
+            return Query(schema, _read_batch(schema, layout.columns(array), len(array), session))
+    conditions = _read_each(schema, ranges, ranges_type, session)
     return Query(schema, conditions[0] if len(conditions) == 1 else pack(schema.columns, conditions))
 
 
@@ -97,12 +97,12 @@ def read_text_ranges(schema: Schema, text: str | None, ranges_type: str, session
     ranges = text if text is None or ranges_type == "VARCHAR" else as_dict(text, ranges_type)
     if ranges is not None:
         return read_python_ranges(schema, ranges, session)
-    return Query(schema, read_each(schema, as_arrow(text, ranges_type), ranges_type, session)[0])
+    return Query(schema, _read_each(schema, as_arrow(text, ranges_type), ranges_type, session)[0])
 
 
 def read_python_ranges(schema: Schema, ranges: Mapping[str, Any] | str | None, session: Session) -> Query:
     """One condition or, if there are arrays in the ranges, a batch of them."""
-    if type(ranges) is dict and (box := read_plain(schema, ranges, session)) is not None:
+    if type(ranges) is dict and (box := _read_plain(schema, ranges, session)) is not None:
         return Query(schema, [box])
     if isinstance(ranges, str):
         return Query(schema, read_string(schema, ranges, session))
@@ -110,18 +110,18 @@ def read_python_ranges(schema: Schema, ranges: Mapping[str, Any] | str | None, s
         raise _wrong_form(type(ranges).__name__)
     fields, length = from_python(ranges or {})
     if length is None:
-        return Query(schema, [read_fields(schema, fields, session)])
-    return Query(schema, read_batch(schema, fields, length, session))
+        return Query(schema, [_read_fields(schema, fields, session)])
+    return Query(schema, _read_batch(schema, fields, length, session))
 
 
-def read_each(schema: Schema, ranges: pa.Array, ranges_type: str, session: Session) -> list[list[Box]]:
+def _read_each(schema: Schema, ranges: pa.Array, ranges_type: str, session: Session) -> list[list[Box]]:
     """Each entry of an Arrow UDF's argument as its disjoint boxes, without any short cut."""
     array = _checked(ranges, ranges_type)
     if array is None:
         return [[{}] for _ in range(len(ranges))]
     if is_text(array.type):
         return [read_string(schema, text, session) for text in array.to_pylist()]
-    return [[read_fields(schema, row, session)] for row in layout_of(array.type, ranges_type).rows(array)]
+    return [[_read_fields(schema, row, session)] for row in layout_of(array.type, ranges_type).rows(array)]
 
 
 def literal_keys(column: Column, values: pa.Array, value_type: str, session: Session) -> Keys:
@@ -134,7 +134,8 @@ def literal_keys(column: Column, values: pa.Array, value_type: str, session: Ses
     vector = vector_of(values, value_type)
     if vector.array.null_count:
         raise CubeError(f"An edge on column {column.name!r} is NULL. Leave it out.")
-    return least_keys(column, vector, session)
+    (least, greatest), first = key_range(column), vector_cuts(column, vector, session)[0].tolist()
+    return round_up_to_type(column, as_keys([min(max(key, least), greatest + 1) for key in first]))
 
 
 def _checked(ranges: pa.Array, ranges_type: str) -> pa.Array | None:
@@ -162,17 +163,17 @@ def _wrong_form(form: str) -> CubeError:
     )
 
 
-def read_fields(schema: Schema, fields: Fields, session: Session) -> Box:
+def _read_fields(schema: Schema, fields: Fields, session: Session) -> Box:
     """One call's ranges."""
     box = {}
-    for position, clauses in clauses_by_column(schema, fields).items():
-        region = read_clauses(schema, position, clauses, session)
+    for position, clauses in _clauses_by_column(schema, fields).items():
+        region = _read_clauses(schema, position, clauses, session)
         if region is not EVERYTHING:
             box[position] = region
     return box
 
 
-def clauses_by_column(schema: Schema, fields: Fields) -> dict[int, list[Clause]]:
+def _clauses_by_column(schema: Schema, fields: Fields) -> dict[int, list[Clause]]:
     clauses: dict[int, list[Clause]] = {}
     for name, value in fields:
         position = schema.position(name)
@@ -180,7 +181,7 @@ def clauses_by_column(schema: Schema, fields: Fields) -> dict[int, list[Clause]]
     return clauses
 
 
-def read_clauses(schema: Schema, position: int, clauses: Sequence[Clause], session: Session) -> Region:
+def _read_clauses(schema: Schema, position: int, clauses: Sequence[Clause], session: Session) -> Region:
     """The values that pass all of one column's clauses, whose operands are literals or lists of them."""
     region = EVERYTHING
     for operator, operand in clauses:
@@ -216,12 +217,12 @@ def _clauses(column: Column, value: Any) -> list[Clause]:
         )
     if column.is_label:
         return [("in", value)]
-    if np.any(np.diff(value.offsets) != 2) if isinstance(value, Lists) else len(value) != 2:
+    if np.any(np.diff(value.offsets) != 2) if isinstance(value, ListVector) else len(value) != 2:
         raise CubeError(
             f"A list on {column.name!r} is a range, [low, high], so it needs two values. "
             "For a set of values, write {'in': [...]}."
         )
-    if isinstance(value, Lists):
+    if isinstance(value, ListVector):
         value = [value.values.take(value.offsets[:-1] + end) for end in (0, 1)]
     return [(">=", value[0]), ("<=", value[1])]
 
@@ -233,7 +234,7 @@ def _clause(column: Column, key: str, operand: Any) -> Clause:
             f"The range of {column.name!r} has the unknown key {brief(key)!r}. "
             "Use gt, gte, lt, lte, 'in', not_in or is_null, or write [low, high]."
         )
-    if operand is None or (isinstance(operand, Vector | Lists) and operand.null.all()):
+    if operand is None or (isinstance(operand, Vector | ListVector) and operand.null.all()):
         return operator, None
     if operator in LIST_KEYS:
         if isinstance(operand, Literal | Vector | Fields):
@@ -246,19 +247,18 @@ def _clause(column: Column, key: str, operand: Any) -> Clause:
     return operator, operand
 
 
-def _check_list(column: Column, items: list[Any] | Lists) -> None:
-    for item in items if isinstance(items, list) else ():
-        if isinstance(item, list):
-            raise CubeError(
-                f"The range of {column.name!r} is a list of STRUCTs or lists. "
-                "For several ranges, write OR in a string."
-            )
+def _check_list(column: Column, items: list[Any] | ListVector) -> None:
+    if isinstance(items, list) and any(isinstance(item, list) for item in items):
+        raise CubeError(
+            f"The range of {column.name!r} is a list of STRUCTs or lists. "
+            "For several ranges, write OR in a string."
+        )
 
 
-def read_batch(schema: Schema, fields: Fields, count: int, session: Session) -> Boxes:
+def _read_batch(schema: Schema, fields: Fields, count: int, session: Session) -> Boxes:
     """One box for each of `count` calls. A literal among the vectors applies to every call."""
     parts: dict[int, Selection] = {}
-    for position, listed in clauses_by_column(schema, fields).items():
+    for position, listed in _clauses_by_column(schema, fields).items():
         column = schema.columns[position]
         clauses = [(operator, operand) for operator, operand in listed if operand is not None]
         if not (clauses and count):
@@ -308,12 +308,12 @@ def _by_distinct_operands(
     rows: Ints = np.zeros(1, np.intp)
     for _, operand in clauses:
         for part in operand if isinstance(operand, list) else [operand]:
-            if isinstance(part, Vector | Lists):
+            if isinstance(part, Vector | ListVector):
                 codes = part.codes().astype(np.intp) + 1
                 _, rows, groups = np.unique(groups * (codes.max() + 1) + codes, True, True)
     operators = [operator for operator, _ in clauses]
     regions = [
-        read_clauses(schema, position, list(zip(operators, operands, strict=True)), session)
+        _read_clauses(schema, position, list(zip(operators, operands, strict=True)), session)
         for operands in zip(*(_at(operand, rows) for _, operand in clauses), strict=True)
     ]
     return take_boxes(pack_column(schema.columns[position], regions), groups)
@@ -323,26 +323,25 @@ def _at(operand: Any, rows: Ints) -> list[Any]:
     """The operand as it is in each of these calls."""
     if isinstance(operand, Vector):
         return operand.take(rows).items()
-    if isinstance(operand, Lists):
+    if isinstance(operand, ListVector):
         return operand.items_at(rows)
     if isinstance(operand, list) and operand:
         return [list(items) for items in zip(*(_at(item, rows) for item in operand), strict=True)]
     return [operand] * len(rows)
 
 
-def read_plain(schema: Schema, ranges: dict[Any, Any], session: Session) -> Box | None:
+def _read_plain(schema: Schema, ranges: dict[Any, Any], session: Session) -> Box | None:
     box = {}
     for name, value in ranges.items():
         position = schema.positions.get(name)
         if position is None:
             return None
         column = schema.columns[position]
+        region = None
         if not column.is_label:
             region = _range(column, value, session)
         elif type(value) in _VALUES and (literal := literal_of(value)):
             region = compare(schema, position, "=", [literal], session)
-        else:
-            return None
         if region is None:
             return None
         if region is not EVERYTHING:
@@ -372,10 +371,10 @@ def _range(column: Column, value: Any, session: Session) -> Region | None:
             cut: Any = rule(operand.toordinal() - _EPOCH_DAY if kind is date else operand, session)
             if not cut[2]:
                 return None
-        elif not (kind in _VALUES and (literal := literal_of(operand))) or not (
-            cut := quick_cut(column, literal, session)
-        ):
-            return None
+        else:
+            literal = literal_of(operand) if kind in _VALUES else None
+            if not (cut := literal and quick_cut(column, literal, session)):
+                return None
         is_lower, side = _ENDS[operator]
         if is_lower and cut[side] > start:
             start = cut[side]

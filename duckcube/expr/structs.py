@@ -16,7 +16,7 @@ import duckdb
 import pyarrow as pa
 from duckdb.sqltypes import DuckDBPyType
 
-from duckcube.expr.literals import Fields, Lists, Literal, null_field, typed_vector, value_type
+from duckcube.expr.literals import Fields, ListVector, Literal, null_field, typed_vector, value_type
 from duckcube.values.arrays import prefix_sums
 from duckcube.values.errors import CubeError
 from duckcube.values.keys import INT64_MAX
@@ -58,7 +58,7 @@ def layout_of(arrow_type: pa.DataType, declared: str) -> ArrowLayout:
     for known_type, layout in latest[:1]:
         if known_type.equals(arrow_type):
             return layout
-    layout = _layout(arrow_type, parse_type(declared) if declared else None, 0)
+    layout = _layout(arrow_type, _parse_type(declared) if declared else None, 0)
     latest[:] = [(arrow_type, layout)]
     return layout
 
@@ -123,8 +123,8 @@ def _list(item: ArrowLayout, is_flat: bool) -> ArrowLayout:
         entries = [array[index].values for index in range(len(array))]
         return [None if values is None else item.rows(values) for values in entries]
 
-    def columns(array: pa.Array) -> Lists:
-        return Lists(prefix_sums(list_lengths(array)), item.columns(array.flatten()), null_mask(array))
+    def columns(array: pa.Array) -> ListVector:
+        return ListVector(prefix_sums(list_lengths(array)), item.columns(array.flatten()), null_mask(array))
 
     return ArrowLayout(rows, columns, is_flat)
 
@@ -138,12 +138,10 @@ def _leaf(arrow_type: pa.DataType, sql_type: str) -> ArrowLayout:
     is_viewed, is_wide, is_signed = raw_type != arrow_type, raw_type == pa.binary(16), sql_type != "UHUGEINT"
 
     def convert(raw: Any) -> Any:
+        if is_wide and sql_type == "UUID":
+            return str(UUID(bytes=raw))
         if is_wide:
-            return (
-                str(UUID(bytes=raw))
-                if sql_type == "UUID"
-                else int.from_bytes(raw, "little", signed=is_signed)
-            )
+            return int.from_bytes(raw, "little", signed=is_signed)
         if sql_type == "BOOLEAN":
             return bool(raw)
         return raw if factor == 1 or abs(raw) == INT64_MAX else raw * factor
@@ -156,6 +154,8 @@ def _leaf(arrow_type: pa.DataType, sql_type: str) -> ArrowLayout:
 
 
 class _TextField(NamedTuple):
+    """One value or list in the text of a STRUCT, and how to read its items."""
+
     name: str
     operator: str | None
     is_list: bool
@@ -190,10 +190,10 @@ def is_plain(declared: str) -> bool:
 def as_arrow(text: str | None, declared: str) -> pa.Array:
     """Any ranges at all, as an Arrow UDF would have received them. It takes a query."""
     try:
-        typed = scratch(UTC).sql(f"SELECT $1::VARCHAR::{parse_type(declared)}", params=[text])
+        typed = scratch(UTC).sql(f"SELECT $1::VARCHAR::{_parse_type(declared)}", params=[text])
         return plain_array(typed.to_arrow_table().column(0))
     except duckdb.Error:
-        raise unreadable_ranges(declared) from None
+        raise _unreadable(declared) from None
 
 
 @lru_cache(maxsize=1024)
@@ -202,11 +202,8 @@ def _form(declared: str) -> tuple[re.Pattern[str] | None, list[_TextField]]:
     fields: list[_TextField] = []
 
     def pattern_of(sql_type: Any, path: tuple[str, ...]) -> str:
-        if (
-            sql_type.id == "struct"
-            and len(path) < 2
-            and all(_NAME.fullmatch(n) for n, _ in sql_type.children)
-        ):
+        is_struct = sql_type.id == "struct" and len(path) < 2
+        if is_struct and all(_NAME.fullmatch(name) for name, _ in sql_type.children):
             members = (f"'{name}': {pattern_of(child, (*path, name))}" for name, child in sql_type.children)
             return rf"\{{{', '.join(members)}\}}"
         is_list = sql_type.id == "list"
@@ -215,20 +212,20 @@ def _form(declared: str) -> tuple[re.Pattern[str] | None, list[_TextField]]:
         return f"({_LIST if is_list else _ITEM.pattern})"
 
     try:
-        return re.compile(pattern_of(parse_type(declared), ())), fields
+        return re.compile(pattern_of(_parse_type(declared), ())), fields
     except (LookupError, CubeError):
         return None, []
 
 
-def parse_type(declared: str) -> DuckDBPyType:
+def _parse_type(declared: str) -> DuckDBPyType:
     """From what typeof() gave for some ranges."""
     try:
         return scratch().sqltype(declared)
     except duckdb.Error:
-        raise unreadable_ranges(declared) from None
+        raise _unreadable(declared) from None
 
 
-def unreadable_ranges(declared: str) -> CubeError:
+def _unreadable(declared: str) -> CubeError:
     return CubeError(
         f"Ranges of type {brief(declared, 200)} cannot be read. "
         "Write {fare: [5, 20]}, {fare: {gte: 5}} or 'fare > 5'."

@@ -1,15 +1,15 @@
-"""A SELECT as the tree that DuckDB's own parser gives; back to SQL by its own printer; and on to terms."""
+"""SQL as the JSON tree that DuckDB's parser gives: parsed, searched, printed again, and read as terms."""
 
 import json
 import re
-from collections.abc import Iterator, Sequence
-from functools import cache, lru_cache
-from itertools import accumulate
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+from itertools import accumulate, repeat
 from typing import Any
 
 import duckdb
 
-from duckcube.expr.terms import MOST_DEPTH, Sort, Term, call, column, operator, sort_of
+from duckcube.expr.terms import FUNCTION_KINDS, MOST_DEPTH, Term, call, column, function_kind, operator
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.scratch import LOCAL, Session, scratch
 from duckcube.values.text import brief, quoted_sql
@@ -65,11 +65,16 @@ _FIELDS = frozenset(
 _TYPE = re.compile(r"[A-Z0-9_ ]+(\([0-9]{1,5}(,[0-9]{1,2})?\))?")
 _WORDS = re.compile(r"[a-z0-9_.]+")
 _NUMBER = re.compile(r"-?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
-BUILT_IN_SCHEMAS = ("", "main", "pg_catalog")
+_BUILT_IN_SCHEMAS = ("", "main", "pg_catalog")
+ABOVE_GROUPING = ("select_list", "having", "qualify", "modifiers")  # the clauses that may hold aggregates
+_CLAUSES = frozenset(
+    {"type", "cte_map", "from_table", "where_clause", "group_expressions", "group_sets", "aggregate_handling"}
+    | set(ABOVE_GROUPING)
+)
 
 
 class NoSelect(CubeError):
-    """SQL, but of another kind."""
+    """The text is SQL, but not one SELECT."""
 
 
 @lru_cache(maxsize=64)
@@ -162,13 +167,36 @@ def nodes(tree: Any, queries: bool = True) -> Iterator[Node]:
             waiting += reversed(item)
 
 
+def nodes_of(kind: str, tree: Any, queries: bool = True) -> Iterator[Node]:
+    """Those of one class or type."""
+    return (node for node in nodes(tree, queries) if kind in (node.get("class"), node.get("type")))
+
+
+def replaced(tree: Any, change: Callable[[Node], Node | None]) -> Any:
+    """With each outermost expression that `change` has something for. Subqueries are not entered."""
+    if isinstance(tree, list):
+        return list(map(replaced, tree, repeat(change)))
+    if not isinstance(tree, dict) or tree.get("class") in ("CONSTANT", "TYPE"):
+        return tree
+    if "class" in tree and (changed := change(tree)):
+        return changed
+    return {key: own if key == "subquery" else replaced(own, change) for key, own in tree.items()}
+
+
+def function_of(node: Node) -> str:
+    """In lower case; '' unless it is a call or a window."""
+    return str(node.get("function_name", "")).lower()
+
+
+def owner_of(call: Node) -> list[str]:
+    """What stands before a function's name, as in price.sum(), unless that is a schema of built-in ones."""
+    owner = list(filter(None, [call["catalog"], call["schema"]]))
+    return [] if ".".join(owner).lower() in _BUILT_IN_SCHEMAS else owner
+
+
 def arguments(call: Node) -> list[Node]:
     """A named one has its name as its alias."""
     return [*call.get("children", ()), *(each["expression"] for each in call.get("arguments", ()))]
-
-
-def with_first_argument(call: Node, argument: Node) -> Node:
-    return call | {"arguments": [call["arguments"][0] | {"expression": argument}, *call["arguments"][1:]]}
 
 
 def number_of(node: Node) -> str | None:
@@ -186,37 +214,60 @@ def table_path(table: Node) -> list[str]:
     return list(table["qualified_name"]["path"])
 
 
+def aliases_of(select_list: Sequence[Node]) -> dict[str, Node]:
+    return {item["alias"].lower(): item for item in select_list if item["alias"]}
+
+
+def is_aggregate(node: Node) -> bool:
+    return node.get("class") == "FUNCTION" and function_kind(function_of(node)) == "aggregate"
+
+
+def is_of_one_row(expression: Node) -> bool:
+    return not any(
+        is_aggregate(each) or each.get("class") == "WINDOW" or each.get("type") == "GROUPING_FUNCTION"
+        for each in nodes(expression, queries=False)
+    )
+
+
+def has_aggregate(select: Node) -> bool:
+    """A HAVING counts as one."""
+    outputs = nodes([select[clause] for clause in ABOVE_GROUPING], queries=False)
+    return bool(select["having"]) or any(map(is_aggregate, outputs))
+
+
+def groups_by_all(select: Node) -> bool:
+    return bool(select["aggregate_handling"] == "FORCE_AGGREGATES")
+
+
+def is_distinct(select: Node) -> bool:
+    modifiers = select["modifiers"]
+    return any(each["type"] == "DISTINCT_MODIFIER" and not each["distinct_on_targets"] for each in modifiers)
+
+
+def aggregates(query: Node) -> bool:
+    """Whether it is a SELECT that makes groups of its rows."""
+    return query["type"] == "SELECT_NODE" and bool(
+        query["group_sets"] or groups_by_all(query) or is_distinct(query) or has_aggregate(query)
+    )
+
+
+def unknown_clause(select: Node) -> str | None:
+    clause = next((key for key, value in select.items() if value and key not in _CLAUSES), None)
+    return "USING SAMPLE" if clause == "sample" else clause
+
+
 def column_node(name: str, alias: str = "") -> Node:
     return {"class": "COLUMN_REF", "type": "COLUMN_REF", "alias": alias, "column_names": [name]}
 
 
-def table_node(name: str) -> Node:
-    """For a name of ours."""
-    table: Node = parse_select(f"FROM {name}")["from_table"]
-    return table
-
-
-def number_node(number: int) -> Node:
-    constant: Node = parse_select(f"SELECT {number}")["select_list"][0]
-    return constant
+def expression_node(sql: str) -> Node:
+    """For SQL of ours."""
+    return dict(parse_select(f"SELECT {sql}")["select_list"][0])
 
 
 def select_node(select_list: Sequence[Node] = (), **clauses: Any) -> Node:
     """Without a list it selects *."""
-    return _plain_select() | ({"select_list": list(select_list)} if select_list else {}) | clauses
-
-
-@cache
-def _plain_select() -> Node:
-    return parse_select("SELECT *")
-
-
-def unused_prefix(query: Node) -> str:
-    """For names that we make up: nothing in the query has it."""
-    text, prefix = json.dumps(query).lower(), "__duckcube_"
-    while prefix in text:
-        prefix += "x"
-    return prefix
+    return parse_select("SELECT *") | ({"select_list": list(select_list)} if select_list else {}) | clauses
 
 
 def print_select(query: Node) -> str:
@@ -225,10 +276,6 @@ def print_select(query: Node) -> str:
 
 def print_expression(expression: Node) -> str:
     return print_select(select_node([expression | {"alias": ""}])).removeprefix("SELECT ")
-
-
-def print_table(table: Node) -> str:
-    return print_select(select_node(from_table=table)).removeprefix("SELECT * FROM ")
 
 
 @lru_cache(maxsize=256)
@@ -249,7 +296,7 @@ def quoted(expression: Node) -> str:
 
 
 class TermReader:
-    """Of an expression that names only one table's columns. A subclass may know more."""
+    """Makes terms of parsed expressions on one table. Subclasses resolve names and word refusals."""
 
     def term(self, node: Node) -> Term:
         kind, name = node["class"], node["type"]
@@ -273,13 +320,13 @@ class TermReader:
             return Term("try_cast" if node["try_cast"] else "cast", sql_type, operands)
         if kind == "COLLATE" and _WORDS.fullmatch(collation := node["collation"].lower()):
             return Term("collate", collation, operands)
-        if name in _NEGATIONS:
-            return operator("NOT", operator(_NEGATIONS[name], *operands))
         if kind in ("CAST", "COLLATE"):
             raise self.refusal(node, "names a type or collation that duckcube does not know")
-        return (
-            call(_BRACKETS[name], *operands) if name in _BRACKETS else operator(_OPERATORS[name], *operands)
-        )
+        if name in _BRACKETS:
+            return call(_BRACKETS[name], *operands)
+        if name in _NEGATIONS:
+            return operator("NOT", operator(_NEGATIONS[name], *operands))
+        return operator(_OPERATORS[name], *operands)
 
     def name(self, path: list[str]) -> Term:
         return column(path[-1])
@@ -308,22 +355,22 @@ class TermReader:
         return Term("number", number)
 
     def call(self, node: Node) -> Term:
-        name, owner = node["function_name"].lower(), list(filter(None, [node["catalog"], node["schema"]]))
-        sort = Sort.AGGREGATE if node["order_bys"]["orders"] else sort_of(name)
-        if sort not in (Sort.SCALAR, Sort.CALLERS) or (name == "age" and len(arguments(node)) < 2):
-            raise self.refusal(node, (Sort.VOLATILE if sort is Sort.SCALAR else sort).value)
+        name = function_of(node)
+        kind = "aggregate" if node["order_bys"]["orders"] else function_kind(name)
+        if kind not in ("scalar", "callers") or (name == "age" and len(arguments(node)) < 2):
+            raise self.refusal(node, FUNCTION_KINDS["volatile" if kind == "scalar" else kind])
         operands = [
             Term("named", each["alias"], (self.term(each),)) if each["alias"] else self.term(each)
             for each in arguments(node)
         ]
-        if ".".join(owner).lower() not in BUILT_IN_SCHEMAS:  # country.upper()
+        if owner := owner_of(node):
             operands.insert(0, self.name(owner))
             self.called([*owner, name])
         self.called([name])
         if (name, len(operands)) in _AS_OPERATORS and all(each.kind != "named" for each in operands):
             return operator(_AS_OPERATORS[name, len(operands)], *operands)
         term = call(name, *operands)
-        return self.callers(node, term) if sort is Sort.CALLERS else term
+        return self.callers(node, term) if kind == "callers" else term
 
 
 def _type_name(sql_type: Node) -> str:

@@ -5,11 +5,10 @@
 """
 
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from enum import Enum
 from functools import cache, lru_cache
-from typing import Any
+from typing import Any, Literal
 
 import duckdb
 import pyarrow as pa
@@ -21,6 +20,7 @@ from duckcube.values.text import brief, first_line, quoted_sql, sql_name, sql_te
 
 MOST_NODES, MOST_DEPTH = 250_000, 100  # once every alias is written out
 _SYMBOLS = re.compile(r"[-+*/%^&|~<>=!@]+")
+_ORDERING = ("<", "<=", ">", ">=", "BETWEEN", "least", "greatest")
 _LIKE_WORDS = {"~~": "LIKE", "!~~": "NOT LIKE", "~~*": "ILIKE", "!~~*": "NOT ILIKE"}
 
 # The names that call a function without brackets, unless a column has them.
@@ -35,7 +35,9 @@ _PLAIN_NAME = re.compile(r"[a-z_][a-z0-9_]*")
 
 @dataclass(frozen=True, slots=True)
 class Term:
-    """`text` is safe to write as its kind says: only a `TermReader` makes terms of a user's SQL.
+    """A node of an expression tree.
+
+    `text` is safe to write as its kind says: only a `TermReader` makes terms of a user's SQL.
 
     | kind | text |
     | column | a column of the modelled table |
@@ -85,6 +87,9 @@ class Term:
 
     def is_call(self, *names: str) -> bool:
         return self.kind in ("function", "operator") and self.text in names
+
+    def has(self, kind: str) -> bool:
+        return any(part.kind == kind for part in self.walk())
 
     def walk(self) -> Iterator["Term"]:
         yield self
@@ -153,29 +158,25 @@ def branches(case: Term) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
     return case.operands[:-1:2], (*case.operands[1::2], case.operands[-1])
 
 
-def on_branches(case: Term, on_test: Callable[[Term], Term], on_value: Callable[[Term], Term]) -> Term:
-    tests, values = branches(case)
-    pairs = zip(map(on_test, tests), map(on_value, values[:-1]), strict=True)
-    return operator("CASE", *(each for pair in pairs for each in pair), on_value(values[-1]))
+def case_of(tests: Iterable[Term], values: Iterable[Term]) -> Term:
+    """The reverse of `branches`."""
+    tests, (*values, otherwise) = list(tests), values
+    return operator("CASE", *(each for pair in zip(tests, values, strict=True) for each in pair), otherwise)
 
 
 def on_values(term: Term, change: Callable[[Term], Term]) -> Term:
     """With the term changed; or if it is a CASE, each of its values but NULL."""
     if term.is_call("CASE"):
-        return on_branches(term, lambda test: test, lambda value: on_values(value, change))
+        tests, values = branches(term)
+        return case_of(tests, (on_values(value, change) for value in values))
     return term if term == NULL else change(term)
 
 
 def ordered_by(term: Term, names: Collection[str]) -> str | None:
     """One of these columns, if the term depends on the order of its values."""
-    for part in term.walk():
-        if part.is_call("<", "<=", ">", ">=", "BETWEEN", "least", "greatest") or part.text.startswith(
-            "enum_"
-        ):
-            for operand in part.operands:
-                if operand.kind == "column" and operand.text in names:
-                    return operand.text
-    return None
+    ordering = (part for part in term.walk() if part.is_call(*_ORDERING) or part.text.startswith("enum_"))
+    operands = (operand for part in ordering for operand in part.operands)
+    return next((own.text for own in operands if own.kind == "column" and own.text in names), None)
 
 
 def _written(term: Term) -> tuple[str, bool]:
@@ -216,17 +217,20 @@ def _with_operator(kind: str, text: str, operands: list[str]) -> str:
     return f" {_LIKE_WORDS.get(text, text)} ".join(operands) if rest else f"{text} {first}"
 
 
-class Sort(Enum):
-    SCALAR = "gives the same value on any connection"
-    CALLERS = "gives one value throughout a statement, which only the caller knows"
-    VOLATILE = "may give another value each time, or several rows"
-    AGGREGATE = "is an aggregate"
-    OPAQUE = "is no built-in function, or hides an aggregate or a query"
+# How far a function's value follows from its arguments, from the most to the least.
+FunctionKind = Literal["scalar", "callers", "volatile", "aggregate", "opaque"]
+FUNCTION_KINDS: dict[FunctionKind, str] = {
+    "scalar": "gives the same value on any connection",
+    "callers": "gives one value throughout a statement, which only the caller knows",
+    "volatile": "may give another value each time, or several rows",
+    "aggregate": "is an aggregate",
+    "opaque": "is no built-in function, or hides an aggregate or a query",
+}
 
 
-def sort_of(name: str) -> Sort:
+def function_kind(name: str) -> FunctionKind:
     """From a name in lower case."""
-    return _functions()[0].get(name, Sort.OPAQUE)
+    return _functions()[0].get(name, "opaque")
 
 
 def is_macro(name: str) -> bool:
@@ -245,44 +249,43 @@ def spelled_collation(collation: str) -> str:
 
 @cache
 def _reserved_words() -> frozenset[str]:
-    found = scratch().execute(
-        "SELECT keyword_name FROM duckdb_keywords() WHERE keyword_category <> 'unreserved'"
-    )
-    return frozenset(word for (word,) in found.fetchall()) | NILADIC
+    query = "SELECT keyword_name FROM duckdb_keywords() WHERE keyword_category <> 'unreserved'"
+    return frozenset(word for (word,) in scratch().execute(query).fetchall()) | NILADIC
 
 
 @cache
-def _functions() -> tuple[dict[str, Sort], frozenset[str]]:
+def _functions() -> tuple[dict[str, FunctionKind], frozenset[str]]:
     found = scratch().execute("""
         SELECT lower(function_name), min(function_type), bool_or(has_side_effects OR stability = 'VOLATILE'),
             string_agg(lower(macro_definition), ' ')
         FROM duckdb_functions() WHERE function_type IN ('scalar', 'aggregate', 'macro') GROUP BY 1
     """)
-    sorts, macros = dict.fromkeys(_UNSAFE, Sort.VOLATILE), {}
-    for name, kind, is_volatile, definition in found.fetchall():
-        if kind == "macro":
+    kinds: dict[str, FunctionKind] = dict.fromkeys(_UNSAFE, "volatile")
+    macros = {}
+    for name, form, is_volatile, definition in found.fetchall():
+        if form == "macro":
             macros[name] = set(re.findall(r"""(\w+)"?\(|\b(select|current_\w+)\b""", definition))
-        elif kind == "aggregate":
-            sorts[name] = Sort.AGGREGATE
-        elif is_volatile or name not in sorts:
-            sorts[name] = (
-                Sort.VOLATILE if is_volatile else Sort.CALLERS if _CALLERS.fullmatch(name) else Sort.SCALAR
-            )
+        elif form == "aggregate":
+            kinds[name] = "aggregate"
+        elif is_volatile:
+            kinds[name] = "volatile"
+        elif name not in kinds:
+            kinds[name] = "callers" if _CALLERS.fullmatch(name) else "scalar"
 
-    def of_macro(name: str) -> Sort:
+    def of_macro(name: str) -> FunctionKind:
         """That of the least tame function in its definition."""
-        if name not in sorts:
-            sorts[name] = Sort.SCALAR  # which ends a recursion
-            called = [of_macro(each) for each, _ in macros[name] if each in sorts or each in macros]
-            called += [Sort.OPAQUE if word == "select" else Sort.CALLERS for _, word in macros[name] if word]
-            worst = max(called, key=list(Sort).index, default=Sort.SCALAR)
-            sorts[name] = Sort.OPAQUE if worst is Sort.AGGREGATE else worst
-        return sorts[name]
+        if name not in kinds:
+            kinds[name] = "scalar"  # which ends a recursion
+            called = [of_macro(each) for each, _ in macros[name] if each in kinds or each in macros]
+            called += ["opaque" if word == "select" else "callers" for _, word in macros[name] if word]
+            worst: FunctionKind = max(called, key=list(FUNCTION_KINDS).index, default="scalar")
+            kinds[name] = "opaque" if worst == "aggregate" else worst
+        return kinds[name]
 
-    return {name: of_macro(name) for name in (*sorts, *macros)}, frozenset(macros)
+    return {name: of_macro(name) for name in (*kinds, *macros)}, frozenset(macros)
 
 
-class Failed(Unsupported):
+class EvaluationError(Unsupported):
     """DuckDB would not work a term out."""
 
     def __init__(self, error: Exception) -> None:
@@ -311,7 +314,7 @@ def evaluate(
     except duckdb.InterruptException:
         raise
     except duckdb.Error as error:
-        raise Failed(error) from None
+        raise EvaluationError(error) from None
     finally:
         cursor.unregister("arrays")
     return list(map(plain_array, table.columns))
@@ -319,21 +322,22 @@ def evaluate(
 
 def numbers_of(terms: Sequence[Term], session: Session) -> list[float | None]:
     """None for each that is not a number, or that the text alone does not give."""
-    known = [own.is_constant and all(part.kind != "parameter" for part in own.walk()) for own in terms]
-    each = (
-        f"TRY_CAST({own if is_known else 'NULL'} AS DOUBLE)"
-        for own, is_known in zip(terms, known, strict=True)
-    )
+    known = (own if own.is_constant and not own.has("parameter") else NULL for own in terms)
+    each = (f"TRY_CAST({own} AS DOUBLE)" for own in known)
     return [own[0].as_py() for own in evaluate(f"SELECT {', '.join(each)}", {}, {}, session)] if terms else []
+
+
+def row_of_nulls(types: Iterable[tuple[str, str]]) -> str:
+    """A query with columns of these names and types."""
+    return "SELECT " + (", ".join(f"NULL::{sql_type} AS {sql_name(name)}" for name, sql_type in types) or "1")
 
 
 @lru_cache(maxsize=1024)
 def type_of(expression: str, types: tuple[tuple[str, str], ...], session: Session) -> str:
     """Given the types of the columns that it names."""
-    columns = ", ".join(f"NULL::{sql_type} AS {sql_name(name)}" for name, sql_type in types) or "1"
     try:
-        found = scratch(session).execute(f"DESCRIBE SELECT {expression} FROM (SELECT {columns})")
+        found = scratch(session).execute(f"DESCRIBE SELECT {expression} FROM ({row_of_nulls(types)})")
     except duckdb.Error as error:
-        raise Failed(error) from None
+        raise EvaluationError(error) from None
     sql_type: str = found.fetchall()[0][1]
     return "INTEGER" if sql_type == '"NULL"' else sql_type

@@ -1,4 +1,4 @@
-"""`queries :=`: what a model must hold to answer some SQL, whatever its literals."""
+"""What a model must hold to answer some SQL: for a fit with `queries :=`, and to advise in a refusal."""
 
 import re
 from collections import Counter, defaultdict
@@ -12,14 +12,14 @@ from math import floor, isfinite, prod
 import numpy as np
 
 from duckcube.ask.model import Model
-from duckcube.execute.aggregates.extremes import Min
 from duckcube.execute.aggregates.kinds import aggregate_for
 from duckcube.execute.aggregates.sums import Count
-from duckcube.execute.aggregates.values import Distinct
-from duckcube.execute.request import Need, Request
-from duckcube.expr.derived import Recogniser, derive, expression_of
+from duckcube.execute.aggregates.values import Distinct, Min
+from duckcube.execute.request import PartialAggregate, Request
+from duckcube.expr.derived import ExpressionMatcher, derive
 from duckcube.expr.forms import (
     COMPARING,
+    EQUATING,
     Argument,
     calendar_unit,
     is_condition,
@@ -31,13 +31,7 @@ from duckcube.expr.syntax import Node
 from duckcube.expr.terms import Term, branches, numbers_of
 from duckcube.model.rollup import RollupCandidate, implies, read_grouping
 from duckcube.plan.bind import Options
-from duckcube.plan.catalog import (
-    Catalog,
-    Models,
-    TableColumns,
-    TablePath,
-    source_in,
-)
+from duckcube.plan.catalog import Catalog, Models, TableColumns, TablePath, source_in
 from duckcube.plan.rules import plan_queries
 from duckcube.values.calendar import WEEK_AND_MONTH
 from duckcube.values.column import INTEGER_RANGES, TIME_TYPES, Column, for_equality
@@ -46,22 +40,12 @@ from duckcube.values.scratch import Session
 from duckcube.values.text import quoted, sql_texts
 
 Source = Mapping[str, Column | CubeError]  # each of its columns, or why that one cannot be fitted
-_NAMING = ("=", "<>", "IN", "IS NULL", "IS NOT DISTINCT FROM")
 MOST_DERIVED = 40  # since each column leaves the others less of the budget
 _WITHIN_A_DAY = re.compile("hour|minute|second|epoch", re.IGNORECASE)
 _LONGEST_NAME = 100
 _CHOOSING = ("AND", "OR", "NOT", "CASE", "COALESCE")
-# Of a label that has too many values to list, these may have few.
-_SHORTENING = (
-    "left",
-    "right",
-    "substr",
-    "substring",
-    "split_part",
-    "regexp_extract",
-    "array_slice",
-    "length",
-)
+# Of a label that has too many values to list, these and its length may have few.
+_SUBSTRINGS = ("left", "right", "substr", "substring", "split_part", "regexp_extract", "array_slice")
 
 # What a grouping is worth, beside one that answers a query exactly whatever its literals. Judgements:
 # of buckets that fit only the example's numbers, of coarser dates, and of leaving a filter to the density.
@@ -74,6 +58,8 @@ _Buckets = list[tuple[str, float]]  # the ways to cut one column, as a grouping 
 
 @dataclass(frozen=True)
 class Advice:
+    """What some queries need of a fit."""
+
     cols: list[str]  # in the source's order
     derived: list[Column]
     categorical: list[str]
@@ -84,7 +70,7 @@ class Advice:
         by_name = {each.name: each for each in columns}
         usable = (own for own in self.requests if all(term.columns <= by_name.keys() for term in own.terms))
         return tuple(
-            candidate for request in usable for candidate in candidates_of(request, by_name, session)
+            candidate for request in usable for candidate in _candidates_of(request, by_name, session)
         )
 
 
@@ -103,42 +89,37 @@ def advise(
     models = Models(dict.fromkeys(source_in(queries, name, home)), home, TableColumns(types, True, None))
     plans = plan_queries(queries, models, catalog, session, Options(purpose="fit"))
     requests = [scan.grouping.request for plan in plans if not plan.refusal for scan in plan.scans]
-    deriver = Deriver(source, derived, session)
+    chooser = _DerivedColumnChooser(source, derived, session)
     for request in requests:
-        deriver.serve(request)
-    recogniser = Recogniser({each.name: expression_of(each) for each in deriver.derived})
+        chooser.serve(request)
+    matcher = ExpressionMatcher(chooser.derived)
     named = {name for request in requests for term in request.terms for name in term.columns}
-    requests = [request.changed(recogniser.applied) for request in requests]
-    return Advice(
-        [name for name in usable if name in named], deriver.derived, _codes(requests, usable), requests
-    )
+    requests = [request.changed(matcher.applied) for request in requests]
+    cols = [name for name in usable if name in named]
+    return Advice(cols, chooser.derived, _codes(requests, usable), requests)
 
 
 def _codes(requests: Sequence[Request], source: Mapping[str, Column]) -> list[str]:
     """Whole numbers that are grouped or joined by, and never measured or compared for size."""
-    grouped, uses, namings = set[str](), Counter[str](), Counter[str]()
+    grouped, other_uses = set[str](), Counter[str]()
     for request in requests:
         listed = [*request.keys, *(need.term for need in request.needs if need.kind == Distinct.kind)]
         counted = [need.term for need in request.needs if need.kind == Count.kind]
+        parts = [part for term in request.terms for part in term.walk()]
+        equated = [each for part in parts if part.is_call(*EQUATING, "IS NULL") for each in part.operands]
         grouped.update(term.text for term in listed if term.kind == "column")
-        namings.update(term.text for term in (*listed, *counted) if term.kind == "column")
-        for part in (part for term in request.terms for part in term.walk()):
-            uses.update([part.text] if part.kind == "column" else [])
-            namings.update(
-                each.text for each in part.operands if each.kind == "column" and part.is_call(*_NAMING)
-            )
-    return [
-        name
-        for name, own in source.items()
-        if name in grouped and own.sql_type in INTEGER_RANGES and uses[name] == namings[name]
-    ]
+        other_uses.update(term.text for term in parts if term.kind == "column")
+        other_uses.subtract(term.text for term in (*listed, *counted, *equated) if term.kind == "column")
+    whole = (name for name, own in source.items() if own.sql_type in INTEGER_RANGES)
+    return [name for name in whole if name in grouped and not other_uses[name]]
 
 
-class Deriver:
-    def __init__(
-        self, source: Mapping[str, Column | CubeError], given: Sequence[Column], session: Session
-    ) -> None:
+class _DerivedColumnChooser:
+    """Chooses the expressions that must be fitted as derived columns, for requests to be answered."""
+
+    def __init__(self, source: Source, given: Sequence[Column], session: Session) -> None:
         self.source, self.derived, self.session = source, list(given), session
+        self.columns = {name: own for name, own in source.items() if isinstance(own, Column)}
 
     def serve(self, request: Request) -> None:
         for term in (*request.where, *request.keys):
@@ -162,7 +143,7 @@ class Deriver:
                 self._carry(value, is_order)
         elif place is not None and self._is_line(term, place):
             self._carry(operands[place], is_order)
-        elif is_condition(term) or all(self._named(name).is_label for name in term.columns):
+        elif is_condition(term) or all(self.columns[name].is_label for name in term.columns):
             self._test(term)
         elif not (is_order and len(term.columns) == 1 and is_monotone(term, self._column(term))):
             self._derive(term)
@@ -178,7 +159,7 @@ class Deriver:
         varying = [each for each in term.operands if each.columns]
         if not varying or self._is_derived(term):
             return True
-        if term.is_call(*_SHORTENING) or self._is_too_fine(term, varying):
+        if term.is_call(*_SUBSTRINGS, "length") or self._is_too_fine(term, varying):
             return self._derive(term)
         served = [self._test(each) for each in varying]
         return all(served) or self._derive(term)
@@ -195,32 +176,24 @@ class Deriver:
             return False
         if unit := calendar_unit(term):
             return unit != "day"
-        has_few = self._has_steps(varying[0]) and not (
-            own.is_temporal and _WITHIN_A_DAY.search(str(varying[0]))
-        )
-        return not (term.is_call(*COMPARING, "IS NULL") or has_few)
+        is_clock = own.is_temporal and _WITHIN_A_DAY.search(str(varying[0]))
+        return not (term.is_call(*COMPARING, "IS NULL") or (self._has_steps(varying[0]) and not is_clock))
 
     def _has_steps(self, term: Term) -> bool:
         """Whether it has few values, by its form."""
         if term.kind == "column":
             return self._column(term).is_label
-        is_own = (
-            term.is_call(*COMPARING, "IS NULL")
-            or calendar_unit(term)
-            or (is_stepwise(term) and not term.is_call("/"))
-        )
-        return bool(is_own) or all(self._has_steps(each) for each in term.operands if each.columns)
+        rounds = is_stepwise(term) and not term.is_call("/")
+        if rounds or calendar_unit(term) or term.is_call(*COMPARING, "IS NULL"):
+            return True
+        return all(self._has_steps(each) for each in term.operands if each.columns)
 
     def _is_derived(self, term: Term) -> bool:
-        return (
-            Recogniser({each.name: expression_of(each) for each in self.derived}).applied(term).kind
-            == "column"
-            and term.kind != "column"
-        )
+        return term.kind != "column" and ExpressionMatcher(self.derived).applied(term).kind == "column"
 
     def _derive(self, term: Term) -> bool:
         """The column is named by its expression."""
-        if len(self.derived) >= MOST_DERIVED or any(part.kind == "parameter" for part in term.walk()):
+        if len(self.derived) >= MOST_DERIVED or term.has("parameter"):
             return False
         name = str(term).replace('"', "")
         taken = {own.lower() for own in (*self.source, *(each.name for each in self.derived))}
@@ -232,16 +205,11 @@ class Deriver:
             return False
         return True
 
-    def _named(self, name: str) -> Column:
-        own = self.source[name]
-        assert isinstance(own, Column)
-        return own
-
     def _column(self, term: Term) -> Column:
-        return self._named(min(term.columns))
+        return self.columns[min(term.columns)]
 
 
-def candidates_of(
+def _candidates_of(
     request: Request, columns: Mapping[str, Column], session: Session, leanest: bool = False
 ) -> Iterator[RollupCandidate]:
     """One for each set of aggregates that test the same terms, and one more for their extremes.
@@ -266,29 +234,26 @@ def advice_on(request: Request, model: Model) -> str | None:
         for own in part.rollups
         if own.named and all(sums.step is None for sums in own.sums.values())
     ]
-    candidates, wanted = list(candidates_of(request, columns, session, leanest=True)), dict[str, None]()
+    candidates, wanted = list(_candidates_of(request, columns, session, leanest=True)), dict[str, None]()
     for candidate in candidates:
         grouping = read_grouping(text := candidate.groupings[0][0], model.columns, session.time_zone)
         if not any(implies(own, grouping) for own in named):
             wanted[text] = None
     are_added = all(isinstance(own, Distinct) or own.is_linear for own in map(aggregate_for, request.needs))
-    if not (wanted and are_added) or any(
-        columns[name].derivation for term in request.terms for name in term.columns
-    ):
+    is_derived = any(columns[name].derivation for term in request.terms for name in term.columns)
+    if is_derived or not (wanted and are_added):
         return None
     return f"A fit with totals := [{sql_texts(wanted)}] would know more."
 
 
-def _parts(need: Need, columns: Mapping[str, Column], session: Session) -> tuple[tuple[Term, ...], list[str]]:
+def _parts(
+    need: PartialAggregate, columns: Mapping[str, Column], session: Session
+) -> tuple[tuple[Term, ...], list[str]]:
     """The terms that must be constant in a group, and the measures to add up in it."""
-    term, is_order = (
-        (aggregate := aggregate_for(need)).argument(need.term, columns),
-        isinstance(aggregate, Min),
-    )
+    aggregate, divides = aggregate_for(need), not session.integer_division
+    term, is_order = aggregate.argument(need.term, columns), isinstance(aggregate, Min)
     is_listed = bool(aggregate.values) and not is_order
-    argument = Argument(
-        term, columns, lambda own: own.is_numeric and not is_listed, is_order, not session.integer_division
-    )
+    argument = Argument(term, columns, lambda own: own.is_numeric and not is_listed, is_order, divides)
     return tuple(own for own in argument.tested if own.columns), argument.measures
 
 
@@ -305,16 +270,10 @@ def _groupings(
             uses[chain[0].text].append(chain)
     grouped, ways = {name for term in shown for name in term.columns}, []
     for name, chains in sorted(uses.items()):
-        own = [
-            (quoted(name) + f"={text}" * bool(text), worth)
-            for text, worth in _buckets(columns[name], chains, session)
-        ]
-        if (
-            leanest
-            and columns[name].is_numeric
-            and len({_is_compared(chain) for chain in chains}) == 1
-            and all(len(chain) > 1 for chain in chains)
-        ):
+        buckets = _buckets(columns[name], chains, session)
+        own = [(quoted(name) + f"={text}" * bool(text), worth) for text, worth in buckets]
+        has_one_use = len(set(map(_is_compared, chains))) == 1 and all(len(chain) > 1 for chain in chains)
+        if leanest and columns[name].is_numeric and has_one_use:
             own = own[-1:]
         ways.append(own if name in grouped else [*own, ("", UNFILTERED_WORTH)])
     options = []
@@ -339,14 +298,14 @@ def _buckets(column: Column, chains: Sequence[Sequence[Term]], session: Session)
     if column.sql_type in TIME_TYPES:
         return [("minute", 1.0), ("hour", FITTED_WORTH)]
     if column.is_temporal:
-        unit = min(map(_unit, chains), key=_CALENDAR_UNITS.index)
-        units = {_unit(chain) for chain in chains}
-        unit = WEEK_AND_MONTH if unit == "week" and len(units) > 1 else unit
+        unit, *others = sorted(set(map(_unit, chains)), key=_CALENDAR_UNITS.index)
+        unit = WEEK_AND_MONTH if unit == "week" and others else unit
         coarser = {"minute": "hour", "hour": "day", "day": WEEK_AND_MONTH}.get(unit)
         return [(unit, 1.0), *([(coarser, COARSER_WORTH)] if coarser else [])]
     widths = [width for chain in chains if (width := _width(chain, session))]
     edges = {edge for chain in chains for edge in _edges(column, chain, session)}
-    fitted = [str(min(widths))] if widths else [f"[{','.join(map(str, sorted(edges)))}]"] if edges else []
+    listed = ",".join(str(edge).removesuffix(".0") for edge in sorted(edges))
+    fitted = [str(min(widths))] if widths else [f"[{listed}]"] if edges else []
     if not fitted and all(len(chain) > 1 and chain[1].is_call("IS NULL") for chain in chains):
         fitted = ["[0,1]"]  # any buckets keep NULL apart
     return [("", 1.0), *((text, FITTED_WORTH) for text in fitted)]
@@ -355,18 +314,13 @@ def _buckets(column: Column, chains: Sequence[Sequence[Term]], session: Session)
 def _unit(chain: Sequence[Term]) -> str:
     """The coarsest that serves one use of a date or time. A filter may come to begin on any day."""
     for term in chain[1:]:
-        texts = [each.text.lower() for each in term.operands if each.kind == "string"]
-        named = (
-            texts[0].removesuffix("s")
-            if term.text.startswith("date") and texts
-            else term.text.removesuffix("name")
-        )
         if term.kind == "function" and (unit := calendar_unit(term)):
+            texts = [each.text.lower().removesuffix("s") for each in term.operands if each.kind == "string"]
+            named = texts[0] if term.text.startswith("date") and texts else term.text.removesuffix("name")
             return named if named in _CALENDAR_UNITS else unit
         if term.is_call("time_bucket"):
-            return next(
-                (unit for unit in _CALENDAR_UNITS[:2] if unit in str(term.operands[0]).lower()), "day"
-            )
+            width = str(term.operands[0]).lower()
+            return next((unit for unit in ("minute", "hour") if unit in width), "day")
     return "day"
 
 
@@ -376,14 +330,10 @@ def _width(chain: Sequence[Term], session: Session) -> Decimal | None:
         return None
     if chain[1].is_call("floor"):
         return Decimal(1)
-    is_floored = chain[1].is_call("//") or (
-        chain[1].is_call("/") and any(own.is_call("floor") for own in chain[2:3])
-    )
-    return (
-        next((own for own in _numbers(chain[1].operands[1:], session) if own > 0), None)
-        if is_floored
-        else None
-    )
+    is_floored = len(chain) > 2 and chain[2].is_call("floor")
+    if chain[1].is_call("//") or (chain[1].is_call("/") and is_floored):
+        return next((own for own in _numbers(chain[1].operands[1:], session) if own > 0), None)
+    return None
 
 
 def _is_compared(chain: Sequence[Term]) -> bool:

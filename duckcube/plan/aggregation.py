@@ -2,78 +2,70 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 from duckcube.execute.aggregates.base import Call
 from duckcube.execute.aggregates.kinds import aggregate_called
 from duckcube.expr.syntax import (
-    BUILT_IN_SCHEMAS,
     Node,
     arguments,
     column_node,
-    nodes,
-    number_node,
+    expression_node,
+    function_of,
+    groups_by_all,
+    has_aggregate,
+    is_aggregate,
+    is_distinct,
+    is_of_one_row,
+    nodes_of,
+    owner_of,
     parse_select,
     place_of,
     quoted,
+    replaced,
 )
-from duckcube.expr.terms import NILADIC, NULL, ONE, Sort, Term, cast, numbers_of, operator, sort_of
-from duckcube.plan.catalog import Modelled, Unbound
-from duckcube.plan.names import Named, Names, Notes, Spellings, is_aggregate, is_of_one_row, star_columns
-from duckcube.plan.rows import Flattened, JoinedRows, is_distinct
+from duckcube.expr.terms import (
+    FUNCTION_KINDS,
+    NILADIC,
+    NULL,
+    ONE,
+    Term,
+    cast,
+    function_kind,
+    numbers_of,
+    operator,
+)
+from duckcube.plan.catalog import Unbound
+from duckcube.plan.names import ColumnBinding, GroupKeyBinder, TermBinder, expanded, output_name
+from duckcube.plan.rows import FlatSource
 from duckcube.values.errors import Unsupported
 from duckcube.values.scratch import Session
 
-_ABOVE = ("having", "qualify", "modifiers")
 
-
-@dataclass(frozen=True)
 class Aggregation:
-    """The grouping has a column for each of `keys`, `calls` and `groupings`, which `above` reads."""
+    """A grouping, with a column for each of `keys`, `calls` and `groupings`, and the SQL `above` it."""
 
-    table: Modelled
-    types: dict[str, tuple[str, str]]  # by the name of a column of that, its type and collation
-    rows: JoinedRows
-    notes: Notes
-    keys: Sequence[Term]
-    sets: Sequence[tuple[int, ...]]  # of keys
-    calls: Sequence[Call]
-    groupings: Sequence[tuple[int, ...]]  # the keys of each call of GROUPING
-    above: Node  # the rest of the SELECT, to be given the grouping as its FROM
-    prefix: str  # of the names that we make up
-
-    @property
-    def has_one_set(self) -> bool:
-        return list(self.sets) == [tuple(range(len(self.keys)))]
-
-
-def split(query: Node, source: Flattened, prefix: str, session: Session) -> Aggregation:
-    own = _Splitter(query, source, prefix, session)
-    return Aggregation(
-        *source[:3], source.names.notes, own.keys, own.sets, own.aggregates, own.groupings, own.above, prefix
-    )
-
-
-class _Splitter:
-    def __init__(self, query: Node, source: Flattened, prefix: str, session: Session) -> None:
-        self.table, _, self.rows, self._names = source
-        self.prefix, self.session, self.notes = prefix, session, source.names.notes
-        seen = self.rows.scope, self._names.around
-        self._columns = Spellings(*seen, self.notes)  # which sees no alias
-        self._spellings = Spellings(*seen, Notes(self.notes.table), query["select_list"])
+    def __init__(self, query: Node, source: FlatSource) -> None:
+        self.table, self.types, self.rows, self._names = source
+        self.context, self.prefix = source.names.context, source.names.binder.prefix
+        self._columns = GroupKeyBinder(self.rows.scope, self.context)  # which sees no alias
+        unrecorded = replace(self.context, types={}, absent={})
+        self._spellings = GroupKeyBinder(self.rows.scope, unrecorded, query["select_list"])
         self._items = self._expanded(query["select_list"])
         self.keys: list[Term] = []
         self._spelled: list[Term] = []  # each of those
-        self.aggregates: list[Call] = []
-        self.groupings: list[tuple[int, ...]] = []
+        self.calls: list[Call] = []
+        self.groupings: list[tuple[int, ...]] = []  # the keys of each call of GROUPING
         self._key_of_item: dict[int, int] = {}
-        outputs = nodes([query[clause] for clause in ("select_list", *_ABOVE)], queries=False)
-        is_summed = bool(query["having"]) or any(map(is_aggregate, outputs))
-        is_all = query["aggregate_handling"] == "FORCE_AGGREGATES"
+        is_summed, is_all = has_aggregate(query), groups_by_all(query)
         self.is_distinct = is_distinct(query) and not (query["group_sets"] or is_all or is_summed)
-        if self.is_distinct:
-            _require_no_window(query)
+        if self.is_distinct:  # whose windows see each row before the repeats are dropped
+            for node in nodes_of("WINDOW", [query["qualify"], query["modifiers"]], queries=False):
+                raise Unsupported(
+                    f"{quoted(node)} reads single rows, which a model does not keep. Use GROUP BY."
+                )
+        # The grouping sets, as places among the keys.
         self.sets = self._all_keys() if is_all or self.is_distinct else self._listed_keys(query)
         if is_all and not (self.keys or is_summed):
             raise Unsupported(
@@ -82,13 +74,17 @@ class _Splitter:
             )
         self.above = self._above(query)
 
+    @property
+    def has_one_set(self) -> bool:
+        return self.sets == [tuple(range(len(self.keys)))]
+
     def key_name(self, key: int) -> str:
         return f"{self.prefix}key{key}"
 
-    def _expanded(self, select_list: Sequence[Node]) -> list[Node | Named]:
-        items: list[Node | Named] = []
+    def _expanded(self, select_list: Sequence[Node]) -> list[Node | ColumnBinding]:
+        items: list[Node | ColumnBinding] = []
         for item in select_list:
-            own, is_open = star_columns(item, self.rows.scope) if item["class"] == "STAR" else ([item], False)
+            own, is_open = expanded(item, self.rows.scope)
             if is_open:
                 raise Unsupported(f"{quoted(item)} stands for columns that a model may not have. Name them.")
             items += own
@@ -106,28 +102,27 @@ class _Splitter:
 
     def _all_keys(self) -> list[tuple[int, ...]]:
         for place, item in enumerate(self._items):
-            if (
-                self.is_distinct
-                or isinstance(item, Named)
-                or (not self._is_above(item) and _names_a_column(_meaning(item, self._spellings)))
-            ):
+            if self.is_distinct or isinstance(item, ColumnBinding) or self._is_key(item):
                 self._item_key(place)
         return [tuple(range(len(self.keys)))]
+
+    def _is_key(self, item: Node) -> bool:
+        """For GROUP BY ALL."""
+        return not self._is_above(item) and _names_a_column(self._spellings.item(item))
 
     def _is_above(self, item: Node, seen: tuple[Node, ...] = ()) -> bool:
         """Whether it has an aggregate or a window, itself or by way of an alias."""
         if not is_of_one_row(item):
             return True
-        for path in (node["column_names"] for node in nodes(item, queries=False) if "column_names" in node):
+        for path in (node["column_names"] for node in nodes_of("COLUMN_REF", item, queries=False)):
             aliased = self._names.aliases.get(path[0].lower()) if len(path) == 1 else None
-            column = self.rows.scope.find(path) if aliased else None
-            if not aliased or aliased in (item, *seen) or (column and not column.may_be_derived):
+            if not aliased:
                 continue
-            if (column is None or _may_be_named_for(aliased, path[0])) and self._is_above(
-                aliased, (*seen, item)
-            ):
+            column = self.rows.scope.find(path)
+            is_alias = column is None or (column.may_be_derived and _may_be_named_for(aliased, path[0]))
+            if is_alias and aliased not in (item, *seen) and self._is_above(aliased, (*seen, item)):
                 if column:
-                    self.notes.assume_absent(path[0], True)
+                    self.context.assume_absent(path[0], True)
                 return True
         return False
 
@@ -135,23 +130,21 @@ class _Splitter:
         return self.rows.scope.find([name]) is None
 
     def _listed_keys(self, query: Node) -> list[tuple[int, ...]]:
-        before, keys, by_alias = dict(self.notes.absent), [], {}
+        before, keys, by_alias = dict(self.context.absent), [], {}
         for node in query["group_expressions"]:
             if (place := place_of(node)) is not None and 0 <= place < len(self._items):
                 keys.append(self._item_key(place))
                 continue
             keys.append(self._key(term := self._names.term(node), self._spellings.term(node)))
             path = node.get("column_names", ())
-            if len(path) == 1 and path[0] in self.notes.absent and term is self._names.alias(path[0]):
+            if len(path) == 1 and path[0] in self.context.absent and term is self._names.alias(path[0]):
                 by_alias[path[0]] = term
                 self._item_key(self._items.index(self._names.aliases[path[0].lower()]))
         # Had the table such a column, the query would be valid only if the other keys gave the alias's value.
         for name, term in by_alias.items():
             others = dict.fromkeys((key for key in self.keys if key != term), NULL)
-            self.notes.absent[name] = before.get(name, False) or term.substituted(others).is_constant
-        if len(query["group_sets"]) > 1 and len(set(keys)) < len(
-            keys
-        ):  # each DuckDB reads that in its own way
+            self.context.absent[name] = before.get(name, False) or term.substituted(others).is_constant
+        if len(query["group_sets"]) > 1 and len(set(keys)) < len(keys):  # which DuckDB reads in its own way
             twice = next(self.keys[key] for key in keys if keys.count(key) > 1)
             raise Unsupported(
                 f"The grouping sets name {twice.quoted} in two ways. Write it the same way in each."
@@ -160,23 +153,8 @@ class _Splitter:
 
     def _above(self, query: Node) -> Node:
         """The same SELECT, to be given the grouping as its FROM."""
-        select_list = []
-        for place, item in enumerate(self._items):
-            name = item.name if isinstance(item, Named) else self._names.output_name(item)
-            if place in self._key_of_item:
-                select_list.append(column_node(self.key_name(self._key_of_item[place]), name))
-            elif isinstance(item, Named) or item["class"] == "CONSTANT":
-                if (spelling := _meaning(item, self._columns)) in self._spelled:
-                    select_list.append(column_node(self.key_name(self._spelled.index(spelling)), name))
-                elif isinstance(item, Named):
-                    raise _ungrouped(name)
-                else:
-                    select_list.append(item)
-            else:
-                lifted = self._lifted(item)
-                select_list.append(lifted if lifted == item else lifted | {"alias": name})
         return query | {
-            "select_list": select_list,
+            "select_list": [self._output(place, item) for place, item in enumerate(self._items)],
             "where_clause": self._lifted(query["having"]),
             "qualify": self._lifted(query["qualify"]),
             "modifiers": self._without_ties(list(map(self._modifier, query["modifiers"]))),
@@ -185,6 +163,18 @@ class _Splitter:
             "group_sets": [],
             "aggregate_handling": "STANDARD_HANDLING",
         }
+
+    def _output(self, place: int, item: Node | ColumnBinding) -> Node:
+        name = output_name(item, self.rows.scope, self.context.binder)
+        if place in self._key_of_item:
+            return column_node(self.key_name(self._key_of_item[place]), name)
+        if isinstance(item, ColumnBinding) or item["class"] == "CONSTANT":
+            if (spelling := _meaning(item, self._columns)) in self._spelled:
+                return column_node(self.key_name(self._spelled.index(spelling)), name)
+            if isinstance(item, ColumnBinding):
+                raise _ungrouped(name)
+        lifted: Node = self._lifted(item)
+        return lifted if lifted == item else lifted | {"alias": name}
 
     def _without_ties(self, modifiers: list[Node]) -> list[Node]:
         """So that a LIMIT keeps the same groups when they are judged as when they are returned."""
@@ -199,17 +189,12 @@ class _Splitter:
         return [by_keys | {"orders": [*orders, *by_keys["orders"]]}, modifiers[-1]]
 
     def _modifier(self, modifier: Node) -> Node:
-        if modifier["type"] == "ORDER_MODIFIER":
-            orders = [
-                each | {"expression": self._ordering(each["expression"])} for each in modifier["orders"]
-            ]
+        if orders := modifier.get("orders"):
+            orders = [each | {"expression": self._ordering(each["expression"])} for each in orders]
             return modifier | {"orders": orders}
-        if modifier["type"] == "DISTINCT_MODIFIER":
-            return modifier | {
-                "distinct_on_targets": list(map(self._ordering, modifier["distinct_on_targets"]))
-            }
-        lifted: Node = self._lifted(modifier)
-        return lifted
+        if targets := modifier.get("distinct_on_targets"):
+            return modifier | {"distinct_on_targets": list(map(self._ordering, targets))}
+        return dict(self._lifted(modifier))
 
     def _ordering(self, node: Node) -> Node:
         """Here an alias comes before a column."""
@@ -217,56 +202,46 @@ class _Splitter:
             return node | {"child": self._ordering(node["child"])}
         path = node.get("column_names", ())
         if len(path) == 1 and (item := self._names.aliases.get(path[0].lower())):
-            return number_node(1 + next(place for place, own in enumerate(self._items) if own is item))
-        is_as_it_is = node["class"] == "POSITIONAL_REFERENCE" or (
-            node["class"] == "STAR" and not node["expr"]
-        )
-        lifted: Node = node if is_as_it_is else self._lifted(node)
-        return lifted
+            place = next(place for place, own in enumerate(self._items) if own is item)
+            return expression_node(str(place + 1))
+        if node["class"] == "POSITIONAL_REFERENCE" or (node["class"] == "STAR" and not node["expr"]):
+            return node
+        return dict(self._lifted(node))
 
     def _lifted(self, tree: Any) -> Any:
         """With the grouping's columns in place of keys and aggregates."""
-        if isinstance(tree, list):
-            return list(map(self._lifted, tree))
-        if not isinstance(tree, dict) or tree.get("class") in ("CONSTANT", "TYPE"):
-            return tree
-        if "class" in tree and (name := self._column_for(tree)):
-            return column_node(name, tree["alias"])
-        if tree.get("class") == "SUBQUERY":
-            return self._subquery(tree)
-        if "class" in tree:
-            self._require_plain(tree)
-        return {key: self._lifted(value) for key, value in tree.items()}
+
+        def change(node: Node) -> Node | None:
+            if name := self._column_for(node):
+                return column_node(name, node["alias"])
+            if node["class"] == "SUBQUERY":
+                return self._subquery(node)
+            self._require_plain(node)
+            return None
+
+        return replaced(tree, change)
 
     def _column_for(self, node: Node) -> str | None:
         if is_aggregate(node):
-            found = _read_call(node, self._in_aggregates, self.session)
-            return f"{self.prefix}aggregate{_interned(self.aggregates, found)}"
+            # Here a name that is both a column and an alias is taken for the column.
+            aliases = [item for name, item in self._names.aliases.items() if self._is_no_column(name)]
+            found = _read_call(node, TermBinder(self.rows.scope, self.context, aliases))
+            return f"{self.prefix}aggregate{_interned(self.calls, found)}"
         if node["type"] == "GROUPING_FUNCTION":
             terms = list(map(self._spellings.term, node["children"]))
             if not set(terms) <= set(self._spelled):
                 raise _ungrouped(quoted(node))
             number = _interned(self.groupings, tuple(map(self._spelled.index, terms)))
             return f"{self.prefix}grouping{number}"
-        with suppress(Unsupported):
-            if (
-                self.keys
-                and is_of_one_row(node)
-                and _names_a_column(term := self._columns.term(node))
-                and term in self._spelled
-            ):
-                return self.key_name(self._spelled.index(term))
+        if self.keys and is_of_one_row(node):
+            with suppress(Unsupported):
+                if _names_a_column(term := self._columns.term(node)) and term in self._spelled:
+                    return self.key_name(self._spelled.index(term))
         return None
-
-    @property
-    def _in_aggregates(self) -> Names:
-        """Where a name that is both a column and an alias is taken for the column."""
-        aliases = [item for name, item in self._names.aliases.items() if self._is_no_column(name)]
-        return Names(self.rows.scope, self._names.around, self.notes, aliases)
 
     def _subquery(self, node: Node) -> Node:
         try:
-            query = self._names.around.alone(node["subquery"]["node"])[0]
+            query = self.context.alone(node["subquery"]["node"])[0]
         except Unbound as error:
             raise Unsupported(
                 f"{quoted(node)} depends on each group, or is wrong ({error.cause}). "
@@ -284,14 +259,9 @@ class _Splitter:
                     raise _ungrouped(quoted(node))
                 raise self._names.refusal(node)
         elif node["class"] == "FUNCTION":
-            name = node["function_name"].lower()
-            if (
-                sort_of(name) is Sort.OPAQUE
-                or node["catalog"]
-                or node["schema"].lower() not in BUILT_IN_SCHEMAS
-            ):
+            if function_kind(name := function_of(node)) == "opaque" or owner_of(node):
                 raise Unsupported(
-                    f"{quoted(node)} {Sort.OPAQUE.value}. "
+                    f"{quoted(node)} {FUNCTION_KINDS['opaque']}. "
                     "Write it out, or call it in a query around the aggregation."
                 )
             self._names.called([name])
@@ -301,26 +271,17 @@ class _Splitter:
             )
 
 
-def _meaning(item: Node | Named, names: Names) -> Term:
-    return names.meaning(item) if isinstance(item, Named) else names.item(item)
+def _meaning(item: Node | ColumnBinding, names: TermBinder) -> Term:
+    return names.meaning(item) if isinstance(item, ColumnBinding) else names.item(item)
 
 
 def _names_a_column(spelling: Term) -> bool:
-    return not spelling.is_constant or any(part.kind == "spelled" for part in spelling.walk())
+    return not spelling.is_constant or spelling.has("spelled")
 
 
 def _may_be_named_for(item: Node, name: str) -> bool:
     """Whether a model's column of an output's name may be a derived one: not in `sum(price) AS price`."""
-    return all(
-        node["column_names"][-1].lower() != name.lower() for node in nodes(item) if "column_names" in node
-    )
-
-
-def _require_no_window(query: Node) -> None:
-    """Of a SELECT DISTINCT, whose windows see each row before the repeats are dropped."""
-    for node in nodes([query[clause] for clause in _ABOVE], queries=False):
-        if node.get("class") == "WINDOW":
-            raise Unsupported(f"{quoted(node)} reads single rows, which a model does not keep. Use GROUP BY.")
+    return all(node["column_names"][-1].lower() != name.lower() for node in nodes_of("COLUMN_REF", item))
 
 
 def _interned(items: list[Any], item: object) -> int:
@@ -333,14 +294,14 @@ def _ungrouped(name: str) -> Unsupported:
     return Unsupported(f"{name} is neither grouped by nor aggregated. Add it to GROUP BY.")
 
 
-def _read_call(node: Node, names: Names, session: Session) -> Call:
-    written = node["function_name"].lower()
+def _read_call(node: Node, names: TermBinder) -> Call:
+    written, session = function_of(node), names.binder.session
     aggregate, given, orders = aggregate_called(written), arguments(node), node["order_bys"]["orders"]
     function = aggregate.functions[written] if aggregate else written
     names.called([written])
-    if node["catalog"] or node["schema"].lower() not in BUILT_IN_SCHEMAS:  # price.sum()
-        names.called([*(owner := list(filter(None, [node["catalog"], node["schema"]]))), written])
-        given = [{"class": "COLUMN_REF", "type": "COLUMN_REF", "alias": "", "column_names": owner}, *given]
+    if owner := owner_of(node):
+        names.called([*owner, written])
+        given = [column_node("") | {"column_names": owner}, *given]
     is_quantile = function.startswith("quantile_")
     if is_quantile and len(given) == len(orders) == 1 and not session.descends(orders[0]):  # WITHIN GROUP
         given, orders = [orders[0]["expression"], *given], []
@@ -349,11 +310,8 @@ def _read_call(node: Node, names: Names, session: Session) -> Call:
             f"{quoted(node)} is an aggregate that no model answers. Use count, sum, avg, min, max, "
             "a variance or a quantile."
         )
-    if (
-        len(given) != (written != "count_star") + is_quantile
-        or orders
-        or any(each["alias"] for each in given)
-    ):
+    expected = (written != "count_star") + is_quantile
+    if len(given) != expected or orders or any(each["alias"] for each in given):
         raise Unsupported(f"{quoted(node)} has arguments or an order that no model follows. Leave them out.")
     argument, *fractions = list(map(names.term, given)) or [ONE]
     counts_true = written in ("count_if", "countif")

@@ -4,11 +4,11 @@ import json
 from collections.abc import Sequence
 from itertools import count
 
-from duckcube.execute.groups import Output
+from duckcube.execute.answering import Output
 from duckcube.plan.bind import Scan, select_sql, within
 from duckcube.plan.carrying import ResultIntervals
 from duckcube.plan.grouping import ENDS, GroupingSql
-from duckcube.plan.relations import CERTAIN, Relations, listed, over_sql
+from duckcube.plan.relations import CERTAIN, RelationBuilder, listed, over_sql
 from duckcube.plan.rules import Plan
 from duckcube.values.column import FLOAT_TYPES
 from duckcube.values.text import percent, sql_name, sql_text, sql_texts
@@ -168,7 +168,7 @@ def _bounded_sql(result: ResultIntervals) -> str:
     return relations.with_ctes(f"SELECT {', '.join(outputs)} FROM {rows}")
 
 
-def _ends(relations: Relations, name: str) -> list[str]:
+def _ends(relations: RelationBuilder, name: str) -> list[str]:
     """In the figure's own type. One that is not known is NULL."""
     if name in relations.ends or not (interval := relations.intervals.get(name)):
         return list(relations.ends.get(name, [name] * 2))

@@ -96,11 +96,8 @@ def _side_by_side(grouping: GroupingSql, found: str, rows: str) -> str:
     """A row for each group, with its true `size`, whether it `is_ours`, and each aggregate three ways."""
 
     def side(name: str, *ends: str) -> str:
-        each = (
-            f"{own}{end} AS {name}{place}{end}"
-            for place, own in enumerate(grouping.names)
-            for end in ("", *ends)
-        )
+        places = enumerate(grouping.names)
+        each = (f"{own}{end} AS {name}{place}{end}" for place, own in places for end in ("", *ends))
         return ", ".join([*grouping.key_names, *each])
 
     ours = grouping.from_cells("found.cells", f"FROM {found}")
@@ -117,10 +114,8 @@ def _side_by_side(grouping: GroupingSql, found: str, rows: str) -> str:
 def _of_aggregate(grouping: GroupingSql, place: int) -> tuple[str, str, str, str]:
     """Its error, the sample's, what its intervals allow, and the share of its inexact ones that hold."""
     aggregate, ours, truth = grouping.calls[place], f"ours{place}", f"truth{place}"
-    is_added, is_number = (
-        aggregate.function in ("count", "sum"),
-        grouping.decomposer.types.is_number(aggregate),
-    )
+    is_added = aggregate.function in ("count", "sum")
+    is_number = grouping.decomposer.types.is_number(aggregate)
 
     def error(answer: str, share: str) -> str:
         """Of what is no number, it is the share that differs."""
@@ -128,19 +123,15 @@ def _of_aggregate(grouping: GroupingSql, place: int) -> tuple[str, str, str, str
         if is_number:
             size = f"coalesce({truth}::DOUBLE, 0)"
             miss = f"abs(coalesce({answer}::DOUBLE / {share}, 0) - {size})"
-        misses, total = (
-            f"coalesce(sum({own} * {1 if is_added else 'size'}), 0)" for own in (miss, f"abs({size})")
-        )
-        return (
-            f"CASE WHEN {misses} <= {_NOISE} * {total} THEN 0 WHEN {total} = 0 THEN 1 ELSE "
-            f"{misses} / {total} END"
-        )
+        weight = "1" if is_added else "size"
+        misses, total = (f"coalesce(sum({own} * {weight}), 0)" for own in (miss, f"abs({size})"))
+        is_noise = f"{misses} <= {_NOISE} * {total}"
+        return f"CASE WHEN {is_noise} THEN 0 WHEN {total} = 0 THEN 1 ELSE {misses} / {total} END"
 
     allowed, coverage = "NULL", "1"
     if is_number:
-        allowed = error(
-            f"(coalesce({truth}::DOUBLE, 0) + ({ours}_high::DOUBLE - {ours}_low::DOUBLE) / 2)", "1"
-        )
+        half_width = f"({ours}_high::DOUBLE - {ours}_low::DOUBLE) / 2"
+        allowed = error(f"(coalesce({truth}::DOUBLE, 0) + {half_width})", "1")
         known = f"coalesce({truth}::DOUBLE, {0 if aggregate.function == 'count' else 'NULL'})"
         slack = f"{_NOISE} * abs({known})"
         holds = f"{known} BETWEEN {ours}_low - {slack} AND {ours}_high + {slack}"

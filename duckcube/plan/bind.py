@@ -4,28 +4,29 @@ import json
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 from duckcube.execute.request import IntervalUse
 from duckcube.expr.syntax import (
     Node,
+    aggregates,
     arguments,
+    function_of,
     nodes,
+    parse_select,
     print_expression,
     print_select,
+    quoted,
     select_node,
-    table_node,
     table_path,
     too_deep,
-    unused_prefix,
 )
-from duckcube.expr.terms import Sort, is_macro, sort_of
+from duckcube.expr.terms import function_kind, is_macro
 from duckcube.plan.catalog import (
     Catalog,
     Columns,
-    Modelled,
+    ModelledTable,
     Models,
     TableColumns,
     Unbound,
@@ -36,12 +37,13 @@ from duckcube.plan.catalog import (
     tables_of,
 )
 from duckcube.plan.grouping import GroupingSql
-from duckcube.plan.rows import Cte, Place, aggregates, obstacle, unsteady_part
+from duckcube.plan.names import Cte, CteScope, obstacle
 from duckcube.values.errors import Unsupported
 from duckcube.values.scratch import Session
 from duckcube.values.text import brief, built_in_calls, quoted_sql
 
 _OUR_OPERATORS = ("+", "-", "*", "/")
+_DIVISION = re.compile(r'(?<=[^\\]"function_name": )"/"|(?<=[^\\]"path": \[)"/"')
 
 
 class Options(NamedTuple):
@@ -129,6 +131,8 @@ Reads = list[Cte | Unsupported]
 
 
 class Binder:
+    """Rewrites a statement so that each aggregation that a model may answer reads a table of ours."""
+
     def __init__(
         self,
         query: Node,
@@ -136,12 +140,14 @@ class Binder:
         catalog: Catalog,
         session: Session,
         options: Options,
-        plan_aggregation: "Callable[[Node, Place, Binder], GroupingSql]",
+        plan_aggregation: "Callable[[Node, CteScope, Binder], GroupingSql]",
     ) -> None:
         """A SELECT for which `plan_aggregation` raises Unsupported is left as it is."""
         self.query, self.models, self.catalog, self.session = query, models, catalog, session
         self.options, self.plan_aggregation = options, plan_aggregation
-        self.prefix = unused_prefix(query)
+        self.prefix, text = "__duckcube_", json.dumps(query).lower()
+        while self.prefix in text:  # so that no name that we make up is the query's
+            self.prefix += "x"
         self.script = Script(self.prefix)
         self.selects: dict[int, Refusal | Scan] = {}  # by the id of its query
         # What each unfinished step has read, and what each CTE has: those that it reads come first.
@@ -154,7 +160,7 @@ class Binder:
         """With a table of ours in place of each scan; and why it cannot be run, if so."""
         self.catalog.require(self.likely_probes())
         try:
-            return self._query(self.query, Place(self.models), None), _refusal_in(self._read[0])
+            return self._query(self.query, CteScope(self.models), None), _refusal_in(self._read[0])
         except RecursionError:
             if self.options.purpose == "fit":  # which passes over the queries that it cannot use
                 return select_node(), too_deep()
@@ -167,18 +173,13 @@ class Binder:
     def name_of(self, item: Node) -> str:
         """As DuckDB names an output. The setting integer_division changes what its parser makes of a /."""
         if self.session.integer_division:
-            item = json.loads(
-                re.sub(r'(?<=[^\\]"function_name": )"/"|(?<=[^\\]"path": \[)"/"', '"//"', json.dumps(item))
-            )
+            item = json.loads(_DIVISION.sub('"//"', json.dumps(item)))
         return str(item["alias"] or print_expression(item))
 
-    def at(self, place: Place, home: Place) -> "Surroundings":
-        return Surroundings(self, place, home)
-
-    def may_read(self, table: Modelled) -> bool:
+    def may_read(self, table: ModelledTable) -> bool:
         return table.exists(self.catalog) if self.options.fallback is None else self.options.fallback
 
-    def known(self, table: Modelled) -> TableColumns:
+    def known(self, table: ModelledTable) -> TableColumns:
         return self.models.unfitted or table.known(self.catalog, self.may_read(table))
 
     def require_built_in(self, function: Sequence[str]) -> None:
@@ -189,7 +190,8 @@ class Binder:
         if hidden := self.catalog.first_hidden(self._unnamed_calls):
             raise _hidden([hidden])
 
-    def alone(self, query: Node, place: Place) -> tuple[Node, str, Columns]:
+    def alone(self, query: Node, place: CteScope) -> tuple[Node, str, Columns]:
+        """A subquery once it is rewritten, its SQL and its columns. Raises Unbound if it is correlated."""
         with self._reading() as read:
             rewritten = self._query(query, place, None)
             if refusal := _refusal_in(read):
@@ -210,7 +212,7 @@ class Binder:
                 return query, "SELECT NULL", self._guessed_columns(table, self.models.unfitted)
             raise
 
-    def by_itself(self, query: Node, place: Place) -> tuple[str, Columns, list[int]]:
+    def by_itself(self, query: Node, place: CteScope) -> tuple[str, Columns, list[int]]:
         """SQL that needs no CTE of the user's, its columns, and the scans that it reads."""
         with self._reading() as read:
             _, sql, columns = self.alone(query, place)
@@ -226,8 +228,8 @@ class Binder:
             elif not table:
                 yield columns_probe(rows_sql(path))
         for node in nodes(self.query):
-            name = node.get("function_name", "").lower()
-            if _may_be_hidden(name) and (sort_of(name) is not Sort.OPAQUE or node["class"] == "WINDOW"):
+            name = function_of(node)
+            if _may_be_hidden(name) and (function_kind(name) != "opaque" or node["class"] == "WINDOW"):
                 yield macro_probe([name])
 
     def _guessed_columns(self, table: Node, source: TableColumns) -> Columns:
@@ -260,7 +262,7 @@ class Binder:
             found.append(self.script.verbatim(head, lambda sql: sql.removesuffix("SELECT *")))
         return found
 
-    def _query(self, query: Node, place: Place, above: Node | None) -> Node:
+    def _query(self, query: Node, place: CteScope, above: Node | None) -> Node:
         """`above` is the query that takes this one's rows as its own, if any."""
         if id(query) not in self._rewritten:
             with self._reading() as read:
@@ -273,14 +275,12 @@ class Binder:
         self._read[-1] += read
         return found
 
-    def _clauses(self, query: Node, place: Place, above: Node | None) -> Node:
+    def _clauses(self, query: Node, place: CteScope, above: Node | None) -> Node:
         reader, is_select = query if obstacle(query) or not above else above, query["type"] == "SELECT_NODE"
-        found = {
-            key: value
-            if key == "cte_map"
-            else self._tree(value, place, reader, key == "from_table" or not is_select)
-            for key, value in query.items()
-        }
+        found = dict(query)
+        for key, clause in query.items():
+            if key != "cte_map":
+                found[key] = self._tree(clause, place, reader, key == "from_table" or not is_select)
         if is_select:  # an output keeps the name that it had before its subqueries were rewritten
             pairs = zip(query["select_list"], found["select_list"], strict=True)
             found["select_list"] = [
@@ -289,7 +289,7 @@ class Binder:
             ]
         return found
 
-    def _tree(self, tree: Any, place: Place, reader: Node, is_from: bool) -> Any:
+    def _tree(self, tree: Any, place: CteScope, reader: Node, is_from: bool) -> Any:
         if isinstance(tree, list):
             return [self._tree(each, place, reader, is_from) for each in tree]
         if not isinstance(tree, dict) or tree.get("class") == "CONSTANT":
@@ -298,12 +298,10 @@ class Binder:
             return self._query(tree, place, reader if is_from else None)
         if tree.get("type") == "BASE_TABLE":
             self._table(tree, place, reader)
-        return {
-            key: self._tree(value, place, reader, is_from and "class" not in tree)
-            for key, value in tree.items()
-        }
+        is_from &= "class" not in tree
+        return {key: self._tree(value, place, reader, is_from) for key, value in tree.items()}
 
-    def _table(self, table: Node, place: Place, reader: Node) -> None:
+    def _table(self, table: Node, place: CteScope, reader: Node) -> None:
         """One that stays in the statement."""
         if cte := place.cte(table):
             if cte not in self._reads:
@@ -314,15 +312,14 @@ class Binder:
             self._read[-1] += [*(own for own in self._reads[cte] if own is not cte), cte]
         elif modelled := place.modelled(table):
             if id(reader) not in self.selects:
-                self.selects[id(reader)] = Refusal(
-                    reader, _needs_rows(modelled, reader, reader is self.query)
-                )
+                reason = _needs_rows(modelled, reader, reader is self.query)
+                self.selects[id(reader)] = Refusal(reader, reason)
             refusal = self.selects[id(reader)]
             assert isinstance(refusal, Refusal)
             if self.options.purpose in ("answer", "explain") and not self.may_read(modelled):
                 self._read[-1].append(refusal.reason)
 
-    def _aggregation(self, query: Node, place: Place) -> Node | None:
+    def _aggregation(self, query: Node, place: CteScope) -> Node | None:
         if not (aggregates(query) and any(place.reaching(query["from_table"]))):
             return None
         try:
@@ -336,44 +333,15 @@ class Binder:
         reads = script.scans_in(within(ctes, grouping.from_rows("")))
         script.scans.append(Scan(query, grouping, self.may_read(aggregation.table), ctes, reads))
         self.selects[id(query)] = script.scans[-1]
-        return aggregation.above | {"from_table": table_node(script.table("scan", len(script.scans) - 1))}
+        groups = parse_select(f"FROM {script.table('scan', len(script.scans) - 1)}")
+        return aggregation.above | {"from_table": groups["from_table"]}
 
     @cached_property
     def _unnamed_calls(self) -> list[tuple[str, int]]:
         """Those that `require_built_in` cannot tell from a user's: operators, and DuckDB's own macros."""
-        calls = [(node.get("function_name", "").lower(), len(arguments(node))) for node in nodes(self.query)]
+        calls = [(function_of(node), len(arguments(node))) for node in nodes(self.query)]
         own = {(name, count) for name, count in calls if is_macro(name) or (name and not name.isidentifier())}
         return sorted(own.union((name, 2) for name in _OUR_OPERATORS))
-
-
-@dataclass(frozen=True)
-class Surroundings:
-    """For SQL that is written at `place`, and will stand at `home`."""
-
-    binder: Binder
-    place: Place
-    home: Place
-
-    def alone(self, query: Node) -> tuple[Node, str, Columns]:
-        for table in (node for node in nodes(query) if node.get("type") == "BASE_TABLE"):
-            if self.place.cte(table) is not self.home.cte(table):
-                raise Unsupported(
-                    f"{brief(table['table_name'])!r} means something else where the rows are aggregated. "
-                    "Define each CTE once, at the top of the query."
-                )
-        return self.binder.alone(query, self.place)
-
-    def name_of(self, item: Node) -> str:
-        return self.binder.name_of(item)
-
-    def type_of(self, sql: str) -> str:
-        return self.binder.catalog.columns(f"SELECT {sql}")[0][1]
-
-    def value_of(self, sql: str) -> tuple[str | None, str]:
-        return self.binder.catalog.value(sql)
-
-    def require_built_in(self, function: Sequence[str]) -> None:
-        self.binder.require_built_in(function)
 
 
 def _hidden(function: Sequence[str]) -> Unsupported:
@@ -388,11 +356,10 @@ def _may_be_hidden(function: str) -> bool:
     return function.isidentifier() and not is_macro(function)
 
 
-def _needs_rows(table: Modelled, reader: Node, is_top: bool) -> Unsupported:
+def _needs_rows(table: ModelledTable, reader: Node, is_top: bool) -> Unsupported:
     cause, sql = obstacle(reader), quoted_sql(print_select(reader))
-    does = (
-        "reads single rows" if cause is None or (is_top and cause == "LIMIT") else f"has {cause} on the rows"
-    )
+    is_plain = cause is None or (is_top and cause == "LIMIT")
+    does = "reads single rows" if is_plain else f"has {cause} on the rows"
     return Unsupported(f"{sql} {does} of {table.name}, which a model does not keep. Aggregate them first.")
 
 
@@ -403,7 +370,9 @@ def _refusal_in(read: Reads) -> Unsupported | None:
 def _require_steady(query: Node, read: Reads) -> None:
     """What an aggregation reads may be read several times, apart from the rest of the statement."""
     inner = [node["subquery"] for node in nodes(query) if "subquery" in node]
-    if part := unsteady_part(
-        [query["from_table"], *inner, *(own.query for own in read if isinstance(own, Cte))]
-    ):
-        raise Unsupported(f"{part} may give other rows each time. Store them in a table first.")
+    for node in nodes([query["from_table"], *inner, *(own.query for own in read if isinstance(own, Cte))]):
+        name = function_of(node) if node.get("class") == "FUNCTION" else ""
+        is_volatile = function_kind(name) == "volatile" and name not in ("unnest", "unlist", "error")
+        if is_volatile or node.get("sample"):
+            part = quoted(node) if is_volatile else "A sample"
+            raise Unsupported(f"{part} may give other rows each time. Store them in a table first.")

@@ -8,48 +8,59 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from duckcube.expr.syntax import (
-    BUILT_IN_SCHEMAS,
     Node,
+    aggregates,
+    aliases_of,
     column_node,
+    expression_node,
+    function_of,
+    groups_by_all,
+    is_aggregate,
+    is_distinct,
+    is_of_one_row,
     nodes,
-    parse_select,
+    nodes_of,
+    owner_of,
     place_of,
     print_expression,
     print_select,
+    replaced,
     select_node,
+    unknown_clause,
 )
-from duckcube.expr.terms import NILADIC, Sort, Term, sort_of
+from duckcube.expr.terms import NILADIC, Term, function_kind
 from duckcube.plan.bind import Binder, select_sql
 from duckcube.plan.catalog import Models
-from duckcube.plan.names import Named, Notes, Scope, is_aggregate, is_of_one_row, output_scope, star_columns
+from duckcube.plan.names import (
+    BindContext,
+    ColumnBinding,
+    CteScope,
+    Scope,
+    expanded,
+    output_name,
+    output_scope,
+)
 from duckcube.plan.relations import (
     CERTAIN,
     EstimateTable,
     Projection,
-    Relations,
+    RelationBuilder,
     SortKey,
     columns_in,
     listed,
     not_carried,
     over_sql,
 )
-from duckcube.plan.rows import (
-    PADS,
-    Place,
-    aggregates,
-    is_distinct,
-    join_condition,
-    joined_scope,
-    qualifiers,
-    unknown_clause,
-)
+from duckcube.plan.rows import PADS, join_condition, joined_scope, qualifiers
 from duckcube.values.errors import Unsupported
 from duckcube.values.text import quoted_sql
 
 _UNFOLLOWED = ("STAR", "LAMBDA", "POSITIONAL_REFERENCE", "GROUPING_FUNCTION")
 
 
-class Carried(NamedTuple):
+class ScopedTable(NamedTuple):
+    """A table of estimates, and the names by which a query knows its columns."""
+
     relation: EstimateTable
     scope: Scope  # in which each column's meaning is the name that it has in the relation
 
@@ -58,7 +69,7 @@ class Carried(NamedTuple):
 class ResultIntervals:
     """A statement's result as a table of estimates. Its SQL reads each scan's tables 'found' and 'groups'."""
 
-    relations: Relations
+    relations: RelationBuilder
     relation: EstimateTable
     columns: Sequence[tuple[str, str]]  # each output's name, and its column
     bounded: Set[str]  # the names of those that come of an aggregate, in lower case
@@ -68,45 +79,43 @@ class ResultIntervals:
 
 def carry_intervals(query: Node, binder: Binder) -> ResultIntervals:
     """Of the rewritten statement."""
-    carrier = _Carrier(binder)
-    relation, scope = carrier.result(query)
-    columns, returned = [(own.name, column_of(own)) for own in scope.columns], None
-    if not carrier.relations.checks and (calls := carrier.calls_in.get(relation.sql)) is not None:
+    planner = _IntervalPlanner(binder)
+    relation, scope = planner.relation_of(query, CteScope(Models({}, binder.models.home)))
+    columns, returned = [(own.name, _column_of(own)) for own in scope.columns], None
+    if not planner.relations.checks and (calls := planner.calls_in.get(relation.sql)) is not None:
         returned = {calls.index(column): name for name, column in reversed(columns) if column in calls}
     bounded = _figure_names(binder) if binder.options.bounds else set()
-    return ResultIntervals(carrier.relations, relation, columns, bounded, returned)
+    return ResultIntervals(planner.relations, relation, columns, bounded, returned)
 
 
-class _Carrier:
+class _IntervalPlanner:
+    """Makes a table of estimates of each query and each FROM clause."""
+
     def __init__(self, binder: Binder) -> None:
-        self.binder, self.relations = binder, Relations(binder.prefix)
+        self.binder, self.relations = binder, RelationBuilder(binder.prefix)
         self.calls_in: dict[str, list[str]] = {}  # by the SQL for a scan's groups, the columns of its calls
-
-    def result(self, query: Node) -> Carried:
-        return self._query(query, Place(Models({}, self.binder.models.home)))
 
     def _tables(self, scan: int) -> tuple[str, str]:
         return self.binder.script.table("found", scan), self.binder.script.table("groups", scan)
 
-    def _query(self, query: Node, place: Place) -> Carried:
+    def relation_of(self, query: Node, place: CteScope) -> ScopedTable:
         if self._has_estimates(query, place):
             ctes, checks = len(self.relations.ctes), len(self.relations.checks)
             try:
                 inner = place.within(query)[0]
-                if unknown_clause(query) and query["type"] == "SELECT_NODE":
-                    raise not_carried()
-                if query["type"] == "SELECT_NODE":
+                if query["type"] != "SELECT_NODE":
+                    above = select_node(modifiers=query["modifiers"])
+                    return self._select(above, self._union(query, inner), inner)
+                if not unknown_clause(query):
                     return self._select(query, self._table(query["from_table"], inner), inner)
-                return self._select(
-                    select_node(modifiers=query["modifiers"]), self._union(query, inner), inner
-                )
             except Unsupported:
                 del self.relations.ctes[ctes:], self.relations.checks[checks:]
         sql, names = self._as_it_is(query, place)
         columns = [self.relations.name() for _ in names]
-        return Carried(EstimateTable(f"(FROM ({sql}) AS own ({', '.join(columns)}))"), _scope(names, columns))
+        relation = EstimateTable(f"(FROM ({sql}) AS own ({', '.join(columns)}))")
+        return ScopedTable(relation, _scope(names, columns))
 
-    def _as_it_is(self, query: Node, place: Place) -> tuple[str, list[str]]:
+    def _as_it_is(self, query: Node, place: CteScope) -> tuple[str, list[str]]:
         """Its SQL, and its columns' names."""
         sql, columns, scans = self.binder.by_itself(query, place)
         self._require_exact(scans, self._quoted(query))
@@ -120,10 +129,10 @@ class _Carrier:
     def _quoted(self, query: Node) -> str:
         return quoted_sql(print_select(self.binder.as_written(query) | {"cte_map": {"map": []}}))
 
-    def _has_estimates(self, tree: Node, place: Place) -> bool:
+    def _has_estimates(self, tree: Node, place: CteScope) -> bool:
         seen, waiting = set[int](), [(tree, place)]
         for own, where in waiting:
-            for table in (node for node in nodes(own) if node.get("type") == "BASE_TABLE"):
+            for table in nodes_of("BASE_TABLE", own):
                 if self.binder.script.scans_in(table["table_name"]):
                     return True
                 if (cte := where.cte(table)) and id(cte) not in seen:
@@ -131,145 +140,139 @@ class _Carrier:
                     waiting.append((cte.query, cte.place))
         return False
 
-    def _select(self, query: Node, table: Carried, place: Place) -> Carried:
+    def _select(self, query: Node, table: ScopedTable, place: CteScope) -> ScopedTable:
         def subquery(node: Node) -> tuple[str, str | None]:
             own = node["subquery"]["node"]
             if node["subquery_type"] != "SCALAR" or not self._has_estimates(own, place):
                 return self._as_it_is(own, place)[0], None
-            relation, scope = self._query(own, place)
+            relation, scope = self.relation_of(own, place)
             rows = self.relations.shared(self.relations.settled(relation, self._quoted(own))).sql
-            name = column_of(scope.columns[0])
+            name = _column_of(scope.columns[0])
             return f"SELECT {name} FROM {rows}", f"SELECT {self.relations.interval(name)} FROM {rows}"
 
         figures = Projection(table.relation, self.binder, self.relations, subquery, self._quoted(query))
-        names, columns = Select(query, table.scope, figures).outputs()
-        return Carried(figures.relation, _scope(names, columns))
+        names, columns = _SelectClauses(query, table.scope, figures).outputs()
+        return ScopedTable(figures.relation, _scope(names, columns))
 
-    def _table(self, table: Node, place: Place) -> Carried:
+    def _table(self, table: Node, place: CteScope) -> ScopedTable:
         if table["type"] == "EMPTY":
-            return Carried(EstimateTable("(SELECT 1)"), Scope([]))
+            return ScopedTable(EstimateTable("(SELECT 1)"), Scope([]))
         if not self._has_estimates(table, place) and (table["type"] != "JOIN" or table["sample"]):
-            relation, scope = self._query(select_node(from_table=table), place)
+            relation, scope = self.relation_of(select_node(from_table=table), place)
         elif table["sample"] or (table["type"] == "JOIN" and table["alias"]):
             raise not_carried()
         elif table["type"] == "JOIN":
             return self._join(table, place)
         elif found := place.query_of(table):
-            relation, scope = self._query(*found)
-            scope = scope.renamed(cte.definition["aliases"]) if (cte := place.cte(table)) else scope
-            scope = scope.renamed(table["column_name_alias"])
+            relation, scope = self.relation_of(*found)
+            scope = place.renamed(scope, table)
         elif table["type"] == "BASE_TABLE":
-            relation, scope = self._scan(
-                self.binder.script.scans_in(table["table_name"])[-1]
-            )  # after those it reads
+            *_, scan = self.binder.script.scans_in(table["table_name"])  # after those that it reads
+            relation, scope = self._scan(scan)
         else:
             raise not_carried()
-        return Carried(relation, scope.known_as(qualifiers(table, place)))
+        return ScopedTable(relation, scope.known_as(qualifiers(table, place)))
 
-    def _scan(self, scan: int) -> Carried:
-        own = self.binder.script.scans[scan]
-        self._require_exact(
-            own.reads, quoted_sql(select_sql(own))
-        )  # a condition's bound, say, or a joined table
+    def _scan(self, scan: int) -> ScopedTable:
+        own, (found, groups) = self.binder.script.scans[scan], self._tables(scan)
+        subject = quoted_sql(select_sql(own))
+        self._require_exact(own.reads, subject)  # a condition's bound, say, or a joined table
         if own.grouping.is_padded:
-            self.relations.require(*own.grouping.matches(self._tables(scan)[0]), quoted_sql(select_sql(own)))
-        relation, names = self.relations.of_groups(own.grouping, self._tables(scan)[1])
+            self.relations.require(*own.grouping.matches(found), subject)
+        relation, names = self.relations.of_groups(own.grouping, groups)
         self.calls_in[relation.sql] = [names[name] for name in own.grouping.names]
-        return Carried(relation, _scope(list(names), list(names.values())))
+        return ScopedTable(relation, _scope(list(names), list(names.values())))
 
-    def _join(self, join: Node, place: Place) -> Carried:
+    def _join(self, join: Node, place: CteScope) -> ScopedTable:
         kind, shared, relations = join["join_type"], join["using_columns"], self.relations
-        has_subquery = any(node.get("class") == "SUBQUERY" for node in nodes(join["condition"]))
+        has_subquery = any(nodes_of("SUBQUERY", join["condition"]))
         if kind not in PADS or join["ref_type"] not in ("REGULAR", "CROSS") or has_subquery:
             raise not_carried()
         left, right = (self._table(join[side], place) for side in ("left", "right"))
-        around, is_filter = self.binder.at(place, place), kind in ("SEMI", "ANTI")
-        on = join_condition(join, left.scope, right.scope, shared, around, Notes())
+        is_filter = kind in ("SEMI", "ANTI")
+        on = join_condition(join, left.scope, right.scope, shared, BindContext(self.binder, place, place))
         tested, subject = {part.text for part in on.walk()}, self._quoted(select_node(from_table=join))
 
-        def checked(side: Carried, is_sought: int) -> EstimateTable:
+        def checked(side: ScopedTable, is_sought: int) -> EstimateTable:
             """The other side's rows depend on whether they find one of a side that `is_sought`."""
             own = relations.settled(side.relation, subject) if is_sought else side.relation
-            return relations.exact_in(own, sorted(tested & set(map(column_of, side.scope.columns))), subject)
+            return relations.exact_in(own, sorted(tested & set(map(_column_of, side.scope.columns))), subject)
 
         first, second = map(checked, (left, right), (0, 1) if is_filter else PADS[kind])
         sql, order = f"(FROM {first.sql} {kind} JOIN {second.sql} ON {on})", second.order * (not is_filter)
         both = replace(first, sql=sql, order=first.order or order)
         both = relations.filtered(both, second.kept) if second.presence else both
-        scope = left.scope if is_filter else joined_scope(kind, left.scope, right.scope, shared)
+        scope = joined_scope(kind, left.scope, right.scope, shared)
         if kind != "FULL" or not shared:
-            return Carried(both, scope)
+            return ScopedTable(both, scope)
         columns, merged = [], {}
         for own in scope.columns:
             if own.name.lower() in map(str.lower, shared):
                 merged[name := relations.name()] = str(own.meaning)
-                own = Named(own.name, Term("foreign", name))
+                own = ColumnBinding(own.name, Term("foreign", name))
             columns.append(own)
-        return Carried(relations.extended(both, merged), replace(scope, columns=columns))
+        return ScopedTable(both.extended(merged), replace(scope, columns=columns))
 
-    def _union(self, query: Node, place: Place) -> Carried:
+    def _union(self, query: Node, place: CteScope) -> ScopedTable:
         if not (query.get("setop_type", "").startswith("UNION") and query["setop_all"]):
             raise not_carried()
-        relations, sides = self.relations, [self._query(side, place) for side in query["children"]]
+        relations, sides = self.relations, [self.relation_of(side, place) for side in query["children"]]
         names = [own.name for own in sides[0].scope.columns]
-        given: list[Sequence[Named | None]] = [side.scope.columns for side in sides]
+        given: list[Sequence[ColumnBinding | None]] = [side.scope.columns for side in sides]
         if query["setop_type"] == "UNION_BY_NAME":
             every = (own.name for side in sides for own in side.scope.columns)
             names = list({name.lower(): name for name in reversed(list(every))}.values())[::-1]
             given = [[side.scope.find([name]) for name in names] for side in sides]
         if any(len(own) != len(names) for own in given):
             raise not_carried()
-        olds = [[column_of(each) if each else "NULL" for each in own] for own in given]
+        olds = [[_column_of(each) if each else "NULL" for each in own] for own in given]
         columns = [
             relations.figure()[0] if relations.intervals.keys() & own else relations.name()
             for own in zip(*olds, strict=True)
         ]
-        (kept, presence), order, selects = relations.figure(), [relations.name(), relations.name()], []
+        (kept, presence), selects = relations.figure(), []
+        order = SortKey(relations.name()), SortKey(relations.name())  # by side, and then as within that
         for number, ((relation, _), old) in enumerate(zip(sides, olds, strict=True)):
-            own = {kept: relation.kept, presence: relation.presence or CERTAIN, order[0]: str(number)}
-            own[order[1]] = f"row_number() OVER ({over_sql([], relation.order)})"
+            own = {kept: relation.kept, presence: relation.presence or CERTAIN, order[0].column: str(number)}
+            own[order[1].column] = f"row_number() OVER ({over_sql([], relation.order)})"
             for new, name in zip(columns, old, strict=True):
-                own |= {new: name} | (
-                    {relations.intervals[new]: relations.interval(name)} if new in relations.intervals else {}
-                )
+                own[new] = name
+                if new in relations.intervals:
+                    own[relations.intervals[new]] = relations.interval(name)
             selects.append(f"SELECT {listed(own)} FROM {relation.sql}")
-        relation = EstimateTable(
-            f"({' UNION ALL '.join(selects)})", kept, presence, tuple(map(SortKey, order))
-        )
-        return Carried(relation, _scope(names, columns))
+        relation = EstimateTable(f"({' UNION ALL '.join(selects)})", kept, presence, order)
+        return ScopedTable(relation, _scope(names, columns))
 
 
 def _scope(names: Sequence[str], columns: Sequence[str]) -> Scope:
-    return output_scope(
-        [Named(name, Term("foreign", own)) for name, own in zip(names, columns, strict=True)], False
-    )
+    named = [ColumnBinding(name, Term("foreign", own)) for name, own in zip(names, columns, strict=True)]
+    return output_scope(named, False)
 
 
-def column_of(named: Named | None) -> str:
+def _column_of(named: ColumnBinding | None) -> str:
     if named is None or not isinstance(named.meaning, Term):
         raise not_carried()
     return named.meaning.text
 
 
-class Select:
-    """Its clauses are applied to the relation of some `figures`."""
+class _SelectClauses:
+    """Applies the clauses of one SELECT, in SQL's order, to the relation of a projection."""
 
     def __init__(self, query: Node, scope: Scope, figures: Projection) -> None:
         self.query, self.scope, self.figures, self.binder = query, scope, figures, figures.binder
-        self._aliases = {item["alias"].lower(): item for item in query["select_list"] if item["alias"]}
+        self._aliases = aliases_of(query["select_list"])
 
     def outputs(self) -> tuple[list[str], list[str]]:
         """Their names, and their columns."""
-        query, figures, (names, items) = self.query, self.figures, self._items()
+        query, figures = self.query, self.figures
+        given = [item for node in query["select_list"] for item in expanded(node, self.scope)[0]]
+        items = list(map(self._item, given))
         modifiers = {each["type"]: each for each in query["modifiers"]}
         sorting, limit = modifiers.pop("ORDER_MODIFIER", None), modifiers.pop("LIMIT_MODIFIER", None)
         if len(modifiers) > is_distinct(query):
             raise not_carried()
-        orders = [
-            (order, expression)
-            for order in (sorting["orders"] if sorting else ())
-            for expression in self._ordered_by(order["expression"], items)
-        ]
+        written = sorting["orders"] if sorting else ()
+        orders = [(order, key) for order in written for key in self._ordered_by(order["expression"], items)]
         where, having, qualify = (self._resolved(query[key]) for key in ("where_clause", "having", "qualify"))
         figures.filter(where)
         if aggregates(query | {"modifiers": [sorting] if sorting else []}):
@@ -285,45 +288,34 @@ class Select:
         figures.relation = replace(figures.relation, order=order or figures.relation.order)
         if limit:
             self._limit(limit)
-        return names, columns
+        return [output_name(item, self.scope, self.binder) for item in given], columns
 
-    def _items(self) -> tuple[list[str], list[Node]]:
-        names, items = [], []
-        for node in self.query["select_list"]:
-            for item in star_columns(node, self.scope)[0] if node["class"] == "STAR" else [node]:
-                if isinstance(item, Named):
-                    names.append(item.name)
-                    items.append(column_node(column_of(item)))
-                    continue
-                path = [] if item["alias"] else item.get("column_names", [])
-                names.append(
-                    found.name if path and (found := self.scope.find(path)) else self.binder.name_of(item)
-                )
-                items.append(self._resolved(item, (item,)))
-        return names, items
+    def _item(self, item: Node | ColumnBinding) -> Node:
+        if isinstance(item, ColumnBinding):
+            return column_node(_column_of(item))
+        return dict(self._resolved(item, (item,)))
 
     def _resolved(self, tree: Any, within: Sequence[Node] = ()) -> Any:
         """With the relation's own names for its columns, and without aliases."""
-        if isinstance(tree, list):
-            return [self._resolved(each, within) for each in tree]
-        if not isinstance(tree, dict) or tree.get("class") in ("CONSTANT", "TYPE"):
-            return tree
-        if path := tree.get("column_names"):
+        return replaced(tree, lambda node: self._resolved_name(node, within))
+
+    def _resolved_name(self, node: Node, within: Sequence[Node]) -> Node | None:
+        if path := node.get("column_names"):
             if found := self.scope.find(path):
-                return column_node(column_of(found), tree["alias"])
-            item = self._aliases.get(".".join(path).lower())
+                return column_node(_column_of(found), node["alias"])
+            item = self._aliases.get(name := ".".join(path).lower())
             if item and item not in within:
-                return self._resolved(item, (*within, item)) | {"alias": tree["alias"]}
-            if ".".join(path).lower() not in NILADIC:
+                return dict(self._resolved(item, (*within, item)), alias=node["alias"])
+            if name not in NILADIC:
                 raise not_carried()
-        if tree.get("class") in _UNFOLLOWED or tree.get("type") in _UNFOLLOWED:
+        if node["class"] in _UNFOLLOWED or node["type"] in _UNFOLLOWED:
             raise not_carried()
-        if name := tree.get("function_name", "").lower():
-            is_plain = tree["class"] == "WINDOW" or sort_of(name) not in (Sort.OPAQUE, Sort.VOLATILE)
-            if not is_plain or tree["catalog"] or tree["schema"].lower() not in BUILT_IN_SCHEMAS:
+        if name := function_of(node):
+            is_plain = node["class"] == "WINDOW" or function_kind(name) not in ("opaque", "volatile")
+            if not is_plain or owner_of(node):
                 raise not_carried()
             self.binder.require_built_in([name])
-        return {key: own if key == "subquery" else self._resolved(own, within) for key, own in tree.items()}
+        return None
 
     def _ordered_by(self, node: Node, items: list[Node]) -> list[Node]:
         """Here an alias comes before a column."""
@@ -341,23 +333,20 @@ class Select:
             for key in ("limit", "offset")
         )
         figures, start = self.figures, f"coalesce({skipped}::DOUBLE, 0)"
-        figures.relation, rank = figures.relations.ranked(
-            figures.relation, "row_number", [], figures.relation.order
-        )
+        relation = figures.relation
+        figures.relation, rank = figures.relations.ranked(relation, "row_number", [], relation.order)
         test = f"{rank} BETWEEN {start} + 1 AND {start} + coalesce({rows}::DOUBLE, 'inf')"
-        figures.filter(parse_select(f"SELECT {test}")["select_list"][0])
+        figures.filter(expression_node(test))
 
     def _group(self, items: list[Node], clauses: list[Node | None]) -> None:
         if len(self.query["group_sets"]) > 1:
             raise not_carried()
         by_place: dict[int | None, Node] = dict(enumerate(items))
-        keys = [
-            by_place.get(place_of(node)) or self._resolved(node) for node in self.query["group_expressions"]
-        ]
-        if self.query["aggregate_handling"] == "FORCE_AGGREGATES":
+        keys = [by_place.get(place_of(own)) or self._resolved(own) for own in self.query["group_expressions"]]
+        if groups_by_all(self.query):
             keys = [item for item in items if is_of_one_row(item) and columns_in(item)]
         scopes = [self.scope, *(own for _, own in self.scope.by_table)]
-        ungrouped = {column_of(own) for scope in scopes for own in scope.columns}
+        ungrouped = {_column_of(own) for scope in scopes for own in scope.columns}
         self.figures.group(keys, filter(is_aggregate, nodes(clauses, queries=False)), ungrouped)
 
 
@@ -365,9 +354,8 @@ def _figure_names(binder: Binder) -> set[str]:
     """They go by the query's text, so that a fallback has the same."""
     named: list[tuple[str, Node]] = []
     for node in nodes(binder.query):
-        named += [
-            (binder.name_of(item), item) for item in node.get("select_list", ()) if item["class"] != "STAR"
-        ]
+        items = (item for item in node.get("select_list", ()) if item["class"] != "STAR")
+        named += [(binder.name_of(item), item) for item in items]
         if names := node.get("aliases") or node.get("column_name_alias"):
             own = node["query_node"] if "aliases" in node else node.get("subquery", {}).get("node", {})
             named += zip(names, own.get("select_list", ()), strict=False)

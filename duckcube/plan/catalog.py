@@ -16,12 +16,12 @@ from functools import lru_cache
 from hashlib import sha256
 from typing import Any, NamedTuple
 
-from duckcube.expr.syntax import Node, nodes, table_path
+from duckcube.expr.syntax import Node, nodes, nodes_of, table_path
 from duckcube.model.layout import FIELDS
 from duckcube.model.settings import is_name
 from duckcube.values.column import INPUT_PREFIX, name_list
 from duckcube.values.errors import CubeError, Unsupported
-from duckcube.values.text import brief, built_in_calls, sql_name, sql_text
+from duckcube.values.text import brief, built_in_calls, sql_name, sql_text, unquoted
 
 Columns = list[tuple[str, str]]  # names and types
 _DESCRIBE, _STRUCT, _MISUSE = "DESCRIBE ", "SELECT __duckcube_row FROM ", "(DISTINCT NULL)"
@@ -34,6 +34,8 @@ _NAME_PART = r'"(?:[^"]|"")+"|[^."]+'
 
 
 class Unprobed(Exception):
+    """Planning must begin again, once these probes have been run."""
+
     def __init__(self, probes: Sequence[str]) -> None:
         self.probes = probes
 
@@ -87,18 +89,9 @@ def digest(probe: str, plan: str) -> Any:
     if probe.startswith(_VALUE):
         return json.loads(plan)
     if probe.startswith(_STRUCT):
-        fields = nodes(json.loads(plan)) if '"collation":"' in plan.replace('"collation":""', "") else ()
-        found = {
-            each["first"]: each["second"].get("type_info")
-            for each in fields
-            if isinstance(each.get("second"), dict)
-        }
-        collations = {
-            name: own["collation"].lower() for name, own in found.items() if own and own.get("collation")
-        }
-        return [collations, None if plan.startswith('{"error":true') else sha256(plan.encode()).hexdigest()]
+        return [_collations_in(plan), None if plan.startswith('{"error":true') else _hash(plan)]
     if probe.startswith(_CALLS):
-        return sha256(_PLACES.sub("", plan).encode()).hexdigest()
+        return _hash(_PLACES.sub("", plan))
     if not probe.startswith(_DESCRIBE):
         return "Macro Function" in plan
     if (parsed := json.loads(plan))["error"]:
@@ -107,7 +100,20 @@ def digest(probe: str, plan: str) -> Any:
     return [[name["value"], sql_type["value"]] for name, sql_type in zip(names, types, strict=True)]
 
 
+def _hash(plan: str) -> str:
+    return sha256(plan.encode()).hexdigest()
+
+
+def _collations_in(plan: str) -> dict[str, str]:
+    every = nodes(json.loads(plan)) if '"collation":"' in plan.replace('"collation":""', "") else ()
+    fields = (each for each in every if isinstance(each.get("second"), dict))
+    found = {each["first"]: each["second"].get("type_info") for each in fields}
+    return {name: own["collation"].lower() for name, own in found.items() if own and own.get("collation")}
+
+
 class Catalog:
+    """What the probes so far have told of the caller's database."""
+
     def __init__(self, known: dict[str, Any] | None = None) -> None:
         self.known = known or {}  # by probe, its digest
         self._used: dict[str, None] = {}  # the probes that something has rested on
@@ -118,10 +124,8 @@ class Catalog:
             return None
         facts = {probe: self.known[probe] for probe in self._used if not probe.startswith(_BUILT_IN_CALLS)}
         for probe in self._used:  # a plan that has a query's collations has its columns too
-            if (
-                probe.startswith(_DESCRIBE)
-                and facts.get(collations_probe(probe.removeprefix(_DESCRIBE)), [0, 0])[1]
-            ):
+            _, plan = facts.get(collations_probe(probe.removeprefix(_DESCRIBE)), (None, None))
+            if plan and probe.startswith(_DESCRIBE):
                 del facts[probe]
         return facts
 
@@ -184,7 +188,9 @@ class TableColumns(NamedTuple):
     fitted: frozenset[str] | None  # in lower case: those that the model may have
 
 
-class Modelled(NamedTuple):
+class ModelledTable(NamedTuple):
+    """A table that a query names, and the name of its model."""
+
     path: TablePath  # as the query has it
     model: str | None  # None while a model is still to be fitted
 
@@ -232,9 +238,8 @@ class Modelled(NamedTuple):
                     "Create it, or leave fallback out."
                 ) from None
         collations = {name.removeprefix(INPUT_PREFIX): own for name, own in catalog.collations(query).items()}
-        return TableColumns(
-            {name: (own, collations.get(name, "")) for name, own in fields}, with_table, fitted
-        )
+        types = {name: (own, collations.get(name, "")) for name, own in fields}
+        return TableColumns(types, with_table, fitted)
 
 
 def _fields_sql(model: str) -> str:
@@ -245,29 +250,27 @@ def rows_sql(path: Sequence[str]) -> str:
     return f"FROM {'.'.join(map(sql_name, path))}"
 
 
-def split_name(name: str) -> TablePath:
-    return tuple(
-        part[1:-1].replace('""', '"') if part[0] == '"' else part for part in re.findall(_NAME_PART, name)
-    )
+def _split_name(name: str) -> TablePath:
+    return tuple(map(unquoted, re.findall(_NAME_PART, name)))
 
 
 def tables_of(query: Node) -> list[TablePath]:
     """Every name that is read, in order. A CTE's is left out, unless it reads a table of its own name."""
-    every = list(nodes(query))
-    ctes = [entry for node in every for entry in node.get("cte_map", {}).get("map", ())]
-    hidden = {(entry["key"].lower(),) for entry in ctes}
+    ctes = [entry for node in nodes(query) for entry in node.get("cte_map", {}).get("map", ())]
+    hidden = {_lowered([entry["key"]]) for entry in ctes}
     for entry in ctes:
-        inside = list(nodes(entry["value"]))
-        if not any(node.get("type") == "RECURSIVE_CTE_NODE" for node in inside):
-            hidden -= {_lowered(table_path(n)) for n in inside if n.get("type") == "BASE_TABLE"} & {
-                (entry["key"].lower(),)
-            }
-    paths = (tuple(table_path(node)) for node in every if node.get("type") == "BASE_TABLE")
-    return [path for path in paths if _lowered(path) not in hidden]
+        name, inside = _lowered([entry["key"]]), entry["value"]
+        if name in map(_lowered, _paths_in(inside)) and not any(nodes_of("RECURSIVE_CTE_NODE", inside)):
+            hidden.discard(name)
+    return [path for path in _paths_in(query) if _lowered(path) not in hidden]
+
+
+def _paths_in(tree: Node) -> list[TablePath]:
+    return [tuple(table_path(table)) for table in nodes_of("BASE_TABLE", tree)]
 
 
 class Models:
-    """`home` is the caller's database and schema, in which a name without its own is looked for."""
+    """Which tables have models. `home` is the database and schema in which a bare name is looked for."""
 
     def __init__(
         self, by_table: Mapping[TablePath, str | None], home: TablePath, unfitted: TableColumns | None = None
@@ -282,7 +285,7 @@ class Models:
         if isinstance(models, str):
             naming = f"Write {{table: {brief(sql_text(models))}}}."
             return cls(dict.fromkeys(only_table(query, home, naming), models), home)
-        paths = {path: model for name, model in models.items() for path in (split_name(name), (name,))}
+        paths = {path: model for name, model in models.items() for path in (_split_name(name), (name,))}
         return cls(paths, home)
 
     @staticmethod
@@ -294,9 +297,9 @@ class Models:
                 "or one for each table, such as {sales: 'sales_cube'}."
             )
 
-    def find(self, path: Sequence[str]) -> Modelled | None:
+    def find(self, path: Sequence[str]) -> ModelledTable | None:
         places = sorted(self.places(tuple(path)) & self.by_place.keys())
-        return Modelled(tuple(path), self.by_place[places[0]]) if places else None
+        return ModelledTable(tuple(path), self.by_place[places[0]]) if places else None
 
     def qualifiers(self, path: Sequence[str]) -> set[TablePath]:
         """What may stand before the name of one of a table's columns."""
@@ -329,7 +332,7 @@ def _lowered(path: Sequence[str]) -> TablePath:
 
 def source_in(queries: Sequence[Node], source: str, home: TablePath) -> list[TablePath]:
     """How some queries name a source: by its own name, or else as the table that most of them read first."""
-    named = Models(dict.fromkeys([split_name(source), (source,)]), home)
+    named = Models(dict.fromkeys([_split_name(source), (source,)]), home)
     read = [list(dict.fromkeys(tables_of(query))) for query in queries]
     if found := [path for paths in read for path in paths if named.find(path)]:
         return found

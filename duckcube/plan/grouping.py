@@ -11,15 +11,16 @@ from duckcube.execute.aggregates.base import (
     TIMES,
     Aggregate,
     Call,
-    Merged,
-    Merging,
+    MergedSql,
+    MergeInput,
     Share,
-    scale_of,
+    all_sql,
 )
 from duckcube.execute.aggregates.kinds import aggregate_for, aggregate_of
 from duckcube.execute.aggregates.sums import Count, Sum, most_held
 from duckcube.execute.answering import Limit
-from duckcube.execute.request import FIGURES, IntervalUse, Need, Request
+from duckcube.execute.request import FIGURES, IntervalUse, PartialAggregate, Request
+from duckcube.expr.forms import has_digits
 from duckcube.expr.terms import (
     NULL,
     ONE,
@@ -27,13 +28,14 @@ from duckcube.expr.terms import (
     Term,
     branches,
     call,
+    case_of,
     cast,
     column,
     declared,
     on_values,
     operator,
+    row_of_nulls,
     type_of,
-    typed_value,
 )
 from duckcube.plan.aggregation import Aggregation, fractions_of
 from duckcube.plan.catalog import collations_probe, digest
@@ -48,9 +50,11 @@ FIELDS_OF_FIGURE = ("", *ENDS, "_exact", "_unsure")  # that end the names of its
 _IS_EMPTY = f"(cell.count = 0 AND cell.count_high < {FEWEST_ROWS})"
 
 
-class Types:
+class TermTypes:
+    """Asks DuckDB for the types of one aggregation's terms."""
+
     def __init__(self, aggregation: Aggregation, session: Session) -> None:
-        self.columns, self.others, self.session = aggregation.types, aggregation.notes.types, session
+        self.columns, self.others, self.session = aggregation.types, aggregation.context.types, session
 
     def of(self, term: Term) -> str:
         return type_of(*self._on_columns(term), self.session)
@@ -64,7 +68,7 @@ class Types:
         return is_supported(sql_type) and Column("", sql_type).is_numeric
 
     def has_digits(self, term: Term) -> bool:
-        return scale_of(self.of(term)) is not None
+        return has_digits(self.of(term))
 
     def is_collated(self, term: Term) -> bool:
         """Whether two of its texts may be equal, though they differ."""
@@ -73,12 +77,10 @@ class Types:
     def with_collation(self, term: Term) -> str:
         """What follows `::`, so that the value still compares as the term would."""
         sql_type = self.of(term)
-        is_collated = any(self.columns[name][1] for name in term.columns) or any(
-            part.kind == "collate" for part in term.walk()
-        )
-        return declared(
-            sql_type, _collation(*self._on_columns(term)) if is_collated and sql_type == "VARCHAR" else ""
-        )
+        is_collated = term.has("collate") or any(self.columns[name][1] for name in term.columns)
+        if is_collated and sql_type == "VARCHAR":
+            return declared(sql_type, _collation(*self._on_columns(term)))
+        return sql_type
 
     def _on_columns(self, term: Term) -> tuple[str, tuple[tuple[str, str], ...]]:
         """Its SQL with a column for whatever only the caller knows, and the columns' types."""
@@ -95,8 +97,7 @@ class Types:
 
 @lru_cache(maxsize=256)
 def _collation(sql: str, types: tuple[tuple[str, str], ...]) -> str:
-    columns = ", ".join(f"NULL::{sql_type} AS {sql_name(name)}" for name, sql_type in types)
-    probe = collations_probe(f"SELECT {sql} AS value FROM (SELECT {columns})")
+    probe = collations_probe(f"SELECT {sql} AS value FROM ({row_of_nulls(types)})")
     ((plan,),) = scratch().execute("SELECT json_serialize_plan($1::VARCHAR)", [probe]).fetchall()
     return str(digest(probe, plan)[0].get("value", ""))
 
@@ -109,40 +110,37 @@ class Decomposer:
 
     def __init__(self, aggregation: Aggregation, session: Session) -> None:
         self.cells, self.is_padded = f"{aggregation.prefix}cells", aggregation.rows.is_padded
-        self.session, self.types = session, Types(aggregation, session)
+        self.session, self.types = session, TermTypes(aggregation, session)
         self.keys: dict[Term, int] = {}
-        self.needs: dict[Need, int] = {Need("count", ONE): 0}
+        self.needs: dict[PartialAggregate, int] = {PartialAggregate("count", ONE): 0}
 
     def row_sql(self, term: Term) -> str:
         """A term of a joined row. Each largest part that is the modelled table's alone becomes a key."""
         return str(term.replaced(lambda part: self._key(part) if part.is_own else None))
 
-    def merged(self, call: Call, name: str) -> Merged:
-        aggregate, argument, fractions = aggregate_of(call), call.argument, fractions_of(call, self.session)
+    def merged(self, own: Call, name: str) -> MergedSql:
+        aggregate, argument, fractions = aggregate_of(own), own.argument, fractions_of(own, self.session)
         # Within any CASE, so that what this makes may be a derived column.
         if aggregate.kind == Sum.kind and self.types.of(argument) in TIMES:
-            argument = on_values(argument, lambda value: Term("function", "epoch", (value,)))
+            argument = on_values(argument, lambda value: call("epoch", value))
         elif aggregate.kind == Sum.kind and self.types.of(argument) == "BOOLEAN":
             argument = on_values(argument, lambda value: cast(value, "INTEGER"))
-        shares = self._shares(aggregate, argument, () if call.is_distinct else fractions, TRUE)
+        shares = self._shares(aggregate, argument, () if own.is_distinct else fractions, TRUE)
         shares = shares or [self._riding(aggregate, cast(NULL, self.types.of(argument)), TRUE)]
-        return aggregate.merge_sql(Merging(call, self.types.of_aggregate(call), fractions, shares, name))
+        return aggregate.merge_sql(MergeInput(own, self.types.of_aggregate(own), fractions, shares, name))
 
     def _key(self, term: Term) -> Term:
         own = Term("foreign", f"{self.cells}.key{self.keys.setdefault(_unpadded(term), len(self.keys))}")
         if not self.is_padded or term.kind == "padded" or term == _unpadded(term):
             return own
-        return operator(
-            "CASE", Term("foreign", f"({self.cells}.need IS NULL)"), self._without_a_row(term), own
-        )
+        has_no_row = Term("foreign", f"({self.cells}.need IS NULL)")
+        return operator("CASE", has_no_row, self._without_a_row(term), own)
 
     def _without_a_row(self, term: Term) -> Term:
         """It is cast, since DuckDB may choose another type for a function of NULL."""
-        types = self.types
-        null = term.replaced(
-            lambda part: typed_value(None, types.of(part)) if part.kind == "padded" else None
-        )
-        return cast(null, types.of(term))
+        typed = self.types.of
+        null = term.replaced(lambda part: cast(NULL, typed(part)) if part.kind == "padded" else None)
+        return cast(null, typed(term))
 
     def _shares(
         self, aggregate: Aggregate, term: Term, fractions: tuple[str, ...], guard: Term
@@ -155,7 +153,8 @@ class Decomposer:
         own, factor = _factored(term, self.session) if aggregate.is_linear else (term, None)
         if not (own.is_own or (term == ONE and not self.is_padded)):
             return [self._riding(aggregate, term, guard)]
-        need = self.needs.setdefault(Need(aggregate.kind, _unpadded(own), fractions), len(self.needs))
+        partial = PartialAggregate(aggregate.kind, _unpadded(own), fractions)
+        need = self.needs.setdefault(partial, len(self.needs))
         when = self._guarded(f"{self.cells}.need = {need}", guard)
         share = {name: f"{self.cells}.{name}" for name in SHARED}
         share |= {name: share[name] + str(need) for name in ("value", "low", "high")}
@@ -176,14 +175,11 @@ class Decomposer:
         """Of a CASE that depends on another table too, whose values may each be the model's own."""
         (tests, values), shares = branches(term), []
         numbers = [Term("number", str(place)) for place in range(len(values))]
-        taken = operator(
-            "CASE", *(each for pair in zip(tests, numbers, strict=False) for each in pair), numbers[-1]
-        )
+        taken = case_of(tests, numbers)
         for number, value in zip(numbers, values, strict=True):
             typed = value if aggregate.is_linear or value == NULL else cast(value, self.types.of(term))
-            shares += self._shares(
-                aggregate, typed, fractions, operator("AND", guard, operator("=", taken, number))
-            )
+            is_taken = operator("=", taken, number)
+            shares += self._shares(aggregate, typed, fractions, operator("AND", guard, is_taken))
         return shares
 
     def _riding(
@@ -234,7 +230,7 @@ def _scaled(name: str, share: Share, figure: str, factor: str) -> dict[str, str]
 
 
 class GroupingSql:
-    """It has a column for each of `key_names` and `names`, and one for whether a group `exists`.
+    """Writes a grouping: a column for each of `key_names` and `names`, and for whether a group `exists`.
 
     With intervals, each figure has one more for each other of the FIELDS_OF_FIGURE.
     """
@@ -245,7 +241,7 @@ class GroupingSql:
         self.names = [f"{self.prefix}aggregate{k}" for k in range(len(self.calls))]
         self.key_names = [f"{self.prefix}key{k}" for k in range(len(aggregation.keys))]
         self.key_names += [f"{self.prefix}grouping{k}" for k in range(len(aggregation.groupings))]
-        self.exists = f"{self.prefix}exists"
+        self.exists, self.is_padded = f"{self.prefix}exists", aggregation.rows.is_padded
         self.decomposer = Decomposer(aggregation, session)
         self._merged = list(map(self.decomposer.merged, self.calls, self.names))
         self._grouped([], "", self.decomposer.row_sql)  # so that the decomposer has seen every key
@@ -263,8 +259,8 @@ class GroupingSql:
             own.rows.own_conditions,
             keys,
             needs,
-            {part.text: own.notes.types[part] for part in parameters},
-            own.notes.absent,
+            {part.text: own.context.types[part] for part in parameters},
+            own.context.absent,
             not are_groups or any(key not in own.keys or types.is_collated(key) for key in keys),
             self.intervals,
             self.decomposer.session,
@@ -301,7 +297,7 @@ class GroupingSql:
         table = f"(SELECT {', '.join(columns)} {found} {f'WHERE NOT {_IS_EMPTY}' * self.is_padded})"
         inner, outer = list[str](), list(self.key_names)
         for merged, name in zip([*self._merged, self._existence()], [*self.names, self.exists], strict=True):
-            own = self._figure(merged, name, self.intervals != "none")
+            own = _figure_columns(merged, name, self.intervals != "none")
             inner += (f"{sql} AS {column}" for column, sql in (merged.inner or own).items())
             outer += (f"{sql} AS {column}" if merged.inner else column for column, sql in own.items())
         grouped = self._grouped(inner, f"{table} AS {decomposer.cells}", decomposer.row_sql)
@@ -309,8 +305,8 @@ class GroupingSql:
 
     def from_no_rows(self) -> str:
         """To learn the types of what is above it."""
-        columns = (f"NULL::{declared(*own)} AS {sql_name(name)}" for name, own in self.request.types.items())
-        return self.from_rows(f"SELECT {', '.join(columns) or 1}")
+        types = ((name, declared(*own)) for name, own in self.request.types.items())
+        return self.from_rows(row_of_nulls(types))
 
     def from_rows(self, rows: str, *more: str, gate: str = "", with_ends: bool = False) -> str:
         """The exact groups of a query that stands for the modelled table, with `more` columns.
@@ -331,20 +327,12 @@ class GroupingSql:
         # An empty gate ends the scan at the first row that passes its filters. DuckDB pushes those through
         # this kind of join, and never moves it away from the scan.
         gate = gate and f"SEMI JOIN ({gate}) ON true"
-        table = (
-            f"(SELECT {alias}.*, true AS {present} FROM ({rows}) AS {alias} {gate} {conditions}) AS {alias}"
-        )
-        calls = [*(each.sql(write(each.argument)) for each in self.calls), "true"]
-        figures = [
-            f"{sql} AS {column}"
-            for own, name in zip(calls, [*self.names, self.exists], strict=True)
-            for column, sql in self._figure(Merged(own, own, own, "true", "false"), name, with_ends).items()
-        ]
-        return self._grouped([*figures, *more], table, write)
-
-    @property
-    def is_padded(self) -> bool:
-        return self.aggregation.rows.is_padded
+        table = f"(SELECT {alias}.*, true AS {present} FROM ({rows}) AS {alias} {gate} {conditions})"
+        calls, columns = [*(each.sql(write(each.argument)) for each in self.calls), "true"], dict[str, str]()
+        for sql, name in zip(calls, [*self.names, self.exists], strict=True):
+            columns |= _figure_columns(_known(sql), name, with_ends)
+        figures = (f"{sql} AS {name}" for name, sql in columns.items())
+        return self._grouped([*figures, *more], f"{table} AS {alias}", write)
 
     @staticmethod
     def matches(found: str) -> tuple[str, str, str]:
@@ -359,15 +347,13 @@ class GroupingSql:
         """SQL, given the names of the tables of its call's result and of its groups."""
         tests = [(groups, " AND ".join(f"{name}_exact" for name in (*self.names, self.exists)))]
         tests += [self.matches(found)[::2]] * self.is_padded
-        return " AND ".join(
-            f"(SELECT coalesce(bool_and({test}), true) FROM {table})" for table, test in tests
-        )
+        return " AND ".join(f"(SELECT {all_sql(test)} FROM {table})" for table, test in tests)
 
-    def _existence(self) -> Merged:
+    def _existence(self) -> MergedSql:
         """A group exists if it is more likely than not to have a row."""
         own, cells = self.aggregation, self.decomposer.cells
         if not own.keys:
-            return Merged("true", "true", "true", "true", "false")
+            return _known("true")
         counting = f"FILTER (coalesce({cells}.need, 0) = 0)"  # which a row of an outer join's own does too
         keys = self.key_names[: len(own.keys)]
         is_total = f" OR grouping({', '.join(keys)}) = {2 ** len(keys) - 1}" * (() in own.sets)
@@ -377,18 +363,7 @@ class GroupingSql:
             for name in FIGURES[:3]
         )
         exact = f"(coalesce(bool_or(coalesce({cells}.sure, true)) {counting}, false){is_total})"
-        return Merged(value, low, high, exact, "false")
-
-    @staticmethod
-    def _figure(merged: Merged, name: str, with_ends: bool) -> dict[str, str]:
-        """By name, SQL for its columns."""
-        return dict(
-            zip(
-                (name + own for own in FIELDS_OF_FIGURE[: None if with_ends else 1]),
-                merged[:-1],
-                strict=False,
-            )
-        )
+        return MergedSql(value, low, high, exact, "false")
 
     def _grouped(self, figures: list[str], table: str, write: Callable[[Term], str]) -> str:
         own, names = self.aggregation, self.key_names
@@ -404,8 +379,18 @@ class GroupingSql:
         return f"""
             SELECT {", ".join([*named, *figures])} FROM {tree_sql(own.rows.tree, table, write)}
             {_where(f"({write(term)})" for term in own.rows.conditions)}
-            {f"GROUP BY GROUPING SETS ({', '.join(map(listed, own.sets))})" if list(own.sets) != [()] else ""}
+            {f"GROUP BY GROUPING SETS ({', '.join(map(listed, own.sets))})" if own.sets != [()] else ""}
         """
+
+
+def _known(value: str) -> MergedSql:
+    return MergedSql(value, value, value, exact="true", unsure="false")
+
+
+def _figure_columns(merged: MergedSql, name: str, with_ends: bool) -> dict[str, str]:
+    """By name, SQL for each."""
+    endings = FIELDS_OF_FIGURE if with_ends else [""]
+    return {name + ending: sql for ending, sql in zip(endings, merged[:-1], strict=False)}
 
 
 def _digits_sql(sql_type: str) -> str:

@@ -8,18 +8,19 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
-from duckcube.execute.aggregates.base import ROWS
+from duckcube.execute.aggregates.base import ROWS, all_sql
 from duckcube.expr.syntax import (
     COMPARISONS,
     Node,
     TermReader,
     arguments,
     column_node,
+    function_of,
     nodes,
     number_of,
-    with_first_argument,
+    replaced,
 )
 from duckcube.expr.terms import Term, call, column, operator
 from duckcube.plan.bind import Binder
@@ -38,10 +39,15 @@ Subquery = Callable[[Node], tuple[str, str | None]]
 
 @dataclass(frozen=True)
 class EstimateTable:
+    """A table of estimates, as SQL."""
+
     sql: str  # as it may follow FROM
     kept: str = "true"  # SQL for whether the query itself has the row
     presence: str | None = None  # the column with the interval of that; None if every row is certain
     order: tuple["SortKey", ...] = ()
+
+    def extended(self, columns: Mapping[str, str]) -> Self:
+        return replace(self, sql=f"(SELECT *, {listed(columns)} FROM {self.sql})")
 
 
 class SortKey(NamedTuple):
@@ -54,14 +60,14 @@ class SortKey(NamedTuple):
         return f"{self.column} {direction} NULLS {nulls}"
 
 
-class Premise(NamedTuple):
-    """Something that the intervals rest on."""
+class Precondition(NamedTuple):
+    """Something that must be true of the estimates for the intervals to hold."""
 
     sql: str  # a query for one row: whether it `holds` as surely as they do, and whether it `is_exact`
     subject: str  # the part of the query that needs it, for a message
 
 
-def number_sql(value: str) -> str:
+def _number_sql(value: str) -> str:
     return f"CASE WHEN {value} IS NOT NULL THEN coalesce(TRY_CAST({value} AS DOUBLE), 'nan') END"
 
 
@@ -70,24 +76,30 @@ def _sum_sql(numbers: str) -> str:
     return f"coalesce(list_sum(TRY_CAST({numbers} AS DOUBLE[])), 'nan')"
 
 
-def interval_sql(numbers: Iterable[str], is_exact: str = "true", is_unsure: str = "false") -> str:
+def _interval_sql(numbers: Iterable[str], is_exact: str = "true", is_unsure: str = "false") -> str:
     """From SQL for the fields of an INTERVAL, of which the first three are numbers."""
     value, low, high = numbers
     return f"{{value: {value}, low: {low}, high: {high}, is_exact: {is_exact}, is_unsure: {is_unsure}}}"
 
 
-CERTAIN = interval_sql(["1::DOUBLE"] * 3)
+def _carry_sql(formula: Term, value: str, leaves: Iterable[str]) -> str:
+    """For the interval of a column, given those that the formula's columns are the numbers of."""
+    text = sql_text(json.dumps(formula.to_json()))
+    return f"__duckcube_carry({text}, {_number_sql(value)}, [{', '.join(leaves)}])"
 
 
-class Relations:
-    """Writes them. Their SQL needs the WITH of `ctes`, and holds only if the `checks` do."""
+CERTAIN = _interval_sql(["1::DOUBLE"] * 3)
+
+
+class RelationBuilder:
+    """Writes tables of estimates. Their SQL needs the WITH of `ctes`, and holds only if the `checks` do."""
 
     def __init__(self, prefix: str) -> None:
         self.prefix, self._numbers = prefix, count()
         self.intervals: dict[str, str] = {}  # by the column of a figure that may be inexact, its interval's
         self.ends: dict[str, Sequence[str]] = {}  # and for an aggregate, its ends in its own type
         self.ctes: list[str] = []
-        self.checks: list[Premise] = []
+        self.checks: list[Precondition] = []
 
     def name(self) -> str:
         if (number := next(self._numbers)) > MOST_COLUMNS:
@@ -101,34 +113,26 @@ class Relations:
 
     def interval(self, name: str) -> str:
         """SQL for that of any column."""
-        return self.intervals.get(name) or interval_sql([number_sql(name)] * 3)
+        return self.intervals.get(name) or _interval_sql([_number_sql(name)] * 3)
 
     def of_groups(self, grouping: GroupingSql, groups: str) -> tuple[EstimateTable, dict[str, str]]:
         """From the table of all a grouping's possible groups; with what has become of each of its columns."""
         names = {own: self.name() for own in grouping.key_names}
         (kept, presence), exists = self.figure(), grouping.exists
         columns = {new: old for old, new in names.items()} | {kept: exists}
-        columns[presence] = interval_sql((f"{exists}{end}::DOUBLE" for end in ("", *ENDS)), f"{exists}_exact")
+        numbers = (f"{exists}{end}::DOUBLE" for end in ("", *ENDS))
+        columns[presence] = _interval_sql(numbers, f"{exists}_exact")
         for own, aggregate in zip(grouping.names, grouping.calls, strict=True):
             names[own], interval = self.figure()
             self.ends[names[own]] = [self.name() for _ in ENDS]
-            columns |= zip(
-                [names[own], *self.ends[names[own]]], (own + end for end in ("", *ENDS)), strict=True
-            )
-            low, high = ((_sum_sql if aggregate.is_list else number_sql)(own + end) for end in ENDS)
+            columns[names[own]] = own
+            columns |= zip(self.ends[names[own]], (own + end for end in ENDS), strict=True)
+            low, high = ((_sum_sql if aggregate.is_list else _number_sql)(own + end) for end in ENDS)
             if aggregate == ROWS and grouping.aggregation.keys and grouping.aggregation.has_one_set:
                 low = f"greatest({low}, 1)"  # if the group is there at all, which a ratio rests on
-            columns[interval] = interval_sql([number_sql(own), low, high], f"{own}_exact", f"{own}_unsure")
+            columns[interval] = _interval_sql([_number_sql(own), low, high], f"{own}_exact", f"{own}_unsure")
         sql = f"(SELECT {listed(columns)} FROM {groups})"
         return EstimateTable(sql, kept, presence) if grouping.key_names else EstimateTable(sql), names
-
-    def extended(self, relation: EstimateTable, columns: Mapping[str, str]) -> EstimateTable:
-        return replace(relation, sql=f"(SELECT *, {listed(columns)} FROM {relation.sql})")
-
-    def carry_sql(self, formula: Term, value: str, leaves: Iterable[str]) -> str:
-        """For the interval of a column, given those that the formula's columns are the numbers of."""
-        text = sql_text(json.dumps(formula.to_json()))
-        return f"__duckcube_carry({text}, {number_sql(value)}, [{', '.join(leaves)}])"
 
     def filtered(self, relation: EstimateTable, *tests: str) -> EstimateTable:
         """By columns, of which all must be true."""
@@ -139,11 +143,9 @@ class Relations:
             return relation
         leaves = [*filter(None, [relation.presence]), *(self.intervals[test] for test in doubtful)]
         formula = operator("IS TRUE", operator("AND", *(column(str(k)) for k in range(len(leaves)))))
-        (kept, presence), holds = (
-            self.figure(),
-            f"coalesce({' AND '.join([relation.kept, *doubtful])}, false)",
-        )
-        relation = self.extended(relation, {kept: holds, presence: self.carry_sql(formula, holds, leaves)})
+        kept, presence = self.figure()
+        holds = f"coalesce({' AND '.join([relation.kept, *doubtful])}, false)"
+        relation = relation.extended({kept: holds, presence: _carry_sql(formula, holds, leaves)})
         sql = f"(FROM {relation.sql} WHERE {kept} OR NOT {presence}.is_exact)"
         return EstimateTable(sql, kept, presence, relation.order)
 
@@ -151,15 +153,19 @@ class Relations:
         """With only the rows that the query has, for SQL that cannot allow for doubtful ones."""
         if not (presence := relation.presence):
             return relation
-        relation = self._checked(
-            relation, f"{presence}.low = {presence}.high", f"{presence}.is_exact", subject
-        )
+        relation = self.shared(relation)
+        self.require(relation.sql, f"{presence}.low = {presence}.high", f"{presence}.is_exact", subject)
         return EstimateTable(f"(FROM {relation.sql} WHERE {relation.kept})", order=relation.order)
 
     def exact_in(self, relation: EstimateTable, names: Iterable[str], subject: str) -> EstimateTable:
         """For SQL that cannot allow for the intervals of these columns."""
-        tests = " AND ".join(f"{self.intervals[name]}.is_exact" for name in names if name in self.intervals)
-        return self._checked(relation, tests, tests, subject) if tests else relation
+        if tests := " AND ".join(self._are_exact(names)):
+            relation = self.shared(relation)
+            self.require(relation.sql, tests, tests, subject)
+        return relation
+
+    def _are_exact(self, names: Iterable[str]) -> list[str]:
+        return [f"{self.intervals[name]}.is_exact" for name in names if name in self.intervals]
 
     def distinct(self, relation: EstimateTable, names: Sequence[str]) -> EstimateTable:
         """Of a settled one, and columns that are exact."""
@@ -175,24 +181,17 @@ class Relations:
 
     def require(self, table: str, holds: str, is_exact: str, subject: str) -> None:
         """Of every row of a table."""
-        holds, is_exact = (f"coalesce(bool_and({test}), true)" for test in (holds, is_exact))
-        self.checks.append(Premise(f"SELECT {holds} AS holds, {is_exact} AS is_exact FROM {table}", subject))
-
-    def _checked(self, relation: EstimateTable, holds: str, is_exact: str, subject: str) -> EstimateTable:
-        relation = self.shared(relation)
-        self.require(relation.sql, holds, is_exact, subject)
-        return relation
+        figures = f"{all_sql(holds)} AS holds, {all_sql(is_exact)} AS is_exact"
+        self.checks.append(Precondition(f"SELECT {figures} FROM {table}", subject))
 
     def ranked(
         self, relation: EstimateTable, function: str, partition: Sequence[str], order: Sequence[SortKey]
     ) -> tuple[EstimateTable, str]:
         """With a column for row_number or rank."""
-        doubtful = next(
-            (place for place, key in enumerate(order) if key.column in self.intervals), len(order)
-        )
+        doubtful = next((k for k, key in enumerate(order) if key.column in self.intervals), len(order))
         call = f"{function}() OVER ({over_sql([*partition, relation.kept], order)})"
         if doubtful == len(order) and not relation.presence:
-            return self.extended(relation, {(name := self.name()): call}), name
+            return relation.extended({(name := self.name()): call}), name
         name, interval = self.figure()
         call = f"CASE WHEN {relation.kept} THEN {call} END"
         blocks = [*map(SortKey, partition), *order[:doubtful]]
@@ -201,18 +200,11 @@ class Relations:
             for own in (blocks[: len(partition)], blocks)
         }
         key, *later = order[doubtful:] or [SortKey("0")]
-        are_exact = (
-            f"{self.intervals[each.column]}.is_exact" for each in later if each.column in self.intervals
-        )
-        fields = [
-            *numbers,
-            f"{name}::DOUBLE",
-            self.interval(key.column),
-            " AND ".join(["true", *are_exact]),
-            relation.presence or CERTAIN,
-        ]
+        are_exact = " AND ".join(["true", *self._are_exact(each.column for each in later)])
+        presence = relation.presence or CERTAIN
+        fields = [*numbers, f"{name}::DOUBLE", self.interval(key.column), are_exact, presence]
         row, rows, ranks = (self.name() for _ in range(3))
-        table = self.extended(relation, {name: call} | numbers).sql
+        table = relation.extended({name: call} | numbers).sql
         lists = ", ".join(f"list({each})" for each in fields)
         # One call sees every row, and its results are dealt out to them again.
         sql = f"""(
@@ -245,13 +237,13 @@ def not_carried() -> Unsupported:
 
 
 class Projection:
-    """Of one SELECT, which messages call `subject`. Its expressions name the relation's own columns."""
+    """Adds a column, with its interval, for each expression of a SELECT that messages call `subject`."""
 
     def __init__(
         self,
         relation: EstimateTable,
         binder: Binder,
-        relations: Relations,
+        relations: RelationBuilder,
         subquery: Subquery,
         subject: str,
     ) -> None:
@@ -293,19 +285,19 @@ class Projection:
         relations, sql = self.relations, self._guarded(node)
         if relations.intervals.keys().isdisjoint(columns_in(node)):
             return self._added(relations.name(), sql)
-        formula = (reader := _Formula(relations, self.binder.session.integer_division)).term(node)
+        formula = (reader := _FormulaReader(relations, self.binder.session.integer_division)).term(node)
         name, interval = relations.figure()
         columns, intervals = {name: sql}, []
         for leaf in reader.leaves:
             if not isinstance(leaf, str):  # a CASE may spare it the rows on which it fails
                 columns[own := relations.name()] = f"TRY({self.binder.script.expression(leaf)})"
             intervals.append(relations.interval(leaf if isinstance(leaf, str) else own))
-        self.relation = relations.extended(self.relation, columns)
-        self._added(interval, relations.carry_sql(formula, name, intervals))
+        self.relation = self.relation.extended(columns)
+        self._added(interval, _carry_sql(formula, name, intervals))
         return name
 
     def _added(self, name: str, sql: str) -> str:
-        self.relation = self.relations.extended(self.relation, {name: sql})
+        self.relation = self.relation.extended({name: sql})
         return name
 
     def _guarded(self, node: Node) -> str:
@@ -315,19 +307,17 @@ class Projection:
 
     def _of_one_row(self, tree: Any) -> Any:
         """With a column in place of each key, aggregate, window and subquery."""
-        if isinstance(tree, list):
-            return list(map(self._of_one_row, tree))
-        if not isinstance(tree, dict) or tree.get("class") in ("CONSTANT", "TYPE"):
-            return tree
-        if "class" in tree and (identity := _identity(tree)) in self._known:
-            return column_node(self._known[identity], tree["alias"])
-        if not self._ungrouped.isdisjoint(tree.get("column_names", ())):
-            raise not_carried()
-        found = {key: own if key == "subquery" else self._of_one_row(own) for key, own in tree.items()}
-        if tree.get("class") not in ("WINDOW", "SUBQUERY"):
-            return found
-        self._known[identity] = (self._window if tree["class"] == "WINDOW" else self._subquery)(found)
-        return column_node(self._known[identity], tree["alias"])
+        return replaced(tree, self._column_for)
+
+    def _column_for(self, node: Node) -> Node | None:
+        if (identity := _identity(node)) not in self._known:
+            if not self._ungrouped.isdisjoint(node.get("column_names", ())):
+                raise not_carried()
+            if node["class"] not in ("WINDOW", "SUBQUERY"):
+                return None
+            inner = {key: own if key == "subquery" else self._of_one_row(own) for key, own in node.items()}
+            self._known[identity] = (self._window if node["class"] == "WINDOW" else self._subquery)(inner)
+        return column_node(self._known[identity], node["alias"])
 
     def _subquery(self, node: Node) -> str:
         (sql, interval), kind = self.subquery(node), node["subquery_type"]
@@ -344,7 +334,7 @@ class Projection:
         return self._added(self.relations.name(), f"EXISTS ({sql})" if kind == "EXISTS" else f"({sql})")
 
     def _window(self, node: Node) -> str:
-        function = node["function_name"].lower()
+        function = function_of(node)
         is_positional = node["type"] != "WINDOW_AGGREGATE" or not node["end"].endswith("RANGE")
         if is_positional and not node["orders"] and self.relation.order:
             raise not_carried()
@@ -357,20 +347,22 @@ class Projection:
         if is_positional or function != "sum" or node["distinct"]:
             self.require([])
         name, columns = self._of_rows(node, " OVER ()")
-        self.relation = self.relations.extended(self.relation, columns)
+        self.relation = self.relation.extended(columns)
         return name
 
     def _of_rows(self, node: Node, over: str) -> tuple[str, dict[str, str]]:
         """An aggregate's or a window's column, and SQL for that and for its interval."""
         relations, (first, *rest) = self.relations, arguments(node) or [{}]
-        function = "" if node["distinct"] else node["function_name"].lower()
+        function = "" if node["distinct"] else function_of(node)
         is_sorted = node.get("orders") or node.get("order_bys", {}).get("orders")
         if self.relation.order and not (is_sorted or function in (*_MONOTONE, "count", "count_star")):
             raise not_carried()  # it may go by the order of the rows, as first() does
         value, hole = self.column(first) if first else "", relations.name()
         if function == "sum" and (self.relation.presence or value in relations.intervals):
             value = self._summand(value)
-        node = with_first_argument(node, column_node(hole)) if first else node
+        if first:
+            given = node["arguments"]
+            node = node | {"arguments": [given[0] | {"expression": column_node(hole)}, *given[1:]]}
         node = {key: self._of_one_row(own) for key, own in node.items()}
         self.relation = relations.exact_in(self.relation, columns_in(node), self.subject)
 
@@ -386,36 +378,28 @@ class Projection:
                 of(f"CASE WHEN {theirs}.value IS NOT NULL THEN coalesce({theirs}.{end}, '{sign}inf') END")
                 for end, sign in (("low", "-"), ("high", ""))
             ]
-        is_exact, is_unsure = (
-            f"coalesce({sql}{over}, {empty})"
-            for sql, empty in (
-                (f"bool_and({theirs}.is_exact)", True),
-                (f"bool_or({theirs}.is_unsure)", False),
-            )
-        )
-        numbers = [number_sql(of(value)), *(f"CASE WHEN NOT {is_unsure} THEN {end} END" for end in ends)]
+        is_exact = f"coalesce(bool_and({theirs}.is_exact){over}, true)"
+        is_unsure = f"coalesce(bool_or({theirs}.is_unsure){over}, false)"
+        numbers = [_number_sql(of(value)), *(f"CASE WHEN NOT {is_unsure} THEN {end} END" for end in ends)]
         may_be_valued = f"({of(value)} IS NULL AND NOT {is_exact} AND ({is_unsure} OR {ends[0]} IS NOT NULL))"
         name, interval = relations.figure()
-        return name, {name: of(value), interval: interval_sql(numbers, is_exact, may_be_valued)}
+        return name, {name: of(value), interval: _interval_sql(numbers, is_exact, may_be_valued)}
 
     def _summand(self, value: str) -> str:
         """The same, as 0 where it is NULL or its row may not be there."""
         relation, relations, (name, interval) = self.relation, self.relations, self.relations.figure()
-        leaves = [
-            relations.interval(value),
-            relations.interval("0"),
-            relation.presence or relations.interval("1"),
-        ]
+        presence = relation.presence or relations.interval("1")
+        leaves = [relations.interval(value), relations.interval("0"), presence]
         formula = call("*", operator("COALESCE", column("0"), column("1")), column("2"))
         self._added(name, f"CASE WHEN {relation.kept} THEN {value} END")
-        self._added(interval, relations.carry_sql(formula, f"coalesce({number_sql(name)}, 0)", leaves))
+        self._added(interval, _carry_sql(formula, f"coalesce({_number_sql(name)}, 0)", leaves))
         return name
 
 
-class _Formula(TermReader):
-    """Of an expression of one row. Each of its columns is the number of one of the `leaves`."""
+class _FormulaReader(TermReader):
+    """Makes a term of an expression of one row, each of whose columns numbers one of the `leaves`."""
 
-    def __init__(self, relations: Relations, divides_whole: bool) -> None:
+    def __init__(self, relations: RelationBuilder, divides_whole: bool) -> None:
         self.figures, self.divides_whole = relations.intervals.keys(), divides_whole
         self.leaves: list[str | Node] = []  # columns of figures, and expressions that have none
 

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 from duckcube.execute.aggregates.base import Algebraic
 from duckcube.execute.aggregates.kinds import aggregate_of
-from duckcube.execute.answering import Limit
-from duckcube.execute.groups import Output
-from duckcube.execute.request import Need
+from duckcube.execute.answering import Limit, Output
+from duckcube.execute.request import PartialAggregate
 from duckcube.expr.syntax import Node
-from duckcube.plan.aggregation import split
+from duckcube.plan.aggregation import Aggregation
 from duckcube.plan.bind import Binder, Options, Refusal, Scan, Script
 from duckcube.plan.carrying import ResultIntervals, carry_intervals
 from duckcube.plan.catalog import Catalog, Models
 from duckcube.plan.grouping import GroupingSql
-from duckcube.plan.rows import Place, flatten
+from duckcube.plan.names import CteScope
+from duckcube.plan.rows import flatten
 from duckcube.values.column import is_supported
 from duckcube.values.errors import Unsupported
 from duckcube.values.scratch import Session
@@ -71,7 +71,7 @@ def plan_queries(
     return [plan_query(query, models, catalog, session, options) for query in queries]
 
 
-def plan_aggregation(query: Node, place: Place, binder: Binder) -> GroupingSql:
+def plan_aggregation(query: Node, place: CteScope, binder: Binder) -> GroupingSql:
     """Any rule may raise Unsupported, and the SELECT is then left to its table."""
     if len(binder.script.scans) >= MOST_AGGREGATIONS:
         raise Unsupported(f"The query has over {MOST_AGGREGATIONS} aggregations. Ask them in several.")
@@ -80,7 +80,7 @@ def plan_aggregation(query: Node, place: Place, binder: Binder) -> GroupingSql:
     # b. Flatten its subqueries and CTEs, down to one modelled table, its joins and its conditions.
     source = flatten(query, place, binder)
     # c. Split it into a grouping, of keys and calls that are terms, and the SQL above that.
-    aggregation = split(query, source, binder.prefix, binder.session)
+    aggregation = Aggregation(query, source)
     # d. Decompose each call into partial aggregates, which are the request, and the SQL that merges them.
     return GroupingSql(aggregation, binder.session, binder.options.intervals)
 
@@ -95,7 +95,7 @@ def skip_grouping(grouping: GroupingSql, intervals: ResultIntervals | None) -> l
         return None
     outputs = []
     for place, call in enumerate(grouping.calls):
-        need = needs.get(Need((aggregate := aggregate_of(call)).kind, call.argument))
+        need = needs.get(PartialAggregate((aggregate := aggregate_of(call)).kind, call.argument))
         if need is None or not (isinstance(aggregate, Algebraic) and types.is_number(call)):
             return None
         outputs.append(Output(need, call.function, types.of_aggregate(call), returned.get(place)))

@@ -8,9 +8,8 @@ import pyarrow as pa
 
 from duckcube.execute.aggregates.base import Algebraic
 from duckcube.execute.aggregates.kinds import aggregate_called
-from duckcube.execute.aggregates.quantiles import ranks
-from duckcube.execute.answering import Limit, find_cells, prepared
-from duckcube.execute.groups import MergedGroups, Output
+from duckcube.execute.aggregates.values import ranks
+from duckcube.execute.answering import Limit, MergedGroups, Output, find_cells, prepared
 from duckcube.execute.intervals import INTERVAL, Estimates, Interval, carried, flags, judged, numbers, ranked
 from duckcube.execute.request import CELL, Request
 from duckcube.expr.syntax import parse_select

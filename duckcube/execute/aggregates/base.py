@@ -7,13 +7,13 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from duckcube.ask.distribution import Distribution
-from duckcube.execute.grid import Grid, Measured
+from duckcube.execute.grid import CellDistributions, Grid
 from duckcube.execute.intervals import Estimates, Interval
-from duckcube.execute.request import FIGURES, Cells, Need
-from duckcube.expr.forms import Argument
+from duckcube.execute.request import FIGURES, Cells, PartialAggregate
+from duckcube.expr.forms import Argument, has_digits
 from duckcube.expr.terms import ONE, Term
 from duckcube.values.arrays import Bools, Floats, Ints
-from duckcube.values.column import INTEGER_RANGES, TEMPORAL_TYPES, TIME_TYPES, ZONED_TYPES, Column
+from duckcube.values.column import TEMPORAL_TYPES, TIME_TYPES, ZONED_TYPES, Column
 
 FEWEST_ROWS = 0.5  # that are taken for some, rather than for none
 TIMES = TEMPORAL_TYPES | {"INTERVAL"}  # which are averaged as seconds
@@ -23,7 +23,7 @@ Statistic = Callable[[Distribution, object], float | None]  # given the macro's 
 
 
 class Call(NamedTuple):
-    """Of an aggregate function, in a query."""
+    """A call of an aggregate function, in a query."""
 
     function: str  # by its usual name
     argument: Term  # NULL in the rows that a FILTER leaves out
@@ -45,7 +45,7 @@ class Call(NamedTuple):
 ROWS = Call("count", ONE)
 
 
-class Merging(NamedTuple):
+class MergeInput(NamedTuple):
     """One call, whose cells are to be merged in SQL."""
 
     call: Call
@@ -60,7 +60,7 @@ class Merging(NamedTuple):
         return f"CASE {' '.join(own)} END"
 
 
-class Merged(NamedTuple):
+class MergedSql(NamedTuple):
     """SQL for one call in a group. It aggregates, or else it reads only the `inner` columns, which do."""
 
     value: str
@@ -93,15 +93,15 @@ class Aggregate(ABC):
         return term
 
     @abstractmethod
-    def cells(self, grid: Grid, need: Need, argument: Argument) -> list[Cells]:
+    def cells(self, grid: Grid, need: PartialAggregate, argument: Argument) -> list[Cells]:
         """In each of the grid's cells, all that the argument tests is constant."""
 
-    def trial(self, own: Measured, need: Need) -> Floats | None:
+    def trial(self, own: CellDistributions, need: PartialAggregate) -> Floats | None:
         """If its cells are slow to find: (3, N) its figure of a measure in a few, with the interval."""
         return None
 
     @abstractmethod
-    def merge_sql(self, merging: Merging) -> Merged: ...
+    def merge_sql(self, merging: MergeInput) -> MergedSql: ...
 
 
 class Algebraic(Aggregate):
@@ -129,10 +129,10 @@ class Algebraic(Aggregate):
         interval = Interval(low, high, ~must_be, may_be, np.bincount(group[~exact], minlength=groups) == 0)
         return Estimates.around(value, ~is_valued, interval)
 
-    def merge_sql(self, merging: Merging) -> Merged:
+    def merge_sql(self, merging: MergeInput) -> MergedSql:
         return self._merge_sql(merging, lambda share: share["exact"])
 
-    def _merge_sql(self, merging: Merging, exact: Callable[[Share], str]) -> Merged:
+    def _merge_sql(self, merging: MergeInput, exact: Callable[[Share], str]) -> MergedSql:
         name, result, scale = f"{merging.name}_merged", merging.result, scale_of(merging.result)
 
         def listed(share: Share) -> str:
@@ -143,7 +143,7 @@ class Algebraic(Aggregate):
         value, low, high = (_as(result, f"{name}.{field}") for field in ("value", "low", "high"))
         # An end may be infinite, which only a float can say.
         low, high = (f"TRY_{sql}" if sql.startswith("CAST") else sql for sql in (low, high))
-        return Merged(value, low, high, f"{name}.is_exact", f"{name}.is_unsure", {name: call})
+        return MergedSql(value, low, high, f"{name}.is_exact", f"{name}.is_unsure", {name: call})
 
 
 def added_up(figures: Floats, group: Ints, groups: int) -> Floats:
@@ -151,22 +151,13 @@ def added_up(figures: Floats, group: Ints, groups: int) -> Floats:
     return np.array([np.bincount(group, each, groups) for each in figures], dtype=float)
 
 
-def if_valued(merging: Merging, value: str, low: str, high: str, exact: str) -> Merged:
-    """NULL in a group that has no value."""
-    is_valued, must_be, may_be = (f"sum({merging.each(name)}) >= {FEWEST_ROWS}" for name in FIGURES[:3])
-    return Merged(
-        f"CASE WHEN {is_valued} THEN {value} END",
-        f"CASE WHEN {may_be} THEN {low} END",
-        f"CASE WHEN {may_be} THEN {high} END",
-        exact,
-        f"coalesce({may_be} AND NOT {must_be}, false)",
-    )
+def all_sql(test: str) -> str:
+    """Whether it holds in every row, of which there may be none."""
+    return f"coalesce(bool_and({test}), true)"
 
 
 def scale_of(sql_type: str) -> int | None:
-    """None unless its values are right to the last digit, which those of a double need not be."""
-    has_digits = sql_type in INTEGER_RANGES or (sql_type.startswith("DECIMAL") and sql_type.endswith(")"))
-    return Column("", sql_type).scale if has_digits else None
+    return Column("", sql_type).scale if has_digits(sql_type) else None
 
 
 def _as(sql_type: str, number: str) -> str:

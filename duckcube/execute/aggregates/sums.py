@@ -1,25 +1,35 @@
-"""count, sum and avg. In a cell, an argument is a line in its measures, whose totals the model has."""
+"""count, sum, avg and variances. In a cell, an argument is linear in measures whose totals the model has."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from math import sqrt
+from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from duckcube.ask.crosstab import CellTotals
-from duckcube.execute.aggregates.base import Algebraic, Merged, Merging, added_up, scale_of
-from duckcube.execute.grid import CellFigures, Grid, Measured
-from duckcube.execute.intervals import relative_error, rounded_half_up
-from duckcube.execute.request import Cells, Context, Need
+from duckcube.ask.crosstab import CONFIDENCE, CellTotals
+from duckcube.ask.distribution import Distribution
+from duckcube.execute.aggregates.base import FEWEST_ROWS, Algebraic, MergedSql, MergeInput, added_up, scale_of
+from duckcube.execute.grid import CellDistributions, CellFigures, Grid
+from duckcube.execute.intervals import numbers, relative_error, rounded_half_up
+from duckcube.execute.request import FIGURES, Cells, Context, PartialAggregate
 from duckcube.expr.forms import Argument, presence
 from duckcube.expr.terms import NULL, ONE, Term, cast, column, operator, typed_value
-from duckcube.values.arrays import Floats, Ints
+from duckcube.values.arrays import Floats, Ints, members_of_groups
 from duckcube.values.column import Column
+from duckcube.values.rows import null_mask
 
 # A sum of more of its type's smallest steps may have lost the last of them: totals keep 44 bits of one.
 MOST_STEPS = 2.0**42
 Numbers = np.ma.MaskedArray  # (N,) masked where NULL
+RINGS = np.array([-3, -1, 1, 3])  # their edges, in standard deviations from the mean
+# The share of a bin's width by which all its rows may lie to one side of where they are taken to be. More is
+# safer for narrow groups, and wider. A judgement, with which the intervals held on real tables.
+SHAPE_ERROR = 0.03
+DEVIATIONS = NormalDist().inv_cdf((1 + CONFIDENCE) / 2)
 
 
 class Sum(Algebraic):
@@ -27,7 +37,7 @@ class Sum(Algebraic):
     on_rows, figures, is_linear = ("sum(x)", "0", "sum(x)"), 8, True
 
     @np.errstate(all="ignore")
-    def cells(self, grid: Grid, need: Need, argument: Argument) -> list[Cells]:
+    def cells(self, grid: Grid, need: PartialAggregate, argument: Argument) -> list[Cells]:
         origin, *raised, at_null = _line(grid, argument)
         measures = list(map(grid.context.position, argument.measures))
         totals = list(map(grid.cells.totals, measures))
@@ -46,10 +56,11 @@ class Sum(Algebraic):
     ) -> Cells:
         assert cells.total is not None and cells.mean is not None
         sums, means = grid.bounded("sum avg", measure, totals)
-        total, mean = cells.total + scaled(sums.figures, slope), cells.mean + scaled(means.figures, slope)[1:]
+        total = cells.total + _scaled(sums.figures, slope)
+        mean = cells.mean + _scaled(means.figures, slope)[1:]
         return replace(cells, exact=cells.exact & (sums.exact | (slope == 0)), total=total, mean=mean)
 
-    def trial(self, own: Measured, need: Need) -> Floats:
+    def trial(self, own: CellDistributions, need: PartialAggregate) -> Floats:
         """The query may want the sum or the mean, so this is the narrower."""
         found = own.grid.bounded("sum avg", own.measure, own.grid.cells.totals(own.measure))
         return min((each.figures for each in found), key=relative_error)
@@ -60,9 +71,8 @@ class Sum(Algebraic):
             total, low, high, size = added_up(np.array([*cells[3:6], np.abs(cells[3])]), group, groups)
             if scale is None:
                 return np.array([total, low, high])
-            return rounded_half_up(
-                np.array([total, low - size / MOST_STEPS, high + size / MOST_STEPS]), scale
-            )
+            noise = size / MOST_STEPS
+            return rounded_half_up(np.array([total, low - noise, high + noise]), scale)
         # The cells' own means may be off, and so may their weights, which matters as far as those differ.
         means, may_have_rows = cells[6:8], cells[2] > 0
         weighted = np.where(cells[0] > 0, cells[0] * means, 0.0)
@@ -75,7 +85,7 @@ class Sum(Algebraic):
         high = np.maximum(np.fmin((high + shift) / count, greatest), mean)
         return np.where(count > 0, [mean, low, high], [mean, least, greatest])
 
-    def merge_sql(self, merging: Merging) -> Merged:
+    def merge_sql(self, merging: MergeInput) -> MergedSql:
         """A sum with digits is exact only if each cell's are known, and is then added up in its own type."""
         if merging.call.function != "sum" or scale_of(merging.result) is None:
             return super().merge_sql(merging)
@@ -128,20 +138,15 @@ def _line(grid: Grid, argument: Argument) -> Sequence[Numbers]:
 
     def at(raised: str) -> Term:
         values = {name: typed_value(str(int(name == raised)), "DOUBLE") for name in names}
-        return argument.at(
-            values | {name: operator("CASE", tests[name], NULL, values[name]) for name in tests}
-        )
+        values |= {name: operator("CASE", test, NULL, values[name]) for name, test in tests.items()}
+        return argument.at(values)
 
     tried = [at(""), *map(at, names), argument.at(dict.fromkeys(names, typed_value(None, "DOUBLE")))]
-    return list(map(_numbers, grid.texts([cast(term, "DOUBLE") for term in tried])))
+    found = (pc.cast(own, pa.float64()) for own in grid.texts([cast(term, "DOUBLE") for term in tried]))
+    return [np.ma.MaskedArray(numbers(own, 0.0), null_mask(own)) for own in found]
 
 
-def _numbers(texts: pa.Array) -> Numbers:
-    numbers = pc.cast(texts, pa.float64()).fill_null(0.0).to_numpy()
-    return np.ma.MaskedArray(numbers, texts.is_null().to_numpy(zero_copy_only=False))
-
-
-def scaled(figures: Floats, factor: Floats) -> Floats:
+def _scaled(figures: Floats, factor: Floats) -> Floats:
     """(3, N) an estimate and its interval, times (N,). Nothing times infinity is nothing."""
     found = np.where((factor == 0) | (figures == 0), 0.0, figures * factor)
     return np.where(factor < 0, found[[0, 2, 1]], found)
@@ -150,5 +155,111 @@ def scaled(figures: Floats, factor: Floats) -> Floats:
 def _constant(grid: Grid, value: Numbers, rows: CellFigures) -> Cells:
     """Of an argument that has one value in each cell."""
     null, number = np.ma.getmaskarray(value), value.filled(0.0)
-    count, total = np.where(null, 0, rows.figures), scaled(rows.figures, number)
+    count, total = np.where(null, 0, rows.figures), _scaled(rows.figures, number)
     return Cells(grid.keys, count, rows.exact | null, rows.sure & ~null, total, np.tile(number, (2, 1)))
+
+
+class Variance(Sum):
+    """Variances and standard deviations. A cell's interval comes of its rows in rings about the mean."""
+
+    kind = "spread"
+    functions = {name: name for name in ("var_samp", "var_pop", "stddev_samp", "stddev_pop")}
+    functions |= {"variance": "var_samp", "stddev": "stddev_samp"}
+    on_rows = "sum(x::DOUBLE)", "var_pop(x::DOUBLE) * count(x)", "NULL"
+    statistics = {
+        "variance": lambda values, _: values.variance(),
+        "stddev": lambda values, _: None if (variance := values.variance()) is None else sqrt(variance),
+    }
+    figures, is_linear = len(FIGURES), False
+
+    def with_measure(
+        self, cells: Cells, grid: Grid, measure: int, totals: CellTotals, slope: Floats
+    ) -> Cells:
+        cells = super().with_measure(cells, grid, measure, totals, slope)
+        found = _variances(CellDistributions(grid, measure))
+        squares = _scaled(found.figures, slope**2 * cells.count[0])
+        return replace(cells, exact=cells.exact & (found.exact | (slope == 0)), squares=squares)
+
+    def trial(self, own: CellDistributions, need: PartialAggregate) -> Floats:
+        return np.sqrt(_variances(own).figures)
+
+    def merge(self, function: str, cells: Floats, group: Ints, groups: int, scale: int | None) -> Floats:
+        found, may_have_rows = np.full((3, groups), np.nan), cells[2] > 0
+        for place, own in enumerate(members_of_groups(group, groups)):
+            if len(own := own[may_have_rows[own]]):
+                found[:, place] = _pooled(cells[:, own], function.endswith("samp"))
+        return np.sqrt(found) if function.startswith("stddev") else found
+
+    def fewest_rows(self, function: str) -> float:
+        return FEWEST_ROWS + function.endswith("samp")
+
+
+class _CellVariance(NamedTuple):
+    """One cell's variance, and what may make it err. Errors are those of its sum of squares."""
+
+    rows: float
+    variance: float
+    chance: float  # the standard error that comes of which rows it has, and of where they lie in their bins
+    edges: Floats  # of its rings
+    pulls: Floats  # the error that one more row in each ring makes
+
+    @classmethod
+    def of(cls, values: Distribution) -> "_CellVariance":
+        rows, origin = values.rows.sum(), values.value[len(values.value) // 2]
+        mean = values.rows @ (values.value - origin) / rows
+        distance = values.value - origin - mean
+        variance, unsure = values.rows @ distance**2 / rows, values.rows * (values.sure == 0)
+        pull, blur = distance**2 - variance, np.abs(distance) * np.nan_to_num(values.high - values.low)
+        by_chance = unsure @ (pull**2 * (1 - values.share) + blur**2 / 3)
+        edges = origin + mean + RINGS * np.sqrt(variance)
+        ring = np.searchsorted(edges, values.value)
+        pulled, weight = (np.bincount(ring, each, len(RINGS) + 1) for each in (unsure * pull, unsure))
+        pulls = np.where(weight > 0, pulled / weight, np.insert(RINGS**2 - 1, len(RINGS) // 2, -1) * variance)
+        return cls(rows, variance, np.hypot(np.sqrt(by_chance), SHAPE_ERROR * unsure @ blur), edges, pulls)
+
+
+@np.errstate(all="ignore")
+def _variances(own: CellDistributions) -> CellFigures:
+    """Of the population, since cells are pooled."""
+    grid, most_rows = own.grid, own.valued.limits[1]
+    variance, half_width = np.zeros(len(grid)), np.full(len(grid), np.inf)
+    exact, doubtful = (most_rows == 0) | (own.limits[0] == own.limits[1]), dict[int, _CellVariance]()
+    for cell, values in enumerate(own):
+        if values.rows.any():
+            variance[cell] = (spread := _CellVariance.of(values)).variance
+            exact[cell] |= values.is_whole(most_rows[cell])
+            if grid.is_bounded and spread.variance > 0 and not exact[cell]:
+                doubtful[cell] = spread
+    if doubtful:
+        rows, _, chance, edges, pulls = map(np.array, zip(*doubtful.values(), strict=True))
+        _, fewest, most = own.counts(cells := np.array(list(doubtful)), own.keys(edges))
+        # A density that is too wide errs the same way in every ring, so their errors are added up.
+        counted = ((most - fewest) / 2 * np.abs(pulls)).sum(axis=1)
+        half_width[cells] = np.hypot(counted, DEVIATIONS * chance) / rows
+    # Values between two limits vary most if half of them are at each.
+    greatest = np.nan_to_num((own.limits[1] - own.limits[0]) ** 2 / 4, nan=np.inf)
+    limits = np.where(exact, variance, [np.zeros(len(grid)), greatest])
+    low, high = np.clip([variance - half_width, variance + half_width], *limits)
+    return CellFigures(np.array([variance, np.fmin(low, variance), np.fmax(high, variance)]), limits)
+
+
+@np.errstate(all="ignore")
+def _pooled(cells: Floats, is_sample: bool) -> list[float]:
+    """A group's variance and its interval, from (FIGURES, N) its cells."""
+    count, fewest, most, total, _, _, low, high, squares, *ends = cells
+    means = np.where(count > 0, total / count, (low + high) / 2)
+    means -= means[np.argmax(count)]  # so that cells with one mean add nothing
+    rows = count.sum()
+    distances = np.abs(means - count @ means / rows)
+    between, divisor = count @ distances**2, rows - is_sample
+    variance = (squares.sum() + between) / divisor
+    if not divisor > 0:
+        return [np.nan, 0.0, np.inf]
+    if len(count) == 1:
+        return [variance, *(end[0] / divisor for end in ends)]
+    # Their means may be off, and so may their weights, which matters as far as a cell is unlike the rest.
+    drift = (high - low) / 2
+    unlike = np.abs(distances**2 + np.where(count > 0, squares / count, drift**2) - variance)
+    slack = np.nansum(count * drift * (2 * distances + drift)) + (most - fewest) @ unlike / 2
+    least, greatest = ends[0].sum() + between - slack, ends[1].sum() + between + slack
+    return [variance, max(least / divisor, 0.0), greatest / divisor]
