@@ -21,6 +21,7 @@ from duckcube.api import watch
 from duckcube.api.engine import Stored
 from duckcube.ask import model
 from duckcube.audit import charts, check, report
+from duckcube.execute.grid import Grid
 from duckcube.expr import conditions
 from duckcube.fitting import parting, pipeline
 from duckcube.learn import binning, kernels, sample, tasks
@@ -296,6 +297,11 @@ def few_figures_at_once(patch, figures):
 def most_sparse_groups(patch, groups):
     """The estimates of a cross-tab with more are left to NumPy."""
     _turn(patch, estimator, "MOST_SPARSE_GROUPS", groups)
+
+
+def groups_worked_out(patch):
+    """Gives a list of the number of groups in each batch whose intervals a query finds."""
+    return _spy(patch, Grid, "bounded", lambda _, grid, *__: len(grid))
 
 
 # Audits

@@ -2,6 +2,7 @@
 
 import re
 
+import knobs
 import numpy as np
 import pytest
 from generated_queries import ANY_ERROR, approx, assert_same, explain, result
@@ -354,11 +355,13 @@ def test_explaining_has_a_row_for_each_aggregation_and_needs_no_table(orders):
 
 
 @pytest.mark.parametrize("figure", ["median", "max", "stddev", "avg"])
-def test_a_trial_of_a_few_groups_ends_slow_work_that_the_limit_would_refuse(trips, figure):
+def test_a_trial_of_a_few_groups_ends_slow_work_that_the_limit_would_refuse(trips, figure, monkeypatch):
     query = f"SELECT zone, {figure}(fare) FROM orders WHERE miles > 3 GROUP BY 1"
     strict = "fallback := true, max_error := 0.001"
-    ((answered, _, reason),) = explain(trips, query, "m", strict)
-    assert answered == "not" and "trial" in reason
+    ((answered, error, _),) = explain(trips, query, "m", strict)
+    assert answered == "not" and error == allowed(trips, query, "m")
+    groups = knobs.groups_worked_out(monkeypatch)
     assert_same(trips, query, approx(query, "m", strict))
+    assert groups and max(groups) <= 4
     enough = f"fallback := true, max_error := {1.01 * allowed(trips, query, 'm')}"
     assert explain(trips, query, "m", enough)[0][0] == "by estimate"

@@ -40,6 +40,10 @@ class Limit(NamedTuple):
     judges_all: bool  # whether every group is returned
 
 
+class FailedTrial(Unsupported):
+    """A few groups were already over the limit."""
+
+
 def prepared(model: Model, request: Request, values: Sequence[str | None]) -> Request:
     """With the `values` of its parameters, which are text, and with the model's derived columns."""
     session = request.session
@@ -95,7 +99,7 @@ def _try_a_few(grid: Grid, need: PartialAggregate, argument: Argument, limit: Li
     if (found := aggregate.trial(own, need)) is not None:
         error = relative_error(found)
         if error > max(TRIAL_MARGIN * limit.max_error, ROUNDING):
-            raise Unsupported(
+            raise FailedTrial(
                 f"In a trial of {TRIAL_CELLS} groups, the model's 95% intervals allow an error of "
                 f"{percent(error)} in {need.term.quoted}, over max_error := {limit.max_error:g}. "
                 "Pass max_error := NULL to take the estimate."

@@ -31,7 +31,9 @@ class JudgedSql:
         for k, scan in enumerate(plan.scans):
             # A refusal must give the error of the whole answer, but a fallback need not wait for that.
             limit = plan.limit if scan.may_fall_back else None
-            call = f"SELECT {scan.grouping.cells_call(explains or scan.may_fall_back, limit)} AS found"
+            call = (
+                f"SELECT {scan.grouping.cells_call(explains or scan.may_fall_back, limit, explains)} AS found"
+            )
             estimates = scan.grouping.from_cells("found.cells", f"FROM {table('found', k)}")
             self.ctes += [
                 f"{table('found', k)} AS MATERIALIZED ({within(scan.ctes, call)})",
@@ -46,7 +48,8 @@ class JudgedSql:
         )
         notes = ", ".join(f"(SELECT found.notes AS notes{k} FROM {table('found', k)})" for k in scans)
         self.verdict = f"""
-            SELECT *, coalesce({", ".join(f"notes{k}[1]" for k in scans)}) AS refusal
+            SELECT *, coalesce({", ".join(f"notes{k}[1]" for k in scans)}) AS refusal,
+                coalesce({", ".join(f"notes{k}[3]" for k in scans)}) AS trial
             FROM ({self._measured(result) if result else _UNJUDGED}), {notes}
         """
 
@@ -56,7 +59,8 @@ class JudgedSql:
         is_answered = " AND ".join(f"notes{k}[1] IS NULL" for k in every)
         if limit is None:
             return is_answered
-        passes = f"refusal IS NULL AND (is_exact{f' OR error <= {limit!r}::DOUBLE' * (limit > 0)})"
+        is_within = f"is_exact OR error <= {limit!r}::DOUBLE" if limit > 0 else "is_exact"
+        passes = f"coalesce(refusal, trial) IS NULL AND ({is_within})"
         return f"{passes} OR {is_answered} AND {self.is_exact(scan)}" if self.plan.scans[1:] else passes
 
     def is_exact(self, scan: int) -> str:
@@ -70,7 +74,8 @@ class JudgedSql:
         names, subjects = (f"([{sql_texts(own)}]::VARCHAR[])" for own in (self._names, self._subjects))
         about = f"{names}[worst], {subjects}[list_position(checks, false)], notes{scan}[2]"
         limit = self.plan.options.max_error or 0
-        return f"coalesce(notes{scan}[1], refusal, __duckcube_excess(error, {limit!r}::DOUBLE, {about}))"
+        refusals = f"notes{scan}[1], refusal, if(error <= {limit!r}::DOUBLE, trial, NULL)"
+        return f"coalesce({refusals}, __duckcube_excess(error, {limit!r}::DOUBLE, {about}))"
 
     def _measured(self, result: ResultIntervals) -> str:
         relation, relations = result.relation, result.relations

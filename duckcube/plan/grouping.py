@@ -273,9 +273,9 @@ class GroupingSql:
         values = f"[{', '.join(f'{sql}::VARCHAR' for sql in request.parameters)}]"
         return f"__duckcube_{function}({sql_texts([model, request.to_json()])}, {values}, {last_argument})"
 
-    def cells_call(self, is_lenient: bool, limit: Limit | None = None) -> str:
+    def cells_call(self, is_lenient: bool, limit: Limit | None = None, explains: bool = False) -> str:
         """For the model's `cells`, or if it `is_lenient` for a refusal among its `notes`."""
-        return self.call("cells", f"{is_lenient}, {sql_text(json.dumps(limit))}")
+        return self.call("cells", f"{is_lenient}, {sql_text(json.dumps([limit, explains]))}")
 
     def from_model(self) -> str:
         """The groups that exist, unjudged."""

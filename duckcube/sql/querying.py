@@ -9,7 +9,7 @@ import pyarrow as pa
 from duckcube.execute.aggregates.base import Algebraic
 from duckcube.execute.aggregates.kinds import aggregate_called
 from duckcube.execute.aggregates.values import ranks
-from duckcube.execute.answering import Limit, MergedGroups, Output, find_cells, prepared
+from duckcube.execute.answering import FailedTrial, Limit, MergedGroups, Output, find_cells, prepared
 from duckcube.execute.intervals import INTERVAL, Estimates, Interval, carried, flags, judged, numbers, ranked
 from duckcube.execute.request import CELL, Request
 from duckcube.expr.syntax import parse_select
@@ -29,7 +29,7 @@ from duckcube.values.rows import list_lengths, null_mask, plain_array
 from duckcube.values.scratch import read_session
 from duckcube.values.text import brief
 
-# The notes are a refusal, and advice on how to get exact figures.
+# The notes are a refusal, advice on how to get exact figures, and for cube_explain a failed trial.
 _FOUND = pa.struct({"cells": pa.list_(CELL), "notes": pa.list_(pa.string())})
 _GROUPS = pa.list_(pa.list_(pa.string()))
 _RANKS = pa.list_(pa.struct({"below": pa.int64(), "above": pa.int64(), "share": pa.float64()}))
@@ -78,10 +78,16 @@ def _wrong(name: str, value: object, wanted: str) -> CubeError:
 @noting_refusals("__duckcube_find_cells", _FOUND)
 def _find_cells(*arguments: pa.ChunkedArray) -> pa.Array:
     handle, request, values, is_lenient, trial = map(constant, arguments)
-    cells, notes = pa.array([], CELL), list[str | None]([None, None])
+    cells, notes = pa.array([], CELL), list[str | None]([None] * 3)
     try:
         asked = prepared(model := model_of(handle), Request.from_json(request), values)
-        by_need = enumerate(find_cells(model, asked, (limit := json.loads(trial)) and Limit(*limit)))
+        limit, explains = json.loads(trial)
+        try:
+            by_need = enumerate(find_cells(model, asked, limit and Limit(*limit)))
+        except FailedTrial as failure:
+            if not explains:
+                raise
+            by_need, notes[2] = enumerate(find_cells(model, asked)), str(failure)
         cells = pa.concat_arrays([own.to_arrow(need) for need, each in by_need for own in each])
         if asked.intervals != "none" and cells.field("exact").false_count:
             notes[1] = advice_on(asked, model)

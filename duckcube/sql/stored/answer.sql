@@ -1,4 +1,4 @@
--- The parts and the outliers together, or the reason why not. Compare ask/totals.py.
+-- The parts and the outliers together, or the reason why not. Compare ask/model.py.
 
 -- The least and greatest number that a part's rows in box 0 can have, and how many are surely let through.
 extremes AS (

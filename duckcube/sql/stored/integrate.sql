@@ -1,4 +1,4 @@
--- The subclusters' rows and sum in each box. Compare ask/histogram.py and ask/integrate.py.
+-- The subclusters' rows and sum in each box. Compare mixture/density.py.
 
 cut_count AS (SELECT count(*) AS cuts FROM cut_columns),
 

@@ -1,4 +1,4 @@
--- The model's parts, columns and measure, and what is wrong with them. Compare model/format/read.py.
+-- The model's parts, columns and measure, and what is wrong with them. Compare storage.py.
 
 -- These macros answer from the density alone, so they pass over the rows of totals.
 packed AS MATERIALIZED (
