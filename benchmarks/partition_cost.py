@@ -8,7 +8,7 @@ import duckdb
 
 from benchmarks.common import real_tables
 from duckcube.api.distributed import _add, _count, _draw, _packed, _unpacked, row_groups, share_out
-from duckcube.api.relations import source_columns
+from duckcube.api.inputs import source_columns
 from duckcube.fitting.pipeline import make_plan
 from duckcube.learn.budget import FitContext
 from duckcube.learn.sample import Sample, sample_size

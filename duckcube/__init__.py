@@ -4,10 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from duckcube.api.connections import connect, query
     from duckcube.api.cube import Cube, load
-    from duckcube.api.engine import connect
     from duckcube.api.fitting import fit
-    from duckcube.api.querying import query
     from duckcube.sql.install import install
     from duckcube.sql.register import register
     from duckcube.values.errors import CubeError, CubeWarning
@@ -19,11 +18,11 @@ _HOMES = {
     "Cube": "api.cube",
     "CubeError": "values.errors",
     "CubeWarning": "values.errors",
-    "connect": "api.engine",
+    "connect": "api.connections",
     "fit": "api.fitting",
     "install": "sql.install",
     "load": "api.cube",
-    "query": "api.querying",
+    "query": "api.connections",
     "register": "sql.register",
 }
 

@@ -11,24 +11,24 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
+import duckdb
 import numpy as np
 import pytest
 from cachetools import LRUCache, TTLCache
 
 import duckcube
 from duckcube import native, storage
-from duckcube.api import watch
-from duckcube.api.engine import Stored
+from duckcube.api import progress
 from duckcube.ask import model
 from duckcube.audit import charts, check, report
 from duckcube.execute.grid import Grid
 from duckcube.expr import conditions
-from duckcube.fitting import parting, pipeline
+from duckcube.fitting import partitioned, pipeline
 from duckcube.learn import binning, kernels, sample, tasks
 from duckcube.learn.tuning import Tuning
 from duckcube.mixture import density, estimator
-from duckcube.sql import jobs, models, passes
-from duckcube.sql.storage import StoredSize
+from duckcube.sql import jobs, models, scanning
+from duckcube.sql.storage import ModelTable, StoredSize
 from duckcube.summaries import mixture, totals
 from duckcube.summaries.exact import Evaluator
 
@@ -85,13 +85,15 @@ def small_batches(patch, rows):
 
 def batches_handed_over(patch):
     """Gives a list of the rows in each batch that SQL hands to a fit."""
-    return _spy(patch, passes.Passes, "_hand_over", lambda _, job, chunks: sum(len(c[0]) for c in chunks))
+    return _spy(
+        patch, scanning.ChunkBatcher, "_hand_over", lambda _, job, chunks: sum(len(c[0]) for c in chunks)
+    )
 
 
 def short_runs(patch, values):
     """So that `part_by` spools a small table in several runs. Gives a list with an entry for each."""
-    _turn(patch, parting, "RUN_VALUES", values)
-    return _spy(patch, parting.Parting, "_spill", lambda *_: True)
+    _turn(patch, partitioned, "RUN_VALUES", values)
+    return _spy(patch, partitioned.PartitionedFit, "_spill", lambda *_: True)
 
 
 def most_groups(patch, groups):
@@ -145,7 +147,8 @@ def finest_part(rows, context):
 
 def density_of(part):
     """As a Cube without totals."""
-    return duckcube.Cube(Stored.of_parts([replace(part, rollups=())], ()))
+    with duckdb.connect() as con:
+        return duckcube.Cube(ModelTable.of_parts(con, [replace(part, rollups=())], ()))
 
 
 # Long statements
@@ -183,12 +186,12 @@ def jobs_parked():
 
 def jobs_in_memory():
     gc.collect()
-    return sum(type(each) is passes.Passes for each in gc.get_objects())
+    return sum(type(each) is scanning.ChunkBatcher for each in gc.get_objects())
 
 
 def jobs_finished(patch):
     """Gives a list with an entry for each."""
-    return _spy(patch, passes.Passes, "finish", lambda *_: True)
+    return _spy(patch, scanning.ChunkBatcher, "finish", lambda *_: True)
 
 
 def stall_each_step(patch, wait_until):
@@ -208,16 +211,16 @@ def stall_each_step(patch, wait_until):
 
 def watching_sql(listener):
     """A context in which this thread's statements call `listener(stage, done)`."""
-    return jobs.watching(listener)
+    return jobs.reporting_to(listener)
 
 
 def watching_python(patch, listener):
     """`duckcube.fit` calls `listener(stage, done)` after each report to its progress bar."""
-    _spy(patch, watch.Watch, "__call__", lambda _, bar, stage, done: listener(stage, done))
+    _spy(patch, progress.ProgressBar, "__call__", lambda _, bar, stage, done: listener(stage, done))
 
 
 def progress_after(patch, seconds):
-    _turn(patch, watch, "PATIENCE_SECONDS", seconds)
+    _turn(patch, progress, "PATIENCE_SECONDS", seconds)
 
 
 # Dask, which is an extra

@@ -1,1 +1,1 @@
-"""The Python API: `fit`, `load` and `Cube`, with plots and Dask."""
+"""The Python API: `connect`, `query`, `fit`, `load` and `Cube`, with plots and Dask."""

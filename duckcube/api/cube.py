@@ -1,4 +1,4 @@
-"""A model in Python's hands."""
+"""`Cube`, a model in Python's hands, and `load`."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -7,26 +7,33 @@ from html import escape
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import duckdb
 import numpy as np
 import pyarrow as pa
 
-from duckcube.api.engine import Stored, own_connection, plain_errors
-from duckcube.api.inputs import Relation, is_path, opened, reading_options, wanted_by
-from duckcube.api.querying import MAX_ERROR, Params, query_stored
-from duckcube.api.relations import caller_of, check_table, streamed
-from duckcube.api.watch import watched
+from duckcube.api.connections import (
+    MAX_ERROR,
+    Connection,
+    Params,
+    Relation,
+    own_connection,
+    plain_errors,
+    query_stored,
+)
+from duckcube.api.inputs import caller_of, is_path, opened, reading_options, scanned, streamed, wanted_by
+from duckcube.api.progress import ProgressBar
 from duckcube.ask import describe
-from duckcube.ask.model import Model, Query
+from duckcube.ask.model import Model
+from duckcube.audit.check import Check
 from duckcube.execute.scalars import answer, answer_single, percentiles
 from duckcube.expr.derived import require_safe
 from duckcube.expr.ranges import read_python_ranges
-from duckcube.fitting.stream import Beginning, Stream, Update
+from duckcube.fitting.stream import Stream, UpdateArguments, UpdateStart
 from duckcube.model.settings import read_names
 from duckcube.sql.asking import columns_table, figures_to_arrow
 from duckcube.sql.crosstab import figure_names, group_names, read_groups, tabulate
+from duckcube.sql.scanning import CHECKING_SEED, CheckTask
 from duckcube.sql.sources import source_sql
-from duckcube.sql.storage import StoredSize, naming_models, plain_types, read_parquet
+from duckcube.sql.storage import ModelTable, StoredSize, naming_models, plain_types, read_parquet
 from duckcube.storage import read_parts
 from duckcube.values.boxes import Boxes
 from duckcube.values.errors import CubeError
@@ -56,8 +63,8 @@ class Cube:
     (estimate, low, high, at_least, at_most).
     """
 
-    def __init__(self, _stored: Stored) -> None:
-        if not isinstance(_stored, Stored):
+    def __init__(self, _stored: ModelTable) -> None:
+        if not isinstance(_stored, ModelTable):
             raise CubeError("A Cube is not made directly. Use duckcube.fit or duckcube.load.")
         self._stored, self._model = _stored, Model(read_parts(_stored.table))
         require_safe(self._model.columns)
@@ -90,7 +97,7 @@ class Cube:
 
     def median(self, ranges: Ranges = None, measure: str | None = None) -> Any:
         """The approximate median of `measure` over the rows that match."""
-        return self._statistic("median", ranges, measure)
+        return self._ask("median", ranges, measure)
 
     def percentile(
         self,
@@ -103,7 +110,7 @@ class Cube:
         Several fractions give an array with a figure for each, along its last axis.
         """
         if isinstance(fraction, str) or not np.iterable(fraction):
-            return self._statistic("percentile", ranges, measure, fraction)
+            return self._ask("percentile", ranges, measure, argument=fraction)
         fractions = list(fraction)
         query = read_python_ranges(self._model.schema, ranges, LOCAL).of("percentile", measure, fractions)
         found = [each or [None] * len(fractions) for each in percentiles(self._model, query)]
@@ -112,15 +119,15 @@ class Cube:
 
     def min(self, ranges: Ranges = None, measure: str | None = None) -> Any:
         """About the least `measure` among the rows that match."""
-        return self._statistic("min", ranges, measure)
+        return self._ask("min", ranges, measure)
 
     def max(self, ranges: Ranges = None, measure: str | None = None) -> Any:
         """About the greatest `measure` among the rows that match."""
-        return self._statistic("max", ranges, measure)
+        return self._ask("max", ranges, measure)
 
     def stddev(self, ranges: Ranges = None, measure: str | None = None) -> Any:
         """The approximate sample standard deviation of `measure` over the rows that match."""
-        return self._statistic("stddev", ranges, measure)
+        return self._ask("stddev", ranges, measure)
 
     def crosstab(
         self,
@@ -131,7 +138,20 @@ class Cube:
         min_count: float = 0.5,
     ) -> pa.Table:
         """As approx_crosstab. `groups` lists columns, or is a dict such as {"fare": 5, "day": "month"}."""
-        return crosstab_table(self._model, groups, ranges, measures, bounds, min_count)
+        boxes = _one_condition(self._model, ranges)
+        names = group_names(dict(groups) if isinstance(groups, Mapping) else groups)
+        buckets = {
+            name: _bucket(name, groups[name] if isinstance(groups, Mapping) else True) for name in names
+        }
+        grouped = read_groups(self._model, buckets, LOCAL)
+        keys, figures = tabulate(self._model, grouped, boxes, measures, bounds, min_count)
+        types = plain_types([self._model.columns[each.column] for each in grouped])
+        typed = [
+            select(f"value::{sql_type}", {"value": key.dictionary}, LOCAL)[0].take(key.indices)
+            for key, sql_type in zip(keys, types, strict=True)
+        ]
+        every_name = _distinct_names([*names, *figure_names(read_names("measures", measures))])
+        return pa.table([*typed, *map(figures_to_arrow, figures)], every_name)
 
     def query(
         self,
@@ -153,13 +173,20 @@ class Cube:
 
     def check(self, source: Any, *, progress: bool | None = None, **read_options: Any) -> pa.Table:
         """As cube_check: the errors against a relation, a frame or files, and whether they have changed."""
-        options = reading_options(read_options)
+        options, parts = reading_options(read_options), self._model.parts
         with (
-            watched(progress) as watch,
+            ProgressBar(progress) as bar,
             own_connection() as con,
-            opened(con, source, options, watch, wanted_by(self._model.parts)) as rows,
+            opened(con, source, options, bar, wanted_by(parts)) as rows,
         ):
-            return check_table(self._model.parts, rows, watch)
+            if not isinstance(rows, Relation):
+                raise CubeError(
+                    "A check reads its source twice, which a stream cannot give. Pass a relation, a file, "
+                    "or a frame that is in memory."
+                )
+            bar("sampling", None)
+            task = CheckTask(parts, StoredSize(plain_types(parts[0].columns)), bar, Check)
+            return scanned(task, rows, parts[0].columns, CHECKING_SEED)
 
     def update(
         self,
@@ -172,19 +199,17 @@ class Cube:
         **read_options: Any,
     ) -> "Cube":
         """As cube_update: a new Cube with these rows added. Takes whatever `fit` takes."""
-        beginning = Beginning.of(
-            self._model.parts, Update.read({"part": part, "repeat": repeat, "budget": budget})
-        )
+        arguments = UpdateArguments.read({"part": part, "repeat": repeat, "budget": budget})
+        start = UpdateStart.of(self._model.parts, arguments)
         options, types = reading_options(read_options), plain_types(self._model.columns)
         with (
-            watched(progress) as watch,
+            ProgressBar(progress) as bar,
             own_connection() as con,
-            opened(con, new_rows, options, watch, wanted_by(self._model.parts)) as source,
+            opened(con, new_rows, options, bar, wanted_by(start.parts)) as rows,
         ):
-            zone = caller_of(source if isinstance(source, Relation) else con.sql("SELECT 1"))[0].time_zone
-            stream = Stream.continuing(beginning, StoredSize(types), watch, zone)
-            parts = streamed(stream, [source] if isinstance(source, Relation) else source)
-        return self if parts is self._model.parts else Cube(Stored.of_parts(parts, types))
+            zone = caller_of(con, rows)[0].time_zone
+            parts = streamed(Stream.continuing(start, StoredSize(types), bar, zone), rows)
+            return self if parts is start.parts else Cube(ModelTable.of_parts(con, parts, types))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a Parquet file, for `duckcube.load` or SQL. If that fails, an earlier file stays whole."""
@@ -210,7 +235,7 @@ class Cube:
         """
         from duckcube.api.plots.drawing import draw  # matplotlib is an extra
 
-        boxes, names = one_condition(self._model, ranges), [x] if y is None else [x, y]
+        boxes, names = _one_condition(self._model, ranges), [x] if y is None else [x, y]
         return draw(self._model, names, boxes, ax, {"sum": sum, "avg": avg}, bucket, clusters, outliers)
 
     def to_arrow(self) -> pa.Table:
@@ -225,13 +250,20 @@ class Cube:
         return _unpickle, (self._stored.table, self._stored.row_types)
 
     def __repr__(self) -> str:
-        return as_text(self._model)
+        names = printable(brief(", ".join(column.name for column in self._model.columns), 200))
+        return f"<Cube of {names}: {headline(self._model)}>"
 
     def _repr_html_(self) -> str:
-        return as_html(self._model)
+        return _as_html(self._model)
 
     def _ask(
-        self, aggregate: str, ranges: Ranges, measure: str | None, bounds: bool, confidence: float | None
+        self,
+        aggregate: str,
+        ranges: Ranges,
+        measure: str | None,
+        bounds: bool = False,
+        confidence: float | None = None,
+        argument: object = None,
     ) -> Any:
         model = self._model
         query = read_python_ranges(model.schema, ranges, LOCAL)
@@ -239,30 +271,21 @@ class Cube:
             query = query.bounds_of(aggregate, measure, 0.95 if confidence is None else confidence)
             figures = answer(model, query)
             return Bounds(*(figures.filled(np.nan) if query.is_batch else figures[:, 0].tolist()))
-        return self._answer(query.of(aggregate, measure))
-
-    def _statistic(self, aggregate: str, ranges: Ranges, measure: str | None, argument: object = None) -> Any:
-        return self._answer(
-            read_python_ranges(self._model.schema, ranges, LOCAL).of(aggregate, measure, argument)
-        )
-
-    def _answer(self, query: Query) -> Any:
-        return (
-            answer(self._model, query).filled(np.nan) if query.is_batch else answer_single(self._model, query)
-        )
+        query = query.of(aggregate, measure, argument)
+        return answer(model, query).filled(np.nan) if query.is_batch else answer_single(model, query)
 
 
-def load(path_or_table: Any, con: duckdb.DuckDBPyConnection | None = None) -> Cube:
+def load(path_or_table: Any, con: Connection | None = None) -> Cube:
     """A model from a Parquet file, a DuckDB relation, an Arrow table, or a table of `con` by name."""
     with plain_errors():
         if isinstance(path_or_table, Relation):
-            return Cube(Stored.of_relation(path_or_table))
+            return Cube(ModelTable.of_relation(path_or_table))
         if con is not None and isinstance(path_or_table, str):
             with naming_models(con, [path_or_table]):
-                return Cube(Stored.of_relation(con.sql(f"FROM {source_sql(path_or_table)}")))
+                return Cube(ModelTable.of_relation(con.sql(f"FROM {source_sql(path_or_table)}")))
     with own_connection() as own:
         if hasattr(path_or_table, "__arrow_c_stream__") and hasattr(path_or_table, "schema"):
-            return Cube(Stored.of_relation(own.from_arrow(pa.table(path_or_table))))
+            return Cube(ModelTable.of_relation(own.from_arrow(pa.table(path_or_table))))
         if not is_path(path_or_table):
             raise CubeError(
                 f"Cannot load a model from a {type(path_or_table).__name__}. "
@@ -273,28 +296,12 @@ def load(path_or_table: Any, con: duckdb.DuckDBPyConnection | None = None) -> Cu
             raise CubeError(
                 f"There is no file {str(path)!r}. Check the path, or for a table pass con as well."
             )
-        return Cube(Stored.of_relation(read_parquet(own, path)))
+        return Cube(ModelTable.of_relation(read_parquet(own, path)))
 
 
 def _unpickle(table: pa.Table, row_types: dict[str, str]) -> Cube:
-    return Cube(Stored(table, row_types))
-
-
-def crosstab_table(
-    model: Model, groups: Any, ranges: Any, measures: Any, bounds: Any, min_count: Any
-) -> pa.Table:
-    boxes = one_condition(model, ranges)
-    names = group_names(dict(groups) if isinstance(groups, Mapping) else groups)
-    buckets = {name: _bucket(name, groups[name] if isinstance(groups, Mapping) else True) for name in names}
-    grouped = read_groups(model, buckets, LOCAL)
-    keys, figures = tabulate(model, grouped, boxes, measures, bounds, min_count)
-    types = plain_types([model.columns[each.column] for each in grouped])
-    typed = [
-        select(f"value::{sql_type}", {"value": key.dictionary}, LOCAL)[0].take(key.indices)
-        for key, sql_type in zip(keys, types, strict=True)
-    ]
-    every_name = _distinct_names([*names, *figure_names(read_names("measures", measures))])
-    return pa.table([*typed, *map(figures_to_arrow, figures)], every_name)
+    """Pickles name this function and its module, so neither can change."""
+    return Cube(ModelTable(table, row_types))
 
 
 def _distinct_names(names: Sequence[str]) -> list[str]:
@@ -302,7 +309,7 @@ def _distinct_names(names: Sequence[str]) -> list[str]:
     return scratch().sql(f"FROM (SELECT {', '.join(f'NULL AS {sql_name(name)}' for name in names)})").columns
 
 
-def one_condition(model: Model, ranges: Any) -> Boxes:
+def _one_condition(model: Model, ranges: Any) -> Boxes:
     query = read_python_ranges(model.schema, ranges, LOCAL)
     if query.is_batch:
         raise CubeError("A cross-tab or a plot takes no arrays in ranges. Write a list, or {'in': values}.")
@@ -323,12 +330,7 @@ def _bucket(name: str, how: Any) -> pa.Array:
         ) from None
 
 
-def as_text(model: Model) -> str:
-    names = printable(brief(", ".join(column.name for column in model.columns), 200))
-    return f"<Cube of {names}: {headline(model)}>"
-
-
-def as_html(model: Model) -> str:
+def _as_html(model: Model) -> str:
     described = columns_table(model, LOCAL).to_pylist()
     lines = [
         _line("td", row["column"], row["type"], _shown_values(model, j, row), f"{row['nulls']:,}")

@@ -17,7 +17,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from duckcube.api.engine import arrow_batches, own_connection
+from duckcube.api.connections import arrow_batches, own_connection
 from duckcube.expr.derived import derived_rows
 from duckcube.files.opening import Paths, find_files
 from duckcube.fitting.pipeline import Fit, Tally
@@ -33,6 +33,13 @@ from duckcube.values.disk import require_whole_parquet
 from duckcube.values.errors import CubeError
 from duckcube.values.rows import Rows
 from duckcube.values.text import sql_name, sql_paths, sql_text
+
+try:
+    import distributed
+except ImportError:
+    raise CubeError(
+        "Fitting on a cluster needs Dask. In duckcube's checkout, run: pip install '.[dask]'."
+    ) from None
 
 LEAST_ROWS, MOST_ROWS = 1_000_000, 50_000_000  # in a partition: worth a tally, and cheap to do again
 PARTITIONS_PER_THREAD = 4
@@ -51,12 +58,14 @@ class RowRange:
 
 @dataclass(frozen=True)
 class Partition:
-    stretches: tuple[RowRange, ...]
+    """The rows that one task reads."""
+
+    ranges: tuple[RowRange, ...]
     hive_keys: frozenset[str]  # the columns that folders give, in lower case
 
     @property
     def rows(self) -> int:
-        return sum(stretch.stop - stretch.start for stretch in self.stretches)
+        return sum(own.stop - own.start for own in self.ranges)
 
     def read(
         self, columns: Sequence[Column], more: str = "NULL", where: str = "true"
@@ -71,11 +80,11 @@ class Partition:
         hive = f"true, hive_types_autocast = false, hive_types = {{{types}}}" if keyed else "false"
         with own_connection() as con:
             con.execute("SET threads = 1")  # Dask runs a task on each core
-            for stretch in self.stretches:
+            for own in self.ranges:
                 rows = f"""
-                    SELECT *, {stand_ins}, file_row_number + {stretch.before + 1} AS __duckcube_number
-                    FROM read_parquet({sql_paths([stretch.path])}, hive_partitioning = {hive})
-                    WHERE file_row_number >= {stretch.start} AND file_row_number < {stretch.stop}
+                    SELECT *, {stand_ins}, file_row_number + {own.before + 1} AS __duckcube_number
+                    FROM read_parquet({sql_paths([own.path])}, hive_partitioning = {hive})
+                    WHERE file_row_number >= {own.start} AND file_row_number < {own.stop}
                 """
                 yield from arrow_batches(con.sql(f"SELECT {values}, {more} FROM ({rows}) WHERE {where}"))
 
@@ -149,14 +158,6 @@ def _unpacked(packed: bytes, plan: FitPlan | None = None) -> Any:
     return Unpacker(io.BytesIO(zlib.decompress(packed))).load()
 
 
-try:
-    import distributed
-except ImportError:
-    raise CubeError(
-        "Fitting on a cluster needs Dask. In duckcube's checkout, run: pip install '.[dask]'."
-    ) from None
-
-
 def find_partitions(client: Any, path: Paths) -> list[Partition]:
     if not issubclass(type(client), distributed.Client):
         raise CubeError(f"client cannot be a {type(client).__name__}. Pass a distributed.Client.")
@@ -216,9 +217,7 @@ def _count(packed_plan: bytes, partition: Partition) -> bytes:
     for batch in partition.read(sources_of(columns)):
         tally.add(derived_rows(columns, batch.columns[:-1]))
     if tally.rows != partition.rows:
-        raise CubeError(
-            f"{partition.stretches[0].path} or a file after it changed during the fit. Fit again."
-        )
+        raise CubeError(f"{partition.ranges[0].path} or a file after it changed during the fit. Fit again.")
     return _packed(tally, plan)
 
 

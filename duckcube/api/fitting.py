@@ -1,37 +1,44 @@
-"""duckcube.fit: each kind of data, as the source that suits it."""
+"""`duckcube.fit`, which leads each kind of data through a fit in the way that suits it."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from typing import Any
 
-import duckdb
-
+from duckcube.api.connections import Connection, Relation, own_connection, run_interruptibly, sql_literal
 from duckcube.api.cube import Cube
-from duckcube.api.engine import Stored, own_connection, run_interruptibly
-from duckcube.api.inputs import Relation, are_paths, opened, reading_options
-from duckcube.api.relations import (
-    NO_PARTS,
+from duckcube.api.inputs import (
+    Opened,
+    are_paths,
+    batches_of,
     caller_of,
     chosen,
-    fit_relation,
-    parted,
+    first_scan,
+    opened,
+    reading_options,
+    scanned,
     settled,
     source_columns,
     streamed,
     types_of,
+    with_priorities,
 )
-from duckcube.api.watch import watched
-from duckcube.expr.derived import check_part_by
-from duckcube.files import ReadOptions
+from duckcube.api.progress import ProgressBar
+from duckcube.expr.derived import check_part_by, part_name_sql
+from duckcube.files.options import ReadOptions
+from duckcube.fitting.partitioned import PART_NAME, PartitionedFit
+from duckcube.fitting.pipeline import Fit
 from duckcube.fitting.stream import Stream
 from duckcube.learn.budget import FitContext, Progress
+from duckcube.model.part import Part
 from duckcube.model.settings import ARGUMENTS, Settings
-from duckcube.plan.advice import Source
-from duckcube.sql.choosing import Wanted, choose
 from duckcube.sql.register import register
 from duckcube.sql.rounds import probed
-from duckcube.sql.storage import StoredSize
+from duckcube.sql.sources import ColumnArguments, choose
+from duckcube.sql.storage import ModelTable, StoredSize
+from duckcube.values.column import Column
 from duckcube.values.errors import CubeError
-from duckcube.values.text import sql_text
+
+NO_PARTS = "The source has no rows, so part_by has no values. Leave it out for an empty model."
 
 
 def fit(
@@ -70,7 +77,7 @@ def fit(
     """
     arguments = locals()
     settings = Settings.read({name: arguments[name] for name in ARGUMENTS})
-    wanted, options = Wanted.read(cols, derive, queries), reading_options(read_options)
+    wanted, options = ColumnArguments.read(cols, derive, queries), reading_options(read_options)
     names = wanted.cols if wanted.is_plain else ()  # that the source must have
     check_part_by(part_by, settings)
     if client is not None:
@@ -84,61 +91,69 @@ def fit(
 
         partitions = find_partitions(client, data)
     with (
-        watched(progress) as watch,
+        ProgressBar(progress) as bar,
         own_connection() as con,
-        opened(con, data, options, watch, dict.fromkeys(names)) as rows,
+        opened(con, data, options, bar, dict.fromkeys(names)) as rows,
     ):
-
-        def context_for(source: Source, relation: Relation, types: Mapping[str, str]) -> FitContext:
-            session, home = caller_of(relation)
-            found = probed(con, lambda catalog: choose(wanted, settings, "", source, catalog, session, home))
-            size = StoredSize([types.get(column.name, column.plain_type) for column in found[1]])
-            return FitContext(*found, size, watch, session.time_zone)
-
         if not isinstance(rows, Relation):
-            columns, batches = settled(rows, names)
-            context = context_for(columns, con.sql("SELECT 1"), {})
-            parts = parted(batches, part_by, context) if part_by else streamed(Stream(context), batches)
-            return Cube(Stored.of_parts(parts, ()))
-        if client is None and rows is not data:
-            return Cube(_fit_in_sql(con, rows, wanted, part_by, settings, watch))
-        types = dict(zip(rows.columns, types_of(rows), strict=True))
-        context = context_for(source_columns(rows), rows, types)
-        own_types = [types[column.name] for column in context.columns if not column.derivation]
-        if client is not None:
-            parts = [fit_on_cluster(client, partitions, context)]
+            source, rows = settled(rows, names)
+        elif client is None and rows is not data:
+            return Cube(_fit_in_sql(con, rows, wanted, part_by, settings, bar))
         else:
-            parts = parted([rows], part_by, context) if part_by else [fit_relation(rows, context)]
-        return Cube(Stored.of_parts(parts, own_types))
+            source = source_columns(rows)
+        session, home = caller_of(con, rows)
+        settings, columns = probed(
+            con, lambda known: choose(wanted, settings, "", source, known, session, home)
+        )
+        types = _own_types(rows, columns)
+        context = FitContext(settings, columns, StoredSize(types), bar, session.time_zone)
+        if client is not None:
+            parts: Sequence[Part] = [fit_on_cluster(client, partitions, context)]
+        elif part_by:
+            parts = _fit_by_part(rows, part_by, context)
+        elif isinstance(rows, Relation):
+            parts = [scanned(Fit(context), rows, columns, settings.seed)]
+        else:
+            parts = streamed(Stream(context), rows)
+        return Cube(ModelTable.of_parts(con, parts, types))
+
+
+def _own_types(rows: Opened, columns: Sequence[Column]) -> list[str]:
+    """Of the columns that are not derived, in full, as with an ENUM's labels. A stream's are plain ones."""
+    if not isinstance(rows, Relation):
+        return []
+    types = dict(zip(rows.columns, types_of(rows), strict=True))
+    return [types[column.name] for column in columns if not column.derivation]
 
 
 def _fit_in_sql(
-    con: duckdb.DuckDBPyConnection,
+    con: Connection,
     source: Relation,
-    wanted: Wanted,
+    wanted: ColumnArguments,
     part_by: str | None,
     settings: Settings,
     progress: Progress,
-) -> Stored:
+) -> ModelTable:
     """Files and frames are on a connection of ours, so cube_fit can scan them on all its threads."""
     register(con)
     source.create_view("__duckcube_data")
     cols = wanted.cols and (tuple(chosen(source, wanted.cols).columns) if wanted.is_plain else wanted.cols)
     given = {"cols": cols, "derive": dict(wanted.derive), "queries": wanted.queries, "part_by": part_by}
     given = {name: value for name, value in given.items() if value} | settings.changed()
-    arguments = "".join(f", {name} := {_literal(value)}" for name, value in given.items())
+    arguments = "".join(f", {name} := {sql_literal(con, value)}" for name, value in given.items())
     statement = f"CREATE TABLE model AS FROM cube_fit('__duckcube_data'{arguments})"
     run_interruptibly(con, lambda: con.execute(statement), progress)
     if not len(model := con.table("model")):
         raise CubeError(NO_PARTS)
-    return Stored.of_relation(model)
+    return ModelTable.of_relation(model)
 
 
-def _literal(value: Any) -> str:
-    if isinstance(value, tuple):
-        return f"[{', '.join(map(_literal, value))}]"
-    if isinstance(value, dict):
-        return f"MAP({_literal(tuple(value))}, {_literal(tuple(value.values()))})"
-    if isinstance(value, float):
-        return f"'{value!r}'::DOUBLE"
-    return sql_text(value) if isinstance(value, str) else str(value)
+def _fit_by_part(source: Opened, part_by: str, context: FitContext) -> Sequence[Part]:
+    name = f"{part_name_sql(part_by, context.columns)} AS {PART_NAME.name}"
+    with closing(PartitionedFit(context)) as fit:
+        for batch in batches_of(source):
+            drawn = with_priorities(batch.project(f"*, {name}"), context.settings.seed, fit.rows)
+            first_scan(fit, drawn, fit.columns)
+        if not fit.rows:
+            raise CubeError(NO_PARTS)
+        return fit.finish()

@@ -11,12 +11,11 @@ from typing import Any, NamedTuple
 
 import duckdb
 
+from duckcube.api.connections import Relation, own_connection, plain_errors, query_one
 from duckcube.api.cube import Bounds, headline
-from duckcube.api.engine import Stored, own_connection, plain_errors
 from duckcube.api.fitting import fit
-from duckcube.api.inputs import Relation, opened, reading_options, wanted_by
-from duckcube.api.querying import query_one
-from duckcube.api.watch import watched
+from duckcube.api.inputs import opened, reading_options, wanted_by
+from duckcube.api.progress import ProgressBar
 from duckcube.cli.inputs import (
     is_database,
     is_parquet,
@@ -29,9 +28,9 @@ from duckcube.cli.inputs import (
 )
 from duckcube.cli.output import Format, print_rows
 from duckcube.files.opening import find_files
-from duckcube.sql.install import install as store_macros
-from duckcube.sql.jobs import watching
-from duckcube.sql.storage import has_model_columns, read_parquet
+from duckcube.sql.install import install
+from duckcube.sql.jobs import reporting_to
+from duckcube.sql.storage import ModelTable, has_model_columns, read_parquet
 from duckcube.storage import read_parts
 from duckcube.values.errors import CubeError
 from duckcube.values.text import NUMBER, brief, items, printable, sql_name, sql_text, sql_texts
@@ -184,8 +183,8 @@ def print_check(model: str, sources: Sequence[str], read_options: dict[str, Any]
     """Whether the source has changed."""
     with model_connection(model) as con:
         options, data = reading_options(read_options), source_data(con, sources)
-        wanted = wanted_by(read_parts(Stored.of_relation(con.table("cube")).table))
-        with watched(None) as watch, watching(watch), opened(con, data, options, watch, wanted) as rows:
+        wanted = wanted_by(read_parts(ModelTable.of_relation(con.table("cube")).table))
+        with ProgressBar(None) as bar, reporting_to(bar), opened(con, data, options, bar, wanted) as rows:
             assert isinstance(rows, Relation)  # as files, pipes and tables all are
             con.execute(f"CREATE TEMP VIEW __duckcube_rows AS {rows.sql_query()}")
             con.execute("CREATE TEMP TABLE __duckcube_found AS FROM cube_check('cube', '__duckcube_rows')")
@@ -237,5 +236,5 @@ def install_in_file(database: str) -> None:
     if not is_database(path):
         raise CubeError(f"{database!r} is not a DuckDB database. Name the file that holds your models.")
     with plain_errors(), duckdb.connect(path.absolute()) as con:
-        store_macros(con)
+        install(con)
     print(printable(f"Stored approx_count, approx_sum and approx_avg in {database}"), file=sys.stderr)

@@ -418,14 +418,15 @@ def duckdb(arguments: tuple[str, ...]) -> None:
 @duckcube.command()
 def extension() -> None:
     """Print the SQL that loads every function in any DuckDB client."""
-    from duckcube.extension.loading import script_for_any_client
+    from duckcube.cli.stock_shell import script_for_any_client
 
     click.echo(script_for_any_client())
 
 
 @duckcube.command("_serve", hidden=True)
 @click.argument("channels", type=int)
-def serve(channels: int) -> None:
+def serve_extension(channels: int) -> None:
     """Be the extension's child process."""
+    from duckcube.extension import serve
 
     serve(channels)

@@ -12,10 +12,10 @@ from typing import Any
 import duckdb
 
 from duckcube import native
-from duckcube.api.engine import own_connection
-from duckcube.api.watch import watched
+from duckcube.api.connections import own_connection
+from duckcube.api.progress import ProgressBar
 from duckcube.cli.output import print_table, short_number
-from duckcube.sql.jobs import watching
+from duckcube.sql.jobs import reporting_to
 from duckcube.sql.register import register
 from duckcube.sql.storage import copy_to_parquet
 from duckcube.values.disk import temporary_folder
@@ -59,7 +59,7 @@ def run_demo() -> None:
         fit = f"CREATE TABLE cube AS FROM cube_fit('flights', budget := '{BUDGET}', queries := [{{}}])"
         print(f"\n    {fit.format('...')};\n", flush=True)
         started = time.perf_counter()
-        with watched(None) as watch, watching(watch):
+        with ProgressBar(None) as bar, reporting_to(bar):
             con.execute(fit.format(sql_texts(chart.format(0) for chart in DASHBOARD)))
         seconds = time.perf_counter() - started
         model, source = (copy_to_parquet(con, table, folder / table) for table in ("cube", "flights"))

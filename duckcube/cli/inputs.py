@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import duckdb
 
-from duckcube.api.engine import own_connection
+from duckcube.api.connections import own_connection
 from duckcube.files.text import chunks
 from duckcube.sql.register import register
 from duckcube.sql.sources import source_sql

@@ -14,8 +14,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from duckcube.api.engine import arrow_batches
-from duckcube.api.inputs import Relation
+from duckcube.api.connections import Relation, arrow_batches
 from duckcube.values.column import FLOAT_TYPES, INTEGER_RANGES, TEXT_TYPES, is_supported
 from duckcube.values.text import printable
 

@@ -5,14 +5,14 @@ import re
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import duckdb
 
-from duckcube.api.engine import plain_errors, run_interruptibly
-from duckcube.api.watch import watched
+from duckcube.api.connections import plain_errors, run_interruptibly
+from duckcube.api.progress import ProgressBar
 from duckcube.cli.inputs import is_database, is_parquet, model_connection, read_script, split, table_at
 from duckcube.cli.output import Format, print_rows
 from duckcube.sql.register import register
@@ -87,6 +87,8 @@ def _connection(file: str | None, read_only: bool) -> Iterator[duckdb.DuckDBPyCo
 
 @dataclass
 class ShellSession:
+    """Runs statements and dot commands, and prints their results."""
+
     con: duckdb.DuckDBPyConnection
     format: Format
     is_timed: bool = False
@@ -114,10 +116,9 @@ class ShellSession:
 
     def _execute(self, sql: str) -> None:
         started = time.perf_counter()
-        with plain_errors(), ExitStack() as bar:
-            watch = bar.enter_context(watched(None))
-            watch("running", None)
-            run_interruptibly(self.con, lambda: _run(self.con, sql, self.format, bar.close), watch)
+        with plain_errors(), ProgressBar(None) as bar:
+            bar("running", None)
+            run_interruptibly(self.con, lambda: _run(self.con, sql, self.format, bar.close), bar)
         if self.is_timed:
             print(f"Run time: {time.perf_counter() - started:.3f} s", file=sys.stderr)
 

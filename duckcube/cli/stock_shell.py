@@ -1,4 +1,4 @@
-"""`duckcube duckdb`: this process becomes the user's own shell, with the extension loaded."""
+"""`duckcube duckdb` and `duckcube extension`: the extension, loaded in the stock shell or any client."""
 
 import os
 import re
@@ -12,18 +12,50 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
-from duckcube.extension.loading import INSTEAD, load_sql
+from duckcube import native
 from duckcube.sql.register import macros_sql
 from duckcube.values.errors import CubeError, CubeWarning
-from duckcube.values.text import brief
+from duckcube.values.text import brief, sql_text
 
 # The shell's options that take a value, which may itself look like an option.
 _WITH_VALUE = {"c", "s", "cmd", "f", "init", "newline", "nullvalue", "separator", "storage-version"}
 _WITH_VALUE |= {"format-file", "manual"}
 
+FILE = "duckcube.duckdb_extension"
+INSTEAD = (
+    "`duckcube shell` has every function without it, and `duckcube install` stores three for the stock shell."
+)
+
+
+def _extension_path() -> Path:
+    for folder in native.__path__:  # an editable install has two
+        if (path := Path(folder, FILE)).is_file():
+            return path.absolute()
+    raise CubeError(f"This copy was installed without a C compiler, so it has no extension. {INSTEAD}")
+
+
+def _load_sql() -> str:
+    return f"LOAD {sql_text(str(_extension_path()))};"
+
+
+def script_for_any_client() -> str:
+    lines = [
+        "-- Open the database with allow_unsigned_extensions = true, and run this on each connection.",
+        "-- It writes nothing to the database.",
+    ]
+    if not _finds_its_python():
+        lines.append(f"-- First set the environment variable DUCKCUBE_PYTHON to {sys.executable!r}.")
+    return "\n".join([*lines, _load_sql(), "", macros_sql()])
+
+
+def _finds_its_python() -> bool:
+    """As `find_command` in native/extension/child.c looks for it."""
+    return any((prefix / "bin" / "duckcube").is_file() for prefix in _extension_path().parents[5:6])
+
 
 def become_shell(arguments: Sequence[str]) -> NoReturn:
-    load, program = load_sql(), shutil.which("duckdb")
+    """This process becomes the user's own shell, with the extension loaded."""
+    load, program = _load_sql(), shutil.which("duckdb")
     if not program:
         raise CubeError(
             f"There is no `duckdb` on the PATH. Install it, as with `pip install duckdb-cli`. {INSTEAD}"

@@ -59,6 +59,8 @@ WORD_OR_NOTHING = re.compile(rf" (?:{QUOTED}|(\S*))")
 
 
 class PlainCsv(NamedTuple):
+    """A file that the csv module can split."""
+
     file: InputFile  # the user's own, if nothing had to change
     delimiter: str | None  # if that is settled now
     was_spaced: bool
@@ -368,7 +370,7 @@ def _column_spans(header: str, body: Sequence[str]) -> list[tuple[int, int]]:
     both = "".join(max(pair) for pair in zip(header.ljust(width), values, strict=True))
     pieces = [found.span() for found in TOKEN.finditer(both)]
     spans = pieces[:1]
-    # CsvRow names stand alone. Unlike the first word of a label, they are in every row.
+    # Row names stand alone. Unlike the first word of a label, they are in every row.
     joins_next = bool(pieces) and (
         not values[slice(*pieces[0])].strip()
         or not (header[slice(*pieces[0])].strip() or all(row[: pieces[0][1]].strip() for row in rows))

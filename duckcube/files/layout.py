@@ -309,6 +309,8 @@ def _header_rows(rows: list[CsvRow], label: str, options: ReadOptions) -> int:
 
 
 class HeaderCandidate(NamedTuple):
+    """A row that may start a second table."""
+
     row: CsvRow
     start: int  # the line of its title, or else its own
     above: int  # the line after the row with two cells or more that is above it

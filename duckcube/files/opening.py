@@ -49,42 +49,27 @@ class OpenedFile:
 
 @contextmanager
 def open_file(
-    con: duckdb.DuckDBPyConnection, path: Paths, options: ReadOptions, wanted: WantedColumns
+    con: duckdb.DuckDBPyConnection, source: Paths | IO[bytes], options: ReadOptions, wanted: WantedColumns
 ) -> Iterator[OpenedFile]:
-    """Read a CSV, Parquet, JSON or Excel file, a glob or list of them, or a folder of Parquet files."""
-    first, *others = _labels(path)
+    """Read a CSV, Parquet, JSON or Excel file or stream, a glob or list of files, or a folder of Parquet."""
+    first, *others = _labels(source) if isinstance(source, str | os.PathLike | Sequence) else ["the input"]
     label = f"{first} (and {len(others):,} more)" if others else first
     with _temp_paths() as new_temp:
-        with _plain_errors(label):
-            if (source := Path(os.path.expanduser(label))).is_fifo():  # such as /dev/stdin
-                with source.open("rb") as pipe:
+        try:
+            if not isinstance(source, str | os.PathLike | Sequence):
+                paths = [_spooled(source, new_temp())]
+            elif (path := Path(os.path.expanduser(label))).is_fifo():  # such as /dev/stdin
+                with path.open("rb") as pipe:
                     paths = [_spooled(pipe, new_temp())]
             else:
-                paths = find_files(path)
+                paths = find_files(source)
             opened = _read(ReadContext(con, options, wanted, new_temp), paths, label)
+        except (OSError, EOFError, duckdb.Error) as error:
+            # The temporary folder names a disk that is full.
+            if isinstance(error, duckdb.InterruptException) or is_disk_full(error):
+                raise
+            raise CubeError(f"cannot read {label}: {first_line(error)}") from error
         yield opened
-
-
-@contextmanager
-def open_stream(
-    con: duckdb.DuckDBPyConnection, stream: IO[bytes], options: ReadOptions, wanted: WantedColumns
-) -> Iterator[OpenedFile]:
-    """Read any such file from a stream."""
-    with _temp_paths() as new_temp:
-        with _plain_errors(label := "the input"):
-            opened = _read(ReadContext(con, options, wanted, new_temp), [_spooled(stream, new_temp())], label)
-        yield opened
-
-
-@contextmanager
-def _plain_errors(label: str) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, EOFError, duckdb.Error) as error:
-        # The temporary folder names a disk that is full.
-        if isinstance(error, duckdb.InterruptException) or is_disk_full(error):
-            raise
-        raise CubeError(f"cannot read {label}: {first_line(error)}") from error
 
 
 @contextmanager

@@ -81,6 +81,8 @@ def _flag(name: str) -> str:
 
 @dataclass(frozen=True)
 class ReadContext:
+    """What every step of one reading shares."""
+
     con: duckdb.DuckDBPyConnection
     options: ReadOptions
     wanted: WantedColumns

@@ -150,6 +150,8 @@ def _text_kind(value: str) -> str:
 
 @dataclass(frozen=True)
 class TextColumn:
+    """A column that has no type yet, and how its values are spelled."""
+
     context: ReadContext
     rows: str  # the SELECT that has it
     name: str

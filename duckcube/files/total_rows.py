@@ -79,6 +79,8 @@ def mentions_total(columns: Sequence[str]) -> str:
 
 
 class TotalLabel(IntEnum):
+    """How surely a row's words call it a total."""
+
     NONE = 0
     MENTION = 1  # Total Peru, but also Total Recall
     ANYWHERE = 2  # Peru Total or Total, in any cell
@@ -88,6 +90,8 @@ class TotalLabel(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class RowGroup:
+    """The rows that have the same label and the same empty cells."""
+
     label: TotalLabel
     gaps: int  # a bit for each column
     rows: int

@@ -1,1 +1,1 @@
-"""From a source to a part. `pipeline` is the whole fit."""
+"""From a source to a model's parts. `pipeline` is the whole fit, and the others feed it."""

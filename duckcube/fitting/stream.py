@@ -4,24 +4,27 @@ Rows wait in a buffer, which when full goes to the pipeline as a source, and is 
 its finest until the end.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 from duckcube.fitting import pipeline
+from duckcube.fitting.partitioned import Spool, SpoolPlace
 from duckcube.learn.budget import FitContext, Progress, Size
 from duckcube.learn.sample import Sample, Sampler
+from duckcube.learn.tasks import Task
 from duckcube.model.hashing import Fingerprints, fingerprint_of, marks
 from duckcube.model.part import Part
 from duckcube.model.settings import Settings
 from duckcube.summaries.totals import ANOTHER_PART, can_join, named_of
+from duckcube.values.arrays import Floats
 from duckcube.values.errors import CubeError
 from duckcube.values.rows import Rows
 from duckcube.values.text import brief
 
 
-class Update(NamedTuple):
+class UpdateArguments(NamedTuple):
     """The arguments of an update, checked."""
 
     part: str | None = None
@@ -37,14 +40,16 @@ class Update(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Beginning:
-    update: Update
+class UpdateStart:
+    """The model that an update starts from: which of its parts take the new rows, under what settings."""
+
+    update: UpdateArguments
     parts: Sequence[Part]
     joining: Sequence[Part]  # first the host, which has the most named totals; then the largest first
     apart: Sequence[Part]  # those that stay as they are, since named totals would be lost if they joined
 
     @classmethod
-    def of(cls, parts: Sequence[Part], update: Update) -> Self:
+    def of(cls, parts: Sequence[Part], update: UpdateArguments) -> Self:
         others = sorted(parts, key=_size, reverse=True)
         host = others.pop(max(range(len(parts)), key=lambda place: len(named_of(others[place]))))
         apart = [part for part in others if not can_join(host, part)]
@@ -104,23 +109,23 @@ def _fingerprints_of(parts: Sequence[Part]) -> Fingerprints:
 
 
 class Stream:
-    """Takes rows batch by batch, each once, in bounded memory."""
+    """A fit or an update that takes rows batch by batch, each once, in bounded memory."""
 
-    def __init__(self, context: FitContext, beginning: Beginning | None = None) -> None:
+    def __init__(self, context: FitContext, start: UpdateStart | None = None) -> None:
         self.context, self.rng = context, context.settings.rng(1)
         self.buffer, self.buffered_rows = [Rows.empty(context.columns)], 0
         self.part: Part | None = None
-        self.beginning, self.fingerprint = beginning, 0  # a model to update, and that of the new rows
-        self.stored = beginning.joining if beginning else ()  # which stay as they are unless a row arrives
+        self.start, self.fingerprint = start, 0  # a model to update, and that of the new rows
+        self.stored = start.joining if start else ()  # which stay as they are unless a row arrives
         self.before: Part | None = None  # its one clustered part, which tells what the update has changed
         self.sampler: Sampler | None = Sampler(context.columns)  # of all the rows, unless some are long gone
         self.buffer_size = self.sampler.size
 
     @classmethod
-    def continuing(cls, beginning: Beginning, size: Size, progress: Progress, zone: str) -> Self:
-        settings, columns = beginning.settings, beginning.parts[0].columns
+    def continuing(cls, start: UpdateStart, size: Size, progress: Progress, zone: str) -> Self:
+        settings, columns = start.settings, start.parts[0].columns
         context = FitContext(settings, columns, size, progress, settings.zone or zone, is_update=True)
-        return cls(replace(context, batches=beginning.fingerprints.batches), beginning)
+        return cls(replace(context, batches=start.fingerprints.batches), start)
 
     def add(self, rows: Rows) -> None:
         if self.stored and len(rows):
@@ -130,18 +135,18 @@ class Stream:
 
     def finish(self) -> Sequence[Part]:
         """One part and any that stay apart, or else the very parts that it began from."""
-        if not (beginning := self.beginning):
+        if not (start := self.start):
             return [self._finished(Fingerprints(0))]
-        beginning.require_new(self.fingerprint)
+        start.require_new(self.fingerprint)
         if self.stored:  # no row has come, but a new name or budget may mean joining parts or shrinking one
-            (first, *others), (name, _, budget) = self.stored, beginning.update
+            (first, *others), (name, _, budget) = self.stored, start.update
             if not budget and (name is None or (first.settings.part == name and not others)):
-                return beginning.parts
+                return start.parts
             renamed = replace(first, settings=self.context.settings)
             if not others and self.context.size(renamed) <= renamed.settings.budget:
-                return [renamed, *beginning.apart]
+                return [renamed, *start.apart]
             self._take_up_stored()
-        return [self._finished(beginning.fingerprints), *beginning.apart]
+        return [self._finished(start.fingerprints), *start.apart]
 
     def _finished(self, earlier: Fingerprints) -> Part:
         fingerprints = earlier + Fingerprints.of_batch(self.fingerprint)
@@ -191,3 +196,24 @@ class Stream:
 
     def _fit(self, rows: Rows) -> pipeline.Fit:
         return pipeline.Fit(self.context, Sample(rows.take(self.rng.permutation(len(rows))), 1.0))
+
+
+@dataclass
+class SpooledUpdate(Task[Sequence[Part]]):
+    """An update whose rows wait on disk until the scan is over, since nothing could interrupt work in it."""
+
+    begin: Callable[[], Stream]
+    spool: Spool = field(default_factory=Spool)
+    places: list[SpoolPlace] = field(default_factory=list)
+
+    def first(self, rows: Rows, priority: Floats) -> None:
+        self.places.append(self.spool.write(rows))
+
+    def finish(self) -> Sequence[Part]:
+        stream = self.begin()
+        for place in self.places:
+            stream.add(self.spool.read(place))
+        return stream.finish()
+
+    def close(self) -> None:
+        self.spool.close()

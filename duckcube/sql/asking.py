@@ -16,7 +16,7 @@ from duckcube.expr.ranges import read_ranges, read_text_ranges
 from duckcube.model.calibration import AGGREGATES
 from duckcube.sql.models import model_of, opened_model
 from duckcube.sql.storage import StoredSize, plain_types
-from duckcube.sql.udf import Udf, as_one_list, constant, noting_refusals, refusing, rows_type, to_python
+from duckcube.sql.udf import Udf, called_once, constant, refusing, rows_type, to_python
 from duckcube.values.boxes import take_queries
 from duckcube.values.rows import keys_to_arrow, plain_array
 from duckcube.values.scratch import Session, read_session, select
@@ -61,7 +61,7 @@ def _options(*arguments: pa.ChunkedArray) -> list[tuple[tuple[Any, ...], list[in
     return list(alike.values())
 
 
-@noting_refusals("__duckcube_answer", pa.float64())
+@refusing("__duckcube_answer", pa.float64())
 def _answer(*arguments: pa.ChunkedArray) -> pa.Array:
     """From a handle, the ranges, their type, the settings, the aggregate, its measure and its argument."""
     model, query = _read(*arguments[:4])
@@ -74,7 +74,7 @@ def _answer(*arguments: pa.ChunkedArray) -> pa.Array:
     return pa.Array.from_buffers(pa.float64(), 1, [None, pa.py_buffer(struct.pack("d", figure))])
 
 
-@noting_refusals("__duckcube_bounds", BOUNDS)
+@refusing("__duckcube_bounds", BOUNDS)
 def _bounds(*arguments: pa.ChunkedArray) -> pa.Array:
     """The same, with a confidence as the last."""
     model, query = _read(*arguments[:4])
@@ -83,7 +83,7 @@ def _bounds(*arguments: pa.ChunkedArray) -> pa.Array:
     )
 
 
-@noting_refusals("__duckcube_percentiles", FIGURE_LIST)
+@refusing("__duckcube_percentiles", FIGURE_LIST)
 def _percentiles(*arguments: pa.ChunkedArray) -> pa.Array:
     """The same, with a measure and a list of fractions as the last."""
     model, query = _read(*arguments[:4])
@@ -94,17 +94,16 @@ def _percentiles(*arguments: pa.ChunkedArray) -> pa.Array:
     return _batch(query, answering, *arguments[4:])
 
 
-_ASKING_UDFS = [_answer, _bounds, _percentiles]
-
-
-@noting_refusals("__duckcube_handle", pa.string(), arrow=False)
+@refusing("__duckcube_handle", pa.string(), arrow=False)
 def _handle(handle: str) -> str:
     model_of(handle)
     return handle
 
 
-def _answering(aggregate: str) -> Udf:
-    @noting_refusals(f"__duckcube_opened_{aggregate}", pa.float64(), arrow=False)
+def _by_handle(aggregate: str) -> Udf:
+    """The UDF behind cube_count, cube_sum or cube_avg."""
+
+    @refusing(f"__duckcube_opened_{aggregate}", pa.float64(), arrow=False)
     def answer(
         handle: Any, text: str | None, ranges_type: str, settings: str, measure: Any = None
     ) -> float | None:
@@ -119,9 +118,6 @@ def _answering(aggregate: str) -> Udf:
     return answer
 
 
-_HANDLE_UDFS = [_handle, *map(_answering, AGGREGATES)]
-
-
 def columns_table(model: Model, session: Session) -> pa.Table:
     rows, ends = describe.columns(model)
     for j, keys in ends.items():
@@ -130,7 +126,7 @@ def columns_table(model: Model, session: Session) -> pa.Table:
     return pa.Table.from_pylist(rows, describe.COLUMNS)
 
 
-def totals_table(model: Model) -> pa.Table:
+def _totals_table(model: Model) -> pa.Table:
     """A rollup's bytes are those that it adds to the file of its part."""
     size, rows = StoredSize(plain_types(model.columns)), []
     for part in model.parts:
@@ -141,11 +137,8 @@ def totals_table(model: Model) -> pa.Table:
     return pa.Table.from_pylist(rows, describe.TOTALS)
 
 
-def _table(name: str, schema: pa.Schema, table_of: Callable[..., pa.Table]) -> Udf:
-    def rows(handle: pa.ChunkedArray, *options: pa.ChunkedArray) -> pa.Array:
-        return as_one_list(table_of(model_of(constant(handle)), *map(constant, options)))
-
-    return refusing(name, rows_type(schema))(rows)
+def _describing(name: str, schema: pa.Schema, table_of: Callable[..., pa.Table]) -> Udf:
+    return called_once(name, rows_type(schema))(lambda handle, *options: table_of(model_of(handle), *options))
 
 
 @refusing("__duckcube_is_sound", pa.bool_())
@@ -153,13 +146,15 @@ def _is_sound(handle: pa.ChunkedArray) -> pa.Array:
     return pa.repeat(bool(model_of(constant(handle))), len(handle))
 
 
-_DESCRIBING_UDFS = [
-    _table("__duckcube_info", describe.INFO, describe.info),
-    _table("__duckcube_columns", describe.COLUMNS, lambda model, zone: columns_table(model, Session(zone))),
-    _table("__duckcube_clusters", describe.CLUSTERS, describe.clusters),
-    _table("__duckcube_totals", describe.TOTALS, totals_table),
+UDFS = [
+    _answer,
+    _bounds,
+    _percentiles,
+    _handle,
+    *map(_by_handle, AGGREGATES),
+    _describing("__duckcube_info", describe.INFO, describe.info),
+    _describing("__duckcube_columns", describe.COLUMNS, lambda own, zone: columns_table(own, Session(zone))),
+    _describing("__duckcube_clusters", describe.CLUSTERS, describe.clusters),
+    _describing("__duckcube_totals", describe.TOTALS, _totals_table),
     _is_sound,
 ]
-
-
-UDFS = [*_ASKING_UDFS, *_HANDLE_UDFS, *_DESCRIBING_UDFS]

@@ -31,8 +31,8 @@ ABANDONED_SECONDS = 24 * 3600
 _lock = threading.Lock()
 _numbers = itertools.count(time.time_ns())  # so that the extension's next child knows none of its last one's
 _sweeper: threading.Thread | None = None
-_watchers: dict[int, Progress] = {}
-_watcher_numbers = itertools.count(1)
+_listeners: dict[int, Progress] = {}
+_listener_numbers = itertools.count(1)
 _thread = threading.local()
 
 
@@ -41,6 +41,8 @@ class _Abandoned(BaseException):
 
 
 class Step:
+    """A job's long call, on a thread of its own."""
+
     def __init__(self, work: Callable[[], Any]) -> None:
         self.outcome = Future[Any]()
         self.changed, self.waiters, self.is_abandoned = threading.Condition(), 0, False
@@ -128,8 +130,10 @@ class _Parked:
 
 @dataclass
 class _Slot:
+    """A job, which is anything that can be pickled and has `close`, and how it is being used."""
+
     job: Any
-    patience: float
+    patience: float  # the seconds that it may be quiet before it is parked
     used: float = field(default_factory=time.monotonic)
     users: int = 0
     parked: _Parked | None = None
@@ -235,27 +239,29 @@ def _tidy(number: int) -> None:
 
 
 @contextmanager
-def watching(progress: Progress) -> Iterator[None]:
+def reporting_to(progress: Progress) -> Iterator[None]:
     """Report on the fits that this thread starts. Reports may come from any thread."""
-    outer, number = current_watcher(), next(_watcher_numbers)
-    _watchers[number], _thread.watcher = progress, number
+    outer, number = current_listener(), next(_listener_numbers)
+    _listeners[number], _thread.listener = progress, number
     try:
         yield
     finally:
-        _thread.watcher = outer
-        del _watchers[number]
+        _thread.listener = outer
+        del _listeners[number]
 
 
-def current_watcher() -> int:
+def current_listener() -> int:
     """A statement is bound on the thread that sent it, which is when to ask."""
-    return int(getattr(_thread, "watcher", 0))
+    return int(getattr(_thread, "listener", 0))
 
 
 @dataclass(frozen=True)
 class Reporter:
-    watcher: int
+    """A job's `Progress`. It holds only its listener's number, so that it can be pickled."""
+
+    listener: int
 
     def __call__(self, stage: str, done: float | None) -> None:
         checkpoint()
-        if progress := _watchers.get(self.watcher):
+        if progress := _listeners.get(self.listener):
             progress(stage, done)

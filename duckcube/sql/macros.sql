@@ -1,30 +1,22 @@
 -- The functions that users call. Python can register only scalar UDFs, and those must never query,
 -- so defaults, named arguments, table results and all reading of tables happen here.
 
--- A UDF's value, or its refusal as a plain SQL error.
-CREATE OR REPLACE TEMP MACRO __duckcube_value(outcome) AS
-list_transform([outcome], lambda __duckcube_outcome: CASE
-    WHEN __duckcube_outcome['error'] IS NULL THEN __duckcube_outcome['value']
-    ELSE error(__duckcube_outcome['error'])
-END)[1];
-
--- The same inside a table function's arguments, where a lambda cannot stand.
-CREATE OR REPLACE TEMP MACRO __duckcube_sql(outcome) AS
-CASE WHEN outcome['error'] IS NULL THEN outcome['value'] ELSE error(outcome['error']) END;
+-- A UDF's value, or its refusal as a plain SQL error: see udf.py.
+CREATE OR REPLACE TEMP MACRO __duckcube_value(call) AS coalesce(call, error(__duckcube_refusal()));
 
 -- A handle for the decoded model: see models.py. Planning this is most of a warm answer's time, so each
 -- operator counts. The NULLs stand in for the columns of a table that is no model, since a real column
 -- comes before an alias.
 CREATE OR REPLACE TEMP MACRO __duckcube_model(model) AS (
-    SELECT __duckcube_open_packed(min(__duckcube_ticket), list(__duckcube_packed))
+    SELECT __duckcube_open_packed(min(__duckcube_threshold), list(__duckcube_packed))
     FROM (
         SELECT NULL AS kind, kind::VARCHAR AS __duckcube_kind, __duckcube_pack(__duckcube_row) AS __duckcube_packed
         FROM query_table(model) __duckcube_row
     ) RIGHT JOIN (
         SELECT NULL AS part, NULL AS id, NULL AS n, NULL AS checksum,
-            __duckcube_ticket(model, count(*), count(checksum), sum(hash(part, id, n, checksum))) AS __duckcube_ticket
+            __duckcube_look_up(model, count(*), count(checksum), sum(hash(part, id, n, checksum))) AS __duckcube_threshold
         FROM query_table(model)
-    ) ON __duckcube_kind >= __duckcube_ticket
+    ) ON __duckcube_kind >= __duckcube_threshold
 );
 
 -- No rows, in the types of the model's `row`.
@@ -110,7 +102,7 @@ WITH __duckcube_cells AS (
         measures, bounds, min_count
     ))) AS __duckcube_cell
 ), __duckcube_typed AS (SELECT unnest("row") FROM __duckcube_stored(model))
-FROM query(__duckcube_sql(__duckcube_crosstab_sql(groups, measures, bounds)));
+FROM query(__duckcube_value(__duckcube_crosstab_sql(groups, measures, bounds)));
 
 -- Where a table's name is looked for, if it has no schema.
 CREATE OR REPLACE TEMP MACRO __duckcube_home() AS [current_database(), current_schema()];
@@ -145,7 +137,7 @@ CREATE OR REPLACE TEMP MACRO cube_fit(
     totals := NULL, derive := NULL, queries := NULL, part_by := NULL
 ) AS TABLE
 WITH __duckcube_given AS (SELECT NULL AS handle, NULL AS stored_types)
-FROM query(__duckcube_sql(__duckcube_fit_sql(source, cols, derive, queries, part_by, {
+FROM query(__duckcube_value(__duckcube_fit_sql(source, cols, derive, queries, part_by, {
     'budget': budget, 'measure': measure, 'categorical': categorical, 'weights': weights,
     'outliers': outliers, 'method': method, 'covariance': covariance, 'algorithm': algorithm,
     'clusters': clusters, 'tile_points': tile_points, 'tile_accuracy': tile_accuracy,
@@ -154,15 +146,15 @@ FROM query(__duckcube_sql(__duckcube_fit_sql(source, cols, derive, queries, part
 
 CREATE OR REPLACE TEMP MACRO cube_update(model, new_rows, part := NULL, repeat := false, budget := NULL) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model)), __duckcube_stored AS (FROM __duckcube_stored(model))
-FROM query(__duckcube_sql(__duckcube_update_sql(new_rows, {'part': part, 'repeat': repeat, 'budget': budget})));
+FROM query(__duckcube_value(__duckcube_update_sql(new_rows, {'part': part, 'repeat': repeat, 'budget': budget})));
 
 CREATE OR REPLACE TEMP MACRO cube_check(model, source) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model))
-FROM query(__duckcube_sql(__duckcube_check_sql(source)));
+FROM query(__duckcube_value(__duckcube_check_sql(source)));
 
 CREATE OR REPLACE TEMP MACRO cube_audit(model, source, queries := []) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model))
-FROM query(__duckcube_sql(__duckcube_audit_sql(model, source, queries, __duckcube_query_session(), __duckcube_home())));
+FROM query(__duckcube_value(__duckcube_audit_sql(model, source, queries, __duckcube_query_session(), __duckcube_home())));
 
 CREATE OR REPLACE TEMP MACRO cube_info(model) AS TABLE
 SELECT unnest(found) FROM (SELECT unnest(__duckcube_value(__duckcube_info(__duckcube_model(model)))) AS found);

@@ -1,12 +1,12 @@
-"""Decoded models, kept under handles; and how a table comes by one without all of it being read.
+"""The cache of decoded models, and how a statement finds its model there without reading the whole table.
 
-A first scan of a few small columns gives a ticket. A second scan fetches the rows whose `kind` sorts after
-that: all of them if the model is not in the cache, and otherwise none, which DuckDB tells without reading.
+A first scan of a few small columns gives a threshold, which is the model's handle behind a prefix. A second
+scan fetches the rows whose `kind` sorts after that: all of them if the model is not in the cache, and
+otherwise none, which DuckDB tells without reading.
 """
 
 import hashlib
 import threading
-from collections.abc import Sequence
 from operator import itemgetter
 
 import pyarrow as pa
@@ -29,14 +29,14 @@ _Entry = tuple[Model, int]  # with the bytes that it is charged
 _lock = threading.Lock()
 _kept = LRUCache[str, _Entry](MOST_BYTES, getsizeof=itemgetter(1))
 _in_use = TTLCache[str, _Entry](OVERDRAFT * MOST_BYTES, IN_USE_SECONDS, getsizeof=itemgetter(1))
-_ALL_ROWS, _NO_ROWS = " ", "zzz"  # a ticket is a handle behind one of these
+_ALL_ROWS, _NO_ROWS = " ", "zzz"  # a threshold's prefixes
 
 
 def model_of(handle: str) -> Model:
     """From what __duckcube_model gave, earlier in this statement."""
     if handle.startswith(REFUSED):
         raise CubeError(handle.removeprefix(REFUSED))
-    if (model := find(handle)) is None:
+    if (model := _find(handle)) is None:
         raise CubeError(
             "A model left the cache in mid-query, because too many were asked at once or duckcube's process "
             "ended. Ask again, for fewer."
@@ -46,7 +46,7 @@ def model_of(handle: str) -> Model:
 
 def opened_model(handle: object) -> Model:
     """From what cube_open gave, at any time."""
-    if isinstance(handle, str) and (model := find(handle)):
+    if isinstance(handle, str) and (model := _find(handle)):
         return model
     if isinstance(handle, str) and handle.startswith(HANDLE):
         raise CubeError(
@@ -59,7 +59,7 @@ def opened_model(handle: object) -> Model:
     )
 
 
-def find(handle: str) -> Model | None:
+def _find(handle: str) -> Model | None:
     """Finding a model counts as asking it."""
     with _lock:
         if entry := _kept.get(handle) or _in_use.get(handle):
@@ -67,25 +67,25 @@ def find(handle: str) -> Model | None:
     return entry[0] if entry else None
 
 
-def keep(handle: str, model: Model) -> None:
+def _keep(handle: str, model: Model) -> None:
     counts = sum(
         len(part.subclusters) * marginal.cells for part in model.parts for marginal in part.marginals
     )
-    size = _BYTES_PER_COUNT * counts + _BYTES_PER_OUTLIER_VALUE * model.outliers.tables.rows * len(
-        model.columns
-    )
+    values = model.outliers.tables.rows * len(model.columns)
+    size = _BYTES_PER_COUNT * counts + _BYTES_PER_OUTLIER_VALUE * values
     with _lock:
         _kept[handle] = _in_use[handle] = model, min(max(size, MOST_BYTES // MOST_MODELS), MOST_BYTES)
 
 
-def _ticket(name: object, rows: int, checksums: int, digest: object) -> str:
+def _look_up(name: object, rows: int, checksums: int, digest: object) -> str:
+    """The threshold for a model table."""
     if not rows:
         return f"{_NO_ROWS}{REFUSED}The model table has no rows. Fill it from cube_fit."
     if not checksums:  # no model, and perhaps far too large to fetch
         return f"{_NO_ROWS}{REFUSED}{NOT_A_MODEL}"
     named = hashlib.blake2b(f"{digest} {name}".encode(), digest_size=16).hexdigest()
     handle = f"{HANDLE}{named}-{rows}"
-    return (_NO_ROWS if find(handle) else _ALL_ROWS) + handle
+    return (_NO_ROWS if _find(handle) else _ALL_ROWS) + handle
 
 
 def _pack(rows: pa.ChunkedArray) -> pa.Array:
@@ -96,15 +96,12 @@ def _pack(rows: pa.ChunkedArray) -> pa.Array:
     return pa.array([packed.getvalue().to_pybytes(), *[None] * (len(rows) - 1)], pa.binary())
 
 
-def _open_packed(ticket: str, packed: list[bytes | None]) -> str:
-    if ticket.startswith(_NO_ROWS):
-        return ticket.removeprefix(_NO_ROWS)
-    chunks = [chunk for blob in packed if blob for chunk in pa.ipc.open_stream(blob).read_all()[0].chunks]
-    return _decode(ticket.removeprefix(_ALL_ROWS), chunks)
-
-
-def _decode(handle: str, chunks: Sequence[pa.StructArray]) -> str:
+def _open_packed(threshold: str, packed: list[bytes | None]) -> str:
     """The handle, now that its model is in the cache; or a refusal."""
+    if threshold.startswith(_NO_ROWS):
+        return threshold.removeprefix(_NO_ROWS)
+    handle = threshold.removeprefix(_ALL_ROWS)
+    chunks = [chunk for blob in packed if blob for chunk in pa.ipc.open_stream(blob).read_all()[0].chunks]
     try:
         if not chunks or "row" not in chunks[0].type.names:
             raise CubeError(NOT_A_MODEL)
@@ -113,14 +110,14 @@ def _decode(handle: str, chunks: Sequence[pa.StructArray]) -> str:
             raise CubeError(f"The model is damaged: some rows have no kind. {RESTORE}")
         model = Model(read_parts(pa.Table.from_struct_array(rows)))
         require_safe(model.columns)
-        keep(handle, model)
+        _keep(handle, model)
     except CubeError as error:
         return f"{REFUSED}{error}"
     return handle
 
 
 UDFS = [
-    Udf("__duckcube_ticket", _ticket, pa.string(), arrow=False),
+    Udf("__duckcube_look_up", _look_up, pa.string(), arrow=False),
     Udf("__duckcube_pack", _pack, pa.binary()),
     Udf("__duckcube_open_packed", _open_packed, pa.string(), arrow=False),
 ]

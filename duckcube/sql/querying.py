@@ -23,7 +23,7 @@ from duckcube.plan.catalog import Catalog, Models
 from duckcube.plan.rules import Plan, plan_query
 from duckcube.sql.models import model_of
 from duckcube.sql.rounds import refusal_sql, written_in_rounds
-from duckcube.sql.udf import Udf, constant, noting_refusals
+from duckcube.sql.udf import Udf, constant, refusing
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.rows import list_lengths, null_mask, plain_array
 from duckcube.values.scratch import read_session
@@ -75,7 +75,7 @@ def _wrong(name: str, value: object, wanted: str) -> CubeError:
     )
 
 
-@noting_refusals("__duckcube_find_cells", _FOUND)
+@refusing("__duckcube_find_cells", _FOUND)
 def _find_cells(*arguments: pa.ChunkedArray) -> pa.Array:
     handle, request, values, is_lenient, trial = map(constant, arguments)
     cells, notes = pa.array([], CELL), list[str | None]([None] * 3)
@@ -100,7 +100,7 @@ def _find_cells(*arguments: pa.ChunkedArray) -> pa.Array:
     return pa.concat_arrays([found] * len(arguments[0]))
 
 
-@noting_refusals("__duckcube_find_groups", _GROUPS)
+@refusing("__duckcube_find_groups", _GROUPS)
 def _find_groups(*arguments: pa.ChunkedArray) -> pa.Array:
     """NULL if the table is to answer."""
     handle, request, values, wanted = map(constant, arguments)

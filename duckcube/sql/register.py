@@ -7,14 +7,13 @@ import duckdb
 from duckdb.func import FunctionNullHandling, PythonUDFType
 
 from duckcube.execute.aggregates.kinds import statistics
-from duckcube.sql import asking, crosstab, models, querying, rounds, scanning
-from duckcube.sql.udf import REFUSAL_UDFS, Udf, sql_type
+from duckcube.sql import asking, crosstab, models, querying, rounds, scanning, udf
+from duckcube.sql.udf import Udf, sql_type
 from duckcube.values.errors import CubeError
 from duckcube.values.text import built_in_calls
 
 UDFS = [
-    *REFUSAL_UDFS,
-    *(udf for module in (models, asking, crosstab, scanning, rounds, querying) for udf in module.UDFS),
+    each for module in (udf, models, asking, crosstab, scanning, rounds, querying) for each in module.UDFS
 ]
 _lock = threading.Lock()
 
@@ -32,35 +31,43 @@ def add_functions(con: duckdb.DuckDBPyConnection) -> None:
     """The UDFs, which every connection to the same database shares."""
     with _lock:
         try:
-            for udf in _missing(con):
-                _create(con, udf)
+            _create_missing(con)
         except duckdb.NotImplementedException:
             # A ROLLBACK took them out of the catalog, but this connection still refuses their names.
             with con.cursor() as cursor:
-                for udf in _missing(cursor):
-                    _create(cursor, udf)
+                _create_missing(cursor)
             if _missing(con):
                 raise CubeError("A ROLLBACK undid register. Call it again outside a transaction.") from None
 
 
+def has_functions(con: duckdb.DuckDBPyConnection, *names: str) -> bool:
+    """Far quicker than a look in duckdb_functions()."""
+    calls = ", ".join(f"{name}()" for name in names)
+    ((plan,),) = con.execute(f"SELECT json_serialize_plan('SELECT {calls}')").fetchall()
+    return '"error_type":"catalog"' not in plan
+
+
 def _missing(con: duckdb.DuckDBPyConnection) -> list[Udf]:
+    if not has_functions(con, UDFS[0].name):  # they are created in order
+        return UDFS
     found = con.execute(
         "SELECT function_name FROM duckdb_functions() WHERE starts_with(function_name, '__duckcube_')"
     )
     present = {name for (name,) in found.fetchall()}
-    return [udf for udf in UDFS if udf.name not in present]
+    return [each for each in UDFS if each.name not in present]
 
 
-def _create(con: duckdb.DuckDBPyConnection, udf: Udf) -> None:
-    con.create_function(
-        udf.name,
-        udf.function,
-        None,
-        con.sqltype(sql_type(udf.returns)),
-        type=PythonUDFType.ARROW if udf.arrow else PythonUDFType.NATIVE,
-        null_handling=FunctionNullHandling.SPECIAL,
-        side_effects=udf.side_effects,
-    )
+def _create_missing(con: duckdb.DuckDBPyConnection) -> None:
+    for each in _missing(con):
+        con.create_function(
+            each.name,
+            each.function,
+            None,
+            con.sqltype(sql_type(each.returns)),
+            type=PythonUDFType.ARROW if each.arrow else PythonUDFType.NATIVE,
+            null_handling=FunctionNullHandling.SPECIAL,
+            side_effects=each.side_effects,
+        )
 
 
 def add_macros(con: duckdb.DuckDBPyConnection) -> None:

@@ -1,4 +1,4 @@
-"""SQL that is written in rounds, which may ask what the caller's database holds: see plan/catalog.py."""
+"""SQL that is written in rounds, to ask what the caller's database holds: see plan/catalog.py."""
 
 import json
 import threading
@@ -102,12 +102,8 @@ def _noted_type(token: str) -> str:
 
 def _next_round(state: str, plans: list[str]) -> str:
     writer, known, rounds, arguments, probes = json.loads(state)
-    return _round(
-        writer,
-        known | {probe: digest(probe, plan) for probe, plan in zip(probes, plans, strict=True)},
-        rounds,
-        arguments,
-    )
+    learned = {probe: digest(probe, plan) for probe, plan in zip(probes, plans, strict=True)}
+    return _round(writer, known | learned, rounds, arguments)
 
 
 UDFS = [

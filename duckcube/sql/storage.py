@@ -1,9 +1,12 @@
-"""Model tables on their way out: as Parquet written by this DuckDB, and as rows for a macro."""
+"""Model tables in DuckDB's hands: recognised, typed, written as Parquet, measured, and given to a macro."""
 
+import os
+import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 
 import duckdb
 import pyarrow as pa
@@ -16,7 +19,7 @@ from duckcube.values.disk import require_whole_parquet, temporary_folder
 from duckcube.values.errors import CubeError, checkpoint
 from duckcube.values.rows import plain_array
 from duckcube.values.scratch import UTC, private_cursor, select
-from duckcube.values.text import brief, sql_name, sql_paths, sql_text
+from duckcube.values.text import brief, first_line, sql_name, sql_paths, sql_text
 
 TEXT_ROWS = FIELDS.append(pa.field("row", pa.string()))
 _TELLING_COLUMNS = {"kind", "format", "checksum", "row"}
@@ -89,7 +92,7 @@ def copy_to_parquet(con: duckdb.DuckDBPyConnection, rows: str, path: Path) -> in
     return path.stat().st_size
 
 
-def write_parquet(table: pa.Table, select_list: str, path: Path) -> int:
+def _write_parquet(table: pa.Table, select_list: str, path: Path) -> int:
     with private_cursor(files=True) as cursor:
         cursor.register("given", table)
         return copy_to_parquet(cursor, f"(SELECT {select_list} FROM given)", path)
@@ -98,7 +101,7 @@ def write_parquet(table: pa.Table, select_list: str, path: Path) -> int:
 def parquet_size(table: pa.Table, select_list: str = "*") -> int:
     checkpoint()
     with temporary_folder() as folder:
-        return write_parquet(table, select_list, folder / "measured.parquet")
+        return _write_parquet(table, select_list, folder / "measured.parquet")
 
 
 @dataclass(frozen=True)
@@ -116,10 +119,52 @@ def with_text_rows(part: Part) -> pa.Table:
     table, arrays = write_part(part), part.outliers.to_arrow(part.columns)
     pairs = ", ".join(f"{sql_text(column.name)}, v{j}::VARCHAR" for j, column in enumerate(part.columns))
     pairs += "".join(f", {sql_text(name)}, NULL" for name in unfitted_inputs(part.columns))
-    texts = select(f"json_object({pairs})::VARCHAR", {f"v{j}": array for j, array in enumerate(arrays)}, UTC)[
-        0
-    ]
+    values = {f"v{j}": array for j, array in enumerate(arrays)}
+    (texts,) = select(f"json_object({pairs})::VARCHAR", values, UTC)
     others = pa.nulls(len(table) - len(texts), pa.string())
-    return table.drop_columns("row").append_column(
-        "row", pa.concat_arrays([others, plain_array(texts).cast(pa.string())])
-    )
+    row = pa.concat_arrays([others, plain_array(texts).cast(pa.string())])
+    return table.drop_columns("row").append_column("row", row)
+
+
+@dataclass(frozen=True)
+class ModelTable:
+    """A model's rows in memory. They keep their order and SQL types, since a file's size depends on both."""
+
+    table: pa.Table
+    row_types: dict[str, str]
+
+    @classmethod
+    def of_relation(cls, relation: duckdb.DuckDBPyRelation) -> Self:
+        require_model_columns(relation)
+        # Arrow cannot carry every 128-bit integer. Neither can Parquet, so the format allows for doubles.
+        row_types = {
+            name: "DOUBLE" if str(field) in ("HUGEINT", "UHUGEINT") else str(field)
+            for name, field in relation.types[relation.columns.index("row")].children
+        }
+        return cls(relation.project(typed_columns(row_types)).to_arrow_table(), row_types)
+
+    @classmethod
+    def of_parts(cls, con: duckdb.DuckDBPyConnection, parts: Sequence[Part], types: Sequence[str]) -> Self:
+        fields = typed_columns(row_types(parts[0].columns, types))
+        table = pa.concat_tables(map(write_part, parts), promote_options="permissive")
+        return cls.of_relation(con.from_arrow(table).project(fields))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        target = Path(os.path.realpath(os.path.expanduser(path)))
+        try:
+            if target.exists() and not target.is_file():
+                raise OSError("it is not a regular file")
+            # Beside the target, so that the rename is atomic. A folder leaves the file its usual permissions.
+            with temporary_folder(target.parent) as folder:
+                draft = folder / "draft"
+                _write_parquet(self.table, typed_columns(self.row_types), draft)
+                with draft.open("rb+") as written:
+                    os.fsync(written.fileno())
+                if target.exists():
+                    shutil.copymode(target, draft)
+                draft.replace(target)
+        except (OSError, duckdb.Error) as error:
+            cause = (getattr(error, "strerror", None) or first_line(error)).rstrip(".")
+            raise CubeError(
+                f"Cannot save the model as {brief(os.fspath(path), 200)!r}: {cause}. Choose another path."
+            ) from None

@@ -5,8 +5,9 @@ STRUCT in SQL takes longer to plan than an answer takes. So a UDF that refuses n
 
     coalesce(udf(...), error(__duckcube_refusal()))
 
-where error(NULL) is NULL. Both UDFs have side effects, so DuckDB neither folds nor moves them: it runs the
-second straight after the first, on the same thread, for every chunk that has a NULL.
+where error(NULL) is NULL; the macro __duckcube_value is that form. Both UDFs have side effects, so DuckDB
+neither folds nor moves them: it runs the second straight after the first, on the same thread, for every chunk
+that has a NULL.
 """
 
 from collections.abc import Callable
@@ -36,6 +37,8 @@ _noted: dict[int, str] = {}
 
 @dataclass(frozen=True)
 class Udf:
+    """A scalar function, as DuckDB or the extension must be told of it."""
+
     name: str
     function: Callable[..., Any]  # kept alive by its module: DuckDB lets go with the first connection
     returns: pa.DataType
@@ -51,11 +54,6 @@ def sql_type(arrow_type: pa.DataType) -> str:
     return _SQL_TYPES[arrow_type]
 
 
-def outcome(value_type: pa.DataType) -> pa.DataType:
-    """A value or a refusal, which the macro __duckcube_value raises with SQL's own error()."""
-    return pa.struct({"value": value_type, "error": pa.string()})
-
-
 def rows_type(schema: pa.Schema) -> pa.DataType:
     return pa.list_(pa.struct(schema))
 
@@ -66,26 +64,6 @@ def as_one_list(table: pa.Table) -> pa.Array:
         [column.combine_chunks() for column in table.columns], table.column_names
     )
     return pa.ListArray.from_arrays([0, len(rows)], rows)
-
-
-def refusing(
-    name: str, value_type: pa.DataType, side_effects: bool = False
-) -> Callable[[Callable[..., pa.Array]], Udf]:
-    """Declare an Arrow UDF that returns an `outcome`."""
-    returns = outcome(value_type)
-
-    def declare(function: Callable[..., pa.Array]) -> Udf:
-        def call(*arguments: pa.ChunkedArray) -> pa.Array:
-            calls = len(arguments[0])
-            try:
-                fields = [function(*arguments), pa.nulls(calls, pa.string())]
-            except CubeError as error:
-                fields = [pa.nulls(calls, value_type), pa.repeat(str(error), calls)]
-            return pa.StructArray.from_arrays(fields, fields=list(returns))
-
-        return Udf(name, call, returns, side_effects=side_effects)
-
-    return declare
 
 
 def constant(argument: pa.Array | pa.ChunkedArray) -> Any:
@@ -102,10 +80,8 @@ def to_python(value: pa.Scalar) -> Any:
         ) from None
 
 
-def noting_refusals(
-    name: str, returns: pa.DataType, arrow: bool = True
-) -> Callable[[Callable[..., Any]], Udf]:
-    """Declare a UDF for the form above."""
+def refusing(name: str, returns: pa.DataType, arrow: bool = True) -> Callable[[Callable[..., Any]], Udf]:
+    """Declare a UDF whose CubeErrors become refusals."""
 
     def declare(function: Callable[..., Any]) -> Udf:
         def call(*arguments: Any) -> Any:
@@ -123,9 +99,22 @@ def noting_refusals(
     return declare
 
 
+def called_once(name: str, returns: pa.DataType) -> Callable[[Callable[..., Any]], Udf]:
+    """The same for a UDF that gets one row. It takes Python's values, and gives one, or a table for rows."""
+
+    def declare(function: Callable[..., Any]) -> Udf:
+        def call(*arguments: pa.ChunkedArray) -> pa.Array:
+            value = function(*map(constant, arguments))
+            return as_one_list(value) if isinstance(value, pa.Table) else pa.array([value], returns)
+
+        return refusing(name, returns)(call)
+
+    return declare
+
+
 def noted_refusal() -> str | None:
     """This thread's, which is then forgotten."""
     return _noted.pop(get_ident(), None)
 
 
-REFUSAL_UDFS = [Udf("__duckcube_refusal", noted_refusal, pa.string(), arrow=False, side_effects=True)]
+UDFS = [Udf("__duckcube_refusal", noted_refusal, pa.string(), arrow=False, side_effects=True)]

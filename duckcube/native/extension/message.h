@@ -1,5 +1,5 @@
 /* What goes through a pipe: 64-bit numbers, and runs of bytes that are padded to a multiple of 8.
-   duckcube/extension/wire.py has the other end, and the layout. */
+   duckcube/extension.py has the other end, and the layout. */
 #pragma once
 
 #include <stdbool.h>

@@ -1,4 +1,4 @@
-"""The messages between the extension and the server, and DuckDB's vectors in them as Arrow arrays.
+"""The child process of the DuckDB extension in native/extension/, which runs UDFs for it through pipes.
 
 A message is its length and then 64-bit numbers and runs of bytes, each padded to a multiple of 8.
 
@@ -10,15 +10,31 @@ A message is its length and then 64-bit numbers and runs of bytes, each padded t
 | reply | an error's text; or an empty one, and a vector |
 """
 
+import ctypes
+import os
+import signal
 import struct
+import sys
+import threading
+import time
+import traceback
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache, partial
-from typing import TypeAlias
+from importlib.metadata import version
+from typing import NoReturn, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
+from duckcube.sql.register import UDFS
+from duckcube.sql.udf import Udf, noted_refusal, to_python
+from duckcube.values.disk import remove_temporary_folders
+from duckcube.values.errors import RETRY_SECONDS, CubeError, CubeWarning, is_importing
 from duckcube.values.rows import null_mask, uuid_texts
+
+FIRST_DESCRIPTOR = 3  # each channel has two from here on: for requests, and for replies
+_BY_NAME = {udf.name: udf for udf in UDFS}
 
 NUMBER = struct.Struct("Q")
 
@@ -38,7 +54,10 @@ _STRINGS = {_VARCHAR: pa.string(), _BLOB: pa.binary()}
 _NUMBER_OF = {own: number for number, own in (_ALIKE | _STRINGS | {_BOOLEAN: pa.bool_()}).items()}
 
 
-class Reader:
+# Requests, with DuckDB's vectors as Arrow arrays
+
+
+class MessageReader:
     def __init__(self, message: bytes) -> None:
         self.message, self.buffer, self.at = message, pa.py_buffer(message), 0
 
@@ -64,25 +83,27 @@ class Reader:
         return decode(self, rows, self.run(-(-rows // 8)) if self.number() else None)
 
 
-Decoder = Callable[[Reader, int, pa.Buffer | None], pa.Array]  # from a vector's rows and which are valid
+Decoder = Callable[
+    [MessageReader, int, pa.Buffer | None], pa.Array
+]  # from a vector's rows and which are valid
 
 
 def read_request(message: bytes) -> tuple[str, int, list[pa.Array]]:
     """A UDF's name, its number of calls, and its arguments as DuckDB's Python package would pass them."""
-    reader = Reader(message)
+    reader = MessageReader(message)
     name, decoders, rows = reader.text(), _decoders(reader.counted()), reader.number()
     return name, rows, [reader.vector(decode, rows) for decode in decoders]
 
 
 @lru_cache(maxsize=64)
 def _decoders(types: bytes) -> list[Decoder]:
-    reader, found = Reader(types), []
+    reader, found = MessageReader(types), []
     while reader.at < len(types):
         found.append(_read_type(reader))
     return found
 
 
-def _read_type(reader: Reader) -> Decoder:
+def _read_type(reader: MessageReader) -> Decoder:
     number = reader.number()
     if number == _DECIMAL:
         return partial(_decimals, _ALIKE[reader.number()], pa.decimal128(reader.number(), reader.number()))
@@ -102,22 +123,22 @@ def _read_type(reader: Reader) -> Decoder:
     return {_BOOLEAN: _booleans, _INTERVAL: _intervals, _UUID: _uuids}.get(number, _unknown)
 
 
-def _values(arrow_type: pa.DataType, reader: Reader, rows: int, valid: pa.Buffer | None) -> pa.Array:
+def _values(arrow_type: pa.DataType, reader: MessageReader, rows: int, valid: pa.Buffer | None) -> pa.Array:
     return pa.Array.from_buffers(arrow_type, rows, [valid, reader.run(rows * arrow_type.byte_width)])
 
 
-def _strings(arrow_type: pa.DataType, reader: Reader, rows: int, valid: pa.Buffer | None) -> pa.Array:
+def _strings(arrow_type: pa.DataType, reader: MessageReader, rows: int, valid: pa.Buffer | None) -> pa.Array:
     offsets, size = reader.offsets(rows)
     return pa.Array.from_buffers(arrow_type, rows, [valid, offsets, reader.run(size)])
 
 
-def _booleans(reader: Reader, rows: int, valid: pa.Buffer | None) -> pa.Array:
+def _booleans(reader: MessageReader, rows: int, valid: pa.Buffer | None) -> pa.Array:
     bits = np.packbits(np.frombuffer(reader.run(rows), np.uint8), bitorder="little")
     return pa.Array.from_buffers(pa.bool_(), rows, [valid, pa.py_buffer(bits)])
 
 
 def _decimals(
-    stored: pa.DataType, arrow_type: pa.DataType, reader: Reader, rows: int, valid: pa.Buffer | None
+    stored: pa.DataType, arrow_type: pa.DataType, reader: MessageReader, rows: int, valid: pa.Buffer | None
 ) -> pa.Array:
     data = reader.run(rows * stored.byte_width)
     if stored.byte_width < 16:
@@ -128,12 +149,12 @@ def _decimals(
     return pa.Array.from_buffers(arrow_type, rows, [valid, data])
 
 
-def _intervals(reader: Reader, rows: int, valid: pa.Buffer | None) -> pa.Array:
+def _intervals(reader: MessageReader, rows: int, valid: pa.Buffer | None) -> pa.Array:
     words = np.frombuffer(reader.run(16 * rows), np.int64).reshape(rows, 2) * [1, 1000]  # to nanoseconds
     return pa.Array.from_buffers(pa.month_day_nano_interval(), rows, [valid, pa.py_buffer(words)])
 
 
-def _uuids(reader: Reader, rows: int, valid: pa.Buffer | None) -> pa.Array:
+def _uuids(reader: MessageReader, rows: int, valid: pa.Buffer | None) -> pa.Array:
     """DuckDB keeps one as a signed number, lowest byte first."""
     octets = np.frombuffer(reader.run(16 * rows), np.uint8).reshape(rows, 16)[:, ::-1].copy()
     octets[:, 0] ^= 0x80
@@ -141,20 +162,22 @@ def _uuids(reader: Reader, rows: int, valid: pa.Buffer | None) -> pa.Array:
 
 
 def _enums(
-    codes: pa.DataType, labels: pa.Array, reader: Reader, rows: int, valid: pa.Buffer | None
+    codes: pa.DataType, labels: pa.Array, reader: MessageReader, rows: int, valid: pa.Buffer | None
 ) -> pa.Array:
     return pa.DictionaryArray.from_arrays(_values(codes, reader, rows, valid), labels, safe=False)
 
 
 def _structs(
-    fields: list[tuple[str, Decoder]], reader: Reader, rows: int, valid: pa.Buffer | None
+    fields: list[tuple[str, Decoder]], reader: MessageReader, rows: int, valid: pa.Buffer | None
 ) -> pa.Array:
     children = [reader.vector(decode, rows) for _, decode in fields]
     arrow_type = pa.struct([(name, child.type) for (name, _), child in zip(fields, children, strict=True)])
     return pa.Array.from_buffers(arrow_type, rows, [valid], children=children)
 
 
-def _lists(is_map: bool, decode: Decoder, reader: Reader, rows: int, valid: pa.Buffer | None) -> pa.Array:
+def _lists(
+    is_map: bool, decode: Decoder, reader: MessageReader, rows: int, valid: pa.Buffer | None
+) -> pa.Array:
     offsets, size = reader.offsets(rows)
     items = reader.vector(decode, size)
     arrow_type = pa.list_(items.type)
@@ -169,12 +192,14 @@ def _lists(is_map: bool, decode: Decoder, reader: Reader, rows: int, valid: pa.B
     return pa.Array.from_buffers(arrow_type, rows, [valid, offsets], children=[items])
 
 
-def _unknown(reader: Reader, rows: int, valid: pa.Buffer | None) -> pa.Array:
+def _unknown(reader: MessageReader, rows: int, valid: pa.Buffer | None) -> pa.Array:
     """Empty BLOBs, which no UDF takes for a value of use. A NULL might stand for a default."""
     return pa.Array.from_buffers(
         pa.binary(), rows, [valid, pa.py_buffer(bytes(4 * rows + 4)), pa.py_buffer(b"")]
     )
 
+
+# Replies
 
 Piece: TypeAlias = bytes | pa.Buffer
 
@@ -225,3 +250,124 @@ def vector_pieces(array: pa.Array) -> Iterator[Piece]:
             yield from vector_pieces(array.values[start:end])
         elif end > start:
             yield array.buffers()[2].slice(start, end - start)
+
+
+# The server
+
+
+class Canceller:
+    """Interrupts the calls under way at a SIGINT. The extension blocks that, so only one thread sees it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._running: dict[int, object] = {}  # by thread, what stands for its call
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    def call(self, request: bytes) -> pa.Array:
+        """KeyboardInterrupt may come from this, but never after it."""
+        thread = threading.get_ident()
+        try:
+            self._running[thread] = object()
+            return _called(request)
+        finally:
+            with self._lock:
+                if not self._running.pop(thread, None):
+                    _raise_in(thread, None)
+
+    def _listen(self) -> None:
+        while signal.sigwait({signal.SIGINT}):
+            calls = self._running.copy()
+            while calls := {thread: call for thread, call in calls.items() if not self._ends(thread, call)}:
+                time.sleep(RETRY_SECONDS)
+
+    def _ends(self, thread: int, call: object) -> bool:
+        """Whether the call is over, or has now been interrupted."""
+        with self._lock:
+            if self._running.get(thread) is not call:
+                return True
+            if is_importing(sys._current_frames()[thread]):
+                return False
+            del self._running[thread]
+            _raise_in(thread, KeyboardInterrupt)
+            return True
+
+
+def _raise_in(thread: int, exception: type[BaseException] | None) -> None:
+    """At its next step in Python. None takes back one that is still to come."""
+    ctypes.pythonapi.PyThreadState_SetAsyncExc(
+        ctypes.c_ulong(thread), exception and ctypes.py_object(exception)
+    )
+
+
+def serve(channels: int) -> NoReturn:
+    """Until standard input has a byte or closes, as it does however the extension's program ends."""
+    last = FIRST_DESCRIPTOR + 2 * channels
+    canceller = Canceller()
+    warnings.simplefilter("always", CubeWarning)  # each statement gets its own
+    os.write(FIRST_DESCRIPTOR + 1, _greeting())
+    for requests in range(FIRST_DESCRIPTOR, last, 2):
+        threading.Thread(target=_attend, args=(requests, requests + 1, canceller), daemon=True).start()
+    os.read(sys.stdin.fileno(), 1)
+    _end()
+
+
+def _end() -> NoReturn:
+    remove_temporary_folders()
+    os._exit(0)  # without waiting for a fit's threads
+
+
+def _greeting() -> bytes:
+    pieces = text_pieces(version("duckcube"))
+    for udf in UDFS:
+        pieces += [*text_pieces(udf.name), NUMBER.pack(udf.side_effects), *type_pieces(udf.returns)]
+    return framed(pieces)
+
+
+def _attend(reading: int, writing: int, canceller: Canceller) -> NoReturn:
+    try:
+        with open(reading, "rb") as requests, open(writing, "wb") as replies:
+            while length := requests.read(NUMBER.size):
+                replies.write(framed(_reply(requests.read(*NUMBER.unpack(length)), canceller)))
+                replies.flush()
+    finally:
+        _end()  # a channel that stayed silent would hang its caller
+
+
+def _reply(request: bytes, canceller: Canceller) -> list[Piece]:
+    try:
+        result = canceller.call(request)
+    except CubeError as error:
+        return text_pieces(str(error))
+    except KeyboardInterrupt:
+        return text_pieces("Cancelled.")
+    except MemoryError:
+        return text_pieces("duckcube ran out of memory. Ask for less at once.")
+    except Exception:
+        return text_pieces(f"duckcube failed, which is a bug.\n{traceback.format_exc()}")
+    return [*text_pieces(""), *vector_pieces(result)]
+
+
+def _called(request: bytes) -> pa.Array:
+    name, calls, arguments = read_request(request)
+    udf = _BY_NAME[name]
+    try:
+        if udf.arrow:
+            result = udf.function(*(pa.chunked_array([each]) for each in arguments))
+        else:
+            result = _by_row(udf, calls, arguments)
+    finally:
+        # The call that would collect it may come through another channel, and an error of ours is plain.
+        refusal = noted_refusal()
+    if refusal:
+        raise CubeError(refusal)
+    assert len(result) == calls, name
+    return result if result.type == udf.returns else result.cast(udf.returns)
+
+
+def _by_row(udf: Udf, calls: int, arguments: list[pa.Array]) -> pa.Array:
+    columns = [list(map(to_python, array)) for array in arguments]
+    for array, values in zip(arguments, columns, strict=True):
+        if pa.types.is_map(array.type):
+            values[:] = [None if pairs is None else dict(pairs) for pairs in values]
+    rows = zip(*columns, strict=True) if columns else [()] * calls
+    return pa.array([udf.function(*row) for row in rows], udf.returns)

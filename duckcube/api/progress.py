@@ -3,10 +3,9 @@
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
-from duckcube.files import OpenedFile
+from duckcube.files.opening import OpenedFile
 from duckcube.values.text import printable
 
 if TYPE_CHECKING:
@@ -16,13 +15,25 @@ PATIENCE_SECONDS = 1.5
 FRAME_SECONDS = 0.25
 
 
-class Watch:
-    """A fit's `Progress`. With `wanted` None, the bar shows only in a terminal or a notebook."""
+class ProgressBar:
+    """A `Progress`, drawn inside `with`. With `wanted` None, it shows only in a terminal or a notebook."""
 
     def __init__(self, wanted: bool | None) -> None:
         self.wanted = wanted
         self.latest: tuple[str, float | None] = "reading", None
         self.over = threading.Event()
+        self.drawing = threading.Thread(target=self._draw, name="duckcube-progress", daemon=True)
+
+    def __enter__(self) -> Self:
+        self.drawing.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self.over.set()
+        self.drawing.join()
 
     def __call__(self, stage: str, done: float | None) -> None:
         self.latest = stage, done
@@ -34,8 +45,8 @@ class Watch:
                 # A notebook paints stderr as an error.
                 print(printable(line), file=sys.stdout if _in_notebook() else sys.stderr)
 
-    def draw(self) -> None:
-        if self.over.wait(PATIENCE_SECONDS):
+    def _draw(self) -> None:
+        if self.wanted is False or self.over.wait(PATIENCE_SECONDS):
             return
         from rich.console import Console
         from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
@@ -71,20 +82,6 @@ class Watch:
             bar.update(bar.add_task(stage, total=None if done is None else 1), completed=done or 0)
             yield stage
             self.over.wait(FRAME_SECONDS)
-
-
-@contextmanager
-def watched(wanted: bool | None) -> Iterator[Watch]:
-    watch = Watch(wanted)
-    drawing = threading.Thread(target=watch.draw, name="duckcube-progress", daemon=True)
-    if wanted is False:
-        watch.over.set()
-    drawing.start()
-    try:
-        yield watch
-    finally:
-        watch.over.set()
-        drawing.join()
 
 
 def _in_notebook() -> bool:

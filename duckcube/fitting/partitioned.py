@@ -35,7 +35,7 @@ Batch: TypeAlias = tuple[Rows, Floats]  # with the priorities that the rows drew
 
 
 class SpoolPlace(NamedTuple):
-    """Of a piece in the file."""
+    """Where a Spool has put a piece."""
 
     offset: int
     packed_bytes: int
@@ -43,7 +43,7 @@ class SpoolPlace(NamedTuple):
 
 
 class Spool:
-    """Not thread-safe."""
+    """Pickled and compressed pieces in a nameless temporary file. Not thread-safe."""
 
     def __init__(self) -> None:
         self.size = 0
@@ -69,7 +69,9 @@ class Spool:
             self.file.close()
 
 
-class Parting(Task[list[Part]]):
+class PartitionedFit(Task[list[Part]]):
+    """A fit with `part_by`."""
+
     def __init__(self, context: FitContext) -> None:
         self.context, self.columns = context, (PART_NAME, *context.columns)
         self.run: list[Batch] = []

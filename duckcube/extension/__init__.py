@@ -1,1 +1,0 @@
-"""Python's side of the DuckDB extension in native/extension/, which brings every function to any client."""
