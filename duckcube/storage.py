@@ -144,7 +144,7 @@ def _guarded(name: str, read: Callable[[], T]) -> T:
     try:
         with np.errstate(divide="raise", over="raise", invalid="raise"):
             return read()
-    except (_Refusal, MemoryError):
+    except (_ExplainedDamage, MemoryError):
         raise
     except (
         ValueError,
@@ -158,18 +158,18 @@ def _guarded(name: str, read: Callable[[], T]) -> T:
         raise _damaged(name, "rows were edited") from None
 
 
-class _Refusal(CubeError):
+class _ExplainedDamage(CubeError):
     """Already says what is wrong with the part."""
 
 
-def _damaged(name: str, cause: str) -> _Refusal:
-    return _Refusal(f"Part {brief(name)!r} of the model is damaged: {cause}. {RESTORE}")
+def _damaged(name: str, cause: str) -> _ExplainedDamage:
+    return _ExplainedDamage(f"Part {brief(name)!r} of the model is damaged: {cause}. {RESTORE}")
 
 
 def _declared_columns(name: str, table: pa.Table) -> tuple[Column, ...]:
     heads = rows_where(table, "kind", "part")
     if len(heads) > 1:
-        raise _Refusal(
+        raise _ExplainedDamage(
             f"The model holds part {brief(name)!r} twice, or rows of it are doubled. "
             "DELETE that part and insert it once, or give each fit its own part := name. "
             "A folder named part=... gives its name to every part in it."

@@ -21,6 +21,7 @@ from duckcube import native, storage
 from duckcube.api import progress
 from duckcube.ask import model
 from duckcube.audit import charts, check, report
+from duckcube.execute.aggregates import kinds as aggregates
 from duckcube.execute.grid import Grid
 from duckcube.expr import conditions
 from duckcube.fitting import partitioned, pipeline
@@ -29,6 +30,7 @@ from duckcube.learn.tuning import Tuning
 from duckcube.mixture import density, estimator
 from duckcube.sql import jobs, models, scanning
 from duckcube.sql.storage import ModelTable, StoredSize
+from duckcube.summaries import kinds as summaries
 from duckcube.summaries import mixture, totals
 from duckcube.summaries.exact import Evaluator
 
@@ -57,6 +59,12 @@ def _spy(patch, owner, name, note):
 
     _turn(patch, owner, name, noting)
     return notes
+
+
+def list_first(patch, name, kind):
+    """A new aggregate in AGGREGATE_KINDS, or a new summary in SUMMARIES."""
+    owner = aggregates if name == "AGGREGATE_KINDS" else summaries
+    _turn(patch, owner, name, [kind, *vars(owner)[name]])
 
 
 # Fitting

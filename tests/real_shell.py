@@ -18,7 +18,7 @@ import pyarrow as pa
 import pytest
 from referee import one, sql_text, statements
 
-from duckcube.values.errors import CubeWarning
+from duckcube import CubeWarning
 
 # With -P it is the installed copy, which has the extension.
 LAUNCHER = [sys.executable, "-P", "-m", "duckcube", "duckdb"]

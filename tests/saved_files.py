@@ -11,7 +11,7 @@ import duckdb
 import pytest
 
 import duckcube
-from duckcube.values.errors import CubeError
+from duckcube import CubeError
 
 HEADER = "day,units,price,shop,country\n"
 BODY = """\

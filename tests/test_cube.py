@@ -23,7 +23,7 @@ from knobs import brief_calibration, progress_after, small_samples, watching_pyt
 from referee import duckdb_calls
 
 import duckcube
-from duckcube.values.errors import CubeError
+from duckcube import CubeError
 
 SMALL = {"budget": "16KB", "outliers": 20, "measure": "fare"}
 

@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster, WorkerPlugin
 from knobs import brief_calibration, small_samples
 
 import duckcube
-from duckcube.values.errors import CubeError
+from duckcube import CubeError
 
 ROWS, SAMPLE, FAN_IN = 48_000, 2_000, 3
 SMALL = {"budget": "16KB", "outliers": 20}

@@ -14,12 +14,12 @@ import textwrap
 from pathlib import Path
 
 import duckdb
+import knobs
 import pytest
 from real_shell import needs_extension
-from referee import close, create, normal, one, pick, sometimes_null, uniform
+from referee import close, create, normal, one, pick, sometimes_null, statements, uniform
 
 import duckcube
-from duckcube.cli.inputs import split
 
 ROOT = Path(__file__).parents[1]
 FENCE = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
@@ -95,8 +95,8 @@ def test_page(page, prepared, con, tmp_path, monkeypatch):
             if language == "python":
                 exec(compile("\n" * (line - 1) + code, str(page), "exec"), names)
             elif language == "sql":
-                for statement in split(code):
-                    names["con"].execute(statement.sql).fetchall()
+                for statement in statements(code):
+                    names["con"].execute(statement).fetchall()
             elif language in FILES:
                 path = Path(code.splitlines()[0].split()[1])
                 path.parent.mkdir(exist_ok=True)
@@ -124,17 +124,32 @@ def test_the_patents_claims_name_tests_and_files_that_are_there():
         assert (ROOT / path).exists() or (ROOT / "duckcube" / path).exists(), path
 
 
+def contributed(name):
+    """An instance of a class in one of CONTRIBUTING.md's examples."""
+    (code,), names = [code for *_, code in fences(ROOT / "CONTRIBUTING.md") if f"class {name}(" in code], {}
+    exec(code, names)
+    return names[name]()
+
+
 def test_an_aggregate_is_added_as_contributing_says(con, monkeypatch):
-    (_, _, entry), (_, _, macro) = fences(ROOT / "CONTRIBUTING.md")
-    monkeypatch.setitem(STATISTICS, *eval(f"{{{entry}}}").popitem())
-    con.execute(
-        f"{macro} CREATE TABLE few AS FROM flights LIMIT 500; CREATE TABLE whole AS FROM cube_fit('few')"
-    )
-    for condition in ("origin = 'JFK' OR distance > 2000", "false"):
-        exact = (
-            f"SELECT quantile_cont(air_time, 0.75) - quantile_cont(air_time, 0.25) FROM few WHERE {condition}"
-        )
-        assert one(con, "SELECT approx_iqr('whole', ?, 'air_time')", [condition]) == close(one(con, exact))
+    knobs.list_first(monkeypatch, "AGGREGATE_KINDS", contributed("StandardError"))
+    con.execute("CREATE TABLE few AS FROM flights LIMIT 500; CREATE TABLE whole AS FROM cube_fit('few')")
+    query = "SELECT sem(air_time) AS v FROM {} WHERE origin = 'JFK'"
+    asking = "FROM approx_query(?, ?, fallback := false, bounds := true)"
+    assert one(con, asking, [query.format("few"), "whole"])[0] == close(one(con, query.format("few")))
+    _, low, high = one(con, asking, [query.format("flights"), "cube"])
+    assert low < one(con, query.format("flights")) < high
+
+
+def test_a_summary_is_added_as_contributing_says(con, monkeypatch):
+    knobs.list_first(monkeypatch, "SUMMARIES", contributed("RowCount"))
+    con.execute("CREATE TABLE some_flights AS FROM flights LIMIT 9000")
+    with knobs.brief_calibration():
+        con.execute("CREATE TABLE fitted AS FROM cube_fit('some_flights', budget := '16KB')")
+        con.execute("CREATE TABLE grown AS FROM cube_update('cube', 'some_flights')")
+    for model, count in (("fitted", 9_000), ("grown", 129_000)):
+        assert one(con, f"SELECT n FROM {model} WHERE kind = 'row count'") == count
+        assert one(con, f"FROM approx_query('SELECT count(*) FROM gone', '{model}')") == count
 
 
 def commands_of_session(session):

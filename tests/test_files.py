@@ -14,7 +14,7 @@ import pytest
 from saved_files import BODY, CLEAN, GERMAN, HEADER, ROWS, TYPES, scan
 
 import duckcube
-from duckcube.values.errors import CubeError
+from duckcube import CubeError
 
 
 @pytest.fixture(scope="module")

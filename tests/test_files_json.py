@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 from saved_files import ROWS, TYPES, refusal, scan
 
-from duckcube.values.errors import CubeError
+from duckcube import CubeError
 
 RECORDS = [dict(zip(TYPES, (day.isoformat(), *rest), strict=True)) for day, *rest in ROWS]
 LINES = "".join(json.dumps(record, ensure_ascii=False) + "\n" for record in RECORDS)

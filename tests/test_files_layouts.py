@@ -5,7 +5,7 @@ from datetime import date, datetime
 import pytest
 from saved_files import BODY, CLEAN, GERMAN, HEADER, ROWS, TYPES, refusal
 
-from duckcube.values.errors import CubeError
+from duckcube import CubeError
 
 LINES = BODY.splitlines(keepends=True)
 SPACED = """\

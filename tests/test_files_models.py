@@ -10,7 +10,7 @@ import pytest
 from saved_files import model_of
 
 import duckcube
-from duckcube.values.errors import CubeError
+from duckcube import CubeError
 
 ZONED = "TIMESTAMP WITH TIME ZONE"
 

@@ -8,25 +8,10 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-CORE = [
-    "native",
-    "model",
-    "learn",
-    "mixture",
-    "histogram",
-    "gaussian",
-    "rollups",
-    "summaries",
-    "storage",
-    "ask",
-    "audit",
-    "fitting",
-]
-LAYERS = [
-    "values",
-    *CORE,
-    *["expr", "execute", "plan", "files", "sql", "extension", "api", "dbt", "cli", "__main__"],
-]
+SUMMARIES = ["learn", "mixture", "histogram", "gaussian", "rollups", "summaries"]
+CORE = ["native", "model", *SUMMARIES, "storage", "ask", "audit", "fitting"]
+WAYS_IN = ["files", "sql", "extension", "api", "dbt", "cli", "__main__"]
+LAYERS = ["values", *CORE, "expr", "execute", "plan", *WAYS_IN]
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
         path.read_text(encoding="utf-8")
@@ -72,6 +57,6 @@ def test_no_class_name_occurs_twice():
 
 def test_contributing_lists_the_layers_in_their_order():
     text = (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8")
-    rows = [line.split("|")[1] for line in text.splitlines() if line.startswith("| `") and "/" in line]
+    rows = [line.split("|")[1] for line in text.splitlines() if line.startswith("| `")]
     listed = [name.strip(" `/").removesuffix(".py") for row in rows for name in row.split(",")]
     assert listed[: len(LAYERS) - 1] == LAYERS[:-1]

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pytest
 from knobs import density_of, finest_part, ridge_steps
 
+from duckcube import CubeError
 from duckcube.histogram import correlations, features
 from duckcube.histogram.features import codings_of, query_kernel, relative_values
 from duckcube.histogram.grow import Branch, Learner, grow
@@ -21,7 +22,6 @@ from duckcube.summaries.kinds import mixture_of
 from duckcube.summaries.mixture import KnotRanking
 from duckcube.values.arrays import prefix_sums
 from duckcube.values.column import Column
-from duckcube.values.errors import CubeError
 from duckcube.values.rows import Rows
 
 LEVELS = 12

@@ -12,7 +12,7 @@ from knobs import brief_calibration
 from matplotlib.figure import Figure
 
 import duckcube
-from duckcube.values.errors import CubeError
+from duckcube import CubeError
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -22,7 +22,7 @@ from referee import (
     uniform,
 )
 
-from duckcube.values.errors import CubeWarning
+from duckcube import CubeWarning
 
 FAR = [(500.0, 500.0, 500.0), (-400.0, 0.0, 0.0), (0.0, 60.0, -300.0)]
 

@@ -22,7 +22,7 @@ from referee import (
 )
 
 import duckcube
-from duckcube.values.errors import CubeError
+from duckcube import CubeError
 
 COLUMNS = {
     "day": "DATE '2024-01-01' + (hash(i) % 91)::INTEGER",

@@ -9,7 +9,7 @@ from knobs import small_samples
 from referee import connect, fit, one, refusal
 
 import duckcube
-from duckcube.values.errors import CubeError
+from duckcube import CubeError
 
 ROWS = 6_000
 SMALL = "budget := '12KB', clusters := 3"

@@ -14,7 +14,7 @@ from referee import ask, connect, create, fit, one, random_conditions, refusal, 
 from stored_format import forged, redeclared
 
 import duckcube
-from duckcube.values.errors import CubeError
+from duckcube import CubeError
 
 
 def answers(con, model, conditions):

@@ -10,7 +10,7 @@ import pytest
 from saved_files import ROWS, TYPES, model_of, refusal, scan
 
 import duckcube
-from duckcube.values.errors import CubeError
+from duckcube import CubeError
 
 pytestmark = pytest.mark.filterwarnings("error:.*load_merged_cells")
 

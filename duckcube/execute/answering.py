@@ -14,7 +14,7 @@ from duckcube.execute.aggregates.kinds import aggregate_called, aggregate_for
 from duckcube.execute.aggregates.sums import most_held, null_tests
 from duckcube.execute.classes import is_totalled
 from duckcube.execute.grid import CellDistributions, Grid, RowFilter
-from duckcube.execute.intervals import ErrorVerdict, Estimates, Interval, judged, relative_error
+from duckcube.execute.intervals import ErrorVerdict, Estimates, Interval, judged, relative_half_width
 from duckcube.execute.request import Cells, Context, PartialAggregate, Request, needs_deriving
 from duckcube.expr.derived import ExpressionMatcher, expressions_of, is_derived_under
 from duckcube.expr.forms import Argument
@@ -97,7 +97,7 @@ def _try_a_few(grid: Grid, need: PartialAggregate, argument: Argument, limit: Li
     measure = grid.context.position(argument.measures[0])
     own = CellDistributions(grid.sample(TRIAL_CELLS, limit.judges_all), measure)
     if (found := aggregate.trial(own, need)) is not None:
-        error = relative_error(found)
+        error = relative_half_width(found)
         if error > max(TRIAL_MARGIN * limit.max_error, ROUNDING):
             raise FailedTrial(
                 f"In a trial of {TRIAL_CELLS} groups, the model's 95% intervals allow an error of "

@@ -327,6 +327,6 @@ def _relative_error(column: Estimates, presence: Estimates) -> float:
     return float(missed and missed / np.abs(sizes[is_returned]).sum())
 
 
-def relative_error(figures: Floats) -> float:
+def relative_half_width(figures: Floats) -> float:
     """Of (3, N) estimates, lows and highs."""
     return float(np.abs(figures[2] - figures[1]).sum() / 2 / np.abs(figures[0]).sum())

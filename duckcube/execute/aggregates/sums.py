@@ -14,7 +14,7 @@ from duckcube.ask.crosstab import CONFIDENCE, CellTotals
 from duckcube.ask.distribution import Distribution
 from duckcube.execute.aggregates.base import FEWEST_ROWS, Algebraic, MergedSql, MergeInput, added_up, scale_of
 from duckcube.execute.grid import CellDistributions, CellFigures, Grid
-from duckcube.execute.intervals import numbers, relative_error, rounded_half_up
+from duckcube.execute.intervals import numbers, relative_half_width, rounded_half_up
 from duckcube.execute.request import FIGURES, Cells, Context, PartialAggregate
 from duckcube.expr.forms import Argument, presence
 from duckcube.expr.terms import NULL, ONE, Term, cast, column, operator, typed_value
@@ -63,7 +63,7 @@ class Sum(Algebraic):
     def trial(self, own: CellDistributions, need: PartialAggregate) -> Floats:
         """The query may want the sum or the mean, so this is the narrower."""
         found = own.grid.bounded("sum avg", own.measure, own.grid.cells.totals(own.measure))
-        return min((each.figures for each in found), key=relative_error)
+        return min((each.figures for each in found), key=relative_half_width)
 
     def merge(self, function: str, cells: Floats, group: Ints, groups: int, scale: int | None) -> Floats:
         """Cells' intervals are added up, as if they all erred the same way."""

@@ -1,4 +1,4 @@
-/* Weighted sums of a table's rows, which are nearly all the bytes that an answer reads. Twin: Reading. */
+/* Weighted sums of a table's rows, which are nearly all the bytes that an answer reads. Twin: RowWeights. */
 #include "ask/walk.h"
 
 /* Each end of a span reads two neighbouring rows, so rows are summed two at a time. */
