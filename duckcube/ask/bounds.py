@@ -1,13 +1,13 @@
 """An estimate inside a calibrated interval, inside bounds that always hold."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
 from statistics import NormalDist
 
 import numpy as np
 
-from duckcube.ask.error_model import ErrorModel, open_places, unlisted_reach
+from duckcube.ask.error_model import ErrorModel, most_unlisted_rows, open_places
 from duckcube.ask.model import Model, Totals, conclude, sum_boxes
 from duckcube.model.calibration import CONFIDENCES, USUAL_QUANTILES, margin, quantiles_in_use
 from duckcube.rollups.estimator import RakedFigures, RakedMixture
@@ -17,7 +17,7 @@ from duckcube.values.boxes import Boxes, Conditions
 
 FIELDS = ("estimate", "low", "high", "at_least", "at_most")
 ROUNDING = 1e-12  # bounds this close, relative to their size, are one number
-STORED_ROUNDING = 2e-13  # of a sum that a part stores: twice what model/format/rollups.py allows
+STORED_ROUNDING = 2e-13  # of a sum that a part stores: twice what rollups/codec.py allows
 
 # Small boxes err by chance, each in its own way, and large ones by a bias that parts and alternatives may
 # share. Up to the first share of the variance is taken as such a bias, and half as much in a box of so many
@@ -76,11 +76,9 @@ def guaranteed(
     """(3, 2, Q) the least and greatest count, sum and single value. The `intervals` note what may be off."""
     figures = np.repeat([[0.0]] * 4 + [[np.inf], [-np.inf]], conditions.queries, axis=1)
     for own in model.estimators:
-        kernel = (
-            partial(intervals.guarantee, own)
-            if intervals and isinstance(own, RakedMixture)
-            else own.guarantee
-        )
+        kernel: Callable[[Boxes, int | None], Floats] = own.guarantee
+        if intervals and isinstance(own, RakedMixture):
+            kernel = partial(intervals.guarantee, own)
         with np.errstate(all="ignore"):
             more = sum_boxes(kernel, own.rows, conditions, measure, sums=4)
             more[1] = np.minimum(more[1], own.rows)
@@ -112,9 +110,8 @@ def _around(estimate: Floats, at_least: Floats, at_most: Floats) -> Floats:
 def _ratio(total: Floats, count: Floats, value: Floats) -> Floats:
     """(2, Q) an average's bounds: it lies among the values, and the ratios of a possible sum and count."""
     corners = total[:, None] / np.maximum(count, 1)[None]
-    return np.array(
-        [np.fmax(corners.min(axis=(0, 1)), value[0]), np.fmin(corners.max(axis=(0, 1)), value[1])]
-    )
+    least, greatest = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+    return np.array([np.fmax(least, value[0]), np.fmin(greatest, value[1])])
 
 
 def _with_non_finite(finite: np.ma.MaskedArray, counts: Floats, values: Floats) -> np.ma.MaskedArray:
@@ -150,30 +147,26 @@ class Intervals:
 
     def guarantee(self, raked: RakedMixture, boxes: Boxes, measure: int | None) -> Floats:
         """As `RakedMixture.guarantee`, and takes note of the boxes' errors, which share its work."""
-        raked_figures = raked.raked_figures(located := raked.place(boxes), measure)
-        rows = raked_figures.estimate[0] * margin("rounding", raked.part.report.edition)
-        self.rounding += np.bincount(boxes.query, raked_figures.rounding * rows**2, boxes.queries)
-        if len(places := open_places(raked_figures)):
-            error_model, query = (
-                ErrorModel(raked, located, measure, raked_figures, places),
-                boxes.query[places],
-            )
-            sharing, unlisted = _sharing(error_model), unlisted_reach(raked.part, located)[places]
-            values = raked_figures.bounds[2][:, places]
+        figures = raked.figures(located := raked.place(boxes), measure)
+        rows = figures.estimate[0] * margin("rounding", raked.part.report.edition)
+        self.rounding += np.bincount(boxes.query, figures.rounding * rows**2, boxes.queries)
+        if len(places := open_places(figures)):
+            errors = ErrorModel(raked, located, measure, figures, places)
+            query = boxes.query[places]
+            sharing, unlisted = _sharing(errors), most_unlisted_rows(raked.part, located)[places]
+            values = figures.bounds[2][:, places]
             for aggregate, shared, own in zip(self.aggregates, self.shared, self.own, strict=True):
                 centre = self.mean[query] if aggregate == "avg" else np.zeros(len(query))
-                found = np.nan_to_num(
-                    self._half_width(error_model, aggregate, centre), nan=np.inf, posinf=np.inf
-                )
+                found = np.nan_to_num(self._half_width(errors, aggregate, centre), nan=np.inf, posinf=np.inf)
                 if aggregate == "sum" and raked.part.report.edition > 1:
-                    found = np.fmax(found, self._by_count(error_model, located, raked_figures, places))
+                    found = np.fmax(found, self._by_count(errors, located, figures, places))
                 if self.confidence <= CONFIDENCES[-1]:
-                    found = np.fmin(found, np.maximum(error_model.worst_error(centre), 0))
+                    found = np.fmin(found, np.maximum(errors.worst_error(centre), 0))
                 each = 1.0 if measure is None else np.abs(values - centre).max(axis=0)
-                anywhere = np.where((unlisted > 0) & (error_model.count[1] > 0), unlisted * each, 0.0)
+                anywhere = np.where((unlisted > 0) & (errors.count[1] > 0), unlisted * each, 0.0)
                 shared += np.bincount(query, found * np.sqrt(sharing) + anywhere, boxes.queries)
                 np.hypot.at(own, query, found * np.sqrt(1 - sharing))
-        return raked_figures.bounds
+        return figures.bounds
 
     @property
     def half_widths(self) -> Floats:
@@ -184,35 +177,28 @@ class Intervals:
         return np.asarray(np.nan_to_num(found, nan=np.inf, posinf=np.inf))
 
     def _by_count(
-        self, error_model: ErrorModel, located: LocatedBoxes, raked_figures: RakedFigures, places: Ints
+        self, errors: ErrorModel, located: LocatedBoxes, figures: RakedFigures, places: Ints
     ) -> Floats:
         """(B,) a sum is no surer than its rows are, though calibration may have met only their count."""
-        found, (fewest, most) = np.zeros(len(places)), error_model.count
-        if len(own := np.flatnonzero((fewest < most) & (error_model.rows > 0))):
-            rows = self._half_width(
-                ErrorModel(error_model.raked, located, None, raked_figures, places[own]), "count", found[own]
-            )
-            found[own] = (
-                np.fmin(rows, (most - fewest)[own])
-                * np.abs(error_model.estimated_total / error_model.rows)[own]
-            )
+        found, (fewest, most) = np.zeros(len(places)), errors.count
+        if len(own := np.flatnonzero((fewest < most) & (errors.rows > 0))):
+            counts = ErrorModel(errors.raked, located, None, figures, places[own])
+            rows = np.fmin(self._half_width(counts, "count", found[own]), (most - fewest)[own])
+            found[own] = rows * np.abs(errors.estimated_total / errors.rows)[own]
         return found
 
-    def _half_width(self, error_model: ErrorModel, aggregate: str, centre: Floats) -> Floats:
-        part, evidence = error_model.raked.part, error_model.evidence(aggregate, centre)
+    def _half_width(self, errors: ErrorModel, aggregate: str, centre: Floats) -> Floats:
+        part, evidence = errors.raked.part, errors.evidence(aggregate, centre)
         report, error = part.report, np.sqrt(evidence.variance(part.weights)) * evidence.terms.unit
         if quantiles := report.quantiles.get(aggregate):
             by_kind = quantiles_in_use(quantiles, part.unmeasured, report.edition).tolist()
-            return np.asarray(error * np.array(list(map(self._multiplier, by_kind)))[error_model.kind])
+            return np.asarray(error * np.array(list(map(self._multiplier, by_kind)))[errors.kind])
         error *= UNCALIBRATED * self._multiplier(USUAL_QUANTILES)
         if quantiles := report.calibration.get(aggregate):
             one, several = map(self._multiplier, quantiles)
-            own = evidence.terms.standard_error(report.roughness) * np.where(
-                evidence.terms.several, several, one
-            )
-            error = np.where(
-                error_model.every.narrow + error_model.every.value == 0, own, np.maximum(own, error)
-            )
+            multiplier = np.where(evidence.terms.several, several, one)
+            own = evidence.terms.standard_error(report.roughness) * multiplier
+            error = np.where(errors.every.narrow + errors.every.value == 0, own, np.maximum(own, error))
         return np.asarray(error * part.staleness)
 
     def _multiplier(self, quantiles: Sequence[float]) -> float:
@@ -222,15 +208,12 @@ class Intervals:
         return float(np.interp(self.confidence, (0, *CONFIDENCES), (0, *quantiles)))
 
 
-def _sharing(error_model: ErrorModel) -> Floats:
+def _sharing(errors: ErrorModel) -> Floats:
     """(B,) the share of each box's variance that is taken to be a bias of all the boxes of its condition."""
-    every, columns = error_model.every, error_model.raked.part.columns
-    times = (shape.filters for j, shape in error_model.shapes.items() if columns[j].is_temporal)
+    every, columns = errors.every, errors.raked.part.columns
+    times = (shape.filters for j, shape in errors.shapes.items() if columns[j].is_temporal)
     # A period cuts each part in another place, but every part blurs a tail, or one value, in the same way.
-    return np.select(
-        [sum(times, 0 * error_model.rows) > 0, every.tail > 0, every.point + every.value > 0],
-        [0.0, 1.0, MOST_SHARED],
-        MOST_SHARED
-        * (error_model.rows + 1)
-        / (error_model.rows + SHARING_ROWS),  # a root of nearly 0 would magnify rounding
-    )
+    kinds = [sum(times, 0 * errors.rows) > 0, every.tail > 0, every.point + every.value > 0]
+    # One row is added, since a root of nearly 0 would magnify rounding.
+    usual = MOST_SHARED * (errors.rows + 1) / (errors.rows + SHARING_ROWS)
+    return np.select(kinds, [0.0, 1.0, MOST_SHARED], usual)

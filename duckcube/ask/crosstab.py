@@ -34,6 +34,8 @@ MOST_BOUNDED_GROUPS = 100_000  # a group's bounds take several times the work of
 
 
 class CellTotals(NamedTuple):
+    """The rows and sums of a cross-tab's N cells."""
+
     totals: Totals
     limits: Floats | None  # (3, 2, N) as `guaranteed` gives them, if a summary has the exact figures
 
@@ -59,9 +61,8 @@ class Crosstab:
         if self._pieces:
             self._numbers, self._cell_of_piece = distinct(self._numbered(self._pieces))
             if groups:
-                self._every = Combinations(
-                    groups, np.unravel_index(self._numbers, self._shape), condition, hulls
-                )
+                indices = np.unravel_index(self._numbers, self._shape)
+                self._every = Combinations(groups, indices, condition, hulls)
             self._count = self._added([own.rows for own in self._pieces], self._cell_of_piece)
         else:
             if groups:
@@ -80,11 +81,8 @@ class Crosstab:
     @property
     def indices(self) -> tuple[Ints, ...]:
         """For each column, each cell's group."""
-        return (
-            tuple(index[self.shown] for index in self._every.indices)
-            if isinstance(self._every, Combinations)
-            else ()
-        )
+        every = self._every.indices if isinstance(self._every, Combinations) else ()
+        return tuple(index[self.shown] for index in every)
 
     @property
     def conditions(self) -> Conditions:
@@ -132,10 +130,9 @@ class Crosstab:
 
     def _numbered(self, pieces: Sequence[Tabulated]) -> Ints:
         """Each piece's place among all the combinations of groups."""
-        each = (
-            np.ravel_multi_index(own.indices, self._shape) if self.groups else 0 * own.rows for own in pieces
-        )
-        return np.concatenate(list(each))
+        if not self.groups:
+            return np.concatenate([0 * own.rows for own in pieces])
+        return np.concatenate([np.ravel_multi_index(own.indices, self._shape) for own in pieces])
 
     def _added(self, figures: Sequence[Floats | Ints], cell: Ints) -> Floats:
         return np.bincount(cell, np.concatenate(figures), self._every.queries).astype(float, copy=False)
@@ -220,10 +217,9 @@ def _allowed(groups: Selection, hull: Selection | None) -> Ints:
 def _totalled(part: Part, groups: Mapping[int, Selection]) -> list[Ints]:
     """For each column, where each group of a rollup lies, if the groups of some rollup each lie in one."""
     for rollup in part.rollups:
-        axes = zip(rollup.grouping, rollup.groups.buckets, rollup.groups.index, strict=True)
         found = {
             axis.column: group_of_bucket(buckets, groups[axis.column])[0][index]
-            for axis, buckets, index in axes
+            for axis, buckets, index in rollup.axes()
             if axis.column in groups
         }
         if found.keys() == groups.keys() and not any((own == SEVERAL).any() for own in found.values()):

@@ -1,5 +1,6 @@
 """A model, described in tables."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -127,33 +128,25 @@ def totals(part: Part, rollup: Rollup) -> dict[str, Any]:
 def clusters(model: Model) -> pa.Table:
     rows = []
     for part in model.parts:
-        stats = part.clusters
         for j, column in enumerate(part.columns) if part.clustered_rows else ():
-            shared: list[dict[str, Any]] = [
-                {"part": part.settings.part, "cluster": k, "column": column.name} for k in range(len(stats.n))
-            ]
-            if column.is_label:
-                tops = _top_labels(part, j)
-                rows += [{**row, "n": stats.n[k], "top_label": tops[k]} for k, row in enumerate(shared)]
-                continue
-            shift = float(to_numbers(column, as_keys([stats.shifts[j]]))[0])
-            for k, row in enumerate(shared):
-                row |= {
-                    "n": stats.valued[k, j],
-                    "sum": stats.sum[k, j],
-                    "sumsq": stats.sumsq[k, j],
-                    "shift": shift,
-                }
-                if stats.valued[k, j]:
-                    overflowed = np.isinf(stats.sumsq[k, j])
-                    row["mean"] = stats.means[k, j] + shift
-                    row["stddev"] = None if overflowed else stats.deviations[k, j]
-                    row["gaussian"] = j not in stats.non_gaussian[k]
-            rows += shared
+            for k, figures in enumerate((_top_labels if column.is_label else _statistics)(part, j)):
+                rows.append({"part": part.settings.part, "cluster": k, "column": column.name} | figures)
     return pa.Table.from_pylist(sorted(rows, key=lambda row: (row["part"], row["cluster"])), CLUSTERS)
 
 
-def _top_labels(part: Part, column: int) -> list[str | None]:
+def _statistics(part: Part, j: int) -> Iterator[dict[str, Any]]:
+    """Each cluster's, in an ordered column."""
+    own = part.clusters
+    shift = float(to_numbers(part.columns[j], as_keys([own.shifts[j]]))[0])
+    for k, valued in enumerate(own.valued[:, j]):
+        row = {"n": valued, "sum": own.sum[k, j], "sumsq": own.sumsq[k, j], "shift": shift}
+        if valued:
+            row["mean"], row["gaussian"] = own.means[k, j] + shift, j not in own.non_gaussian[k]
+            row["stddev"] = None if np.isinf(own.sumsq[k, j]) else own.deviations[k, j]
+        yield row
+
+
+def _top_labels(part: Part, column: int) -> Iterator[dict[str, Any]]:
     """Each cluster's commonest label, as far as the model can tell; None for NULL or an unlisted one."""
     marginal = part.marginals[column]
     before = part.subclusters.runs[column].expected(marginal.rows_before_edge)
@@ -162,4 +155,5 @@ def _top_labels(part: Part, column: int) -> list[str | None]:
     cell = np.append(0, marginal.cell_of_bin[:-1])
     within = np.append(marginal.nulls, marginal.count) / np.maximum(marginal.cell_rows[cell], 1)
     labels = [None, *marginal.labels]
-    return [labels[int(np.argmax(counts[cell] * within))] for counts in by_cell]
+    for n, counts in zip(part.clusters.n, by_cell, strict=True):
+        yield {"n": n, "top_label": labels[int(np.argmax(counts[cell] * within))]}

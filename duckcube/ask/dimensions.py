@@ -15,14 +15,7 @@ from duckcube.values.boxes import Choices, Selection, Spans
 from duckcube.values.calendar import FARTHEST_SECOND, UNIT_SECONDS, periods_over, steps_of
 from duckcube.values.column import Column
 from duckcube.values.errors import Unsupported
-from duckcube.values.keys import (
-    SECONDS_PER_DAY,
-    as_keys,
-    finite_range,
-    from_text,
-    is_finite,
-    to_numbers,
-)
+from duckcube.values.keys import SECONDS_PER_DAY, as_keys, finite_range, from_text, is_finite, to_numbers
 from duckcube.values.text import quoted, sql_text
 
 MOST_BUCKETS = 100_000  # of one column
@@ -74,9 +67,8 @@ def covering(model: Model, position: int, starts: Keys, names: Keys) -> Dimensio
     keys = np.unique(low[~is_finite(model.columns[position], low)]).tolist()
     below, above = [key for key in keys if key < least], [key for key in keys if key > greatest]
     high = [*(key - 1 for key in starts[1:].tolist()), greatest] if len(starts) else []
-    return _with_null(
-        position, *(as_keys([*below, *middle, *above]) for middle in (starts.tolist(), high, names.tolist()))
-    )
+    each = (as_keys([*below, *middle, *above]) for middle in (starts.tolist(), high, names.tolist()))
+    return _with_null(position, *each)
 
 
 def by_width(model: Model, position: int, width: Decimal | float) -> Dimension:
@@ -106,9 +98,7 @@ def by_period(model: Model, position: int, unit: str, zone: str, count: int = 1)
     """As date_trunc groups a date or timestamp, or as time_bucket does by a `count` of weeks or months."""
     column, seconds = model.columns[position], count * UNIT_SECONDS[unit]
     width = seconds / SECONDS_PER_DAY if column.sql_type == "DATE" else seconds
-    first, last = (
-        steps_of(column, ends, seconds).tolist() for ends in _finite_extent(model, position, width)
-    )
+    first, last = (steps_of(column, own, seconds).tolist() for own in _finite_extent(model, position, width))
     steps = _bucket_numbers(column, first, last)
     if steps and max(-steps[0], steps[-1] + 1) * seconds > FARTHEST_SECOND:
         raise Unsupported(

@@ -95,9 +95,8 @@ def with_ranges(conditions: Conditions, chosen: Ints, measure: int, low: Keys, h
     assert isinstance(spans, Spans)
     first, last = np.maximum(spans.low, low[own := boxes.query[spans.box]]), np.minimum(spans.high, high[own])
     kept = first <= last
-    return replace(
-        boxes, columns=boxes.columns | {measure: Spans(spans.box[kept], first[kept], last[kept], spans.null)}
-    )
+    spans = Spans(spans.box[kept], first[kept], last[kept], spans.null)
+    return replace(boxes, columns=boxes.columns | {measure: spans})
 
 
 def _alike(conditions: Conditions, measure: int) -> Iterator[tuple[Ints, Boxes]]:

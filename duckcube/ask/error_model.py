@@ -69,34 +69,25 @@ class FilterShape(NamedTuple):
         thin = np.clip(np.log(before[-1] / np.maximum(bin_range.rows, 1)), 0, 4) / 2 - 1
         narrow = np.clip(np.log(NARROW * before[-1] / np.maximum(bin_range.rows, 1)), 0, 8) / 4
         is_single = bin_range.per_box(1 * (spans.low != spans.high)) == 0
-        value, number = (
-            is_single & (bin_range.maybe_rows > bin_range.sure_rows),
-            np.full(bin_range.boxes, marginal.column.is_numeric),
-        )
+        value = is_single & (bin_range.maybe_rows > bin_range.sure_rows)
+        number = np.full(bin_range.boxes, marginal.column.is_numeric)
         point = is_single & number & (narrow > 0)
-        start, end = (
-            (before[bins] - marginal.nulls) / max(before[-1] - marginal.nulls, 1)
-            for bins in bin_range.touched
-        )
-        tail = (
-            (bin_range.per_box(1 * ((end > OUTER) & (start < 1 - OUTER))) == 0)
-            & ~spans.null
-            & (not marginal.column.is_label)
-        )
+        valued = max(before[-1] - marginal.nulls, 1)
+        start, end = ((before[bins] - marginal.nulls) / valued for bins in bin_range.touched)
+        is_outer = bin_range.per_box(1 * ((end > OUTER) & (start < 1 - OUTER))) == 0
+        tail = is_outer & ~spans.null & (not marginal.column.is_label)
         edges, (first, after) = marginal.edge_bins, bin_range.contained
         first, after = edges[np.searchsorted(edges, first)], edges[np.searchsorted(edges, after, "right") - 1]
-        in_whole_cells = (
-            bin_range.per_box(np.maximum(before[after] - before[first], 0)) + spans.null * marginal.nulls
-        )
-        fine = np.clip(1 - in_whole_cells / (bin_range.rows + TINY), 0, 1)
+        in_whole_cells = bin_range.per_box(np.maximum(before[after] - before[first], 0))
+        fine = np.clip(1 - (in_whole_cells + spans.null * marginal.nulls) / (bin_range.rows + TINY), 0, 1)
         cut = within_bins(bin_range) / (bin_range.rows**2 + TINY)
         return cls(*(np.array([filters, thin, narrow, value, point, number, tail, fine, cut]) * filters))
 
 
-def open_places(raked_figures: RakedFigures) -> Ints:
+def open_places(figures: RakedFigures) -> Ints:
     """The boxes that neither totals nor bounds settle."""
-    count, total, _ = raked_figures.bounds
-    return np.flatnonzero(~raked_figures.known & ((count[0] < count[1]) | (total[0] != total[1])))
+    count, total, _ = figures.bounds
+    return np.flatnonzero(~figures.known & ((count[0] < count[1]) | (total[0] != total[1])))
 
 
 class ErrorModel:
@@ -107,33 +98,27 @@ class ErrorModel:
         raked: RakedMixture,
         located: LocatedBoxes,
         measure: int | None,
-        raked_figures: RakedFigures,
+        figures: RakedFigures,
         places: Ints,
     ) -> None:
         self.raked, self.measure = raked, measure
         self.boxes, self.located = chosen_boxes(located.every, places), located.take(places)
-        self.count, self.total = raked_figures.bounds[:2, :, places]
-        self.is_constant = (
-            raked_figures.bounds[2, 0, places] == raked_figures.bounds[2, 1, places]
-        )  # the measure
-        self.rows, self.estimated_total = (
-            np.maximum(raked_figures.estimate[0, places], 0),
-            raked_figures.estimate[1, places],
-        )
+        self.count, self.total, (least, greatest) = figures.bounds[:, :, places]
+        self.is_constant = least == greatest
+        self.rows = np.maximum(figures.estimate[0, places], 0)
+        self.estimated_total = figures.estimate[1, places]
         self.shapes = {
             j: FilterShape(*self.located.per_box(j, np.array(FilterShape.of(bin_range, j == measure))))
             for j, bin_range in located.bin_ranges.items()
         }
         self.every = every = FilterShape(*np.sum(list(self.shapes.values()), axis=0))
         # As for a draw without replacement from the rows that totals leave open.
-        fewest, most = raked_figures.told[:, places]
+        fewest, most = figures.told[:, places]
         drawn = np.maximum(self.rows - fewest, 0)
         self.open_rows = drawn * np.clip(1 - drawn / np.maximum(most - fewest, 1), 0, 1)
         # Totals that fit a range exactly leave no doubt about the bins that it cuts.
-        self.cuts = {
-            j: shape.cut / (every.cut + TINY) * ~raked.resolves(self.located, j)
-            for j, shape in self.shapes.items()
-        }
+        is_cut = {j: ~raked.resolves(self.located, j) for j in self.shapes}
+        self.cuts = {j: shape.cut / (every.cut + TINY) * is_cut[j] for j, shape in self.shapes.items()}
         self.cliff = self._cliff()
         self.unscaled = np.array([self.rows, self.estimated_total])  # by the density alone
         if not raked.totalled.isdisjoint(located.bin_ranges):
@@ -159,9 +144,8 @@ class ErrorModel:
         spread, own = self.count[1] - self.count[0], 0 * drawn
         if measure is not None:
             terms = terms._replace(one_row=self._one_row(terms, measure, centre))
-            spread = np.fmin(
-                (self.total[1] - self.total[0]) / terms.unit, np.sqrt(terms.one_row) * self.count[1]
-            )
+            most = np.sqrt(terms.one_row) * self.count[1]
+            spread = np.fmin((self.total[1] - self.total[0]) / terms.unit, most)
             own = self.shapes[measure].filters
         causes = {
             "dependence": terms.dependence,
@@ -177,20 +161,14 @@ class ErrorModel:
         traits["spread"] = np.log1p(spread**2 / (terms.one_row + TINY)) / 8 - 1
         traits["avg rows"] = traits["avg"] * traits["rows"]
         traits["own sum"], traits["own avg"] = own * traits["sum"], own * traits["avg"]
-        figures = (
-            np.array([causes[name] for name in CAUSES]),
-            np.array([traits[name] for name in TRAITS], dtype=float),
-        )
-        return Evidence(*figures, self._column_traits, terms)
+        by_trait = np.array([traits[name] for name in TRAITS], dtype=float)
+        return Evidence(np.array([causes[name] for name in CAUSES]), by_trait, self._column_traits, terms)
 
     def _cliff(self) -> Floats:
         """(B,) the rows that are misplaced under cliffs, which soft bins show and firm ones may hide."""
         clustered, located = self.raked.clustered, self.located
-        bin_ranges = (
-            located.bin_ranges
-            if clustered.soft.isdisjoint(located.bin_ranges)
-            else clustered.bin_ranges(located.every)
-        )
+        is_firm = clustered.soft.isdisjoint(located.bin_ranges)
+        bin_ranges = located.bin_ranges if is_firm else clustered.bin_ranges(located.every)
         shares = (
             located.per_box(j, under_cliffs(bin_range) / (bin_range.rows + TINY)) * (self.cuts[j] > 0)
             for j, bin_range in bin_ranges.items()
@@ -213,16 +191,12 @@ class ErrorModel:
 
     def worst_error(self, centre: Floats) -> Floats:
         """(B,) that the bounds allow: of the count, or of the sum less `centre` for each row."""
-        rows = self.count[1] - self.count[0]
-        return np.asarray(
-            rows if self.measure is None else self.total[1] - self.total[0] + np.abs(centre) * rows
-        )
+        rows, total = self.count[1] - self.count[0], self.total[1] - self.total[0]
+        return np.asarray(rows if self.measure is None else total + np.abs(centre) * rows)
 
     def _shared_traits(self) -> dict[str, Floats]:
         raked, located, rows, every = self.raked, self.located, self.rows, self.every
-        shares = [
-            located.per_box(j, bin_range.rows / raked.rows) for j, bin_range in located.bin_ranges.items()
-        ]
+        shares = [located.per_box(j, own.rows / raked.rows) for j, own in located.bin_ranges.items()]
         lift = np.log((rows + 1) / (raked.rows * np.prod(shares, axis=0) + 1))  # over independent columns
         only = 1.0 * (every.filters == 1)
         return {
@@ -269,7 +243,7 @@ class ErrorModel:
         return found
 
 
-def unlisted_reach(part: Part, located: LocatedBoxes) -> Floats:
+def most_unlisted_rows(part: Part, located: LocatedBoxes) -> Floats:
     """(B,) the most rows that the labels which each box names, and the part does not know, may well have."""
     found = np.zeros(len(located))
     for j, choices in located.every.columns.items():
@@ -283,9 +257,7 @@ def unlisted_reach(part: Part, located: LocatedBoxes) -> Floats:
         most = usual + 3 * (np.sqrt(usual * stands_for) + stands_for)
         # A label that would take much of the room goes unlisted, however common it is.
         too_long = sum(len(label.encode()) for label in marginal.labels if label) / 4
-        each = [
-            0 if label in known else rows if len(label.encode()) > too_long else most
-            for label in choices.label
-        ]
+        labels = choices.label
+        each = [0 if label in known else rows if len(label.encode()) > too_long else most for label in labels]
         found += located.per_box(j, np.minimum(np.bincount(choices.box, each, len(choices.null)), rows))
     return found

@@ -17,15 +17,7 @@ from duckcube.summaries.base import Tabulated
 from duckcube.summaries.kinds import SUMMARIES
 from duckcube.summaries.outliers import CompiledOutliers, OutlierEstimator
 from duckcube.values.arrays import Floats, Keys
-from duckcube.values.boxes import (
-    Box,
-    Boxes,
-    Conditions,
-    Selection,
-    layers,
-    pack,
-    restricted,
-)
+from duckcube.values.boxes import Box, Boxes, Conditions, Selection, layers, pack, restricted
 from duckcube.values.column import Column, find_name, name_list
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.keys import INFINITY_KEY, INT64_MAX, NAN_KEY, finite_range, to_numbers
@@ -39,6 +31,8 @@ NON_FINITE = ((-INFINITY_KEY, -np.inf), (INFINITY_KEY, np.inf), (NAN_KEY, np.nan
 
 
 class Schema:
+    """What reading a query needs of a model: its columns and labels, and a cache of what was read before."""
+
     def __init__(
         self,
         columns: tuple[Column, ...],
@@ -97,6 +91,8 @@ class Schema:
 
 
 class Totals(NamedTuple):
+    """The estimated COUNT and SUM under each of Q conditions."""
+
     rows: Floats  # (Q,) that meet each condition; with a measure, only those that have a finite value of it
     total: Floats  # (Q,) their sum of the measure
 
@@ -153,9 +149,8 @@ class SingleTotals:
         self.totals, rollups = outliers.kernels.totals, list(map(FlatRollups, raked))
         members = [(part.handle, own.fields) for part, own in zip(parts, rollups, strict=True)]
         self.handles = (*[(outliers.handle, None)] * bool(outliers.tables.rows), *members)
-        self.wide = outliers.tables.wide.union(
-            *(part.tables.wide for part in parts), *(own.unfit for own in rollups)
-        )
+        wide = [part.tables.wide for part in parts] + [own.unfit for own in rollups]
+        self.wide = outliers.tables.wide.union(*wide)
         self.measures: dict[int | None, tuple[int, int, int]] = {None: (-1, 0, 0)}
         for j, column in enumerate(columns):
             if column.is_numeric and j not in self.wide:
@@ -183,10 +178,9 @@ class Model:
         labels, complete = {}, {}
         for j, outliers in enumerate(self.outliers.tables.columns):
             if isinstance(outliers.values, Labelled):
-                listed = (
-                    label for part in parts for own in part.labels(j) for label in own if label is not None
-                )
-                labels[j] = frozenset(outliers.values.labels.to_pylist()).union(listed)
+                listed = (label for part in parts for own in part.labels(j) for label in own)
+                named = (label for label in listed if label is not None)
+                labels[j] = frozenset(outliers.values.labels.to_pylist()).union(named)
                 complete[j] = not any(part.unlisted_rows(j) for part in parts)
         measures = {part.settings.measure for part in parts if part.settings.measure is not None}
         self.schema = Schema(self.columns, labels, complete, measures)
@@ -275,11 +269,8 @@ class Model:
 
     @cached_property
     def _single(self) -> SingleTotals | None:
-        parts = [
-            each
-            for each in self.clustered
-            if isinstance(each, CompiledMixture) and each.density.follows_marginal
-        ]
+        compiled = (own for own in self.clustered if isinstance(own, CompiledMixture))
+        parts = [own for own in compiled if own.density.follows_marginal]
         if not isinstance(self.outliers, CompiledOutliers) or len(parts) < len(self.clustered):
             return None
         return SingleTotals(self.columns, self.outliers, parts, self.raked)
@@ -297,6 +288,8 @@ class Model:
 
 
 class Query(NamedTuple):
+    """One call of an approx_ function, with its conditions read and its measure found."""
+
     schema: Schema
     # One condition as its disjoint boxes, which C takes as they are; or else a batch of them, as arrays.
     where: list[Box] | Boxes

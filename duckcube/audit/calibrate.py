@@ -1,4 +1,7 @@
-"""Calibration: from a part's misses on known answers, weights that predict and quantiles that cover them."""
+"""Calibration: from a part's misses on known answers, weights that predict and quantiles that cover them.
+
+A part too large for its sample is tested on a replica: its plan, counted again from the held-out rows.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -117,48 +120,41 @@ def _misses(
 ) -> Iterator[Residuals]:
     """`known` is as `Evaluator.totals` gives it."""
     (raked,) = model.raked
-    raked_figures = raked.raked_figures(placed := raked.place(boxes), measure)
-    if not len(places := open_places(raked_figures)):
+    figures = raked.figures(located := raked.place(boxes), measure)
+    if not len(places := open_places(figures)):
         return
-    doubt = ErrorModel(raked, placed, measure, raked_figures, places)
-    estimate = model.outliers.estimate(boxes, measure)[:2] + held(
-        raked_figures.estimate, *raked_figures.bounds[:2]
-    )
+    errors = ErrorModel(raked, located, measure, figures, places)
+    estimate = model.outliers.estimate(boxes, measure)[:2] + held(figures.estimate, *figures.bounds[:2])
     (rows, estimated_total), (count, valued, total) = estimate[:, places], known[:3, places]
     repeats = np.ones(len(places))
     if earlier:  # what that says of its rows stands for their truth, which leaves this update's own error
         old_rows, old_total = np.array(earlier.totals(boxes, measure))[:, places]
         growth = model.rows / (model.rows - earlier.rows)
         # A number that comes twice in a batch has come before too, though the model expects next to none.
-        twice = (doubt.every.point > 0) * (1 - 1 / np.maximum(count, 1))
+        twice = (errors.every.point > 0) * (1 - 1 / np.maximum(count, 1))
         added = np.maximum(rows - old_rows, 0)
         repeats = np.clip((rows + 1 + twice * (growth - 1)) / (added + 1), 1, growth)
         count, valued, total = count + old_rows, valued + old_rows, total + old_total
     seen, mean = count if measure is None else valued, np.where(rows > 0, estimated_total / rows, 0.0)
     for aggregate in ("count",) if measure is None else ("sum", "avg"):
-        evidence = doubt.evidence(aggregate, mean if aggregate == "avg" else 0 * mean)
+        evidence = errors.evidence(aggregate, mean if aggregate == "avg" else 0 * mean)
         unit, usable = evidence.terms.unit, (rows >= 0.5) | (seen > 0)
         if aggregate == "count":
             ours, truth = rows, count
         elif aggregate == "sum":
             ours, truth = estimated_total, total
         else:
-            ours, truth, usable = mean * rows, total / valued * rows, usable & (rows > 0) & ~doubt.is_constant
+            ours = mean * rows
+            truth = total / valued * rows
+            usable = usable & (rows > 0) & ~errors.is_constant
         miss = np.maximum(np.abs(ours - truth) - _SUMMING_ERROR * np.abs(truth), 0) / unit
         miss *= repeats**Tuning.error_growth
-        noise = np.sqrt(raked_figures.rounding[places]) * doubt.rows / unit
+        noise = np.sqrt(figures.rounding[places]) * errors.rows / unit
         usable &= np.isfinite(miss + noise + evidence.traits.sum(axis=0) + evidence.causes.sum(axis=0))
         ordinary = count >= max(Tuning.ordinary_rows, Tuning.ordinary_share * model.rows)
-        yield Residuals(
-            aggregate,
-            evidence,
-            doubt.kind,
-            miss,
-            noise,
-            np.abs(truth) / unit,
-            ordinary,
-            usable & evidence.causes.any(axis=0),
-        )
+        usable &= evidence.causes.any(axis=0)
+        size = np.abs(truth) / unit
+        yield Residuals(aggregate, evidence, errors.kind, miss, noise, size, ordinary, usable)
 
 
 def calibrate(part: Part, tested: Part, rows: Rows) -> Report:
@@ -180,21 +176,12 @@ def report_of(part: Part, found: list[Residuals], margin: float = 1.0) -> Report
     steps = np.rint((_shifts(found, width) if found else np.zeros(weight_count(width))) / WEIGHT_STEP)
     weights, quantiles, errors = Weights.of(steps * WEIGHT_STEP), {}, {}
     for aggregate in AGGREGATES if any(column.is_numeric for column in part.columns) else AGGREGATES[:1]:
-        own = [
-            np.array(
-                [
-                    np.sqrt(each.evidence.variance(weights)),
-                    each.kind,
-                    each.miss,
-                    each.noise,
-                    each.size,
-                    each.ordinary,
-                ]
-            )[:, each.usable]
-            for each in found
-            if each.aggregate == aggregate
-        ]
-        predicted, kind, miss, noise, size, ordinary = np.hstack([np.zeros((6, 0)), *own])
+        own = [np.zeros((6, 0))]
+        for each in (each for each in found if each.aggregate == aggregate):
+            error = np.sqrt(each.evidence.variance(weights))
+            figures = np.array([error, each.kind, each.miss, each.noise, each.size, each.ordinary])
+            own.append(figures[:, each.usable])
+        predicted, kind, miss, noise, size, ordinary = np.hstack(own)
         scores, telling = miss / np.hypot(predicted, _NOISE * noise), predicted > noise
         quantiles[aggregate] = [
             _quantiles(margin * scores[_enough(telling & (kind == k), telling)], name)
@@ -203,14 +190,8 @@ def report_of(part: Part, found: list[Residuals], margin: float = 1.0) -> Report
         usual = (ordinary > 0) & (size > 0)
         typical = (miss / size)[_enough(usual & (kind == KINDS.index("ranges")), usual)]
         errors[aggregate] = _short(np.median(typical)) if len(typical) else 0.0
-    return replace(
-        part.report,
-        weights=steps.astype(int).tolist(),
-        quantiles=quantiles,
-        errors=errors,
-        calibrated_rows=part.rows,
-        edition=EDITION,
-    )
+    report = replace(part.report, weights=steps.astype(int).tolist(), quantiles=quantiles, errors=errors)
+    return replace(report, calibrated_rows=part.rows, edition=EDITION)
 
 
 def _shifts(found: list[Residuals], width: int) -> Floats:
@@ -223,15 +204,9 @@ def _shifts(found: list[Residuals], width: int) -> Floats:
     usable = np.concatenate([each.usable for each in found])
     miss, noise = np.hstack([[each.miss, each.noise] for each in found])[:, usable]
     causes = np.hstack([each.evidence.causes for each in found])[:, usable]
-    traits, by_column = (
-        np.hstack([each.evidence.traits for each in found])[:, usable],
-        _column_traits(found, width),
-    )
-    logs, floor, ridge = (
-        np.log(np.maximum(miss, 1e-12) / _QUANTILE),
-        (_NOISE * noise) ** 2,
-        _ridge(found, width),
-    )
+    traits = np.hstack([each.evidence.traits for each in found])[:, usable]
+    by_column, ridge = _column_traits(found, width), _ridge(found, width)
+    logs, floor = np.log(np.maximum(miss, 1e-12) / _QUANTILE), (_NOISE * noise) ** 2
 
     def variances(shifts: Floats) -> Floats:
         shared, own = Weights.of(shifts)
@@ -250,17 +225,14 @@ def _shifts(found: list[Residuals], width: int) -> Floats:
         each = variances(shifts := steps * step)
         variance = each.sum(axis=0) + floor
         beyond = (logs - np.log(variance) / 2) / _SOFTNESS
-        loss = (
-            _SOFTNESS * ((np.logaddexp(0, beyond) - (1 - AIMED_AT) * beyond) * weight).sum()
-            + ridge @ shifts**2
-        )
+        pinball = np.logaddexp(0, beyond) - (1 - AIMED_AT) * beyond
+        loss = _SOFTNESS * (pinball * weight).sum() + ridge @ shifts**2
         slopes = each * ((1 - AIMED_AT - expit(beyond)) * weight / variance / 2)
         gradient = np.append(np.einsum("cq,tq->ct", slopes, traits)[SHARED], transposed @ slopes.ravel())
         return float(loss), (gradient + 2 * ridge * shifts) * step
 
-    steps = minimize(
-        cost, 0 * ridge, jac=True, method="L-BFGS-B", options={"maxiter": _MOST_STEPS, "ftol": 1e-5}
-    ).x
+    options = {"maxiter": _MOST_STEPS, "ftol": 1e-5}
+    steps = minimize(cost, 0 * ridge, jac=True, method="L-BFGS-B", options=options).x
     return np.asarray(np.nan_to_num(steps * step).clip(-_LARGEST_SHIFT, _LARGEST_SHIFT))
 
 
@@ -279,9 +251,8 @@ def _column_traits(found: list[Residuals], width: int) -> csr_array:
 
 def _ridge(found: list[Residuals], width: int) -> Floats:
     """For each weight. What a column shows beside a few others says little of how it is with the rest."""
-    topics = Counter(
-        j for columns in {frozenset(each.evidence.column_traits) for each in found} for j in columns
-    )
+    column_sets = {frozenset(each.evidence.column_traits) for each in found}
+    topics = Counter(j for columns in column_sets for j in columns)
     is_few = Tuning.few_topics**2 / np.maximum([topics[j] for j in range(width)], 1) ** 2
     own = 1 + is_few[:, None] * (CAUSES.index("dependence") == CAUSE_OF_COLUMN_TRAIT)
     return Tuning.weight_ridge * np.append(np.ones(len(SHARED[0])), own)

@@ -85,9 +85,8 @@ def _bars(column: Column, low: int, high: int, most: int) -> tuple[Fraction, Key
         first, last = map(Fraction, to_numbers(column, as_keys([low, high])).tolist())
     else:
         first, last = Fraction(low, column.keys_per_unit), Fraction(high, column.keys_per_unit)
-    width = _round_width(
-        max((last - first) / most, 0 if column.is_float else Fraction(1, column.keys_per_unit))
-    )
+    finest = 0 if column.is_float else Fraction(1, column.keys_per_unit)
+    width = _round_width(max((last - first) / most, finest))
     # The first bar may begin before the least value of the type, and the others lie between the two keys.
     edges = [number * width for number in range(first // width + 1, last // width + 1)]
     if column.is_float:
@@ -231,14 +230,9 @@ class _ChartDraft:
     def finished(self, kind: str) -> Chart:
         # Not a column that is grouped by, whose average in each group is known beforehand.
         free = [j for j in self.table.measures if j not in self.buckets]
-        return Chart(
-            kind,
-            tuple(self.buckets.items()),
-            tuple(self.filters.items()),
-            self._pick(free) if free else None,
-            tuple(self.dimensions),
-            pack(self.table.columns, [[self.filters]]),
-        )
+        measure, condition = self._pick(free) if free else None, pack(self.table.columns, [[self.filters]])
+        buckets, filters = tuple(self.buckets.items()), tuple(self.filters.items())
+        return Chart(kind, buckets, filters, measure, tuple(self.dimensions), condition)
 
     def _group(self, dimension: Dimension, bucket: str | Fraction | None = None) -> None:
         self.dimensions.append(dimension)
@@ -353,5 +347,5 @@ def draw_charts(model: Model, sample: Rows, zone: str) -> list[Chart]:
 
 
 def _commonest_first(values: Labelled) -> list[str]:
-    counts = np.bincount(values.codes[~values.null]).tolist()
-    return [label for _, label in sorted(zip((-n for n in counts), values.labels.to_pylist(), strict=True))]
+    each = zip((-values.counts()).tolist(), values.labels.to_pylist(), strict=True)
+    return [label for _, label in sorted(each)]

@@ -25,15 +25,12 @@ UNTRIED = (
     "Only random ranges were tried, and no percentile, extreme or query of the fit. For series, groups, "
     "tails and single values run cube_audit, and for the rest give it your queries"
 )
+_ERRORS = ("median_error", "p95_error", "sample_median_error", "sample_p95_error")
 CHECK_ROWS = pa.schema(
     {
         "aggregate": pa.string(),
         "queries": pa.int64(),
-        **dict.fromkeys(
-            ("median_error", "p95_error", "sample_median_error", "sample_p95_error"), pa.float64()
-        ),
-        "gain": pa.float64(),
-        "coverage": pa.float64(),
+        **dict.fromkeys((*_ERRORS, "gain", "coverage"), pa.float64()),
         "source_changed": pa.bool_(),
         "verdict": pa.string(),
     }
@@ -54,17 +51,15 @@ class Check:
         source_rows, baseline = int(measured[0, 0]), equal_sample(self.sample, model_bytes, bytes_of)
         with np.errstate(all="ignore"):
             truths = aggregates_of(measured[:, width:])
-            theirs = aggregates_of(
-                self.exact.totals(baseline)[:, width:], source_rows / max(len(baseline), 1)
-            )
+            sampled = self.exact.totals(baseline)[:, width:]
+            theirs = aggregates_of(sampled, source_rows / max(len(baseline), 1))
             ours = self._ask(model)
             slack = 1e-9 * np.abs(truths)
             impossible = (truths < ours[:, 3] - slack) | (truths > ours[:, 4] + slack)
             change = what_changed(model, measured[:, :width]) or (OTHER_VALUES if impossible.any() else "")
             rows = []
-            for aggregate, truth, own, other, allowed in zip(
-                AGGREGATES, truths, ours, theirs, slack, strict=True
-            ):
+            each = zip(AGGREGATES, truths, ours, theirs, slack, strict=True)
+            for aggregate, truth, own, other, allowed in each:
                 asked = np.isfinite(truth) & (truth != 0) & (truths[0] >= LEAST_SHARE * source_rows)
                 if asked.any() or aggregate == "count":
                     covered = (own[1] - allowed <= truth) & (truth <= own[2] + allowed)
@@ -92,9 +87,8 @@ class Check:
 
 def aggregates_of(totals: Floats, scale: float = 1.0) -> Floats:
     """(3, Q) COUNT, SUM and AVG, with NaN for NULL, from `Evaluator.totals` of one row in `scale`."""
-    return np.array(
-        [totals[0] * scale, np.where(totals[1] > 0, totals[2] * scale, np.nan), totals[2] / totals[1]]
-    )
+    rows, valued, total, _ = totals
+    return np.array([rows * scale, np.where(valued > 0, total * scale, np.nan), total / valued])
 
 
 def _row(aggregate: str, truth: Floats, ours: Floats, theirs: Floats, covered: np.ndarray) -> dict[str, Any]:
@@ -106,12 +100,10 @@ def _row(aggregate: str, truth: Floats, ours: Floats, theirs: Floats, covered: n
             np.quantile(np.nan_to_num(np.abs(a / truth - 1), nan=1.0), [0.5, 0.95]).round(12)
             for a in (ours, theirs)
         )
-        figures = zip(CHECK_ROWS.names[2:6], (*own, *other), strict=True)
+        figures = zip(_ERRORS, (*own, *other), strict=True)
         row |= {name: float(f"{figure:.3g}") for name, figure in figures}
-        row |= {
-            "gain": round(float(other[0] / own[0]), 1) if own[0] else None,
-            "coverage": round(float(covered.mean()), 3),
-        }
+        row["gain"] = round(float(other[0] / own[0]), 1) if own[0] else None
+        row["coverage"] = round(float(covered.mean()), 3)
         if not own[0]:
             verdict = "mostly exact" if own[1] else "exact"
         elif other[0] > own[0]:
@@ -128,13 +120,10 @@ def _percent(error: float) -> str:
 
 def column_questions(columns: Sequence[Column]) -> list[Question]:
     """1 + D that tell one source from another: its rows, and then each column's values."""
-    return [
-        Question(pack(columns, [[{}]]), None),
-        *(
-            Question(pack(columns, [[{j: NOT_NULL}]]), j if column.is_numeric else None)
-            for j, column in enumerate(columns)
-        ),
-    ]
+    questions = [Question(pack(columns, [[{}]]), None)]
+    for j, column in enumerate(columns):
+        questions.append(Question(pack(columns, [[{j: NOT_NULL}]]), j if column.is_numeric else None))
+    return questions
 
 
 def what_changed(model: Model, totals: Floats) -> str:

@@ -46,6 +46,8 @@ BASELINE_ROWS = pa.schema({"share": pa.float64()})
 
 
 class Answered(NamedTuple):
+    """What a model gives for a chart's G groups."""
+
     returned: Bools  # (G,) which of the chart's groups the model gave
     bounds: Floats  # (5, 3, G) the fields of each one's COUNT, SUM and AVG; NaN where it gave none
 
@@ -220,9 +222,7 @@ class Audit:
             "worst_error": _over(np.max, (each.error for each in measured)),
         }
         worst = self.write(max(wrong, key=lambda chart: wrong[chart].error)) if wrong else None
-        rounded = {
-            name: None if np.isnan(value) else float(f"{value:.3g}") for name, value in figures.items()
-        }
+        rounded = {name: None if np.isnan(own) else float(f"{own:.3g}") for name, own in figures.items()}
         return rounded | {"worst_chart": worst}
 
 
@@ -242,6 +242,8 @@ def _over(statistic: Callable[[Floats], Any], figures: Iterable[float]) -> float
 
 @dataclass(frozen=True)
 class ChartSql:
+    """Writes a chart as the query that would ask it of the source."""
+
     table: str  # as FROM takes it
     columns: tuple[Column, ...]
     session: Session
@@ -252,9 +254,8 @@ class ChartSql:
             selected += [f"{aggregate}({self._summed(chart.measure)})" for aggregate in ("sum", "avg")]
         tests = [self._test(j, chart.condition.columns[j]) for j, _ in chart.filters]
         where = f" WHERE {' AND '.join(tests)}" if tests else ""
-        return (
-            f"SELECT {', '.join(selected)} FROM {self.table}{where}{' GROUP BY ALL' if chart.buckets else ''}"
-        )
+        group_by = " GROUP BY ALL" if chart.buckets else ""
+        return f"SELECT {', '.join(selected)} FROM {self.table}{where}{group_by}"
 
     def _group(self, position: int, bucket: str | Fraction | None) -> str:
         name = self._name(position)
@@ -262,9 +263,8 @@ class ChartSql:
             return name
         if isinstance(bucket, str):
             return f"date_trunc('{bucket}', {name})"
-        width = (
-            bucket.numerator if bucket.denominator == 1 and bucket < 2**63 else f"{float(bucket)!r}::DOUBLE"
-        )
+        is_integer = bucket.denominator == 1 and bucket < 2**63
+        width = bucket.numerator if is_integer else f"{float(bucket)!r}::DOUBLE"
         return f"floor({name}::DOUBLE / {width}) * {width}"
 
     def _summed(self, position: int) -> str:

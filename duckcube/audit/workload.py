@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cache
-from itertools import cycle
+from itertools import cycle, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,17 +15,12 @@ from duckcube.values.arrays import Ints, Keys
 from duckcube.values.boxes import Boxes, Choices, Combinations, Selection, one_span_each, pack
 from duckcube.values.calendar import keys_per_day, periods_of
 from duckcube.values.column import TIME_TYPES, Column
-from duckcube.values.keys import (
-    as_keys,
-    float_keys,
-    key_range,
-    to_numbers,
-)
+from duckcube.values.keys import as_keys, float_keys, key_range, to_numbers
 from duckcube.values.rows import Labelled, Ordered, Rows
 
 
 class QueryTemplate(NamedTuple):
-    """What some queries are about."""
+    """A topic: the columns that some queries filter by, and their measure."""
 
     columns: tuple[int, ...]
     measure: int | None
@@ -45,16 +40,12 @@ def draw_topics(
     """
     usable = [j for j, values in enumerate(pool.columns) if not values.null.all()]
     numeric = rng.permutation([j for j in usable if columns[j].is_numeric]).tolist() or [None]
-    measures = cycle(
-        [m for j in numeric for m in (default_measure, j)] if default_measure in usable else numeric
-    )
+    alternating = [measure for j in numeric for measure in (default_measure, j)]
+    measures = cycle(alternating if default_measure in usable else numeric)
     favour = Tuning.charted * max(len(usable) / 10, 1)
     chances = np.array([1.0 if columns[j].is_numeric else favour for j in usable])
-    drawn = (
-        rng.choice(usable, min(width, len(usable)), False, chances / chances.sum())
-        for width in widths
-        if usable
-    )
+    sizes = (min(width, len(usable)) for width in widths if usable)
+    drawn = (rng.choice(usable, size, False, chances / chances.sum()) for size in sizes)
     chosen = [*(tuple(sorted(each.tolist())) for each in drawn), *filter(set(usable).issuperset, given)]
     measure = {each: next(measures) for each in dict.fromkeys(chosen)}
     return [QueryTemplate(each, measure[each]) for each in chosen]
@@ -108,9 +99,8 @@ class _Ranges:
             yield self._family({j: one_span_each(*map(as_keys, zip(*spans, strict=True))), **others}, topic)
 
     def _family(self, selections: dict[int, Selection], topic: QueryTemplate) -> Question:
-        return Question(
-            Boxes(Tuning.family_queries, np.arange(Tuning.family_queries), selections), topic.measure
-        )
+        count = Tuning.family_queries
+        return Question(Boxes(count, np.arange(count), selections), topic.measure)
 
     def _anywhere(self, column: int, widest: float) -> Selection:
         valued = np.flatnonzero(~self.pool.columns[column].null)
@@ -128,9 +118,8 @@ class _Ranges:
         start = middle - width * rng.random(count)
         least, greatest = key_range(self.columns[column])
         ends = as_keys([least, *keys[rungs].tolist(), greatest])
-        return one_span_each(
-            ends[np.searchsorted(rungs, start, side="right")], ends[np.searchsorted(rungs, start + width) + 1]
-        )
+        low, high = rungs.searchsorted(start, "right"), rungs.searchsorted(start + width) + 1
+        return one_span_each(ends[low], ends[high])
 
     def _ladder(self, column: int) -> "_Ladder":
         values = self.pool.columns[column]
@@ -139,12 +128,13 @@ class _Ranges:
         shares = (np.arange(Tuning.rungs) + self.rng.random(Tuning.rungs)) / Tuning.rungs
         outer = 10 ** self.rng.uniform(-4, -1.8, 3 * Tuning.tail_rungs)
         outer[Tuning.tail_rungs :] = 1 - outer[Tuning.tail_rungs :]
-        return _Ladder(
-            keys, (shares * len(keys)).astype(np.intp), keys[(outer * len(keys)).astype(np.intp)].tolist()
-        )
+        rungs, tails = ((own * len(keys)).astype(np.intp) for own in (shares, outer))
+        return _Ladder(keys, rungs, keys[tails].tolist())
 
 
 class _Ladder(NamedTuple):
+    """The few values of a column that its ranges may end on."""
+
     keys: Keys  # a column's, sorted
     rungs: Ints  # the places among them where ranges may end
     tails: list[int]  # the keys where tails may: a third are low ones, and the rest high
@@ -171,9 +161,8 @@ def chart_cells(
         groups = {j: cuttings[j][name] for j, name in names.items()}
         clicked = np.array([groups_of_rows(j, name) for j, name in names.items()])
         clicked = rng.permutation(clicked[:, (clicked >= 0).all(axis=0)], axis=1)[:, : Tuning.chart_cells]
-        cells = rng.integers(
-            [len(own.null) for own in groups.values()], size=(Tuning.chart_cells, len(groups))
-        ).T
+        sizes = [len(own.null) for own in groups.values()]
+        cells = rng.integers(sizes, size=(Tuning.chart_cells, len(groups))).T
         is_clicked = rng.random(clicked.shape) < Tuning.clicked_share
         cells[:, : clicked.shape[1]][is_clicked] = clicked[is_clicked]
         yield Question(Combinations(groups, tuple(cells), pack(columns, [[{}]])), measure)
@@ -197,10 +186,8 @@ def _cuttings(column: Column, pool: Ordered | Labelled, rng: np.random.Generator
         return list(ranked[(np.asarray(shares) * len(ranked)).astype(np.intp)].tolist())
 
     least, greatest = key_range(column)
-    found = {
-        "values": one_span_each(values, values),
-        "ranges": _between([least, *at(rng.random(4)), greatest + 1]),
-    }
+    ranges = _between([least, *at(rng.random(4)), greatest + 1])
+    found = {"values": one_span_each(values, values), "ranges": ranges}
     if column.is_temporal:
         return found | dict(_of_time(column, values, rng))
     return found | {"buckets": _between(_even_edges(column, at([0.01, 0.99]), rng))}
@@ -252,7 +239,7 @@ def _even_edges(column: Column, ends: list[int], rng: np.random.Generator) -> li
 
 
 def _between(edges: list[int]) -> Selection:
-    return _spans(list(zip(ordered := sorted(edges), ordered[1:], strict=False)))
+    return _spans(list(pairwise(sorted(edges))))
 
 
 def _spans(intervals: list[tuple[int, int]], column: Column | None = None) -> Selection:

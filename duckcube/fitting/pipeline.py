@@ -18,7 +18,7 @@ from duckcube.model.calibration import EDITION
 from duckcube.model.hashing import FINGERPRINTS, fingerprint_of
 from duckcube.model.marginal import has_no_gaps
 from duckcube.model.part import Part, Report
-from duckcube.rollups.counting import RollupPlan, RollupSpec, count_rollups
+from duckcube.rollups.counting import RollupSpec, count_rollups
 from duckcube.summaries.base import Builder, FitPlan
 from duckcube.summaries.kinds import mixture_of, summaries_of
 from duckcube.summaries.mixture import KnotRanking
@@ -216,7 +216,7 @@ def _replica(part: Part, plan: FitPlan, sample: Sample) -> Part:
     knots = sum(len(runs.end) - len(part.subclusters) for runs in part.subclusters.runs)
     knots = min(knots, int(Tuning.replica_knots * len(rows)), len(ranking.costs) - 1)
     specs = [RollupSpec.of(rollup, Tuning.most_groups) for rollup in part.rollups]
-    rollups = count_rollups(RollupPlan.of(part.columns, specs, rows), rows)
+    rollups = count_rollups(part.columns, specs, rows)
     return replace(ranking.keeping(knots), rollups=rollups)
 
 

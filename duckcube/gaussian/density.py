@@ -41,28 +41,24 @@ class Gaussian(Histogram):
         ends = offsets(marginal.column, np.concatenate([low, high]), clusters.shifts[column])
         self.low, self.high = ends / marginal.column.keys_per_unit
         # Where SUMSQ overflowed, take the column's range for six deviations.
-        self.deviations = np.where(
-            np.isfinite(self.deviations), self.deviations, self.high / 6 - self.low / 6
-        )
+        widest = self.high / 6 - self.low / 6
+        self.deviations = np.where(np.isfinite(self.deviations), self.deviations, widest)
         points = lattice_points(marginal.column, marginal.grid, low, high, high)[1][0]
         self.step = (self.high - self.low) / (points - 1) if points > 1 else 0.0
 
     def ends(self, bin_range: BinRange) -> tuple[Floats, Floats]:
         """(S,) each span's ends about the shift, halfway between lattice points."""
-        reach = bin_range.place.passed - self.bin + bin_range.place.reach
-        inside = self.low - self.step / 2 + reach * (self.high - self.low + self.step)
-        low, high = np.where(reach <= 0, -np.inf, np.where(reach >= 1, np.inf, inside)).reshape(2, -1)
+        fraction = bin_range.place.passed - self.bin + bin_range.place.fraction
+        inside = self.low - self.step / 2 + fraction * (self.high - self.low + self.step)
+        low, high = np.where(fraction <= 0, -np.inf, np.where(fraction >= 1, np.inf, inside)).reshape(2, -1)
         return low, high
 
     def unvalued(self, bin_range: BinRange) -> Floats:
         """(B, K) the share that is let through without having a finite value."""
-        finite = np.clip(
-            bin_range.place.passed - self.bin + bin_range.place.rows / self.marginal.count[self.bin], 0, 1
-        )
-        share: Floats = (
-            super().factor(bin_range).share - bin_range.between_ends(finite)[:, None] * self.valued
-        )
-        return np.maximum(share, 0.0)
+        place = bin_range.place
+        finite = np.clip(place.passed - self.bin + place.rows / self.marginal.count[self.bin], 0, 1)
+        valued = bin_range.between_ends(finite)[:, None] * self.valued
+        return np.asarray(np.maximum(super().factor(bin_range).share - valued, 0.0))
 
     def factor(self, bin_range: BinRange) -> Factor:
         return _independent(self._integrals(bin_range, 0.0, 1.0).mass + self.unvalued(bin_range))
@@ -90,24 +86,24 @@ class Gaussian(Histogram):
     def _integrals(self, bin_range: BinRange, origin: float, unit: float) -> Moments:
         """As differences of integrals from minus infinity, so that a point is in just one of two ranges."""
         ends = np.concatenate(self.ends(bin_range))[:, None]
-        below = self.cut.moments_below(
-            (self.means - origin) / unit, self.deviations / unit, (ends - origin) / unit
-        )
+        means, deviations = (self.means - origin) / unit, self.deviations / unit
+        below = self.cut.moments_below(means, deviations, (ends - origin) / unit)
         sign = np.repeat([-1.0, 1.0], len(bin_range.spans.box))
         spans = RowWeights(bin_range.boxes, np.tile(bin_range.spans.box, 2), np.arange(len(ends)), sign)
         return Moments(*(spans(np.where(ends > -np.inf, figure, 0.0)) * self.valued for figure in below))
 
 
 class GaussianDensity(HistogramDensity):
+    """A part's clustered rows, with Gaussians in place of the ordered columns' histograms."""
+
     follows_marginal = False
 
     def __init__(self, tables: PartTables, part: Part) -> None:
         super().__init__(tables)
         self.correlations = {}  # of ranks, which only histograms have
         self.subclusters = own = part.subclusters
-        self.cut = Truncation.of(
-            part.clusters.take(own.cluster), own.pairs, own.correlations, part.settings.correlated
-        )
+        clusters = part.clusters.take(own.cluster)
+        self.cut = Truncation.of(clusters, own.pairs, own.correlations, part.settings.correlated)
         self.gaussians = {
             j: Gaussian(tables.columns[j], part, j, self.cut)
             for j, marginal in enumerate(part.marginals)
@@ -124,9 +120,8 @@ class GaussianDensity(HistogramDensity):
             mass *= self.columns[j].factor(bin_ranges[j]).share
         options = [self._options(self.gaussians[j], bin_ranges[j]) for j in joint]
         _require_few(max((prod(map(len, box)) for box in zip(*options, strict=True)), default=0))
-        means, deviations = (
-            np.array([getattr(self.gaussians[j], name) for j in joint]).T for name in ("means", "deviations")
-        )
+        means = np.array([self.gaussians[j].means for j in joint]).T
+        deviations = np.array([self.gaussians[j].deviations for j in joint]).T
         matrices = self._matrices[:, joint][:, :, joint]
         measured = joint.index(measure) if measure in joint else 0
         count, total = np.zeros((2, len(mass)))
@@ -159,10 +154,8 @@ class GaussianDensity(HistogramDensity):
     @staticmethod
     def _options(gaussian: Gaussian, bin_range: BinRange) -> list[list[tuple[float, float, Floats]]]:
         """For each box, the ways to be let through: a range, and the share of rows that can be in it."""
-        options = [
-            [(-np.inf, np.inf, share)] if share.max() > 1e-12 else []
-            for share in gaussian.unvalued(bin_range)
-        ]
+        unvalued = gaussian.unvalued(bin_range)
+        options = [[(-np.inf, np.inf, share)] if share.max() > 1e-12 else [] for share in unvalued]
         for box, low, high in zip(bin_range.spans.box, *gaussian.ends(bin_range), strict=True):
             if low < high:
                 options[box].append((low, high, gaussian.valued))

@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 from duckcube.gaussian.points import Points, Units, common_patterns
 from duckcube.learn.statistics import WHOLE_ROW
 from duckcube.learn.tuning import Tuning
-from duckcube.values.arrays import Bools, Floats, Ints
+from duckcube.values.arrays import Bools, Floats, Ints, prefix_sums
 from duckcube.values.errors import checkpoint
 
 LOG_2PI = float(np.log(2 * np.pi))
@@ -82,9 +82,8 @@ class Scorer:
         width = min(BLOCK, -(-len(offsets) // 8) * 8)
         padding = ((0, -len(offsets) % width), (0, 0))
         tables = {j: np.pad(t, padding).T.copy() for j, t in enumerate(labels) if t.shape[1] > FEW_LABELS}
-        padded = np.pad(
-            np.hstack([coefficients, *(t for j, t in enumerate(labels) if j not in tables)]), padding
-        )
+        indicated = (table for j, table in enumerate(labels) if j not in tables)
+        padded = np.pad(np.hstack([coefficients, *indicated]), padding)
         padded[:, 0] += np.pad(offsets, padding[0], constant_values=NEVER)
         return cls(padded.reshape(-1, width, padded.shape[1]).transpose(0, 2, 1).copy(), tables, full)
 
@@ -208,10 +207,8 @@ class Mixture:
             # An absent column is scored at the mean of a Gaussian whose density there is 1.
             marginal = np.where(np.outer(seen, seen), self.covariances, np.eye(len(seen)) / (2 * np.pi))
             scorers.append(Scorer.of(full_coefficients(self.means * seen, marginal), offsets, labels, True))
-        return [
-            *scorers,
-            Scorer.of(diagonal_coefficients(self.means, self.variances), offsets, labels, False),
-        ]
+        independent = diagonal_coefficients(self.means, self.variances)
+        return [*scorers, Scorer.of(independent, offsets, labels, False)]
 
     @cached_property
     def _nearness(self) -> Scorer:
@@ -232,21 +229,16 @@ class Responsibilities:
     def draw(self, chance: Floats) -> Ints:
         """(N,) an entry for each row, picked in proportion to its share by a `chance` (N,) in [0, 1)."""
         # In whole numbers, so that a row draws the same entry in any batch.
-        through = np.cumsum(self.in_parts())
-        return np.searchsorted(
-            through, np.arange(len(chance)) * WHOLE_ROW + (chance * WHOLE_ROW).astype(np.int64), side="right"
-        )
+        drawn = np.arange(len(chance)) * WHOLE_ROW + (chance * WHOLE_ROW).astype(np.int64)
+        return np.searchsorted(np.cumsum(self.in_parts()), drawn, side="right")
 
     def in_parts(self) -> Ints:
         """(M,) the shares in whole parts, WHOLE_ROW to a row. Its largest takes what rounding leaves."""
-        parts, first = (
-            (self.share * WHOLE_ROW).astype(np.int64),
-            np.flatnonzero(np.diff(self.row, prepend=-1)),
-        )
+        parts = (self.share * WHOLE_ROW).astype(np.int64)
+        first = np.flatnonzero(np.diff(self.row, prepend=-1))
         largest = np.flatnonzero(parts == np.maximum.reduceat(parts, first)[self.row])
-        parts[largest[np.diff(self.row[largest], prepend=-1) > 0]] += WHOLE_ROW - np.add.reduceat(
-            parts, first
-        )
+        largest = largest[np.diff(self.row[largest], prepend=-1) > 0]
+        parts[largest] += WHOLE_ROW - np.add.reduceat(parts, first)
         return parts
 
 
@@ -261,8 +253,8 @@ def responsibilities(
     """The E step: how n rows are shared, each one's best score (n,) and its total score (n,)."""
     runs, done = [], 0
     for scores in scorer.scores(batch):
-        cluster, top = _row_maxima(scores)
-        row = np.arange(len(scores))
+        row, cluster = np.arange(len(scores)), scores.argmax(axis=1)
+        top = scores[row, cluster]
         if algorithm == "em":
             row, cluster = np.divmod(np.flatnonzero(scores >= (top - NEGLIGIBLE)[:, None]), scores.shape[1])
         runs.append((row + done, cluster, np.exp(scores[row, cluster] - top[row]), top))
@@ -283,7 +275,7 @@ class SufficientStatistics:
 
     def add(self, batch: Points, shares: Responsibilities) -> None:
         # A sparse product adds in one fixed order, where a threaded BLAS product would not.
-        starts = np.concatenate([[0], np.cumsum(np.bincount(shares.row, minlength=len(batch)))])
+        starts = prefix_sums(np.bincount(shares.row, minlength=len(batch)))
         matrix = csr_array((shares.share, shares.cluster, starts), shape=(len(batch), len(self.sums)))
         self.sums += matrix.T @ self._terms(batch.values)
         for codes, counts in zip(batch.codes.T, self.counts, strict=True):
@@ -295,9 +287,8 @@ class SufficientStatistics:
         terms[:, 1 + 2 * columns : 1 + 3 * columns] += groups.variances
         if groups.full:
             i, j = np.triu_indices(columns + 1 + len(self.gappy))
-            terms[:, 1 + 3 * columns + np.flatnonzero(j < columns)] += groups.covariances[
-                :, i[j < columns], j[j < columns]
-            ]
+            pairs = np.flatnonzero(j < columns)
+            terms[:, 1 + 3 * columns + pairs] += groups.covariances[:, i[pairs], j[pairs]]
         self.sums[: len(groups)] += terms * rows[:, None]
         for counts, table in zip(self.counts, groups.labels, strict=True):
             counts[: len(groups)] += table * rows[:, None]
@@ -391,10 +382,8 @@ def _lengthened(start: Mixture, end: Mixture, stride: float) -> Mixture:
         factor: Floats = ratio.clip(0.5, 2) ** (stride - 1)
         return factor
 
-    weights, scale = (
-        end.weights * further(end.weights / start.weights),
-        further(end.variances / start.variances),
-    )
+    weights = end.weights * further(end.weights / start.weights)
+    scale = further(end.variances / start.variances)
     return replace(
         end,
         weights=weights / weights.sum(),
@@ -428,11 +417,6 @@ def summarise(like: Mixture, points: Points, cluster: Ints) -> tuple[Mixture, In
         statistics.add(points.take(rows), Responsibilities(np.arange(size), cluster[rows], np.ones(size)))
     mixture, alive = statistics.mixture()
     return mixture, (np.cumsum(alive) - 1)[cluster]
-
-
-def _row_maxima(scores: Floats) -> tuple[Ints, Floats]:
-    best = scores.argmax(axis=1)
-    return best, scores[np.arange(len(scores)), best]
 
 
 def _smoothed(counts: Floats) -> Floats:

@@ -1,4 +1,7 @@
-"""Grow a Gaussian mixture from one cluster until every cluster passes the patent's three tests (FIG. 7)."""
+"""Grow a Gaussian mixture from one cluster until every cluster passes the patent's three tests (FIG. 7).
+
+A stray is a row that lies more than XI standard deviations from every Gaussian.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -27,6 +30,8 @@ from duckcube.values.arrays import Bools, Floats, Ints
 
 @dataclass(frozen=True)
 class ClusterTester:
+    """Draws each row to a cluster, and tests the clusters for strays, tiles and normality."""
+
     test: TileTest
     algorithm: Algorithm
     weights: Floats  # (D + L,) each column's importance, which steers the partitions
@@ -63,6 +68,8 @@ class ClusterTester:
 
 @dataclass(frozen=True)
 class TestResults:
+    """What `ClusterTester.examine` found of K clusters in N rows."""
+
     mixture: Mixture  # of the rows as they were drawn
     rows: Points  # without the strays that are kept
     cluster: Ints  # (N,) each one's
@@ -101,9 +108,8 @@ def are_crowded(unkept_strays: int, points: Points) -> bool:
 
 def seed_at_tiles(mixture: Mixture, verdict: Verdict, parents: Ints) -> Mixture:
     """Add a cluster at the middle of each parent's worst tile, with half the parent's weight."""
-    means = mixture.means[parents] + np.einsum(
-        "kij,kj->ki", mixture.cholesky[parents], ndtri(verdict.centre[parents])
-    )
+    offsets = np.einsum("kij,kj->ki", mixture.cholesky[parents], ndtri(verdict.centre[parents]))
+    means = mixture.means[parents] + offsets
     overfull = verdict.surplus[parents, None] > 0
     labels = []
     for table, inside in zip(mixture.labels, verdict.labels, strict=True):
@@ -111,9 +117,8 @@ def seed_at_tiles(mixture: Mixture, verdict: Verdict, parents: Ints) -> Mixture:
         odds = table[parents] * np.where(inside[parents] == overfull, 10.0, 1.0)
         labels.append(odds / odds.sum(axis=1, keepdims=True))
     covariances = mixture.covariances[parents] * Tuning.seed_variance
-    return _with_seeds(
-        mixture, parents, 0.5, replace(mixture, means=means, covariances=covariances, labels=tuple(labels))
-    )
+    seeds = replace(mixture, means=means, covariances=covariances, labels=tuple(labels))
+    return _with_seeds(mixture, parents, 0.5, seeds)
 
 
 def seed_at_bins(mixture: Mixture, shape: Normality, parents: Ints) -> Mixture:
@@ -122,14 +127,10 @@ def seed_at_bins(mixture: Mixture, shape: Normality, parents: Ints) -> Mixture:
     is_cut = np.arange(mixture.means.shape[1]) == column[:, None]
     means = mixture.means[parents] + is_cut * shape.densest[parents] * np.sqrt(mixture.variances[parents])
     scale = np.where(is_cut, BIN_WIDTH / np.sqrt(12), 1.0)
-    covariances = mixture.covariances[parents] * (
-        scale[:, :, None] * scale[:, None] if mixture.full else scale**2
-    )
+    narrowing = scale[:, :, None] * scale[:, None] if mixture.full else scale**2
     labels = tuple(table[parents] for table in mixture.labels)
-    share = shape.surplus[parents, column]
-    return _with_seeds(
-        mixture, parents, share, replace(mixture, means=means, covariances=covariances, labels=labels)
-    )
+    seeds = replace(mixture, means=means, covariances=mixture.covariances[parents] * narrowing, labels=labels)
+    return _with_seeds(mixture, parents, shape.surplus[parents, column], seeds)
 
 
 def _with_seeds(mixture: Mixture, parents: Ints, share: Floats | float, seeds: Mixture) -> Mixture:
@@ -157,9 +158,8 @@ def grow_gaussians(
     A few rows are enough to fail a cluster, so growth looks at all of them only once it means to stop.
     """
     weights = np.ones(points.values.shape[1] + len(points.levels)) if weights is None else np.asarray(weights)
-    examiner = ClusterTester(
-        test or TileTest(), algorithm, weights, kept_outliers_share, np.random.default_rng(seed)
-    )
+    rng = np.random.default_rng(seed)
+    examiner = ClusterTester(test or TileTest(), algorithm, weights, kept_outliers_share, rng)
     mixture = Mixture.start(points, covariance)
     if not len(points):
         return mixture, Report("nothing left to split")
@@ -170,16 +170,12 @@ def grow_gaussians(
     while True:
         enough = Tuning.tiles_each * examiner.test.points * max(len(mixture), Tuning.fewest_tiled_clusters)
         seen = min(max(seen, enough), len(points))
-        found = examiner.examine(
-            mixture, points.take(slice(seen)), may_add=largest > 0 and len(mixture) < limit
-        )
+        may_add = largest > 0 and len(mixture) < limit
+        found = examiner.examine(mixture, points.take(slice(seen)), may_add)
         mixture, wanted = found.mixture, int(found.failed.sum())
         # For a fixed K, clusters that pass are split too, once those that fail have had their turn.
-        if (
-            clusters
-            and len(mixture) < limit
-            and (patience < Tuning.hurried_patience or not (wanted or found.crowded))
-        ):
+        have_had_turn = patience < Tuning.hurried_patience or not (wanted or found.crowded)
+        if clusters and len(mixture) < limit and have_had_turn:
             wanted = max(wanted, len(mixture) // 3, 1)
             found = _with_tiles_for(wanted, found, examiner)
         parents = _worst_first(found)[: min(wanted, limit - len(mixture))]
@@ -255,13 +251,9 @@ def _reason_to_stop(
 def _recluster(mixture: Mixture, found: TestResults, examiner: ClusterTester) -> Mixture:
     """Refit on a sample that takes as many rows from each cluster, so that small ones survive it."""
     sample, counts = balanced_sample(found.cluster, len(mixture), examiner.rng)
-    rows, steps = (
-        found.rows.take(sample),
-        affordable_steps(Tuning.scores_per_round, len(sample), len(mixture)),
-    )
-    return converge(
-        mixture, rows, examiner.algorithm, counts, Tuning.round_tolerance, steps, Tuning.acceleration
-    )[0]
+    steps = affordable_steps(Tuning.scores_per_round, len(sample), len(mixture))
+    rows, tolerance = found.rows.take(sample), Tuning.round_tolerance
+    return converge(mixture, rows, examiner.algorithm, counts, tolerance, steps, Tuning.acceleration)[0]
 
 
 def balanced_sample(cluster: Ints, clusters: int, rng: np.random.Generator) -> tuple[Ints, Floats]:

@@ -36,6 +36,8 @@ STEPS, FARTHEST = 4_096, 8.0
 
 
 class Moments(NamedTuple):
+    """The integrals of 1, x and x squared against a density."""
+
     mass: Floats
     first: Floats
     second: Floats
@@ -226,6 +228,8 @@ def _sobol(dimensions: int) -> Floats:
 
 @dataclass(frozen=True)
 class Truncation:
+    """Where K Gaussians are cut off, and what that leaves of them."""
+
     reach: float
     axes: Ints  # (K,) in which each Gaussian's distance is measured; 1 for a diagonal one
 

@@ -12,7 +12,7 @@ from duckcube.learn.statistics import covariances, summable
 from duckcube.learn.tiles import TileTest
 from duckcube.learn.tuning import Tuning
 from duckcube.model.marginal import Marginal
-from duckcube.values.arrays import Bools, Floats, Ints
+from duckcube.values.arrays import Bools, Floats, Ints, extremes_of_groups
 from duckcube.values.keys import is_finite
 from duckcube.values.rows import Ordered, Rows
 
@@ -75,9 +75,8 @@ def dithered(column: Floats, deviation: Floats, rng: np.random.Generator) -> Flo
     some = column[: Tuning.step_rows]
     gaps = np.diff(np.unique(some[~np.isnan(some)]))
     step = np.median(gaps) if len(gaps) else 0.0
-    return column + np.where(deviation > Tuning.least_steps * step, step, 0.0) * (
-        rng.random(len(column)) - 0.5
-    )
+    spread = np.where(deviation > Tuning.least_steps * step, step, 0.0)
+    return column + spread * (rng.random(len(column)) - 0.5)
 
 
 def _centre_and_scale(column: Floats) -> tuple[float, float]:
@@ -95,6 +94,8 @@ def _centre_and_scale(column: Floats) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Encoding:
+    """How rows become `Points`: ordered columns as numbers, and labels and gaps as their cells."""
+
     binnings: tuple[Binning, ...]
     coded: tuple[int, ...]  # label columns, and ordered ones with gaps, whose cells say which kind
     levels: tuple[int, ...]  # their numbers of cells
@@ -107,9 +108,7 @@ class Encoding:
 
     @classmethod
     def on_marginals(cls, binnings: tuple[Binning, ...], marginals: Sequence[Marginal]) -> "Encoding":
-        coded = tuple(
-            j for j, f in enumerate(marginals) if f.column.is_label or np.count_nonzero(f.cell_rows) > 1
-        )
+        coded = tuple(j for j, own in enumerate(marginals) if own.column.is_label or own.filled_cells > 1)
         return cls(binnings, coded, tuple(marginals[j].cells for j in coded))
 
     @property
@@ -158,9 +157,8 @@ class Normality(NamedTuple):
 def non_gaussian_columns(sample: BinnedRows, cluster: Ints, clusters: int) -> tuple[tuple[int, ...], ...]:
     """For each of so many clusters, the columns that fail. `cluster` (N,) is each sampled row's."""
     ordered, values = ordered_values(sample.binnings, sample.rows.take(slice(len(cluster))))
-    return tuple(
-        tuple(ordered[own].tolist()) for own in normality(cluster, values, clusters, TileTest()).failed
-    )
+    failed = normality(cluster, values, clusters, TileTest()).failed
+    return tuple(tuple(ordered[own].tolist()) for own in failed)
 
 
 def normality(cluster: Ints, values: Floats, clusters: int, test: TileTest) -> Normality:
@@ -170,10 +168,8 @@ def normality(cluster: Ints, values: Floats, clusters: int, test: TileTest) -> N
     """
     allowed = (1 - test.accuracy) * (1 - test.percentage)
     edges = np.arange(-OUTERMOST, OUTERMOST + BIN_WIDTH / 2, BIN_WIDTH)
-    mass, middles = (
-        np.diff(ndtr(edges), prepend=0.0, append=1.0),
-        np.append(edges[0], edges + BIN_WIDTH) - BIN_WIDTH / 2,
-    )
+    mass = np.diff(ndtr(edges), prepend=0.0, append=1.0)
+    middles = np.append(edges[0], edges + BIN_WIDTH) - BIN_WIDTH / 2
     failed = np.zeros((clusters, values.shape[1]), dtype=bool)
     densest, surplus = np.zeros((2, *failed.shape))
     critical = chdtri(len(mass) - 1, FALSE_ALARMS / max(failed.size, 1))
@@ -193,9 +189,7 @@ def normality(cluster: Ints, values: Floats, clusters: int, test: TileTest) -> N
 
 def _standard_scores(cluster: Ints, x: Floats, clusters: int) -> tuple[Floats, Bools]:
     """Each value's standard score (N,) in its cluster, and which clusters (K,) vary at all."""
-    low, high = np.full(clusters, np.inf), np.full(clusters, -np.inf)
-    np.minimum.at(low, cluster, x / 2)
-    np.maximum.at(high, cluster, x / 2)
+    low, high = extremes_of_groups(x / 2, x / 2, cluster, clusters)
     varies = high > low
     extent, rows = np.where(varies, high - low, 1.0), np.maximum(np.bincount(cluster, minlength=clusters), 1)
     scaled = (x / 2 - low[cluster]) / extent[cluster]  # so that squares are safe

@@ -37,6 +37,8 @@ SHARES_AT_ONCE = 2**17  # exact sums cost much to start, and more shares take mo
 
 @dataclass(frozen=True)
 class GaussianRouter:
+    """Scores rows as outliers, and shares the others among a mixture's clusters."""
+
     encoding: Encoding
     mixture: Mixture
     algorithm: Algorithm
@@ -157,11 +159,9 @@ class SharedCounts(Counts):
 
     def add(self, router: Router, rows: Rows, cells: Ints) -> None:
         assert isinstance(router, GaussianRouter)
-        for column, values, cell, flags in zip(
-            self.statistics.columns, rows.columns, cells, self.is_finite, strict=True
-        ):
+        for j, (column, values) in enumerate(zip(self.statistics.columns, rows.columns, strict=True)):
             if isinstance(values, Ordered):
-                flags[cell[~values.null & is_finite(column, values.keys)]] = True
+                self.is_finite[j][cells[j][~values.null & is_finite(column, values.keys)]] = True
         waiting: list[tuple[Ints, Ints, Ints]] = []
         for batch in router.shares(rows):
             waiting.append(batch)
@@ -190,9 +190,7 @@ class SharedCounts(Counts):
         weighed = self.statistics.clusters()
         sizes = whole_sizes(weighed.n)
         histograms = [whole_histogram(histogram, sizes) for histogram in self.histograms]
-        valued = np.array(
-            [own[:, flags].sum(axis=1) for own, flags in zip(histograms, self.is_finite, strict=True)]
-        ).T
+        valued = np.array([own[:, self.is_finite[j]].sum(axis=1) for j, own in enumerate(histograms)]).T
         total, squares = _rescaled(weighed, valued)
         reach = max(round(least_outlying, 3), LEAST_REACH) if least_outlying < XI else np.inf
         clusters = replace(weighed, n=sizes, valued=valued, sum=total, sumsq=squares, reach=reach)
@@ -236,9 +234,8 @@ def _rescaled(weighed: Clusters, valued: Ints) -> tuple[Floats, Floats]:
         scale = np.where(rows > 0, valued / rows, 0.0)
         total, squares = (np.where(scale > 0, each * scale, 0.0) for each in (weighed.sum, weighed.sumsq))
         means = total / np.maximum(valued, 1)
-        spread = np.nan_to_num(
-            valued * replace(weighed, valued=valued, sum=total, sumsq=squares).deviations ** 2, posinf=0.0
-        )
+        deviations = replace(weighed, valued=valued, sum=total, sumsq=squares).deviations
+        spread = np.nan_to_num(valued * deviations**2, posinf=0.0)
         by_spread = np.nan_to_num(spread / spread.sum(axis=0))
         claims = np.where(by_spread.any(axis=0), by_spread, valued / np.maximum(valued.sum(axis=0), 1))
 

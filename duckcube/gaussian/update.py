@@ -67,9 +67,8 @@ def absorb(part: Part, rows: Rows, allocation: Allocation) -> Part:
     most = most_retained(allocation, pool, part.rows + len(rows), old.marginals, len(mixture))
     least = reach if reach < XI else XI if settings.outliers is None else -np.inf
     rule = replace(OutlierRule.of(settings, part.columns, for_new.outlying, most, pool, 1.0), least=least)
-    score = np.append(
-        score_rows(replace(rule, scorer=for_old.outlying), part.outliers), score_rows(rule, rows)
-    )
+    old_score = score_rows(replace(rule, scorer=for_old.outlying), part.outliers)
+    score = np.append(old_score, score_rows(rule, rows))
     outlying = most_outlying(pool, score, most)
     reach = float(score[outlying].min(initial=np.inf)) if len(outlying) == most else reach
     part = replace(part, outliers=pool.take(outlying), report=report)
@@ -83,9 +82,8 @@ def absorb(part: Part, rows: Rows, allocation: Allocation) -> Part:
     counted = _counted(old, binnings, [(replace(each, reach=reach), own) for each, own in groups])
     typical = np.delete(np.arange(len(pool)), outlying[score[outlying] >= XI])
     sample = pool.take(settings.rng(3).permutation(typical)[: Tuning.correlation_rows])
-    new, clusters = _described(
-        old, counted, for_new, BinnedRows(binnings, sample, cells_of(binnings, sample))
-    )
+    binned = BinnedRows(binnings, sample, cells_of(binnings, sample))
+    new, clusters = _described(old, counted, for_new, binned)
 
     filled = np.flatnonzero(clusters.n)
     target = np.unique(np.append(old.cluster, filled), return_inverse=True)[1]
@@ -182,10 +180,8 @@ class Refit:
         if len(self.stored) >= Tuning.nearly_full * self.most_clusters or not len(points):
             return unlike
         test = TileTest(**self.part.settings.tiles_given)
-        tiles = ClusterTester(test, self.algorithm, self.weights, 0.0, self.rng).tile(
-            self.stored, points, cluster
-        )
-        return unlike | tiles.failed
+        tester = ClusterTester(test, self.algorithm, self.weights, 0.0, self.rng)
+        return unlike | tester.tile(self.stored, points, cluster).failed
 
     def _grow(self, unfit: Ints) -> tuple[Ints, Ints, Report]:
         """Grow Gaussians on these points: those that are not strays even then, and the cluster of each."""
@@ -193,9 +189,8 @@ class Refit:
         their_share = ceil(most * len(unfit) * self.scale / self.rows)
         limit = max(most - len(self.stored), their_share, min(most, Tuning.fewest_new_gaussians))
         kept = min(self.most_strays / len(unfit), Tuning.outlier_rows)
-        grown, report = grow_as_set(
-            raw, replace(self.part.settings, clusters=None), self.weights, limit, kept
-        )
+        settings = replace(self.part.settings, clusters=None)
+        grown, report = grow_as_set(raw, settings, self.weights, limit, kept)
 
         points = grown.units.standardise(raw)
         cluster, likelihood, _ = classify(grown, points, self.algorithm, self.rng)
@@ -217,25 +212,20 @@ def stored_mixture(old: Draft, clusters: Clusters, encoding: Encoding, new: Poin
     ordered = ordered_columns(encoding.binnings)
     known = (clusters.valued[:, ordered] > 0) & np.isfinite(clusters.means[:, ordered])
     means = np.where(known, clusters.means[:, ordered], np.nan)
-    deviations = (
-        clusters.deviations[:, ordered]
-        / Truncation.of(clusters, old.pairs, old.correlations, full).narrowing[:, None]
-    )
+    narrowing = Truncation.of(clusters, old.pairs, old.correlations, full).narrowing
+    deviations = clusters.deviations[:, ordered] / narrowing[:, None]
     units = _units(means, np.nan_to_num(deviations), old.size, new)
     means = np.nan_to_num(units.standardise(replace(new, values=means)).values)
     with np.errstate(over="ignore"):
-        variances = (
-            np.where(known & ~np.isnan(deviations), deviations / 2 / units.half_scale, 1.0).clip(max=1e60)
-            ** 2
-        )
+        standard = np.where(known & ~np.isnan(deviations), deviations / 2 / units.half_scale, 1.0)
+        variances = standard.clip(max=1e60) ** 2
     floor = variance_floor(means, variances)
     covariances, patterns = variances + floor, np.ones((0, len(ordered)), dtype=bool)
     if full:
         covariances, patterns = _covariances(old, ordered, variances, floor), common_patterns(new)
     tables = [np.diff(old.before[j], axis=1).clip(0) for j in encoding.coded]
-    labels = tuple(
-        (own + Tuning.label_prior / own.shape[1]) / (old.size + Tuning.label_prior)[:, None] for own in tables
-    )
+    rows = (old.size + Tuning.label_prior)[:, None]
+    labels = tuple((own + Tuning.label_prior / own.shape[1]) / rows for own in tables)
     return Mixture(units, patterns, old.size / old.size.sum(), means, covariances, labels)
 
 
@@ -261,9 +251,8 @@ def are_unlike(stored: Mixture, sizes: Floats, points: Points, cluster: Ints) ->
         chance = (1 - (table**2).sum(axis=1)) * (1 / np.maximum(rows, 1) + 1 / sizes)
         shifts.append((gaps - chance) / (table**2).sum(axis=1))
     shift, evidence = np.max(shifts, axis=0), rows * sizes / (rows + sizes)
-    return np.asarray(
-        (shift > Tuning.tolerated_shift) & (shift * evidence > chdtri(2, FALSE_ALARMS / len(shifts)))
-    )
+    critical = chdtri(2, FALSE_ALARMS / len(shifts))
+    return np.asarray((shift > Tuning.tolerated_shift) & (shift * evidence > critical))
 
 
 def extended_em(
@@ -301,23 +290,18 @@ def _units(means: Floats, deviations: Floats, sizes: Floats, new: Points) -> Uni
 
 def _covariances(old: Draft, ordered: list[int], variances: Floats, floor: Floats) -> Floats:
     """(K, D, D) positive definite, which correlations that were rounded or left out need not be."""
-    matrices = correlation_matrices(old.pairs, old.correlations, len(old.marginals))[:, ordered][
-        :, :, ordered
-    ]
-    scales, axes = np.linalg.eigh(matrices)
-    matrices = (axes * scales.clip(0)[:, None]) @ axes.transpose(0, 2, 1)
-    deviations = np.sqrt(variances)
-    return np.asarray(
-        matrices * deviations[:, :, None] * deviations[:, None] + floor[:, None] * np.eye(len(ordered))
-    )
+    matrices = correlation_matrices(old.pairs, old.correlations, len(old.marginals))
+    scales, axes = np.linalg.eigh(matrices[:, ordered][:, :, ordered])
+    matrices, deviations = (axes * scales.clip(0)[:, None]) @ axes.transpose(0, 2, 1), np.sqrt(variances)
+    covariances = matrices * deviations[:, :, None] * deviations[:, None]
+    return np.asarray(covariances + floor[:, None] * np.eye(len(ordered)))
 
 
 def merge_down(draft: Draft, clusters: Clusters, allocation: Allocation) -> tuple[Draft, Clusters]:
     draft, most = draft.in_order(), allocation.capacity(draft.marginals)[0]
     while (excess := len(clusters.n) - most) > 0:
-        pairs = closest_pairs(
-            [_embed(draft, clusters)], draft.size, np.zeros(len(clusters.n), np.intp), excess
-        )
+        one_group = np.zeros(len(clusters.n), np.intp)
+        pairs = closest_pairs([_embed(draft, clusters)], draft.size, one_group, excess)
         draft, clusters = added(draft, [clusters], after_merging(len(clusters.n), *pairs))
     return draft, clusters
 
@@ -336,25 +320,15 @@ def added(draft: Draft, each: Sequence[Clusters], target: Ints) -> tuple[Draft, 
     i, j = np.array(draft.pairs, dtype=np.intp).reshape(-1, 2).T
     with np.errstate(all="ignore"):
         # Covariances add up: within each cluster, and between their means.
-        spread, offset = (
-            np.array([apart.deviations, apart.means - merged.means[target]]) / merged.deviations[target]
-        )
+        spread = apart.deviations / merged.deviations[target]
+        offset = (apart.means - merged.means[target]) / merged.deviations[target]
         terms = draft.correlations * spread[:, i] * spread[:, j] + offset[:, i] * offset[:, j]
-        rows = np.sqrt(
-            apart.valued[:, i]
-            / merged.valued[target][:, i]
-            * apart.valued[:, j]
-            / merged.valued[target][:, j]
-        )
+        valued = merged.valued[target]
+        rows = np.sqrt(apart.valued[:, i] / valued[:, i] * apart.valued[:, j] / valued[:, j])
         correlations = np.clip(summed(np.nan_to_num(rows * terms, posinf=0.0, neginf=0.0)), -1, 1)
-    return replace(
-        draft,
-        cluster=np.arange(len(merged.n)),
-        before=tuple(map(summed, draft.before)),
-        exact=tuple(own == 0 for own in vague),
-        blurred=(summed(1.0 * draft.blurred) > 0) | lost,
-        correlations=correlations,
-    ), merged
+    before, exact = tuple(map(summed, draft.before)), tuple(own == 0 for own in vague)
+    cluster, blurred = np.arange(len(merged.n)), (summed(1.0 * draft.blurred) > 0) | lost
+    return Draft(draft.marginals, draft.pairs, cluster, before, exact, blurred, correlations), merged
 
 
 def _embed(draft: Draft, clusters: Clusters) -> Floats:

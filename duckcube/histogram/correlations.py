@@ -1,7 +1,8 @@
 """Rank correlations within subclusters, and their tuning, by which the subclusters' errors cancel in sum.
 
-An estimate is linear in the correlations, so this is ridge regression on the pair's true counts,
-weighed by how queries would see them. It costs few bytes, since the correlations are stored anyway.
+A value's rank is its quantile within its subcluster, scaled to mean 0 and variance 1. An estimate is linear
+in the correlations, so tuning is ridge regression on the `targets`, each pair's true counts by cell, weighed
+by how queries would see them. It costs few bytes, since the correlations are stored anyway.
 """
 
 from collections.abc import Sequence
@@ -73,26 +74,20 @@ def true_counts(part: Part, rows: Rows) -> list[Floats]:
     """The counts of a part's clustered rows, given all of its rows, the outliers among them."""
     binnings, pairs = tuple(binning_of(marginal, 0) for marginal in part.marginals), part.subclusters.pairs
     cells = np.hstack(in_parallel(lambda batch: cells_of(binnings, batch), rows.batches(ROWS_AT_ONCE)))
-    every, outlying = (
-        pair_counts(part.marginals, pairs, own) for own in (cells, cells_of(binnings, part.outliers))
-    )
-    return [counts - less for counts, less in zip(every, outlying, strict=True)]
+    outlying = pair_counts(part.marginals, pairs, cells_of(binnings, part.outliers))
+    return list(map(np.subtract, pair_counts(part.marginals, pairs, cells), outlying))
 
 
 def predicted_counts(befores: Sequence[Floats], pairs: Pairs, correlations: Floats) -> list[Floats]:
     """The counts that subclusters imply, given their rows before each column's edges (K, C + 1)."""
     counts = [np.diff(before, axis=1).astype(np.float32) for before in befores]
-    rank_sums = [
-        count * mid_ranks(before).astype(np.float32) for count, before in zip(counts, befores, strict=True)
-    ]
+    rank_sums = [counts[j] * mid_ranks(before).astype(np.float32) for j, before in enumerate(befores)]
     per_row = (1 / befores[0][:, -1]).astype(np.float32)
 
     def predict(place: int) -> Floats:
         (i, j), correlation = pairs[place], correlations[:, place].astype(np.float32)
-        return np.asarray(
-            (counts[i].T * per_row) @ counts[j] + (rank_sums[i].T * (per_row * correlation)) @ rank_sums[j],
-            dtype=float,
-        )
+        independent = (counts[i].T * per_row) @ counts[j]
+        return np.asarray(independent + (rank_sums[i].T * (per_row * correlation)) @ rank_sums[j], float)
 
     return in_parallel(predict, range(len(pairs)))
 
@@ -104,10 +99,8 @@ def tuned_correlations(part: Part, start: Floats, targets: list[Floats]) -> Floa
 
     def describe(j: int) -> tuple[Floats, Floats, Floats]:
         """The column's directions (C, F), and each subcluster's shares and rank sums along them (K, F)."""
-        before, seen = (
-            own.runs[j].expected(part.marginals[j].rows_before_edge),
-            _as_queries_see(part.marginals[j]),
-        )
+        before = own.runs[j].expected(part.marginals[j].rows_before_edge)
+        seen = _as_queries_see(part.marginals[j])
         shares = np.diff(before, axis=1) / sizes[:, None]
         return seen, shares @ seen, (shares * mid_ranks(before)) @ seen
 
@@ -116,11 +109,8 @@ def tuned_correlations(part: Part, start: Floats, targets: list[Floats]) -> Floa
     def tune(place: int) -> Floats:
         (i, j), tuned = own.pairs[place], start[:, place].copy()
         first, second = rank_sums[i] * sizes[:, None], rank_sums[j]
-        missed = (
-            seen[i].T @ targets[place] @ seen[j]
-            - (shares[i].T * sizes) @ shares[j]
-            - (first.T * tuned) @ second
-        )
+        independent = (shares[i].T * sizes) @ shares[j]
+        missed = seen[i].T @ targets[place] @ seen[j] - independent - (first.T * tuned) @ second
         # The weightiest are rounded first, so that the others can make up for it.
         order, done = np.argsort(-np.vecdot(first, first) * np.vecdot(second, second), kind="stable"), 0
         for share in Tuning.rounded_in_turn:
@@ -157,8 +147,7 @@ def _as_queries_see(marginal: Marginal) -> Floats:
     """(C, F) the directions among cells that queries tell apart best: a root of the query kernel."""
     share = marginal.cell_shares
     root = np.sqrt(share + 1e-9)
-    strengths, vectors = np.linalg.eigh(
-        query_kernel(marginal, share, marginal.cell_means) * root * root[:, None]
-    )
+    kernel = query_kernel(marginal, share, marginal.cell_means)
+    strengths, vectors = np.linalg.eigh(kernel * root * root[:, None])
     kept = slice(-(Tuning.label_directions if marginal.column.is_label else Tuning.directions), None)
     return np.asarray(vectors[:, kept] * np.sqrt(np.maximum(strengths[kept], 0)) / root[:, None])

@@ -1,4 +1,8 @@
-"""A column as a range query sees it: the codes that the learner tells apart, and what a knot is worth."""
+"""A column as a range query sees it: the codes that the learner tells apart, and what a knot is worth.
+
+A code is some neighbouring cells that the learner takes as one. Its features are coordinates in which two
+codes lie as far apart as range queries can tell them apart.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -31,9 +35,8 @@ class Coding:
         starts = np.arange(marginal.cells)
         if not is_label and marginal.cells > Tuning.codes:
             # Cells already favour the tails, so weigh them halfway between alike and by their rows.
-            starts = np.append(
-                0, 1 + even_groups(rows[1:] / rows[1:].sum() + 1 / marginal.cells, Tuning.codes)
-            )
+            weights = rows[1:] / rows[1:].sum() + 1 / marginal.cells
+            starts = np.append(0, 1 + even_groups(weights, Tuning.codes))
         code = np.searchsorted(starts, np.arange(marginal.cells), side="right") - 1
         share = np.add.reduceat(rows, starts) / rows.sum()
         means = np.add.reduceat(marginal.cell_means * (rows / rows.sum()), starts) / share
@@ -44,10 +47,7 @@ class Coding:
 
 def codings_of(marginals: Sequence[Marginal], settings: Settings) -> list[Coding]:
     weights = settings.weight_of([marginal.column for marginal in marginals])
-    return [
-        Coding.of(marginal, weight, len(marginals))
-        for marginal, weight in zip(marginals, weights, strict=True)
-    ]
+    return [Coding.of(marginal, weights[j], len(marginals)) for j, marginal in enumerate(marginals)]
 
 
 def query_kernel(marginal: Marginal, share: Floats, means: Floats) -> Floats:
@@ -139,19 +139,15 @@ RunError = Callable[[Ints, Ints, Ints], Floats]
 def _label_error(marginal: Marginal, before: Floats) -> RunError:
     """Each label's own count is wrong by what the run spreads on it."""
     share, counts, edges = marginal.cell_shares, np.diff(before, axis=1), marginal.cells + 1
-    weight = (
-        share / np.maximum(share, Tuning.rare_label) ** 2 * np.minimum(share / Tuning.negligible_label, 1)
-    )
-    weight = np.maximum(weight, 1.0)
-    own = np.stack(
-        [before, prefix_sums(weight * counts**2), prefix_sums(weight * counts * share)], axis=-1
-    ).reshape(-1, 3)
+    fading = np.minimum(share / Tuning.negligible_label, 1)
+    weight = np.maximum(share / np.maximum(share, Tuning.rare_label) ** 2 * fading, 1.0)
+    terms = [before, prefix_sums(weight * counts**2), prefix_sums(weight * counts * share)]
+    own = np.stack(terms, axis=-1).reshape(-1, 3)
     binned = np.stack([prefix_sums(share), prefix_sums(weight * share**2)], axis=-1)
 
     def error(subcluster: Ints, first: Ints, last: Ints) -> Floats:
-        rows, squares, products = (
-            own.take(subcluster * edges + last, 0) - own.take(subcluster * edges + first, 0)
-        ).T
+        start = subcluster * edges
+        rows, squares, products = (own.take(start + last, 0) - own.take(start + first, 0)).T
         extent, marginal_squares = (binned.take(last, 0) - binned.take(first, 0)).T
         slope = rows / np.maximum(extent, 1e-300)
         return np.asarray(squares - slope * (2 * products - slope * marginal_squares))

@@ -1,7 +1,8 @@
 """Grow the default density from one cluster: tile, split what fits worst, recluster, and repeat.
 
 The tiles here are pairs of columns' codes. Their counts are compared with the cluster's prediction
-through `features`, which weighs each miss by the error that it would cause a range query.
+through `features`, which weighs each miss by the error that it would cause a range query. A cluster's misfit
+is the squared error that it adds to queries by taking its columns as independent.
 """
 
 from collections.abc import Callable, Sequence
@@ -68,9 +69,8 @@ class Branch:
         different columns' features, which a cluster of independent columns predicts to be 0.
         """
         learner, self.members = self.learner, members_of_groups(self.cluster, self.clusters)
-        tiled = [
-            own[: Tuning.tiled_rows if len(own) >= Tuning.fewest_split_rows else 0] for own in self.members
-        ]
+        most, fewest = Tuning.tiled_rows, Tuning.fewest_split_rows
+        tiled = [own[: most if len(own) >= fewest else 0] for own in self.members]
         self.residuals = learner.features.covariances(self.codes, tiled)
         variances = self.residuals.diagonal(axis1=1, axis2=2)
         spread = np.add.reduceat(variances, learner.features.first_feature[:-1], axis=1)
@@ -78,9 +78,7 @@ class Branch:
         seen = np.array([max(len(own), 1) for own in self.members])
         rows = seen * self.codes.shape[1] / max(len(self.cluster), 1)
         # What looking at only some of the rows adds is no misfit of the cluster's.
-        noise = (spread.sum(axis=1) ** 2 - (spread**2).sum(axis=1)) * (
-            1 / np.minimum(seen, Tuning.tiled_rows) - 1 / rows
-        )
+        noise = (spread.sum(axis=1) ** 2 - (spread**2).sum(axis=1)) * (1 / np.minimum(seen, most) - 1 / rows)
         squared = np.einsum("kij,kij->k", self.residuals, self.residuals).astype(float)
         misfit = np.where(squared > 1e-9, np.maximum(squared - noise, squared / 100), 0.0) * rows**2
         if learner.stops_at_tiles:
@@ -103,10 +101,8 @@ class Branch:
             quantiles[:, place] = share.cumsum(axis=1)[own] - share[own] * rng.random(len(cluster))
             deviations[:, place] = np.sqrt(np.maximum(share @ rank**2 - (share @ rank) ** 2, 0))
         weights = learner.weights[[*ordered, *labelled]]
-        labels = [shares[j] for j in labelled]
-        return judge(
-            learner.test, cluster, quantiles.clip(0, 1), deviations, codes[labelled].T, labels, weights
-        ).passed
+        labels, quantiles = [shares[j] for j in labelled], quantiles.clip(0, 1)
+        return judge(learner.test, cluster, quantiles, deviations, codes[labelled].T, labels, weights).passed
 
     def split(self, chosen: Ints) -> None:
         self.halve(chosen)
@@ -142,11 +138,9 @@ def grow(
     trunk = Branch(learner, codes[:, : max(clusters * Tuning.em_rows * 2, Tuning.trunk_rows)])
     grow_branches([trunk], clusters, lambda _: None)
     top = Scores([trunk.tables()])
-    branches = [
-        Branch(learner, codes.take(own, axis=1))
-        for own in members_of_groups(top.likeliest(codes), trunk.clusters)
-    ]
-    del trunk
+    members = members_of_groups(top.likeliest(codes), trunk.clusters)
+    branches = [Branch(learner, codes.take(own, axis=1)) for own in members]
+    del trunk, members
     grow_branches(branches, subclusters, progress)
     in_parallel(lambda branch: branch.recluster(int(not branch.all_passed), branch.codes.shape[1]), branches)
 
@@ -200,10 +194,8 @@ class FeatureTable:
         ends = np.cumsum([len(own) for own in groups])
         found = np.zeros((len(groups), width, width), np.float32)
         if native.kernels and width >= _LEAST_FEATURES_EACH * len(codes):
-            codes = np.ascontiguousarray(codes, np.int16)
-            native.kernels.covariances(
-                self.table, self.first_code, self.first_feature, codes, ends, rows, found
-            )
+            codes, firsts = np.ascontiguousarray(codes, np.int16), (self.first_code, self.first_feature)
+            native.kernels.covariances(self.table, *firsts, codes, ends, rows, found)
         else:
             each = [own.take(code, axis=0) for own, code in zip(self._tables(), codes[:, rows], strict=True)]
             for covariance, own in zip(found, np.split(np.hstack(each), ends[:-1]), strict=True):
@@ -216,9 +208,8 @@ class FeatureTable:
     def along(self, directions: Floats, codes: Ints, direction: Ints) -> Floats:
         """(N,) how far rows with these codes (D, N) lie along their own of some `directions` (G, F)."""
         by_code = (self.table @ directions.T.astype(float)).ravel()
-        return np.asarray(
-            by_code.take((codes + self.first_code[:-1, None]) * len(directions) + direction).sum(0)
-        )
+        places = (codes + self.first_code[:-1, None]) * len(directions) + direction
+        return np.asarray(by_code.take(places).sum(0))
 
     def _tables(self) -> list[Ints]:
         blocks = zip(np.split(self.table, self.first_code[1:-1]), pairwise(self.first_feature), strict=True)

@@ -36,9 +36,8 @@ def absorb(part: Part, rows: Rows, allocation: Allocation) -> Part:
     rows = Rows.concat([part.outliers, rows])
     most = allocation.outliers(rows, part.clustered_rows + len(rows))
     deviation = Deviation.of(part.columns, rows, settings.weight_of(part.columns), part.marginals)
-    outlying = most_outlying(
-        rows, OutlierRule.of(settings, part.columns, deviation, most, rows, 1.0).score(rows), most
-    )
+    rule = OutlierRule.of(settings, part.columns, deviation, most, rows, 1.0)
+    outlying = most_outlying(rows, rule.score(rows), most)
     part, rows = replace(part, outliers=rows.take(outlying)), rows.without(outlying)
     if not len(rows):
         return replace(part, subclusters=replace(part.subclusters, targets=None))
@@ -62,11 +61,8 @@ def absorb(part: Part, rows: Rows, allocation: Allocation) -> Part:
     draft = Draft.concat([grown, new.take(slice(len(old.cluster), None))])
     targets = None
     if is_tunable(part):  # the old model is the best that is known of the old rows
-        known = (
-            predicted_counts(old.before, pairs, old.correlations),
-            pair_counts(old.marginals, pairs, binned.cells),
-        )
-        targets = list(map(np.add, *known))
+        predicted = predicted_counts(old.before, pairs, old.correlations)
+        targets = list(map(np.add, predicted, pair_counts(old.marginals, pairs, binned.cells)))
     return as_part(part, *merge_down(draft, clusters, allocation), targets)
 
 
@@ -100,9 +96,7 @@ def route_new_rows(part: Part, old: Draft, rows: BinnedRows, most: int) -> tuple
     codes = np.array([coding.code.take(cell) for coding, cell in zip(codings, cells, strict=True)])
     starts = [np.flatnonzero(np.diff(coding.code, prepend=-1)) for coding in codings]
     # For each column, (E, K) each old subcluster's rows with each code.
-    counts = [
-        np.diff(before[:, [*own, -1]], axis=1).T for before, own in zip(old.before, starts, strict=True)
-    ]
+    counts = [np.diff(before[:, [*starts[j], -1]], axis=1).T for j, before in enumerate(old.before)]
     checkpoint()
     subcluster = _router(codings, counts, old.cluster, settings.algorithm)(None, cells)
     checkpoint()
@@ -130,10 +124,13 @@ def route_new_rows(part: Part, old: Draft, rows: BinnedRows, most: int) -> tuple
         clusters += [cluster] * branch.clusters
 
     def settled(subcluster: Ints, parents: Ints) -> Ints:
+        """After steps of hard EM in which only the new rows move."""
+        order, unused = np.argsort(parents, kind="stable"), ((0, 0), (0, len(parents) - len(old.cluster)))
         for _ in range(Tuning.update_em_steps):
             checkpoint()
             new = histograms(codes, subcluster, len(parents), [len(count) for count in counts])
-            subcluster = _rerouted(codings, counts, new, parents, cells, settings.algorithm)
+            both = [np.add(np.pad(count, unused), new[j])[:, order] for j, count in enumerate(counts)]
+            subcluster = order[_router(codings, both, parents[order], settings.algorithm)(None, cells)]
         return subcluster
 
     parents: Ints = np.append(old.cluster, clusters).astype(np.intp)
@@ -160,23 +157,6 @@ def _halved(learner: Learner, codes: Ints, subcluster: Ints, cluster: Ints, most
     return arrivals.cluster, np.append(cluster, cluster[worst])
 
 
-def _rerouted(
-    codings: Sequence[Coding],
-    old: Sequence[Floats],
-    new: Sequence[Ints],
-    cluster: Ints,
-    cells: Ints,
-    algorithm: str,
-) -> Ints:
-    """A step of hard EM in which only the new rows move. Their counts cover the new subclusters too."""
-    order = np.argsort(cluster, kind="stable")
-    both = [
-        np.add(np.pad(count, ((0, 0), (0, len(cluster) - count.shape[1]))), more)[:, order]
-        for count, more in zip(old, new, strict=True)
-    ]
-    return order[_router(codings, both, cluster[order], algorithm)(None, cells)]
-
-
 def _router(codings: Sequence[Coding], counts: Sequence[Floats], cluster: Ints, algorithm: str) -> TreeRouter:
     """Rows in a code that had none before, such as a later date, are taken to suit every subcluster alike."""
     sizes = counts[0].sum(axis=0)
@@ -190,10 +170,8 @@ def _router(codings: Sequence[Coding], counts: Sequence[Floats], cluster: Ints, 
     ]
     starts = np.flatnonzero(np.diff(cluster, prepend=-1))
     top = score_tables(codings, [np.add.reduceat(count, starts, axis=1) for count in counts], algorithm)
-    within = [
-        score_tables(codings, own, algorithm)
-        for own in zip(*(np.split(c, starts[1:], axis=1) for c in counts), strict=True)
-    ]
+    by_cluster = zip(*(np.split(count, starts[1:], axis=1) for count in counts), strict=True)
+    within = [score_tables(codings, own, algorithm) for own in by_cluster]
     return TreeRouter(tuple(coding.code for coding in codings), Scores([top]), Scores(within), cluster)
 
 
@@ -212,10 +190,8 @@ def _too_unlike(
         spreads[j] = (coding.features**2).sum(axis=1) @ old - (mean**2).sum(axis=0)
     # A shift in one column alone, as when time moves on, is only more of that column's histogram.
     shift, spread = shifts.sum(axis=0) - shifts.max(axis=0), spreads.sum(axis=0)
-    return np.asarray(
-        arrived**2 * shift - Tuning.beyond_chance * arrived * spread
-        > Tuning.tolerated_misfit * usual * spread.mean()
-    )
+    misfit = arrived**2 * shift - Tuning.beyond_chance * arrived * spread
+    return np.asarray(misfit > Tuning.tolerated_misfit * usual * spread.mean())
 
 
 def merge_down(draft: Draft, clusters: Clusters, allocation: Allocation) -> tuple[Draft, Clusters]:

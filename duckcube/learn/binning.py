@@ -22,7 +22,7 @@ from duckcube.values.arrays import Floats, Ints, Keys
 from duckcube.values.column import Column
 from duckcube.values.keys import (
     as_keys,
-    can_stray,
+    can_miss_lattice,
     distances,
     find_grid,
     finite_range,
@@ -91,6 +91,8 @@ Binning = KeyBinning | LabelBinning
 
 
 class BinnedRows(NamedTuple):
+    """Rows with the cells that they fall in."""
+
     binnings: tuple[Binning, ...]
     rows: Rows
     cells: Ints  # (D, N) each row's cell in each column
@@ -114,9 +116,8 @@ def bin_keys(column: Column, values: Ordered, bins: int, cells: int) -> KeyBinni
         median = weighted_median(keys, counts)
         distance = np.abs(distances(column, keys, median))
         with np.errstate(over="ignore"):
-            far_out = np.abs(offsets(column, as_keys([median]), 0))[0] > SHIFT_RATIO * (
-                distance @ (counts / len(finite))
-            )
+            spread = distance @ (counts / len(finite))
+            far_out = np.abs(offsets(column, as_keys([median]), 0))[0] > SHIFT_RATIO * spread
         shift = median if column.is_temporal or (far_out and len(keys) > 1) else 0
     if len(keys) and bins > 1:
         weights = edge_weights(counts, distance, bins)
@@ -133,21 +134,15 @@ def bin_keys(column: Column, values: Ordered, bins: int, cells: int) -> KeyBinni
     non_finite = _non_finite_cuts(column)
     greatest = key_range(column)[1]
     all_cuts = as_keys(sorted({key for key in (*cuts, *non_finite) if key <= greatest}))
-    return KeyBinning(
-        column,
-        all_cuts,
-        as_keys(sorted({*cell_cuts, *non_finite})),
-        find_grid(column, finite[: Tuning.grid_rows]),
-        shift,
-    )
+    grid = find_grid(column, finite[: Tuning.grid_rows])
+    return KeyBinning(column, all_cuts, as_keys(sorted({*cell_cuts, *non_finite})), grid, shift)
 
 
 def bin_labels(column: Column, values: Labelled, most_bytes: int) -> LabelBinning:
     """List the commonest labels that fit. The commonest of those get a cell each, and the rest share some."""
-    counts = np.bincount(values.codes[~values.null], minlength=len(values.labels))
-    order = pc.sort_indices(
-        pa.table({"n": counts, "label": values.labels}), [("n", "descending"), ("label", "ascending")]
-    )
+    counts = values.counts()
+    table = pa.table({"n": counts, "label": values.labels})
+    order = pc.sort_indices(table, [("n", "descending"), ("label", "ascending")])
     labels, counts = values.labels.take(order), counts[order.to_numpy()]
     listed = affordable(labels, most_bytes)
     own = min(len(listed), Tuning.label_cells)
@@ -158,22 +153,18 @@ def bin_labels(column: Column, values: Labelled, most_bytes: int) -> LabelBinnin
     unlisted = np.delete(counts, listed).astype(float)
     spare = 0 if len(unlisted) else most_bytes - int(label_bytes(labels).sum())
     repeat_rate = float(unlisted @ (unlisted - 1) / max(unlisted.sum() ** 2, 1))
-    return LabelBinning(
-        column, labels.take(listed), np.append(cell, cell.max(initial=-1) + 1) + 1, spare, repeat_rate
-    )
+    cell = np.append(cell, cell.max(initial=-1) + 1) + 1
+    return LabelBinning(column, labels.take(listed), cell, spare, repeat_rate)
 
 
 def binning_of(marginal: Marginal, shift: int) -> Binning:
     """Finds a marginal's cells for the rows that it has counted."""
-    if not marginal.column.is_label:
-        return KeyBinning(
-            marginal.column, marginal.low[1:], marginal.low[marginal.starts[1:]], marginal.grid, shift
-        )
-    listed = [place for place, label in enumerate(marginal.labels) if label is not None]
+    column, labels = marginal.column, marginal.labels
+    if not column.is_label:
+        return KeyBinning(column, marginal.low[1:], marginal.low[marginal.starts[1:]], marginal.grid, shift)
+    listed = [place for place, label in enumerate(labels) if label is not None]
     cell = marginal.cell_of_bin[[*listed, marginal.bin_of_label.get(None, -1)]]
-    return LabelBinning(
-        marginal.column, pa.array([marginal.labels[p] for p in listed], pa.string()), cell, 0, 0.0
-    )
+    return LabelBinning(column, pa.array([labels[p] for p in listed], pa.string()), cell, 0, 0.0)
 
 
 def affordable(labels: pa.StringArray, most_bytes: int) -> Ints:
@@ -198,9 +189,8 @@ def edge_weights(counts: Ints, distance: Floats, groups: int) -> Floats:
     deviation = counts * (distance / max(distance.max(), np.finfo(float).tiny))
     deviation = np.minimum(deviation, deviation.sum() / groups)
     by_deviation = deviation / max(deviation.sum(), np.finfo(float).tiny)
-    return np.asarray(
-        (1 - Tuning.deviation_weight) * counts / counts.sum() + Tuning.deviation_weight * by_deviation
-    )
+    by_rows = (1 - Tuning.deviation_weight) * counts / counts.sum()
+    return np.asarray(by_rows + Tuning.deviation_weight * by_deviation)
 
 
 def even_groups(weights: Floats, most: int) -> Ints:
@@ -262,7 +252,7 @@ class KeyCounts:
         self.count, self.sums = np.zeros(bins, dtype=np.int64), ExactSums(bins)
         self.low, self.high = as_keys([greatest, least]).repeat(bins).reshape(2, bins)
         self.finite = is_finite(binning.column, np.concatenate([as_keys([least]), binning.cuts]))
-        self.strays = np.zeros(bins, dtype=bool)  # which bins hold a value that is off the lattice
+        self.off_lattice = np.zeros(bins, dtype=bool)  # which bins hold a value that is off the lattice
 
     def add(self, values: Ordered | Labelled) -> Ints:
         """Count these values. Returns (N,) their cells, which come with their bins at little cost."""
@@ -277,8 +267,8 @@ class KeyCounts:
         tally_bins(keys, bins, self.count, self.low, self.high)
         if self.count[~self.finite].any():
             keys, bins = keys[self.finite[bins]], bins[self.finite[bins]]
-        if can_stray(binning.column, binning.grid) and not self._hides_strays():
-            self._note_strays(keys, bins)
+        if can_miss_lattice(binning.column, binning.grid) and not self._hides_off_lattice():
+            self._note_off_lattice(keys, bins)
         self.sums.add(summable(binning.column, binning.shift, keys), bins)
         return cells
 
@@ -287,15 +277,13 @@ class KeyCounts:
         self.count += other.count
         self.low, self.high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
         self.sums.merge(other.sums)
-        self.strays |= other.strays
+        self.off_lattice |= other.off_lattice
 
     def marginal(self) -> tuple[Marginal, Ints]:
         """Without empty bins and cells, and which of the binning's cells its cells are."""
         binning, column, filled = self.binning, self.binning.column, np.flatnonzero(self.count)
         low, high, count = as_keys(self.low[filled]), as_keys(self.high[filled]), self.count[filled]
-        cells, starts = np.unique(
-            np.searchsorted(binning.cell_cuts, low, side="right") + 1, return_index=True
-        )
+        cells, starts = np.unique(binning.cell_cuts.searchsorted(low, "right") + 1, return_index=True)
         means = self.sums.divided(np.maximum(self.count, 1))[filled]
         wide, middle = low != high, np.full(len(filled), 0.5)
         with np.errstate(all="ignore"):
@@ -303,16 +291,16 @@ class KeyCounts:
             middle[wide] = above_low / offsets(column, high[wide], low[wide])
         middle = np.clip(np.nan_to_num(middle, nan=0.5), 1e-6, 1 - 1e-6)
         marginal = Marginal(column, low, high, count, middle, starts, self.nulls, self._total(), binning.grid)
-        return replace(marginal, strays=self._hides_strays()), np.append(0, cells)
+        return replace(marginal, strays=self._hides_off_lattice()), np.append(0, cells)
 
-    def _hides_strays(self) -> bool:
-        return bool((self.strays & (self.low < self.high)).any())
+    def _hides_off_lattice(self) -> bool:
+        return bool((self.off_lattice & (self.low < self.high)).any())
 
-    def _note_strays(self, keys: Keys, bins: Ints) -> None:
+    def _note_off_lattice(self, keys: Keys, bins: Ints) -> None:
         if not (self.low < self.high).any():  # each bin has one value, which tells as much as its rows
             bins = np.flatnonzero(self.finite & (self.count > 0))
             keys = as_keys(self.low[bins])
-        self.strays[bins[is_off_lattice(self.binning.column, self.binning.grid, keys)]] = True
+        self.off_lattice[bins[is_off_lattice(self.binning.column, self.binning.grid, keys)]] = True
 
     def _total(self) -> float:
         column, shift = self.binning.column, self.binning.shift
@@ -332,15 +320,14 @@ class LabelCounts:
     def add(self, values: Ordered | Labelled) -> Ints:
         """Count these values. Returns (N,) their cells."""
         assert isinstance(values, Labelled)
-        positions = self.binning.positions(values)
-        counts = np.bincount(values.codes + 1, minlength=len(positions) + 1)
-        self.nulls += int(counts[0])
-        np.add.at(self.count, positions, counts[1:])
+        positions, counts = self.binning.positions(values), values.counts()
+        self.nulls += len(values) - int(counts.sum())
+        np.add.at(self.count, positions, counts)
         others = np.flatnonzero(positions == len(self.binning.listed))
         if len(others) and self.unseen is not None:
             labels = values.labels.take(others)
             fit = label_bytes(labels).sum() <= self.binning.spare_bytes
-            rows = counts[1:][others].tolist()
+            rows = counts[others].tolist()
             self._note(Counter(dict(zip(labels.to_pylist(), rows, strict=True))) if fit else None)
         return self.binning.cell_of(values)
 
@@ -352,17 +339,14 @@ class LabelCounts:
     def marginal(self) -> tuple[Marginal, Ints]:
         """Without empty bins and cells, and which of the binning's cells its cells are."""
         binning, others = self.binning, int(self.count[-1])
-        extra: list[tuple[str | None, int]] = (
-            [(None, others)] if self.unseen is None else [*sorted(self.unseen.items())]
-        )
+        extra = [(None, others)] if self.unseen is None else sorted(self.unseen.items())
         labels = np.array([*binning.listed.to_pylist(), *(label for label, _ in extra)], dtype=object)
         count = np.array([*self.count[:-1], *(rows for _, rows in extra)], dtype=np.int64)
         cell = np.append(binning.cell[:-1], np.full(len(extra), binning.cell[-1]))
         cells, starts = np.unique(cell[count > 0], return_index=True)
         distinct = round(others / (1 + others * binning.repeat_rate))
-        marginal = Marginal.of_labels(
-            binning.column, labels[count > 0].tolist(), count[count > 0], starts, self.nulls, distinct
-        )
+        listed, count = labels[count > 0].tolist(), count[count > 0]
+        marginal = Marginal.of_labels(binning.column, listed, count, starts, self.nulls, distinct)
         return marginal, np.append(0, cells)
 
     def _note(self, unseen: Counter[str] | None) -> None:

@@ -32,6 +32,8 @@ Size = Callable[[Part], int]  # a part's bytes as Parquet, which only DuckDB can
 
 @dataclass(frozen=True)
 class Allocation:
+    """How many bins, labels, outliers and clusters a budget has room for."""
+
     settings: Settings
     columns: tuple[Column, ...]
     room: int  # bytes beyond the least model
@@ -41,10 +43,8 @@ class Allocation:
         """For an ordered column. Bins that end off a lattice cost more, so there are fewer."""
         weight = np.sqrt(self.settings.weight_of(self.columns)[position])
         bins = Tuning.bins * (self.room / len(self.columns) / 7_500) ** Tuning.bins_exponent * weight
-        return min(
-            max(int(bins * (1 if on_lattice else Tuning.off_lattice_bins)), 4),
-            Tuning.most_bins if self.settings.method.has_subclusters else 1,
-        )
+        most = Tuning.most_bins if self.settings.method.has_subclusters else 1
+        return min(max(int(bins * (1 if on_lattice else Tuning.off_lattice_bins)), 4), most)
 
     @property
     def cells(self) -> int:
@@ -151,6 +151,8 @@ def _unwatched(stage: str, done: float | None) -> None:
 
 @dataclass(frozen=True)
 class FitContext:
+    """The settings and budget of one fit or update, and how it measures a part and reports progress."""
+
     settings: Settings
     columns: tuple[Column, ...]
     size: Size
@@ -197,9 +199,8 @@ class FitContext:
 
     def fingerprints(self, fingerprint: int) -> Fingerprints:
         """Of a part that is made of those rows alone."""
-        return Fingerprints(
-            fingerprint, self.batches if self.is_update else self.batches | marks(fingerprint)
-        )
+        batches = self.batches if self.is_update else self.batches | marks(fingerprint)
+        return Fingerprints(fingerprint, batches)
 
 
 class BinnedColumns(NamedTuple):

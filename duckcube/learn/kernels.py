@@ -1,4 +1,4 @@
-"""The fit's hot loops, and work on several cores. Each loop runs in C, or as the NumPy twin beside it.
+"""The fit's hot loops, and work on several cores. Each loop runs in C, or as the same loop in NumPy.
 
 All but `sum_marked` are exact, so both ways count the same rows into the same subclusters.
 """

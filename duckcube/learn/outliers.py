@@ -34,14 +34,10 @@ class Deviation:
             if isinstance(values, Ordered):
                 keys, counts = np.unique(finite_keys(column, values), return_counts=True)
                 if marginals:  # a bin's rows stand at its two ends, in the proportion that gives its mean
-                    marginal = marginals[j]
-                    keys = np.concatenate(
-                        [keys, marginal.low[marginal.finite], marginal.high[marginal.finite]]
-                    )
-                    ends = (marginal.count * np.array([1 - marginal.middle, marginal.middle]))[
-                        :, marginal.finite
-                    ]
-                    counts = np.append(counts, ends)
+                    marginal, finite = marginals[j], marginals[j].finite
+                    keys = np.concatenate([keys, marginal.low[finite], marginal.high[finite]])
+                    ends = marginal.count * np.array([1 - marginal.middle, marginal.middle])
+                    counts = np.append(counts, ends[:, finite])
                 if len(keys):
                     median = weighted_median(keys, counts)
                     deviation = float(np.abs(distances(column, keys, median)) @ (counts / counts.sum()))
@@ -96,10 +92,9 @@ class OutlierRule:
                 too_long = np.append(label_bytes(values.labels) > Tuning.longest_label, False)
                 if too_long.any():
                     score = np.where(too_long[values.codes], np.nan, score)
-            elif (
-                j in self.rarely_non_finite and not (finite := is_finite(self.columns[j], values.keys)).all()
-            ):
-                score = score + np.where(finite, 0, np.inf)
+            elif j in self.rarely_non_finite:
+                finite = is_finite(self.columns[j], values.keys)
+                score = score if finite.all() else score + np.where(finite, 0, np.inf)
         return np.where(score >= self.least, score, -np.inf)
 
 

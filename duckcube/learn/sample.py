@@ -64,9 +64,8 @@ class Sample:
         return self._half(slice(len(self.rows) // 2, None))
 
     def _half(self, half: slice) -> "Sample":
-        return (
-            self if self.is_complete or len(self.rows) < 2 else Sample(self.rows.take(half), self.share / 2)
-        )
+        is_undivided = self.is_complete or len(self.rows) < 2
+        return self if is_undivided else Sample(self.rows.take(half), self.share / 2)
 
 
 class Sampler:
@@ -112,9 +111,8 @@ def require_same_values(sample: Sample, part: Part) -> None:
     """By the Dvoretzky-Kiefer-Wolfowitz limit on how far a sample's distribution strays from its source's."""
     rows = sample.rows.take(slice(COMPARED_ROWS))
     for marginal, outliers, sampled in zip(part.marginals, part.outliers.columns, rows.columns, strict=True):
-        counted = np.append(
-            _in_marginal(marginal) + _rows_at(marginal, outliers), marginal.nulls + outliers.null.sum()
-        )
+        nulls = marginal.nulls + outliers.null.sum()
+        counted = np.append(_in_marginal(marginal) + _rows_at(marginal, outliers), nulls)
         drawn = np.append(_rows_at(marginal, sampled), sampled.null.sum())
         if np.abs(counted / part.rows - drawn / len(rows)).max() > np.sqrt(SURPRISE / (2 * len(rows))):
             raise CubeError(
@@ -133,8 +131,7 @@ def _in_marginal(marginal: Marginal) -> np.ndarray:
 def _rows_at(marginal: Marginal, values: Ordered | Labelled) -> np.ndarray:
     """How many values are each of the marginal's labels; or are before each bin, and then through it."""
     if isinstance(values, Labelled):
-        counts = np.bincount(values.codes + 1, minlength=len(values.labels) + 1)[1:]
-        found = Counter(dict(zip(values.labels.to_pylist(), counts.tolist(), strict=True)))
+        found = Counter(dict(zip(values.labels.to_pylist(), values.counts().tolist(), strict=True)))
         return np.array([found[label] for label in marginal.labels])
     keys = np.sort(values.keys[~values.null])
     return np.concatenate([keys.searchsorted(marginal.low), keys.searchsorted(marginal.high, "right")])

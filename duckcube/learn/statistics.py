@@ -14,7 +14,7 @@ from duckcube.learn.kernels import MOST_SUMMED, sum_digits
 from duckcube.learn.tuning import Tuning
 from duckcube.model.marginal import Marginal
 from duckcube.model.part import Clusters
-from duckcube.values.arrays import Bools, Floats, Ints, Keys, members_of_groups, sums_of_groups
+from duckcube.values.arrays import Bools, Floats, Ints, Keys, members_of_groups, prefix_sums, sums_of_groups
 from duckcube.values.column import Column
 from duckcube.values.keys import as_keys, is_finite, offsets
 from duckcube.values.rows import Ordered, Rows
@@ -54,10 +54,8 @@ class ExactSums:
     def _wholes(self) -> tuple[np.ndarray, Fraction]:
         """(G,) each sum as a Python integer, and the unit that those count."""
         least = min(self.digits, default=0)
-        wholes = sum(
-            (m << (power - least) for power, m in self.digits.items()), np.zeros(self.groups, object)
-        )
-        return wholes, Fraction(2) ** least
+        shifted = (multiples << (power - least) for power, multiples in self.digits.items())
+        return sum(shifted, np.zeros(self.groups, object)), Fraction(2) ** least
 
     def _multiples(self, power: int) -> np.ndarray:
         if power not in self.digits:
@@ -176,15 +174,8 @@ def order_labels(marginal: Marginal, counts: Ints) -> tuple[Marginal, Ints]:
     cells = np.append(0, 1 + leaves_list(linkage(distances, "ward", optimal_ordering=True)))
     bins = np.argsort(np.argsort(cells)[marginal.cell_of_bin[:-1]], kind="stable")
     widths = np.diff(marginal.edge_bins)[cells[1:]]
-    labels = [marginal.labels[b] for b in bins]
-    ordered = Marginal.of_labels(
-        marginal.column,
-        labels,
-        marginal.count[bins],
-        np.cumsum(widths) - widths,
-        marginal.nulls,
-        marginal.unlisted,
-    )
+    labels, count, starts = [marginal.labels[b] for b in bins], marginal.count[bins], prefix_sums(widths)[:-1]
+    ordered = Marginal.of_labels(marginal.column, labels, count, starts, marginal.nulls, marginal.unlisted)
     return ordered, cells
 
 

@@ -136,9 +136,8 @@ def judge(
     )
     centre = (np.maximum(results.worst[:, :ordered], 0) + 0.5) * width
     tiled, varies = results.tiles > 0, (most_partitions(deviations, entropies) > 1).any(axis=1)
-    by_chance = ~results.damned & (
-        chdtrc(results.freedom.clip(1), results.chi_square) > Tuning.chance_failures
-    )
+    p_value = chdtrc(results.freedom.clip(1), results.chi_square)
+    by_chance = ~results.damned & (p_value > Tuning.chance_failures)
     passed = np.where(tiled, test.passes(share) | (by_chance & test.is_attainable), ~varies)
     return Verdict(share, passed, tiled, results.misfit, results.surplus, centre, width, inside)
 

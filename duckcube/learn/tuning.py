@@ -15,6 +15,8 @@ from typing import ClassVar
 
 
 class Tuning:
+    """Read where they are used, so that a test or a benchmark can change one."""
+
     # The sample. A larger one learns and calibrates better, and takes memory and time. Values cap a wide
     # table's.
     sample_rows, sample_values = 1_500_000, 16_000_000
@@ -211,11 +213,11 @@ class Tuning:
     # marginal lists too, and a bucket that breaks the pattern. Then the bits of a number beside its own.
     total_row_bytes, line_bytes, listed_label_bytes, odd_bucket_bytes, length_bits = 14, 1.6, 1.0, 1.0, 2.2
 
-    # Totals that only rule groups out take at most this share of the room: invented groups, against knots.
+    # Totals that only show structural zeros take at most this much room: invented groups, against knots.
     # They are for two labels with the second share of their combinations empty, and for a number whose ranges
     # by label lie apart by the third. Fewer rows than the last prove neither. Set on monthly parts of the
     # flights, where 0.12 and 0.15 for the first two left 4% of the groups invented, and these 1.5%.
-    grounds_share, least_empty_share, least_apart_share, expected_rows = 0.15, 0.05, 0.5, 5
+    zeros_share, least_empty_share, least_apart_share, expected_rows = 0.15, 0.05, 0.5, 5
 
     # Calibration, judged by the coverage and width of charts and of random ranges on eight tables.
     # The columns in each random topic; then the topics on the most closely tied pairs, and on one ordered

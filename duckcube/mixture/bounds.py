@@ -14,7 +14,7 @@ import numpy as np
 from duckcube.mixture.density import HistogramDensity
 from duckcube.mixture.tables import BinRange, BinRanges, PartTables, RowWeights
 from duckcube.values.arrays import Bools, Floats, Ints
-from duckcube.values.boxes import merged
+from duckcube.values.boxes import merged, merged_with_null
 
 CANCELLING = 1 + 1e-13  # allows for the small values that a huge one has rounded away
 Ends = tuple[Floats, Floats]
@@ -56,11 +56,8 @@ def guarantee(tables: PartTables, bin_ranges: BinRanges, measure: int | None) ->
         by_whole = whole - (sizes - fewest) * np.minimum(own_bottom, 0) * CANCELLING
         by_subclusters = np.where(live, np.fmin(by_rows, by_whole), 0.0).sum(axis=1)
         # Or the marginal, by all the gains and the certain losses.
-        (gains, losses), (first, after), (sure_first, sure_after) = (
-            bin_limits,
-            bin_range.touched,
-            bin_range.contained,
-        )
+        gains, losses = bin_limits
+        (first, after), (sure_first, sure_after) = bin_range.touched, bin_range.contained
         lost = np.where(alone, bin_range.per_box(losses[sure_after] - losses[sure_first]), 0.0)
         return np.asarray(np.fmin(by_subclusters, bin_range.per_box(gains[after] - gains[first]) + lost))
 
@@ -72,34 +69,24 @@ def guarantee(tables: PartTables, bin_ranges: BinRanges, measure: int | None) ->
 
 def _limits(limits: Floats, bin_range: BinRange) -> tuple[Floats, Floats, Floats]:
     """On one column: each subcluster's fewest and most rows (B, K), and the marginal's most (B,)."""
-    edges, rows_before = (
-        np.append(0, bin_range.marginal.edge_bins[1:] + 1),
-        np.append(0, bin_range.marginal.rows_before_bin),
-    )
+    # NULL counts as a bin before the first, so that it can join a span.
+    marginal, spans = bin_range.marginal, bin_range.spans
+    edges, rows_before = np.append(0, marginal.edge_bins[1:] + 1), np.append(0, marginal.rows_before_bin)
     table, most_at = limits.reshape(2 * len(edges), -1), len(edges)
 
     def difference(box: Ints, added: Ints, taken: Ints) -> Floats:
         signs = np.repeat([1.0, -1.0], len(box))
         return RowWeights(bin_range.boxes, np.tile(box, 2), np.concatenate([added, taken]), signs)(table)
 
-    box, first, after = _with_null(bin_range, *bin_range.contained)
+    box, first, after = merged_with_null(spans.null, spans.box, *bin_range.contained)
     first, after = np.searchsorted(edges, first), np.searchsorted(edges, after, "right") - 1
     whole = after > first
     fewest = difference(box[whole], after[whole], most_at + first[whole])
 
-    box, first, after = _with_null(bin_range, *bin_range.touched)
+    box, first, after = merged_with_null(spans.null, spans.box, *bin_range.touched)
     binned = np.bincount(box, rows_before[after] - rows_before[first], bin_range.boxes).astype(float)
     box, first, after = merged(box, np.searchsorted(edges, first, "right") - 1, np.searchsorted(edges, after))
     return np.maximum(fewest, 0), difference(box, most_at + after, first), binned
-
-
-def _with_null(bin_range: BinRange, first: Ints, after: Ints) -> tuple[Ints, Ints, Ints]:
-    """Intervals of bins, merged. NULL counts as a bin before the first, so that it can join a span."""
-    live, null = after > first, np.flatnonzero(bin_range.spans.null)
-    box = np.concatenate([null, bin_range.spans.box[live]])
-    order = np.argsort(box, kind="stable")
-    first, after = np.append(0 * null, first[live] + 1), np.append(0 * null + 1, after[live] + 1)
-    return merged(box[order], first[order], after[order])
 
 
 class ErrorTerms(NamedTuple):
@@ -131,9 +118,7 @@ def error_terms(
 ) -> ErrorTerms:
     """About the rows in each box, or about their sum of the measure less `centre` (B,)."""
     sizes, unit, one_row = density.sizes, np.ones((len(centre), 1)), np.ones(len(centre))
-    shares = {
-        j: np.clip(density.columns[j].factor(bin_range).share, 0, 1) for j, bin_range in bin_ranges.items()
-    }
+    shares = {j: np.clip(density.columns[j].factor(own).share, 0, 1) for j, own in bin_ranges.items()}
     means, squares = dict(shares), dict(shares)
     if measure is not None:
         column = density.columns[measure]
@@ -176,9 +161,8 @@ def within_bins(bin_range: BinRange) -> Floats:
     count = np.append(bin_range.marginal.count, 1)[place.passed]
     at_ends = place.rows * (1 - place.rows / count) * (1 + count / STRUCTURE_ROWS)
     # Both ends of a narrow span err together.
-    return np.minimum(
-        bin_range.per_box(at_ends.reshape(2, -1).sum(axis=0)), bin_range.rows * (1 + bin_range.rows)
-    )
+    most = bin_range.rows * (1 + bin_range.rows)
+    return np.minimum(bin_range.per_box(at_ends.reshape(2, -1).sum(axis=0)), most)
 
 
 def under_cliffs(bin_range: BinRange) -> Floats:
@@ -194,13 +178,10 @@ def under_cliffs(bin_range: BinRange) -> Floats:
     is_low, lean = meeting[own] < 0.5, np.abs(1 - 2 * meeting[own])
     beside = np.clip(np.where(is_low, own - 1, own + 1), 0, len(count) - 1)
     # A bin of one value has no extent, so the neighbour is measured up to this bin.
-    gap = np.where(
-        is_low,
-        marginal.ends[0][own] - marginal.ends[0][beside],
-        marginal.ends[1][beside] - marginal.ends[1][own],
-    )
+    low, high = marginal.ends
+    gap = np.where(is_low, low[own] - low[beside], high[beside] - high[own])
     steepness = np.nan_to_num(count[beside] / count[own] * extent[own] / gap, posinf=0.0)
-    from_end = np.where(is_low, place.reach[cut], 1 - place.reach[cut])
+    from_end = np.where(is_low, place.fraction[cut], 1 - place.fraction[cut])
     near = np.minimum(from_end * steepness, lean) + (1 - lean) * from_end
     before = count[own] * np.where(is_low, near, 1 - near)
     misplaced[cut] = (before - place.rows[cut]) * (1 - CLIFF / np.maximum(steepness, CLIFF))

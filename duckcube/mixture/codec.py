@@ -12,6 +12,7 @@ from duckcube.model.layout import (
     LARGEST_EXACT_DOUBLE,
     count_digits,
     declaration,
+    flat_entries,
     flat_list,
     info_json,
     list_array,
@@ -26,7 +27,7 @@ from duckcube.model.part import LEAST_REACH, Clusters, Part, Runs, Subclusters
 from duckcube.values.arrays import Ints
 from duckcube.values.column import Column
 from duckcube.values.keys import as_keys, from_points, from_text, key_range, to_points, to_text
-from duckcube.values.rows import encode, list_lengths
+from duckcube.values.rows import encode, list_lengths, null_mask
 
 MOST_CELLS = 1024
 
@@ -34,24 +35,18 @@ MOST_CELLS = 1024
 def write_marginals(part: Part) -> pa.Table:
     marginals = part.marginals
     steps, texts = zip(*map(_bin_ends, marginals), strict=True)
+    counts = [marginal.count for marginal in marginals]
     return table_rows(
         "column",
         len(marginals),
         id=range(len(marginals)),
-        info=[
-            _column_info(marginal, shift)
-            for marginal, shift in zip(marginals, part.clusters.shifts, strict=True)
-        ],
+        info=list(map(_column_info, marginals, part.clusters.shifts)),
         sum=[[marginal.total] if marginal.column.is_numeric else None for marginal in marginals],
         widths=[np.diff(marginal.edge_bins)[1:] for marginal in marginals],
         steps=steps,
         texts=texts,
         middles=[_middles(marginal) for marginal in marginals],
-        **count_digits(
-            np.concatenate([f.count for f in marginals]),
-            np.array([len(f.count) for f in marginals]),
-            len(marginals),
-        ),
+        **count_digits(np.concatenate(counts), np.array(list(map(len, counts))), len(marginals)),
     )
 
 
@@ -135,12 +130,12 @@ def _blurred_info(blurred: np.ndarray) -> pa.Array:
 
 def _read_marginal(column: Column, row: pa.Table, info: dict[str, Any]) -> Marginal:
     count, widths, nulls = stored_counts(row), flat_list(row, "widths"), int(info.get("nulls", 0))
-    starts, texts = np.cumsum(widths) - widths, row["texts"].combine_chunks().flatten().to_pylist()
+    starts, texts = np.cumsum(widths) - widths, flat_entries(row, "texts").to_pylist()
     soft = tuple(np.cumsum(info.get("soft", [])).tolist())
     if column.is_label:
         return Marginal.of_labels(column, texts, count, starts, nulls, int(info.get("unlisted", 0)), soft)
     grid = int(info.get("grid", 0))
-    on_grid = row["steps"].combine_chunks().flatten().is_valid().to_numpy(zero_copy_only=False)
+    on_grid = ~null_mask(flat_entries(row, "steps"))
     ends = np.empty(len(on_grid), dtype=object)
     ends[on_grid] = from_points(column, grid, np.cumsum(flat_list(row, "steps"))[on_grid])
     ends[~on_grid] = from_text(column, texts)
@@ -154,20 +149,11 @@ def _read_marginal(column: Column, row: pa.Table, info: dict[str, Any]) -> Margi
 
 def _read_clusters(table: pa.Table, columns: tuple[Column, ...], shifts: tuple[int, ...]) -> Clusters:
     shape, n = (len(table), len(columns)), table["n"].fill_null(0).to_numpy()
-    valued = np.where(
-        [column.is_label for column in columns], 0, n[:, None] - stored_counts(table).reshape(shape)
-    )
-    failed = tuple(
-        tuple(json.loads(text)["non_gaussian"]) if text else () for text in table["info"].to_pylist()
-    )
-    return Clusters(
-        n,
-        valued,
-        flat_list(table, "sum").reshape(shape),
-        flat_list(table, "sumsq").reshape(shape),
-        shifts,
-        failed,
-    )
+    is_label, infos = [column.is_label for column in columns], table["info"].to_pylist()
+    valued = np.where(is_label, 0, n[:, None] - stored_counts(table).reshape(shape))
+    failed = tuple(tuple(json.loads(text)["non_gaussian"]) if text else () for text in infos)
+    total, squares = (flat_list(table, name).reshape(shape) for name in ("sum", "sumsq"))
+    return Clusters(n, valued, total, squares, shifts, failed)
 
 
 def _read_subclusters(
@@ -189,20 +175,16 @@ def _read_subclusters(
     counts[~last] = stored[~is_size]
     counts[last] = np.repeat(size, len(marginals)) - running(counts)[last]
     column = histogram % len(marginals)
-    ends = np.where(
-        last, np.array([marginal.cells for marginal in marginals])[column], running(widths) + widths
-    )
-    runs = tuple(
-        Runs(marginal.cells, ends[column == j], counts[column == j]) for j, marginal in enumerate(marginals)
-    )
+    cells = [marginal.cells for marginal in marginals]
+    ends = np.where(last, np.array(cells)[column], running(widths) + widths)
+    runs = tuple(Runs(own, ends[column == j], counts[column == j]) for j, own in enumerate(cells))
     correlations = flat_list(table, "correlations").reshape(len(table), len(pairs)) * step
     pattern, infos = encode(table["info"].combine_chunks())
     blurred = np.zeros((len(infos) + 1, len(marginals)), dtype=bool)  # the last is for no info
     for flags, text in zip(blurred, infos.to_pylist(), strict=False):
         flags[json.loads(text)["blurred"]] = True
-    return Subclusters(
-        table["id"].fill_null(-1).to_numpy(), size, runs, pairs, correlations, blurred[pattern]
-    )
+    cluster = table["id"].fill_null(-1).to_numpy()
+    return Subclusters(cluster, size, runs, pairs, correlations, blurred[pattern])
 
 
 def _validate_marginal(marginal: Marginal, rows: int) -> None:
@@ -211,10 +193,8 @@ def _validate_marginal(marginal: Marginal, rows: int) -> None:
     require(marginal.nulls >= 0 and marginal.rows_before_bin[-1] == rows)
     require((np.diff(marginal.edge_bins)[1:] > 0).all() and marginal.edge_bins[1] == 0)
     require((marginal.low <= marginal.high).all() and (marginal.high[:-1] < marginal.low[1:]).all())
-    require(
-        ((marginal.middle > 0) & (marginal.middle < 1)).all()
-        and len(marginal.bin_of_label) == len(marginal.labels)
-    )
+    require(((marginal.middle > 0) & (marginal.middle < 1)).all())
+    require(len(marginal.bin_of_label) == len(marginal.labels))
     require(marginal.unlisted < LARGEST_EXACT_DOUBLE)
     require_labels(marginal.column, [label for label in marginal.labels if label is not None])
     require(list(marginal.soft) == sorted(set(marginal.soft)))
@@ -228,11 +208,6 @@ def _validate_marginal(marginal: Marginal, rows: int) -> None:
         require((0 if marginal.column.is_float else 1) <= marginal.grid < 2**62)
 
 
-def _validate_runs(runs: Runs, subclusters: int) -> None:
-    require((runs.end > runs.start).all() and (runs.end <= runs.cells).all() and (runs.count >= 0).all())
-    require((runs.end == runs.cells).sum() == subclusters)
-
-
 def read_mixture(part: Part, table: pa.Table, info: Mapping[str, Any]) -> Part:
     columns, column_rows = part.columns, rows_by_id(table, "column")
     infos = [json.loads(text) for text in column_rows["info"].to_pylist()]
@@ -242,16 +217,11 @@ def read_mixture(part: Part, table: pa.Table, info: Mapping[str, Any]) -> Part:
         for column, own in zip(columns, infos, strict=True)
     )
     clusters = _read_clusters(rows_by_id(table, "cluster"), columns, shifts)
-    pairs, step = (
-        tuple((int(i), int(j)) for i, j in info.get("pairs", ())),
-        part.settings.method.correlation_levels[0],
-    )
-    part = replace(
-        part,
-        marginals=marginals,
-        clusters=replace(clusters, reach=info.get("reach", np.inf)),
-        subclusters=_read_subclusters(rows_by_id(table, "subcluster"), marginals, pairs, step),
-    )
+    pairs = tuple((int(i), int(j)) for i, j in info.get("pairs", ()))
+    step = part.settings.method.correlation_levels[0]
+    subclusters = _read_subclusters(rows_by_id(table, "subcluster"), marginals, pairs, step)
+    clusters = replace(clusters, reach=info.get("reach", np.inf))
+    part = replace(part, marginals=marginals, clusters=clusters, subclusters=subclusters)
     _validate(part)
     return part
 
@@ -274,4 +244,5 @@ def _validate(part: Part) -> None:
     for marginal, runs, valued in zip(part.marginals, subclusters.runs, clusters.valued.T, strict=True):
         _validate_marginal(marginal, part.clustered_rows)
         require(marginal.column.is_label or valued.sum() == marginal.count[marginal.finite].sum())
-        _validate_runs(runs, len(subclusters))
+        require(((runs.end > runs.start) & (runs.end <= runs.cells) & (runs.count >= 0)).all())
+        require((runs.end == runs.cells).sum() == len(subclusters))

@@ -99,13 +99,9 @@ class Histogram:
     def at_ends(self, bin_range: BinRange) -> Floats:
         """The share in the cells where spans end inside a bin."""
         inside = (bin_range.place.begun > bin_range.place.passed).astype(float)
-        rows, weights = (
-            np.concatenate([bin_range.cell, bin_range.cell + 1]),
-            np.concatenate([-inside, inside]),
-        )
-        return np.maximum(
-            RowWeights(bin_range.boxes, np.tile(bin_range.spans.box, 4), rows, weights)(self.tables.shares), 0
-        )
+        rows, weights = np.append(bin_range.cell, bin_range.cell + 1), np.append(-inside, inside)
+        read = RowWeights(bin_range.boxes, np.tile(bin_range.spans.box, 4), rows, weights)
+        return np.maximum(read(self.tables.shares), 0)
 
     def pieces(self) -> tuple[Keys, Keys]:
         """Spans of keys that cover the column, within each of which the density says little."""

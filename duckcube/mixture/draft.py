@@ -71,6 +71,8 @@ class Counts:
 
 @dataclass(frozen=True)
 class Draft:
+    """K subclusters in a form that can be added and merged: their cumulative rows at every cell edge."""
+
     marginals: tuple[Marginal, ...]
     pairs: Pairs
     cluster: Ints  # (K,) each subcluster's cluster
@@ -91,18 +93,15 @@ class Draft:
         before, exact, spoilt = zip(*map(_transfer, part.marginals, own.runs, marginals), strict=True)
         known = dict(zip(own.pairs, own.correlations.T, strict=True))
         correlations = np.array([known.get(pair, np.zeros(len(own))) for pair in pairs]).reshape(-1, len(own))
-        return cls(
-            marginals, pairs, own.cluster, before, exact, own.blurred | np.array(spoilt).T, correlations.T
-        )
+        blurred = own.blurred | np.array(spoilt).T
+        return cls(marginals, pairs, own.cluster, before, exact, blurred, correlations.T)
 
     def alike(self, cluster: Ints, histograms: Sequence[Ints]) -> "Draft":
         """Other subclusters on these marginals, without correlations, from their rows in each cell (K, C)."""
         before = tuple(prefix_sums(histogram).astype(float) for histogram in histograms)
         exact = tuple(np.ones(own.shape, bool) for own in before)
-        blurred, correlations = (
-            np.zeros((len(cluster), len(before)), bool),
-            np.zeros((len(cluster), len(self.pairs))),
-        )
+        blurred = np.zeros((len(cluster), len(before)), bool)
+        correlations = np.zeros((len(cluster), len(self.pairs)))
         return Draft(self.marginals, self.pairs, cluster, before, exact, blurred, correlations)
 
     @classmethod
@@ -148,9 +147,7 @@ def _transfer(marginal: Marginal, runs: Runs, joined: Marginal) -> tuple[Floats,
     before = prefix_sums(counts)
 
     # An edge is exact unless a run with rows in it has cells on both sides.
-    is_ordered = (
-        not marginal.column.is_label
-    )  # then a knot at a soft edge is an estimate, which proves nothing
+    is_ordered = not marginal.column.is_label  # then a knot at a soft edge is an estimate, and proves nothing
     runs = runs.keeping(~(soft_edges(marginal) & is_ordered)[runs.end])
     filled = runs.count > 0
     owner, start, end = runs.owner[filled], runs.start[filled], runs.end[filled]
@@ -164,9 +161,8 @@ def _transfer(marginal: Marginal, runs: Runs, joined: Marginal) -> tuple[Floats,
     )
     exact = (enters - leaves).reshape(before.shape).cumsum(axis=1) == 0
 
-    clashes = (
-        (owner[1:] == owner[:-1]) & (first[1:] <= last[:-1]) & ((first < last)[1:] | (first < last)[:-1])
-    )
+    is_wide = first < last
+    clashes = (owner[1:] == owner[:-1]) & (first[1:] <= last[:-1]) & (is_wide[1:] | is_wide[:-1])
     spoilt = np.bincount(owner[1:][clashes], minlength=len(before)) > 0
     if (np.diff(target) < 0).any():  # labels in another order scatter a run's cells
         spoilt |= ~exact.all(axis=1)
@@ -204,9 +200,8 @@ def _distances(points: Sequence[Floats], some: Ints, others: Ints) -> Floats:
     total, squares = np.zeros((2, len(some), len(others)))
     for column in points:
         ours, theirs = column[some], column[others]
-        distance = np.maximum(
-            np.vecdot(ours, ours)[:, None] + np.vecdot(theirs, theirs) - 2 * ours @ theirs.T, 0
-        )
+        lengths = np.vecdot(ours, ours)[:, None] + np.vecdot(theirs, theirs)
+        distance = np.maximum(lengths - 2 * ours @ theirs.T, 0)
         total += distance
         squares += distance**2
     return np.asarray(np.sqrt(total**2 - (1 - Tuning.lone_difference) * squares))

@@ -26,6 +26,8 @@ MOST_SPARSE_GROUPS = 5_000
 
 
 class MixtureEstimator:
+    """Estimates, guarantees and error terms for one part's clustered rows, in NumPy."""
+
     def __init__(self, part: Part, density: Density) -> None:
         self.part, self.tables, self._density_of = part, PartTables(part), density
         self.density = density(self.tables, part)
@@ -65,9 +67,8 @@ class MixtureEstimator:
         for j in soft:
             own = boxes.columns[j]
             takes_all = BinRange.of(self.tables.columns[j], own).sure_rows == self.tables.rows
-            sure &= (takes_all | (isinstance(own, Choices) and ~own.inverted))[
-                boxes.picks.get(j, slice(None))
-            ]
+            is_sure = takes_all | (isinstance(own, Choices) and ~own.inverted)
+            sure &= is_sure[boxes.picks.get(j, slice(None))]
         if sure.any():
             figures[0, 0] = np.maximum(figures[0, 0], sure * self._guarantee(boxes, None)[0, 0])
         return figures
@@ -88,10 +89,8 @@ class MixtureEstimator:
         return terms._replace(within_bins=within_bins)
 
     def _error_terms(self, boxes: Boxes, measure: int | None, centre: Floats) -> ErrorTerms:
-        found = [
-            error_terms(self.density, bin_ranges, measure, centre[taken])
-            for taken, bin_ranges in self._batches(boxes)
-        ]
+        each = self._batches(boxes)
+        found = [error_terms(self.density, bin_ranges, measure, centre[taken]) for taken, bin_ranges in each]
         return ErrorTerms(*map(np.concatenate, zip(*found, strict=True)))
 
     def bin_ranges(self, boxes: Boxes) -> BinRanges:
@@ -103,6 +102,8 @@ class MixtureEstimator:
 
 
 class CompiledMixture(MixtureEstimator):
+    """The same in C, for the boxes that it can take."""
+
     def __init__(self, part: Part, density: Density) -> None:
         super().__init__(part, density)
         self.kernels, tables = native.kernels, self.tables
@@ -129,9 +130,8 @@ class CompiledMixture(MixtureEstimator):
             return super()._error_terms(boxes, measure, centre)
         count, columns = len(boxes.query), self.tables.columns
         figures, filters = np.empty((4, count)), np.empty((count, len(boxes.columns)), dtype=bool)
-        self.kernels.error_terms(
-            self.handle, flattened(self.tables.label_keys, boxes, measure), figures, centre, filters
-        )
+        flat = flattened(self.tables.label_keys, boxes, measure)
+        self.kernels.error_terms(self.handle, flat, figures, centre, filters)
         filtering = np.zeros((count, len(columns)), dtype=bool)
         filtering[:, _in_order(boxes, measure)] = filters
         return ErrorTerms.of(figures, filtering, measure)

@@ -15,7 +15,7 @@ from duckcube.values.arrays import Bools, Floats, Ints, Keys
 from duckcube.values.column import Column
 from duckcube.values.keys import (
     as_keys,
-    can_stray,
+    can_miss_lattice,
     distances,
     from_points,
     is_finite,
@@ -55,9 +55,7 @@ def carved(marginal: Marginal, others: Sequence[Marginal], bins: int) -> Margina
     """With the same cells, but cut at both ends of the others' bins that lie in a crowded one."""
     if marginal.column.is_label or not others or not len(marginal.low):
         return marginal
-    low, high, count = (
-        np.concatenate([getattr(other, name) for other in others]) for name in ("low", "high", "count")
-    )
+    low, high, count = (_end_to_end(others, name) for name in ("low", "high", "count"))
     host = np.maximum(marginal.low.searchsorted(low, "right") - 1, 0)
     inside = (marginal.low[host] <= low) & (high <= marginal.high[host])
     arrived = np.bincount(host[inside], count[inside], len(marginal.low)).astype(np.int64)
@@ -67,6 +65,10 @@ def carved(marginal: Marginal, others: Sequence[Marginal], bins: int) -> Margina
     ends_early = inside & (high < marginal.high[host])
     after = np.minimum(_next_keys(marginal, as_keys(high[ends_early]), 1), marginal.high[host[ends_early]])
     return _cut(marginal, as_keys(sorted({*marginal.low.tolist(), *low[inside].tolist(), *after.tolist()})))
+
+
+def _end_to_end(marginals: Sequence[Marginal], field: str) -> np.ndarray:
+    return np.concatenate([getattr(marginal, field) for marginal in marginals])
 
 
 def soft_bins(low: Keys, marginals: Sequence[Marginal]) -> tuple[int, ...]:
@@ -98,16 +100,13 @@ def _cut(marginal: Marginal, low: Keys) -> Marginal:
 
     with np.errstate(all="ignore"):
         least, greatest = to_numbers(marginal.column, low), to_numbers(marginal.column, high)
-        middle = np.where(
-            low == high, 0.5, np.nan_to_num((total / rows - least) / (greatest - least), nan=0.5)
-        )
+        mean_place = np.nan_to_num((total / rows - least) / (greatest - least), nan=0.5)
+        middle = np.where(low == high, 0.5, mean_place)
     middle = np.where(np.bincount(host)[host] == 1, marginal.middle[host], np.clip(middle, 1e-6, 1 - 1e-6))
     kept = count > 0
     low, high, starts = as_keys(low[kept]), as_keys(high[kept]), np.searchsorted(host[kept], marginal.starts)
-    soft = soft_bins(low, [marginal])
-    return replace(
-        marginal, low=low, high=high, count=count[kept], middle=middle[kept], starts=starts, soft=soft
-    )
+    count, middle, soft = count[kept], middle[kept], soft_bins(low, [marginal])
+    return replace(marginal, low=low, high=high, count=count, middle=middle, starts=starts, soft=soft)
 
 
 def _next_keys(marginal: Marginal, keys: Keys, step: int) -> Keys:
@@ -155,9 +154,8 @@ def late_labels(marginals: Sequence[Marginal], listed: set[str]) -> set[str]:
     late: set[str] = set()
     for marginal in marginals:
         if marginal.unlisted:
-            late |= listed - (
-                set(marginal.labels) - {marginal.labels[position] for position in marginal.soft}
-            )
+            firm = set(marginal.labels) - {marginal.labels[position] for position in marginal.soft}
+            late |= listed - firm
     return late
 
 
@@ -165,13 +163,10 @@ def marginal_beside(old: Marginal, values: Ordered | Labelled, bins: int, cells:
     """New rows' own marginal, whose bins each lie inside one of the old bins or outside them all."""
     column = old.column
     if isinstance(values, Labelled):
-        count = np.bincount(values.codes + 1, minlength=len(values.labels) + 1)
-        labels = values.labels.to_pylist()
-        order = sorted(range(len(labels)), key=lambda place: (-count[place + 1], labels[place]))
-        own_cells = np.arange(min(len(order), cells))
-        return Marginal.of_labels(
-            column, [labels[p] for p in order], count[1:][order], own_cells, int(count[0]), 0
-        )
+        count, labels = values.counts(), values.labels.to_pylist()
+        order = sorted(range(len(labels)), key=lambda place: (-count[place], labels[place]))
+        own_cells, nulls = np.arange(min(len(order), cells)), int(values.null.sum())
+        return Marginal.of_labels(column, [labels[p] for p in order], count[order], own_cells, nulls, 0)
     host = old.high.searchsorted(values.keys)
     inside = ~values.null & (old.low.searchsorted(values.keys, "right") > host)
     crowded = crowded_bins(old, np.bincount(host[inside], minlength=len(old.low)), (~values.null).sum(), bins)
@@ -198,9 +193,7 @@ def _follows_gap(column: Column, low: Keys, high: Keys) -> Bools:
 
     Cells go by rows, so one could hold both sides of it, and no subcluster could then tell them apart.
     """
-    low, high = (
-        np.where(is_finite(column, ends), distances(column, ends, 0), np.nan) for ends in (low, high)
-    )
+    low, high = (np.where(is_finite(column, own), distances(column, own, 0), np.nan) for own in (low, high))
     width = np.fmax.reduce(high, initial=-np.inf) - np.fmin.reduce(low, initial=np.inf)
     return np.asarray(low - np.roll(high, 1) > Tuning.wide_gap * width)
 
@@ -208,10 +201,8 @@ def _follows_gap(column: Column, low: Keys, high: Keys) -> Bools:
 def bins_in(joined: Marginal, marginal: Marginal) -> Ints:
     """(B,) the bin of the joined marginal that took each bin of one of its marginals."""
     if marginal.column.is_label:
-        positions = joined.bin_of_label
-        return np.array(
-            [positions.get(label, positions.get(None)) for label in marginal.labels], dtype=np.intp
-        )
+        positions, unlisted = joined.bin_of_label, joined.bin_of_label.get(None)
+        return np.array([positions.get(label, unlisted) for label in marginal.labels], dtype=np.intp)
     return joined.low.searchsorted(marginal.low, "right") - 1
 
 
@@ -223,9 +214,8 @@ def join_labels(marginals: Sequence[Marginal], knots: Floats, most_bytes: int, c
     count: Counter[str | None] = Counter()
     cell: dict[str | None, tuple[int, int]] = {}
     for number, marginal in enumerate(marginals):
-        for label, rows, own in zip(
-            marginal.labels, marginal.count.tolist(), marginal.cell_of_bin.tolist(), strict=False
-        ):
+        each = zip(marginal.labels, marginal.count.tolist(), marginal.cell_of_bin.tolist(), strict=False)
+        for label, rows, own in each:
             count[label] += rows
             cell.setdefault(label, (number, own))
     listed = listed_labels(marginals, count, most_bytes)
@@ -248,30 +238,21 @@ def join_labels(marginals: Sequence[Marginal], knots: Floats, most_bytes: int, c
         knots_at = np.array([knots[cells_of[p][1] - 1] if cells_of[p][0] == 0 else 0.0 for p in starts])
         starts = starts[thin(np.add.reduceat(rows, starts).astype(float), _reluctance(knots_at), cells)]
     unlisted = max(len(dropped), *(marginal.unlisted for marginal in marginals))
-    nulls, soft = (
-        sum(marginal.nulls for marginal in marginals),
-        range(after_unlisted, after_unlisted + len(late)),
-    )
+    nulls = sum(marginal.nulls for marginal in marginals)
+    soft = range(after_unlisted, after_unlisted + len(late))
     return Marginal.of_labels(first.column, labels, rows, starts, nulls, unlisted, tuple(soft))
 
 
 def join_keys(marginals: Sequence[Marginal], knots: Floats, bins: int, cells: int) -> Marginal:
     """The same for an ordered column. Bins that overlap become one."""
-    first, column = (
-        next((marginal for marginal in marginals if len(marginal.low)), marginals[0]),
-        marginals[0].column,
-    )
-    fields = [
-        np.concatenate([getattr(marginal, name) for marginal in marginals])
-        for name in ("low", "high", "count", "middle")
-    ]
+    first = next((marginal for marginal in marginals if len(marginal.low)), marginals[0])
+    column, nulls = first.column, sum(marginal.nulls for marginal in marginals)
+    fields = [_end_to_end(marginals, name) for name in ("low", "high", "count", "middle")]
     order = np.argsort(fields[0], kind="stable")
     low, high, count, middle = (field[order] for field in fields)
     totals = [marginal.total for marginal in marginals]
     total = fsum(totals) if np.isfinite(sum(map(abs, totals))) else sum(totals)
-    joined = Marginal(
-        column, low, high, count, middle, order[:0], sum(f.nulls for f in marginals), total, first.grid
-    )
+    joined = Marginal(column, low, high, count, middle, order[:0], nulls, total, first.grid)
     if not len(low):
         return joined
     joined = merge_bins(joined, np.append(True, low[1:] > np.maximum.accumulate(high)[:-1]))
@@ -301,9 +282,7 @@ def join_keys(marginals: Sequence[Marginal], knots: Floats, bins: int, cells: in
     joined = replace(merge_bins(joined, kept), starts=np.flatnonzero(begins_cell[kept]))
     joined = replace(joined, soft=soft_bins(joined.low, marginals))
     firm = firm_marginal(joined)
-    return replace(
-        joined, strays=any(_brings_strays(firm_marginal(marginal), firm) for marginal in marginals)
-    )
+    return replace(joined, strays=any(_brings_off_lattice(firm_marginal(own), firm) for own in marginals))
 
 
 def _misplaced(marginal: Marginal) -> Floats:
@@ -312,24 +291,21 @@ def _misplaced(marginal: Marginal) -> Floats:
     may_join = marginal.finite & np.roll(marginal.finite, 1) & (number > 0)
     for joins in (may_join & (number % 2 == 0), may_join & (number % 2 == 1)):
         later = np.flatnonzero(joins)
-        keys, after = (
-            np.append(marginal.high[later - 1], marginal.low[later]),
-            np.repeat([True, False], len(later)),
-        )
+        keys = np.append(marginal.high[later - 1], marginal.low[later])
+        after = np.repeat([True, False], len(later))
         with np.errstate(all="ignore"):
             rows = merge_bins(marginal, ~joins).locate(keys, after).rows.reshape(2, -1)
         misplaced[later] = np.nan_to_num(np.abs(rows - marginal.count[later - 1]).max(axis=0), posinf=0.0)
     return misplaced
 
 
-def _brings_strays(marginal: Marginal, joined: Marginal) -> bool:
+def _brings_off_lattice(marginal: Marginal, joined: Marginal) -> bool:
     """Whether one of the joined marginals may have put a value that is off the lattice into a wide bin."""
     column, grid = joined.column, joined.grid
-    if not can_stray(column, grid):
+    if not can_miss_lattice(column, grid):
         return False
-    if marginal.strays or (
-        (marginal.low != marginal.high).any() and not lies_within(column, marginal.grid, grid)
-    ):
+    has_wide_bins = (marginal.low != marginal.high).any()
+    if marginal.strays or (has_wide_bins and not lies_within(column, marginal.grid, grid)):
         return True
     now_in_wide_bins = marginal.low[(joined.low != joined.high)[bins_in(joined, marginal)]]
     return bool(is_off_lattice(column, grid, now_in_wide_bins).any())

@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 
 from duckcube.model.marginal import BinPlaces, Marginal, cumulate_from
 from duckcube.model.part import Part, Runs
-from duckcube.values.arrays import Bools, Floats, Ints, Keys, pack_bits, prefix_sums
+from duckcube.values.arrays import Bools, Floats, Ints, Keys, extremes_of_groups, pack_bits, prefix_sums
 from duckcube.values.boxes import LabelKeys, Selection, Spans, key_spans
 from duckcube.values.keys import to_numbers
 
@@ -87,9 +87,8 @@ class ColumnTables:
             return None
         keys = int(marginal.high[-1]) + 1 if len(marginal.high) else 0
         first_unlisted = int(marginal.low[marginal.bin_of_label[None]]) if marginal.unlisted else 0
-        return LabelKeys(
-            marginal.bin_of_label, marginal.low, keys, first_unlisted, max(marginal.unlisted - 1, 0)
-        )
+        spare_keys = max(marginal.unlisted - 1, 0)
+        return LabelKeys(marginal.bin_of_label, marginal.low, keys, first_unlisted, spare_keys)
 
     @cached_property
     def occupied(self) -> Ints:
@@ -116,10 +115,8 @@ class ColumnTables:
         """(2, C + 1, K) `shares` and `rank_sums` with rows counted as their cell's mean, plus a constant."""
         means = self.marginal.cell_means
         pivot = int(np.flatnonzero(means < 0).max(initial=-1)) + 1
-        per_cell = (
-            np.diff(table, axis=0) * means[:, None] for table in (self.shares, _rank_sums(self.shares))
-        )
-        return np.array([cumulate_from(figures, pivot) for figures in per_cell])
+        tables = self.shares, _rank_sums(self.shares)
+        return np.array([cumulate_from(np.diff(table, axis=0) * means[:, None], pivot) for table in tables])
 
     @array_property
     def scale(self) -> Floats:
@@ -134,9 +131,8 @@ class ColumnTables:
         """(2, C + 1, K) `shares` with each row counted as its value in `scale`, and as the square of that."""
         marginal, (origin, unit) = self.marginal, self.scale
         values = np.where(marginal.finite, marginal.means - origin, 0.0) / unit
-        within = (
-            ((marginal.ends[1] - marginal.ends[0]) / unit) ** 2 * marginal.middle * (1 - marginal.middle) / 3
-        )
+        widths = (marginal.ends[1] - marginal.ends[0]) / unit
+        within = widths**2 * marginal.middle * (1 - marginal.middle) / 3
         powers = (marginal.cell_average(values), marginal.cell_average(values**2 + within))
         pivot = int(marginal.cell_of_bin[np.argmin(np.abs(values))]) if len(values) else 0
         per_cell = np.diff(self.shares, axis=0)
@@ -155,35 +151,24 @@ class ColumnTables:
         finite = np.flatnonzero(marginal.finite)
         if not len(finite):
             return np.zeros((4, len(self.sizes)))
-        low, high = (
-            ends[np.clip(at, finite[0], finite[-1])]
-            for ends, at in zip(marginal.ends, (first, last), strict=True)
-        )
+        low = marginal.ends[0][np.clip(first, finite[0], finite[-1])]
+        high = marginal.ends[1][np.clip(last, finite[0], finite[-1])]
         starts, filled = np.flatnonzero(runs.start == 0), runs.count > 0
         # A row without a number adds nothing to a sum.
         gaps = ((runs.start == 0) & (marginal.nulls > 0)) | (first < finite[0]) | (last > finite[-1])
-        return np.array(
-            [
-                np.minimum.reduceat(np.where(filled, low, np.inf), starts),
-                np.maximum.reduceat(np.where(filled, high, -np.inf), starts),
-                np.add.reduceat(runs.count * np.where(gaps, np.minimum(low, 0), low), starts),
-                np.add.reduceat(runs.count * np.where(gaps, np.maximum(high, 0), high), starts),
-            ]
-        )
+        least = np.minimum.reduceat(np.where(filled, low, np.inf), starts)
+        greatest = np.maximum.reduceat(np.where(filled, high, -np.inf), starts)
+        least_sum = np.add.reduceat(runs.count * np.where(gaps, np.minimum(low, 0), low), starts)
+        greatest_sum = np.add.reduceat(runs.count * np.where(gaps, np.maximum(high, 0), high), starts)
+        return np.array([least, greatest, least_sum, greatest_sum])
 
     @array_property
     def bin_limits(self) -> Floats:
         """(2, 2, B + 1) for minus the sum, then the sum: the most that earlier bins add, and surely take."""
         marginal, (low, high) = self.marginal, self.marginal.ends
-        return np.array(
-            [
-                [
-                    cumulate_from(part(top, 0) * marginal.count, marginal.pivot)
-                    for part in (np.maximum, np.minimum)
-                ]
-                for top in (-low, high)
-            ]
-        )
+        each: list[Floats] = [part(top, 0) for top in (-low, high) for part in (np.maximum, np.minimum)]
+        sums = [cumulate_from(own * marginal.count, marginal.pivot) for own in each]
+        return np.reshape(sums, (2, 2, -1))
 
     @cached_property
     def _exact_runs(self) -> Runs:
@@ -208,9 +193,8 @@ class PartTables:
         self.pairs = np.array(own.pairs, dtype=np.int64).reshape(-1, 2)
         self.correlations = np.ascontiguousarray(own.correlations.T, dtype=float)  # (P, K) by pair
         self.label_keys = [column.label_keys for column in self.columns]
-        self.wide = frozenset(
-            j for j, f in enumerate(part.marginals) if object in (f.low.dtype, f.high.dtype)
-        )
+        dtypes = ((marginal.low.dtype, marginal.high.dtype) for marginal in part.marginals)
+        self.wide = frozenset(j for j, own in enumerate(dtypes) if object in own)
 
 
 class RowWeights:
@@ -234,7 +218,7 @@ class RowWeights:
 
 @dataclass(frozen=True)
 class BinRange:
-    """The bin ranges of B boxes on one column."""
+    """What B boxes take of one column, located among its marginal's bins."""
 
     marginal: Marginal
     spans: Spans  # S of them, in B boxes
@@ -292,9 +276,7 @@ class BinRange:
     @cached_property
     def sure_rows(self) -> Floats:
         """(B,) rows that are certainly let through."""
-        first, after = self.contained
-        before = self.marginal.rows_before_bin
-        return self.per_box(before[after] - before[first]) + self.spans.null * self.marginal.nulls
+        return self._in_bins(self.marginal.rows_before_bin, *self.contained)
 
     def filters(self, is_measure: bool) -> Bools:
         """(B,) whether some row may be kept out. A measure's lack of a finite value does not count."""
@@ -303,28 +285,22 @@ class BinRange:
     @cached_property
     def maybe_rows(self) -> Floats:
         """(B,) no more rows than these are let through."""
-        (first, after), before = self.touched, self.marginal.rows_before_bin
-        touched = self.per_box(before[after] - before[first]) + self.spans.null * self.marginal.nulls
-        return touched.clip(max=before[-1])
+        before = self.marginal.rows_before_bin
+        return self._in_bins(before, *self.touched).clip(max=before[-1])
 
     @property
     def takes_only_numbers(self) -> Bools:
         """(B,) whether every row that is let through has a finite value."""
-        (first, after), odd_before = self.touched, prefix_sums(~self.marginal.finite)
-        return np.equal(
-            self.per_box(odd_before[after] - odd_before[first]) + self.spans.null * self.marginal.nulls, 0
-        )
+        return np.equal(self._in_bins(prefix_sums(~self.marginal.finite), *self.touched), 0)
 
     @cached_property
     def extremes(self) -> tuple[Floats, Floats]:
         """(B,) the least and greatest number that a row let through can have; inf and -inf for none."""
         marginal, (first, after) = self.marginal, self.touched
-        least, greatest = np.full(self.boxes, np.inf), np.full(self.boxes, -np.inf)
         live = after > first
         low = np.fmax(to_numbers(marginal.column, self.spans.low[live]), marginal.ends[0][first[live]])
         high = np.fmin(to_numbers(marginal.column, self.spans.high[live]), marginal.ends[1][after[live] - 1])
-        np.minimum.at(least, self.spans.box[live], low)
-        np.maximum.at(greatest, self.spans.box[live], high)
+        least, greatest = extremes_of_groups(low, high, self.spans.box[live], self.boxes)
         return least, greatest
 
     @cached_property
@@ -347,12 +323,15 @@ class BinRange:
     def sums(self) -> tuple[RowWeights, RowWeights]:
         """Read the column's sum: within the cells where spans end from shares, and between them from sums."""
         marginal, place, cell, box = self.marginal, self.place, self.cell, np.tile(self.spans.box, 2)
-        earlier_bins = (
-            marginal.sum_before_bin[place.passed] - marginal.sum_before_bin[marginal.edge_bins[cell]]
-        )
+        sum_before = marginal.sum_before_bin
+        earlier_bins = sum_before[place.passed] - sum_before[marginal.edge_bins[cell]]
         into = self._sign * (earlier_bins + place.total) / self._cell_rows
         within = RowWeights(self.boxes, np.tile(box, 2), np.append(cell, cell + 1), np.append(-into, into))
         return within, RowWeights(self.boxes, box, cell, self._sign)
+
+    def _in_bins(self, before: Ints, first: Ints, after: Ints) -> Floats:
+        """(B,) a figure's sum over each span's bins, given that `before` each bin; and the NULLs it takes."""
+        return self.per_box(before[after] - before[first]) + self.spans.null * self.marginal.nulls
 
     @cached_property
     def _sign(self) -> Floats:

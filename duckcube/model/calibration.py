@@ -1,7 +1,8 @@
 """What a fit learns about its own errors. Stored models depend on every name, order and number here.
 
-An estimate's variance is a sum over CAUSES. Each is a figure that ask/doubt.py works out, times e to a
-weighted sum of the question's traits. A part stores how far its weights are from the usual ones.
+An estimate's variance is a sum of components, its CAUSES. Each is a figure that ask/error_model.py works
+out, times e to a weighted sum of TRAITS: the question's covariates, such as how narrow its ranges are. A part
+stores how far its weights are from the usual ones.
 """
 
 from typing import NamedTuple, Self
@@ -95,6 +96,8 @@ CAUSE_OF_COLUMN_TRAIT = np.array([CAUSES.index(cause) for cause, _ in COLUMN_TRA
 
 
 class Weights(NamedTuple):
+    """The coefficient of each trait in the logarithm of each cause's variance."""
+
     shared: Floats  # (CAUSES, TRAITS)
     by_column: Floats  # (D, COLUMN_TRAITS)
 

@@ -69,6 +69,8 @@ def mix(words: Hashes) -> Hashes:
 
 @dataclass(frozen=True)
 class Fingerprints:
+    """What rows a part has taken in. A fingerprint is a hash of some rows that ignores their order."""
+
     fingerprint: int | None = None  # of all the part's rows; unknown if some came from format 1 or 2
     batches: frozenset[str] = frozenset()  # the `marks` of the sets of rows that came at once
 

@@ -7,13 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from duckcube.model.hashing import (
-    Hashes,
-    hash_array,
-    hash_fields,
-    hash_values,
-    mix,
-)
+from duckcube.model.hashing import Hashes, hash_array, hash_fields, hash_values, mix
 from duckcube.values.arrays import Floats, Ints, places_in_groups, prefix_sums
 from duckcube.values.column import Column, Derivation
 from duckcube.values.keys import from_text
@@ -47,14 +41,6 @@ FIELDS = pa.schema(
 PACKED = ("widths", "counts_256")  # each number as one or more octal digits
 MOST_DIGITS = 16
 _UNHASHED = ("part", "checksum")  # so a part may be renamed
-
-
-def to_digits(counts: Ints) -> dict[str, Ints]:
-    return {"counts_256": counts // 256, "counts_16": counts // 16 % 16, "counts_1": counts % 16}
-
-
-def from_digits(high: Ints, middle: Ints, low: Ints) -> Ints:
-    return high.astype(np.int64) * 256 + middle.astype(np.int64) * 16 + low
 
 
 def pack_digits(numbers: pa.ListArray) -> pa.ListArray:
@@ -111,24 +97,16 @@ def declared_column(said: dict[str, Any]) -> Column:
     if "expression" in said:
         inputs = tuple(map(declared_column, said["inputs"]))
         derivation = Derivation(said["expression"], inputs, tuple(said.get("settings", {}).items()))
-    return Column(
-        said.get("name", ""),
-        said["type"],
-        said.get("categorical", False),
-        said.get("collation", ""),
-        derivation,
-    )
+    categorical, collation = said.get("categorical", False), said.get("collation", "")
+    return Column(said.get("name", ""), said["type"], categorical, collation, derivation)
 
 
 def table_rows(kind: str | list[str], rows: int, **values: Any) -> pa.Table:
     values["kind"] = pa.repeat(kind, rows) if isinstance(kind, str) else kind
-    values |= {
-        name: pack_digits(pa.array(values[name], pa.list_(pa.int64()))) for name in PACKED if name in values
-    }
-    arrays = [
-        pa.array(values[f.name], f.type) if f.name in values else pa.nulls(rows, f.type) for f in FIELDS
-    ]
-    return pa.table(arrays, schema=FIELDS)
+    for name in values.keys() & PACKED:
+        values[name] = pack_digits(pa.array(values[name], pa.list_(pa.int64())))
+    each = [pa.array(values[f.name], f.type) if f.name in values else pa.nulls(rows, f.type) for f in FIELDS]
+    return pa.table(each, schema=FIELDS)
 
 
 def list_array(
@@ -140,16 +118,14 @@ def list_array(
 
 
 def count_digits(counts: Ints, lengths: Ints | int, rows: int) -> dict[str, pa.Array]:
-    return {name: list_array(digits, lengths, rows) for name, digits in to_digits(counts).items()}
+    digits = {"counts_256": counts // 256, "counts_16": counts // 16 % 16, "counts_1": counts % 16}
+    return {name: list_array(own, lengths, rows) for name, own in digits.items()}
 
 
 def info_json(fields: dict[str, Any]) -> str:
     """Without the fields that are empty, false or a whole 0, which is what a reader assumes."""
     said = {name: value for name, value in fields.items() if value or isinstance(value, float)}
     return json.dumps(said, ensure_ascii=False, separators=(",", ":"))
-
-
-_DIGITS = tuple(to_digits(np.zeros(0, dtype=np.int64)))
 
 
 def rows_where(table: pa.Table, field: str, value: str) -> pa.Table:
@@ -160,12 +136,19 @@ def rows_by_id(table: pa.Table, kind: str) -> pa.Table:
     return rows_where(table, "kind", kind).drop_columns("row").sort_by("id")
 
 
-def flat_list(table: pa.Table, field: str, null: float = 0) -> np.ndarray:
-    return np.asarray(table[field].combine_chunks().flatten().fill_null(null).to_numpy())
+def flat_entries(table: pa.Table, field: str) -> pa.Array:
+    """Of all the rows' lists, end to end."""
+    return table[field].combine_chunks().flatten()
+
+
+def flat_list(table: pa.Table, field: str) -> np.ndarray:
+    """The same for numbers, with 0 for NULL."""
+    return np.asarray(flat_entries(table, field).fill_null(0).to_numpy())
 
 
 def stored_counts(table: pa.Table) -> Ints:
-    return from_digits(*(flat_list(table, name) for name in _DIGITS))
+    high, middle, low = (flat_list(table, name) for name in ("counts_256", "counts_16", "counts_1"))
+    return np.asarray(high.astype(np.int64) * 256 + middle.astype(np.int64) * 16 + low)
 
 
 def require_labels(column: Column, listed: list[str]) -> None:

@@ -1,4 +1,8 @@
-"""A column's table-wide histogram: bins with exact counts, grouped into cells."""
+"""A column's marginal, which is its histogram over all of a part's clustered rows.
+
+A bin is an interval of keys with an exact count. A cell is some neighbouring bins, and cell c lies between
+edges c and c + 1. A bin's start is soft if an update cut it without seeing the older rows, and else firm.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -28,7 +32,7 @@ class BinPlaces(NamedTuple):
 
     passed: Ints  # bins wholly before the boundary
     begun: Ints  # bins at least partly before it: `passed`, or one more
-    reach: Floats  # the share of the partly passed bin's width that lies before it
+    fraction: Floats  # the share of the partly passed bin's width that lies before it
     rows: Floats  # its rows that are estimated to lie there
     total: Floats  # their estimated sum
 
@@ -49,10 +53,10 @@ class Marginal:
     starts: Ints  # (C - 1,) the first bin of each cell after the NULLs'
     nulls: int
     total: float = 0.0  # of a numeric column's finite values
-    grid: int = 1  # the lattice that most values sit on: see values/lattice.py
+    grid: int = 1  # the lattice that most values sit on: see values/keys.py
     labels: tuple[str | None, ...] = ()  # (B,) for a label column
     strays: bool = False  # whether a bin of several values may hold one that is off the lattice
-    soft: tuple[int, ...] = ()  # bins that may truly share rows with the one before: see model/firm.py
+    soft: tuple[int, ...] = ()  # bins that may truly share rows with the one before
 
     @classmethod
     def of_labels(
@@ -68,10 +72,8 @@ class Marginal:
         """`unlisted` estimates how many distinct labels share the bin of None, if there is one."""
         widths = np.array([max(unlisted, 2) if label is None else 1 for label in labels], dtype=np.int64)
         high = np.cumsum(widths) - 1
-        middle = np.full(len(labels), 0.5)
-        return cls(
-            column, high - widths + 1, high, count, middle, starts, nulls, labels=tuple(labels), soft=soft
-        )
+        low, middle = high - widths + 1, np.full(len(labels), 0.5)
+        return cls(column, low, high, count, middle, starts, nulls, labels=tuple(labels), soft=soft)
 
     @property
     def cells(self) -> int:
@@ -209,14 +211,14 @@ class Marginal:
 
     def _part_of_bin(self, bins: Ints, last: Keys) -> tuple[Floats, Floats, Floats]:
         """The share of these bins' width up to and including the keys `last`, its rows, and their sum."""
-        reach = lattice_points(self.column, self.grid, self.low[bins], self.high[bins], last)[0]
+        fraction = lattice_points(self.column, self.grid, self.low[bins], self.high[bins], last)[0]
         count, origin, extent, meeting = self.shapes[:, bins]
-        first, second = np.minimum(reach, meeting), np.maximum(reach - meeting, 0.0)
+        first, second = np.minimum(fraction, meeting), np.maximum(fraction - meeting, 0.0)
         odds = meeting / (1 - meeting)
         in_first, in_second = first / odds, second * odds
         offset = in_first * first / 2 + in_second * (meeting + second / 2)
         rows = count * (in_first + in_second)
-        return reach, rows, rows * origin + count * extent * offset
+        return fraction, rows, rows * origin + count * extent * offset
 
 
 def cumulate_from(values: Floats, pivot: int) -> Floats:
@@ -253,9 +255,8 @@ def merge_bins(marginal: Marginal, begins: Bools) -> Marginal:
     if column.is_label:
         return replace(marginal, low=low, high=high, count=count, middle=np.full(len(count), 0.5))
     with np.errstate(all="ignore"):
-        means = offsets(column, marginal.low, low[group]) + marginal.middle * offsets(
-            column, marginal.high, marginal.low
-        )
+        widths = offsets(column, marginal.high, marginal.low)
+        means = offsets(column, marginal.low, low[group]) + marginal.middle * widths
         middle = np.add.reduceat(means * (marginal.count / count[group]), starts) / offsets(column, high, low)
     middle = np.clip(np.nan_to_num(middle, nan=0.5), 1e-6, 1 - 1e-6)
     return replace(marginal, low=low, high=high, count=count, middle=middle)
@@ -274,9 +275,8 @@ def has_no_gaps(marginal: Marginal, keys: Keys) -> bool:
     wide = marginal.low != marginal.high
     if marginal.strays or not wide.any():
         return False
-    (first, first_on), (last, last_on) = (
-        to_points(marginal.column, marginal.grid, ends[wide]) for ends in (marginal.low, marginal.high)
-    )
+    first, first_on = to_points(marginal.column, marginal.grid, marginal.low[wide])
+    last, last_on = to_points(marginal.column, marginal.grid, marginal.high[wide])
     if not (first_on.all() and last_on.all() and (last - first).sum(dtype=float) <= MOST_POINTS):
         return False
     return bool(np.isin(points_in_bins(marginal), np.concatenate([keys, marginal.low, marginal.high])).all())

@@ -1,7 +1,8 @@
 """One fit: marginals, clusters, subclusters with their histograms, outliers and rollups.
 
-A subcluster has fine runs where it differs from the marginal, and one long run where it does not.
-The cell edge at which a run ends is a *knot*: there, the rows before the edge are known exactly.
+A run is some neighbouring cells, with one subcluster's count of rows in them. A subcluster has short runs
+where it differs from the marginal, and one long run where it does not. The cell edge at which a run ends is a
+*knot*: there, the rows before the edge are known exactly, unless that column of the subcluster is `blurred`.
 
 >>> runs = Runs.of_counts(np.array([[0, 0, 5, 1], [2, 0, 0, 0]]))
 >>> runs.owner, runs.end, runs.count
@@ -52,9 +53,8 @@ class Runs:
         telling = counts > 0 if known is None else (counts > 0) | ~known[:, 1:] | ~known[:, :-1]
         knots = np.ones(counts.shape, dtype=bool)
         knots[:, :-1] = (telling[:, :-1] | telling[:, 1:]) & (True if known is None else known[:, 1:-1])
-        return cls(
-            counts.shape[1], knots.nonzero()[1] + 1, np.diff(counts.cumsum()[knots.ravel()], prepend=0)
-        )
+        count = np.diff(counts.cumsum()[knots.ravel()], prepend=0)
+        return cls(counts.shape[1], knots.nonzero()[1] + 1, count)
 
     @cached_property
     def start(self) -> Ints:
@@ -128,14 +128,12 @@ class Clusters:
     sumsq: Floats  # (G, D) of their squares
     shifts: tuple[int, ...]  # (D,) the key that each column's sums are taken about
     non_gaussian: tuple[tuple[int, ...], ...]  # (G,) columns that fail the histogram test
-    # The standard deviations at which Gaussians are cut off, since their tails are kept as outliers.
+    # The standard deviations at which Gaussians are truncated, since their tails are kept as outliers.
     reach: float = np.inf
 
     def take(self, kept: Ints) -> "Clusters":
-        failed = tuple(self.non_gaussian[k] for k in kept)
-        return Clusters(
-            self.n[kept], self.valued[kept], self.sum[kept], self.sumsq[kept], self.shifts, failed, self.reach
-        )
+        n, valued, failed = self.n[kept], self.valued[kept], tuple(self.non_gaussian[k] for k in kept)
+        return Clusters(n, valued, self.sum[kept], self.sumsq[kept], self.shifts, failed, self.reach)
 
     @cached_property
     def means(self) -> Floats:
@@ -197,6 +195,8 @@ class Report:
 
 @dataclass(frozen=True)
 class Part:
+    """One fit. A model has one or more, all with the same columns, and an answer adds them up."""
+
     settings: Settings
     marginals: tuple[Marginal, ...]
     clusters: Clusters
@@ -222,8 +222,7 @@ class Part:
 
     def buckets_of(self, column: int) -> list[Buckets]:
         """In each rollup that is grouped by the column."""
-        each = (zip(rollup.grouping, rollup.groups.buckets, strict=True) for rollup in self.rollups)
-        return [buckets for axes in each for axis, buckets in axes if axis.column == column]
+        return [own for rollup in self.rollups for axis, own, _ in rollup.axes() if axis.column == column]
 
     def labels(self, column: int) -> list[tuple[str | None, ...]]:
         """Those that the marginal lists, and each rollup. None stands for all the others."""
@@ -260,15 +259,14 @@ class Part:
         """A part that keeps every row, as an outlier."""
         none, width = np.zeros(0, dtype=np.int64), len(columns)
         marginals = tuple(Marginal(column, none, none, none, np.zeros(0), none, 0) for column in columns)
-        nothing = np.zeros((0, width))
+        nothing, runs = np.zeros((0, width)), (Runs(1, none, none),) * width
         clusters = Clusters(none, nothing.astype(np.int64), nothing, nothing, (0,) * width, ())
-        subclusters = Subclusters(
-            none, none, (Runs(1, none, none),) * width, (), np.zeros((0, 0)), nothing > 0
-        )
+        subclusters = Subclusters(none, none, runs, (), np.zeros((0, 0)), nothing > 0)
         return cls(settings, marginals, clusters, subclusters, rows, Report("kept whole"))
 
 
 def firm_part(part: Part) -> Part:
+    """With its marginals' soft edges taken out, so that guarantees can rest on every count."""
     runs = []
     for marginal, own in zip(part.marginals, part.subclusters.runs, strict=True):
         is_firm = ~soft_edges(marginal)

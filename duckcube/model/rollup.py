@@ -1,7 +1,11 @@
-"""A part's totals: for each grouping a rollup, with the N and SUM of every group that has a row."""
+"""A part's totals: for each grouping a rollup, with the N and SUM of every group that has a row.
+
+A grouping has an axis for each of its columns, which cuts that column into buckets. A group is one bucket of
+each axis, and a measure is a column that is summed.
+"""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime, time
 from fractions import Fraction
@@ -11,7 +15,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from duckcube.values.arrays import Floats, Ints, Keys, distinct
+from duckcube.values.arrays import Floats, Ints, Keys, distinct, extremes_of_groups
 from duckcube.values.calendar import CLOCK_UNITS, COARSER, seconds_at
 from duckcube.values.column import TIME_TYPES, ZONED_TYPES, Column, find_name, name_list
 from duckcube.values.errors import CubeError
@@ -173,11 +177,8 @@ def _edge_key(edge: str, column: Column, zone: str) -> int:
 
 def _exactly(number: str) -> Fraction:
     exponent = number.lower().partition("e")[2] or "0"
-    if (
-        not NUMBER.fullmatch(number)
-        or len(number) > _LONGEST_NUMBER
-        or abs(int(exponent)) > _LARGEST_EXPONENT
-    ):
+    is_number = NUMBER.fullmatch(number) and len(number) <= _LONGEST_NUMBER
+    if not is_number or abs(int(exponent)) > _LARGEST_EXPONENT:
         raise ValueError
     return Fraction(number)
 
@@ -266,16 +267,10 @@ class Sums:
             steps = [np.zeros(len(piece.total)) if piece.step is None else piece.step for piece in pieces]
             np.maximum.at(step := np.zeros(groups), group, np.concatenate(steps))
         if len(known := [piece.extremes for piece in pieces if piece.extremes is not None]) == len(pieces):
-            extremes = gathered_extremes(np.hstack(known), group, groups)
+            least, greatest = np.hstack(known)
+            extremes = extremes_of_groups(least, greatest, group, groups)
         valued = added([piece.valued for piece in pieces]).astype(np.int64)
         return cls(valued, added([p.total for p in pieces]), added([p.slack for p in pieces]), step, extremes)
-
-
-def gathered_extremes(extremes: Floats, group: Ints, groups: int) -> Floats:
-    found = np.repeat([[np.inf], [-np.inf]], groups, axis=1)
-    np.minimum.at(found[0], group, extremes[0])
-    np.maximum.at(found[1], group, extremes[1])
-    return found
 
 
 @dataclass(frozen=True)
@@ -301,8 +296,10 @@ class Rollup:
         }
         return cls(grouping, groups, n, {j: own for j, own in sums.items() if np.isfinite(own.total).all()})
 
+    def axes(self) -> Iterator[tuple[Axis, Buckets, Ints]]:
+        """Each with its buckets, and (G,) each group's bucket."""
+        return zip(self.grouping, self.groups.buckets, self.groups.index, strict=True)
+
     def keeping(self, measures: Sequence[int], extremes: bool) -> "Rollup":
-        sums = {j: own for j, own in self.sums.items() if j in measures}
-        return replace(
-            self, sums=sums if extremes else {j: replace(s, extremes=None) for j, s in sums.items()}
-        )
+        kept = ((j, own) for j, own in self.sums.items() if j in measures)
+        return replace(self, sums={j: own if extremes else replace(own, extremes=None) for j, own in kept})

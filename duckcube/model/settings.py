@@ -24,6 +24,7 @@ LEAST_WEIGHT = 1e-3  # of the largest; a column of weight 0 must still be binned
 
 _SIZE = re.compile(r"\s*([0-9]{1,15}(?:\.[0-9]{1,15})?)\s*([a-z]*)\s*", re.IGNORECASE)
 _BYTES = {"": 1, "b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9, "kib": 2**10, "mib": 2**20, "gib": 2**30}
+_COLUMN_NAMES = "a list of column names, such as ['origin', 'distance']"
 _CHOICES = {
     "method": ("histogram", "gaussian"),
     "covariance": ("diagonal", "full"),
@@ -55,6 +56,8 @@ METHODS = {
 
 @dataclass(frozen=True)
 class Settings:
+    """A fit's arguments, with their defaults."""
+
     budget: int = USUAL_BUDGET
     measure: str | None = None
     categorical: tuple[str, ...] = ()
@@ -104,11 +107,7 @@ class Settings:
 
     @property
     def tiles_given(self) -> dict[str, Any]:
-        given = {
-            "points": self.tile_points,
-            "accuracy": self.tile_accuracy,
-            "percentage": self.tile_percentage,
-        }
+        given = {name: getattr(self, f"tile_{name}") for name in ("points", "accuracy", "percentage")}
         return {name: value for name, value in given.items() if value is not None}
 
     def apply(self, columns: Sequence[Column]) -> tuple[Self, tuple[Column, ...]]:
@@ -177,10 +176,10 @@ def require_measure(column: Column, refusal: type[CubeError] = CubeError) -> Non
     raise refusal(f"Column {column.name!r} {cause}.")
 
 
-def read_names(argument: str, value: Any) -> tuple[str, ...]:
+def read_names(argument: str, value: Any, wanted: str = _COLUMN_NAMES) -> tuple[str, ...]:
     names = [value] if isinstance(value, str) else value
     if not (isinstance(names, Sequence) and all(map(is_name, names))):
-        raise _refusal(argument, value, "a list of column names, such as ['origin', 'distance']")
+        raise _refusal(argument, value, wanted)
     return tuple(names)
 
 
@@ -207,10 +206,7 @@ def _read(name: str, value: Any) -> Any:
     if name == "categorical":
         return read_names(name, value)
     if name == "totals":
-        groupings = [value] if isinstance(value, str) else value
-        if not (isinstance(groupings, Sequence) and all(map(is_name, groupings))):
-            raise _refusal(name, value, "a list of groupings, such as ['sold_at=day,country', 'customer_id']")
-        return tuple(groupings)
+        return read_names(name, value, "a list of groupings, such as ['sold_at=day,country', 'customer_id']")
     if name == "weights":
         if not (isinstance(value, Mapping) and all(is_number(w) and w >= 0 for w in value.values())):
             raise _refusal(name, value, "a number of 0 or more for each column, such as {fare: 3}")

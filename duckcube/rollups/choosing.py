@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations, product
+from itertools import combinations, compress, product
 from math import ceil
 from typing import NamedTuple
 
@@ -10,9 +10,9 @@ import numpy as np
 
 from duckcube.learn.budget import Allocation
 from duckcube.learn.tuning import Tuning
-from duckcube.model.rollup import Axis, Grouping, Rollup, implies
+from duckcube.model.rollup import Axis, Buckets, Grouping, Rollup, implies
 from duckcube.rollups.counting import regrouped
-from duckcube.rollups.sizes import SizeForecast, named_bytes, rounded
+from duckcube.rollups.sizes import SizeForecast, named_bytes, with_rounded
 from duckcube.values.arrays import Bools, Floats
 from duckcube.values.calendar import COARSER, WEEK_AND_MONTH
 from duckcube.values.column import Column
@@ -31,6 +31,8 @@ class LikelyChart(NamedTuple):
 
 
 class LikelyCharts:
+    """The Q charts that a dashboard may ask of a table, each with its weight."""
+
     def __init__(self, labels: Sequence[int], times: Sequence[int], weights: Floats, is_brief: bool) -> None:
         """`weights` are the user's. A table `is_brief` if it has so few days that charts show hours."""
         units = Tuning.unit_weights | ({"hour": 1.0} if is_brief else {})
@@ -44,9 +46,8 @@ class LikelyCharts:
                 for rank, time in enumerate(times):
                     own = share * in_time / (1 + 2 * rank)
                     weighed |= {LikelyChart(each, time, unit, False): own * w for unit, w in units.items()}
-                    weighed[LikelyChart(each, time, "day", True)] = (
-                        own * Tuning.daily_extremes_weight * (count == 0)
-                    )
+                    if not count:
+                        weighed[LikelyChart(each, time, "day", True)] = own * Tuning.daily_extremes_weight
         self.asked = [question for question, weight in weighed.items() if weight]
         self.weights = np.array([weighed[question] for question in self.asked])
         self.of_extremes = np.array([question.extremes for question in self.asked], dtype=bool)
@@ -71,6 +72,8 @@ class LikelyCharts:
 
 @dataclass(frozen=True)
 class CostedRollup:
+    """One form in which a rollup could be kept, with its bytes and its worth to the likely charts."""
+
     source: Rollup  # by the same columns and units, with all that is known
     listed: Sequence[Bools]  # on each axis, the buckets that stay apart
     measures: tuple[int, ...]
@@ -81,21 +84,15 @@ class CostedRollup:
 
     @property
     def grouping(self) -> Grouping:
-        def axis(own: Axis, labels: tuple[str | None, ...], listed: Bools) -> Axis:
-            kept = (
-                label for label, stays in zip(labels, listed[1:], strict=False) if stays and label is not None
-            )
+        def axis(own: Axis, buckets: Buckets, listed: Bools) -> Axis:
+            kept = (label for label in compress(buckets.labels, listed[1:]) if label is not None)
             return own if listed.all() else replace(own, only=frozenset(kept))
 
-        labels = [buckets.labels for buckets in self.source.groups.buckets]
-        return tuple(map(axis, self.source.grouping, labels, self.listed))
+        return tuple(map(axis, self.source.grouping, self.source.groups.buckets, self.listed))
 
     def taken(self, columns: Sequence[Column]) -> Rollup:
         rollup = regrouped(self.grouping, [self.source.keeping(self.measures, self.extremes)], columns)
-        line = rollup.groups.line
-        return replace(
-            rollup, sums={j: rounded(s, line) if j in self.to_round else s for j, s in rollup.sums.items()}
-        )
+        return with_rounded(rollup, self.to_round)
 
 
 def sources(held: Sequence[Rollup], columns: Sequence[Column]) -> list[Rollup]:
@@ -120,11 +117,8 @@ def _detail(rollup: Rollup) -> tuple[int, int, int]:
 
 def _finest_first(grouping: Grouping) -> tuple[object, ...]:
     units = [UNITS.index(axis.bucket) for axis in grouping if axis.bucket]
-    return (
-        -len(grouping),
-        units,
-        [(a.column, a.zone, a.only is not None, sorted(a.only or ())) for a in grouping],
-    )
+    axes = [(axis.column, axis.zone, axis.only is not None, sorted(axis.only or ())) for axis in grouping]
+    return -len(grouping), units, axes
 
 
 def _coarser(grouping: Grouping, columns: Sequence[Column]) -> Iterator[Grouping]:
@@ -135,11 +129,8 @@ def _coarser(grouping: Grouping, columns: Sequence[Column]) -> Iterator[Grouping
         for unit in UNITS
         if has_infinite_dates(columns[axis.column]) and unit in (axis.bucket, *COARSER.get(axis.bucket, ()))
     ]
-    for some, time in product(
-        [each for size in range(3) for each in combinations(labels, size)], [(), *times]
-    ):
-        if some or time:
-            yield (*some, *time)
+    label_sets = [each for size in range(3) for each in combinations(labels, size)]
+    return ((*some, *time) for some, time in product(label_sets, [(), *times]) if some or time)
 
 
 def offers(
@@ -157,9 +148,7 @@ def offers(
     costs = {detail: forecast.of_groups(*detail) for detail in sorted(details)}
     groups = _groups_if_all_were_listed(source)
     for listed in _listings(source):
-        apart = np.logical_and.reduce(
-            [own[index] for own, index in zip(listed, source.groups.index, strict=True)]
-        )
+        apart = np.all([own[index] for own, index in zip(listed, source.groups.index, strict=True)], axis=0)
         shared = min(forecast.shared_groups(listed), len(apart) - int(apart.sum()))
         apart = _without_others(source, apart)
         of_axes, share = forecast.of_axes(listed, room), source.n @ apart / source.n.sum()
@@ -186,9 +175,8 @@ def _listings(source: Rollup) -> Iterator[list[Bools]]:
     for buckets, index in zip(source.groups.buckets, source.groups.index, strict=True):
         rank = np.zeros(len(buckets), dtype=np.intp)
         if buckets.labels:
-            rows = np.bincount(index, source.n, len(buckets))[1:] * [
-                label is not None for label in buckets.labels
-            ]
+            is_listed = [label is not None for label in buckets.labels]
+            rows = np.bincount(index, source.n, len(buckets))[1:] * is_listed
             rank[1:] = np.argsort(np.argsort(-rows, kind="stable"))
         ranks.append(rank)
     most = max(int(rank.max()) + 1 for rank in ranks)
@@ -226,19 +214,14 @@ def choose(held: Sequence[Rollup], allocation: Allocation) -> list[CostedRollup]
     most = min(Tuning.totals_share * room, together * room - taken)
     if most <= 0 or not (found := sources(held, columns)):
         return []
-    grouped = {axis.column for source in found for axis in source.grouping}
-    labels, times = (
-        [j for j in by_importance(sorted(grouped), allocation) if columns[j].is_label == kind]
-        for kind in (True, False)
-    )
+    grouped = by_importance(sorted({axis.column for own in found for axis in own.grouping}), allocation)
+    labels = [j for j in grouped if columns[j].is_label]
+    times = [j for j in grouped if not columns[j].is_label]
     weights = allocation.settings.weight_of(columns)
     questions = LikelyCharts(labels, times, weights, _is_brief(found, columns))
     summed = by_importance(sorted({j for source in found for j in source.sums}), allocation)
-    measures = {
-        j: weights[j]
-        * (Tuning.default_measure_weight if columns[j].name == allocation.settings.measure else 1)
-        for j in summed[: Tuning.totalled_measures]
-    }
+    favour = {allocation.settings.measure: Tuning.default_measure_weight}
+    measures = {j: weights[j] * favour.get(columns[j].name, 1) for j in summed[: Tuning.totalled_measures]}
     known = np.zeros(len(questions.asked))
     for rollup in named:
         known = np.maximum(known, questions.served_by(rollup.grouping, columns) * ~questions.of_extremes)
@@ -250,11 +233,8 @@ def choose(held: Sequence[Rollup], allocation: Allocation) -> list[CostedRollup]
     ]
     if not offered:
         return []
-    gains = (
-        np.maximum(np.array([offer.worth for offer in offered]) - known, 0)
-        * questions.weights
-        / Tuning.chart_weight
-    )
+    mended = np.maximum(np.array([offer.worth for offer in offered]) - known, 0)
+    gains = mended * questions.weights / Tuning.chart_weight
     sizes = np.array([offer.bytes for offer in offered])
     least_gain = float(np.interp(room, *Tuning.least_chart_gain))
     return [offered[place] for place in best_for_bytes(gains, sizes / room, most / room, least_gain)]
@@ -262,11 +242,8 @@ def choose(held: Sequence[Rollup], allocation: Allocation) -> list[CostedRollup]
 
 def _is_brief(found: Sequence[Rollup], columns: Sequence[Column]) -> bool:
     """Whether nearly all rows lie in a few days. Stray dates are common."""
-    daily = (
-        r.n
-        for r in found
-        if [a.bucket for a in r.grouping] == ["day"] and has_infinite_dates(columns[r.grouping[0].column])
-    )
+    by_day = (own for own in found if [axis.bucket for axis in own.grouping] == ["day"])
+    daily = (own.n for own in by_day if has_infinite_dates(columns[own.grouping[0].column]))
     return any(np.sort(n)[-Tuning.brief_days :].sum() >= 0.99 * n.sum() for n in daily)
 
 
@@ -278,9 +255,8 @@ def best_for_bytes(gains: Floats, shares: Floats, most: float, least_gain: float
         gain = np.maximum(gains - reached, 0).sum(axis=1)
         # An offer frees the bytes of any chosen one that it beats wherever that one is best.
         leads = [(gains[place] >= reached) & (reached > 0) for place in chosen]
-        replaces = np.array([(gains[:, own] >= reached[own]).all(axis=1) for own in leads]).reshape(
-            -1, len(gains)
-        )
+        beats = [(gains[:, own] >= reached[own]).all(axis=1) for own in leads]
+        replaces = np.array(beats).reshape(-1, len(gains))
         cost = shares - shares[chosen] @ replaces
         able = (gain > 1e-9) & (cost <= most - shares[chosen].sum()) & (gain >= least_gain * cost)
         if not able.any():

@@ -4,7 +4,7 @@ import json
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from duckcube.model.layout import (
     FIELDS,
     count_digits,
+    flat_entries,
     flat_list,
     info_json,
     require,
@@ -35,9 +36,11 @@ from duckcube.values.keys import (
     to_points,
     to_text,
 )
+from duckcube.values.rows import null_mask
 
 ROLLUP_ROWS = ("total", "axis", "measure")
 OTHER_LISTS = ("sum", "correlations", "steps", "texts", "middles")  # that they use, beside widths and counts
+_PLAIN_LISTS = ("widths", "sum", "correlations", "middles")  # that are read as arrays without NULLs
 SUM_TOLERANCE = 1e-13  # relative: how far the sum of some decimals may be from a decimal, as doubles
 
 # A row: its `kind`, its `info` as a dict, its `counts` in one array, and its other lists as arrays.
@@ -62,23 +65,33 @@ def rows_of(rollup: Rollup, columns: Sequence[Column]) -> Iterator[RowFields]:
     groups = rollup.groups
     counts = _coded_row("total", {"named": rollup.named}, rollup.n, np.ones(len(groups)), groups.line)
     yield counts | {"widths": np.diff(groups.numbers, prepend=-1) - 1}
-    for place, (axis, buckets) in enumerate(zip(rollup.grouping, groups.buckets, strict=True)):
+    for place, (axis, buckets, _) in enumerate(rollup.axes()):
         row = _bucket_fields(buckets, columns[axis.column])
         info = {"place": place, "column": axis.column, "bucket": axis.bucket, "zone": axis.zone}
         yield row | {"kind": "axis", "info": info | row["info"]}
     for j, sums in sorted(rollup.sums.items()):
         yield _sum_row(j, sums, groups.line) | {"widths": _unless_all(rollup.n - sums.valued, 0)}
-        for figure, values in zip(
-            ("min", "max"), () if sums.extremes is None else sums.extremes, strict=False
-        ):
+        extremes = () if sums.extremes is None else sums.extremes
+        for figure, values in zip(("min", "max"), extremes, strict=False):
             info, some = {"column": j, "figure": figure}, sums.valued > 0
             yield _number_row(info, np.where(some, values, 0.0), some * 1.0, groups.line, 0.0)
 
 
 def _coded_row(kind: str, info: dict[str, Any], levels: Ints, weight: Floats, line: Ints) -> RowFields:
-    coded = encode_levels(levels, weight, line)
-    info = info | {"differenced": coded.differenced}
-    return {"kind": kind, "info": info, "steps": coded.centres, "counts": coded.rest}
+    """G levels, each as its distance from its line's centre times its own weight.
+
+    If `differenced`, each distance is less the one before, which is smaller in a smooth series.
+    """
+    with np.errstate(all="ignore"):
+        means = np.nan_to_num(np.bincount(line, levels) / np.bincount(line, weight) * CENTRE_STEPS)
+    # A centre that one far value has moved would cost bits in every group, or pass what can be stored.
+    too_far = np.abs(means) * weight.max(initial=0) > CENTRE_STEPS * LARGEST_LEVEL
+    centres = np.where(too_far, 0, np.rint(means)).astype(np.int64)
+    distances = levels - _expected(centres, weight, line)
+    plain, differences = _zigzag(distances), _zigzag(np.diff(distances, prepend=0))
+    differenced = bool(np.log1p(differences).sum() < np.log1p(plain).sum())
+    info = info | {"differenced": differenced}
+    return {"kind": kind, "info": info, "steps": centres, "counts": differences if differenced else plain}
 
 
 def _number_row(
@@ -147,8 +160,12 @@ def read_rollup(rows: Sequence[RowFields], columns: Sequence[Column]) -> Rollup:
 
 
 def _levels(row: RowFields, weight: Floats, line: Ints) -> Ints:
-    coded = CodedLevels(row["steps"].filled(0), row["counts"], bool(row["info"].get("differenced")))
-    return decode_levels(coded, weight, line)
+    centres, codes = row["steps"].filled(0), row["counts"]
+    if len(codes) != len(line) or len(centres) != line.max(initial=-1) + 1:
+        raise ValueError("these figures are of other groups")
+    distances = (codes >> 1) ^ -(codes & 1)
+    distances = np.cumsum(distances) if row["info"].get("differenced") else distances
+    return np.asarray(distances + _expected(centres, weight, line))
 
 
 def _numbers(row: RowFields, weight: Floats, line: Ints) -> Floats:
@@ -171,40 +188,12 @@ def _read_buckets(row: RowFields, column: Column) -> Buckets:
         return Buckets(labels=tuple(row["texts"]))
     on_grid, past = ~np.ma.getmaskarray(row["steps"]), key_range(column)[1] + 1
     ends = np.empty(len(on_grid), dtype=object)
-    ends[on_grid] = from_points(
-        column, int(row["info"].get("grid", 0)), np.cumsum(row["steps"].data[on_grid])
-    )
+    grid = int(row["info"].get("grid", 0))
+    ends[on_grid] = from_points(column, grid, np.cumsum(row["steps"].data[on_grid]))
     keys = iter(from_text(column, [text for text in row["texts"] if text != ""]).tolist())
     ends[~on_grid] = np.array([past if text == "" else next(keys) for text in row["texts"]], dtype=object)
     low, after = ends.reshape(-1, 2).T
     return Buckets(as_keys(low), as_keys(np.where(low == after, low, after - 1)))
-
-
-class CodedLevels(NamedTuple):
-    """G levels, each as its distance from its line's centre times its own weight."""
-
-    centres: Ints  # for each line
-    rest: Ints  # (G,) 0, -1, 1, -2... as 0, 1, 2, 3...
-    differenced: bool  # whether each distance is less the one before, which is smaller in a smooth series
-
-
-def encode_levels(levels: Ints, weight: Floats, line: Ints) -> CodedLevels:
-    with np.errstate(all="ignore"):
-        means = np.nan_to_num(np.bincount(line, levels) / np.bincount(line, weight) * CENTRE_STEPS)
-    # A centre that one far value has moved would cost bits in every group, or pass what can be stored.
-    too_far = np.abs(means) * weight.max(initial=0) > CENTRE_STEPS * LARGEST_LEVEL
-    centres = np.where(too_far, 0, np.rint(means)).astype(np.int64)
-    distances = levels - _expected(centres, weight, line)
-    plain, differences = _folded(distances), _folded(np.diff(distances, prepend=0))
-    differenced = bool(np.log1p(differences).sum() < np.log1p(plain).sum())
-    return CodedLevels(centres, differences if differenced else plain, differenced)
-
-
-def decode_levels(coded: CodedLevels, weight: Floats, line: Ints) -> Ints:
-    if len(coded.rest) != len(line) or len(coded.centres) != line.max(initial=-1) + 1:
-        raise ValueError("these figures are of other groups")
-    distances = (coded.rest >> 1) ^ -(coded.rest & 1)
-    return (np.cumsum(distances) if coded.differenced else distances) + _expected(coded.centres, weight, line)
 
 
 def as_decimals(numbers: Floats, tolerance: float) -> tuple[int, Ints] | None:
@@ -231,14 +220,15 @@ def _expected(centres: Ints, weight: Floats, line: Ints) -> Ints:
     return np.asarray(np.floor(centres[line] * weight / CENTRE_STEPS + 0.5), dtype=np.int64)
 
 
-def _folded(signed: Ints) -> Ints:
+def _zigzag(signed: Ints) -> Ints:
+    """0, -1, 1, -2... as 0, 1, 2, 3..."""
     return np.asarray((signed << 1) ^ (signed >> 63))
 
 
 def write_rollups(part: Part) -> pa.Table:
-    rows: list[dict[str, Any]] = [
-        row | {"id": number} for number, own in enumerate(part.rollups) for row in rows_of(own, part.columns)
-    ]
+    rows: list[RowFields] = []
+    for number, rollup in enumerate(part.rollups):
+        rows += [row | {"id": number} for row in rows_of(rollup, part.columns)]
 
     def lists(name: str, entry: pa.DataType) -> pa.Array:
         empty = pa.array([], entry)
@@ -263,19 +253,11 @@ def read_rollups(table: pa.Table, columns: tuple[Column, ...]) -> tuple[Rollup, 
     table = table.drop_columns("row").filter(pc.is_in(table["kind"], pa.array(ROLLUP_ROWS)))
     by_number: dict[int, list[RowFields]] = defaultdict(list)
     for row in (table.slice(place, 1) for place in range(len(table))):
-        steps = row["steps"].combine_chunks().flatten()
-        by_number[row["id"][0].as_py()].append(
-            {
-                "kind": row["kind"][0].as_py(),
-                "info": json.loads(row["info"][0].as_py()),
-                "counts": stored_counts(row),
-                "steps": np.ma.MaskedArray(
-                    flat_list(row, "steps"), steps.is_null().to_numpy(zero_copy_only=False)
-                ),
-                "texts": row["texts"].combine_chunks().flatten().to_pylist(),
-                **{name: flat_list(row, name) for name in ("widths", "sum", "correlations", "middles")},
-            }
-        )
+        fields: RowFields = {name: flat_list(row, name) for name in _PLAIN_LISTS}
+        fields["kind"], fields["info"] = row["kind"][0].as_py(), json.loads(row["info"][0].as_py())
+        fields["steps"] = np.ma.MaskedArray(flat_list(row, "steps"), null_mask(flat_entries(row, "steps")))
+        fields["counts"], fields["texts"] = stored_counts(row), flat_entries(row, "texts").to_pylist()
+        by_number[row["id"][0].as_py()].append(fields)
     return tuple(read_rollup(rows, columns) for _, rows in sorted(by_number.items()))
 
 
@@ -284,7 +266,7 @@ def validate_rollup(rollup: Rollup, part: Part) -> None:
     require(part.clustered_rows and 0 < len(positions) == len(set(positions)))
     require(all(type(j) is int and j >= 0 for j in (*positions, *rollup.sums)))
     require(((rollup.n > 0) & (rollup.n <= part.rows)).all() and rollup.n.sum() == part.rows)
-    for axis, buckets in zip(rollup.grouping, rollup.groups.buckets, strict=True):
+    for axis, buckets, _ in rollup.axes():
         column, listed = part.columns[axis.column], [label for label in buckets.labels if label is not None]
         require(isinstance(axis.zone, str) and isinstance(axis.bucket, str))
         if axis.bucket:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from itertools import product
 from math import frexp
 from typing import NamedTuple, Self
 
@@ -20,22 +21,15 @@ from duckcube.model.rollup import (
     Rollup,
     Sums,
     edge_keys,
-    gathered_extremes,
     implies,
     nearest_floats,
     width_in_keys,
 )
-from duckcube.values.arrays import Bools, Floats, Ints, Keys, distinct, prefix_sums
+from duckcube.values.arrays import Bools, Floats, Ints, Keys, distinct, extremes_of_groups, prefix_sums
 from duckcube.values.boxes import united_spans
 from duckcube.values.calendar import COARSER, periods_of
 from duckcube.values.column import Column
-from duckcube.values.keys import (
-    INT64_MAX,
-    as_keys,
-    finite_range,
-    is_finite,
-    to_numbers,
-)
+from duckcube.values.keys import INT64_MAX, as_keys, finite_range, is_finite, to_numbers
 from duckcube.values.rows import Labelled, Ordered, Rows
 
 # Floats are summed in two halves. The first keeps this many bits of a typical value, so that its sums are
@@ -62,27 +56,26 @@ class RollupSpec(NamedTuple):
 
 @dataclass(frozen=True)
 class RollupPlan:
+    """The rollups to count, and what makes their sums of floats the same in any order."""
+
     columns: tuple[Column, ...] = ()
     specs: tuple[RollupSpec, ...] = ()
     units: tuple[float, ...] = ()  # (D,) for a float column, the power of two that its first half counts
 
     @classmethod
     def of(cls, columns: tuple[Column, ...], specs: Sequence[RollupSpec], sample: Rows) -> "RollupPlan":
-        some = sample.take(slice(1_000)).columns
-        units = [
-            _unit(c, v) if c.is_float and isinstance(v, Ordered) else 0.0
-            for c, v in zip(columns, some, strict=True)
-        ]
-        return cls(columns, tuple(specs), tuple(units))
+        return cls(columns, tuple(specs), tuple(map(_unit, columns, sample.take(slice(1_000)).columns)))
 
 
-def _unit(column: Column, values: Ordered) -> float:
+def _unit(column: Column, values: Ordered | Labelled) -> float:
+    if not (column.is_float and isinstance(values, Ordered)):
+        return 0.0
     sizes = np.abs(to_numbers(column, values.keys))
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
     return 2.0 ** max(frexp(np.quantile(sizes, 0.9) if len(sizes) else 1.0)[1] - _LEADING_BITS, -1000)
 
 
-class _Measured(NamedTuple):
+class _Addends(NamedTuple):
     """A batch's values of one measure."""
 
     valued: Bools | slice  # the rows with a finite value
@@ -135,22 +128,22 @@ class RollupBuilder:
             self._add_up(spec, 1)
         return tuple(self._rollup(spec, pieces[0]) for spec, pieces in self.pieces.items() if pieces)
 
-    def _measured(self, position: int, rows: Rows) -> _Measured:
+    def _measured(self, position: int, rows: Rows) -> _Addends:
         column, values, unit = self.plan.columns[position], rows.columns[position], self.plan.units[position]
         assert isinstance(values, Ordered)
         left_out = values.null | ~is_finite(column, values.keys) if column.is_float else values.null
         valued = ~left_out if left_out.any() else slice(None)
         keys = values.keys[valued]
         if not column.is_float:
-            return _Measured(valued, keys, [keys.astype(float)])
+            return _Addends(valued, keys, [keys.astype(float)])
         numbers, shift = to_numbers(column, keys), 1.5 * 2**52 * unit
         with np.errstate(all="ignore"):
             leading = numbers + shift
             leading -= shift
-            return _Measured(valued, keys, [leading, numbers - leading])
+            return _Addends(valued, keys, [leading, numbers - leading])
 
     def _counted(
-        self, spec: RollupSpec, groups: Groups, group: Ints, measured: dict[int, _Measured]
+        self, spec: RollupSpec, groups: Groups, group: Ints, measured: dict[int, _Addends]
     ) -> _Piece:
         size, extremes = len(groups), []
         added = np.zeros((1 + 3 * len(spec.measures), size))
@@ -165,21 +158,19 @@ class RollupBuilder:
         return _Piece(groups, added, extremes)
 
     def _add_up(self, spec: RollupSpec, most_pieces: int) -> None:
-        pieces, grouping = self.pieces[spec], spec.grouping
+        pieces, grouping, columns = self.pieces[spec], spec.grouping, self.plan.columns
         if len(pieces) <= most_pieces and sum(len(piece.groups) for piece in pieces) <= spec.most_groups:
             return
         try:
-            groups, group = united(
-                grouping, [(grouping, piece.groups) for piece in pieces], self.plan.columns
-            )
+            groups, group = united(grouping, [(grouping, piece.groups) for piece in pieces], columns)
             if len(groups) > spec.most_groups:
                 raise OverflowError
         except OverflowError:
             del self.pieces[spec]
             return
         added = [np.bincount(group, figure, len(groups)) for figure in np.hstack([p.added for p in pieces])]
-        by_measure = zip(*(piece.extremes for piece in pieces), strict=True)
-        extremes = [gathered_extremes(np.hstack(each), group, len(groups)) for each in by_measure]
+        by_measure = map(np.hstack, zip(*(piece.extremes for piece in pieces), strict=True))
+        extremes = [extremes_of_groups(least, greatest, group, len(groups)) for least, greatest in by_measure]
         pieces[:] = [_Piece(groups, np.array(added), extremes)]
 
     def _rollup(self, spec: RollupSpec, piece: _Piece) -> Rollup:
@@ -196,16 +187,16 @@ class RollupBuilder:
 
 def _extremes(column: Column, keys: Keys, group: Ints, groups: int) -> Floats:
     if keys.dtype == object:
-        return gathered_extremes(np.tile(to_numbers(column, keys), (2, 1)), group, groups)
+        return extremes_of_groups(numbers := to_numbers(column, keys), numbers, group, groups)
     count, low, high = (np.full(groups, start) for start in (0, INT64_MAX, -INT64_MAX - 1))
     tally_bins(keys, group, count, low, high)
     return np.where(count > 0, to_numbers(column, np.array([low, high]) * (count > 0)), [[np.inf], [-np.inf]])
 
 
-def count_rollups(plan: RollupPlan, rows: Rows) -> tuple[Rollup, ...]:
-    tally = RollupBuilder(plan)
-    tally.add(rows)
-    return tally.rollups()
+def count_rollups(columns: tuple[Column, ...], specs: Sequence[RollupSpec], rows: Rows) -> tuple[Rollup, ...]:
+    builder = RollupBuilder(RollupPlan.of(columns, specs, rows))
+    builder.add(rows)
+    return builder.rollups()
 
 
 def bucketed(axis: Axis, column: Column, values: Ordered | Labelled) -> tuple[Buckets, Ints]:
@@ -327,11 +318,10 @@ def _rebucketed(axis: Axis, column: Column, old: Sequence[tuple[Axis, Buckets]])
 def in_common(ours: Sequence[Rollup], theirs: Sequence[Rollup], columns: Sequence[Column]) -> list[Rollup]:
     """What two parts' rollups say of their rows together, less whatever another of these says too."""
     met: list[tuple[Grouping, Rollup, Rollup]] = []
-    for first in ours:
-        for second in theirs:
-            axes = (a.meet(b) for a in first.grouping for b in second.grouping if a.column == b.column)
-            if grouping := tuple(axis for axis in axes if axis):
-                met.append((grouping, first, second))
+    for first, second in product(ours, theirs):
+        axes = (a.meet(b) for a in first.grouping for b in second.grouping if a.column == b.column)
+        if grouping := tuple(axis for axis in axes if axis):
+            met.append((grouping, first, second))
     found: list[Rollup] = []
     for grouping, first, second in sorted(met, key=lambda each: -len(each[0])):
         with suppress(OverflowError):

@@ -87,19 +87,17 @@ class RakedMixture:
     def place(self, boxes: Boxes) -> LocatedBoxes:
         return LocatedBoxes(boxes, self.clustered.firm.bin_ranges(boxes))
 
-    def raked_figures(self, located: LocatedBoxes, measure: int | None) -> RakedFigures:
+    def figures(self, located: LocatedBoxes, measure: int | None) -> RakedFigures:
         boxes, none = located.every, np.zeros(len(located))
         if self.totalled.isdisjoint(boxes.columns):
-            estimate, bounds = (
-                self.clustered.estimate(boxes, measure),
-                self.clustered.guarantee(boxes, measure),
-            )
+            estimate = self.clustered.estimate(boxes, measure)
+            bounds = self.clustered.guarantee(boxes, measure)
             return RakedFigures(estimate[:2], bounds, none > 0, none, np.array([none, none + np.inf]))
         return self._tightened(self._from_totals(located, measure), boxes, measure)
 
     def resolves(self, located: LocatedBoxes, column: int) -> Bools:
         """(B,) whether the buckets of some rollup fit each box exactly on this column."""
-        cuts = [located.reach(j, axis_index).cuts for j, axis_index in self.axes if j == column]
+        cuts = [located.overlap(j, index).cuts for j, index in self.axes if j == column]
         return located.per_box(column, ~np.all(cuts, axis=0)) if cuts else np.zeros(len(located), dtype=bool)
 
     def certain_values(self, boxes: Boxes, measure: int) -> list[Floats]:
@@ -109,55 +107,35 @@ class RakedMixture:
         assert isinstance(outliers, Ordered)
         theirs = to_numbers(self.part.columns[measure], outliers.keys[~outliers.null])
         for located, own in self.alike(self.place(boxes), measure):
-            kept_out = {
-                j
-                for j, bin_range in located.bin_ranges.items()
-                if located.per_box(j, bin_range.filters(j == measure)).any()
-            }
-            margins = [
-                each for each, _ in own.limiting if each.has_extremes(measure) and kept_out <= each.columns
-            ]
-            ends = np.reshape(
-                [located.extremes(each, measure, whole=True) for each in margins], (-1, len(located))
-            ).T
-            for place, values, is_sure in zip(
-                located.places, ends, np.isfinite(ends) & ~np.isin(ends, theirs), strict=True
-            ):
-                found[place] = values[is_sure]
+            kept_out = {j for j, does in located.filtering(measure).items() if does.any()}
+            margins = [m for m, _ in own.limiting if m.has_extremes(measure) and kept_out <= m.columns]
+            extremes = [located.extremes(margin, measure, whole=True) for margin in margins]
+            ends = np.reshape(extremes, (-1, len(located))).T
+            is_sure = np.isfinite(ends) & ~np.isin(ends, theirs)
+            for place, values, sure in zip(located.places, ends, is_sure, strict=True):
+                found[place] = values[sure]
         return found
 
     def alike(self, located: LocatedBoxes, measure: int | None) -> Iterator[tuple[LocatedBoxes, Raking]]:
         """The boxes, in sets that have one raking."""
-        bin_ranges = located.bin_ranges
-        filtering = {
-            j: located.per_box(j, bin_range.filters(j == measure)) for j, bin_range in bin_ranges.items()
-        }
+        filtering = located.filtering(measure)
         # Of the other columns it matters only whether any filters, which spares a raking for each set.
-        others = [j for j in bin_ranges if j not in self.totalled and j != measure]
+        others = [j for j in filtering if j not in self.totalled and j != measure]
         any_other = np.asarray(np.logical_or.reduce([filtering[j] for j in others]))
         filtering |= dict.fromkeys(others, any_other)
-        blurs = {
-            axis_index: located.per_box(j, located.reach(j, axis_index).blurs)
-            for j, axis_index in self.axes
-            if j in bin_ranges
-        }
-        for members in _with_same_flags(np.array([*filtering.values(), *blurs.values()])):
+        axes = ((j, index) for j, index in self.axes if j in filtering)
+        coarse = {index: located.per_box(j, located.overlap(j, index).is_coarse) for j, index in axes}
+        for members in _with_same_flags(np.array([*filtering.values(), *coarse.values()])):
             filters = frozenset(j for j, does in filtering.items() if does[members[0]])
-            blurred = frozenset(axis_index for axis_index, does in blurs.items() if does[members[0]])
-            yield located.take(members), self.raking(filters, blurred, measure)
+            too_coarse = frozenset(index for index, does in coarse.items() if does[members[0]])
+            yield located.take(members), self.raking(filters, too_coarse, measure)
 
     def _from_totals(
         self, located: LocatedBoxes, measure: int | None, estimating: bool = True
     ) -> RakedFigures:
         """With the bounds of the marginals and totals alone, and estimates of 0 unless `estimating`."""
-        size = len(located)
-        found = RakedFigures(
-            np.zeros((2, size)),
-            np.zeros((3, 2, size)),
-            np.zeros(size, dtype=bool),
-            np.zeros(size),
-            np.zeros((2, size)),
-        )
+        estimate, told = np.zeros((2, 2, size := len(located)))
+        found = RakedFigures(estimate, np.zeros((3, 2, size)), np.zeros(size, bool), np.zeros(size), told)
         for some, own in self.alike(located, measure):
             limits = RollupBounds(some, own.limiting, self.rows, measure)
             if estimating:
@@ -204,70 +182,52 @@ def _with_same_flags(flags: Bools) -> list[Ints]:
 
 
 class FlatRollups:
+    """A part's rollups and rakings, as the tuples that native/ask/bind_rake.c reads."""
+
     def __init__(self, raked: RakedMixture) -> None:
-        self.raked = raked
-        self.axes = raked.axes
-        self.places = {axis_index: place for place, (_, axis_index) in enumerate(self.axes)}
+        self.raked, self.axes = raked, raked.axes
+        self.places = {index: place for place, (_, index) in enumerate(self.axes)}
         # The columns that C cannot take: it has no firm marginals, and no keys beyond 64 bits.
-        self.unfit = frozenset(
-            j
-            for j, axis_index in self.axes
-            if isinstance(axis_index, KeyAxisIndex)
-            and object in (axis_index.ends[0].dtype, axis_index.ends[1].dtype)
-        )
+        ordered = ((j, index.ends) for j, index in self.axes if isinstance(index, KeyAxisIndex))
+        self.unfit = frozenset(j for j, (low, high) in ordered if object in (low.dtype, high.dtype))
         self.fields: tuple[Any, Any] | None = None
         if raked.clustered.soft or len(self.axes) > MOST_AXES:
             self.unfit = raked.totalled
         elif self.axes:
-            self.fields = (
-                tuple(_axis(j, axis_index) for j, axis_index in self.axes),
-                lru_cache(RAKINGS)(self._raking),
-            )
+            self.fields = tuple(_axis(j, index) for j, index in self.axes), lru_cache(RAKINGS)(self._raking)
 
-    def _raking(self, position: int, blurs: int, filters: frozenset[int]) -> tuple[Any, int]:
+    def _raking(self, position: int, coarse: int, filters: frozenset[int]) -> tuple[Any, int]:
         """Its margins, and the place of one that covers. Each comes after those that it refers to."""
-        blurred = frozenset(axis_index for axis_index, place in self.places.items() if blurs >> place & 1)
+        too_coarse = frozenset(index for index, place in self.places.items() if coarse >> place & 1)
         measure = None if position < 0 else position
-        raking = self.raked.raking(filters, blurred, measure)
+        raking = self.raked.raking(filters, too_coarse, measure)
         margins: list[tuple[Any, ...]] = []
 
-        def added(reading: MarginUse, is_limiting: bool = False, power: int = 0) -> int:
-            (margin, summed), axes = reading, []
-            for j, axis_index in margin.axis_indexes.items():
+        def added(use: MarginUse, is_limiting: bool = False, power: int = 0) -> int:
+            (margin, summed), axes = use, []
+            for j, index in margin.axis_indexes.items():
                 sharing = [-1, -1]
-                if len(margin.shape) > 1 and isinstance(axis_index, KeyAxisIndex) and not is_limiting:
-                    sharing = list(map(added, raking.sharing(reading, j)))
-                axes.append((self.places[axis_index], *sharing))
-            extremes = {
-                j: margin.extremes(j)
-                for j in {*filters, measure}
-                if j is not None and is_limiting and margin.has_extremes(j)
-            }
-            margins.append(
-                (
-                    tuple(axes),
-                    margin.numbers,
-                    margin.cells(summed),
-                    extremes,
-                    summed is not None,
-                    is_limiting,
-                    power,
-                )
-            )
+                if len(margin.shape) > 1 and isinstance(index, KeyAxisIndex) and not is_limiting:
+                    sharing = list(map(added, raking.sharing(use, j)))
+                axes.append((self.places[index], *sharing))
+            read = {*filters, measure} if is_limiting else ()
+            extremes = {j: margin.extremes(j) for j in read if j is not None and margin.has_extremes(j)}
+            cells, has_sums = margin.cells(summed), summed is not None
+            margins.append((tuple(axes), margin.numbers, cells, extremes, has_sums, is_limiting, power))
             return len(margins) - 1
 
-        for reading in raking.limiting:
-            added(reading, is_limiting=True)
-        for reading, power in () if raking.covering else raking.factors.items():
-            added(reading, power=power)
+        for use in raking.limiting:
+            added(use, is_limiting=True)
+        for use, power in () if raking.covering else raking.factors.items():
+            added(use, power=power)
         covering = added(raking.covering) if raking.covering else -1
         return tuple(margins), covering
 
 
-def _axis(column: int, axis_index: AxisIndex) -> tuple[Any, ...]:
-    if isinstance(axis_index, LabelAxisIndex):
-        return column, axis_index.keys.positions, None, None, None
-    return column, None, *axis_index.ends, axis_index.rows_before
+def _axis(column: int, index: AxisIndex) -> tuple[Any, ...]:
+    if isinstance(index, LabelAxisIndex):
+        return column, index.keys.positions, None, None, None
+    return column, None, *index.ends, index.rows_before
 
 
 def _weighted_points(raked: RakedMixture, boxes: Boxes, measure: int) -> Iterator[Floats]:

@@ -13,13 +13,14 @@ import numpy as np
 from duckcube.mixture.tables import BinRanges
 from duckcube.model.marginal import Marginal, firm_marginal
 from duckcube.model.part import Part
-from duckcube.model.rollup import Buckets, Grouping, Rollup, gathered_extremes
+from duckcube.model.rollup import Buckets, Grouping, Rollup
 from duckcube.values.arrays import (
     Bools,
     Floats,
     Ints,
     Keys,
     distinct,
+    extremes_of_groups,
     places_in_groups,
     prefix_sums,
     sums_of_groups,
@@ -32,7 +33,7 @@ from duckcube.values.boxes import (
     Spans,
     chosen_boxes,
     key_spans,
-    merged,
+    merged_with_null,
     take_boxes,
 )
 from duckcube.values.keys import as_keys, is_finite, to_numbers
@@ -58,17 +59,7 @@ class BucketRuns(NamedTuple):
     @classmethod
     def of(cls, null: Bools, box: Ints, first: Ints, after: Ints) -> "BucketRuns":
         """From ascending runs that may be empty or overlap, and that count buckets from 0 without NULL's."""
-        live, nulls = after > first, np.flatnonzero(null)
-        box, first, after = box[live], first[live] + 1, after[live] + 1
-        if len(nulls):
-            order = np.argsort(box := np.append(nulls, box), kind="stable")
-            box, first, after = (
-                box[order],
-                np.append(0 * nulls, first)[order],
-                np.append(0 * nulls + 1, after)[order],
-            )
-        if len(box) > 1:
-            box, first, after = merged(box, first, after)
+        box, first, after = merged_with_null(null, box, first, after)
         return cls(np.searchsorted(box, np.arange(len(null) + 1)), first, after)
 
     def added(self, before: Ints) -> Ints:
@@ -77,10 +68,12 @@ class BucketRuns(NamedTuple):
 
 
 class Overlap(NamedTuple):
+    """How S selections of one column meet an axis's buckets."""
+
     whole: BucketRuns  # the buckets that each selection takes every row of
     touched: BucketRuns  # and those that it may take some of; the same object if they do not differ
     cuts: Bools  # (S,) whether they do for it. Of labels, only the bucket that the unlisted share can be cut
-    blurs: Bools  # (S,) whether so much of it is in cut buckets that the density knows better
+    is_coarse: Bools  # (S,) whether so much of it is in cut buckets that the density knows better
 
 
 class LabelAxisIndex:
@@ -97,7 +90,7 @@ class LabelAxisIndex:
         places = [self.keys.positions.get(label, others) for label in values.labels.to_pylist()]
         return np.asarray(np.array([*places, -1])[values.codes] + 1)
 
-    def reach(self, choices: Selection) -> Overlap:
+    def overlap(self, choices: Selection) -> Overlap:
         assert isinstance(choices, Choices)
         unlisted = np.zeros(len(choices.null), dtype=bool)
         if self.has_others:
@@ -138,22 +131,16 @@ class KeyAxisIndex:
         first = np.searchsorted(marginal.high, self.buckets.low)
         after = np.searchsorted(marginal.low, self.buckets.high, side="right")
         live = np.flatnonzero(after > first)
-        least, greatest = (
-            marginal.low[first[live]].astype(object),
-            marginal.high[after[live] - 1].astype(object),
-        )
-        start, end, step = (
-            low[live],
-            high[live],
-            1 if marginal.strays or marginal.column.is_float else marginal.grid,
-        )
-        start = np.where(least >= start, least, -(-start // step) * step)
-        end = np.where(greatest <= end, greatest, end // step * step)
+        least = marginal.low[first[live]].astype(object)
+        greatest = marginal.high[after[live] - 1].astype(object)
+        step = 1 if marginal.strays or marginal.column.is_float else marginal.grid
+        start = np.where(least >= low[live], least, -(-low[live] // step) * step)
+        end = np.where(greatest <= high[live], greatest, high[live] // step * step)
         kept = np.asarray(start <= end, dtype=bool)
         low[live[kept]], high[live[kept]] = start[kept], end[kept]
         return as_keys(low), as_keys(high)
 
-    def reach(self, spans: Selection) -> Overlap:
+    def overlap(self, spans: Selection) -> Overlap:
         assert isinstance(spans, Spans)
         first, after, cuts_first, cuts_last = self._located(spans)
         touched = BucketRuns.of(spans.null, spans.box, first, after)
@@ -163,9 +150,8 @@ class KeyAxisIndex:
             return Overlap(touched, touched, cuts, cuts)
         whole = BucketRuns.of(spans.null, spans.box, first + cuts_first, after - cuts_last)
         inside, around = whole.added(self.rows_before), touched.added(self.rows_before)
-        return Overlap(
-            whole, touched, cuts, around - inside > np.maximum(inside, FINE_SHARE * self.rows_before[-1])
-        )
+        is_coarse = around - inside > np.maximum(inside, FINE_SHARE * self.rows_before[-1])
+        return Overlap(whole, touched, cuts, is_coarse)
 
     def pieces(self, spans: Spans) -> tuple[Ints, Ints, Floats]:
         """Each piece of a cut bucket that is taken: by which selection, of which bucket, and what share."""
@@ -214,16 +200,14 @@ class NetRollup:
     """A rollup less the part's outliers, which answer for themselves."""
 
     def __init__(self, part: Part, rollup: Rollup) -> None:
-        self.rollup, self.outliers = rollup, part.outliers
-        self.columns = part.columns
+        self.rollup, self.outliers, self.columns = rollup, part.outliers, part.columns
         self.axis_indexes: dict[int, AxisIndex] = {}
-        for axis, buckets, index in zip(
-            rollup.grouping, rollup.groups.buckets, rollup.groups.index, strict=True
-        ):
-            marginal, rows = part.marginals[axis.column], sums_of_groups(rollup.n, index, len(buckets))
-            self.axis_indexes[axis.column] = (
-                LabelAxisIndex(buckets) if marginal.column.is_label else KeyAxisIndex(buckets, marginal, rows)
-            )
+        for axis, buckets, bucket in rollup.axes():
+            j, rows = axis.column, sums_of_groups(rollup.n, bucket, len(buckets))
+            if part.columns[j].is_label:
+                self.axis_indexes[j] = LabelAxisIndex(buckets)
+            else:
+                self.axis_indexes[j] = KeyAxisIndex(buckets, part.marginals[j], rows)
         self._margins: dict[frozenset[int], Margin] = {}
 
     def on(self, columns: frozenset[int]) -> "Margin":
@@ -235,33 +219,28 @@ class NetRollup:
         if measure is None:
             rows = self.rollup.n - np.bincount(group, minlength=groups)
             return GroupSums(np.maximum(rows, 0.0), *np.zeros((3, groups)))
-        sums, column, values = (
-            self.rollup.sums[measure],
-            self.columns[measure],
-            self.outliers.columns[measure],
-        )
+        sums, values = self.rollup.sums[measure], self.outliers.columns[measure]
+        column = self.columns[measure]
         assert isinstance(values, Ordered)
         valued = ~values.null & is_finite(column, values.keys)
         group, numbers = group[valued], to_numbers(column, values.keys[valued])
         taken, size = np.bincount(group, minlength=groups), np.bincount(group, np.abs(numbers), groups)
         rows, total = np.maximum(sums.valued - taken, 0.0), sums.total - np.bincount(group, numbers, groups)
-        slack = (
-            _SLACK_ERROR * sums.slack + _STORED_ERROR * np.abs(sums.total) * (taken > 0) + _ADDED_ERROR * size
-        )
+        stored = _STORED_ERROR * np.abs(sums.total) * (taken > 0)
+        slack = _SLACK_ERROR * sums.slack + stored + _ADDED_ERROR * size
         return GroupSums(rows, *np.where(rows > 0, [total, slack, slack**2 / 3], 0.0))
 
     @cached_property
     def _group_of_outliers(self) -> Ints:
-        groups = self.rollup.groups
-        index = tuple(
-            axis_index.bucket_of(self.outliers.columns[j]) for j, axis_index in self.axis_indexes.items()
-        )
-        return np.searchsorted(groups.numbers, np.ravel_multi_index(index, groups.shape)).clip(
-            max=len(groups) - 1
-        )
+        groups, outliers = self.rollup.groups, self.outliers.columns
+        buckets = tuple(index.bucket_of(outliers[j]) for j, index in self.axis_indexes.items())
+        group = np.searchsorted(groups.numbers, np.ravel_multi_index(buckets, groups.shape))
+        return group.clip(max=len(groups) - 1)
 
 
 class Margin:
+    """A rollup summed over all but some of its columns, and without the outliers."""
+
     def __init__(self, source: NetRollup, columns: frozenset[int]) -> None:
         self.source, self.columns, self.sums = source, columns, source.rollup.sums
         self.axes = [place for place, axis in enumerate(source.rollup.grouping) if axis.column in columns]
@@ -292,7 +271,7 @@ class Margin:
         if measure not in self._extremes:
             (numbers, group), own = self._groups, self.sums[measure].extremes
             assert own is not None
-            self._extremes[measure] = gathered_extremes(own, group, len(numbers) + 1)
+            self._extremes[measure] = extremes_of_groups(own[0], own[1], group, len(numbers) + 1)
         return self._extremes[measure]
 
     def ranges(self, bucket_runs: Sequence[BucketRuns], picks: Sequence[Ints]) -> Iterator[GroupRuns]:
@@ -323,9 +302,8 @@ class Margin:
     def _most_runs(self, bucket_runs: Sequence[BucketRuns], picks: Sequence[Ints]) -> Floats:
         lines = np.ones(len(picks[0]))
         for own, pick, known in zip(bucket_runs[:-1], picks, self._prefixes, strict=False):
-            lines = np.minimum(
-                lines * np.diff(prefix_sums(own.after - own.first)[own.starts])[pick], len(known)
-            )
+            buckets = np.diff(prefix_sums(own.after - own.first)[own.starts])
+            lines = np.minimum(lines * buckets[pick], len(known))
         return np.asarray(1 + lines * np.diff(bucket_runs[-1].starts)[picks[-1]])
 
     @property
@@ -346,6 +324,8 @@ class Margin:
 
 
 class Covered(NamedTuple):
+    """What a margin has in each of B boxes, at least and at most."""
+
     whole: GroupSums  # of the groups that each box takes every row of
     touched: GroupSums  # of those that it may take some of
 
@@ -356,7 +336,7 @@ class LocatedBoxes:
     def __init__(self, boxes: Boxes, bin_ranges: BinRanges) -> None:
         self.every, self.bin_ranges, self.places = boxes, bin_ranges, np.arange(len(boxes.query))
         self.picks = boxes.picks or dict.fromkeys(boxes.columns, self.places)
-        self._reaches: dict[AxisIndex, Overlap] = {}
+        self._overlaps: dict[AxisIndex, Overlap] = {}
         self._covered: dict[tuple[Margin, int | None], Covered] = {}
 
     def __len__(self) -> int:
@@ -373,21 +353,22 @@ class LocatedBoxes:
     def per_box(self, column: int, per_selection: np.ndarray) -> np.ndarray:
         return per_selection[..., self.picks[column]]
 
-    def reach(self, column: int, axis_index: AxisIndex) -> Overlap:
-        if axis_index not in self._reaches:
-            self._reaches[axis_index] = axis_index.reach(self.every.columns[column])
-        return self._reaches[axis_index]
+    def filtering(self, measure: int | None) -> dict[int, Bools]:
+        """By column, (B,) whether it may keep some row out of each box."""
+        return {j: self.per_box(j, own.filters(j == measure)) for j, own in self.bin_ranges.items()}
+
+    def overlap(self, column: int, index: AxisIndex) -> Overlap:
+        if index not in self._overlaps:
+            self._overlaps[index] = index.overlap(self.every.columns[column])
+        return self._overlaps[index]
 
     def covered(self, margin: Margin, measure: int | None) -> Covered:
         if (margin, measure) not in self._covered:
-            touched = self._added(margin, measure, whole=False)
-            is_cut = any(
-                self.per_box(j, self.reach(j, axis_index).cuts).any()
-                for j, axis_index in margin.axis_indexes.items()
-            )
-            self._covered[margin, measure] = Covered(
-                self._added(margin, measure, whole=True) if is_cut else touched, touched
-            )
+            whole = touched = self._added(margin, measure, whole=False)
+            axes = margin.axis_indexes.items()
+            if any(self.per_box(j, self.overlap(j, index).cuts).any() for j, index in axes):
+                whole = self._added(margin, measure, whole=True)
+            self._covered[margin, measure] = Covered(whole, touched)
         return self._covered[margin, measure]
 
     def extremes(self, margin: Margin, measure: int, whole: bool = False) -> Floats:
@@ -416,20 +397,17 @@ class LocatedBoxes:
         return GroupSums(*found[:, place])
 
     def _ranges(self, margin: Margin, picks: list[Ints], whole: bool) -> Iterator[GroupRuns]:
-        reaches = [self.reach(j, axis_index) for j, axis_index in margin.axis_indexes.items()]
-        return margin.ranges([reach.whole if whole else reach.touched for reach in reaches], picks)
+        overlaps = [self.overlap(j, index) for j, index in margin.axis_indexes.items()]
+        return margin.ranges([overlap.whole if whole else overlap.touched for overlap in overlaps], picks)
 
     def _distinct(self, columns: Collection[int]) -> tuple[list[Ints], Ints | slice]:
         """The picks on these columns without repeats, which a cross-tab is full of; and each box's place."""
-        picks, sizes = (
-            [self.picks[j] for j in columns],
-            {j: bin_range.boxes for j, bin_range in self.bin_ranges.items()},
-        )
+        picks = [self.picks[j] for j in columns]
+        sizes = {j: bin_range.boxes for j, bin_range in self.bin_ranges.items()}
         if not self.every.picks or all(size == 1 or j in columns for j, size in sizes.items()):
             return picks, slice(None)
-        numbers, place = distinct(
-            np.ravel_multi_index(tuple(picks), shape := tuple(sizes[j] for j in columns))
-        )
+        shape = tuple(sizes[j] for j in columns)
+        numbers, place = distinct(np.ravel_multi_index(tuple(picks), shape))
         return list(np.unravel_index(numbers, shape)), place
 
 
@@ -447,9 +425,7 @@ def group_of_bucket(buckets: Buckets, groups: Selection) -> tuple[Ints, Bools]:
     first, after = np.searchsorted(high, buckets.low), np.searchsorted(low, buckets.high, "right")
     group = np.where(after == first + 1, np.append(groups.box[order], NOWHERE)[first], NOWHERE)
     group[after > first + 1] = SEVERAL
-    is_inside = (np.searchsorted(low, buckets.low, "right") > first) & (
-        np.searchsorted(high, buckets.high) < after
-    )
+    is_inside = (low.searchsorted(buckets.low, "right") > first) & (high.searchsorted(buckets.high) < after)
     return np.append(null, group), np.append(False, (group == SEVERAL) | ((group >= 0) & ~is_inside))
 
 

@@ -1,7 +1,8 @@
 """From a sample, the rollups that are worth counting: automatic ones, and those that queries would like.
 
-A density spreads a few rows over combinations that never occur, such as a carrier and an airport that it does
-not serve, and a cross-tab would show them. Totals that are chosen for their sums leave the rare labels out.
+Others only show structural zeros: combinations that never occur, such as a carrier and an airport that it
+does not serve. A density spreads a few rows over those, and a cross-tab would show them. Totals that are
+chosen for their sums leave the rare labels out.
 """
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -18,11 +19,13 @@ from duckcube.learn.tuning import Tuning
 from duckcube.model.rollup import Axis, Grouping, Rollup, implies, in_order, read_grouping
 from duckcube.rollups.choosing import CostedRollup, best_for_bytes, by_importance, choose
 from duckcube.rollups.counting import RollupPlan, RollupSpec, bucketed, count_rollups, regrouped, says_all_of
-from duckcube.rollups.sizes import SizeForecast, named_bytes, rounded
+from duckcube.rollups.sizes import SizeForecast, named_bytes, with_rounded
+from duckcube.values.arrays import prefix_sums
 from duckcube.values.column import ZONED_TYPES
 from duckcube.values.keys import has_infinite_dates
 from duckcube.values.rows import Labelled, Rows
 
+SizedAxes = dict[int, tuple[Axis, int]]  # by column, each with its number of buckets
 Options = list[tuple[RollupSpec, float]]  # what would serve one candidate, and how well
 
 
@@ -38,11 +41,8 @@ def plan_rollups(sample: Rows, context: FitContext) -> tuple[RollupPlan, FitCont
         for name in names or ()
     ]
     measures = tuple(sorted(by_importance(numeric, allocation)[: Tuning.totalled_measures]))
-    tried = [
-        RollupSpec(grouping, measures, True, False, len(rows))
-        for grouping in _groupings(rows, allocation, zone)
-    ]
-    held = count_rollups(RollupPlan.of(columns, [*named, *tried], rows), rows)
+    tried = [RollupSpec(own, measures, True, False, len(rows)) for own in _groupings(rows, allocation, zone)]
+    held = count_rollups(columns, [*named, *tried], rows)
     if allocation.settings.candidates:
         held += tuple(candidate := plan_candidates(sample, context, named_bytes(held, allocation)))
         most = Tuning.most_groups if context.is_update else most_groups(allocation)
@@ -79,10 +79,7 @@ def _label_axes(rows: Rows, allocation: Allocation) -> Iterator[Axis]:
     for j, values in enumerate(rows.columns):
         if not isinstance(values, Labelled) or len(values.labels) + values.null.any() < 2:
             continue
-        counts, sizes = (
-            np.bincount(values.codes + 1, minlength=len(values.labels) + 1)[1:],
-            label_bytes(values.labels),
-        )
+        counts, sizes = values.counts(), label_bytes(values.labels)
         # A label that the sample has once stands for about one that it missed.
         if (sizes * (1 + (counts == 1))).sum() <= Tuning.label_share * allocation.room:
             found.append((-weights[j], len(counts), j, Axis(j)))
@@ -90,9 +87,8 @@ def _label_axes(rows: Rows, allocation: Allocation) -> Iterator[Axis]:
         order = np.lexsort((pc.rank(values.labels).to_numpy(), -counts))
         common = order[counts[order] > 1][: Tuning.listed_labels[-1]]
         if counts[common].sum() >= Tuning.least_listed_share * counts.sum():
-            found.append(
-                (-weights[j], len(counts), j, Axis(j, only=frozenset(values.labels.take(common).to_pylist())))
-            )
+            only = frozenset(values.labels.take(common).to_pylist())
+            found.append((-weights[j], len(counts), j, Axis(j, only=only)))
     return (axis for *_, axis in sorted(found))
 
 
@@ -114,7 +110,7 @@ def _time_axes(position: int, rows: Rows, allocation: Allocation, zone: str) -> 
 
 def _specs(chosen: Sequence[CostedRollup], allocation: Allocation) -> list[RollupSpec]:
     """As few as give all the chosen, since each takes a pass over every row of each measure."""
-    merged: list[tuple[dict[int, tuple[Axis, int]], set[int], bool]] = []
+    merged: list[tuple[SizedAxes, set[int], bool]] = []
     for offer in sorted(chosen, key=lambda offer: -len(offer.source.n)):
         sizes = [int(listed.sum()) for listed in offer.listed]
         axes = {axis.column: (axis, size) for axis, size in zip(offer.grouping, sizes, strict=True)}
@@ -124,22 +120,15 @@ def _specs(chosen: Sequence[CostedRollup], allocation: Allocation) -> list[Rollu
                 break
         else:
             merged.append((axes, set(offer.measures), offer.extremes))
-    return [
-        RollupSpec(
-            in_order([axis for axis, _ in axes.values()], allocation.columns),
-            tuple(sorted(measures)),
-            extremes,
-            False,
-            most_groups(allocation),
-        )
-        for axes, measures, extremes in merged
-    ]
+    specs, most = [], most_groups(allocation)
+    for axes, measures, extremes in merged:
+        grouping = in_order([axis for axis, _ in axes.values()], allocation.columns)
+        specs.append(RollupSpec(grouping, tuple(sorted(measures)), extremes, False, most))
+    return specs
 
 
-def _together(
-    first: dict[int, tuple[Axis, int]], second: dict[int, tuple[Axis, int]]
-) -> dict[int, tuple[Axis, int]] | None:
-    """Axes, with their buckets, that imply both sets; None if those would have many more groups."""
+def _together(first: SizedAxes, second: SizedAxes) -> SizedAxes | None:
+    """Axes that imply both sets; None if those would have many more groups."""
     both = first | {j: own for j, own in second.items() if j not in first or not first[j][0].implies(own[0])}
     if both == first:
         return both
@@ -153,7 +142,7 @@ def plan_candidates(sample: Rows, context: FitContext, taken: float) -> list[Rol
     wanted = _merged(each for own in _options(context) for each, _ in own)
     most = len(rows) if context.is_update else min(len(rows), context.allocation.room)
     tried = [each._replace(most_groups=most) for each in wanted]
-    return granted(count_rollups(RollupPlan.of(context.columns, tried, rows), rows), context, taken)
+    return granted(count_rollups(context.columns, tried, rows), context, taken)
 
 
 def granted(held: Sequence[Rollup], context: FitContext, taken: float) -> list[Rollup]:
@@ -177,9 +166,8 @@ def granted(held: Sequence[Rollup], context: FitContext, taken: float) -> list[R
         chosen = [offers[place] for place in best_for_bytes(np.array(gains), shares, most, 0.0)]
     for candidate in candidates if context.is_update else ():
         if not any(_worth(offer, candidate, ()) for offer, *_ in chosen):
-            chosen += sorted(
-                (own for own in offers if _worth(own[0], candidate, ())), key=lambda own: own[2]
-            )[:1]
+            able = (own for own in offers if _worth(own[0], candidate, ()))
+            chosen += sorted(able, key=lambda own: own[2])[:1]
     rollups = []
     for wanted in _merged(offer for offer, *_ in chosen):
         alike = [(offer, to_round) for offer, to_round, _ in chosen if offer.grouping == wanted.grouping]
@@ -211,11 +199,8 @@ def _options(context: FitContext) -> list[Options]:
 def _worth(offer: RollupSpec, candidate: Options, to_round: Collection[int]) -> float:
     wanted = candidate[0][0]
     worth = max((worth for each, worth in candidate if _serves(offer, each)), default=0.0)
-    return (
-        worth
-        if wanted.extremes or set(wanted.measures).isdisjoint(to_round)
-        else worth * Tuning.candidate_rounded_worth
-    )
+    is_as_wanted = wanted.extremes or set(wanted.measures).isdisjoint(to_round)
+    return worth if is_as_wanted else worth * Tuning.candidate_rounded_worth
 
 
 def _serves(offer: RollupSpec, wanted: RollupSpec) -> bool:
@@ -241,17 +226,7 @@ def _made(wanted: RollupSpec, held: Sequence[Rollup], allocation: Allocation) ->
     return replace(regrouped(wanted.grouping, [source], allocation.columns), named=True)
 
 
-def with_rounded(rollup: Rollup, measures: Collection[int] = ()) -> Rollup:
-    """These measures' sums, and any that were rounded before more rows joined them."""
-    line = rollup.groups.line
-    sums = {
-        j: rounded(own, line) if j in measures or own.step is not None else own
-        for j, own in rollup.sums.items()
-    }
-    return replace(rollup, sums=sums)
-
-
-def plan_grounds(plan: RollupPlan, sample: Rows, allocation: Allocation) -> RollupPlan:
+def plan_structural_zeros(plan: RollupPlan, sample: Rows, allocation: Allocation) -> RollupPlan:
     """With those that the sample shows to be worth counting."""
     columns, rows = allocation.columns, sample.take(slice(Tuning.totals_rows))
     if not plan.specs:
@@ -262,17 +237,16 @@ def plan_grounds(plan: RollupPlan, sample: Rows, allocation: Allocation) -> Roll
     measures, most = tuple(sorted(numeric[: Tuning.totalled_measures])), allocation.room // 10
     tried = [RollupSpec(in_order(pair, columns), (), False, False, most) for pair in combinations(axes, 2)]
     tried += [RollupSpec((axis,), measures, True, False, most) for axis in axes]
-    found = grounds(count_rollups(RollupPlan.of(columns, tried, rows), rows), (), allocation)
+    found = structural_zeros(count_rollups(columns, tried, rows), (), allocation)
     more = [RollupSpec.of(rollup, most) for rollup in found]
     return replace(plan, specs=tuple(dict.fromkeys([*plan.specs, *more])))
 
 
-def grounds(held: Sequence[Rollup], kept: Sequence[Rollup], allocation: Allocation) -> list[Rollup]:
+def structural_zeros(held: Sequence[Rollup], kept: Sequence[Rollup], allocation: Allocation) -> list[Rollup]:
     """From those that are `held`, the most telling for their bytes that the `kept` ones do not imply."""
-    offers = [
-        (share, SizeForecast(own).as_it_is(allocation.room), own) for share, own in _offers(held, allocation)
-    ]
-    left, found = Tuning.grounds_share * allocation.room, list(kept)
+    room = allocation.room
+    offers = [(share, SizeForecast(own).as_it_is(room), own) for share, own in _offers(held, allocation)]
+    left, found = Tuning.zeros_share * room, list(kept)
     for _, size, rollup in sorted(offers, key=lambda offer: -offer[0] / offer[1]):
         if size <= left and not any(_rules_out_all_of(other, rollup) for other in found):
             left, found = left - size, [*found, rollup]
@@ -312,11 +286,8 @@ def _apart_share(rollup: Rollup, measure: int) -> float:
     some = sums.valued >= Tuning.expected_rows
     rows, (least, greatest) = sums.valued[some], sums.extremes[:, some]
     order = np.argsort(means := np.clip(sums.total[some] / rows, least, greatest))
-    before = np.append(0, np.cumsum(rows[order]))
-    inside = (
-        before[np.searchsorted(means[order], greatest, "right")]
-        - before[np.searchsorted(means[order], least)]
-    )
+    means, before = means[order], prefix_sums(rows[order])
+    inside = before[means.searchsorted(greatest, "right")] - before[means.searchsorted(least)]
     return float(rows @ (1 - inside / before[-1]) / before[-1]) if some.any() else 0.0
 
 

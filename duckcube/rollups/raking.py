@@ -36,11 +36,15 @@ _ADDS_UP = 1e-13  # relative: what rounding leaves between groups and their tota
 
 
 class MarginUse(NamedTuple):
+    """A margin, and what is read of it."""
+
     margin: Margin
     measure: int | None  # if its sums are read too
 
 
 class Raking(NamedTuple):
+    """The margins that answer boxes which filter by certain columns, and how they combine."""
+
     filters: frozenset[int]
     limiting: list[MarginUse]  # that bound the answer
     factors: dict[MarginUse, int]  # each with its power
@@ -48,50 +52,48 @@ class Raking(NamedTuple):
     finest: Mapping[int, MarginUse]
     covering: MarginUse | None  # that needs no density at all
 
-    def sharing(self, reading: MarginUse, column: int) -> tuple[MarginUse, MarginUse]:
+    def sharing(self, use: MarginUse, column: int) -> tuple[MarginUse, MarginUse]:
         """What shares out a margin's cut buckets: the finest margin on that column alone, and its own."""
         finest, measure = self.finest[column]
-        measure = None if reading.measure is None else measure
-        return MarginUse(finest, measure), MarginUse(reading.margin.source.on(frozenset([column])), measure)
+        measure = None if use.measure is None else measure
+        return MarginUse(finest, measure), MarginUse(use.margin.source.on(frozenset([column])), measure)
 
 
 def raking(
     sources: Sequence[NetRollup],
     marginals: Sequence[Marginal],
     filters: frozenset[int],
-    blurred: frozenset[AxisIndex],
+    too_coarse: frozenset[AxisIndex],
     measure: int | None,
 ) -> Raking:
-    """`blurred` has the axes that are too coarse for the boxes. The measure may be among `filters`."""
+    """`too_coarse` has the axes that are too coarse for the boxes. The measure may be among `filters`."""
     margins = [source.on(filters) for source in sources if not filters.isdisjoint(source.axis_indexes)]
     summed = None if measure in filters else measure
     # A margin's sums say nothing of a measure that filters, unless it is one of the margin's own columns.
     limiting = [
-        _reading(margin, measure if measure in margin.columns else summed)
+        _use_of(margin, measure if measure in margin.columns else summed)
         for margin in _best(margins, measure, {*filters, measure})
     ]
-    usable = [
-        (s, filters & {j for j, axis_index in s.axis_indexes.items() if axis_index not in blurred})
-        for s in sources
-    ]
+    fine = ({j for j, index in own.axis_indexes.items() if index not in too_coarse} for own in sources)
+    usable = [(source, filters & columns) for source, columns in zip(sources, fine, strict=True)]
     finest = {}
     for j in sorted(filters):
         if alone := [source.on(frozenset([j])) for source, columns in usable if j in columns]:
-            finest[j] = _reading(_most_telling_first(alone, summed)[0], summed)
+            finest[j] = _use_of(_most_telling_first(alone, summed)[0], summed)
     joint = _best([source.on(columns) for source, columns in usable if len(columns) > 1], summed)
     powers = _powers(finest, _most_telling_first(joint, summed), summed)
     factors = {r: power for r, power in powers.items() if power and not _is_in_marginal(r, marginals)}
-    covering = [
-        r for r, power in powers.items() if power > 0 and (r.margin.columns, r.measure) == (filters, measure)
-    ]
-    return Raking(filters, limiting, factors, finest, covering[0] if covering else None)
+    whole = (use for use, power in powers.items() if power > 0 and use.margin.columns == filters)
+    covering = next((use for use in whole if use.measure == measure), None)
+    return Raking(filters, limiting, factors, finest, covering)
 
 
-def _reading(margin: Margin, measure: int | None) -> MarginUse:
+def _use_of(margin: Margin, measure: int | None) -> MarginUse:
     return MarginUse(margin, measure if margin.detail(measure) else None)
 
 
 def _most_telling_first(margins: Iterable[Margin], measure: int | None) -> list[Margin]:
+
     return sorted(
         margins, key=lambda m: (not m.detail(measure), -len(m.shape), -len(m.numbers), -m.detail(measure))
     )
@@ -105,17 +107,17 @@ def _powers(
     for margin in joint:
         if len(met := [tree for tree in trees if tree & margin.columns]) > 1:
             trees = [*(tree for tree in trees if tree not in met), frozenset().union(*met)]
-            powers[own := _reading(margin, measure)] += 1
+            powers[own := _use_of(margin, measure)] += 1
             for shared in (tree & margin.columns for tree in met):
                 lesser = margin.source.on(shared) if len(shared) > 1 else finest[min(shared)].margin
-                powers[_reading(lesser, own.measure)] -= 1
+                powers[_use_of(lesser, own.measure)] -= 1
     return powers
 
 
-def _is_in_marginal(reading: MarginUse, marginals: Sequence[Marginal]) -> bool:
+def _is_in_marginal(use: MarginUse, marginals: Sequence[Marginal]) -> bool:
     """Whether it is only the counts of labels that a marginal lists too."""
-    first, *others = (marginals[j] for j in reading.margin.columns)
-    return not others and reading.measure is None and bool(first.labels) and not first.unlisted
+    first, *others = (marginals[j] for j in use.margin.columns)
+    return not others and use.measure is None and bool(first.labels) and not first.unlisted
 
 
 def _best(
@@ -125,11 +127,8 @@ def _best(
 
     def says_all_of(one: Margin, other: Margin) -> bool:
         has_more = all(one.has_extremes(j) >= other.has_extremes(j) for j in extremes)
-        return (
-            has_more
-            and one.detail(measure) >= other.detail(measure)
-            and implies(one.grouping, other.grouping)
-        )
+        is_as_exact = one.detail(measure) >= other.detail(measure)
+        return has_more and is_as_exact and implies(one.grouping, other.grouping)
 
     kept: list[Margin] = []
     for margin in margins:
@@ -151,38 +150,35 @@ def fitted(clustered: MixtureEstimator, located: LocatedBoxes, raking: Raking, m
         return _known(located, raking.covering, raking, is_signed)
     rows, total = modelled(set(raking.filters), measure)
     mean = np.where(rows > 0, total / rows, 0.0)
-    for reading, power in raking.factors.items():
-        known, guessed = (
-            _known(located, reading, raking, is_signed),
-            modelled(set(reading.margin.columns), reading.measure),
-        )
+    for use, power in raking.factors.items():
+        known = _known(located, use, raking, is_signed)
+        guessed = modelled(set(use.margin.columns), use.measure)
         some = (known[0] > 0) & (guessed[0] > NO_ROWS)
         rows = np.where(some, rows * (known[0] / guessed[0]) ** power, 0.0)
-        if reading.measure is not None:
+        if use.measure is not None:
             theirs, ours = known[1] / known[0], guessed[1] / guessed[0]
             if is_signed:
                 mean = mean + power * (theirs - ours)
             else:
-                mean = np.where(
-                    (ours > 0) & ((theirs > 0) | (power > 0)), mean * (theirs / ours) ** power, mean
-                )
+                is_usable = (ours > 0) & ((theirs > 0) | (power > 0))
+                mean = np.where(is_usable, mean * (theirs / ours) ** power, mean)
     return np.where(rows > 0, [rows, rows * mean], 0.0)
 
 
-def _known(located: LocatedBoxes, reading: MarginUse, raking: Raking, is_signed: bool) -> Floats:
+def _known(located: LocatedBoxes, use: MarginUse, raking: Raking, is_signed: bool) -> Floats:
     """(2, B) what a margin has in each box: its whole groups, and a share of those that are cut."""
-    margin, measure = reading
+    margin, measure = use
     whole, touched = located.covered(margin, measure)
     inner, edge = np.array(whole[:2]), np.array(touched[:2]) - whole[:2]
     if whole is touched:
         return inner
     if len(margin.shape) == 1:
-        return inner + _pieces(located, reading)
+        return inner + _pieces(located, use)
     # The share is that which the columns would have each on its own.
     alone = np.ones((3, 2, len(located)))
-    for j, axis_index in margin.axis_indexes.items():
-        if isinstance(axis_index, KeyAxisIndex):
-            finest, coarser = raking.sharing(reading, j)
+    for j, index in margin.axis_indexes.items():
+        if isinstance(index, KeyAxisIndex):
+            finest, coarser = raking.sharing(use, j)
             own, (inside, around) = _known(located, finest, raking, is_signed), located.covered(*coarser)
             alone = alone[:, :1] * np.array([inside[:2], own, around[:2]])
     taken, cut = alone[1] - alone[0], alone[2] - alone[0]
@@ -195,31 +191,26 @@ def _known(located: LocatedBoxes, reading: MarginUse, raking: Raking, is_signed:
     return np.asarray(inner + np.array([share * edge[0], total]))
 
 
-def _pieces(located: LocatedBoxes, reading: MarginUse) -> Floats:
+def _pieces(located: LocatedBoxes, use: MarginUse) -> Floats:
     """(2, B) in the cut buckets of a margin on one column, as the marginal shares them out."""
-    ((j, axis_index),), cells = reading.margin.axis_indexes.items(), reading.margin.cells(reading.measure)
+    ((j, index),), cells = use.margin.axis_indexes.items(), use.margin.cells(use.measure)
     spans = located.every.columns[j]
-    assert isinstance(axis_index, KeyAxisIndex) and isinstance(spans, Spans)
-    selection, bucket, share = axis_index.pieces(spans)
-    group = np.searchsorted(reading.margin.numbers, bucket)
-    return located.per_box(
-        j, np.array([np.bincount(selection, share * own[group], len(spans.null)) for own in cells[:2]])
-    )
+    assert isinstance(index, KeyAxisIndex) and isinstance(spans, Spans)
+    selection, bucket, share = index.pieces(spans)
+    group = np.searchsorted(use.margin.numbers, bucket)
+    taken = [np.bincount(selection, share * own[group], len(spans.null)) for own in cells[:2]]
+    return located.per_box(j, np.array(taken))
 
 
 class RollupBounds:
     """Of B boxes. `count`, `total` and `value` are (2, B): the least and the greatest."""
 
     def __init__(
-        self, located: LocatedBoxes, readings: Sequence[MarginUse], rows: int, measure: int | None
+        self, located: LocatedBoxes, uses: Sequence[MarginUse], rows: int, measure: int | None
     ) -> None:
         self.located, self.measure, none = located, measure, np.zeros(len(located))
-        kept_out = {
-            j: located.per_box(j, rows - bin_range.sure_rows) for j, bin_range in located.bin_ranges.items()
-        }
-        most = np.min(
-            [located.per_box(j, bin_range.maybe_rows) for j, bin_range in located.bin_ranges.items()], axis=0
-        )
+        kept_out = {j: located.per_box(j, rows - own.sure_rows) for j, own in located.bin_ranges.items()}
+        most = np.min([located.per_box(j, own.maybe_rows) for j, own in located.bin_ranges.items()], axis=0)
         self.count = np.array([np.maximum(rows - sum(kept_out.values(), none), 0), most])
         self.total: Floats = np.zeros((2, len(located)))
         self.value: Floats = np.zeros((2, len(located)))
@@ -230,7 +221,7 @@ class RollupBounds:
         if measure is not None:
             self.value = located.per_box(measure, np.array(located.bin_ranges[measure].extremes))
         summed = []
-        for margin, of in readings:
+        for margin, of in uses:
             whole, touched = covered = located.covered(margin, of)
             outside = sum((n for j, n in kept_out.items() if j not in margin.columns and j != of), none)
             self.count = _narrowed(self.count, whole.rows - outside, touched.rows)

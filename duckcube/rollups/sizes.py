@@ -1,6 +1,6 @@
 """The bytes that a rollup would take, without writing it; and rounded sums, which take a quarter of them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
 from math import prod
@@ -29,6 +29,13 @@ def rounded(sums: Sums, line: Ints) -> Sums:
     return replace(sums, total=total, slack=roundings * unit / 2 * (sums.valued > 0), step=step)
 
 
+def with_rounded(rollup: Rollup, measures: Collection[int] = ()) -> Rollup:
+    """These measures' sums, and any that were rounded before more rows joined them."""
+    line, sums = rollup.groups.line, rollup.sums
+    chosen = [j for j, own in sums.items() if j in measures or own.step is not None]
+    return replace(rollup, sums=sums | {j: rounded(sums[j], line) for j in chosen})
+
+
 def steps(sums: Sums, line: Ints) -> Floats:
     """(G,) alike along a line. Rounding is off by a quarter of a step on average."""
     weight, means = np.sqrt(sums.valued), sums.total / np.maximum(sums.valued, 1)
@@ -38,25 +45,20 @@ def steps(sums: Sums, line: Ints) -> Floats:
     with np.errstate(all="ignore"):
         size = _without_far_ones(means, some) * sums.valued
         # A large group's must stay well under its chance error, which is about what the density makes of it.
-        overall = size.sum() * min(
-            4 * Tuning.rounding / weight.sum(), Tuning.largest_step / sums.valued.sum()
-        )
+        relative = min(4 * Tuning.rounding / weight.sum(), Tuning.largest_step / sums.valued.sum())
         # A chart of values that hardly vary, such as air pressure, is about how they do.
         centre = np.median(some)
         spread = np.mean(_without_far_ones(means - centre, some - centre) * weight)
         own = 4 * Tuning.line_rounding * np.add.reduceat(size, starts) / np.add.reduceat(weight, starts)
-        wanted = np.fmin(
-            np.where(own > 0, own, np.nan), np.nan_to_num(min(overall, Tuning.spread_rounding * spread))
-        )
+        overall = np.nan_to_num(min(size.sum() * relative, Tuning.spread_rounding * spread))
+        wanted = np.fmin(np.where(own > 0, own, np.nan), overall)
         # A step wider than the line's own spread would round all its sums the same way.
         centres = np.add.reduceat(sums.total, starts) / np.add.reduceat(sums.valued, starts)
-        varying = np.add.reduceat(np.abs(means - centres[line]) * weight, starts) / np.add.reduceat(
-            weight > 0, starts, dtype=float
-        )
+        distances = np.add.reduceat(np.abs(means - centres[line]) * weight, starts)
+        varying = distances / np.add.reduceat(weight > 0, starts, dtype=float)
         wanted = np.fmin(wanted, np.maximum(Tuning.line_spread_rounding * varying, wanted / _FINER))
-    finest = np.maximum(
-        np.maximum.reduceat(np.abs(means) * weight, starts) * (4 / LARGEST_LEVEL), _FINEST_STEP
-    )
+    largest = np.maximum.reduceat(np.abs(means) * weight, starts)
+    finest = np.maximum(largest * (4 / LARGEST_LEVEL), _FINEST_STEP)
     wanted = step_of(exponent_of(np.maximum(wanted, finest)))
     if sums.step is not None:  # another step would round the same sums again
         old = np.maximum.reduceat(sums.step, starts)
@@ -104,17 +106,11 @@ class SizeForecast:
 
     @cached_property
     def extremes(self) -> dict[int, Floats]:
-        return {
-            j: np.sum(
-                [
-                    self._numbers(np.nan_to_num(ends, posinf=0, neginf=0), np.ones(len(ends)), 0.0)
-                    for ends in sums.extremes
-                ],
-                axis=0,
-            )
-            for j, sums in self.rollup.sums.items()
-            if sums.extremes is not None
-        }
+        def of_ends(ends: Floats) -> Floats:
+            return self._numbers(np.nan_to_num(ends, posinf=0, neginf=0), np.ones(len(ends)), 0.0)
+
+        known = {j: sums.extremes for j, sums in self.rollup.sums.items() if sums.extremes is not None}
+        return {j: of_ends(least) + of_ends(greatest) for j, (least, greatest) in known.items()}
 
     def of_groups(self, measures: Sequence[int], rounded: bool, extremes: bool) -> Floats:
         """(G,) with these measures."""
@@ -128,10 +124,10 @@ class SizeForecast:
         for buckets, kept in zip(self.rollup.groups.buckets, listed, strict=True):
             if buckets.labels:
                 text = float(label_bytes(buckets.labels)[kept[1:]].sum())
-                is_binned = text < Tuning.label_share * room / 2
-                total += (
-                    Tuning.listed_label_bytes * kept.sum() if is_binned else Tuning.label_compression * text
-                )
+                if text < Tuning.label_share * room / 2:
+                    total += Tuning.listed_label_bytes * kept.sum()
+                else:
+                    total += Tuning.label_compression * text
             else:
                 is_odd = np.diff(np.diff(buckets.low.astype(float), prepend=0), prepend=0) != 0
                 total += Tuning.odd_bucket_bytes * is_odd.sum()
@@ -139,14 +135,10 @@ class SizeForecast:
 
     def as_it_is(self, room: int) -> float:
         sums, listed = self.rollup.sums, [np.ones(size, dtype=bool) for size in self.rollup.groups.shape]
-        each = [
-            *((self.exact if s.step is None else self.rounded)[j] for j, s in sums.items()),
-            *self.extremes.values(),
-        ]
+        each = [(self.exact if own.step is None else self.rounded)[j] for j, own in sums.items()]
+        of_groups = float(sum([*each, *self.extremes.values()], self.counts).sum())
         rows = 1 + len(listed) + len(sums) + 2 * len(self.extremes)
-        return (
-            float(sum(each, self.counts).sum()) + self.of_axes(listed, room) + Tuning.total_row_bytes * rows
-        )
+        return of_groups + self.of_axes(listed, room) + Tuning.total_row_bytes * rows
 
     def shared_groups(self, listed: Sequence[Bools]) -> int:
         """The most groups that have an axis's unlisted labels, which share a bucket."""
@@ -163,7 +155,7 @@ class SizeForecast:
         return self._coded(numbers * 10 ** found[0], weight)
 
     def _coded(self, levels: Floats, weight: Floats) -> Floats:
-        """As `encode_levels` codes them."""
+        """As rollups/codec.py codes them."""
         with np.errstate(all="ignore"):
             centres = np.bincount(self.line, levels) / np.maximum(np.bincount(self.line, weight), 1)
             distances = np.rint(levels - centres[self.line] * weight)

@@ -145,6 +145,8 @@ def _within(rows: Ints | slice, kept: Ints | slice) -> Ints | slice:
 
 
 class Question(NamedTuple):
+    """Conditions whose rows are to be counted, and the measure to sum over them."""
+
     conditions: Conditions  # combinations may repeat
     measure: int | None
     finite: bool = True  # whether the measure's NaN and infinities are left out, as NULL is

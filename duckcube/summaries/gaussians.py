@@ -85,6 +85,5 @@ class GaussianMixture(MixtureSummary):
 
     def knot_costs(self, marginal: Marginal, runs: Runs, before: Floats) -> Floats:
         """An ordered column keeps its few knots, which say how many rows have a value."""
-        return (
-            knot_costs(marginal, runs, before) if marginal.column.is_label else np.full(len(runs.end), np.inf)
-        )
+        is_label = marginal.column.is_label
+        return knot_costs(marginal, runs, before) if is_label else np.full(len(runs.end), np.inf)

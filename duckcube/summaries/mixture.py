@@ -41,6 +41,8 @@ from duckcube.values.rows import Rows
 
 @dataclass(frozen=True)
 class MixturePlan:
+    """What was learnt from the sample: each column's bins, and how a row finds its subcluster."""
+
     binnings: tuple[Binning, ...]
     router: Router
     report: Report
@@ -164,9 +166,7 @@ class MixtureBuilder:
 
     def add(self, rows: Rows) -> None:
         for batch in rows.batches(2 * ROWS_AT_ONCE):
-            cells = np.array(
-                [marginal.add(own) for marginal, own in zip(self.marginals, batch.columns, strict=True)]
-            )
+            cells = np.array([marginal.add(batch.columns[j]) for j, marginal in enumerate(self.marginals)])
             self.counts.add(self.plan.router, batch, cells)
 
     def merge(self, other: Self) -> None:
@@ -205,21 +205,17 @@ class MixtureBuilder:
             for own, kept, binning in zip(binned.cells, kept_cells, plan.binnings, strict=True):
                 own[:] = _renumbered(own, kept, binning.cells)  # as `before` numbers them
             before = [prefix_sums(histogram).astype(float) for histogram in histograms]
-            pairs, correlations = strongest_pairs(
-                *summary.correlations(binned, subcluster, before), sizes[filled]
-            )
+            columns, matrices = summary.correlations(binned, subcluster, before)
+            pairs, correlations = strongest_pairs(columns, matrices, sizes[filled])
 
-        runs, blurred = (
-            tuple(map(Runs.of_counts, histograms)),
-            np.repeat(counted.blurred[filled, None], len(marginals), axis=1),
-        )
+        runs = tuple(map(Runs.of_counts, histograms))
+        blurred = np.repeat(counted.blurred[filled, None], len(marginals), axis=1)
         subclusters = Subclusters(cluster, sizes[filled], runs, pairs, correlations, blurred)
         clusters = counted.clusters.take(used)
         tested = cluster[subcluster[: summary.normality_rows]]
         clusters = replace(clusters, non_gaussian=non_gaussian_columns(binned, tested, len(used)))
-        return replace(
-            part, marginals=tuple(marginals), clusters=clusters, subclusters=subclusters, report=plan.report
-        )
+        part = replace(part, marginals=tuple(marginals), report=plan.report)
+        return replace(part, clusters=clusters, subclusters=subclusters)
 
 
 def _route(plan: MixturePlan, rows: Rows) -> tuple[BinnedRows, Ints]:

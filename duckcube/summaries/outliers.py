@@ -16,15 +16,11 @@ from duckcube.learn.sample import Sample
 from duckcube.learn.tuning import Tuning
 from duckcube.mixture.estimator import certain_points, flattened
 from duckcube.mixture.tables import array_property
-from duckcube.model.layout import (
-    LARGEST_EXACT_DOUBLE,
-    table_rows,
-    wide_columns,
-)
+from duckcube.model.layout import LARGEST_EXACT_DOUBLE, table_rows, wide_columns
 from duckcube.model.part import Part
 from duckcube.summaries.base import FitPlan, Summary
 from duckcube.summaries.exact import CellFinder, group_of_rank, rank_test
-from duckcube.values.arrays import Bools, Floats, Ints, Keys, members_of_groups
+from duckcube.values.arrays import Bools, Floats, Ints, Keys, extremes_of_groups, members_of_groups
 from duckcube.values.boxes import Boxes, LabelKeys, Selection, batches
 from duckcube.values.column import INTEGER_RANGES, Column
 from duckcube.values.keys import to_numbers
@@ -147,13 +143,14 @@ class OutlierEstimator:
         figures[0] = np.bincount(box, minlength=len(boxes.query))
         if measure is not None:
             numbers = self.tables.columns[measure].numbers[rows]
-            figures[1], figures[2], figures[3] = np.bincount(box, numbers, len(boxes.query)), np.inf, -np.inf
-            np.minimum.at(figures[2], box, numbers)
-            np.maximum.at(figures[3], box, numbers)
+            figures[1] = np.bincount(box, numbers, len(boxes.query))
+            figures[2:] = extremes_of_groups(numbers, numbers, box, len(boxes.query))
         return figures
 
 
 class CompiledOutliers(OutlierEstimator):
+    """With `estimate` in C, for the boxes that it can take."""
+
     def __init__(self, tables: OutlierTables) -> None:
         super().__init__(tables)
         self.kernels = native.kernels
@@ -167,16 +164,8 @@ class CompiledOutliers(OutlierEstimator):
         return figures
 
 
-def _write_outliers(part: Part) -> pa.Table:
-    rows, wide = len(part.outliers), wide_columns(part.columns)
-    if not wide:
-        return table_rows("outlier", rows, n=np.ones(rows, dtype=np.int64))
-    arrays = part.outliers.to_arrow(part.columns)
-    texts = [
-        [text if text and abs(int(text)) >= LARGEST_EXACT_DOUBLE else None for text in arrays[j].to_pylist()]
-        for j in wide
-    ]
-    return table_rows("outlier", rows, n=np.ones(rows, dtype=np.int64), texts=list(zip(*texts, strict=True)))
+def _is_large(integer: str | None) -> bool:
+    return integer is not None and abs(int(integer)) >= LARGEST_EXACT_DOUBLE
 
 
 def read_outliers(table: pa.Table, columns: tuple[Column, ...]) -> Rows:
@@ -239,7 +228,13 @@ class OutlierSummary(Summary):
         return OutlierBuilder(plan.by_summary[self.name])
 
     def write(self, part: Part) -> list[pa.Table]:
-        return [_write_outliers(part)]
+        rows, wide = len(part.outliers), wide_columns(part.columns)
+        fields: dict[str, Any] = {"n": np.ones(rows, dtype=np.int64)}
+        if wide:
+            arrays = part.outliers.to_arrow(part.columns)
+            each = zip(*(arrays[j].to_pylist() for j in wide), strict=True)
+            fields["texts"] = [[text if _is_large(text) else None for text in row] for row in each]
+        return [table_rows("outlier", rows, **fields)]
 
     def updated(self, part: Part, rows: Rows, context: FitContext) -> tuple[Part, FitContext]:
         return part, context

@@ -27,8 +27,14 @@ from duckcube.rollups.counting import (
     says_all_of,
 )
 from duckcube.rollups.margins import whole_groups
-from duckcube.rollups.planning import granted, grounds, most_groups, plan_grounds, plan_rollups, with_rounded
-from duckcube.rollups.sizes import SizeForecast, named_bytes
+from duckcube.rollups.planning import (
+    granted,
+    most_groups,
+    plan_rollups,
+    plan_structural_zeros,
+    structural_zeros,
+)
+from duckcube.rollups.sizes import SizeForecast, named_bytes, with_rounded
 from duckcube.summaries.base import FitPlan, Summary, Tabulated
 from duckcube.values.boxes import Boxes, Selection
 from duckcube.values.errors import CubeError
@@ -46,7 +52,7 @@ class RollupSummary(Summary):
 
     def plan(self, plan: FitPlan, sample: Sample, context: FitContext) -> tuple[RollupPlan, FitContext]:
         totals, context = plan_rollups(sample.rows, context)
-        return plan_grounds(totals, sample.rows, context.allocation), context
+        return plan_structural_zeros(totals, sample.rows, context.allocation), context
 
     def builder(self, plan: FitPlan) -> RollupBuilder:
         return RollupBuilder(plan.by_summary[self.name])
@@ -61,7 +67,7 @@ class RollupSummary(Summary):
 
     def shrunk(self, part: Part, context: FitContext, spare: int) -> tuple[Part, FitContext]:
         held, (part, context) = part.rollups, _settled(part, context)
-        more = grounds(held, part.rollups, context.allocation)
+        more = structural_zeros(held, part.rollups, context.allocation)
         return replace(part, rollups=(*part.rollups, *more)), context
 
     def write(self, part: Part) -> list[pa.Table]:
@@ -92,7 +98,7 @@ def _with_rows(rollups: Sequence[Rollup], rows: Rows, context: FitContext) -> tu
     if not len(rows):
         return tuple(rollups)
     specs = [RollupSpec.of(rollup, Tuning.most_groups) for rollup in rollups]
-    new, grown = count_rollups(RollupPlan.of(context.columns, specs, rows), rows), []
+    new, grown = count_rollups(context.columns, specs, rows), []
     for old in rollups:
         alike, both = [r for r in new if r.grouping == old.grouping], None
         with suppress(OverflowError, ValueError):
@@ -118,9 +124,8 @@ def can_join(host: Part, other: Part) -> bool:
     if not other.clustered_rows:
         is_named = set(other.settings.totals or ()) <= set(host.settings.totals or ())
         return not host.clustered_rows or (is_named and bool(named_of(host) or not other.settings.candidates))
-    return all(_sources(own, other.rollups) for own in named_of(host)) and all(
-        _sources(own, named_of(host)) for own in named_of(other)
-    )
+    covers_both = all(_sources(own, other.rollups) for own in named_of(host))
+    return covers_both and all(_sources(own, named_of(host)) for own in named_of(other))
 
 
 def _pooled(parts: Sequence[Part]) -> tuple[Rollup, ...]:
@@ -166,15 +171,11 @@ def _settled(part: Part, context: FitContext) -> tuple[Part, FitContext]:
         rollups = [with_rounded(rollup) if rollup.named else rollup for rollup in rollups]
         context = context.holding(_kept_bytes(part, context)) if context.may_grow else context
     else:
-        sizes = {
-            name: ceil(SizeForecast(held[name]).as_it_is(room)) if name in held else None for name in names
-        }
+        sizes = {own: ceil(SizeForecast(held[own]).as_it_is(room)) if own in held else None for own in names}
         if None in sizes.values() or (taken := sum(size or 0 for size in sizes.values())) > room:
             raise CubeError(_too_large(sizes, context))
         named = [held[name] for name in names]
-        candidates = [
-            rollup for rollup in rollups if rollup.named and all(rollup is not own for own in named)
-        ]
+        candidates = [each for each in rollups if each.named and all(each is not own for own in named)]
         kept = [*named, *granted(candidates, context, taken)]
         rollups = [*kept, *(replace(own, named=False) for own in rollups if all(own is not k for k in kept))]
     return replace(part, settings=context.settings, rollups=_chosen(rollups, context.allocation)), context
@@ -182,15 +183,12 @@ def _settled(part: Part, context: FitContext) -> tuple[Part, FitContext]:
 
 def outgrown(part: Part, context: FitContext) -> CubeError:
     """For an update whose part does not fit with all given up that may be."""
-    names = dict.fromkeys(describe(own.grouping, part.columns) for own in named_of(part))
-    kept = (
-        f"its totals by {brief(' and '.join(map(repr, names)), 200)}" if names else "a record of its batches"
-    )
+    names = " and ".join(dict.fromkeys(repr(describe(own.grouping, part.columns)) for own in named_of(part)))
+    kept = f"its totals by {brief(names, 200)}" if names else "a record of its batches"
     # Twice, so that the next update is not refused too.
     enough = min(2 * (context.overhead + _kept_bytes(part, context)), LARGEST_BUDGET)
-    larger = (
-        f"Update with budget := '{ceil(enough / 1000)}KB', or" if enough > context.settings.budget else "So"
-    )
+    is_larger = enough > context.settings.budget
+    larger = f"Update with budget := '{ceil(enough / 1000)}KB', or" if is_larger else "So"
     return CubeError(
         f"With these rows, the model cannot keep {kept} within its budget of {context.settings.budget:,} "
         f"bytes. {larger} {ANOTHER_PART}."
@@ -219,15 +217,9 @@ def _chosen(held: Sequence[Rollup], allocation: Allocation) -> tuple[Rollup, ...
 
 def _too_large(sizes: dict[str, int | None], context: FitContext) -> str:
     budget, room = context.settings.budget, context.allocation.room
-    needs = "; ".join(
-        f"{brief(name)!r} "
-        + (
-            f"needs about {size:,} bytes"
-            if size
-            else f"needs over {Tuning.most_groups:,} groups, which is the limit"
-        )
-        for name, size in sizes.items()
-    )
+    too_many = f"over {Tuning.most_groups:,} groups, which is the limit"
+    amounts = {name: f"about {size:,} bytes" if size else too_many for name, size in sizes.items()}
+    needs = "; ".join(f"{brief(name)!r} needs {amount}" for name, amount in amounts.items())
     enough = -(-(budget - room + sum(size or 0 for size in sizes.values())) // 1000)
     larger = "" if None in sizes.values() else f", or raise the budget well past '{enough}KB'"
     return (

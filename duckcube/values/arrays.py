@@ -1,4 +1,8 @@
-"""The kinds of array that the numerical core passes around, and the idioms that it uses on them."""
+"""The kinds of array that the numerical core passes around, and the idioms that it uses on them.
+
+In the shapes of arrays there are N rows, D columns, G clusters or groups, K subclusters, C cells, E codes,
+F features, P pairs of columns, R runs or outliers, Q conditions, S spans, and B bins or boxes.
+"""
 
 from typing import Any
 
@@ -8,7 +12,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
-# Order-preserving integers: int64, or Python ints (dtype object) where 64 bits are too few.
+# Integers that sort as a column's values do: int64, or Python ints (dtype object) where 64 bits are too few.
 Keys = NDArray[Any]
 
 
@@ -41,6 +45,14 @@ def sums_of_groups(figures: NDArray[Any], group: Ints, groups: int) -> NDArray[A
     sums = np.zeros((groups, *figures.shape[1:]), dtype=figures.dtype)
     np.add.at(sums, group, figures)
     return sums
+
+
+def extremes_of_groups(least: Floats, greatest: Floats, group: Ints, groups: int) -> Floats:
+    """(2, G) the least of each group's `least`, and the greatest of its `greatest`; inf and -inf for none."""
+    found = np.repeat([[np.inf], [-np.inf]], groups, axis=1)
+    np.minimum.at(found[0], group, least)
+    np.maximum.at(found[1], group, greatest)
+    return found
 
 
 def members_of_groups(group: Ints, groups: int) -> list[Ints]:

@@ -1,4 +1,8 @@
-"""Conditions as disjoint boxes: one at a time as regions, in batches as arrays, or as a cross-tab's cells."""
+"""Conditions as disjoint boxes: one at a time as regions, in batches as arrays, or as a cross-tab's cells.
+
+A span is an interval of keys, and a region is any set of one column's values. A box has a region for each of
+some columns, and takes the rows that are in them all.
+"""
 
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -88,20 +92,19 @@ class Region(NamedTuple):
     def __and__(self, other: "Region") -> "Region":
         if len(self.edges) == len(other.edges) == 1 and other.inverted and not self.inverted:
             # The two ends of a range, which is nearly every call.
-            return Region(
-                self.edges + other.edges if self.edges < other.edges else (), False, self.null and other.null
-            )
+            edges = self.edges + other.edges if self.edges < other.edges else ()
+            return Region(edges, False, self.null and other.null)
         mine, theirs = set(self.edges), set(other.edges)
         in_mine, in_theirs = self.inverted, other.inverted
         inverted = inside = in_mine and in_theirs
-        edges = []
+        flips = []
         for edge in sorted(mine | theirs):
             in_mine ^= edge in mine
             in_theirs ^= edge in theirs
             if inside != (in_mine and in_theirs):
                 inside = not inside
-                edges.append(edge)
-        return Region(tuple(edges), inverted, self.null and other.null)
+                flips.append(edge)
+        return Region(tuple(flips), inverted, self.null and other.null)
 
 
 EVERYTHING = Region((), inverted=True, null=True)
@@ -116,14 +119,11 @@ def pack(columns: Sequence[Column], conditions: Sequence[Sequence[Box]]) -> Boxe
     """Conditions, each a list of disjoint boxes, as arrays."""
     boxes = [box for condition in conditions for box in condition]
     query = np.array([number for number, condition in enumerate(conditions) for _ in condition], np.intp)
-    return Boxes(
-        len(conditions),
-        query,
-        {
-            position: pack_column(columns[position], [box.get(position, EVERYTHING) for box in boxes])
-            for position in sorted(set().union(*boxes))
-        },
-    )
+    selections = {
+        position: pack_column(columns[position], [box.get(position, EVERYTHING) for box in boxes])
+        for position in sorted(set().union(*boxes))
+    }
+    return Boxes(len(conditions), query, selections)
 
 
 def pack_column(column: Column, regions: Sequence[Region]) -> Selection:
@@ -173,19 +173,17 @@ def take_boxes(part: Selection, boxes: Ints) -> Selection:
 
 def joined(batches: Sequence[Boxes]) -> Boxes:
     """Batches on the same columns, end to end, with each box a condition of its own."""
-    before, columns = prefix_sums(np.array([len(each.query) for each in batches])), {}
+    before = prefix_sums(np.array([len(each.query) for each in batches]))
+    columns: dict[int, Selection] = {}
     for j, first in batches[0].columns.items():
         own: list[Any] = [each.columns[j] for each in batches]
         box = np.concatenate([each.box + start for each, start in zip(own, before, strict=False)])
-        rest = (
-            np.concatenate([getattr(each, name) for each in own])
-            for name in (("low", "high", "null") if isinstance(first, Spans) else ("inverted", "null"))
-        )
-        columns[j] = (
-            Spans(box, *rest)
-            if isinstance(first, Spans)
-            else Choices(box, [label for each in own for label in each.label], *rest)
-        )
+        names = ("low", "high", "null") if isinstance(first, Spans) else ("inverted", "null")
+        rest = (np.concatenate([getattr(each, name) for each in own]) for name in names)
+        if isinstance(first, Spans):
+            columns[j] = Spans(box, *rest)
+        else:
+            columns[j] = Choices(box, [label for each in own for label in each.label], *rest)
     return Boxes(int(before[-1]), np.arange(before[-1]), columns)
 
 
@@ -281,23 +279,30 @@ def merged(box: Ints, first: Ints, after: Ints) -> tuple[Ints, Ints, Ints]:
     return box[begins], first[begins], after[ends]
 
 
+def merged_with_null(null: Bools, box: Ints, first: Ints, after: Ints) -> tuple[Ints, Ints, Ints]:
+    """The same for intervals that may be empty, moved up by one: 0 is for the boxes that take `null` (B,)."""
+    live, nulls = after > first, np.flatnonzero(null)
+    box, first, after = box[live], first[live] + 1, after[live] + 1
+    if len(nulls):
+        order = np.argsort(box := np.append(nulls, box), kind="stable")
+        first, after = np.append(0 * nulls, first), np.append(0 * nulls + 1, after)
+        box, first, after = box[order], first[order], after[order]
+    return merged(box, first, after) if len(box) > 1 else (box, first, after)
+
+
 def key_spans(selection: Selection, label_keys: LabelKeys | None) -> Spans:
+    """Labels as spans of the keys that stand for them. Spans stay as they are."""
     if isinstance(selection, Spans):
         return selection
     assert label_keys
-    return _label_spans(selection, label_keys)
-
-
-def _label_spans(choices: Choices, label_keys: LabelKeys) -> Spans:
-    positions, low, keys, first_unlisted, spare_keys = label_keys
+    choices, (positions, low, keys, first_unlisted, spare_keys) = selection, label_keys
     position = np.array([positions.get(label, -1) for label in choices.label], dtype=np.intp)
     known = position >= 0
     code = choices.box[known] * keys + low[position[known]]
     if spare_keys and not known.all():
         counts = np.minimum(np.bincount(choices.box[~known]), spare_keys)
-        code = np.append(
-            code, np.repeat(np.arange(len(counts)), counts) * keys + first_unlisted + places_in_groups(counts)
-        )
+        spare = first_unlisted + places_in_groups(counts)
+        code = np.append(code, np.repeat(np.arange(len(counts)), counts) * keys + spare)
     code.sort()
     box, key = np.divmod(code, max(keys, 1))
     if not choices.inverted.any():
@@ -327,9 +332,6 @@ class Combinations:
     def queries(self) -> int:
         return len(self.indices[0])
 
-    def take(self, combinations: Ints) -> "Combinations":
-        return replace(self, indices=tuple(index[combinations] for index in self.indices), hulls=None)
-
 
 Conditions = Boxes | Combinations
 
@@ -356,9 +358,9 @@ def layers(conditions: Conditions) -> Iterator[Boxes]:
 
 
 def taken(conditions: Conditions, chosen: Ints) -> Conditions:
-    return (
-        conditions.take(chosen) if isinstance(conditions, Combinations) else take_queries(conditions, chosen)
-    )
+    if isinstance(conditions, Boxes):
+        return take_queries(conditions, chosen)
+    return replace(conditions, indices=tuple(index[chosen] for index in conditions.indices), hulls=None)
 
 
 def restricted(conditions: Conditions, column: int, least: int, greatest: int) -> Conditions:
@@ -387,9 +389,8 @@ def _chosen(groups: Choices, one: Choices) -> Choices:
     ]
     for group in np.flatnonzero(groups.inverted).tolist():
         left_out = {label for box, label in pairs if box == group}
-        kept += [
-            (group, label) for label in sorted(named | left_out if one.inverted[0] else named - left_out)
-        ]
+        labels = sorted(named | left_out if one.inverted[0] else named - left_out)
+        kept += [(group, label) for label in labels]
     kept.sort(key=itemgetter(0))
     box, labels = np.array([box for box, _ in kept], dtype=np.intp), [label for _, label in kept]
     return Choices(box, labels, groups.inverted & one.inverted[0], groups.null & one.null[0])

@@ -209,10 +209,8 @@ _known: dict[str, Ints] = {}  # by zone, `_Clocks` in the order of days. Threads
 
 def _clocks(seconds: Ints, zone: str) -> _Clocks:
     """On each moment's day."""
-    days, known = (
-        seconds.clip(-FARTHEST_SECOND, FARTHEST_SECOND) // SECONDS_PER_DAY,
-        _known.get(zone, _NO_DAYS),
-    )
+    days = seconds.clip(-FARTHEST_SECOND, FARTHEST_SECOND) // SECONDS_PER_DAY
+    known = _known.get(zone, _NO_DAYS)
     place = np.searchsorted(known[0], days)
     if len(missing := days[known[0, place] != days]):
         known = np.hstack([known, _ask_clocks(_ascending(missing), zone)])

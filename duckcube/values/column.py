@@ -32,12 +32,9 @@ LABEL_TYPES = TEXT_TYPES | {"BOOLEAN", "UUID"}
 INPUT_PREFIX = "__duckcube_input_"  # of the fields of a model's `row` that give unfitted inputs their types
 _PLAIN_TYPES = frozenset(INTEGER_RANGES) | FLOAT_TYPES | TEMPORAL_TYPES | LABEL_TYPES
 _DECIMAL = re.compile(r"DECIMAL\(([1-9][0-9]?),([1-9]?[0-9])\)")
-_SETTING_TYPES = {
-    **dict.fromkeys(
-        ("time_zone", "calendar", "default_collation", "default_order", "default_null_order"), str
-    ),
-    **dict.fromkeys(("integer_division", "ieee_floating_point_ops"), bool),
-}
+_TEXT_SETTINGS = ("time_zone", "calendar", "default_collation", "default_order", "default_null_order")
+_SWITCHES = ("integer_division", "ieee_floating_point_ops")
+_SETTING_TYPES = dict.fromkeys(_TEXT_SETTINGS, str) | dict.fromkeys(_SWITCHES, bool)
 _CONVERSIONS = {
     "INTERVAL": "epoch({})",
     "TIME WITH TIME ZONE": "{}::TIME",
@@ -70,7 +67,7 @@ def case_and_accents(collation: str) -> str:
 
 @dataclass(frozen=True)
 class Derivation:
-    """How a column is computed from the source's. Only parse/derived.py may run the expression."""
+    """How a column is computed from the source's. Only expr/derived.py may run the expression."""
 
     expression: str
     inputs: tuple["Column", ...]

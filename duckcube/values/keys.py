@@ -3,8 +3,9 @@
 An integer is its own key, a DECIMAL's is its unscaled value, a DATE's is its day, and a time's is
 its microsecond (nanosecond for the _NS types). A float's is its float64 bits, made monotone.
 
-A marginal's `grid` names it. For floats that is points per unit (100 for cents, 0 for no lattice), and
-for every other type the keys from one point to the next.
+A lattice is the evenly spaced points that most of a column's values sit on, such as whole cents. Its `grid`
+is for floats the points per unit (100 for cents, 0 for no lattice), and for every other type the keys from
+one point to the next.
 """
 
 import re
@@ -221,7 +222,7 @@ def is_off_lattice(column: Column, grid: int, keys: Keys) -> Bools:
         return np.asarray(_value_at(column, grid, np.rint(numbers * grid)) != numbers)
 
 
-def can_stray(column: Column, grid: int) -> bool:
+def can_miss_lattice(column: Column, grid: int) -> bool:
     """Whether there is a lattice, and a value could miss it."""
     return grid > (0 if column.is_float else 1)
 

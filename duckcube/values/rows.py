@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Self, cast
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -65,6 +65,10 @@ class Labelled:
     def null(self) -> Bools:
         return self.codes < 0
 
+    def counts(self) -> Ints:
+        """The rows that have each of the labels."""
+        return np.bincount(self.codes + 1, minlength=len(self.labels) + 1)[1:]
+
     def ranks(self) -> Ints:
         """(N,) each label's place among the distinct ones, and -1 for NULL."""
         return np.append(np.argsort(pc.sort_indices(self.labels).to_numpy()), -1)[self.codes]
@@ -88,6 +92,8 @@ class Labelled:
 
 @dataclass(frozen=True)
 class Rows:
+    """N rows of a table, by column."""
+
     columns: tuple[Ordered | Labelled, ...]  # by position in the model's columns
 
     def __len__(self) -> int:
@@ -98,14 +104,7 @@ class Rows:
         """Read one array per column, as DuckDB hands it over or as `to_arrow` wrote it."""
         if len(arrays) != len(columns) or len({len(array) for array in arrays}) > 1:
             raise CubeError(f"Expected {len(columns)} columns of one length. Pass the fitted columns.")
-        return cls(
-            tuple(
-                Labelled(*labels_from_arrow(column, array))
-                if column.is_label
-                else Ordered(*keys_from_arrow(column, array))
-                for column, array in zip(columns, arrays, strict=True)
-            )
-        )
+        return cls(tuple(map(_from_arrow, columns, arrays)))
 
     @classmethod
     def empty(cls, columns: Sequence[Column]) -> Self:
@@ -141,14 +140,14 @@ class Rows:
     @classmethod
     def concat(cls, batches: Sequence[Self]) -> Self:
         """One or more batches of the same columns, end to end."""
-        return cls(
-            tuple(
-                Labelled.concat(cast(Sequence[Labelled], parts))
-                if isinstance(parts[0], Labelled)
-                else Ordered.concat(cast(Sequence[Ordered], parts))
-                for parts in zip(*(batch.columns for batch in batches), strict=True)
-            )
-        )
+        by_column: Iterator[Any] = zip(*(batch.columns for batch in batches), strict=True)
+        return cls(tuple(type(parts[0]).concat(parts) for parts in by_column))
+
+
+def _from_arrow(column: Column, array: pa.Array | pa.ChunkedArray) -> Ordered | Labelled:
+    if column.is_label:
+        return Labelled(*labels_from_arrow(column, array))
+    return Ordered(*keys_from_arrow(column, array))
 
 
 def plain_array(array: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -163,9 +162,8 @@ def plain_array(array: pa.Array | pa.ChunkedArray) -> pa.Array:
     if isinstance(array, pa.DictionaryArray) and array.type.value_type == pa.string_view():
         return pa.DictionaryArray.from_arrays(array.indices, plain_array(array.dictionary))
     if isinstance(array, pa.ListViewArray | pa.LargeListViewArray):  # Arrow's own cast mangles these
-        return pa.LargeListArray.from_arrays(
-            prefix_sums(list_lengths(array)), array.flatten(), mask=array.is_null()
-        )
+        ends = prefix_sums(list_lengths(array))
+        return pa.LargeListArray.from_arrays(ends, array.flatten(), mask=array.is_null())
     return array
 
 

@@ -42,9 +42,8 @@ class Session(NamedTuple):
 
     def descends(self, order: Mapping[str, Any]) -> bool:
         """Of one key of an ORDER BY, as DuckDB's parser gives it."""
-        return str(self.default_order if order["type"] == "ORDER_DEFAULT" else order["type"]).startswith(
-            "DESC"
-        )
+        direction: str = self.default_order if order["type"] == "ORDER_DEFAULT" else order["type"]
+        return direction.startswith("DESC")
 
     def puts_nulls_first(self, order: Mapping[str, Any]) -> bool:
         if order["null_order"] != "ORDER_DEFAULT":
