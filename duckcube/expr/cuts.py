@@ -19,6 +19,7 @@ import pyarrow as pa
 
 from duckcube.expr.literals import EPOCH, MICROSECOND, Literal, Vector, typed
 from duckcube.values.arrays import Bools, Ints, Keys
+from duckcube.values.calendar import utc_offsets
 from duckcube.values.column import TEXT_TYPES, TIME_TYPES, TIMESTAMP_TYPES, ZONED_TYPES, Column
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.keys import (
@@ -310,9 +311,8 @@ def _utc_offset(days: Any, session: Session) -> tuple[Any, Any]:
 @lru_cache(maxsize=256)
 def _offset_block(block: int, session: Session) -> tuple[Ints, Bools]:
     days = block * _BLOCK_DAYS + np.arange(-_MARGIN_DAYS, _BLOCK_DAYS + _MARGIN_DAYS + 1)
-    midnights = pa.array(days * _MICROS_PER_DAY, pa.timestamp("us", "UTC"))
-    (offsets,) = select("epoch_us(x::TIMESTAMP) - epoch_us(x)", {"x": midnights}, session)
-    windows = np.lib.stride_tricks.sliding_window_view(offsets.to_numpy(), 2 * _MARGIN_DAYS + 2)
+    micros = utc_offsets(days * SECONDS_PER_DAY, session.time_zone) * 10**6
+    windows = np.lib.stride_tricks.sliding_window_view(micros, 2 * _MARGIN_DAYS + 2)
     return windows[:, 0], windows.min(axis=1) == windows.max(axis=1)
 
 

@@ -163,12 +163,12 @@ def _zoned_periods(moments: Ints, unit: str, zone: str) -> tuple[Ints, Ints]:
     near = _clocks(np.add.outer([-SECONDS_PER_DAY, 0, SECONDS_PER_DAY], bounds), zone)
     jumps = near.change[near.before != near.after]
     starts = _ascending(np.concatenate([bounds - near.before[0], bounds - near.after[-1], jumps]))
-    offsets = _offsets(starts, zone)
+    offsets = utc_offsets(starts, zone)
     first = _unit_around(starts + offsets, unit)[0]
     if unit == "quarter":  # DuckDB goes by way of the month's start, and keeps its time if that was skipped
         month = _unit_around(starts + offsets, "month")[0]
         begun = _from_local(month, zone)
-        first += begun + _offsets(begun, zone) - month
+        first += begun + utc_offsets(begun, zone) - month
     is_new = np.diff(first, prepend=first[:1] - 1) != 0
     if unit in CLOCK_UNITS:  # an hour that is repeated has one name, but a filter can tell the two apart
         is_new[1:] |= offsets[1:] != offsets[:-1]
@@ -178,8 +178,8 @@ def _zoned_periods(moments: Ints, unit: str, zone: str) -> tuple[Ints, Ints]:
 
 def _from_local(local: Ints, zone: str) -> Ints:
     """A time that the clocks show twice is the later one. One that they skip is read by the old offset."""
-    old, new = _offsets(np.add.outer([-SECONDS_PER_DAY, SECONDS_PER_DAY], local), zone)
-    return np.asarray(local - np.where(_offsets(local - new, zone) == new, new, old))
+    old, new = utc_offsets(np.add.outer([-SECONDS_PER_DAY, SECONDS_PER_DAY], local), zone)
+    return np.asarray(local - np.where(utc_offsets(local - new, zone) == new, new, old))
 
 
 def _has_whole_minutes(seconds: Ints, zone: str) -> bool:
@@ -188,7 +188,7 @@ def _has_whole_minutes(seconds: Ints, zone: str) -> bool:
     return not (np.array([clocks.before, clocks.change, clocks.after]) % 60).any()
 
 
-def _offsets(seconds: Ints, zone: str) -> Ints:
+def utc_offsets(seconds: Ints, zone: str) -> Ints:
     """By how many seconds the zone's clocks lead UTC at these moments."""
     clocks = _clocks(seconds, zone)
     return np.where(seconds < clocks.change, clocks.before, clocks.after)
