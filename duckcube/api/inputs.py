@@ -41,7 +41,7 @@ from duckcube.values.column import (
     sources_of,
 )
 from duckcube.values.errors import CubeError
-from duckcube.values.rows import Labelled, Rows
+from duckcube.values.rows import Labelled, Rows, plain_array
 from duckcube.values.scratch import SETTING_NAMES, Session, read_session
 from duckcube.values.text import brief, sql_name
 
@@ -266,7 +266,7 @@ def _read(
             drifted.append((column, theirs))
     for batch in arrow_batches(relation.project(", ".join([*values, *checks, *extras]))):
         for (column, theirs), survives in zip(drifted, batch.columns[len(columns) :], strict=False):
-            if not pc.all(survives, min_count=0).as_py():
+            if not pc.all(plain_array(survives), min_count=0).as_py():
                 raise CubeError(
                     f"Column {column.name!r} is {column.sql_type} in the model and {brief(theirs)} in these "
                     f"rows. Cast it to {column.sql_type}, or fit the model on a type that holds both."

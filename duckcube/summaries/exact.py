@@ -51,19 +51,22 @@ def _rank_spans(ranking: Ranking, selection: Selection) -> tuple[Ints, Ints, Int
 
 
 def rank_test(ranking: Ranking, selection: Selection) -> Callable[[Ints], Bools]:
-    """From (N,) ranks to (B, N) whether each box lets each through."""
+    """From (N,) ranks to (B, N) whether each box lets each through. It can be pickled, as a job must."""
     box, first, after = _rank_spans(ranking, selection)
     boxes = len(selection.null)
     if len(box) == boxes and not selection.null.any() and (boxes == 1 or (np.diff(box) == 1).all()):
-        start, stop = first[:, None], after[:, None]
-        return lambda ranks: (ranks >= start.astype(ranks.dtype)) & (ranks < stop.astype(ranks.dtype))
+        return partial(_between, first[:, None], after[:, None])
     changes = np.zeros((boxes, len(ranking.distinct) + 2), dtype=np.int8)
     live = after > first
     changes[box[live], first[live]] += 1
     changes[box[live], after[live]] -= 1
     taken = changes.cumsum(axis=1, dtype=np.int8).view(bool)
     taken[:, 0] = selection.null
-    return lambda ranks: taken.take(ranks, axis=1)
+    return partial(np.take, taken, axis=1)
+
+
+def _between(start: Ints, stop: Ints, ranks: Ints) -> Bools:
+    return (ranks >= start.astype(ranks.dtype)) & (ranks < stop.astype(ranks.dtype))
 
 
 def group_of_rank(ranking: Ranking, groups: Selection) -> Ints:
