@@ -64,6 +64,18 @@ def test_a_stored_model_gives_its_answers_and_takes_new_rows(con, name, tmp_path
     )
 
 
+@pytest.mark.parametrize("version", FORMATS)
+def test_a_stored_table_takes_a_new_part(con, version):
+    con.execute("CREATE TABLE cube AS FROM read_parquet(?)", [str(FIXTURES / f"format_{version}.parquet")])
+    make_new_rows(con)
+    if version == 1:  # an update takes text for an ENUM, and a part does not
+        con.execute("ALTER TABLE new_rows ALTER size TYPE ENUM('small', 'medium', 'large')")
+    expected = one(con, "SELECT approx_count('cube') + count(*) FROM new_rows")
+    labels = one(con, "SELECT coalesce(list(\"column\"), []) FROM cube_columns('cube') WHERE labels > 0")
+    con.execute(f"INSERT INTO cube FROM cube_fit('new_rows', part := 'new', categorical := {labels})")
+    assert one(con, "SELECT approx_count('cube')") == expected
+
+
 def test_the_format_that_is_written_has_a_fixture(con):
     con.execute(f"CREATE VIEW calls AS {CALLS}; CREATE TABLE cube AS FROM cube_fit('calls')")
     assert one(con, "SELECT format FROM cube_info('cube')") == FORMATS[-1]
