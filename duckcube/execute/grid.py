@@ -188,7 +188,7 @@ class Grid:
             CellFigures(np.array([own, *(unknown if is_asked else (own, own))]), unknown) for own in estimates
         ]
 
-    @property
+    @cached_property
     def is_totalled(self) -> bool:
         return is_totalled(self.model, {*self.where.boxes.columns, *map(self.context.position, self.axes)})
 

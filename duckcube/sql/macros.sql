@@ -123,12 +123,11 @@ FROM query(__duckcube_query_sql(
     true, query, models, fallback, max_error, bounds, __duckcube_query_session(), __duckcube_home()
 ));
 
-CREATE OR REPLACE TEMP MACRO __duckcube_cells(model, request, parameters, is_lenient, trial) AS coalesce(
-    __duckcube_find_cells(__duckcube_model(model), request, parameters, is_lenient, trial), error(__duckcube_refusal())
-);
+CREATE OR REPLACE TEMP MACRO __duckcube_cells(model, request, parameters, is_lenient, trial) AS
+__duckcube_value(__duckcube_find_cells(__duckcube_model(model), request, parameters, is_lenient, trial));
 
 CREATE OR REPLACE TEMP MACRO __duckcube_groups(model, request, parameters, outputs) AS
-coalesce(__duckcube_find_groups(__duckcube_model(model), request, parameters, outputs), error(__duckcube_refusal()));
+__duckcube_value(__duckcube_find_groups(__duckcube_model(model), request, parameters, outputs));
 
 CREATE OR REPLACE TEMP MACRO cube_fit(
     source, cols := NULL, budget := NULL, measure := NULL, categorical := [], weights := NULL,

@@ -126,15 +126,11 @@ def _merge(function: pa.ChunkedArray, scale: pa.ChunkedArray, cells: pa.ChunkedA
     """For each group, from a list of its cells: each a list of its figures, and of whether it is exact."""
     aggregate, groups = aggregate_called(name := constant(function)), plain_array(cells)
     assert isinstance(aggregate, Algebraic)
-    figures = (
-        numbers(plain_array(plain_array(groups.flatten()).flatten()), 0.0)
-        .reshape(-1, aggregate.figures + 1)
-        .T
-    )
+    flat = plain_array(plain_array(groups.flatten()).flatten())
+    figures = numbers(flat, 0.0).reshape(-1, aggregate.figures + 1).T
     group = np.repeat(np.arange(len(groups)), list_lengths(groups))
-    return aggregate.merged(
-        name, figures[:-1], figures[-1] > 0, group, len(groups), constant(scale)
-    ).to_arrow()
+    merged = aggregate.merged(name, figures[:-1], figures[-1] > 0, group, len(groups), constant(scale))
+    return merged.to_arrow()
 
 
 def _ranks(
