@@ -33,6 +33,15 @@ def remedies(message):
         ("SELECT sum(price * weight) FILTER (size = 'small') FROM orders", "`price * weight`"),
         ("SELECT count(price / weight) FROM orders", "`price / weight`"),
         ("SELECT max(price + weight) FILTER (size = 'small') FROM orders", "`price + weight`"),
+        ("SELECT sum(price * weight), sum(price / weight) FROM orders", "`price * weight`"),
+        ("SELECT sum(price * weight + price / weight) FROM orders", "`price * weight`"),
+        ("SELECT hour(sold_at), minute(sold_at), count(*) FROM orders GROUP BY ALL", "(sold_at)`"),
+        ("SELECT price, minute(sold_at), count(*) FROM orders GROUP BY ALL", "column 'price'"),
+        (
+            "SELECT price, sum(price * weight) FROM orders "
+            "WHERE hour(sold_at) = 7 OR price > weight GROUP BY 1",
+            "`price * weight`",
+        ),
         ("SELECT size, sum(price) FROM orders WHERE weight > 22 AND quantity = 2 GROUP BY 1", "'sum(price)'"),
         (
             "SELECT sold_at::DATE, avg(price) AS mean FROM orders "
@@ -74,6 +83,34 @@ def test_the_limit_that_a_refusal_names_takes_the_estimate(orders, query):
 def test_what_no_fit_could_derive_is_not_advised(orders, query):
     message = refusal(orders, approx(query, "small"))
     assert not remedies(message) and "Make it a column of the table" in message
+
+
+def test_a_remedy_keeps_the_derived_columns_that_the_query_uses(orders):
+    query = "SELECT sum(price * weight), sum(price / weight) FROM orders"
+    fit(orders, "m", "orders", f"{SMALL}, derive := {{derived: 'price * weight', idle: 'price + weight'}}")
+    (remedy,) = remedies(refusal(orders, approx(query, "m")))
+    assert "idle" not in remedy
+    fit(orders, "m", "orders", f"{SMALL}, {remedy}")
+    assert_same(orders, query, approx(query, "m"))
+
+
+@pytest.mark.parametrize(
+    ("query", "quoted"),
+    [
+        (
+            "SELECT count(*) FROM orders WHERE price * weight > (SELECT max(rate) FROM regions) * weight",
+            "`(price * weight) > ((SELECT ...) * weight)`",
+        ),
+        (
+            "SELECT count(*) FROM orders WHERE price * weight > year(current_date) * weight",
+            "year(current_date)",
+        ),
+        ("SELECT quantile_cont(price, (SELECT 0.5)) FROM orders", "SELECT"),
+    ],
+)
+def test_a_refusal_shows_no_value_and_no_name_of_ours_for_a_subquery(orders, query, quoted):
+    message = refusal(orders, approx(query, "small"))
+    assert quoted in message and "CAST" not in message and "duckcube" not in message
 
 
 def test_the_edges_that_are_advised_are_written_alike(orders):

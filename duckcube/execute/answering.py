@@ -13,9 +13,10 @@ from duckcube.execute.aggregates.base import FEWEST_ROWS, Algebraic, added_up, s
 from duckcube.execute.aggregates.kinds import aggregate_called, aggregate_for
 from duckcube.execute.aggregates.sums import most_held, null_tests
 from duckcube.execute.classes import is_totalled
-from duckcube.execute.grid import CellDistributions, Grid, RowFilter
+from duckcube.execute.grid import CellDistributions, Grid, RowFilter, axes_of
 from duckcube.execute.intervals import ErrorVerdict, Estimates, Interval, judged, relative_half_width
-from duckcube.execute.request import Cells, Context, PartialAggregate, Request, needs_deriving
+from duckcube.execute.obstacles import Obstacle, refusal
+from duckcube.execute.request import Cells, Context, PartialAggregate, Request
 from duckcube.expr.derived import ExpressionMatcher, expressions_of, is_derived_under
 from duckcube.expr.forms import Argument
 from duckcube.expr.terms import Term, call, ordered_by, typed_value
@@ -63,7 +64,7 @@ def prepared(model: Model, request: Request, values: Sequence[str | None]) -> Re
             raise _unfitted(name, model)
         return found
 
-    request = request.changed(own)._replace(given=frozenset(given.values()))
+    request = request.changed(own)._replace(given={value: own for own, value in given.items()})
     _require_known_order(model, request)
     return request
 
@@ -73,18 +74,25 @@ def find_cells(model: Model, request: Request, limit: Limit | None = None) -> li
     context = Context(model, request)
     if not model.clustered:  # so DuckDB can group its rows by anything
         return [[_kept_cells(context, need)] for need in request.needs]
-    where, grids, work = RowFilter(context), dict[frozenset[Term], Grid](), []
-    for need in request.needs:
-        argument = _argument(context, need)
-        # Each need has a grid that is just fine enough for it.
-        tested = (*argument.tested, *null_tests(context, argument).values())
-        own = dict.fromkeys(term for term in tested if term.columns and term not in request.keys)
-        if (key := frozenset(own)) not in grids:
-            grids[key] = Grid(context, where, own)
-        if limit is not None:
-            _try_a_few(grids[key], need, argument, limit)
-        work.append((grids[key], need, argument))
+    obstacles = list[Obstacle]()
+    where = RowFilter(context, obstacles)
+    arguments = [_argument(context, need, obstacles) for need in request.needs]
+    # Each need has a grid that is just fine enough for it.
+    tests = [_tests(context, argument) for argument in arguments]
+    axes = {own: axes_of(where, own, obstacles) for own in dict.fromkeys(tests)}
+    if obstacles:
+        raise refusal(context, obstacles)
+    grids = {own: Grid(where, axes[own], bool(own)) for own in axes}
+    work = list(zip(map(grids.__getitem__, tests), request.needs, arguments, strict=True))
+    if limit is not None:
+        for each in work:
+            _try_a_few(*each, limit)
     return [aggregate_for(need).cells(grid, need, argument) for grid, need, argument in work]
+
+
+def _tests(context: Context, argument: Argument) -> tuple[Term, ...]:
+    tested = {*argument.tested, *null_tests(context, argument).values()}.difference(context.request.keys)
+    return tuple(sorted((term for term in tested if term.columns), key=str))
 
 
 @np.errstate(all="ignore")
@@ -106,7 +114,7 @@ def _try_a_few(grid: Grid, need: PartialAggregate, argument: Argument, limit: Li
             )
 
 
-def _argument(context: Context, need: PartialAggregate) -> Argument:
+def _argument(context: Context, need: PartialAggregate, obstacles: list[Obstacle]) -> Argument:
     aggregate, model, request = aggregate_for(need), context.model, context.request
     columns = {own.name: own for own in model.columns}
 
@@ -119,11 +127,10 @@ def _argument(context: Context, need: PartialAggregate) -> Argument:
     argument = Argument(term, columns, carries, aggregate.is_ordered, divides)
     for own in argument.tested:
         if own.is_call("*", "/") and sum(columns[name].is_numeric for name in own.columns) > 1:
-            cause = "multiplies or divides columns, and the model has each by itself"
-            raise needs_deriving(context, own, cause)
+            obstacles.append(Obstacle(own, "multiplies or divides columns, and the model has each by itself"))
     if len(argument.measures) > 1 and not aggregate.is_linear:
         cause = "combines columns, and the model has the spread of each by itself"
-        raise needs_deriving(context, need.term, cause)
+        obstacles.append(Obstacle(need.term, cause))
     return argument
 
 
@@ -152,8 +159,9 @@ def _require_as_fitted(model: Model, request: Request, name: str) -> None:
         raise _unfitted(name, model)
     if sql_type in ZONED_TYPES:
         request.session.require_gregorian(f"Column {name!r} cannot be asked", "ask the table")
-    same_type = Column(name, sql_type).sql_type in (fitted.sql_type, _STORED_AS.get(fitted.sql_type))
-    same_collation = (kept_collation(collation) or collation) == fitted.collation
+    now = Column(name, sql_type, collation=kept_collation(collation) * (sql_type == "VARCHAR"))
+    same_type = now.sql_type in (fitted.sql_type, _STORED_AS.get(fitted.sql_type))
+    same_collation = request.session.collation_of(now) == request.session.collation_of(fitted)
     if not (same_type and same_collation):
         theirs, ours = (
             brief(f"{own} COLLATE {how}" if how else own)

@@ -12,7 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from duckcube.ask.model import Model
-from duckcube.execute.request import MOST_CELLS, Context, too_fine
+from duckcube.execute.obstacles import too_fine
+from duckcube.execute.request import MOST_CELLS, Context
 from duckcube.expr.conditions import read_term
 from duckcube.expr.forms import (
     COMPARING,
@@ -117,13 +118,13 @@ def _of_keys(context: Context, name: str, terms: Sequence[Term], limit: Selectio
         domain = one_span_each(both.low, both.high)
     if (starts := _starts_of_pieces(context, name, terms, domain)) is None:
         unknown = (term for term in terms if _starts_of_pieces(context, name, [term], domain) is None)
-        raise too_fine(context, column, next(unknown, terms[0]))
+        raise too_fine(column, next(unknown, terms[0]))
     size = len(starts) + _has_null(context, name, limit)
     values = keys_to_arrow(column, np.append(starts, 0)[:size], np.arange(size) == len(starts))
     which, first, outcomes = _sorted_out(context, name, terms, values)
     begins = np.flatnonzero(np.diff(which[: len(starts)], prepend=-1))
     if _blurred_share(model, position, cuts := starts[begins[1:]], domain) > MOST_BLURRED:
-        raise too_fine(context, column, max(terms, key=lambda term: len(outcomes[term].unique())))
+        raise too_fine(column, max(terms, key=lambda term: len(outcomes[term].unique())))
     least, greatest = key_range(column)
     low = as_keys([least, *cuts.tolist()][: len(begins)])
     high = as_keys([*(cuts - 1).tolist(), greatest][: len(begins)])
@@ -143,7 +144,7 @@ def _of_labels(context: Context, name: str, terms: Sequence[Term], limit: Select
         named = _named_labels(context, column, terms)
         labels = [*named, *[label for label in labels if label not in named][:1]]
         if len(labels) == len(named):
-            raise too_fine(context, column, terms[0])
+            raise too_fine(column, terms[0])
     codes = np.append(np.arange(len(labels)), -1)[: len(labels) + _has_null(context, name, limit)]
     values = labels_to_arrow(column, codes, pa.array(labels, pa.string()))
     which, first, outcomes = _sorted_out(context, name, terms, values)
@@ -172,7 +173,7 @@ def _named_labels(context: Context, column: Column, terms: Sequence[Term]) -> li
 
     for term in terms:
         if not is_by_name(term):
-            raise too_fine(context, column, term)
+            raise too_fine(column, term)
     listed = ", ".join(f"TRY_CAST({each} AS {context.types[column.name]})" for each in constants)
     (values,) = context.select(f"SELECT unnest([{listed}]::{column.plain_type}[])", {})
     return sorted(labels_from_arrow(column, values)[1].to_pylist())

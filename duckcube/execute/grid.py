@@ -1,7 +1,7 @@
 """The rows that pass a request's conditions, as a cross-tab on whose cells some terms are constant."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from copy import copy
 from functools import cached_property
@@ -16,7 +16,8 @@ from duckcube.ask.crosstab import CONFIDENCE, MOST_BOUNDED_GROUPS, CellTotals, C
 from duckcube.ask.distribution import Distribution, distributions, with_ranges
 from duckcube.ask.model import Totals
 from duckcube.execute.classes import ValueClasses, classify, is_totalled
-from duckcube.execute.request import MOST_CELLS, Context, is_filtered, needs_deriving
+from duckcube.execute.obstacles import Obstacle, gathering, is_filtered
+from duckcube.execute.request import MOST_CELLS, Context
 from duckcube.expr.conditions import MAX_BOXES, read_term
 from duckcube.expr.forms import MEASURE, is_plain, subject
 from duckcube.expr.terms import TRUE, Term, cast, operator
@@ -32,7 +33,8 @@ _CELLS_AT_ONCE = 500  # time, against memory
 class RowFilter:
     """A request's WHERE. A row passes if it is in the `boxes` and meets the `rest`, tried on each cell."""
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, obstacles: list[Obstacle]) -> None:
+        """It is of no use if it adds to the `obstacles`."""
         self.context, self.rest = context, list[Term]()
         self._boxes: list[Box] = [{}]
         plain = [term for term in context.request.where if is_plain(term)]
@@ -41,7 +43,8 @@ class RowFilter:
             others = [term for term in plain if not self._read(term)] + others
         for term in map(_holds, others):
             if len(term.columns) == 1:
-                self._sort_out(term, *term.columns)
+                with gathering(obstacles):
+                    self._sort_out(term, *term.columns)
             else:
                 self.rest.append(term)
         self.boxes = self._packed()
@@ -98,14 +101,14 @@ class CellFigures(NamedTuple):
 
 
 class Grid:
-    """N cells, in each of which every one of the terms, and of the request's keys, is constant."""
+    """N cells, in each of which the request's keys are constant, and so is any test within an argument."""
 
-    def __init__(self, context: Context, where: RowFilter, terms: Collection[Term]) -> None:
-        self.context, self.model, self.where = context, context.model, where
-        self.axes = _axes(context, where, [*context.request.keys, *where.rest, *terms])
+    def __init__(self, where: RowFilter, axes: dict[str, ValueClasses], has_tests: bool) -> None:
+        self.context = context = where.context
+        self.model, self.where, self.axes = context.model, where, axes
         # Whether several cells may be in one group.
         has_joint_key = any(len(key.columns) > 1 for key in context.request.keys)
-        self.is_pooled = context.request.is_pooled or has_joint_key or bool(where.rest or terms)
+        self.is_pooled = context.request.is_pooled or has_joint_key or bool(where.rest) or has_tests
         groups = {context.position(name): classes.selection for name, classes in self.axes.items()}
         self.cells = Crosstab(self.model, groups, where.boxes)
         self.is_bounded = context.request.intervals != "none" and self._can_bound()
@@ -204,22 +207,30 @@ class Grid:
         return False
 
 
-def _axes(context: Context, where: RowFilter, terms: Sequence[Term]) -> dict[str, ValueClasses]:
-    by_column: dict[str, dict[Term, Term | None]] = defaultdict(dict)
-    for term in terms:
+def axes_of(where: RowFilter, tests: Iterable[Term], obstacles: list[Obstacle]) -> dict[str, ValueClasses]:
+    """For a grid, by column. They are of no use if this adds to the `obstacles`."""
+    context, by_column = where.context, defaultdict[str, list[tuple[Term, Term | None]]](list)
+    for term in (*context.request.keys, *where.rest, *tests):
         for part, whole in _by_column(term):
-            parts = by_column[min(part.columns)]
-            parts[part] = whole or parts.get(part)
-    axes = {}
-    for name, parts in sorted(by_column.items()):
+            by_column[min(part.columns)].append((part, whole))
+
+    def classes(name: str, *uses: tuple[Term, Term | None]) -> ValueClasses:
         try:
-            axes[name] = classify(context, name, tuple(parts), hull_of(where.boxes, context.position(name)))
+            return classify(context, name, tuple(dict(uses)), hull_of(where.boxes, context.position(name)))
         except Unsupported:
             # To derive or list only a part of such a term would leave the rest of it to be refused.
-            if whole := next(filter(None, parts.values()), None):
-                cause = "combines columns whose values the model does not list"
-                raise needs_deriving(context, whole, cause) from None
+            if whole := next((whole for _, whole in uses if whole), None):
+                raise Obstacle(whole, "combines columns whose values the model does not list") from None
             raise
+
+    axes = {}
+    for name, uses in sorted(by_column.items()):
+        with gathering(obstacles):
+            axes[name] = classes(name, *uses)
+        if name not in axes and len(uses) > 1:  # the others may be obstacles too
+            for use in uses:
+                with gathering(obstacles):
+                    classes(name, use)
     return axes
 
 

@@ -1,8 +1,7 @@
-"""What one aggregation asks of a model, the cells that it gets back, and the refusals that it may meet."""
+"""What one aggregation asks of a model, and the cells that it gets back."""
 
 import json
 from collections.abc import Callable, Hashable, Mapping, Sequence, Sized
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Self, TypeVar
 
@@ -10,14 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from duckcube.ask.model import Model
-from duckcube.expr.derived import derive, expression_of, expressions_of
-from duckcube.expr.forms import MEASURE, calendar_unit, is_condition
-from duckcube.expr.terms import NULL, Term, column, declared, evaluate
+from duckcube.expr.forms import MEASURE
+from duckcube.expr.terms import Term, declared, evaluate
 from duckcube.values.arrays import Bools, Floats, Ints
-from duckcube.values.column import Column, sources_of
-from duckcube.values.errors import CubeError, Unsupported
+from duckcube.values.column import Column
 from duckcube.values.scratch import Session
-from duckcube.values.text import quoted, sql_text
 
 # Whether a request's figures get intervals. Those that are only wanted are infinite if they are too many.
 IntervalUse = Literal["none", "wanted", "needed"]
@@ -36,7 +32,6 @@ CELL = pa.struct(
 )
 T = TypeVar("T")
 MOST_CELLS = 1_000_000  # for one aggregate
-LONGEST_ADVICE = 300  # characters of an expression that a message spells out
 
 
 class PartialAggregate(NamedTuple):
@@ -60,7 +55,7 @@ class Request(NamedTuple):
     is_pooled: bool  # whether the query may add up cells that have different keys
     intervals: IntervalUse
     session: Session
-    given: frozenset[Term] = frozenset()  # what has taken the parameters' places, once they are known
+    given: Mapping[Term, Term] = {}  # once they are known: by each one's value, the parameter
 
     @property
     def terms(self) -> list[Term]:
@@ -144,69 +139,3 @@ class Context:
         return self.model.schema.remember(
             whole_key, make, lambda found: len(found) if isinstance(found, Sized) else 0
         )
-
-
-def needs_deriving(context: Context, term: Term, cause: str) -> Unsupported:
-    return Unsupported(f"{_as_written(context, term).quoted} {cause}. {_deriving(context, term)}.")
-
-
-def too_fine(context: Context, own: Column, term: Term) -> Unsupported:
-    by_day = own.is_temporal and "day" in map(calendar_unit, (term, *term.operands))
-    listing = f"totals := [{sql_text(quoted(own.name) + '=day' * by_day)}]"
-    if own.derivation:  # which keeps its name only if the fit is given that
-        listing = f"derive := {{{_field(own.name, expression_of(own))}}}, {listing}"
-    if (written := _peeled(term)).kind == "column":
-        what = _as_written(context, written).quoted if own.derivation else f"column {own.name!r}"
-        return Unsupported(
-            f"The query needs each value of {what}, and the model does not list them all. Fit with {listing}."
-        )
-    return Unsupported(
-        f"{_as_written(context, term).quoted} is finer than the model knows column {own.name!r}. "
-        f"{_deriving(context, term)}, or fit with {listing}."
-    )
-
-
-def _deriving(context: Context, term: Term) -> str:
-    """Advice to derive it, if a fit would take that."""
-    source, written = {own.name: own for own in sources_of(context.model.columns)}, _as_written(context, term)
-    taken = [*source, *(name for part in context.model.parts for name in part.settings.unfitted or ())]
-    name = "derived"
-    while name in map(str.lower, taken):
-        name += "_"
-    # A derived column could not follow what the caller's values will be.
-    if len(str(written)) <= LONGEST_ADVICE and context.request.given.isdisjoint(written.walk()):
-        with suppress(CubeError):
-            derive(name, str(written), source, context.session)
-            totals = f", totals := ['{name}']" if _needs_each_value(context.request, term) else ""
-            return f"Fit with derive := {{{_field(name, written)}}}{totals}"
-    return "Make it a column of the table, and fit that"
-
-
-def _needs_each_value(request: Request, term: Term) -> bool:
-    """Whether it is grouped by, and may have more values than a model lists unasked."""
-    listed = [*request.keys, *(_peeled(need.term) for need in request.needs if need.kind == "distinct")]
-    return term in listed and len(term.columns) > 1 and not is_condition(term)
-
-
-def _field(name: str, expression: Term) -> str:
-    return f"{column(name)}: {sql_text(str(expression))}"
-
-
-def _as_written(context: Context, term: Term) -> Term:
-    expressions = {column(name): own for name, own in expressions_of(context.model.columns).items()}
-    return _peeled(term).substituted(expressions)
-
-
-def _peeled(term: Term) -> Term:
-    """Without what a condition, a count or a FILTER may have been wrapped in."""
-    operands, kinds = term.operands, [each.kind for each in term.operands]
-    if term.is_call("IS NOT DISTINCT FROM") and kinds == ["cast", "keyword"]:
-        return _peeled(operands[0].operands[0])
-    if term.is_call("IS NULL") and kinds != ["column"]:
-        return _peeled(operands[0])
-    return _peeled(operands[1]) if is_filtered(term) and operands[1].columns else term
-
-
-def is_filtered(term: Term) -> bool:
-    """Whether it is one value where a test holds and NULL elsewhere, as a FILTER makes an argument."""
-    return term.is_call("CASE") and term.operands[2:] == (NULL,)

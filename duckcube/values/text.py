@@ -75,6 +75,7 @@ def first_line(error: Exception) -> str:
 def quoted_sql(sql: str) -> str:
     """For a message, without the spellings that only DuckDB's printer uses."""
     plain = re.sub(r'"([a-z_]+)"\(', r"\1(", sql.replace("count_star()", "count(*)"))
+    plain = re.sub(r"__duckcube_x*verbatim\d+", "SELECT ...", plain)  # which stands for a subquery in a plan
     return f"`{brief(plain, 200)}`"
 
 
