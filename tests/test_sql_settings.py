@@ -11,6 +11,7 @@ SHOPS = ["Shop1", "shop1", "SHOP2", "shöp2", "é", "e\u0301", "zed", "Zoo"]
 COLUMNS = {
     "s": pick("s", SHOPS),
     "own": pick("own", SHOPS) + " COLLATE noaccent",
+    "bytes": pick("bytes", SHOPS) + ' COLLATE "binary"',
     "e": pick("e", ["a", "A", "b"]) + "::ENUM('b', 'a', 'A')",
     "n": "(i % 7)::INTEGER",
     "naive": f"TIMESTAMP '2024-01-01' + to_hours(floor(3000 * {uniform('naive')})::INTEGER)",
@@ -33,6 +34,8 @@ STRUCTS = {
     "{s: {not_in: ['SHOP1']}, n: [2, 4]}": "s <> 'SHOP1' AND n BETWEEN 2 AND 4",
     "{s: {gte: 'shop2', lt: 'Zoo'}}": "s >= 'shop2' AND s < 'Zoo'",
     "{own: 'shop2'}": "own = 'shop2'",
+    "{bytes: ['shop1', 'é']}": "bytes IN ('shop1', 'é')",
+    "{bytes: {lt: 'a'}}": "bytes < 'a'",
     "{e: 'a'}": "e = 'a'",
     "{e: 'a'::ENUM('b', 'a', 'A')}": "e = 'a'::ENUM('b', 'a', 'A')",
     "{naive: {lt: '2024-02-15'}}": "naive < '2024-02-15'",
@@ -44,8 +47,14 @@ STRUCTS = {
 }
 STRINGS = [
     *(condition for condition in STRUCTS.values() if "ENUM" not in condition),
-    *("s LIKE 'shop%'", "s ILIKE 'shop2'", "own LIKE 'shop%'", "e LIKE 'a'", "'a' = 'A' OR n = 1"),
-    *("n > 7/2 - 0.25", "n < 1/0", f"zoned < {NOON} + INTERVAL 1 MONTH"),
+    *(
+        "s LIKE 'shop%'",
+        "s ILIKE 'shop2'",
+        "own LIKE 'shop%'",
+        "e LIKE 'a'",
+        "'a' = 'A' OR n = 1",
+    ),
+    *("n > 7/2 - 0.25", "n < 1/0", "bytes LIKE 'shop%'", f"zoned < {NOON} + INTERVAL 1 MONTH"),
 ]
 
 
@@ -111,7 +120,7 @@ def test_batches_and_bounds(own_database, setting):
 
 def test_groups(own_database, setting):
     con = own_database
-    for name in ("s", "own", "e"):
+    for name in ("s", "own", "bytes", "e"):
         counts = rows(con, f"SELECT count FROM approx_crosstab('whole', ['{name}'])")
         assert sorted(counts) == sorted(rows(con, f"SELECT count(*) FROM t GROUP BY {name}"))
     for unit in ("day", "month"):
@@ -123,6 +132,12 @@ def test_groups(own_database, setting):
             assert rows(con, asked) == sorted(truth)
 
 
+def test_ordinary_sql_follows_a_binary_column(own_database, setting):
+    query = "SELECT bytes, count(*) FROM t WHERE bytes <> 'shop1' GROUP BY 1"
+    asked = f"FROM approx_query($${query}$$, 'whole', fallback := false)"
+    assert sorted(rows(own_database, asked)) == sorted(rows(own_database, query))
+
+
 def test_a_fit_is_the_same_whatever_the_settings(own_database, setting):
     asked = "SELECT checksum FROM {} WHERE kind = 'part'"
     assert one(own_database, asked.format("cube_fit('t')")) == one(own_database, asked.format("whole"))
@@ -131,7 +146,7 @@ def test_a_fit_is_the_same_whatever_the_settings(own_database, setting):
 @pytest.mark.parametrize(
     ("name", "value", "touched"),
     [
-        ("default_collation", "NoCase", ("{s", "{own", "{e")),
+        ("default_collation", "NoCase", ("{s", "{own", "{e", "{bytes")),
         ("default_collation", "de", ("{e", "{own")),
         ("Calendar", "buddhist", ("{naive", "{zoned")),
         ("disable_timestamptz_casts", "true", ("{zoned",)),

@@ -13,16 +13,20 @@ from duckcube.expr.syntax import Node, NoSelect, parse_select
 from duckcube.model.settings import Settings, is_name, read_cols
 from duckcube.plan.advice import Advice, Source, advise
 from duckcube.plan.catalog import Catalog, TablePath
-from duckcube.values.column import RULES, Column, find_name, name_list, of_rules
+from duckcube.values.column import BINARY, RULES, Column, find_name, name_list, of_rules
 from duckcube.values.errors import CubeError, CubeWarning, Unsupported
 from duckcube.values.scratch import Session
 from duckcube.values.text import brief, items, pair, sql_name, sql_text
 
 # A column's collation shows in no type name, so ask how text of its kind compares: a bit for each of RULES.
 # Only the column's own collation overrides the literal's: a default_collation belongs to whoever asks.
-_TELLING = (("_", "< '1'"), ("\u00e1", "= 'a\u0301'"), ("a", "= 'A'"), ("a", "= '\u00e1'"))
+# A last bit is set if it has one at all.
+_TELLING = (
+    *(("'_' COLLATE C", "< '1'"), ("'\u00e1' COLLATE C", "= 'a\u0301'"), ("'a' COLLATE C", "= 'A'")),
+    *(("'a' COLLATE C", "= '\u00e1'"), ("'a' COLLATE NOCASE", "<> 'A'")),
+)
 COLLATION_PROBE = " + ".join(
-    f"{1 << bit} * (coalesce('{text}' COLLATE C, COLUMNS(*)::VARCHAR) {comparison})::INTEGER"
+    f"{1 << bit} * (coalesce({text}, COLUMNS(*)::VARCHAR) {comparison})::INTEGER"
     for bit, (text, comparison) in enumerate(_TELLING)
 )
 _NAME = r'"(?:[^"]|"")+"|[^."/\\*?]+'
@@ -112,7 +116,7 @@ def require_unreserved(names: Sequence[str]) -> None:
 
 def probed_collation(probe: int) -> str:
     """As a model keeps it, from what COLLATION_PROBE gave."""
-    return of_rules([rule for bit, rule in enumerate(RULES) if probe >> bit & 1])
+    return of_rules([rule for bit, rule in enumerate(RULES) if probe >> bit & 1]) or BINARY * bool(probe)
 
 
 def source_of(names: Sequence[str], types: Sequence[str], collations: Iterable[str]) -> Source:

@@ -12,8 +12,9 @@ from duckcube.values.errors import CubeError
 from duckcube.values.text import brief, sql_name
 
 RULES = ("locale", "nfc", "nocase", "noaccent")
+BINARY = "binary"  # which differs from no collation only in that it overrides a default_collation
 COLLATIONS = (
-    *("", "nocase", "noaccent", "nocase.noaccent", "nfc", "nfc.nocase"),
+    *("", BINARY, "nocase", "noaccent", "nocase.noaccent", "nfc", "nfc.nocase"),
     *("locale", "locale.nocase", "locale.noaccent", "locale.nocase.noaccent"),
 )
 ANY_LANGUAGE = "en"
@@ -52,7 +53,7 @@ def of_rules(rules: Collection[str]) -> str:
 def kept_collation(name: str) -> str:
     """From DuckDB's name for it."""
     parts = set(name.split(".")) - {"", "binary", "c", "posix"}
-    return of_rules({part if part in RULES else "locale" for part in parts})
+    return of_rules({part if part in RULES else "locale" for part in parts}) or BINARY * bool(name)
 
 
 def for_equality(collation: str) -> str:

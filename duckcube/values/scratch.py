@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import duckdb
 import pyarrow as pa
 
-from duckcube.values.column import TEXT_TYPES, Column
+from duckcube.values.column import BINARY, TEXT_TYPES, Column
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.text import brief, first_line, sql_text
 
@@ -62,7 +62,8 @@ class Session(NamedTuple):
 
     def collation_of(self, column: Column) -> str:
         """How the column compares with text. Its own collation comes before the default."""
-        return column.collation or (self.default_collation if column.sql_type in TEXT_TYPES else "")
+        found = column.collation or (self.default_collation if column.sql_type in TEXT_TYPES else "")
+        return "" if found == BINARY else found
 
 
 SETTING_NAMES = ("TimeZone", "Calendar", *Session._fields[2:])
