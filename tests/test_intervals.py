@@ -84,6 +84,40 @@ def test_intervals_allow_for_numbers_that_recur_a_little_in_every_batch(con):
     assert np.mean([own["low"] <= truth <= own["high"] for truth, own in answers]) >= 0.9
 
 
+def test_a_histogram_s_own_averages_allow_for_being_moved_to_add_up(con):
+    price = f"10 + 4 * floor(3 * {uniform('size')}) + floor(4 * {uniform('topping')}) / 4"
+    create(con, "t", 40_000, {"day": ORDERS["day"], "price": price, "wait": ORDERS["wait"]})
+    fit(con, "m", "t", "budget := '16KB', totals := ['day'], outliers := 0")
+    held = []
+    for start in range(0, 230, 10):
+        week = f"day >= DATE '2024-01-01' + {start} AND day < DATE '2024-01-08' + {start}"
+        truth = dict(rows(con, f"SELECT floor(price), avg(price) FROM t WHERE {week} GROUP BY 1"))
+        asked = f"approx_crosstab('m', {{price: 1}}, $${week}$$, ['price'], bounds := true)"
+        found = rows(con, f"SELECT price, avg_price FROM {asked}")
+        held += [own["low"] <= truth[price] <= own["high"] for price, own in found]
+    assert np.mean(held) >= 0.9
+
+
+def test_intervals_of_single_days_hold_after_updates(con):
+    shop = f"floor(5 * {uniform('shop')} ** (0.7 + 0.006 * (hash(day) % 100)))"  # each day has its own mix
+    create(con, "t", 40_000, {"day": ORDERS["day"], "shop": f"'shop ' || {shop}", "wait": ORDERS["wait"]})
+    truth = {(day, shop): n for day, shop, n in rows(con, "SELECT day, shop, count(*) FROM t GROUP BY ALL")}
+    asked = (
+        "SELECT day::DATE, shop, count FROM approx_crosstab('m', {day: 'day', shop: true}, bounds := true)"
+    )
+    held = []
+    for seed in range(2):
+        first = f"cube_fit('batch', budget := '24KB', totals := [], outliers := 0, seed := {seed})"
+        for month in range(1, 9):
+            con.execute(f"CREATE OR REPLACE VIEW batch AS FROM t WHERE month(day) = {month}")
+            call = "cube_update('m', 'batch')" if month > 1 else first
+            con.execute(f"CREATE OR REPLACE TABLE m AS FROM {call}")
+        held += [
+            own["low"] <= truth.get((day, shop), 0) <= own["high"] for day, shop, own in rows(con, asked)
+        ]
+    assert np.mean(held) >= 0.9
+
+
 def test_a_sum_is_no_surer_than_its_count(orders):
     fit(orders, "plain", "t", "budget := '16KB', totals := []")
     conditions = [f"items = 3 AND cents BETWEEN {low} AND {low + 500}" for low in range(300, 3_000, 300)]

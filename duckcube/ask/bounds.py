@@ -13,7 +13,7 @@ from duckcube.model.calibration import CONFIDENCES, USUAL_QUANTILES, margin, qua
 from duckcube.rollups.estimator import RakedFigures, RakedMixture
 from duckcube.rollups.margins import LocatedBoxes
 from duckcube.values.arrays import Floats, Ints
-from duckcube.values.boxes import Boxes, Conditions
+from duckcube.values.boxes import Boxes, Combinations, Conditions
 
 FIELDS = ("estimate", "low", "high", "at_least", "at_most")
 ROUNDING = 1e-12  # bounds this close, relative to their size, are one number
@@ -25,6 +25,9 @@ STORED_ROUNDING = 2e-13  # of a sum that a part stores: twice what rollups/codec
 MOST_SHARED, SHARING_ROWS = 0.4, 100
 # Over the usual width, for kinds of question that a model of the first release was not calibrated on.
 UNCALIBRATED = 1.5
+# How much wider an interval is for its `ageing`. More holds more often: set on single days of six tables
+# that were updated monthly, where 0.6 was enough and 1.2 gained little.
+AGEING = 0.8
 
 
 def bounds(
@@ -44,6 +47,9 @@ def bounds(
     finite = model.finite(conditions, measure)
     totals, found = totals or model.totals(finite, measure), []
     estimated = np.ones(conditions.queries, dtype=bool) if measure is None else totals.rows > 0
+    # A cross-tab moves its groups' sums to add up. By the measure itself, that can be most of their error.
+    is_moved = known is None and isinstance(conditions, Combinations) and measure in conditions.groups
+    unmoved = model.totals(finite, measure) if is_moved else None
     with np.errstate(all="ignore"):
         intervals = Intervals(aggregates, totals, confidence)
         count, total, value = guaranteed(model, finite, measure, intervals) if known is None else known
@@ -58,6 +64,8 @@ def bounds(
                 enclosing = [np.minimum(total[0], estimate), np.maximum(total[1], estimate)]
                 at_least, at_most = np.where(estimated & (lost > 0), enclosing, [at_least, at_most])
             half_width = half_width + (lost / np.maximum(count[0], 1) if aggregate == "avg" else lost)
+            if unmoved is not None:
+                half_width += np.nan_to_num(np.abs(conclude(aggregate, unmoved, []) - estimate).filled(0.0))
             half_width = np.where(estimated | (aggregate != "avg"), half_width, np.inf)
             # An estimate that has strayed past a bound is known to be off by that much.
             below, above = np.fmin(estimate, limits[aggregate][1]), np.fmax(estimate, limits[aggregate][0])
@@ -192,6 +200,7 @@ class Intervals:
         report, error = part.report, np.sqrt(evidence.variance(part.weights)) * evidence.terms.unit
         if quantiles := report.quantiles.get(aggregate):
             by_kind = quantiles_in_use(quantiles, part.unmeasured, report.edition).tolist()
+            error *= 1 + AGEING * errors.ageing * (report.edition > 1)
             return np.asarray(error * np.array(list(map(self._multiplier, by_kind)))[errors.kind])
         error *= UNCALIBRATED * self._multiplier(USUAL_QUANTILES)
         if quantiles := report.calibration.get(aggregate):

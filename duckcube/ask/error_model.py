@@ -164,6 +164,14 @@ class ErrorModel:
         by_trait = np.array([traits[name] for name in TRAITS], dtype=float)
         return Evidence(np.array([causes[name] for name in CAUSES]), by_trait, self._column_traits, terms)
 
+    @property
+    def ageing(self) -> Floats:
+        """(B,) how far each box relies on detail that updates blur, from 0 to 1.
+
+        An update is calibrated on its own batch, whose days the model still knows better than earlier ones.
+        """
+        return np.asarray(self.raked.part.stale * self._traits["fine"] * (self.every.filters > 1))
+
     def _cliff(self) -> Floats:
         """(B,) the rows that are misplaced under cliffs, which soft bins show and firm ones may hide."""
         clustered, located = self.raked.clustered, self.located
