@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 from datetime import date, timedelta
+from functools import partial
 from pathlib import Path
 
 import duckdb
@@ -80,14 +81,30 @@ def chart_figures():
         "chart: over the same on a hand-written rollup (wanted 4)": times["approx"] / times["rollup"],
         "chart: error, %": 100 * worst,
     }
+    apart = [sql for query in charts[2:] for sql in ("SELECT 1", approx(query))]
+    figures["chart: over the rollup, if other statements come between"] = (
+        float(np.median([seconds(partial(run, sql)) for sql in apart][1::2])) / times["rollup"]
+    )
     run("CREATE OR REPLACE TABLE lineitem AS FROM lineitem ORDER BY l_shipdate")  # as tables usually grow
     for name, query in FALLING_BACK.items():
         assert run(f"SELECT answered FROM cube_explain($q${query}$q$, 'cube')") == [("not",)]
+        first = seconds(partial(run, approx(query)))
         times = in_turns({"exact": (run, [query] * 10), "ours": (run, [approx(query)] * 10)})
+        figures[f"falling back {name}: ms more at first"] = 1000 * (first - times["exact"])
         figures[f"falling back {name}: over the query"] = times["ours"] / times["exact"]
         figures[f"falling back {name}: the query, ms"] = 1000 * times["exact"]
         figures[f"falling back {name}: ms more"] = 1000 * (times["ours"] - times["exact"])
     return figures
+
+
+def small_table_figures():
+    con = connect()
+    run = running(con)
+    run(f"CREATE TABLE lineitem AS FROM '{lineitem(1)}' LIMIT 1_500_000")
+    example, *charts = (CHART.format(first=date(1992, 3, 1) + timedelta(3 * step)) for step in range(121))
+    run(f"CREATE TABLE cube AS FROM cube_fit('lineitem', queries := [$q${example}$q$])")
+    times = in_turns({"exact": (run, charts), "approx": (run, list(map(approx, charts)))})
+    return {"chart on 1.5M rows: times faster than the exact query": times["exact"] / times["approx"]}
 
 
 def quantile_figures():
@@ -155,4 +172,4 @@ def tpch_queries():
 
 
 def measure():
-    return chart_figures() | quantile_figures() | tpch_figures()
+    return chart_figures() | small_table_figures() | quantile_figures() | tpch_figures()

@@ -290,6 +290,11 @@ def models_read(patch):
     return _spy(patch, storage, "read_parts", lambda *_: True)
 
 
+def models_asked_for(patch):
+    """Gives a list with an entry for each digest of a model table."""
+    return _spy(patch, models, "_handle_of", lambda *_: True)
+
+
 def few_conditions_remembered(patch):
     """Three or four short ones, by each model that is opened from now on."""
     _turn(patch, model, "CACHE_SIZE", 2_000)

@@ -251,17 +251,14 @@ class MergedGroups:
         """`cells` are by need, and `floats` are the places of the keys that are floats."""
         self.cells, self.outputs = cells, outputs
         alike = {id(own.keys): own for each in cells for own in each}  # those of one grid share their keys
-        keys = [pa.concat_arrays(each) for each in zip(*(own.keys for own in alike.values()), strict=True)]
-        sizes = [len(own.exact) for own in alike.values()]
-        group: Ints = np.zeros(sum(sizes), dtype=np.intp)
-        for place, texts in enumerate(keys):
-            if place in floats:
-                texts = pc.replace_substring_regex(texts, r"^-0\.0$", "0.0")
-            codes, values = encode(texts)
-            group = distinct(group * (len(values) + 1) + codes + 1)[1]
-        first = np.unique(group, return_index=True)[1]
-        self.size, self.keys = len(first) if keys else 1, [texts.take(first) for texts in keys]
-        self._groups = dict(zip(alike, np.split(group, np.cumsum(sizes)[:-1]), strict=True))
+        first, *others = alike.values()
+        self._groups: dict[int, Ints]
+        if first.are_groups and not (others or floats):
+            self.keys, self._groups = first.keys, {id(first.keys): np.arange(len(first.exact))}
+        else:
+            self.keys, groups = _grouped(list(alike.values()), floats)
+            self._groups = dict(zip(alike, groups, strict=True))
+        self.size = len(self.keys[0]) if self.keys else 1
         self.presence = self._presence()
         self.figures, self.texts = zip(*map(self._merged, outputs), strict=True)
 
@@ -305,6 +302,20 @@ class MergedGroups:
         if output.need == 0 and self.keys:  # a group that is there at all has a row
             found = found._replace(interval=found.interval._replace(low=np.maximum(found.interval.low, 1)))
         return found, texts
+
+
+def _grouped(cells: Sequence[Cells], floats: Sequence[int]) -> tuple[Sequence[pa.Array], list[Ints]]:
+    """Each group's keys, and each cell's group."""
+    keys = [pa.concat_arrays(each) for each in zip(*(own.keys for own in cells), strict=True)]
+    sizes = [len(own.exact) for own in cells]
+    group: Ints = np.zeros(sum(sizes), dtype=np.intp)
+    for place, texts in enumerate(keys):
+        if place in floats:
+            texts = pc.replace_substring_regex(texts, r"^-0\.0$", "0.0")
+        codes, values = encode(texts)
+        group = distinct(group * (len(values) + 1) + codes + 1)[1]
+    first = np.unique(group, return_index=True)[1]
+    return [texts.take(first) for texts in keys], np.split(group, np.cumsum(sizes)[:-1])
 
 
 def _digits(cells: Sequence[Cells], totals: Floats, exact: Bools, column: Column) -> tuple[Bools, Keys]:

@@ -28,7 +28,17 @@ from duckcube.expr.terms import EvaluationError, Term, call, cast, operator
 from duckcube.model.part import Part
 from duckcube.model.rollup import Rollup
 from duckcube.values.arrays import Bools, Ints, Keys, distinct, places_in_groups, sums_of_groups
-from duckcube.values.boxes import Choices, Region, Selection, Spans, intersect, one_span_each, united_spans
+from duckcube.values.boxes import (
+    Boxes,
+    Choices,
+    Region,
+    Selection,
+    Spans,
+    hull_of,
+    intersect,
+    one_span_each,
+    united_spans,
+)
 from duckcube.values.column import TEXT_TYPES, ZONED_TYPES, Column
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.keys import (
@@ -80,8 +90,8 @@ class ValueClasses:
         return found._replace(null=bool(own.null[chosen]))
 
 
-def classify(context: Context, name: str, terms: tuple[Term, ...], limit: Selection | None) -> ValueClasses:
-    """Of all the column's values, which serves later queries too; or else of those within the limit."""
+def classify(context: Context, name: str, terms: tuple[Term, ...], within: Boxes) -> ValueClasses:
+    """Of all the column's values, which serves later queries too; or else of those within some boxes."""
     sort = _of_labels if context.column(name).is_label else _of_keys
 
     def of_all() -> ValueClasses | None:
@@ -90,7 +100,7 @@ def classify(context: Context, name: str, terms: tuple[Term, ...], limit: Select
         return None
 
     found = context.remember(name, ("classes", terms), of_all)
-    return sort(context, name, terms, limit) if found is None else found
+    return sort(context, name, terms, hull_of(within, context.position(name))) if found is None else found
 
 
 def _sorted_out(

@@ -22,7 +22,7 @@ from duckcube.expr.conditions import MAX_BOXES, read_term
 from duckcube.expr.forms import MEASURE, is_plain, subject
 from duckcube.expr.terms import TRUE, Term, cast, operator
 from duckcube.values.arrays import Bools, Floats, Ints, Keys
-from duckcube.values.boxes import NOTHING, Box, Boxes, Conditions, hull_of, pack, restricted
+from duckcube.values.boxes import NOTHING, Box, Boxes, Conditions, pack, restricted
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.keys import as_keys, float_keys, key_range
 
@@ -59,7 +59,7 @@ class RowFilter:
 
     def _sort_out(self, term: Term, name: str) -> None:
         position = self.context.position(name)
-        classes = classify(self.context, name, (term,), hull_of(self._packed(), position))
+        classes = classify(self.context, name, (term,), self._packed())
         outcomes = classes.outcomes[term].to_pylist()
         self._narrow([{position: classes.region(outcomes.index("true")) if "true" in outcomes else NOTHING}])
 
@@ -216,7 +216,7 @@ def axes_of(where: RowFilter, tests: Iterable[Term], obstacles: list[Obstacle]) 
 
     def classes(name: str, *uses: tuple[Term, Term | None]) -> ValueClasses:
         try:
-            return classify(context, name, tuple(dict(uses)), hull_of(where.boxes, context.position(name)))
+            return classify(context, name, tuple(dict(uses)), where.boxes)
         except Unsupported:
             # To derive or list only a part of such a term would leave the rest of it to be refused.
             if whole := next((whole for _, whole in uses if whole), None):

@@ -93,6 +93,7 @@ class Cells:
     # As text: what it is in all those rows; or an extreme; or a sum, if every digit is known.
     value: pa.Array | None = None
     ends: Sequence[pa.Array] = ()  # of an extreme's interval, in either order
+    are_groups: bool = False  # whether it is known that no two have the same keys
 
     @property
     def figures(self) -> Floats:

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from itertools import count
+from typing import NamedTuple
 
 from duckcube.execute.answering import Output
 from duckcube.plan.bind import Scan, select_sql, within
@@ -15,8 +16,19 @@ from duckcube.values.text import percent, sql_name, sql_text, sql_texts
 
 _UNJUDGED = "SELECT NULL::DOUBLE AS error, false AS is_exact, 0 AS worst, []::BOOLEAN[] AS checks"
 _NO_ROWS = "SELECT '' AS sql, '' AS answered, 0::DOUBLE AS error, '' AS reason, 0 AS place WHERE false"
+GROUPS = "__duckcube_found_groups"
 _ESTIMATE = "The model does not have its exact figures."
 _FROM_THE_TABLE = " Meanwhile it is run on the table."
+
+
+class Written(NamedTuple):
+    """A statement's SQL. With a `request`, and the model in hand, there is a shorter way."""
+
+    sql: str
+    model: str = ""
+    request: str = ""  # and its `options`, as __duckcube_find_groups takes them
+    options: str = ""
+    from_groups: str = ""  # the SQL for when those are found, with GROUPS in their place
 
 
 class JudgedSql:
@@ -25,15 +37,15 @@ class JudgedSql:
     That has the `error` of what the statement returns, whether that `is_exact`, and any `refusal` by a model.
     """
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, shape: str) -> None:
         self.plan, self.ctes, table = plan, list[str](), plan.script.table
         explains = plan.options.purpose == "explain"
         for k, scan in enumerate(plan.scans):
             # A refusal must give the error of the whole answer, but a fallback need not wait for that.
             limit = plan.limit if scan.may_fall_back else None
-            call = (
-                f"SELECT {scan.grouping.cells_call(explains or scan.may_fall_back, limit, explains)} AS found"
-            )
+            attempt = f"{shape} {k}" if all(own.may_fall_back for own in plan.scans) else None
+            cells = scan.grouping.cells_call(explains or scan.may_fall_back, limit, explains, attempt)
+            call = f"SELECT {cells} AS found"
             estimates = scan.grouping.from_cells("found.cells", f"FROM {table('found', k)}")
             self.ctes += [
                 f"{table('found', k)} AS MATERIALIZED ({within(scan.ctes, call)})",
@@ -48,20 +60,20 @@ class JudgedSql:
         )
         notes = ", ".join(f"(SELECT found.notes AS notes{k} FROM {table('found', k)})" for k in scans)
         self.verdict = f"""
-            SELECT *, coalesce({", ".join(f"notes{k}[1]" for k in scans)}) AS refusal,
-                coalesce({", ".join(f"notes{k}[3]" for k in scans)}) AS trial
+            SELECT *, coalesce({", ".join(f"notes{k}.refusal" for k in scans)}) AS refusal,
+                coalesce({", ".join(f"notes{k}.trial" for k in scans)}) AS trial
             FROM ({self._measured(result) if result else _UNJUDGED}), {notes}
         """
 
     def stands(self, scan: int) -> str:
         """SQL on the verdict, for whether a scan's groups are the model's. Exact ones always are."""
         limit, every = self.plan.options.max_error, [scan, *self.plan.scans[scan].reads]
-        is_answered = " AND ".join(f"notes{k}[1] IS NULL" for k in every)
-        if limit is None:
-            return is_answered
-        is_within = f"is_exact OR error <= {limit!r}::DOUBLE" if limit > 0 else "is_exact"
-        passes = f"coalesce(refusal, trial) IS NULL AND ({is_within})"
-        return f"{passes} OR {is_answered} AND {self.is_exact(scan)}" if self.plan.scans[1:] else passes
+        stands = is_answered = " AND ".join(f"notes{k}.refusal IS NULL" for k in every)
+        if limit is not None:
+            stands = f"__duckcube_is_within(error, is_exact, {limit!r}::DOUBLE)"
+            stands += " AND coalesce(refusal, trial) IS NULL"
+            stands += f" OR {is_answered} AND {self.is_exact(scan)}" * (len(self.plan.scans) > 1)
+        return f"__duckcube_note_outcome(notes{scan}.attempt, {stands})"
 
     def is_exact(self, scan: int) -> str:
         """SQL, of all its groups and of those that it reads."""
@@ -72,9 +84,9 @@ class JudgedSql:
     def reason(self, scan: int) -> str:
         """SQL on the verdict, for why a scan's groups are not the model's."""
         names, subjects = (f"([{sql_texts(own)}]::VARCHAR[])" for own in (self._names, self._subjects))
-        about = f"{names}[worst], {subjects}[list_position(checks, false)], notes{scan}[2]"
+        about = f"{names}[worst], {subjects}[list_position(checks, false)], notes{scan}.advice"
         limit = self.plan.options.max_error or 0
-        refusals = f"notes{scan}[1], refusal, if(error <= {limit!r}::DOUBLE, trial, NULL)"
+        refusals = f"notes{scan}.refusal, refusal, if(error <= {limit!r}::DOUBLE, trial, NULL)"
         return f"coalesce({refusals}, __duckcube_excess(error, {limit!r}::DOUBLE, {about}))"
 
     def _measured(self, result: ResultIntervals) -> str:
@@ -94,19 +106,23 @@ class JudgedSql:
         """)
 
 
-def answer_sql(plan: Plan, text: str) -> str:
-    """The model's answer, a refusal, or the table's own. `text` is the query's."""
-    options, script, table = plan.options, plan.script, plan.script.table
+def written(plan: Plan, text: str, shape: str) -> Written:
+    """The model's answer, a refusal, or the table's own; or an explanation. The others are the query's."""
+    if plan.options.purpose == "explain":
+        return Written(_explaining_sql(plan, shape))
     if plan.refusal:
         raise plan.refusal
-    if not (plan.scans or options.bounds):
-        return text
-    if plan.outputs is not None:
-        return _merged_sql(plan, plan.outputs)
+    if not (plan.scans or plan.options.bounds):
+        return Written(text)
+    return Written(_judging_sql(plan, shape)) if plan.outputs is None else _merged(plan, plan.outputs, shape)
+
+
+def _judging_sql(plan: Plan, shape: str) -> str:
+    options, script, table = plan.options, plan.script, plan.script.table
     answer = _bounded_sql(plan.intervals) if plan.intervals and options.bounds else plan.query
     if not plan.scans or not (plan.intervals or any(scan.may_fall_back for scan in plan.scans)):
         return script.standing_alone(answer, GroupingSql.from_model)
-    judging, decided, choices, ctes = JudgedSql(plan), f"{script.prefix}decided", [], []
+    judging, decided, choices, ctes = JudgedSql(plan, shape), f"{script.prefix}decided", [], []
     for k, scan in enumerate(plan.scans):
         grouping, otherwise = scan.grouping, "false" if scan.may_fall_back else f"error({judging.reason(k)})"
         choices.append(f"CASE WHEN {judging.stands(k)} THEN true ELSE {otherwise} END AS stands{k}")
@@ -141,21 +157,31 @@ def _or_from_table(scan: Scan, columns: str, gate: str, with_ends: bool) -> str:
     )
 
 
-def _merged_sql(plan: Plan, outputs: Sequence[Output]) -> str:
+def _merged(plan: Plan, outputs: Sequence[Output], shape: str) -> Written:
     """One call gives the groups as text, or NULL if they do not stand."""
     (scan,), found = plan.scans, plan.script.table("found", 0)
     grouping, keys, types = scan.grouping, scan.grouping.decomposer.keys, scan.grouping.decomposer.types
     floats = [place for key, place in keys.items() if types.of(key) in FLOAT_TYPES]
-    asked = json.dumps([outputs, floats, plan.options.max_error, scan.may_fall_back])
+    attempt = f"{shape} 0" if scan.may_fall_back else None
+    asked = json.dumps([outputs, floats, plan.options.max_error, attempt])
     texts = [f"texts[{keys[key] + 1}]::{types.of(key)}" for key in grouping.aggregation.keys]
     texts += [f"texts[{len(keys) + place}]::{own.result}" for place, own in enumerate(outputs, start=1)]
     names = [*grouping.key_names, *grouping.names]
     typed = listed(dict(zip(names, texts, strict=True)))
-    groups = f"SELECT {typed} FROM (SELECT unnest(found) AS texts FROM {found})"
-    groups += _or_from_table(scan, ", ".join(names), f"FROM {found} WHERE found IS NULL", False)
-    call = within(scan.ctes, f"SELECT {grouping.call('groups', sql_text(asked))} AS found")
-    ctes = f"{found} AS MATERIALIZED ({call}), {plan.script.table('scan', 0)} AS ({groups})"
-    return plan.script.finished(f"WITH {ctes} FROM ({plan.query})")
+
+    def statement(groups: str, *ctes: str) -> str:
+        scan_cte = f"{plan.script.table('scan', 0)} AS (SELECT {typed} FROM {groups})"
+        return plan.script.finished(f"WITH {', '.join([*ctes, scan_cte])} FROM ({plan.query})")
+
+    call = within(scan.ctes, f"SELECT {grouping.call('groups', asked)} AS found")
+    from_table = _or_from_table(scan, ", ".join(names), f"FROM {found} WHERE found IS NULL", False)
+    sql = statement(
+        f"(SELECT unnest(found) AS texts FROM {found}){from_table}", f"{found} AS MATERIALIZED ({call})"
+    )
+    if grouping.request.parameters:
+        return Written(sql)
+    request, short = grouping.request.to_json(), statement(f"(SELECT unnest({GROUPS}) AS texts)")
+    return Written(sql, str(grouping.aggregation.table.model), request, asked, short)
 
 
 def _bounded_sql(result: ResultIntervals) -> str:
@@ -182,9 +208,9 @@ def _ends(relations: RelationBuilder, name: str) -> list[str]:
     return [f"CASE WHEN {interval}.is_exact THEN {name} {own} END" for own in typed]
 
 
-def explain_sql(plan: Plan) -> str:
+def _explaining_sql(plan: Plan, shape: str) -> str:
     """A row for each aggregation: whether a model answers it, how well, and why not."""
-    judging, verdict = JudgedSql(plan), f"{plan.script.prefix}verdict"
+    judging, verdict = JudgedSql(plan, shape), f"{plan.script.prefix}verdict"
     ctes = f"WITH {', '.join(judging.ctes)}, {verdict} AS MATERIALIZED ({judging.verdict})" * bool(plan.scans)
     rows, scans = [_NO_ROWS], count()
     for place, own in enumerate(plan.selects):
@@ -200,12 +226,12 @@ def explain_sql(plan: Plan) -> str:
 def _judged_row(judging: JudgedSql, k: int, verdict: str) -> str:
     """A statement that is refused by its text returns nothing to judge."""
     is_refused = judging.plan.refusal is not None
-    stands = f"notes{k}[1] IS NULL" if is_refused else judging.stands(k)
+    stands = f"notes{k}.refusal IS NULL" if is_refused else judging.stands(k)
     instead = sql_text(_FROM_THE_TABLE * (judging.plan.scans[k].may_fall_back and not is_refused))
     return f"""
         answered, CASE WHEN answered = 'exactly' THEN 0 WHEN refusal IS NULL THEN error END,
             CASE answered WHEN 'not' THEN concat({judging.reason(k)}, {instead})
-                WHEN 'by estimate' THEN concat_ws(' ', {sql_text(_ESTIMATE)}, notes{k}[2]) END
+                WHEN 'by estimate' THEN concat_ws(' ', {sql_text(_ESTIMATE)}, notes{k}.advice) END
         FROM (
             SELECT *, CASE WHEN NOT ({stands}) THEN 'not'
                 WHEN is_exact AND refusal IS NULL OR {judging.is_exact(k)} THEN 'exactly'
@@ -213,6 +239,10 @@ def _judged_row(judging: JudgedSql, k: int, verdict: str) -> str:
             FROM {verdict}
         )
     """
+
+
+def is_within(error: float | None, is_exact: bool | None, limit: float) -> bool:
+    return bool(is_exact) or (limit > 0 and error is not None and error <= limit)
 
 
 def excess(error: float, limit: float, name: str | None, subject: str | None, advice: str | None) -> str:

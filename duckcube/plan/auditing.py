@@ -80,7 +80,7 @@ def _scores(plan: Plan, scan: Scan | Refusal, rows: str) -> str:
         "count(*) FILTER (is_ours IS NULL AND size > 0) / greatest(count(size), 1)",
     )
     if_answered = (
-        f"if((SELECT found.notes[1] IS NULL FROM {found}), {sql}, NULL)::DOUBLE AS {name}"
+        f"if((SELECT found.notes.refusal IS NULL FROM {found}), {sql}, NULL)::DOUBLE AS {name}"
         for sql, name in zip(scores, _SCORES, strict=True)
     )
     row = f"""

@@ -10,7 +10,7 @@ A probe is a statement by itself, and cannot see the CTEs of the one that calls 
 import json
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, MutableMapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from hashlib import sha256
@@ -26,7 +26,8 @@ from duckcube.values.text import brief, built_in_calls, sql_name, sql_text, unqu
 Columns = list[tuple[str, str]]  # names and types
 _DESCRIBE, _STRUCT, _MISUSE = "DESCRIBE ", "SELECT __duckcube_row FROM ", "(DISTINCT NULL)"
 _VALUE, _ROW_TYPE = "VALUE OF ", "TYPE OF A ROW OF "
-_CALLS = "PLAN OF "
+_CALLS, _STORED = "PLAN OF ", "STORAGE OF "
+_PLAIN_READING = {"LOGICAL_GET", "LOGICAL_PROJECTION", "LOGICAL_UNNEST"}
 _BUILT_IN_CALLS = f"{_CALLS}SELECT system.main."
 _PLACES = re.compile(r'"(query_location\w*|location|position|alias)":("(\\.|[^"\\])*"|\d+),?')
 TablePath = tuple[str, ...]  # a table's name, after any database and schema
@@ -77,7 +78,7 @@ def probe_sql(probe: str) -> str:
     if probe.startswith(_VALUE):
         value = probe.removeprefix(_VALUE)
         return built_in_calls(f"to_json([{value}::VARCHAR, typeof({value})])::VARCHAR")
-    statement = sql_text(probe.removeprefix(_CALLS))
+    statement = sql_text(probe.removeprefix(_CALLS).removeprefix(_STORED))
     return f"system.main.json_serialize_plan({statement}, skip_default := true)::VARCHAR"
 
 
@@ -92,6 +93,10 @@ def digest(probe: str, plan: str) -> Any:
         return [_collations_in(plan), None if plan.startswith('{"error":true') else _hash(plan)]
     if probe.startswith(_CALLS):
         return _hash(_PLACES.sub("", plan))
+    if probe.startswith(_STORED):
+        steps = [each for each in nodes(json.loads(plan)) if str(each.get("type")).startswith("LOGICAL_")]
+        readers = {each["qname"]["path"][-1] for each in steps if "qname" in each}
+        return readers == {"seq_scan"} and {each["type"] for each in steps} <= _PLAIN_READING
     if not probe.startswith(_DESCRIBE):
         return "Macro Function" in plan
     if (parsed := json.loads(plan))["error"]:
@@ -115,7 +120,7 @@ class Catalog:
     """What the probes so far have told of the caller's database."""
 
     def __init__(self, known: dict[str, Any] | None = None) -> None:
-        self.known = known or {}  # by probe, its digest
+        self.known: MutableMapping[str, Any] = known or {}  # by probe, its digest
         self._used: dict[str, None] = {}  # the probes that something has rested on
 
     def facts(self) -> dict[str, Any] | None:
@@ -128,6 +133,14 @@ class Catalog:
             if plan and probe.startswith(_DESCRIBE):
                 del facts[probe]
         return facts
+
+    def lasting(self, probes: Iterable[str]) -> dict[str, Any]:
+        """The digests of those that only a statement can change: not those of a file, a frame or no table."""
+        probes = [probe for probe in probes if not row_type_probed(probe)]
+        reading = (probe for probe in probes if probe.startswith((_DESCRIBE, _STRUCT)))
+        storage = {probe: _STORED + probe.removeprefix(_DESCRIBE) for probe in reading}
+        self.require(storage.values())
+        return {own: self.known[own] for own in probes if own not in storage or self.known[storage[own]]}
 
     def confirms(self, facts: Mapping[str, Any]) -> bool:
         self.require(facts)
@@ -205,11 +218,12 @@ class ModelledTable(NamedTuple):
     @property
     def model_table(self) -> str:
         assert self.model
-        return f"query_table({sql_text(self.model)})"
+        return _model_table(self.model)
 
     def probes(self, with_table: bool) -> list[str]:
-        queries = [_fields_sql(self.model_table), *[self.rows_sql] * with_table]
-        return [probe(query) for probe in (columns_probe, collations_probe) for query in queries]
+        assert self.model
+        own = [columns_probe(self.rows_sql), collations_probe(self.rows_sql)]
+        return model_probes(self.model) + own * with_table
 
     def exists(self, catalog: Catalog) -> bool:
         """Whether its rows can be read. A query that calls it by its model's name means no model's rows."""
@@ -240,6 +254,19 @@ class ModelledTable(NamedTuple):
         collations = {name.removeprefix(INPUT_PREFIX): own for name, own in catalog.collations(query).items()}
         types = {name: (own, collations.get(name, "")) for name, own in fields}
         return TableColumns(types, with_table, fitted)
+
+
+def handle_sql(model: str) -> str:
+    return f"__duckcube_model({sql_text(model)})"
+
+
+def model_probes(model: str) -> list[str]:
+    """Every plan that asks the model rests on one of these."""
+    return [probe(_fields_sql(_model_table(model))) for probe in (columns_probe, collations_probe)]
+
+
+def _model_table(model: str) -> str:
+    return f"query_table({sql_text(model)})"
 
 
 def _fields_sql(model: str) -> str:
@@ -287,6 +314,10 @@ class Models:
             return cls(dict.fromkeys(only_table(query, home, naming), models), home)
         paths = {path: model for name, model in models.items() for path in (_split_name(name), (name,))}
         return cls(paths, home)
+
+    @staticmethod
+    def names_in(models: str | Mapping[str, str]) -> set[str]:
+        return {models} if isinstance(models, str) else set(models.values())
 
     @staticmethod
     def require_valid(models: object) -> None:

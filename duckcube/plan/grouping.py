@@ -38,11 +38,11 @@ from duckcube.expr.terms import (
     type_of,
 )
 from duckcube.plan.aggregation import Aggregation, fractions_of
-from duckcube.plan.catalog import collations_probe, digest
+from duckcube.plan.catalog import collations_probe, digest, handle_sql
 from duckcube.plan.rows import tree_sql
 from duckcube.values.column import Column, is_supported
 from duckcube.values.scratch import Session, scratch
-from duckcube.values.text import sql_name, sql_text, sql_texts
+from duckcube.values.text import sql_name, sql_text
 
 ENDS = ("_low", "_high")
 FIELDS_OF_FIGURE = ("", *ENDS, "_exact", "_unsure")  # that end the names of its columns
@@ -266,16 +266,19 @@ class GroupingSql:
             self.decomposer.session,
         )
 
-    def call(self, function: str, last_argument: str) -> str:
+    def call(self, function: str, options: str) -> str:
         """SQL that puts the request to the model."""
         request, model = self.request, self.aggregation.table.model
         assert model
         values = f"[{', '.join(f'{sql}::VARCHAR' for sql in request.parameters)}]"
-        return f"__duckcube_{function}({sql_texts([model, request.to_json()])}, {values}, {last_argument})"
+        arguments = f"{handle_sql(model)}, {sql_text(request.to_json())}, {values}, {sql_text(options)}"
+        return f"__duckcube_value(__duckcube_find_{function}({arguments}))"
 
-    def cells_call(self, is_lenient: bool, limit: Limit | None = None, explains: bool = False) -> str:
+    def cells_call(
+        self, is_lenient: bool, limit: Limit | None = None, explains: bool = False, shape: str | None = None
+    ) -> str:
         """For the model's `cells`, or if it `is_lenient` for a refusal among its `notes`."""
-        return self.call("cells", f"{is_lenient}, {sql_text(json.dumps([limit, explains]))}")
+        return self.call("cells", json.dumps([is_lenient, limit, explains, shape]))
 
     def from_model(self) -> str:
         """The groups that exist, unjudged."""

@@ -113,21 +113,18 @@ CREATE OR REPLACE TEMP MACRO __duckcube_query_session() AS concat_ws(
     current_setting('regex_match_operator_semantics')
 );
 
+-- Which statement this is, where register.py can tell its connection from all others: see lulls.py.
+CREATE OR REPLACE TEMP MACRO __duckcube_moment() AS NULL;
+
 CREATE OR REPLACE TEMP MACRO approx_query(query, models, fallback := NULL, max_error := 0.05, bounds := false) AS TABLE
 FROM query(__duckcube_query_sql(
-    false, query, models, fallback, max_error, bounds, __duckcube_query_session(), __duckcube_home()
+    false, query, models, fallback, max_error, bounds, __duckcube_query_session(), __duckcube_home(), __duckcube_moment()
 ));
 
 CREATE OR REPLACE TEMP MACRO cube_explain(query, models, max_error := 0.05, fallback := NULL, bounds := false) AS TABLE
 FROM query(__duckcube_query_sql(
-    true, query, models, fallback, max_error, bounds, __duckcube_query_session(), __duckcube_home()
+    true, query, models, fallback, max_error, bounds, __duckcube_query_session(), __duckcube_home(), __duckcube_moment()
 ));
-
-CREATE OR REPLACE TEMP MACRO __duckcube_cells(model, request, parameters, is_lenient, trial) AS
-__duckcube_value(__duckcube_find_cells(__duckcube_model(model), request, parameters, is_lenient, trial));
-
-CREATE OR REPLACE TEMP MACRO __duckcube_groups(model, request, parameters, outputs) AS
-__duckcube_value(__duckcube_find_groups(__duckcube_model(model), request, parameters, outputs));
 
 CREATE OR REPLACE TEMP MACRO cube_fit(
     source, cols := NULL, budget := NULL, measure := NULL, categorical := [], weights := NULL,

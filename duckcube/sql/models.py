@@ -36,7 +36,7 @@ def model_of(handle: str) -> Model:
     """From what __duckcube_model gave, earlier in this statement."""
     if handle.startswith(REFUSED):
         raise CubeError(handle.removeprefix(REFUSED))
-    if (model := _find(handle)) is None:
+    if (model := cached_model(handle)) is None:
         raise CubeError(
             "A model left the cache in mid-query, because too many were asked at once or duckcube's process "
             "ended. Ask again, for fewer."
@@ -46,7 +46,7 @@ def model_of(handle: str) -> Model:
 
 def opened_model(handle: object) -> Model:
     """From what cube_open gave, at any time."""
-    if isinstance(handle, str) and (model := _find(handle)):
+    if isinstance(handle, str) and (model := cached_model(handle)):
         return model
     if isinstance(handle, str) and handle.startswith(HANDLE):
         raise CubeError(
@@ -59,7 +59,7 @@ def opened_model(handle: object) -> Model:
     )
 
 
-def _find(handle: str) -> Model | None:
+def cached_model(handle: str) -> Model | None:
     """Finding a model counts as asking it."""
     with _lock:
         if entry := _kept.get(handle) or _in_use.get(handle):
@@ -83,9 +83,13 @@ def _look_up(name: object, rows: int, checksums: int, digest: object) -> str:
         return f"{_NO_ROWS}{REFUSED}The model table has no rows. Fill it from cube_fit."
     if not checksums:  # no model, and perhaps far too large to fetch
         return f"{_NO_ROWS}{REFUSED}{NOT_A_MODEL}"
+    handle = _handle_of(name, rows, digest)
+    return (_NO_ROWS if cached_model(handle) else _ALL_ROWS) + handle
+
+
+def _handle_of(name: object, rows: int, digest: object) -> str:
     named = hashlib.blake2b(f"{digest} {name}".encode(), digest_size=16).hexdigest()
-    handle = f"{HANDLE}{named}-{rows}"
-    return (_NO_ROWS if _find(handle) else _ALL_ROWS) + handle
+    return f"{HANDLE}{named}-{rows}"
 
 
 def _pack(rows: pa.ChunkedArray) -> pa.Array:

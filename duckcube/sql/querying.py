@@ -1,6 +1,7 @@
 """The UDFs behind approx_query and cube_explain: those that write their SQL, and those that it calls."""
 
 import json
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,12 @@ from duckcube.expr.syntax import parse_select
 from duckcube.expr.terms import Term
 from duckcube.model.settings import is_number
 from duckcube.plan.advice import advice_on
-from duckcube.plan.answering import answer_sql, excess, explain_sql
+from duckcube.plan.answering import GROUPS, excess, is_within
 from duckcube.plan.bind import Options
-from duckcube.plan.cache import cached_sql
+from duckcube.plan.cache import cached_sql, note_outcome, require_promising
 from duckcube.plan.catalog import Catalog, Models
 from duckcube.plan.rules import Plan, plan_query
+from duckcube.sql.lulls import GROUP_TEXTS, held_sql, lull_of, note_statement
 from duckcube.sql.models import model_of
 from duckcube.sql.rounds import refusal_sql, written_in_rounds
 from duckcube.sql.udf import Udf, constant, refusing
@@ -29,27 +31,33 @@ from duckcube.values.rows import list_lengths, null_mask, plain_array
 from duckcube.values.scratch import read_session
 from duckcube.values.text import brief
 
-# The notes are a refusal, advice on how to get exact figures, and for cube_explain a failed trial.
-_FOUND = pa.struct({"cells": pa.list_(CELL), "notes": pa.list_(pa.string())})
-_GROUPS = pa.list_(pa.list_(pa.string()))
+# Why the model gave no cells; how to get exact ones; why its trial failed; and the name of this attempt.
+_NOTES = pa.struct(dict.fromkeys(("refusal", "advice", "trial", "attempt"), pa.string()))
+_FOUND = pa.struct({"cells": pa.list_(CELL), "notes": _NOTES})
 _RANKS = pa.list_(pa.struct({"below": pa.int64(), "above": pa.int64(), "share": pa.float64()}))
 _JUDGED = pa.struct({"error": pa.float64(), "is_exact": pa.bool_(), "worst": pa.int64()})
 
 
 @written_in_rounds
 def _planned(catalog: Catalog, arguments: Any) -> str:
-    text, models, options, settings, home = arguments
+    text, models, options, settings, home, connection = arguments
 
-    def write(text: str) -> tuple[Plan, str]:
+    def plan(text: str) -> Plan:
         query = parse_select(text, session := read_session(settings))
-        plan = plan_query(query, Models.read(models, query, tuple(home)), catalog, session, Options(*options))
-        return plan, explain_sql(plan) if plan.options.purpose == "explain" else answer_sql(plan, text)
+        return plan_query(query, Models.read(models, query, tuple(home)), catalog, session, Options(*options))
 
-    return cached_sql(text, json.dumps(arguments[1:]), catalog, write)
+    write = partial(cached_sql, text, Options(*options), json.dumps([models, settings, home]), catalog, plan)
+    if not (lull := lull_of(connection)):
+        return write().sql
+    written = lull.remembering(catalog, write)
+    if not (handle := lull.handle(written.model)):
+        return lull.with_handles(written.sql, Models.names_in(models))
+    groups = _groups(handle, written.request, [], written.options)
+    return str(text) if groups is None else written.from_groups.replace(GROUPS, held_sql(groups))
 
 
 def _query_sql(
-    explains: bool, query: Any, models: Any, fallback: Any, max_error: Any, bounds: Any, *session: Any
+    explains: bool, query: Any, models: Any, fallback: Any, max_error: Any, bounds: Any, *context: Any
 ) -> str:
     try:
         if not isinstance(query, str):
@@ -66,7 +74,8 @@ def _query_sql(
     options = Options(
         fallback, None if max_error is None else float(max_error), bounds, "explain" if explains else "answer"
     )
-    return _planned([query, models, options, *session])
+    *session, moment = context
+    return _planned([query, models, options, *session, note_statement(moment, query)])
 
 
 def _wrong(name: str, value: object, wanted: str) -> CubeError:
@@ -77,49 +86,59 @@ def _wrong(name: str, value: object, wanted: str) -> CubeError:
 
 @refusing("__duckcube_find_cells", _FOUND)
 def _find_cells(*arguments: pa.ChunkedArray) -> pa.Array:
-    handle, request, values, is_lenient, trial = map(constant, arguments)
-    cells, notes = pa.array([], CELL), list[str | None]([None] * 3)
+    handle, request, values, wanted = map(constant, arguments)
+    is_lenient, limit, explains, shape = json.loads(wanted)
+    cells, notes = pa.array([], CELL), {"attempt": shape and handle + shape}
     try:
+        if shape and not explains:
+            require_promising(notes["attempt"])
         asked = prepared(model := model_of(handle), Request.from_json(request), values)
-        limit, explains = json.loads(trial)
         try:
             by_need = enumerate(find_cells(model, asked, limit and Limit(*limit)))
         except FailedTrial as failure:
             if not explains:
                 raise
-            by_need, notes[2] = enumerate(find_cells(model, asked)), str(failure)
+            by_need, notes["trial"] = enumerate(find_cells(model, asked)), str(failure)
         cells = pa.concat_arrays([own.to_arrow(need) for need, each in by_need for own in each])
         if asked.intervals != "none" and cells.field("exact").false_count:
-            notes[1] = advice_on(asked, model)
+            notes["advice"] = advice_on(asked, model)
     except Unsupported as error:
         if not is_lenient:
             raise
-        notes[0] = str(error)
-    lists = pa.ListArray.from_arrays([0, len(cells)], cells), pa.array([notes], pa.list_(pa.string()))
-    found = pa.StructArray.from_arrays(lists, fields=list(_FOUND))
-    return pa.concat_arrays([found] * len(arguments[0]))
+        notes["refusal"] = str(error)
+    fields = pa.ListArray.from_arrays([0, len(cells)], cells), pa.array([notes], _NOTES)
+    return pa.concat_arrays([pa.StructArray.from_arrays(fields, fields=list(_FOUND))] * len(arguments[0]))
 
 
-@refusing("__duckcube_find_groups", _GROUPS)
+@refusing("__duckcube_find_groups", GROUP_TEXTS)
 def _find_groups(*arguments: pa.ChunkedArray) -> pa.Array:
-    """NULL if the table is to answer."""
-    handle, request, values, wanted = map(constant, arguments)
-    outputs, floats, limit, may_fall_back = json.loads(wanted)
+    found = _groups(*map(constant, arguments))
+    return pa.concat_arrays([pa.nulls(1, GROUP_TEXTS) if found is None else found] * len(arguments[0]))
+
+
+def _groups(handle: str, request: str, values: list[str | None], wanted: str) -> pa.Array | None:
+    """As one list. None if the table is to answer, which it may if the query's shape is given."""
+    outputs, floats, limit, shape = json.loads(wanted)
+    attempt = shape and handle + shape
     try:
+        if attempt:
+            require_promising(attempt)
         asked = prepared(model := model_of(handle), Request.from_json(request), values)
-        cells = find_cells(model, asked, Limit(limit, True) if may_fall_back and limit is not None else None)
+        cells = find_cells(model, asked, Limit(limit, True) if attempt and limit is not None else None)
         groups = MergedGroups(cells, [Output(*own) for own in outputs], floats)
         if limit is not None:
             (error, is_exact, _), worst = groups.verdict()
-            if not (is_exact or (limit > 0 and error <= limit)):
-                advice = None if may_fall_back else advice_on(asked, model)
+            if not is_within(error, is_exact, limit):
+                advice = None if attempt else advice_on(asked, model)
                 raise Unsupported(excess(error, limit, worst, None, advice))
     except Unsupported:
-        if not may_fall_back:
+        if not attempt:
             raise
-        return pa.nulls(len(arguments[0]), _GROUPS)
+        note_outcome(attempt, False)
+        return None
+    note_outcome(attempt, True)
     found = groups.to_arrow()
-    return pa.concat_arrays([pa.ListArray.from_arrays([0, len(found)], found)] * len(arguments[0]))
+    return pa.ListArray.from_arrays([0, len(found)], found)
 
 
 def _merge(function: pa.ChunkedArray, scale: pa.ChunkedArray, cells: pa.ChunkedArray) -> pa.Array:
@@ -190,5 +209,7 @@ UDFS = [
     Udf("__duckcube_carry", _carry, INTERVAL),
     Udf("__duckcube_rank", _rank, pa.list_(INTERVAL)),
     Udf("__duckcube_judge", _judge, _JUDGED),
+    Udf("__duckcube_is_within", is_within, pa.bool_(), arrow=False),
+    Udf("__duckcube_note_outcome", note_outcome, pa.bool_(), arrow=False, side_effects=True),
     Udf("__duckcube_excess", excess, pa.string(), arrow=False),
 ]

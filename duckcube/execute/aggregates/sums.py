@@ -18,13 +18,13 @@ from duckcube.execute.intervals import numbers, relative_half_width, rounded_hal
 from duckcube.execute.request import FIGURES, Cells, Context, PartialAggregate
 from duckcube.expr.forms import Argument, presence
 from duckcube.expr.terms import NULL, ONE, Term, cast, column, operator, typed_value
-from duckcube.values.arrays import Floats, Ints, members_of_groups
+from duckcube.values.arrays import Bools, Floats, Ints, members_of_groups
 from duckcube.values.column import Column
 from duckcube.values.rows import null_mask
 
 # A sum of more of its type's smallest steps may have lost the last of them: totals keep 44 bits of one.
 MOST_STEPS = 2.0**42
-Numbers = np.ma.MaskedArray  # (N,) masked where NULL
+Numbers = tuple[Floats, Bools]  # (N,) each one, or 0; and whether it is NULL
 RINGS = np.array([-3, -1, 1, 3])  # their edges, in standard deviations from the mean
 # The share of a bin's width by which all its rows may lie to one side of where they are taken to be. More is
 # safer for narrow groups, and wider. A judgement, with which the intervals held on real tables.
@@ -43,13 +43,13 @@ class Sum(Algebraic):
         totals = list(map(grid.cells.totals, measures))
         has_nulls = len(measures) == 1 and grid.model.nulls(measures[0]) > 0
         valued = grid.valued(measures[0], totals[0]) if has_nulls else grid.rows
-        found = _constant(grid, origin, valued)
-        for measure, own, unit in zip(measures, totals, raised, strict=True):
-            if (slope := unit - origin).filled(0.0).any():
-                found = self.with_measure(found, grid, measure, own, slope.filled(0.0))
-        if not has_nulls or at_null.mask.all():
+        found = _constant(grid, *origin, valued)
+        for measure, own, (unit, is_null) in zip(measures, totals, raised, strict=True):
+            if (slope := np.where(is_null | origin[1], 0.0, unit - origin[0])).any():
+                found = self.with_measure(found, grid, measure, own, slope)
+        if not has_nulls or at_null[1].all():
             return [found]
-        return [found, _constant(grid, at_null, grid.rows.without(valued))]
+        return [found, _constant(grid, *at_null, grid.rows.without(valued))]
 
     def with_measure(
         self, cells: Cells, grid: Grid, measure: int, totals: CellTotals, slope: Floats
@@ -131,10 +131,10 @@ def null_tests(context: Context, argument: Argument) -> dict[str, Term]:
 
 def _line(grid: Grid, argument: Argument) -> Sequence[Numbers]:
     """The argument in each cell: with its measures at 0, with each of them at 1, and with them NULL."""
-    zero, one, null = (np.ma.MaskedArray(np.full(len(grid), at), at < 0) for at in (0.0, 1.0, -1.0))
     names, tests = argument.measures, null_tests(grid.context, argument)
     if argument.form == ONE or (argument.form.kind == "column" and names):  # the commonest, and no work
-        return (zero, one, null) if names else (one, one)
+        zero, never = np.zeros(len(grid)), np.zeros(len(grid), dtype=bool)
+        return [(zero, never), (zero + 1, never), (zero, ~never)] if names else [(zero + 1, never)] * 2
 
     def at(raised: str) -> Term:
         values = {name: typed_value(str(int(name == raised)), "DOUBLE") for name in names}
@@ -143,7 +143,7 @@ def _line(grid: Grid, argument: Argument) -> Sequence[Numbers]:
 
     tried = [at(""), *map(at, names), argument.at(dict.fromkeys(names, typed_value(None, "DOUBLE")))]
     found = (pc.cast(own, pa.float64()) for own in grid.texts([cast(term, "DOUBLE") for term in tried]))
-    return [np.ma.MaskedArray(numbers(own, 0.0), null_mask(own)) for own in found]
+    return [(numbers(own, 0.0), null_mask(own)) for own in found]
 
 
 def _scaled(figures: Floats, factor: Floats) -> Floats:
@@ -152,11 +152,11 @@ def _scaled(figures: Floats, factor: Floats) -> Floats:
     return np.where(factor < 0, found[[0, 2, 1]], found)
 
 
-def _constant(grid: Grid, value: Numbers, rows: CellFigures) -> Cells:
+def _constant(grid: Grid, value: Floats, null: Bools, rows: CellFigures) -> Cells:
     """Of an argument that has one value in each cell."""
-    null, number = np.ma.getmaskarray(value), value.filled(0.0)
-    count, total = np.where(null, 0, rows.figures), _scaled(rows.figures, number)
-    return Cells(grid.keys, count, rows.exact | null, rows.sure & ~null, total, np.tile(number, (2, 1)))
+    count, total = np.where(null, 0, rows.figures), _scaled(rows.figures, value)
+    exact, sure = rows.exact | null, rows.sure & ~null
+    return Cells(grid.keys, count, exact, sure, total, np.array([value] * 2), are_groups=not grid.is_pooled)
 
 
 class Variance(Sum):
