@@ -89,7 +89,7 @@ def chart_figures():
     for name, query in FALLING_BACK.items():
         assert run(f"SELECT answered FROM cube_explain($q${query}$q$, 'cube')") == [("not",)]
         first = seconds(partial(run, approx(query)))
-        times = in_turns({"exact": (run, [query] * 10), "ours": (run, [approx(query)] * 10)})
+        times = in_turns({"exact": (run, [query] * 20), "ours": (run, [approx(query)] * 20)})
         figures[f"falling back {name}: ms more at first"] = 1000 * (first - times["exact"])
         figures[f"falling back {name}: over the query"] = times["ours"] / times["exact"]
         figures[f"falling back {name}: the query, ms"] = 1000 * times["exact"]

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from generated_queries import ABOVE, ANY_ERROR, approx, assert_same, explain, generate, generate_above, result
-from referee import close, random_conditions, refusal, rows
+from knobs import models_asked_for
+from referee import close, connect, random_conditions, refusal, rows
 
 OPTIONS = ["", ANY_ERROR, "fallback := NULL", "max_error := 0"]
 SETTINGS = {
@@ -23,6 +24,19 @@ def test_an_exact_model_gives_the_same_names_types_and_rows(orders, model, seeds
     for seed in seeds:
         query = generate(seed, covered=model == "covered")
         assert_same(orders, query, approx(query, model, OPTIONS[seed % 4]))
+
+
+@pytest.mark.parametrize(
+    ("model", "options"), [("covered", ""), ("small", "fallback := NULL, max_error := 0")]
+)
+def test_queries_that_follow_each_other_on_the_only_connection(orders_file, monkeypatch, model, options):
+    queries = [generate(seed, covered=True) for seed in range(100, 140)]
+    with connect() as con:
+        con.execute(f"ATTACH '{orders_file}' AS stored (READ_ONLY); USE stored; SET TimeZone = 'UTC'")
+        truths, looks = [result(con, query) for query in queries], models_asked_for(monkeypatch)
+        for query, truth in zip(queries, truths, strict=True):
+            assert_same(con, query, approx(query, model, options), truth)
+    assert len(looks) < len(queries) / 2
 
 
 @pytest.mark.parametrize("setting", SETTINGS)

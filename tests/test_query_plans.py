@@ -189,6 +189,18 @@ def test_a_run_of_queries_sees_a_cte_that_takes_the_model_s_name(alone):
         assert in_a_row(alone, hiding) == expected
 
 
+@pytest.mark.parametrize(
+    "around",
+    [
+        "SELECT *, count(*) OVER (PARTITION BY size) FROM ({0})",
+        "FROM ({0}) AS a JOIN ({0}) AS b USING (size)",
+        "SELECT (SELECT count(*) FROM ({0}) WHERE size <= o.size) FROM orders AS o",
+    ],
+)
+def test_a_run_of_statements_that_go_on_from_the_answer(alone, around):
+    assert in_a_row(alone, around.format(approx(BY_SIZE, "m"))) == sorted(rows(alone, around.format(BY_SIZE)))
+
+
 def test_a_run_of_queries_falls_back_and_refuses_as_one_does(alone):
     query = "SELECT size, sum(x * x) FROM orders GROUP BY 1"
     create(alone, "orders", 20_000, {"size": "'s' || i % 3", "x": "i"})

@@ -38,7 +38,7 @@ def gathering(obstacles: list[Obstacle]) -> Iterator[None]:
 
 
 def refusal(context: Context, obstacles: Sequence[Obstacle]) -> Unsupported:
-    """Which tells of the first. Of two ways round a lone one, it names both."""
+    """It tells of the first, and names a fit that derives them, one that lists them, or both."""
     names = _derived_names(context, obstacles)
     if stuck := [own for own in obstacles if not (own.term in names or own.listing)]:
         return Unsupported(f"{_cause(context, stuck[0])}. Make it a column of the table, and fit that.")

@@ -21,7 +21,7 @@ _ESTIMATE = "The model does not have its exact figures."
 _FROM_THE_TABLE = " Meanwhile it is run on the table."
 
 
-class Written(NamedTuple):
+class StatementSql(NamedTuple):
     """A statement's SQL. With a `request`, and the model in hand, there is a shorter way."""
 
     sql: str
@@ -106,15 +106,17 @@ class JudgedSql:
         """)
 
 
-def written(plan: Plan, text: str, shape: str) -> Written:
-    """The model's answer, a refusal, or the table's own; or an explanation. The others are the query's."""
+def statement_sql(plan: Plan, text: str, shape: str) -> StatementSql:
+    """The model's answer, a refusal, or the table's own; or else an explanation."""
     if plan.options.purpose == "explain":
-        return Written(_explaining_sql(plan, shape))
+        return StatementSql(_explaining_sql(plan, shape))
     if plan.refusal:
         raise plan.refusal
     if not (plan.scans or plan.options.bounds):
-        return Written(text)
-    return Written(_judging_sql(plan, shape)) if plan.outputs is None else _merged(plan, plan.outputs, shape)
+        return StatementSql(text)
+    if plan.outputs is None:
+        return StatementSql(_judging_sql(plan, shape))
+    return _merged(plan, plan.outputs, shape)
 
 
 def _judging_sql(plan: Plan, shape: str) -> str:
@@ -157,7 +159,7 @@ def _or_from_table(scan: Scan, columns: str, gate: str, with_ends: bool) -> str:
     )
 
 
-def _merged(plan: Plan, outputs: Sequence[Output], shape: str) -> Written:
+def _merged(plan: Plan, outputs: Sequence[Output], shape: str) -> StatementSql:
     """One call gives the groups as text, or NULL if they do not stand."""
     (scan,), found = plan.scans, plan.script.table("found", 0)
     grouping, keys, types = scan.grouping, scan.grouping.decomposer.keys, scan.grouping.decomposer.types
@@ -175,13 +177,12 @@ def _merged(plan: Plan, outputs: Sequence[Output], shape: str) -> Written:
 
     call = within(scan.ctes, f"SELECT {grouping.call('groups', asked)} AS found")
     from_table = _or_from_table(scan, ", ".join(names), f"FROM {found} WHERE found IS NULL", False)
-    sql = statement(
-        f"(SELECT unnest(found) AS texts FROM {found}){from_table}", f"{found} AS MATERIALIZED ({call})"
-    )
+    groups = f"(SELECT unnest(found) AS texts FROM {found}){from_table}"
+    sql = statement(groups, f"{found} AS MATERIALIZED ({call})")
     if grouping.request.parameters:
-        return Written(sql)
+        return StatementSql(sql)
     request, short = grouping.request.to_json(), statement(f"(SELECT unnest({GROUPS}) AS texts)")
-    return Written(sql, str(grouping.aggregation.table.model), request, asked, short)
+    return StatementSql(sql, str(grouping.aggregation.table.model), request, asked, short)
 
 
 def _bounded_sql(result: ResultIntervals) -> str:

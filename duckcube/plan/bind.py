@@ -158,7 +158,6 @@ class Binder:
 
     def rewritten(self) -> tuple[Node, Unsupported | None]:
         """With a table of ours in place of each scan; and why it cannot be run, if so."""
-        self.catalog.require(self.likely_probes())
         try:
             return self._query(self.query, CteScope(self.models), None), _refusal_in(self._read[0])
         except RecursionError:

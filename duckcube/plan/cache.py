@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from cachetools import LRUCache
 
 from duckcube.expr.syntax import MOST_CHARACTERS, nodes, parse_select
-from duckcube.plan.answering import Written, written
+from duckcube.plan.answering import StatementSql, statement_sql
 from duckcube.plan.bind import Options
 from duckcube.plan.catalog import Catalog, Unprobed
 from duckcube.plan.rules import Plan
@@ -36,7 +36,7 @@ _LITERALS = re.compile(
 
 
 class _Kept(NamedTuple):
-    sql: Written
+    sql: StatementSql
     facts: Mapping[str, Any]
 
 
@@ -47,27 +47,24 @@ _failures = LRUCache[str, int](10_000)  # by attempt: a model's handle, a shape,
 
 def cached_sql(
     text: str, options: Options, others: str, catalog: Catalog, plan: Callable[[str], Plan]
-) -> Written:
+) -> StatementSql:
     """For a query's text. `others` is all else that its `plan` depends on, but the catalog."""
     template, literals = _template(text)
     exact, shape = ("text", text, options, others), ("template", template, options, others)
 
-    def filled(sql: Written) -> Written:
-        return (
-            Written(*(_MARKS.sub(lambda mark: literals[int(mark[1])], own) for own in sql))
-            if literals
-            else sql
-        )
+    def filled(sql: StatementSql) -> StatementSql:
+        each = (_MARKS.sub(lambda mark: literals[int(mark[1])], own) for own in sql)
+        return StatementSql(*each) if literals else sql
 
     with _lock:
         kept = _kept.get(exact) or _kept.get(shape)
     if kept and catalog.confirms(kept.facts):
         return filled(kept.sql)
     name = f"{hash((template, options.max_error, others)):x}"  # of the shape, which cube_explain shares
-    key, general = exact, (sql := written(plan(text), text, name))
+    key, general = exact, (sql := statement_sql(plan(text), text, name))
     with suppress(CubeError, Unprobed):
         if template != text and not _has_typed_mark(found := plan(template)):
-            marked = written(found, template, name)
+            marked = statement_sql(found, template, name)
             key, general = (shape, marked) if filled(marked) == sql else (key, general)
     if (facts := catalog.facts()) is not None:
         with _lock, suppress(ValueError):  # for one that is larger than the cache

@@ -47,10 +47,22 @@ class Plan:
 
 def plan_query(query: Node, models: Models, catalog: Catalog, session: Session, options: Options) -> Plan:
     """Raises Unprobed for what it must first learn of the catalog."""
+    return plan_queries([query], models, catalog, session, options)[0]
+
+
+def plan_queries(
+    queries: Sequence[Node], models: Models, catalog: Catalog, session: Session, options: Options
+) -> list[Plan]:
+    """In fewer rounds of probes than one by one."""
+    binders = [Binder(query, models, catalog, session, options, plan_aggregation) for query in queries]
+    catalog.require(probe for binder in binders for probe in binder.likely_probes())
+    return list(map(_planned, binders))
+
+
+def _planned(binder: Binder) -> Plan:
     # 1. Bind: each SELECT that aggregates a modelled table goes through `plan_aggregation`.
-    binder = Binder(query, models, catalog, session, options, plan_aggregation)
     rewritten, refusal = binder.rewritten()
-    script, intervals, outputs = binder.script, None, None
+    options, script, intervals, outputs = binder.options, binder.script, None, None
     # 2. Carry each figure's interval through the SQL above the scans, to what is returned.
     is_judged = options.max_error is not None or options.purpose == "explain"
     if not refusal and (options.bounds or (is_judged and script.scans)):
@@ -60,15 +72,6 @@ def plan_query(query: Node, models: Models, catalog: Catalog, session: Session, 
         outputs = skip_grouping(script.scans[0].grouping, intervals)
     selects = list(binder.selects.values())
     return Plan(options, script, script.verbatim(rewritten), selects, refusal, intervals, outputs)
-
-
-def plan_queries(
-    queries: Sequence[Node], models: Models, catalog: Catalog, session: Session, options: Options
-) -> list[Plan]:
-    """In fewer rounds of probes than one by one."""
-    binders = (Binder(query, models, catalog, session, options, plan_aggregation) for query in queries)
-    catalog.require(probe for binder in binders for probe in binder.likely_probes())
-    return [plan_query(query, models, catalog, session, options) for query in queries]
 
 
 def plan_aggregation(query: Node, place: CteScope, binder: Binder) -> GroupingSql:

@@ -113,7 +113,7 @@ CREATE OR REPLACE TEMP MACRO __duckcube_query_session() AS concat_ws(
     current_setting('regex_match_operator_semantics')
 );
 
--- Which statement this is, where register.py can tell its connection from all others: see lulls.py.
+-- Which statement this is, where register.py can tell its connection from all others: see streaks.py.
 CREATE OR REPLACE TEMP MACRO __duckcube_moment() AS NULL;
 
 CREATE OR REPLACE TEMP MACRO approx_query(query, models, fallback := NULL, max_error := 0.05, bounds := false) AS TABLE

@@ -22,9 +22,9 @@ from duckcube.plan.bind import Options
 from duckcube.plan.cache import cached_sql, note_outcome, require_promising
 from duckcube.plan.catalog import Catalog, Models
 from duckcube.plan.rules import Plan, plan_query
-from duckcube.sql.lulls import GROUP_TEXTS, held_sql, lull_of, note_statement
 from duckcube.sql.models import model_of
 from duckcube.sql.rounds import refusal_sql, written_in_rounds
+from duckcube.sql.streaks import GROUP_TEXTS, note_statement, streak_of
 from duckcube.sql.udf import Udf, constant, refusing
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.rows import list_lengths, null_mask, plain_array
@@ -47,13 +47,13 @@ def _planned(catalog: Catalog, arguments: Any) -> str:
         return plan_query(query, Models.read(models, query, tuple(home)), catalog, session, Options(*options))
 
     write = partial(cached_sql, text, Options(*options), json.dumps([models, settings, home]), catalog, plan)
-    if not (lull := lull_of(connection)):
+    if not (streak := streak_of(connection)):
         return write().sql
-    written = lull.remembering(catalog, write)
-    if not (handle := lull.handle(written.model)):
-        return lull.with_handles(written.sql, Models.names_in(models))
+    written = streak.remembering(catalog, write)
+    if not (handle := streak.handle(written.model)):
+        return streak.with_handles(written.sql, Models.names_in(models))
     groups = _groups(handle, written.request, [], written.options)
-    return str(text) if groups is None else written.from_groups.replace(GROUPS, held_sql(groups))
+    return str(text) if groups is None else written.from_groups.replace(GROUPS, streak.holding(groups))
 
 
 def _query_sql(

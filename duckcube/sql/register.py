@@ -7,12 +7,12 @@ import duckdb
 from duckdb.func import FunctionNullHandling, PythonUDFType
 
 from duckcube.execute.aggregates.kinds import statistics
-from duckcube.sql import asking, crosstab, lulls, models, querying, rounds, scanning, udf
+from duckcube.sql import asking, crosstab, models, querying, rounds, scanning, streaks, udf
 from duckcube.sql.udf import Udf, sql_type
 from duckcube.values.errors import CubeError
 from duckcube.values.text import built_in_calls
 
-_MODULES = udf, models, asking, crosstab, scanning, rounds, lulls, querying
+_MODULES = udf, models, asking, crosstab, scanning, rounds, streaks, querying
 UDFS = [each for module in _MODULES for each in module.UDFS]
 _lock = threading.Lock()
 
@@ -71,7 +71,7 @@ def _create_missing(con: duckdb.DuckDBPyConnection) -> None:
 
 def add_macros(con: duckdb.DuckDBPyConnection) -> None:
     """The temporary macros, which each cursor needs for itself."""
-    con.execute(macros_sql() + lulls.moment_macro())
+    con.execute(macros_sql() + streaks.moment_macro())
 
 
 def macros_sql() -> str:

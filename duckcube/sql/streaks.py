@@ -1,11 +1,11 @@
-"""Lulls: runs of approx_query statements in which nothing can be written, so that what one found still holds.
+"""Streaks of approx_query statements in which nothing can be written, so that what one found still holds.
 
-DuckDB numbers a database's statements and transactions. A lull lasts while both go up by one, in a statement
-of ours that only reads. Within it, the catalog is not probed again, and neither is a model's table digested.
+DuckDB numbers a database's statements and transactions. A streak lasts while both go up by one, each time in
+a statement of ours that only reads. Within it the catalog is not probed again, nor a model's table digested.
 With the model in hand, a simple query's groups are found as it is bound, and its SQL needs no fallback.
 
-A commit takes no number, so another connection could end a write unseen. A lull therefore keeps nothing until
-one of its statements has found that there is no other connection. A new one shows by its first statement.
+A commit takes no number, so another connection could end a write unseen. A streak therefore keeps nothing
+until one of its statements has found no other connection. A new one shows by its first statement.
 """
 
 import re
@@ -18,7 +18,7 @@ from typing import Any
 import pyarrow as pa
 from cachetools import LRUCache
 
-from duckcube.plan.answering import Written
+from duckcube.plan.answering import StatementSql
 from duckcube.plan.catalog import Catalog, handle_sql, model_probes
 from duckcube.sql.models import cached_model
 from duckcube.sql.udf import Udf, constant
@@ -28,11 +28,11 @@ GROUP_TEXTS = pa.list_(pa.list_(pa.string()))
 # Only such a statement is sure to write nothing, and to have no CTE that takes a table's name.
 _READING = re.compile(r"\s*(from|select)\b(?!.*\bwith\b)", re.IGNORECASE | re.DOTALL)
 _lock = threading.Lock()
-_lulls = LRUCache[str, "Lull"](64)  # by the name of the connection
-_held = LRUCache[str, pa.Array](1_000)  # from when a statement is bound until it runs
+_streaks = LRUCache[str, "ReadStreak"](64)  # by the name of the connection
+_held = LRUCache[str, pa.Array](256)  # by the same: the groups that its last such statement was bound with
 
 
-class Lull:
+class ReadStreak:
     """Of one connection, which runs one statement at a time."""
 
     def __init__(self, connection: str, transaction: int, statement: int) -> None:
@@ -41,7 +41,7 @@ class Lull:
         self.facts = LRUCache[str, Any](1_000)  # by probe
         self.handles: dict[str, str] = {}  # by the name of the model
 
-    def remembering(self, catalog: Catalog, write: Callable[[], Written]) -> Written:
+    def remembering(self, catalog: Catalog, write: Callable[[], StatementSql]) -> StatementSql:
         """Lends the catalog what earlier statements have probed, and keeps what this one does."""
         learnt, catalog.known = list(catalog.known), ChainMap(catalog.known, self.facts)
         written = write()
@@ -58,6 +58,12 @@ class Lull:
         for model in models:
             sql = sql.replace(handle_sql(model), self._handle_sql(model))
         return sql
+
+    def holding(self, groups: pa.Array) -> str:
+        """SQL for them."""
+        with _lock:
+            _held[self.connection] = groups
+        return f"__duckcube_held_groups({sql_text(self.connection)})"
 
     def _handle_sql(self, model: str) -> str:
         if handle := self.handle(model):
@@ -79,56 +85,51 @@ def moment_macro() -> str:
 
 
 def note_statement(moment: str | None, query: str) -> str | None:
-    """The name of the connection, if this call of approx_query prolongs a lull there."""
+    """The name of the connection, if this call of approx_query prolongs a streak there."""
     if not moment:
         return None
-    connection, transaction, statement, text = [*moment.split(" ", 3), ""][:4]
+    connection, *numbers, text = [*moment.split(" ", 3), ""][:4]
+    transaction, statement = map(int, numbers)
     before, found, after = text.partition(query if query in text else query.replace("'", "''"))
+    only_reads = found and _READING.match(before + after) and "__duckcube" not in text
     with _lock:
-        lull = _lulls.pop(connection, None)
-        if lull and int(transaction) != lull.transaction + 1:
-            lull = None
-        if lull and not text:  # a relation is being made, which takes a transaction and runs nothing
-            lull.transaction, _lulls[connection] = int(transaction), lull
-        elif found and _READING.match(before + after) and "__duckcube" not in text:
-            if lull and int(statement) == lull.statement + 1:
-                lull.transaction, lull.statement, _lulls[connection] = int(transaction), int(statement), lull
+        streak = _streaks.pop(connection, None)
+        if streak and transaction == streak.transaction + 1:
+            streak.transaction = transaction
+            if not text:  # a relation is being made, which takes a transaction and runs nothing
+                _streaks[connection] = streak
+            elif only_reads and statement == streak.statement + 1:
+                streak.statement, _streaks[connection] = statement, streak
                 return connection
-            _lulls[connection] = Lull(connection, int(transaction), int(statement))
+        if only_reads:
+            _streaks[connection] = ReadStreak(connection, transaction, statement)
     return None
 
 
-def lull_of(connection: str | None) -> Lull | None:
+def streak_of(connection: str | None) -> ReadStreak | None:
     with _lock:
-        return _lulls.get(connection) if connection else None
+        return _streaks.get(connection) if connection else None
 
 
-def held_sql(groups: pa.Array) -> str:
-    """For groups that were found as a statement was bound."""
+def _held_groups(connection: pa.ChunkedArray) -> pa.Array:
     with _lock:
-        _held[token := uuid.uuid4().hex] = groups
-    return f"__duckcube_held('{token}')"
-
-
-def _take_held(token: pa.ChunkedArray) -> pa.Array:
-    with _lock:
-        return _held.pop(constant(token))
+        return pa.concat_arrays([_held[constant(connection)]] * len(connection))
 
 
 def _note_connections(connection: str, count: int, handle: str) -> str:
-    if lull := lull_of(connection):
-        lull.is_alone = count == 1
+    if streak := streak_of(connection):
+        streak.is_alone = count == 1
     return handle
 
 
 def _note_handle(connection: str, model: str, handle: str) -> str:
-    if lull := lull_of(connection):
-        lull.handles[model] = handle
+    if streak := streak_of(connection):
+        streak.handles[model] = handle
     return handle
 
 
 UDFS = [
-    Udf("__duckcube_held", _take_held, GROUP_TEXTS, side_effects=True),
+    Udf("__duckcube_held_groups", _held_groups, GROUP_TEXTS, side_effects=True),
     Udf("__duckcube_note_connections", _note_connections, pa.string(), arrow=False, side_effects=True),
     Udf("__duckcube_note_handle", _note_handle, pa.string(), arrow=False, side_effects=True),
 ]
