@@ -129,6 +129,14 @@ def test_a_relation_keeps_its_types_and_leaves_no_trace(con):
     assert cube.update(con.table("odd"), repeat=True).count({"h": 2**127 - 1, "e": "b"}) == 2
 
 
+@pytest.mark.parametrize("collation", ["nocase", "noaccent.nocase", '"binary"', "nfc"])
+@pytest.mark.parametrize("options", [{}, {"cols": ["x"], "derive": {"is_a": "s = 'a'"}}])
+def test_a_cube_s_queries_follow_a_collation(con, collation, options):
+    con.execute(f"CREATE TABLE t AS SELECT unnest(['a', 'A', 'á', 'b']) COLLATE {collation} AS s, 1 AS x")
+    query = "SELECT s = 'a' AS is_a, count(*) AS n FROM t GROUP BY 1 ORDER BY 1"
+    assert duckcube.fit(con.table("t"), **options).query(query) == con.sql(query).to_arrow_table()
+
+
 def test_a_relation_over_a_reader_is_never_silently_empty(con):
     reader = pa.table({"a": range(100)}).to_reader(10)
     try:
