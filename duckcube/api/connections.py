@@ -18,11 +18,11 @@ from duckcube.model.settings import is_name
 from duckcube.plan.catalog import only_table
 from duckcube.sql.jobs import reporting_to
 from duckcube.sql.register import add_functions, add_macros, has_functions, register
-from duckcube.sql.storage import ModelTable, naming_models
+from duckcube.sql.storage import ModelTable, naming_models, typed_columns
 from duckcube.values.column import INPUT_PREFIX, Column, sources_of
 from duckcube.values.errors import CubeError
 from duckcube.values.scratch import read_session
-from duckcube.values.text import brief, first_line, sql_name, sql_text
+from duckcube.values.text import brief, first_line, sql_text
 
 Connection = duckdb.DuckDBPyConnection
 Relation = duckdb.DuckDBPyRelation
@@ -184,13 +184,13 @@ def query_stored(
     """Each thread keeps a connection, since to register the functions takes far longer than a query."""
     connections = vars(_thread).setdefault("connections", {})
     con = connections.get(os.getpid()) or connections.setdefault(os.getpid(), quiet_connection())
-    # Arrow keeps no collation, and a STRUCT's type cannot name one. A language's is not known.
+    # Arrow keeps no collation, and a language's is not known.
     collations = {own.name: own.collation for own in sources_of(columns) if "locale" not in own.collation}
-    fields = (
-        f"{sql_name(name)}: NULL::{declared(sql_type, collations.get(name.removeprefix(INPUT_PREFIX), ''))}"
+    types = {
+        name: declared(sql_type, collations.get(name.removeprefix(INPUT_PREFIX), ""))
         for name, sql_type in stored.row_types.items()
-    )
-    typed = f'* REPLACE (cast_to_type("row", {{{", ".join(fields)}}}) AS "row")'
+    }
+    typed = typed_columns(types)
     kind = "TABLE" if any(collations.values()) else "VIEW"  # a probe sees no collation through Arrow
     with plain_errors():
         con.register("__duckcube_stored_rows", stored.table)

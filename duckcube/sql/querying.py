@@ -25,7 +25,7 @@ from duckcube.plan.rules import Plan, plan_query
 from duckcube.sql.models import model_of
 from duckcube.sql.rounds import refusal_sql, written_in_rounds
 from duckcube.sql.streaks import GROUP_TEXTS, note_statement, streak_of
-from duckcube.sql.udf import Udf, constant, refusing
+from duckcube.sql.udf import Udf, constant, for_each_row, refusing
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.rows import list_lengths, null_mask, plain_array
 from duckcube.values.scratch import read_session
@@ -107,13 +107,13 @@ def _find_cells(*arguments: pa.ChunkedArray) -> pa.Array:
             raise
         notes["refusal"] = str(error)
     fields = pa.ListArray.from_arrays([0, len(cells)], cells), pa.array([notes], _NOTES)
-    return pa.concat_arrays([pa.StructArray.from_arrays(fields, fields=list(_FOUND))] * len(arguments[0]))
+    return for_each_row(pa.StructArray.from_arrays(fields, fields=list(_FOUND)), arguments[0])
 
 
 @refusing("__duckcube_find_groups", GROUP_TEXTS)
 def _find_groups(*arguments: pa.ChunkedArray) -> pa.Array:
     found = _groups(*map(constant, arguments))
-    return pa.concat_arrays([pa.nulls(1, GROUP_TEXTS) if found is None else found] * len(arguments[0]))
+    return for_each_row(pa.nulls(1, GROUP_TEXTS) if found is None else found, arguments[0])
 
 
 def _groups(handle: str, request: str, values: list[str | None], wanted: str) -> pa.Array | None:

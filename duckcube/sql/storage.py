@@ -43,9 +43,9 @@ def row_types(columns: Sequence[Column], types: Sequence[str]) -> dict[str, str]
 
 
 def typed_columns(row_types: Mapping[str, str]) -> str:
-    """A SELECT list for what `write_part` gives, with `row` in the source's types."""
-    fields = ", ".join(f"{sql_name(name)} {sql_type}" for name, sql_type in row_types.items())
-    return f'* REPLACE ("row"::STRUCT({fields}) AS "row")'
+    """A SELECT list for what `write_part` gives, with `row` in the source's types, and any collations."""
+    fields = ", ".join(f"{sql_name(name)}: NULL::{sql_type}" for name, sql_type in row_types.items())
+    return f'* REPLACE (system.main.cast_to_type("row", {{{fields}}}) AS "row")'
 
 
 def read_parquet(con: duckdb.DuckDBPyConnection, path: Path) -> duckdb.DuckDBPyRelation:

@@ -21,7 +21,7 @@ from cachetools import LRUCache
 from duckcube.plan.answering import StatementSql
 from duckcube.plan.catalog import Catalog, handle_sql, model_probes
 from duckcube.sql.models import cached_model
-from duckcube.sql.udf import Udf, constant
+from duckcube.sql.udf import Udf, constant, for_each_row
 from duckcube.values.text import built_in_calls, sql_text, sql_texts
 
 GROUP_TEXTS = pa.list_(pa.list_(pa.string()))
@@ -113,7 +113,7 @@ def streak_of(connection: str | None) -> ReadStreak | None:
 
 def _held_groups(connection: pa.ChunkedArray) -> pa.Array:
     with _lock:
-        return pa.concat_arrays([_held[constant(connection)]] * len(connection))
+        return for_each_row(_held[constant(connection)], connection)
 
 
 def _note_connections(connection: str, count: int, handle: str) -> str:

@@ -66,6 +66,11 @@ def as_one_list(table: pa.Table) -> pa.Array:
     return pa.ListArray.from_arrays([0, len(rows)], rows)
 
 
+def for_each_row(value: pa.Array, argument: pa.ChunkedArray) -> pa.Array:
+    """One value, from constant arguments, as often as DuckDB has asked for it."""
+    return pa.concat_arrays([value] * len(argument))
+
+
 def constant(argument: pa.Array | pa.ChunkedArray) -> Any:
     return to_python(argument[0])
 
