@@ -16,7 +16,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from duckcube.model.calibration import AGGREGATES, CONFIDENCES, KINDS, weight_count
-from duckcube.model.hashing import FINGERPRINTS, MARK_DIGITS, Fingerprints, checksum
+from duckcube.model.fingerprints import FINGERPRINTS, MARK_DIGITS, Fingerprints, fingerprint_of, row_hashes
+from duckcube.model.hashing import checksum
 from duckcube.model.layout import (
     FIELDS,
     LARGEST_EXACT_DOUBLE,
@@ -35,7 +36,7 @@ from duckcube.model.rollup import RollupCandidate, read_grouping
 from duckcube.model.settings import USUAL_BUDGET, Settings, read_names
 from duckcube.summaries.kinds import summaries_of
 from duckcube.summaries.outliers import read_outliers
-from duckcube.values.column import Column, case_and_accents
+from duckcube.values.column import Column, case_and_accents, sources_of
 from duckcube.values.errors import CubeError
 from duckcube.values.rows import plain_array
 from duckcube.values.text import brief
@@ -78,6 +79,7 @@ def _part_info(part: Part) -> str:
             "reach": part.clusters.reach if np.isfinite(part.clusters.reach) else None,
             "totals": own.totals,
             "no_totals": own.totals == (),
+            "part_by": own.part_by,
             "unfitted": own.unfitted,
             "all_fitted": own.unfitted == (),
             **asdict(part.report),
@@ -227,7 +229,7 @@ def _part(name: str, table: pa.Table, columns: tuple[Column, ...]) -> Part:
 
     report = Report(**{field.name: info[field.name] for field in fields(Report) if field.name in info})
     part = Part.exact(_settings(name, info), columns, outliers)
-    part = replace(part, report=report, fingerprints=_fingerprints(info), format=head["format"])
+    part = replace(part, report=report, fingerprints=_fingerprints(info, part), format=head["format"])
     for summary in reversed(summaries_of(part.settings)):
         part = summary.read(part, table, info)
     _validate(part, info.get("rows", 0))
@@ -245,10 +247,16 @@ def _settings(name: str, info: dict[str, Any]) -> Settings:
         grows=settings.grows or bool(info.get("grown")),
         candidates=tuple(map(RollupCandidate.from_json, info.get("wishes", ()))),
         zone=info.get("zone", ""),
+        part_by=info.get("part_by"),
     )
 
 
-def _fingerprints(info: dict[str, Any]) -> Fingerprints:
+def _fingerprints(info: dict[str, Any], whole: Part) -> Fingerprints:
+    """Formats 1 and 2 have none, but a part that holds all that it read of every row can be given one."""
+    read, rows = sources_of(whole.columns), whole.outliers
+    if "fingerprint" not in info and len(rows) == info.get("rows", 0) and set(read) <= set(whole.columns):
+        arrays = dict(zip((own.name for own in whole.columns), rows.to_arrow(whole.columns), strict=True))
+        return Fingerprints.of_batch(fingerprint_of(replace(rows, hashes=row_hashes(read, arrays))))
     fingerprint = int(info["fingerprint"], 16) if "fingerprint" in info else None
     return Fingerprints(
         fingerprint, frozenset(re.findall(f"[0-9a-f]{{{MARK_DIGITS}}}", info.get("batches", "")))
@@ -272,6 +280,7 @@ def _validate(part: Part, rows: int) -> None:
     require(report.roughness == [] or _are_positive(report.roughness, (width + 1,), or_zero=False))
     require(isinstance(report.calibrated_rows, int) and 0 <= report.calibrated_rows < LARGEST_EXACT_DOUBLE)
     require(0 <= (part.fingerprints.fingerprint or 0) < FINGERPRINTS and isinstance(part.settings.zone, str))
+    require(isinstance(part.settings.part_by, str | None))
     numeric = {column.name for column in part.columns if column.is_numeric}
     for candidate in part.settings.candidates:
         require(candidate.groupings and numeric.issuperset(candidate.measures))

@@ -1,4 +1,4 @@
--- Two ways to keep up with a growing table: a part per period, or one model that takes in new rows.
+-- Three ways to keep up with a growing table: a part per period, one model that takes in batches, or a refresh.
 --     duckcube shell < sql_examples/parts_and_updates.sql
 
 -- Three months of made-up requests. The service gets slower as time goes on.
@@ -46,3 +46,10 @@ FROM cube_info('running') SELECT rows, clusters, budget;
 SELECT
     approx_avg('running', {path: '/search', logged_at: {gte: '2024-02-15'}}, 'ms') AS approximate,
     (SELECT avg(ms) FROM requests WHERE path = '/search' AND logged_at >= '2024-02-15') AS exact;
+
+-- 3. A refresh. While the table has all the rows, it finds out by itself what has changed.
+CREATE TABLE followed AS FROM cube_fit('requests', part_by := 'month(logged_at)', budget := '24KB', outliers := 20);
+UPDATE requests SET ms = ms // 2 WHERE logged_at::DATE = '2024-02-10';
+CREATE OR REPLACE TABLE followed AS FROM cube_refresh('followed', 'requests');  -- fits February again
+
+SELECT approx_avg('followed', measure := 'ms') AS approximate, (SELECT avg(ms) FROM requests) AS exact;

@@ -292,6 +292,7 @@ def _place(row):
 
 
 ANY_ERROR = "max_error := NULL"
+STALE = "stale := true"
 
 
 def arguments(query, model, more):

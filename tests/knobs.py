@@ -7,6 +7,7 @@ in test_knobs.py. `patch` is pytest's monkeypatch.
 import gc
 import pickle
 import sys
+import time
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
@@ -28,7 +29,7 @@ from duckcube.fitting import partitioned, pipeline
 from duckcube.learn import binning, kernels, sample, tasks
 from duckcube.learn.tuning import Tuning
 from duckcube.mixture import density, estimator
-from duckcube.sql import jobs, models, scanning
+from duckcube.sql import batching, censuses, following, jobs, models, stamps
 from duckcube.sql.storage import ModelTable, StoredSize
 from duckcube.summaries import kinds as summaries
 from duckcube.summaries import mixture, totals
@@ -94,7 +95,7 @@ def small_batches(patch, rows):
 def batches_handed_over(patch):
     """Gives a list of the rows in each batch that SQL hands to a fit."""
     return _spy(
-        patch, scanning.ChunkBatcher, "_hand_over", lambda _, job, chunks: sum(len(c[0]) for c in chunks)
+        patch, batching.ChunkBatcher, "_hand_over", lambda _, job, chunks: sum(len(c[0]) for c in chunks)
     )
 
 
@@ -194,12 +195,12 @@ def jobs_parked():
 
 def jobs_in_memory():
     gc.collect()
-    return sum(type(each) is scanning.ChunkBatcher for each in gc.get_objects())
+    return sum(type(each) is batching.ChunkBatcher for each in gc.get_objects())
 
 
 def jobs_finished(patch):
     """Gives a list with an entry for each."""
-    return _spy(patch, scanning.ChunkBatcher, "finish", lambda *_: True)
+    return _spy(patch, batching.ChunkBatcher, "finish", lambda *_: True)
 
 
 def stall_each_step(patch, wait_until):
@@ -403,3 +404,46 @@ def commands():
     from duckcube.cli.commands import duckcube as command_line
 
     return command_line.commands
+
+
+# Following a table
+
+
+def brief_stillness(patch):
+    """A file has a stamp soon after a write. Gives a function that waits for that."""
+    for name in ("STILL_MICROSECONDS", "STILL_FILE_MICROSECONDS"):
+        patch.setattr(stamps, name, 20_000)
+    return lambda: time.sleep(0.025)
+
+
+def pieces_read(patch):
+    """Gives a list of the files whose rows a census has read, with '' for any other kind of table."""
+    real, read = censuses.remember, []
+
+    def noting(key, pieces):
+        known = stamps._censuses.get(key, {})
+        read.extend(piece.name for piece in pieces if piece.stamp not in known)
+        real(key, pieces)
+
+    patch.setattr(censuses, "remember", noting)
+    return read
+
+
+def saved_censuses(patch, folder):
+    """Even those of small tables are kept for other processes, in this folder."""
+    patch.setattr(stamps, "LEAST_SAVED_ROWS", 0)
+    patch.setenv("XDG_CACHE_HOME", str(folder))
+
+
+def most_fresh_rows(patch, rows):
+    patch.setattr(following, "MOST_FRESH_ROWS", rows)
+
+
+def other_hash(patch):
+    """As under a DuckDB whose hash() has changed."""
+    _turn(patch, censuses, "WITNESS", 0)
+
+
+def parts_fitted(patch):
+    """Gives a list of the names of the parts that are fitted afresh."""
+    return _spy(patch, pipeline.Fit, "finish", lambda part, _: part.settings.part)

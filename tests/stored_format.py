@@ -81,3 +81,11 @@ def redeclared(table, name, **fields):
     """Forged with these fields in the `info` of a column."""
     place, info = column_row(table, name)
     return forged(table, place, info=json.dumps(info | fields))
+
+
+def as_format(table, version):
+    """A model of one part as an older release would have written it, with no fingerprint."""
+    place = table["kind"].to_pylist().index("part")
+    info = json.loads(table["info"][place].as_py())
+    older = {name: value for name, value in info.items() if name not in ("fingerprint", "batches", "part_by")}
+    return forged(table, place, info=json.dumps(older), format=version)

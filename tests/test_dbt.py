@@ -40,6 +40,11 @@ def parts(project, model):
     return dict(stored(project, f"SELECT part, sum(n) FROM {model} GROUP BY part"))
 
 
+def from_the_manual(name):
+    (text,) = re.findall(rf" models/{name}\n(.*?)```", MANUAL.read_text("utf-8"), re.DOTALL)
+    return text
+
+
 @pytest.fixture
 def project(tmp_path):
     leftovers = shutil.ignore_patterns("target", "logs", "*.duckdb*")
@@ -48,11 +53,13 @@ def project(tmp_path):
 
 def test_the_project_builds_empty_then_whole_and_then_takes_in_a_month(project):
     build(project, 8, "--empty")
-    assert parts(project, "monthly_cube") == {} and stored(project, "FROM revenue_by_week") == []
+    assert parts(project, "monthly_cube") == {} and list(parts(project, "orders_cube").values()) == [None]
     build(project, 8)
     assert parts(project, "monthly_cube") == {"2024-01": 6200, "2024-02": 5800}
-    # February is fitted a second time, as it would be in a retry.
+    checksums = "SELECT checksum FROM monthly_cube WHERE kind = 'part' ORDER BY part"
+    before = stored(project, checksums)
     build(project, 8, "--vars", "months: 3")
+    assert stored(project, checksums)[:2] == before
     assert parts(project, "monthly_cube") == {"2024-01": 6200, "2024-02": 5800, "2024-03": 6200}
     reported, exact = (
         stored(project, f"SELECT sum(revenue)::DOUBLE FROM {table}")[0][0]
@@ -61,13 +68,43 @@ def test_the_project_builds_empty_then_whole_and_then_takes_in_a_month(project):
     assert reported == pytest.approx(exact, 0.01)
 
 
+def test_the_recipes_lose_no_row(project):
+    for name in ("large_orders", "orders_cube", "revenue_by_week"):
+        (project / "models" / f"{name}.sql").unlink()
+    shutil.rmtree(project / "tests")
+    for name in ("running_cube.sql", "by_day.py"):
+        (project / "models" / name).write_text(from_the_manual(name))
+    (project / "models" / "orders.sql").write_text("FROM raw")
+
+    def days(*counts):
+        each = (
+            f"SELECT {day}::DATE AS ordered_on, range / 4 AS revenue FROM range({n})" for day, n in counts
+        )
+        return " UNION ALL ".join(each)
+
+    for change in (
+        "CREATE TABLE raw AS " + days(("'2024-01-31'", 9), ("NULL", 1), ("'2024-02-01'", 5)),
+        # The rest of a day, a late row, and a new month.
+        "INSERT INTO raw " + days(("'2024-02-01'", 7), ("'2024-01-02'", 1), ("'2024-03-01'", 2)),
+        "UPDATE raw SET revenue = 99 WHERE revenue = 0; DELETE FROM raw WHERE month(ordered_on) = 1",
+    ):
+        with duckdb.connect(project / "shop.duckdb") as con:
+            con.execute(change)
+        build(project, 4)
+        by_month = "SELECT coalesce(strftime(ordered_on, '%Y-%m'), 'NULL'), count(*) FROM raw GROUP BY 1"
+        assert parts(project, "monthly_cube") == dict(stored(project, by_month))
+        for model in ("monthly_cube", "running_cube"):
+            kept = f"""SELECT unnest("row") FROM {model} WHERE kind = 'outlier' ORDER BY ALL"""
+            assert stored(project, kept) == stored(project, "FROM raw ORDER BY ALL")
+        assert stored(project, "SELECT sum(n) FROM by_day") == stored(project, "SELECT count(*) FROM raw")
+
+
 def test_the_manuals_microbatch_update_and_external_sources(project):
     for folder in ("models", "tests"):
         shutil.rmtree(project / folder)
     (project / "models").mkdir()
     for name in ("batched_cube", "running_cube"):
-        (text,) = re.findall(rf"-- models/{name}.sql\n(.*?)```", MANUAL.read_text("utf-8"), re.DOTALL)
-        (project / "models" / f"{name}.sql").write_text(text)
+        (project / "models" / f"{name}.sql").write_text(from_the_manual(f"{name}.sql"))
     (project / "models" / "sources.yml").write_text(SOURCES)
     (project / "models" / "orders.sql").write_text(
         "{{ config(event_time='ordered_on') }} FROM {{ source('files', 'called') }}"

@@ -79,6 +79,16 @@ def test_the_model_is_the_local_one(client, folder, source, settings):
     assert found == pytest.approx(exact, rel=1e-12)
 
 
+@pytest.mark.parametrize("part_by", ["year", "zone IS NULL OR km > 50"])
+def test_parts_are_the_local_ones_and_can_be_refreshed(client, folder, source, part_by):
+    arguments = {"cols": ["km", "fare"], "part_by": part_by, **SMALL}
+    cube = duckcube.fit(folder, client=client, **arguments)
+    assert cube.to_arrow().equals(duckcube.fit(folder, **arguments).to_arrow())
+    truth = source.aggregate(f"coalesce(({part_by})::VARCHAR, 'NULL'), count(*)").fetchall()
+    assert dict(zip(*cube.info().select(["part", "rows"]).to_pydict().values(), strict=True)) == dict(truth)
+    assert cube.refresh(folder) is cube
+
+
 def test_named_totals_add_up_over_partitions(client, folder, source):
     cube = duckcube.fit(folder, client=client, budget="24KB", outliers=20, totals=["km,year"])
     truth = source.aggregate("km, year, count(*), sum(fare)").fetchall()

@@ -2,11 +2,14 @@
 
 import functools
 import json
+import struct
 from contextlib import nullcontext
 
 import pytest
 from knobs import numpy_kernels
-from stored_format import GOLDEN, HASHED, WORD, float_key, hashed, mix
+from stored_format import HASHED, WORD, hashed, mix
+
+FACTOR = 0xD6E8FEB86659FD93
 
 # For each column: its values, and the SQL that gives what an outlier's value is hashed as.
 COLUMNS = {
@@ -46,28 +49,47 @@ def test_the_checksum_follows_the_specification(con, arguments):
     assert stored == [(f"{total % WORD:016x}",)]
 
 
-def word(value):
+def step(word):
+    return (word ^ word >> 32) * FACTOR % WORD
+
+
+def stir(word):
+    word = step(step(word % WORD))
+    return word ^ word >> 32
+
+
+def value_hashes(value, kind):
     if value is None:
-        return GOLDEN
-    if isinstance(value, str):
-        octets = value.encode()
-        pieces = (
-            int.from_bytes(octets[start : start + 8], "little") for start in range(0, len(octets) + 1, 8)
-        )
-        return len(octets) + sum(mix(piece + place * GOLDEN) for place, piece in enumerate(pieces, 1))
-    key = float_key(value) if isinstance(value, float) else value
-    return key + mix((key + 2**63) >> 64)
+        return [0xBF58476D1CE4E5B9] * (2 if kind in ("wide", "vast") else 1)
+    if kind == "wide":
+        return [stir(value), stir(value >> 64)]
+    if kind == "vast":
+        return [stir(value) ^ stir(value >> 64), stir(value < 0)]
+    if isinstance(value, float):
+        return [
+            stir(0x7FF8 << 48 if value != value else struct.unpack("<Q", struct.pack("<d", value + 0.0))[0])
+        ]
+    if not isinstance(value, str):
+        return [stir(value % 2**32 if kind == "day" else value)]
+    octets = value.encode()
+    word = 0xE17A1465 ^ len(octets) * 0xC6A4A7935BD1E995 % WORD
+    for start in range(0, len(octets), 8):
+        word = (word ^ int.from_bytes(octets[start : start + 8], "little")) * FACTOR % WORD
+    return [stir(word)]
 
 
-def fingerprint(rows):
+def fingerprint(rows, names):
     total = 0
     for row in rows:
-        total += functools.reduce(lambda running, value: mix(running + word(value) + GOLDEN), row, 0)
+        each = (
+            own for name, value in sorted(zip(names, row, strict=True)) for own in value_hashes(value, name)
+        )
+        total += stir(functools.reduce(lambda running, own: step(running) ^ own, each, stir(1)))
     return f"{total % WORD:016x}"
 
 
 def test_the_worked_fingerprint():
-    assert fingerprint([(1, "JFK"), (-2, None)]) == "c6db9cc9e606811d"
+    assert fingerprint([(1, "JFK"), (-2, None)], "ab") == "0367fe00d3605f8e"
 
 
 @pytest.mark.in_process
@@ -77,10 +99,12 @@ def test_the_worked_fingerprint():
 )
 def test_the_fingerprint_follows_the_specification(con, kernels, arguments):
     columns = COLUMNS | {"long": ("repeat('ab', i % 9) || repeat('é', i % 2) || repeat(chr(0), i % 5)", "{}")}
+    columns |= {name: (COLUMNS[name][0], "{}::INTEGER") for name in ("flag", "zone")}
+    columns["vast"] = "nullif((i - 9) * (i % 3 * 1e20 + 1)::HUGEINT, 5)::DECIMAL(38, 0)", "{}::HUGEINT"
     values = ", ".join(f"{value} AS {name}" for name, (value, _) in columns.items())
     con.execute(f"CREATE TABLE source AS SELECT {values} FROM range(300) t(i)")
     keys = ", ".join(key.format(name) for name, (_, key) in columns.items())
-    expected = fingerprint(con.execute(f"SELECT {keys} FROM source").fetchall())
+    expected = fingerprint(con.execute(f"SELECT {keys} FROM source").fetchall(), columns)
     with kernels():
         [(info,)] = con.execute(
             f"SELECT info FROM cube_fit('source', categorical := ['zone'], {arguments}) WHERE kind = 'part'"

@@ -38,10 +38,11 @@ SQL = {
     **dict.fromkeys(["cube_sum", "cube_avg"], "handle ranges measure"),
     "cube_fit": f"source cols {FIT}",
     "cube_update": "model new_rows part repeat budget",
+    "cube_refresh": "model source",
     "cube_check": "model source",
     "cube_audit": "model source queries",
-    "approx_query": "query models fallback max_error bounds",
-    "cube_explain": "query models max_error fallback bounds",
+    "approx_query": "query models fallback max_error bounds stale",
+    "cube_explain": "query models max_error fallback bounds stale",
     **dict.fromkeys(["cube_info", "cube_columns", "cube_clusters", "cube_outliers", "cube_totals"], "model"),
 }
 PYTHON = {
@@ -52,7 +53,7 @@ PYTHON = {
     "register": "(con)",
     "install": "(con)",
     "load": "(path_or_table, con=None)",
-    "query": "(con, sql, models, params=None, *, fallback=None, max_error=0.05, bounds=False)",
+    "query": "(con, sql, models, params=None, *, fallback=None, max_error=0.05, bounds=False, stale=False)",
     "fit": (
         "(data, cols=None, *, budget=None, measure=None, categorical=(), weights=None, outliers=None, "
         "method='histogram', covariance=None, algorithm='em', clusters=None, tile_points=None, "
@@ -69,8 +70,9 @@ CUBE = {
     "info": "(self)",
     "check": "(self, source, *, progress=None, **read_options)",
     "crosstab": "(self, groups, ranges=None, measures=(), bounds=False, min_count=0.5)",
-    "query": "(self, sql, params=None, *, table=None, max_error=0.05, bounds=False)",
+    "query": "(self, sql, params=None, *, table=None, max_error=0.05, bounds=False, stale=False)",
     "update": "(self, new_rows, *, part=None, progress=None, repeat=False, budget=None, **read_options)",
+    "refresh": "(self, data, *, progress=None, **read_options)",
     "save": "(self, path)",
     "to_arrow": "(self)",
     "plot": (
@@ -88,9 +90,10 @@ COMMANDS = {
     "demo": "",
     "fit": f"sources -o --output --cols {flags(FIT)} {flags(READ)} --scheduler",
     "query": (
-        "model condition --measure --by --bounds --sort --limit --sql --table --max-error "
+        "model condition --measure --by --bounds --sort --limit --sql --table --max-error --stale "
         "--json --csv --guard-formulas --raw-csv"
     ),
+    "refresh": f"model sources {flags(READ)}",
     "info": "model --json --csv --guard-formulas --raw-csv",
     "check": f"model sources {flags(READ)} --json --csv --guard-formulas --raw-csv",
     "install": "database",

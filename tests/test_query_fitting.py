@@ -313,6 +313,14 @@ def test_an_audit_of_queries_measures_each(orders):
     )
 
 
+def test_query_registers_within_a_transaction_and_after_its_rollback(orders_file):
+    with duckdb.connect() as con:
+        con.execute(f"ATTACH '{orders_file}' AS copied (READ_ONLY); USE copied")
+        for _ in range(2):
+            assert duckcube.query(con.begin(), "SELECT count(*) FROM orders", "whole").fetchone() == (6_000,)
+            duckcube.query(con.rollback(), "SELECT 1", "whole")
+
+
 def test_query_gives_a_relation_and_takes_parameters(orders_file):
     with duckdb.connect() as con:  # which is not registered
         con.execute(f"ATTACH '{orders_file}' AS copied (READ_ONLY); USE copied")
@@ -324,6 +332,10 @@ def test_query_gives_a_relation_and_takes_parameters(orders_file):
             (
                 "SELECT sum(price) FROM orders WHERE country IN $some AND size <> coalesce($not, 'large')",
                 {"some": ["Peru", "'"], "not": None},
+            ),
+            (
+                "SELECT ?, ?, ?, count(*) FROM orders WHERE country = ?['name']",
+                [{1: [{"it's": 2.5}]}, {"key": ["a"], "value": [1]}, {}, {"name": "Peru", "rank": 1}],
             ),
         ):
             found, wanted = duckcube.query(con, query, "whole", params), con.sql(query, params=params)

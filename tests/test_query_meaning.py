@@ -2,7 +2,7 @@
 
 import duckdb
 import pytest
-from generated_queries import approx, assert_same, explain, result
+from generated_queries import STALE, approx, assert_same, explain, result
 from referee import create, fit, one, refusal, rows, uniform
 
 ANSWERED = [
@@ -149,8 +149,8 @@ REFUSED = {
     "SELECT max(quantity, 2) FROM orders": "arguments",
     "SELECT quantile_disc(quantity, -0.2) FROM orders": "from 0 to 1",
     "SELECT percentile_disc(0.2) WITHIN GROUP (ORDER BY quantity DESC) FROM orders": "an order",
-    "SELECT count(*) FROM orders WHERE rowid > 9": "'rowid' is not in the model",
-    "SELECT count(orders) FROM orders": "not in the model",
+    "SELECT count(*) FROM orders WHERE rowid > 9": "'rowid' is no column",
+    "SELECT count(orders) FROM orders": "'orders' is no column",
 }
 # Only of a model with clusters.
 BEYOND = {
@@ -218,7 +218,7 @@ def test_beyond_a_model_with_clusters(orders, query):
         ("'SELECT count(*) FROM orders', 'whole', fallback := 1", "fallback cannot be 1"),
         ("'SELECT count(*) FROM orders', 'whole', max_error := -1", "max_error cannot be -1"),
         ("'SELECT size, count(*) FROM orders', 'whole'", "neither grouped by nor aggregated"),
-        ("'SELECT sum(revenue) FROM orders', 'small'", "Write its expression, `price * quantity`"),
+        ("'SELECT sum(revenue) FROM gone', 'small'", "Write its expression, `price * quantity`"),
         ("'SELECT sum(size) FROM orders', 'whole'", "No function matches"),
         ("'SELECT count(*) FROM orders WHERE quantity = ''x''', 'small'", "Could not convert"),
         ("'SELECT 1' || repeat(' ', 200000), 'whole'", "longer than 200,000"),
@@ -259,9 +259,9 @@ def test_the_table_is_scanned_only_to_fall_back(orders, query, rows_behind):
         CREATE OR REPLACE VIEW orders AS SELECT * EXCLUDE (place) FROM {rows_behind}
         WHERE CASE WHEN place < 5000 THEN true ELSE error('scanned past its first chunks') END
     """)
-    assert_same(orders, query, approx(query, "whole", "fallback := true"), wanted)
+    assert_same(orders, query, approx(query, "whole", f"fallback := true, {STALE}"), wanted)
     with pytest.raises(duckdb.Error, match="scanned"):
-        rows(orders, approx("SELECT sum(price * weight) FROM orders", "small", "fallback := true"))
+        rows(orders, approx("SELECT sum(price * weight) FROM orders", "small", f"fallback := true, {STALE}"))
 
 
 def test_a_column_that_was_not_fitted_is_not_taken_for_an_alias(orders):
@@ -271,7 +271,7 @@ def test_a_column_that_was_not_fitted_is_not_taken_for_an_alias(orders):
         "SELECT max(weight) FROM (SELECT *, quantity AS weight FROM orders)",
         "SELECT count(*) FROM orders NATURAL JOIN (SELECT 'Peru' AS country, 'large' AS size)",
     ):
-        assert "is a column of orders" in refusal(orders, approx(query, "m"))
+        assert "is a column of orders" in refusal(orders, approx(query, "m", STALE))
         assert_same(orders, query, approx(query, "m", "fallback := true"))
     outer = "SELECT (SELECT count(*) FROM orders WHERE price > 1) FROM (SELECT 5 AS price)"
     assert "'price' is not in the model" in refusal(orders, approx(outer, "m"))
@@ -361,14 +361,14 @@ def test_collations_and_division(con, arguments, tmp_path):
     finally:
         con.execute("RESET default_collation; RESET integer_division")
     con.execute(f"COPY m TO '{tmp_path}/m.parquet'")
-    assert "COLLATE nocase" in refusal(con, approx(queries[0], tmp_path / "m.parquet"))
+    assert "COLLATE nocase" in refusal(con, approx(queries[0], tmp_path / "m.parquet", STALE))
     assert_same(con, queries[0], approx(queries[0], tmp_path / "m.parquet", "fallback := true"))
 
 
 def test_an_enums_order_is_not_guessed_after_parquet(orders, tmp_path):
     orders.execute(f"COPY covered TO '{tmp_path}/m.parquet'")
     for query in ("SELECT count(*) FROM orders WHERE size > 'medium'", "SELECT max(size) FROM orders"):
-        assert "ENUM whose order" in refusal(orders, approx(query, tmp_path / "m.parquet"))
+        assert "ENUM whose order" in refusal(orders, approx(query, tmp_path / "m.parquet", STALE))
         assert_same(orders, query, approx(query, tmp_path / "m.parquet", "fallback := true"))
 
 
@@ -408,7 +408,9 @@ def test_several_models_and_a_caller_in_a_transaction(orders):
 def test_a_view_and_a_prepared_statement_follow_the_model(orders):
     orders.execute(f"CREATE VIEW chart AS {approx('SELECT count(*) FROM orders')}")
     orders.execute("PREPARE ask AS FROM approx_query($1, 'whole')")
-    orders.execute("INSERT INTO whole FROM cube_fit('orders', part := 'again')")
+    orders.execute(
+        "INSERT INTO whole FROM cube_fit('orders', part := 'again'); INSERT INTO orders FROM orders"
+    )
     assert one(orders, "FROM chart") == one(orders, "EXECUTE ask('SELECT count(*) FROM t')") == 12_000
 
 

@@ -5,7 +5,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from generated_queries import ANY_ERROR, approx, assert_same, explain, result
+from generated_queries import ANY_ERROR, STALE, approx, assert_same, explain, result
 from knobs import brief_calibration, groups_worked_out, models_asked_for
 from referee import connect, create, fit, refusal, rows
 
@@ -84,7 +84,9 @@ def test_the_short_way_gives_the_estimates_and_the_verdict_of_the_long_one(order
 
 @pytest.mark.parametrize("clauses", ["colour, count(*) FROM orders GROUP BY ALL", "max(colour) FROM orders"])
 def test_a_column_that_the_model_lacks_is_refused_with_the_name_of_its_table(orders, clauses):
-    assert "'colour' is not in the model of orders." in refusal(orders, approx(f"SELECT {clauses}", "whole"))
+    assert "'colour' is not in the model of orders." in refusal(
+        orders, approx(f"SELECT {clauses}", "whole", STALE)
+    )
 
 
 # Statements that follow each other on a database's only connection skip what the earlier ones looked up.
@@ -140,7 +142,7 @@ def test_a_run_of_queries_looks_at_the_model_s_table_only_at_first(alone, monkey
 )
 @pytest.mark.parametrize("by_cursor", [False, True])
 def test_a_run_of_queries_ends_at_a_change(alone, query, change, by_cursor):
-    expected, asked = of_doubled(alone, query), approx(query, "m")
+    expected, asked = of_doubled(alone, query), approx(query, "m", STALE)
     assert in_a_row(alone, asked) != expected
     if by_cursor and "TEMP" not in change:
         with alone.cursor() as cursor:
@@ -151,7 +153,7 @@ def test_a_run_of_queries_ends_at_a_change(alone, query, change, by_cursor):
 
 
 def test_a_write_that_began_before_a_run_of_queries_is_seen_when_it_ends(alone):
-    expected, asked = of_doubled(alone, BY_SIZE), approx(BY_SIZE, "m")
+    expected, asked = of_doubled(alone, BY_SIZE), approx(BY_SIZE, "m", STALE)
     has_begun, may_end = threading.Event(), threading.Event()
 
     def wait() -> bool:
@@ -172,13 +174,13 @@ def test_a_run_of_queries_sees_a_file_change(alone, tmp_path):
     expected, path = of_doubled(alone, BY_SIZE), tmp_path / "m.parquet"
     alone.execute(f"COPY m TO '{path}'; COPY other TO '{tmp_path / 'other.parquet'}'")
     alone.execute(f"CREATE VIEW filed AS FROM '{path}'")
-    assert in_a_row(alone, approx(BY_SIZE, "filed")) != expected
+    assert in_a_row(alone, approx(BY_SIZE, "filed", STALE)) != expected
     (tmp_path / "other.parquet").replace(path)
-    assert in_a_row(alone, approx(BY_SIZE, "filed")) == expected
+    assert in_a_row(alone, approx(BY_SIZE, "filed", STALE)) == expected
 
 
 def test_a_run_of_queries_sees_a_cte_that_takes_the_model_s_name(alone):
-    expected, asked = of_doubled(alone, BY_SIZE), approx(BY_SIZE, "m")
+    expected, asked = of_doubled(alone, BY_SIZE), approx(BY_SIZE, "m", STALE)
     alone.execute(f"CREATE VIEW hidden AS WITH m AS (FROM other) {asked}")
     for hiding in (
         f"WITH m AS (FROM other) {asked}",

@@ -152,5 +152,5 @@ def test_explaining_says_what_is_done_with_the_same_arguments(orders):
     assert [explain(orders, many, "small", own)[0][0] for own in ("", ANY_ERROR)] == ["not", "by estimate"]
 
     by_place = "SELECT count(*) FROM orders AS t(a, b) WHERE b = 'Peru'"  # which only the table can tell
-    verdicts = [explain(orders, by_place, "whole", f"fallback := {own}")[0][0] for own in ("false", "NULL")]
+    verdicts = [explain(orders, by_place, "whole", f"stale := {own}")[0][0] for own in ("true", "false")]
     assert verdicts == ["not", "exactly"]

@@ -122,6 +122,10 @@ def test_a_model_that_went_through_pandas_opens_or_says_so(shop, tmp_path):
         """DELETE FROM m WHERE rowid = (SELECT max(rowid) FROM m WHERE kind = 'subcluster');
         INSERT INTO m FROM m WHERE kind = 'subcluster' ORDER BY id LIMIT 1""",
         "UPDATE m SET checksum = reverse(checksum)",
+        "UPDATE m SET counts_1 = list_reverse(counts_1)",
+        "UPDATE m SET sum = list_reverse(sum) WHERE kind = 'cluster' AND id = 0",
+        "UPDATE m SET info = replace(info, 'INTEGER', 'BIGINT')",
+        "UPDATE m SET row = struct_update(row, quantity := 1) WHERE kind = 'outlier'",
     ],
 )
 def test_rows_that_go_missing_are_doubled_or_are_replaced_after_an_answer_are_noticed(shop, change):

@@ -8,8 +8,9 @@ named and rounded totals and a soft bin, and one in format 1.
 format_2_correlated is generated readings in correlated Gaussians, cut off at ellipsoids, with totals.
 It is stored as Parquet and as a pickled Cube.
 format_2_derived was fitted for a query. It has two derived columns, one of a column that it does not hold.
-format_3 has four parts of generated calls: an updated one whose budget has grown, Gaussians, one that is
-kept whole with the wishes of a query and a time zone, and a small one whose columns have no gaps.
+format_3 has five parts of generated calls: an updated one whose budget has grown, Gaussians, one that is
+kept whole with the wishes of a query and a time zone, a small one whose columns have no gaps, and one that
+part_by made.
 """
 
 import json
@@ -108,6 +109,17 @@ def test_format_3_knows_its_batches_and_what_its_query_needs(con):
     truth = one(con, f"SELECT count(*) FROM ({CALLS}) WHERE {day}")
     assert not one(con, "SELECT exact FROM cube_info('updated')")
     assert set(one(con, f"SELECT approx_count_bounds('updated', $${day}$$)").values()) == {truth}
+
+
+def test_format_3_knows_its_rows_and_its_part_by(con):
+    con.execute(
+        "CREATE TABLE cube AS FROM read_parquet(?) WHERE part = '2024'", [str(FIXTURES / "format_3.parquet")]
+    )
+    con.execute(f"CREATE TABLE calls AS {CALLS.replace('5000', '20000, 20100')}")
+    assert one(con, "FROM approx_query('SELECT count(*) FROM calls', 'cube', fallback := false)") == 100
+    con.execute("INSERT INTO calls VALUES ('2025-06-01', 'a', 1)")
+    parts = "SELECT part, sum(n) FROM cube_refresh('cube', 'calls') GROUP BY 1 ORDER BY 1"
+    assert rows(con, parts) == [("2024", 100), ("2025", 1)]
 
 
 def test_gaussians_of_format_1_take_new_rows(con):

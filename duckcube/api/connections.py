@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import duckdb
@@ -17,8 +18,9 @@ from duckcube.learn.budget import Progress
 from duckcube.model.settings import is_name
 from duckcube.plan.catalog import only_table
 from duckcube.sql.jobs import reporting_to
-from duckcube.sql.register import add_functions, add_macros, has_functions, register
+from duckcube.sql.register import add_functions, add_macros, is_registered, register
 from duckcube.sql.storage import ModelTable, naming_models, typed_columns
+from duckcube.sql.streaks import IN_STREAK
 from duckcube.values.column import INPUT_PREFIX, Column, sources_of
 from duckcube.values.errors import CubeError
 from duckcube.values.scratch import read_session
@@ -145,17 +147,19 @@ def query(
     fallback: bool | None = None,
     max_error: float | None = MAX_ERROR,
     bounds: bool = False,
+    stale: bool = False,
 ) -> Relation:
     """approx_query on a connection, which gains duckcube's functions if it lacks them.
 
     `models` is a model table's name, or one for each table, such as {"sales": "sales_cube"}.
     `params` are for the query's ?, $1 or $name, as in `con.execute`.
     """
+    con = getattr(con, "_cursor", con)  # the `session` of a dbt model wraps one
     if not isinstance(con, Connection):
         raise CubeError(f"con cannot be a {type(con).__name__}. Pass a DuckDB connection, or use Cube.query.")
-    if not has_functions(con, "__duckcube_home", "__duckcube_refusal"):
+    if not is_registered(con):
         register(con)
-    arguments = [_with_params(con, sql, params), models, fallback, max_error, bounds]
+    arguments = [_with_params(con, sql, params), models, fallback, max_error, bounds, stale]
     with naming_models(con, map(str, models.values() if isinstance(models, Mapping) else [models])):
         return con.sql(f"FROM approx_query({', '.join(sql_literal(con, each) for each in arguments)})")
 
@@ -211,7 +215,7 @@ def _with_params(con: Connection, sql: str, params: Params) -> str:
     if isinstance(params, str) or not isinstance(params, Sequence | Mapping):
         raise CubeError(f"params cannot be {brief(repr(params))}. Pass a list, or a dict for $name.")
     pairs = params.items() if isinstance(params, Mapping) else enumerate(params, start=1)
-    ((settings,),) = con.execute("SELECT __duckcube_query_session()").fetchall()
+    ((settings,),) = con.execute(f"SELECT __duckcube_query_session(){IN_STREAK}").fetchall()
     tree = parse_select(sql, read_session(settings))
     values = {str(name).lower(): value for name, value in pairs}
     wanted = {node["identifier"].lower() for node in nodes(tree) if node.get("class") == "PARAMETER"}
@@ -228,7 +232,7 @@ def _with_params(con: Connection, sql: str, params: Params) -> str:
             return node
         new: Node = {key: filled(value, key == "select_list") for key, value in node.items()}
         if node.get("class") == "PARAMETER":
-            literal = sql_literal(con, values[node["identifier"].lower()])
+            literal = sql_literal(con, values[node["identifier"].lower()], is_parameter=True)
             new = parse_select(f"SELECT {literal}")["select_list"][0] | {"alias": node["alias"]}
         if is_output and new != node and not node["alias"]:
             new["alias"] = print_expression(node)
@@ -237,18 +241,31 @@ def _with_params(con: Connection, sql: str, params: Params) -> str:
     return print_select(filled(tree))
 
 
-def sql_literal(con: Connection, value: Any) -> str:
-    """SQL for a Python value, in the type that DuckDB gives it."""
+def sql_literal(con: Connection, value: Any, is_parameter: bool = False) -> str:
+    """SQL for a Python value, in the type that DuckDB gives it. Among our own arguments, a dict is a MAP."""
+    inner = partial(sql_literal, con, is_parameter=is_parameter)
     if value is None or isinstance(value, bool | str):
         return sql_text(value) if isinstance(value, str) else "NULL" if value is None else str(value)
     if isinstance(value, list | tuple):
-        return f"[{', '.join(sql_literal(con, each) for each in value)}]"
+        return f"[{', '.join(map(inner, value))}]"
+    if isinstance(value, Mapping) and is_parameter and _spells_map(value):
+        return f"MAP({inner(value['key'])}, {inner(value['value'])})"
+    if isinstance(value, Mapping) and is_parameter and value:
+        return f"{{{', '.join(f'{sql_text(str(key))}: {inner(own)}' for key, own in value.items())}}}"
     if isinstance(value, Mapping):
-        return f"MAP({sql_literal(con, list(value))}, {sql_literal(con, list(value.values()))})"
+        return f"MAP({inner(list(value))}, {inner(list(value.values()))})"
     try:
-        ((text, sql_type),) = con.execute("SELECT $1::VARCHAR, typeof($2)", [value, value]).fetchall()
+        ((text, sql_type),) = con.execute(
+            f"SELECT $1::VARCHAR, typeof($2){IN_STREAK}", [value, value]
+        ).fetchall()
     except duckdb.NotImplementedException:
         raise CubeError(
             f"SQL has no value for a {type(value).__name__}. Pass text, a number or a date."
         ) from None
     return f"CAST({sql_literal(con, text)} AS {sql_type})"
+
+
+def _spells_map(value: Mapping[str, Any]) -> bool:
+    """DuckDB takes a dict of two such lists for one."""
+    are_lists = all(isinstance(own, list | tuple) for own in value.values())
+    return value.keys() == {"key", "value"} and are_lists and len(value["key"]) == len(value["value"])

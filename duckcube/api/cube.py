@@ -19,8 +19,18 @@ from duckcube.api.connections import (
     plain_errors,
     query_stored,
 )
-from duckcube.api.inputs import caller_of, is_path, opened, reading_options, scanned, streamed, wanted_by
+from duckcube.api.inputs import (
+    Opened,
+    caller_of,
+    is_path,
+    opened,
+    reading_options,
+    scanned,
+    streamed,
+    wanted_by,
+)
 from duckcube.api.progress import ProgressBar
+from duckcube.api.refreshing import refreshed
 from duckcube.ask import describe
 from duckcube.ask.model import Model
 from duckcube.audit.check import Check
@@ -30,10 +40,11 @@ from duckcube.expr.ranges import read_python_ranges
 from duckcube.fitting.stream import Stream, UpdateArguments, UpdateStart
 from duckcube.model.settings import read_names
 from duckcube.sql.asking import columns_table, figures_to_arrow
+from duckcube.sql.batching import CheckTask
 from duckcube.sql.crosstab import figure_names, group_names, read_groups, tabulate
-from duckcube.sql.scanning import CHECKING_SEED, CheckTask
+from duckcube.sql.scanning import CHECKING_SEED
 from duckcube.sql.sources import source_sql
-from duckcube.sql.storage import ModelTable, StoredSize, naming_models, plain_types, read_parquet
+from duckcube.sql.storage import ModelTable, StoredSize, naming_models, plain_types, read_parquet, row_types
 from duckcube.storage import read_parts
 from duckcube.values.boxes import Boxes
 from duckcube.values.errors import CubeError
@@ -161,11 +172,11 @@ class Cube:
         table: str | None = None,
         max_error: float | None = MAX_ERROR,
         bounds: bool = False,
+        stale: bool = False,
     ) -> pa.Table:
         """As approx_query. The model stands for the one table that `sql` reads, or else for `table`."""
-        return query_stored(
-            self._stored, self._model.columns, sql, params, table, max_error=max_error, bounds=bounds
-        )
+        options = {"max_error": max_error, "bounds": bounds, "stale": stale}
+        return query_stored(self._stored, self._model.columns, sql, params, table, **options)
 
     def info(self) -> pa.Table:
         """As cube_info: a row for each part, with its size and the errors that its fit measured."""
@@ -179,14 +190,9 @@ class Cube:
             own_connection() as con,
             opened(con, source, options, bar, wanted_by(parts)) as rows,
         ):
-            if not isinstance(rows, Relation):
-                raise CubeError(
-                    "A check reads its source twice, which a stream cannot give. Pass a relation, a file, "
-                    "or a frame that is in memory."
-                )
             bar("sampling", None)
             task = CheckTask(parts, StoredSize(plain_types(parts[0].columns)), bar, Check)
-            return scanned(task, rows, parts[0].columns, CHECKING_SEED)
+            return scanned(task, _rereadable(rows, "A check"), parts[0].columns, CHECKING_SEED)
 
     def update(
         self,
@@ -210,6 +216,23 @@ class Cube:
             zone = caller_of(con, rows)[0].time_zone
             parts = streamed(Stream.continuing(start, StoredSize(types), bar, zone), rows)
             return self if parts is start.parts else Cube(ModelTable.of_parts(con, parts, types))
+
+    def refresh(self, data: Any, *, progress: bool | None = None, **read_options: Any) -> "Cube":
+        """As cube_refresh: the Cube of a relation, a frame or files as they are now. It may be this one."""
+        options, stored = reading_options(read_options), self._model.parts
+        types = plain_types(self._model.columns)
+        with (
+            ProgressBar(progress) as bar,
+            own_connection() as con,
+            opened(con, data, options, bar, wanted_by(stored)) as rows,
+        ):
+            rows = _rereadable(rows, "A refresh")
+            parts = refreshed(stored, rows, StoredSize(types), bar, caller_of(con, rows)[0])
+            kept = {part.settings.part for part in parts if any(part is own for own in stored)}
+            if len(kept) == len(parts) == len(stored):
+                return self
+            made = [part for part in parts if part.settings.part not in kept]
+            return Cube(self._stored.replacing(con, kept, made, row_types(self._model.columns, types)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a Parquet file, for `duckcube.load` or SQL. If that fails, an earlier file stays whole."""
@@ -302,6 +325,15 @@ def load(path_or_table: Any, con: Connection | None = None) -> Cube:
 def _unpickle(table: pa.Table, row_types: dict[str, str]) -> Cube:
     """Pickles name this function and its module, so neither can change."""
     return Cube(ModelTable(table, row_types))
+
+
+def _rereadable(rows: Opened, work: str) -> Relation:
+    if not isinstance(rows, Relation):
+        raise CubeError(
+            f"{work} reads its source twice, which a stream cannot give. Pass a relation, a file, "
+            "or a frame that is in memory."
+        )
+    return rows
 
 
 def _distinct_names(names: Sequence[str]) -> list[str]:

@@ -8,27 +8,30 @@ import io
 import pickle
 import zlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from duckcube.api.connections import arrow_batches, own_connection
-from duckcube.expr.derived import derived_rows
+from duckcube.expr.derived import PartNamer, derived_rows
 from duckcube.files.opening import Paths, find_files
+from duckcube.fitting.partitioned import by_part, each_part, require_room_for
 from duckcube.fitting.pipeline import Fit, Tally
 from duckcube.learn.budget import FitContext
 from duckcube.learn.sample import candidates
+from duckcube.model.census import Census
+from duckcube.model.fingerprints import marks
 from duckcube.model.part import Part
 from duckcube.sql.scanning import priority_sql
 from duckcube.summaries.base import FitPlan
 from duckcube.summaries.mixture import MixtureSummary
 from duckcube.values.arrays import Floats
-from duckcube.values.column import Column, sources_of
+from duckcube.values.column import PART_NAME, Column, sources_of
 from duckcube.values.disk import require_whole_parquet
 from duckcube.values.errors import CubeError
 from duckcube.values.rows import Rows
@@ -56,37 +59,54 @@ class RowRange:
     before: int  # rows in all earlier files
 
 
+class PartFilter(NamedTuple):
+    """How a fit with `part_by` names a row's part, and which of the parts is wanted."""
+
+    namer: PartNamer
+    name: str | None = None  # None for all
+
+
 @dataclass(frozen=True)
 class Partition:
     """The rows that one task reads."""
 
     ranges: tuple[RowRange, ...]
     hive_keys: frozenset[str]  # the columns that folders give, in lower case
-
-    @property
-    def rows(self) -> int:
-        return sum(own.stop - own.start for own in self.ranges)
+    rows: int  # in those ranges, and of any `part`
+    part: PartFilter | None = None
 
     def read(
         self, columns: Sequence[Column], more: str = "NULL", where: str = "true"
     ) -> Iterator[pa.RecordBatch]:
         """The columns and one `more`, which like `where` may use a row's __duckcube_number in the source."""
+        types = {column.name: column.sql_type for column in columns if column != PART_NAME}
+        named = "NULL"
+        if self.part:
+            types, named = types | self.part.namer.types, self.part.namer.sql
+            where += f" AND {PART_NAME.name} = {sql_text(self.part.name)}" if self.part.name else ""
         # One file may lack a column, or have a narrower type than all the files together.
-        values = ", ".join(f"{sql_name(column.name)}::{column.sql_type}" for column in columns)
-        stand_ins = ", ".join(f"NULL AS {sql_name(column.name)}" for column in columns)
+        values = ", ".join(f"{sql_name(name)}::{own} AS {sql_name(name)}" for name, own in types.items())
+        stand_ins = ", ".join(f"NULL AS {sql_name(name)}" for name in types)
         # A folder's text means what its type makes of it: k=NULL is NULL as a number, but may not be as text.
-        keyed = [column for column in columns if column.name.lower() in self.hive_keys]
-        types = ", ".join(f"{sql_text(column.name)}: {sql_text(column.sql_type)}" for column in keyed)
-        hive = f"true, hive_types_autocast = false, hive_types = {{{types}}}" if keyed else "false"
+        keyed = ", ".join(
+            f"{sql_text(n)}: {sql_text(own)}" for n, own in types.items() if n.lower() in self.hive_keys
+        )
+        hive = f"true, hive_types_autocast = false, hive_types = {{{keyed}}}" if keyed else "false"
+        wanted = ", ".join(sql_name(column.name) for column in columns)
         with own_connection() as con:
             con.execute("SET threads = 1")  # Dask runs a task on each core
+            if self.part:
+                con.execute("SET TimeZone = ?", [self.part.namer.session.time_zone])
             for own in self.ranges:
                 rows = f"""
-                    SELECT *, {stand_ins}, file_row_number + {own.before + 1} AS __duckcube_number
-                    FROM read_parquet({sql_paths([own.path])}, hive_partitioning = {hive})
-                    WHERE file_row_number >= {own.start} AND file_row_number < {own.stop}
+                    SELECT {values}, file_row_number + {own.before + 1} AS __duckcube_number FROM (
+                        SELECT *, {stand_ins}, file_row_number
+                        FROM read_parquet({sql_paths([own.path])}, hive_partitioning = {hive})
+                        WHERE file_row_number >= {own.start} AND file_row_number < {own.stop}
+                    )
                 """
-                yield from arrow_batches(con.sql(f"SELECT {values}, {more} FROM ({rows}) WHERE {where}"))
+                rows = f"SELECT *, {named} AS {PART_NAME.name} FROM ({rows})"
+                yield from arrow_batches(con.sql(f"SELECT {wanted}, {more} FROM ({rows}) WHERE {where}"))
 
 
 def row_groups(path: Path) -> list[int]:
@@ -123,7 +143,7 @@ def share_out(groups: dict[Path, list[int]], rows_each: int) -> list[Partition]:
             shares[-1].append(RowRange(path, start, stop, before))
         before += stop
     hive_keys = frozenset(map(str.lower, keys.pop() if len(keys) == 1 else ()))
-    return [Partition(tuple(share), hive_keys) for share in shares]
+    return [Partition(tuple(own), hive_keys, sum(each.stop - each.start for each in own)) for own in shares]
 
 
 def _shared(plan: FitPlan | None) -> list[object]:
@@ -166,6 +186,34 @@ def find_partitions(client: Any, path: Paths) -> list[Partition]:
     groups = dict(zip(files, client.gather(client.map(row_groups, files, pure=False)), strict=True))
     even = sum(map(sum, groups.values())) // (PARTITIONS_PER_THREAD * max(sum(client.nthreads().values()), 1))
     return share_out(groups, min(max(even, LEAST_ROWS), MOST_ROWS))
+
+
+def fit_parts_on_cluster(
+    client: Any, partitions: Sequence[Partition], context: FitContext, namer: PartNamer
+) -> list[Part]:
+    """One pass finds which partitions have rows of each part. Each part is then fitted from those alone."""
+    context.progress("finding the parts", None)
+    every = [replace(partition, part=PartFilter(namer)) for partition in partitions]
+    found = client.gather([client.submit(_censuses, own, context.columns, pure=False) for own in every])
+    require_room_for(names := {name for censuses in found for name in censuses})
+    whole = Census.of_all(census for censuses in found for census in censuses.values())
+    parts = []
+    for name, own in each_part(names, replace(context, batches=marks(whole.fingerprint))):
+        having = [
+            replace(partition, rows=censuses[name].rows, part=PartFilter(namer, name))
+            for partition, censuses in zip(partitions, found, strict=True)
+            if name in censuses
+        ]
+        parts.append(fit_on_cluster(client, having, own))
+    return parts
+
+
+def _censuses(partition: Partition, columns: Sequence[Column]) -> dict[str, Census]:
+    found, read = dict[str, Census](), [PART_NAME, *sources_of(columns)]
+    for batch in partition.read(read):
+        for name, rows, _ in by_part(derived_rows(read, batch.columns[:-1]), found):
+            found[name] = Census.of_all([found.get(name, Census(0, 0)), Census.of_rows(rows)])
+    return found
 
 
 def fit_on_cluster(client: Any, partitions: Sequence[Partition], context: FitContext) -> Part:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 from duckcube.api.connections import Connection, Relation, own_connection, run_interruptibly, sql_literal
@@ -14,6 +15,7 @@ from duckcube.api.inputs import (
     chosen,
     first_scan,
     opened,
+    part_namer,
     reading_options,
     scanned,
     settled,
@@ -25,7 +27,7 @@ from duckcube.api.inputs import (
 from duckcube.api.progress import ProgressBar
 from duckcube.expr.derived import check_part_by, part_name_sql
 from duckcube.files.options import ReadOptions
-from duckcube.fitting.partitioned import PART_NAME, PartitionedFit
+from duckcube.fitting.partitioned import PartitionedFit
 from duckcube.fitting.pipeline import Fit
 from duckcube.fitting.stream import Stream
 from duckcube.learn.budget import FitContext, Progress
@@ -35,7 +37,7 @@ from duckcube.sql.register import register
 from duckcube.sql.rounds import probed
 from duckcube.sql.sources import ColumnArguments, choose
 from duckcube.sql.storage import ModelTable, StoredSize
-from duckcube.values.column import Column
+from duckcube.values.column import PART_NAME, Column
 from duckcube.values.errors import CubeError
 
 NO_PARTS = "The source has no rows, so part_by has no values. Leave it out for an empty model."
@@ -81,13 +83,15 @@ def fit(
     names = wanted.cols if wanted.is_plain else ()  # that the source must have
     check_part_by(part_by, settings)
     if client is not None:
-        if part_by:
-            raise CubeError("A cluster fits one part at a time. Leave out part_by, or client.")
         if not are_paths(data) or options != ReadOptions():
             raise CubeError(
                 "A cluster reads only Parquet files, as they are. Pass a path, and no reading options."
             )
-        from duckcube.api.distributed import find_partitions, fit_on_cluster  # Dask is an extra
+        from duckcube.api.distributed import (  # Dask is an extra
+            find_partitions,
+            fit_on_cluster,
+            fit_parts_on_cluster,
+        )
 
         partitions = find_partitions(client, data)
     with (
@@ -106,15 +110,25 @@ def fit(
             con, lambda known: choose(wanted, settings, "", source, known, session, home)
         )
         types = _own_types(rows, columns)
-        context = FitContext(settings, columns, StoredSize(types), bar, session.time_zone)
-        if client is not None:
-            parts: Sequence[Part] = [fit_on_cluster(client, partitions, context)]
+        context = FitContext(
+            replace(settings, part_by=part_by), columns, StoredSize(types), bar, session.time_zone
+        )
+        parts: Sequence[Part]
+        if client is not None and part_by:
+            assert isinstance(rows, Relation)  # as files are
+            parts = fit_parts_on_cluster(
+                client, partitions, context, part_namer(part_by, columns, rows, session)
+            )
+        elif client is not None:
+            parts = [fit_on_cluster(client, partitions, context)]
         elif part_by:
             parts = _fit_by_part(rows, part_by, context)
         elif isinstance(rows, Relation):
             parts = [scanned(Fit(context), rows, columns, settings.seed)]
         else:
             parts = streamed(Stream(context), rows)
+        if not parts:
+            raise CubeError(NO_PARTS)
         return Cube(ModelTable.of_parts(con, parts, types))
 
 
@@ -154,6 +168,4 @@ def _fit_by_part(source: Opened, part_by: str, context: FitContext) -> Sequence[
         for batch in batches_of(source):
             drawn = with_priorities(batch.project(f"*, {name}"), context.settings.seed, fit.rows)
             first_scan(fit, drawn, fit.columns)
-        if not fit.rows:
-            raise CubeError(NO_PARTS)
         return fit.finish()

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from duckcube.api.connections import Connection, Relation, arrow_batches
 from duckcube.api.progress import ProgressBar
-from duckcube.expr.derived import derived_rows
+from duckcube.expr.derived import PartNamer, derived_rows
 from duckcube.files.column_types import wanted_type
 from duckcube.files.opening import open_file
 from duckcube.files.options import ReadOptions, WantedColumns
@@ -23,7 +23,8 @@ from duckcube.learn.sample import candidates
 from duckcube.learn.tasks import Result, Task
 from duckcube.model.part import Part
 from duckcube.plan.advice import Source
-from duckcube.sql.scanning import NUMBER_SQL, may_win_sql, priority_sql
+from duckcube.sql.censuses import NUMBER_SQL
+from duckcube.sql.scanning import may_win_sql, priority_sql
 from duckcube.sql.sources import (
     COLLATION_PROBE,
     probed_collation,
@@ -242,6 +243,10 @@ def caller_of(con: Connection, rows: Opened) -> tuple[Session, tuple[str, ...]]:
 
 def types_of(relation: Relation) -> list[str]:
     return ["INTEGER" if name == '"NULL"' else name for name in map(str, relation.types)]
+
+
+def part_namer(text: str, columns: Sequence[Column], relation: Relation, session: Session) -> PartNamer:
+    return PartNamer(text, columns, dict(zip(relation.columns, types_of(relation), strict=True)), session)
 
 
 def rows_of(relation: Relation, fitted: Sequence[Column]) -> Iterator[Rows]:

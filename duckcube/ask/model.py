@@ -168,7 +168,9 @@ class SingleTotals:
 class Model:
     """The kernels give figures for each box of each part, and this adds them up."""
 
-    def __init__(self, parts: Sequence[Part]) -> None:
+    def __init__(self, parts: Sequence[Part], fresh_rows: int = 0) -> None:
+        """The `fresh_rows` are among the parts', and are those of a table that its stored model lacks."""
+        self.fresh_rows = fresh_rows
         self.parts, self.columns, self.rows = parts, parts[0].columns, sum(part.rows for part in parts)
         self.estimators = [own for summary in SUMMARIES for own in summary.estimators(parts)]
         # What reads a query needs to know the values and the bins that these have.

@@ -1,6 +1,6 @@
 """cube_check: a model against its source's exact answers, beside a sample of the same bytes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from duckcube.ask.bounds import bounds
 from duckcube.ask.model import Model
 from duckcube.audit.workload import ranges_around_rows
 from duckcube.model.calibration import AGGREGATES
+from duckcube.model.census import Census
 from duckcube.model.part import Part
 from duckcube.summaries.exact import Evaluator, Question
 from duckcube.values.arrays import Floats
@@ -17,6 +18,7 @@ from duckcube.values.boxes import NOT_NULL, Boxes, pack
 from duckcube.values.column import Column
 from duckcube.values.errors import checkpoint
 from duckcube.values.rows import Rows
+from duckcube.values.text import counted
 
 WIDTHS = [2, 3, 4] * 20  # columns in each family of queries
 LEAST_SHARE = 0.001  # of the rows, that a query must match to count
@@ -35,7 +37,7 @@ CHECK_ROWS = pa.schema(
         "verdict": pa.string(),
     }
 )
-OTHER_VALUES = "its values differ"  # when a true answer is outside the bounds that always hold
+OTHER_VALUES = "its values differ"
 
 
 class Check:
@@ -46,7 +48,9 @@ class Check:
         self.families = ranges_around_rows(columns, sample, WIDTHS, np.random.default_rng(1))
         self.exact = Evaluator(columns, [*column_questions(columns), *self.families])
 
-    def report(self, measured: Floats, model_bytes: int, bytes_of: Callable[[Rows], int]) -> pa.Table:
+    def report(
+        self, measured: Floats, fingerprint: int, model_bytes: int, bytes_of: Callable[[Rows], int]
+    ) -> pa.Table:
         model, width = Model(self.parts), 1 + len(self.parts[0].columns)
         source_rows, baseline = int(measured[0, 0]), equal_sample(self.sample, model_bytes, bytes_of)
         with np.errstate(all="ignore"):
@@ -56,7 +60,7 @@ class Check:
             ours = self._ask(model)
             slack = 1e-9 * np.abs(truths)
             impossible = (truths < ours[:, 3] - slack) | (truths > ours[:, 4] + slack)
-            change = what_changed(model, measured[:, :width]) or (OTHER_VALUES if impossible.any() else "")
+            change = change_in(model, fingerprint, measured) or (OTHER_VALUES if impossible.any() else "")
             rows = []
             each = zip(AGGREGATES, truths, ours, theirs, slack, strict=True)
             for aggregate, truth, own, other, allowed in each:
@@ -126,18 +130,29 @@ def column_questions(columns: Sequence[Column]) -> list[Question]:
     return questions
 
 
-def what_changed(model: Model, totals: Floats) -> str:
-    """How a source differs from the model's rows, by its totals for `column_questions`; '' if in nothing."""
-    if totals[0, 0] != model.rows:
-        return f"it has {totals[0, 0]:,.0f} rows and the model has {model.rows:,}"
+def what_changed(model: Model, source: Census, totals: Mapping[str, Sequence[float]]) -> str:
+    """How a source differs from the model's rows; '' if in nothing.
+
+    `totals` have columns' values, their finite sum, and that without sign. They judge a model that has no
+    fingerprint.
+    """
+    if source.rows != model.rows:
+        return f"it has {counted(source.rows, 'row')} and the model has {model.rows:,}"
     everything = pack(model.columns, [[{}]])
     for j, column in enumerate(model.columns):
-        values, _, total, size = totals[:, 1 + j]
-        own_total = model.totals(model.finite(everything, j), j).total[0] if column.is_numeric else 0.0
-        rounding = max(1e-11 * size, np.finfo(float).tiny)  # subnormal numbers have few digits
-        if values != model.rows - model.nulls(j) or abs(total - own_total) > rounding:
-            return f"its column {column.name!r} differs"
-    return ""
+        if column.name in totals:
+            values, total, size = totals[column.name]
+            own = model.totals(model.finite(everything, j), j).total[0] if column.is_numeric else total
+            rounding = max(1e-11 * size, np.finfo(float).tiny)  # subnormal numbers have few digits
+            if values != model.rows - model.nulls(j) or abs(total - own) > rounding:
+                return f"its column {column.name!r} differs"
+    return "" if Census.of_parts(model.parts).fingerprint in (None, source.fingerprint) else OTHER_VALUES
+
+
+def change_in(model: Model, fingerprint: int, measured: Floats) -> str:
+    """The same from a source's totals for `column_questions`."""
+    totals = {column.name: measured[[0, 2, 3], 1 + j].tolist() for j, column in enumerate(model.columns)}
+    return what_changed(model, Census(int(measured[0, 0]), fingerprint), totals)
 
 
 def equal_sample(sample: Rows, budget: int, bytes_of: Callable[[Rows], int]) -> Rows:

@@ -15,7 +15,7 @@ from duckcube.ask.crosstab import CONFIDENCE, crosstab
 from duckcube.ask.dimensions import require_listed
 from duckcube.ask.model import Model
 from duckcube.audit.charts import Chart, draw_charts
-from duckcube.audit.check import OTHER_VALUES, aggregates_of, column_questions, equal_sample, what_changed
+from duckcube.audit.check import OTHER_VALUES, aggregates_of, change_in, column_questions, equal_sample
 from duckcube.model.calibration import AGGREGATES
 from duckcube.model.part import Part
 from duckcube.summaries.exact import Evaluator
@@ -151,10 +151,12 @@ class SampleBaseline:
         self.parts, self.sample = parts, sample
         self.exact = Evaluator(parts[0].columns, column_questions(parts[0].columns))
 
-    def report(self, measured: Floats, model_bytes: int, bytes_of: Callable[[Rows], int]) -> pa.Table:
+    def report(
+        self, measured: Floats, fingerprint: int, model_bytes: int, bytes_of: Callable[[Rows], int]
+    ) -> pa.Table:
         model = Model(self.parts)
         with np.errstate(all="ignore"):
-            if change := what_changed(model, measured):
+            if change := change_in(model, fingerprint, measured):
                 raise _other_source(change)
         rows = len(equal_sample(self.sample, model_bytes, bytes_of)) if model.rows else 1
         return pa.table({"share": [rows / max(model.rows, 1)]})
@@ -170,10 +172,12 @@ class Audit:
         self.charts = draw_charts(Model(parts), sample, zone) if len(sample) else []
         self.exact = Evaluator(columns, [*column_questions(columns), *(c.question for c in self.charts)])
 
-    def report(self, measured: Floats, model_bytes: int, bytes_of: Callable[[Rows], int]) -> pa.Table:
+    def report(
+        self, measured: Floats, fingerprint: int, model_bytes: int, bytes_of: Callable[[Rows], int]
+    ) -> pa.Table:
         model = Model(self.parts)
         with np.errstate(all="ignore"):
-            if change := what_changed(model, measured):
+            if change := change_in(model, fingerprint, measured):
                 raise _other_source(change)
             if not self.charts:
                 raise CubeError(

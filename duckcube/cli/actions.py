@@ -1,4 +1,4 @@
-"""The work of `duckcube fit`, `query`, `info`, `check` and `install`."""
+"""The work of `duckcube fit`, `refresh`, `query`, `info`, `check` and `install`."""
 
 import importlib
 import os
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import duckdb
 
 from duckcube.api.connections import Relation, own_connection, plain_errors, query_one
-from duckcube.api.cube import Bounds, headline
+from duckcube.api.cube import Bounds, headline, load
 from duckcube.api.fitting import fit
 from duckcube.api.inputs import opened, reading_options, wanted_by
 from duckcube.api.progress import ProgressBar
@@ -30,6 +30,7 @@ from duckcube.cli.output import Format, print_rows
 from duckcube.files.opening import find_files
 from duckcube.sql.install import install
 from duckcube.sql.jobs import reporting_to
+from duckcube.sql.sources import source_sql
 from duckcube.sql.storage import ModelTable, has_model_columns, read_parquet
 from duckcube.storage import read_parts
 from duckcube.values.errors import CubeError
@@ -52,6 +53,26 @@ def fit_to_file(
     cube.save(target)
     summary = headline(cube._model)
     print(printable(f"Wrote {output} ({target.stat().st_size:,} bytes): {summary}"), file=sys.stderr)
+
+
+def refresh_in_place(model: str, sources: Sequence[str], read_options: dict[str, Any]) -> None:
+    """A file is replaced at once, and a table's parts in one transaction."""
+    with model_connection(model) as con:
+        old = load("temp.main.cube", con)
+        if (home := table_at(model)) is None:
+            _check_target(Path(model).expanduser(), sources)
+        new = old.refresh(source_data(con, sources), **read_options)
+    if new is not old and home:
+        with plain_errors(), duckdb.connect(home.database.absolute()) as con:
+            con.register("__duckcube_refreshed", new.to_arrow())
+            table = source_sql(home.name)
+            con.execute(
+                f"BEGIN; DELETE FROM {table}; INSERT INTO {table} BY NAME FROM __duckcube_refreshed; COMMIT"
+            )
+    elif new is not old:
+        new.save(model)
+    done = f"{model} is up to date" if new is old else f"Refreshed {model}"
+    print(printable(f"{done}: {headline(new._model)}"), file=sys.stderr)
 
 
 def _check_target(target: Path, sources: Sequence[str]) -> None:
@@ -169,6 +190,7 @@ def print_query(model: str, sql: str, table: str | None, output: OutputOptions, 
             output.print(query_one(con, sql, "temp.main.cube", table, "Pass --table NAME.", None, **options))
     except CubeError as error:
         message = str(error).replace("max_error := NULL", "--max-error any")
+        message = message.replace("stale := true", "--stale").replace("cube_refresh", "`duckcube refresh`")
         raise CubeError(message.replace("max_error :=", "--max-error")) from None
 
 

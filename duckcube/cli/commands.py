@@ -279,6 +279,24 @@ def fit(sources: tuple[str, ...], output: str, scheduler: str | None, **flags: A
 
 @duckcube.command()
 @click.argument("model")
+@click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
+@_read_flags
+def refresh(model: str, sources: tuple[str, ...], **flags: Any) -> None:
+    """Bring a model up to date with its source, in place.
+
+    MODEL is a Parquet file or DATABASE:TABLE. SOURCE is as for `duckcube fit`, and must have all the rows,
+    not only new ones.
+
+    \b
+      duckcube refresh cube.parquet 'sales/*.parquet'
+    """
+    from duckcube.cli.actions import refresh_in_place
+
+    refresh_in_place(model, sources, _given(flags))
+
+
+@duckcube.command()
+@click.argument("model")
 @click.argument("condition", required=False)
 @_column_list("--measure", "Columns to sum and average. Default: the fit's.")
 @_pairs("--by", "COLUMN[=BUCKETS]", "Group by value, width, calendar unit or [edge,...].", bare=True)
@@ -293,6 +311,9 @@ def fit(sources: tuple[str, ...], output: str, scheduler: str | None, **flags: A
     callback=_limit,
     help="The most error in QUERY's answer. Default: 0.05.",
 )
+@click.option(
+    "--stale", is_flag=True, help="Answer QUERY from the model as it is, without a look at its table."
+)
 @_format_flags
 def query(
     model: str,
@@ -305,6 +326,7 @@ def query(
     sql: str | None,
     table: str | None,
     max_error: dict[str, float | None],
+    stale: bool,
     format: "Format",
 ) -> None:
     """Ask a model for a count, sums and averages, or for ordinary SQL.
@@ -319,15 +341,16 @@ def query(
     """
     if sql is not None and (condition or measure or by):
         raise click.UsageError("--sql is the whole question. Leave out CONDITION, --by and --measure.")
-    if sql is None and (table is not None or max_error):
-        raise click.UsageError(f"{'--max-error' if max_error else '--table'} is for --sql. Leave it out.")
+    for flag, is_given in (("--max-error", max_error), ("--table", table is not None), ("--stale", stale)):
+        if sql is None and is_given:
+            raise click.UsageError(f"{flag} is for --sql. Leave it out.")
     from duckcube.cli.actions import OutputOptions, print_answers, print_query
 
     output = OutputOptions(sort or {}, limit, format)
     if sql is None:
         print_answers(model, condition, measure, by, bounds, output)
     else:
-        print_query(model, sql, table, output, bounds=bounds, **max_error)
+        print_query(model, sql, table, output, bounds=bounds, stale=stale, **max_error)
 
 
 @duckcube.command()

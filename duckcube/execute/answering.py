@@ -21,7 +21,7 @@ from duckcube.expr.derived import ExpressionMatcher, expressions_of, is_derived_
 from duckcube.expr.forms import Argument
 from duckcube.expr.terms import Term, call, ordered_by, typed_value
 from duckcube.values.arrays import Bools, Floats, Ints, Keys, distinct, sums_of_groups
-from duckcube.values.column import ZONED_TYPES, Column, find_name, kept_collation, sources_of
+from duckcube.values.column import STORED_AS, ZONED_TYPES, Column, find_name, kept_collation, sources_of
 from duckcube.values.errors import Unsupported
 from duckcube.values.keys import from_text, to_text
 from duckcube.values.rows import Labelled, encode, keys_to_arrow, labels_to_arrow
@@ -30,8 +30,6 @@ from duckcube.values.text import brief, percent
 # A trial of so many cells is worth its time in a grid of the second number. It ends the work if it is over
 # the limit by the third factor: less saves more time, and sends answers that would have passed to the table.
 TRIAL_CELLS, LEAST_TRIED_CELLS, TRIAL_MARGIN = 4, 32, 1.25
-# Parquet keeps no ENUM, and these as a TIMESTAMP.
-_STORED_AS = {"ENUM": "VARCHAR", "TIMESTAMP_S": "TIMESTAMP"}
 
 
 class Limit(NamedTuple):
@@ -160,7 +158,7 @@ def _require_as_fitted(model: Model, request: Request, name: str) -> None:
     if sql_type in ZONED_TYPES:
         request.session.require_gregorian(f"Column {name!r} cannot be asked", "ask the table")
     now = Column(name, sql_type, collation=kept_collation(collation) * (sql_type == "VARCHAR"))
-    same_type = now.sql_type in (fitted.sql_type, _STORED_AS.get(fitted.sql_type))
+    same_type = now.sql_type in (fitted.sql_type, STORED_AS.get(fitted.sql_type))
     same_collation = request.session.collation_of(now) == request.session.collation_of(fitted)
     if not (same_type and same_collation):
         theirs, ours = (

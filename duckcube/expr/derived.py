@@ -22,8 +22,10 @@ from duckcube.expr.terms import (
     ordered_by,
     type_of,
 )
+from duckcube.model.fingerprints import row_hashes
 from duckcube.model.settings import Settings, is_name
 from duckcube.values.column import (
+    PART_NAME,
     TEXT_TYPES,
     Column,
     Derivation,
@@ -205,7 +207,9 @@ def derived_rows(columns: Sequence[Column], arrays: Sequence[pa.Array | pa.Chunk
                     f"The derived column {brief(each.name)!r} cannot be computed for some row "
                     f"({error.cause}). Correct the row, or fit with try() around the expression."
                 ) from None
-    return Rows.from_arrow(columns, [found[each.name] for each in columns])
+    values = Rows.from_arrow(columns, [found[each.name] for each in columns]).columns
+    read = [each for each in sources_of(columns) if each != PART_NAME]
+    return Rows(values, row_hashes(read, found, dict(zip(columns, values, strict=True))))
 
 
 class ExpressionMatcher:
@@ -287,8 +291,42 @@ def _read_part_by(text: Any) -> Term:
 
 
 def part_name_sql(text: str, columns: Sequence[Column] = ()) -> str:
+    return f"coalesce(nullif(coalesce(({_part_term(text, columns).sql})::VARCHAR, 'NULL'), ''), '''''')"
+
+
+def _part_term(text: str, columns: Sequence[Column]) -> Term:
     """Over the source's own columns, though the expression may name a derived one among `columns`."""
     derived = {name.lower(): term for name, term in expressions_of(columns).items()}
     term = _read_part_by(text)
-    term = term.replaced(lambda own: derived.get(own.text.lower()) if own.kind == "column" else None)
-    return f"coalesce(nullif(coalesce(({term.sql})::VARCHAR, 'NULL'), ''), '''''')"
+    return term.replaced(lambda own: derived.get(own.text.lower()) if own.kind == "column" else None)
+
+
+class PartNamer:
+    """A `part_by` that runs outside the SQL of a fit, on a source whose columns have these `types`."""
+
+    def __init__(
+        self, text: str, columns: Sequence[Column], types: Mapping[str, str], session: Session
+    ) -> None:
+        term, names, self.session = _part_term(text, columns), list(types), session
+        if part := next(filter(_may_inflate, term.walk()), None):
+            raise CubeError(
+                f"part_by has {part.quoted}, which could take any amount of memory. Compute it in the source."
+            )
+        self.sql, self.types = part_name_sql(text, columns), dict[str, str]()  # of its inputs
+        for name in sorted(term.columns) or names[:1]:
+            if (position := find_name(names, name)) is None:
+                raise CubeError(
+                    f"The source has no column {brief(name)!r}, which part_by reads. "
+                    "Add it to the source, or fit with another part_by."
+                )
+            self.types[names[position]] = types[names[position]]
+
+    def __call__(self, arrays: Sequence[pa.ChunkedArray]) -> pa.Array:
+        """From an array for each of its inputs."""
+        inputs = dict(zip(self.types, arrays, strict=True))
+        try:
+            return evaluate(f"SELECT {self.sql} FROM given", inputs, self.types, self.session)[0]
+        except EvaluationError as error:
+            raise CubeError(
+                f"part_by cannot be computed for some row ({error.cause}). Correct the row."
+            ) from None

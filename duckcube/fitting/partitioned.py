@@ -6,7 +6,7 @@ fitted from there, as any source is.
 
 import pickle
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import IO, Any, NamedTuple, TypeAlias
@@ -18,17 +18,17 @@ from duckcube.fitting.pipeline import Fit
 from duckcube.learn.budget import FitContext
 from duckcube.learn.kernels import ROWS_AT_ONCE
 from duckcube.learn.tasks import Task
-from duckcube.model.hashing import fingerprint_of, marks
+from duckcube.model.census import Census
+from duckcube.model.fingerprints import fingerprint_of, marks
 from duckcube.model.part import Part
 from duckcube.model.settings import LONGEST_PART_NAME
-from duckcube.values.arrays import Floats
-from duckcube.values.column import Column
+from duckcube.values.arrays import Floats, Ints
+from duckcube.values.column import PART_NAME
 from duckcube.values.disk import needing_disk
 from duckcube.values.errors import CubeError, checkpoint
 from duckcube.values.rows import Labelled, Rows
 from duckcube.values.text import brief
 
-PART_NAME = Column("__duckcube_part", "VARCHAR")
 MOST_PARTS = 5_000  # enough for 13 years of days, and few enough that an id given by mistake is soon refused
 RUN_VALUES = 4_000_000  # some 40 MB. Longer runs cut a part into fewer pieces
 Batch: TypeAlias = tuple[Rows, Floats]  # with the priorities that the rows drew for the sample
@@ -78,13 +78,14 @@ class PartitionedFit(Task[list[Part]]):
         self.rows = self.spilled_rows = self.fingerprint = 0
         # Each piece holds the place of its part's piece before, so that memory need keep only the last.
         self.last_pieces: dict[str, SpoolPlace] = {}
+        self.censuses: dict[str, Census] = {}  # by part, of its rows in the spool
         self.spool = Spool()
 
     def first(self, rows: Rows, priority: Floats) -> None:
         """Rows of `self.columns`, of which the first is never NULL."""
         self.run.append((rows, priority))
         self.rows += len(rows)
-        self.fingerprint = fingerprint_of(Rows(rows.columns[1:]), self.fingerprint)
+        self.fingerprint = fingerprint_of(rows, self.fingerprint)
         self.context.progress(f"sorting {self.rows:,} rows into parts", None)
         if (self.rows - self.spilled_rows) * len(self.columns) >= RUN_VALUES:
             self._spill()
@@ -93,30 +94,26 @@ class PartitionedFit(Task[list[Part]]):
         self.spool.close()
 
     def finish(self) -> list[Part]:
-        self._spill()
-        parts = []
-        for number, (name, last) in enumerate(sorted(self.last_pieces.items())):
-            stage = f"part {number + 1:,} of {len(self.last_pieces):,}", number / len(self.last_pieces)
-            context = replace(
-                self.context,
-                settings=replace(self.context.settings, part=name),
-                progress=lambda *_, stage=stage: self.context.progress(*stage),
-                batches=marks(self.fingerprint),  # the source came at once, whatever parts join these
-            )
-            parts.append(self._fitted(last, context))
-        return parts
+        batches = marks(self.fingerprint)  # the source came at once, whatever parts join these
+        context = replace(self.context, batches=batches)
+        return [self.fitted(name, own) for name, own in each_part(self.sorted(), context)]
 
-    def _fitted(self, last: SpoolPlace, context: FitContext) -> Part:
+    def sorted(self) -> dict[str, Census]:
+        """Once all the rows have come: each part's, by name."""
+        self._spill()
+        return self.censuses
+
+    def fitted(self, name: str, context: FitContext) -> Part:
         fit, drawn = Fit(context), 0
-        for rows, priority in self._batches(last, context):
+        for rows, priority in self.batches(name, context):
             fit.first(rows, priority)
             drawn += len(rows)
-        for rows, _ in self._batches(last, context) if fit.between(drawn) else ():
+        for rows, _ in self.batches(name, context) if fit.between(drawn) else ():
             fit.second(rows)
         return fit.finish()
 
-    def _batches(self, last: SpoolPlace, context: FitContext) -> Iterator[Batch]:
-        place: SpoolPlace | None = last
+    def batches(self, name: str, context: FitContext) -> Iterator[Batch]:
+        place: SpoolPlace | None = self.last_pieces[name]
         pieces, rows = [], 0
         while place:
             place, own, priority = self.spool.read(place)
@@ -131,22 +128,37 @@ class PartitionedFit(Task[list[Part]]):
         if not self.run:
             return
         (named, priority), self.run, self.spilled_rows = _joined(self.run), [], self.rows
-        names, rows = named.columns[0], Rows(named.columns[1:])
-        assert isinstance(names, Labelled)
-        self._require_room_for(labels := names.labels.to_pylist())
-        order = np.argsort(names.codes, kind="stable")
-        for name, own in zip(labels, np.split(order, np.cumsum(np.bincount(names.codes))), strict=False):
-            piece = self.last_pieces.get(name), rows.take(own), priority[own]
-            self.last_pieces[name] = self.spool.write(piece)
+        for name, rows, places in by_part(named, self.last_pieces):
+            self.last_pieces[name] = self.spool.write((self.last_pieces.get(name), rows, priority[places]))
+            self.censuses[name] = Census.of_all([self.censuses.get(name, Census(0, 0)), Census.of_rows(rows)])
 
-    def _require_room_for(self, names: Sequence[str]) -> None:
-        if len(self.last_pieces.keys() | names) > MOST_PARTS:
-            raise CubeError(f"part_by has over {MOST_PARTS:,} values. Use a coarser one, such as a month.")
-        if len(longest := max(names, key=len, default="")) > LONGEST_PART_NAME:
-            raise CubeError(
-                f"part_by gives {brief(longest)!r}, and a part's name has at most {LONGEST_PART_NAME} "
-                "characters. Shorten it, as with left()."
-            )
+
+def by_part(named: Rows, earlier: Collection[str]) -> Iterator[tuple[str, Rows, Ints]]:
+    """Of rows that come after their PART_NAME: each part's name, its rows without that, and their places."""
+    names, rows = named.columns[0], Rows(named.columns[1:], named.hashes)
+    assert isinstance(names, Labelled)
+    require_room_for({*earlier, *(labels := names.labels.to_pylist())})
+    order = np.argsort(names.codes, kind="stable")
+    for name, own in zip(labels, np.split(order, np.cumsum(np.bincount(names.codes))), strict=False):
+        yield name, rows.take(own), own
+
+
+def each_part(names: Collection[str], context: FitContext) -> Iterator[tuple[str, FitContext]]:
+    """In order, each with a context that has its name, and reports which part is being made."""
+    for number, name in enumerate(sorted(names)):
+        stage = f"part {number + 1:,} of {len(names):,}", number / len(names)
+        settings = replace(context.settings, part=name)
+        yield name, replace(context, settings=settings, progress=lambda *_, own=stage: context.progress(*own))
+
+
+def require_room_for(names: Collection[str]) -> None:
+    if len(names) > MOST_PARTS:
+        raise CubeError(f"part_by has over {MOST_PARTS:,} values. Use a coarser one, such as a month.")
+    if len(longest := max(names, key=len, default="")) > LONGEST_PART_NAME:
+        raise CubeError(
+            f"part_by gives {brief(longest)!r}, and a part's name has at most {LONGEST_PART_NAME} "
+            "characters. Shorten it, as with left()."
+        )
 
 
 def _joined(batches: Sequence[Batch]) -> Batch:

@@ -15,7 +15,7 @@ from duckcube.learn.sample import Sample, require_same_count, require_same_value
 from duckcube.learn.tasks import SamplingTask
 from duckcube.learn.tuning import Tuning
 from duckcube.model.calibration import EDITION
-from duckcube.model.hashing import FINGERPRINTS, fingerprint_of
+from duckcube.model.fingerprints import FINGERPRINTS, fingerprint_of
 from duckcube.model.marginal import has_no_gaps
 from duckcube.model.part import Part, Report
 from duckcube.rollups.counting import RollupSpec, count_rollups
@@ -59,7 +59,7 @@ class Tally:
         for batch in rows.batches(ROWS_AT_ONCE):
             checkpoint()
             self.rows, self.fingerprint = self.rows + len(batch), fingerprint_of(batch, self.fingerprint)
-            _pass_down(batch, self.builders)
+            _pass_down(Rows(batch.columns), self.builders)
         return self
 
     def build(self, plan: FitPlan, sample: Sample) -> Part:

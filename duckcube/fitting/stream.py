@@ -14,7 +14,7 @@ from duckcube.fitting.partitioned import Spool, SpoolPlace
 from duckcube.learn.budget import FitContext, Progress, Size
 from duckcube.learn.sample import Sample, Sampler
 from duckcube.learn.tasks import Task
-from duckcube.model.hashing import Fingerprints, fingerprint_of, marks
+from duckcube.model.fingerprints import Fingerprints, fingerprint_of, marks
 from duckcube.model.part import Part
 from duckcube.model.settings import Settings
 from duckcube.summaries.totals import ANOTHER_PART, can_join, named_of
@@ -97,12 +97,7 @@ def _size(part: Part) -> tuple[int, int]:
 
 def _fingerprints_of(parts: Sequence[Part]) -> Fingerprints:
     """Each of several parts counts as a batch, and so do all together."""
-    each = [
-        part.fingerprints
-        if part.clustered_rows or part.fingerprints.fingerprint is not None
-        else Fingerprints.of_batch(fingerprint_of(part.outliers))
-        for part in parts
-    ]
+    each = [part.fingerprints for part in parts]
     joined = sum(each, Fingerprints(0))
     wholes = marks(*(own.fingerprint for own in (*each, joined))) if len(parts) > 1 else frozenset()
     return replace(joined, batches=joined.batches | wholes)
@@ -150,7 +145,7 @@ class Stream:
 
     def _finished(self, earlier: Fingerprints) -> Part:
         fingerprints = earlier + Fingerprints.of_batch(self.fingerprint)
-        self.context = replace(self.context, batches=fingerprints.batches)
+        self.context = replace(self.context, batches=fingerprints.batches, taken=fingerprints)
         if self.part is None:
             return self._fit(self._drain()).finish()
         self.buffer = [rows := Rows.concat(self.buffer)]

@@ -14,7 +14,8 @@ import numpy as np
 from duckcube.learn.binning import Binning, bin_keys, bin_labels, counts_for, finite_keys, label_bytes
 from duckcube.learn.kernels import in_parallel
 from duckcube.learn.tuning import Tuning
-from duckcube.model.hashing import Fingerprints, hash_values, marks
+from duckcube.model.fingerprints import Fingerprints, marks
+from duckcube.model.hashing import hash_values
 from duckcube.model.marginal import Marginal
 from duckcube.model.part import Part
 from duckcube.model.settings import LARGEST_BUDGET, MOST_CLUSTERS, Settings
@@ -161,6 +162,7 @@ class FitContext:
     is_update: bool = False
     reserved: int = 0  # bytes set aside for totals
     batches: frozenset[str] = frozenset()  # marks to record: an update's, or one beside a fit's own
+    taken: Fingerprints | None = None  # all that a stream has taken in, once it has ended
 
     @cached_property
     def overhead(self) -> int:
@@ -197,10 +199,9 @@ class FitContext:
         """For the density, once so many bytes are set aside for totals."""
         return replace(self, reserved=reserved)
 
-    def fingerprints(self, fingerprint: int) -> Fingerprints:
-        """Of a part that is made of those rows alone."""
-        batches = self.batches if self.is_update else self.batches | marks(fingerprint)
-        return Fingerprints(fingerprint, batches)
+    def fingerprints(self, counted: int) -> Fingerprints:
+        """Of the finished part, given that of the rows that a fit has counted."""
+        return self.taken or Fingerprints(counted, self.batches | marks(counted))
 
 
 class BinnedColumns(NamedTuple):

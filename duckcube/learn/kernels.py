@@ -143,7 +143,8 @@ def in_parallel(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
 
 def take_rows(rows: Rows, indices: Ints | Bools) -> Rows:
     """`rows.take`, for when they are many."""
-    return Rows(tuple(in_parallel(lambda values: values.take(indices), rows.columns)))
+    hashes = None if rows.hashes is None else rows.hashes[indices]
+    return Rows(tuple(in_parallel(lambda values: values.take(indices), rows.columns)), hashes)
 
 
 @contextmanager

@@ -247,6 +247,9 @@ class Tuning:
     # A replica's most knots for each row, which 1MB about reaches. More would learn its rows by heart, and
     # fewer overstate the errors of a large budget.
     replica_knots = 0.5
+    # A refresh fits a part again once more than this share of its rows came by updates. Error, against the
+    # time of those fits: set by benchmarks/updating.py.
+    most_stale = 0.2
     # An update measures its errors if the first share of the rows came by updates, and the second by itself.
     # Before that the fit's own say more, and a smaller batch shows too little.
     remeasuring_stale, remeasuring_share = 0.4, 0.05

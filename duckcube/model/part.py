@@ -20,7 +20,7 @@ from typing import Any, Self
 import numpy as np
 
 from duckcube.model.calibration import WEIGHT_STEP, Weights, weight_count
-from duckcube.model.hashing import Fingerprints
+from duckcube.model.fingerprints import Fingerprints
 from duckcube.model.marginal import Marginal, firm_marginal, soft_edges
 from duckcube.model.rollup import Buckets, Rollup
 from duckcube.model.settings import Settings

@@ -73,9 +73,10 @@ class Settings:
     part: str | None = None
     seed: int = 0
     totals: tuple[str, ...] | None = None  # groupings, beside automatic ones; none at all if it is empty
-    # The rest are no arguments: a fit finds them out.
+    # The rest are not read from arguments: a fit supplies them.
     unfitted: tuple[str, ...] | None = None  # the source's other columns, if they are known
     grows: bool = True  # no budget was given, so an update may raise it for the named totals
+    part_by: str | None = None  # of the fit that made the part, so that a refresh can sort rows as it did
     # Only a part that is kept whole stores these two, for the totals that it will have once it is not.
     candidates: tuple[RollupCandidate, ...] = ()  # totals that the user's queries would like
     zone: str = ""  # in which totals cut a TIMESTAMPTZ into days
@@ -152,7 +153,7 @@ class Settings:
         return np.random.default_rng([self.seed % 2**64, purpose])
 
 
-_FOUND_OUT = ("unfitted", "grows", "candidates", "zone")
+_FOUND_OUT = ("unfitted", "grows", "part_by", "candidates", "zone")
 ARGUMENTS = tuple(each.name for each in fields(Settings) if each.name not in _FOUND_OUT)
 
 

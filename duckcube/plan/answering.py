@@ -25,7 +25,7 @@ class StatementSql(NamedTuple):
     """A statement's SQL. With a `request`, and the model in hand, there is a shorter way."""
 
     sql: str
-    model: str = ""
+    handles: str = "{}"  # the plan's, as JSON. The SQL has their names, which are still to be replaced
     request: str = ""  # and its `options`, as __duckcube_find_groups takes them
     options: str = ""
     from_groups: str = ""  # the SQL for when those are found, with GROUPS in their place
@@ -109,13 +109,13 @@ class JudgedSql:
 def statement_sql(plan: Plan, text: str, shape: str) -> StatementSql:
     """The model's answer, a refusal, or the table's own; or else an explanation."""
     if plan.options.purpose == "explain":
-        return StatementSql(_explaining_sql(plan, shape))
+        return StatementSql(_explaining_sql(plan, shape), json.dumps(plan.handles))
     if plan.refusal:
         raise plan.refusal
     if not (plan.scans or plan.options.bounds):
         return StatementSql(text)
     if plan.outputs is None:
-        return StatementSql(_judging_sql(plan, shape))
+        return StatementSql(_judging_sql(plan, shape), json.dumps(plan.handles))
     return _merged(plan, plan.outputs, shape)
 
 
@@ -180,9 +180,9 @@ def _merged(plan: Plan, outputs: Sequence[Output], shape: str) -> StatementSql:
     groups = f"(SELECT unnest(found) AS texts FROM {found}){from_table}"
     sql = statement(groups, f"{found} AS MATERIALIZED ({call})")
     if grouping.request.parameters:
-        return StatementSql(sql)
+        return StatementSql(sql, json.dumps(plan.handles))
     request, short = grouping.request.to_json(), statement(f"(SELECT unnest({GROUPS}) AS texts)")
-    return StatementSql(sql, str(grouping.aggregation.table.model), request, asked, short)
+    return StatementSql(sql, json.dumps(plan.handles), request, asked, short)
 
 
 def _bounded_sql(result: ResultIntervals) -> str:
@@ -231,8 +231,9 @@ def _judged_row(judging: JudgedSql, k: int, verdict: str) -> str:
     instead = sql_text(_FROM_THE_TABLE * (judging.plan.scans[k].may_fall_back and not is_refused))
     return f"""
         answered, CASE WHEN answered = 'exactly' THEN 0 WHEN refusal IS NULL THEN error END,
-            CASE answered WHEN 'not' THEN concat({judging.reason(k)}, {instead})
-                WHEN 'by estimate' THEN concat_ws(' ', {sql_text(_ESTIMATE)}, notes{k}.advice) END
+            CASE answered WHEN 'not' THEN concat({judging.reason(k)}, {instead}, ' ' || notes{k}.lag)
+                WHEN 'by estimate' THEN concat_ws(' ', {sql_text(_ESTIMATE)}, notes{k}.advice, notes{k}.lag)
+                ELSE notes{k}.lag END
         FROM (
             SELECT *, CASE WHEN NOT ({stands}) THEN 'not'
                 WHEN is_exact AND refusal IS NULL OR {judging.is_exact(k)} THEN 'exactly'

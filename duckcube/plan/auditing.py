@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from duckcube.audit.report import CLOSE
 from duckcube.expr.syntax import parse_select
 from duckcube.plan.bind import Options, Refusal, Scan, select_sql, within
-from duckcube.plan.catalog import Catalog, Models, TablePath, source_in
+from duckcube.plan.catalog import Catalog, Models, TablePath, handle_sql, source_in
 from duckcube.plan.grouping import ENDS, GroupingSql
 from duckcube.plan.rules import Plan, plan_queries
 from duckcube.values.scratch import Session
@@ -89,7 +89,9 @@ def _scores(plan: Plan, scan: Scan | Refusal, rows: str) -> str:
         FROM ({_side_by_side(grouping, found, rows)})
     """
     # Each aggregation is measured by itself, so any that it reads are exact.
-    return plan.script.standing_alone(within(scan.ctes, row), lambda inner: inner.from_rows(rows))
+    sql, table = within(scan.ctes, row), grouping.aggregation.table
+    sql = sql.replace(table.handle_name(grouping.prefix), handle_sql(str(table.model)))
+    return plan.script.standing_alone(sql, lambda inner: inner.from_rows(rows))
 
 
 def _side_by_side(grouping: GroupingSql, found: str, rows: str) -> str:

@@ -53,6 +53,7 @@ class Options(NamedTuple):
     max_error: float | None = None
     bounds: bool = False
     purpose: Literal["answer", "explain", "audit", "fit"] = "answer"
+    stale: bool = True
 
     @property
     def intervals(self) -> IntervalUse:
@@ -178,8 +179,12 @@ class Binder:
     def may_read(self, table: ModelledTable) -> bool:
         return table.exists(self.catalog) if self.options.fallback is None else self.options.fallback
 
+    def follows(self, table: ModelledTable) -> bool:
+        """Whether its model must be compared with its rows."""
+        return not self.options.stale and table.exists(self.catalog)
+
     def known(self, table: ModelledTable) -> TableColumns:
-        return self.models.unfitted or table.known(self.catalog, self.may_read(table))
+        return self.models.unfitted or table.known(self.catalog, self.may_read(table) or self.follows(table))
 
     def require_built_in(self, function: Sequence[str]) -> None:
         if (len(function) > 1 or _may_be_hidden(function[0])) and self.catalog.hides_built_in(function):
@@ -223,7 +228,7 @@ class Binder:
         yield from calls_probes(self._unnamed_calls)
         for path in tables_of(self.query):
             if (table := self.models.find(path)) and table.model:
-                yield from table.probes(self.options.fallback is not False)
+                yield from table.probes(self.options.fallback is not False or not self.options.stale)
             elif not table:
                 yield columns_probe(rows_sql(path))
         for node in nodes(self.query):

@@ -14,9 +14,10 @@ from collections.abc import Iterable, Mapping, MutableMapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from hashlib import sha256
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
-from duckcube.expr.syntax import Node, nodes, nodes_of, table_path
+from duckcube.expr.syntax import Node, nodes, nodes_of, print_select, table_path
+from duckcube.expr.terms import function_kind
 from duckcube.model.layout import FIELDS
 from duckcube.model.settings import is_name
 from duckcube.values.column import INPUT_PREFIX, name_list
@@ -26,8 +27,7 @@ from duckcube.values.text import brief, built_in_calls, sql_name, sql_text, unqu
 Columns = list[tuple[str, str]]  # names and types
 _DESCRIBE, _STRUCT, _MISUSE = "DESCRIBE ", "SELECT __duckcube_row FROM ", "(DISTINCT NULL)"
 _VALUE, _ROW_TYPE = "VALUE OF ", "TYPE OF A ROW OF "
-_CALLS, _STORED = "PLAN OF ", "STORAGE OF "
-_PLAIN_READING = {"LOGICAL_GET", "LOGICAL_PROJECTION", "LOGICAL_UNNEST"}
+_CALLS, _ENTRY, _VIEW = "PLAN OF ", "COMMENT ON TABLE ", "VIEW "
 _BUILT_IN_CALLS = f"{_CALLS}SELECT system.main."
 _PLACES = re.compile(r'"(query_location\w*|location|position|alias)":("(\\.|[^"\\])*"|\d+),?')
 TablePath = tuple[str, ...]  # a table's name, after any database and schema
@@ -57,9 +57,17 @@ def collations_probe(query: str) -> str:
     return f"{_STRUCT}({query}) __duckcube_row"
 
 
+def value_probe(constant: str) -> str:
+    return _VALUE + constant
+
+
+def entry_probe(path: Sequence[str]) -> str:
+    return f"{_ENTRY}{qualified(path)} IS NULL"
+
+
 def macro_probe(function: Sequence[str]) -> str:
     """The error says what kind of function it is. To read duckdb_functions() would take 30 times as long."""
-    return f"SELECT {'.'.join(map(sql_name, function))}{_MISUSE}"
+    return f"SELECT {qualified(function)}{_MISUSE}"
 
 
 def calls_probes(calls: Sequence[tuple[str, int]]) -> list[str]:
@@ -78,8 +86,12 @@ def probe_sql(probe: str) -> str:
     if probe.startswith(_VALUE):
         value = probe.removeprefix(_VALUE)
         return built_in_calls(f"to_json([{value}::VARCHAR, typeof({value})])::VARCHAR")
-    statement = sql_text(probe.removeprefix(_CALLS).removeprefix(_STORED))
-    return f"system.main.json_serialize_plan({statement}, skip_default := true)::VARCHAR"
+    statement = probe.removeprefix(_CALLS)
+    if probe.startswith(_VIEW):  # the one plan that has a view's own text. Like any probe, it is never run
+        statement = (
+            f"COPY FROM DATABASE {sql_name(json.loads(probe.removeprefix(_VIEW))[0])} TO temp (SCHEMA)"
+        )
+    return f"system.main.json_serialize_plan({sql_text(statement)}, skip_default := true)::VARCHAR"
 
 
 @lru_cache(maxsize=256)
@@ -90,13 +102,13 @@ def digest(probe: str, plan: str) -> Any:
     if probe.startswith(_VALUE):
         return json.loads(plan)
     if probe.startswith(_STRUCT):
-        return [_collations_in(plan), None if plan.startswith('{"error":true') else _hash(plan)]
+        return [_collations_in(plan), None if _has_failed(plan) else _hash(plan), _stored_tables(plan)]
     if probe.startswith(_CALLS):
         return _hash(_PLACES.sub("", plan))
-    if probe.startswith(_STORED):
-        steps = [each for each in nodes(json.loads(plan)) if str(each.get("type")).startswith("LOGICAL_")]
-        readers = {each["qname"]["path"][-1] for each in steps if "qname" in each}
-        return readers == {"seq_scan"} and {each["type"] for each in steps} <= _PLAIN_READING
+    if probe.startswith(_ENTRY):
+        return None if _has_failed(plan) else json.loads(plan)["plans"][0]["info"]["qualified_name"]["path"]
+    if probe.startswith(_VIEW):
+        return None if _has_failed(plan) else _view_in(plan, json.loads(probe.removeprefix(_VIEW)))
     if not probe.startswith(_DESCRIBE):
         return "Macro Function" in plan
     if (parsed := json.loads(plan))["error"]:
@@ -107,6 +119,32 @@ def digest(probe: str, plan: str) -> Any:
 
 def _hash(plan: str) -> str:
     return sha256(plan.encode()).hexdigest()
+
+
+def _has_failed(plan: str) -> bool:
+    return plan.startswith('{"error":true')
+
+
+def _stored_tables(plan: str) -> list[list[str]] | None:
+    """Those of DuckDB's own that a query reads, if its rows depend on nothing else."""
+    tables = []
+    for node in nodes(json.loads(plan)):
+        name = node.get("qname", {}).get("path", [""])[-1].lower()
+        if name == "seq_scan" and "rowid" not in map(str.lower, node["names"]):  # which would hide DuckDB's
+            tables.append(node["function_data"]["qualified_name"]["path"])
+        elif node.get("type") in ("LOGICAL_GET", "LOGICAL_SAMPLE") or (
+            re.match("[a-z]", name) and function_kind(name) not in ("scalar", "aggregate")
+        ):
+            return None
+    return tables or None
+
+
+def _view_in(plan: str, entry: list[str]) -> tuple[str, list[str]] | None:
+    for each in json.loads(plan)["plans"][0]["info"].get("entries", ()):
+        if each["type"] == "VIEW_ENTRY" and each["qualified_name"]["path"][1:] == entry[1:]:
+            with suppress(Unsupported):
+                return print_select(each["query"]["node"]), each.get("aliases", [])
+    return None
 
 
 def _collations_in(plan: str) -> dict[str, str]:
@@ -129,7 +167,7 @@ class Catalog:
             return None
         facts = {probe: self.known[probe] for probe in self._used if not probe.startswith(_BUILT_IN_CALLS)}
         for probe in self._used:  # a plan that has a query's collations has its columns too
-            _, plan = facts.get(collations_probe(probe.removeprefix(_DESCRIBE)), (None, None))
+            plan = facts.get(collations_probe(probe.removeprefix(_DESCRIBE)), (None, None))[1]
             if plan and probe.startswith(_DESCRIBE):
                 del facts[probe]
         return facts
@@ -137,10 +175,17 @@ class Catalog:
     def lasting(self, probes: Iterable[str]) -> dict[str, Any]:
         """The digests of those that only a statement can change: not those of a file, a frame or no table."""
         probes = [probe for probe in probes if not row_type_probed(probe)]
-        reading = (probe for probe in probes if probe.startswith((_DESCRIBE, _STRUCT)))
-        storage = {probe: _STORED + probe.removeprefix(_DESCRIBE) for probe in reading}
-        self.require(storage.values())
-        return {own: self.known[own] for own in probes if own not in storage or self.known[storage[own]]}
+        plans = {own: own for own in probes if own.startswith(_STRUCT)}
+        plans |= {
+            own: collations_probe(own.removeprefix(_DESCRIBE)) for own in probes if own.startswith(_DESCRIBE)
+        }
+        self.require(plans.values())
+        return {own: self.known[own] for own in probes if own not in plans or self.known[plans[own]][2]}
+
+    def about(self, path: Sequence[str]) -> dict[str, Any]:
+        """The digests that are known of a table's columns."""
+        probes = columns_probe(rows_sql(path)), collations_probe(rows_sql(path))
+        return {probe: self.known[probe] for probe in probes if probe in self.known}
 
     def confirms(self, facts: Mapping[str, Any]) -> bool:
         self.require(facts)
@@ -169,12 +214,25 @@ class Catalog:
 
     def value(self, constant: str) -> tuple[str | None, str]:
         """Its text and its type."""
-        text, sql_type = self._found(_VALUE + constant)
+        text, sql_type = self._found(value_probe(constant))
         return text, sql_type
 
     def collations(self, query: str) -> dict[str, str]:
         """By column, of those that have one. A frame or an Arrow table has none, and no plan to give."""
         return dict(self._found(collations_probe(query))[0])
+
+    def storage(self, query: str) -> tuple[str, list[list[str]]] | None:
+        """A hash of its plan, and the tables that it reads, if those are all that its rows depend on."""
+        _, plan, tables = self._found(collations_probe(query))
+        return tables and (plan, tables)
+
+    def entry(self, path: Sequence[str]) -> list[str] | None:
+        """The full name of a table or a view. A file or a frame has none."""
+        return cast(list[str] | None, self._found(entry_probe(path)))
+
+    def view(self, entry: Sequence[str]) -> tuple[str, list[str]] | None:
+        """Its query, and any names that it gives the columns. Those of a temporary one cannot be had."""
+        return None if entry[0] == "temp" else self._found(_VIEW + json.dumps(entry))
 
     def hides_built_in(self, function: Sequence[str]) -> bool:
         """Whether a user's macro has this name."""
@@ -222,7 +280,7 @@ class ModelledTable(NamedTuple):
 
     def probes(self, with_table: bool) -> list[str]:
         assert self.model
-        own = [columns_probe(self.rows_sql), collations_probe(self.rows_sql)]
+        own = [columns_probe(self.rows_sql), collations_probe(self.rows_sql), entry_probe(self.path)]
         return model_probes(self.model) + own * with_table
 
     def exists(self, catalog: Catalog) -> bool:
@@ -255,6 +313,10 @@ class ModelledTable(NamedTuple):
         types = {name: (own, collations.get(name, "")) for name, own in fields}
         return TableColumns(types, with_table, fitted)
 
+    def handle_name(self, prefix: str) -> str:
+        """A name that stands for its model's handle, in SQL that is still to be finished."""
+        return f"{prefix}handle_{_hash(repr(self))[:16]}"
+
 
 def handle_sql(model: str) -> str:
     return f"__duckcube_model({sql_text(model)})"
@@ -273,8 +335,12 @@ def _fields_sql(model: str) -> str:
     return f'SELECT unnest("row") FROM {model}'
 
 
+def qualified(path: Sequence[str]) -> str:
+    return ".".join(map(sql_name, path))
+
+
 def rows_sql(path: Sequence[str]) -> str:
-    return f"FROM {'.'.join(map(sql_name, path))}"
+    return f"FROM {qualified(path)}"
 
 
 def _split_name(name: str) -> TablePath:
@@ -314,10 +380,6 @@ class Models:
             return cls(dict.fromkeys(only_table(query, home, naming), models), home)
         paths = {path: model for name, model in models.items() for path in (_split_name(name), (name,))}
         return cls(paths, home)
-
-    @staticmethod
-    def names_in(models: str | Mapping[str, str]) -> set[str]:
-        return {models} if isinstance(models, str) else set(models.values())
 
     @staticmethod
     def require_valid(models: object) -> None:

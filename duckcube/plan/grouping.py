@@ -38,7 +38,7 @@ from duckcube.expr.terms import (
     type_of,
 )
 from duckcube.plan.aggregation import Aggregation, fractions_of
-from duckcube.plan.catalog import collations_probe, digest, handle_sql
+from duckcube.plan.catalog import collations_probe, digest
 from duckcube.plan.rows import tree_sql
 from duckcube.values.column import Column, is_supported
 from duckcube.values.scratch import Session, scratch
@@ -268,10 +268,9 @@ class GroupingSql:
 
     def call(self, function: str, options: str) -> str:
         """SQL that puts the request to the model."""
-        request, model = self.request, self.aggregation.table.model
-        assert model
+        request, handle = self.request, self.aggregation.table.handle_name(self.prefix)
         values = f"[{', '.join(f'{sql}::VARCHAR' for sql in request.parameters)}]"
-        arguments = f"{handle_sql(model)}, {sql_text(request.to_json())}, {values}, {sql_text(options)}"
+        arguments = f"{handle}, {sql_text(request.to_json())}, {values}, {sql_text(options)}"
         return f"__duckcube_value(__duckcube_find_{function}({arguments}))"
 
     def cells_call(

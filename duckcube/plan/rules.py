@@ -1,6 +1,6 @@
 """From a query to its plan. Every rule is named on this page, in the order in which it applies."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from duckcube.execute.aggregates.base import Algebraic
@@ -14,6 +14,7 @@ from duckcube.plan.carrying import ResultIntervals, carry_intervals
 from duckcube.plan.catalog import Catalog, Models
 from duckcube.plan.grouping import GroupingSql
 from duckcube.plan.names import CteScope
+from duckcube.plan.origins import Origin, find_origin
 from duckcube.plan.rows import flatten
 from duckcube.values.column import is_supported
 from duckcube.values.errors import Unsupported
@@ -33,6 +34,7 @@ class Plan:
     refusal: Unsupported | None  # if one needs rows that may not be read
     intervals: ResultIntervals | None  # if its result is to be judged, or to have bounds
     outputs: Sequence[Output] | None  # if its one scan is merged and judged without SQL
+    handles: Mapping[str, tuple[str, Origin | None]]  # by its name in the SQL: a model, and a table to follow
 
     @property
     def scans(self) -> Sequence[Scan]:
@@ -70,8 +72,16 @@ def _planned(binder: Binder) -> Plan:
     # 3. Leave the grouping and the judging out of the SQL, where NumPy can do both.
     if len(script.scans) == 1 and options.purpose == "answer" and not options.bounds:
         outputs = skip_grouping(script.scans[0].grouping, intervals)
+    # 4. Find where the rows of each modelled table lie, so that its model can be compared with them.
+    handles = {}
+    for table in dict.fromkeys(scan.grouping.aggregation.table for scan in script.scans):
+        origin = None
+        if binder.follows(table):
+            types, fitted = dict(binder.catalog.columns(table.rows_sql)), binder.known(table).fitted or ()
+            origin = find_origin(table.path, types, fitted, binder.catalog, binder.session)
+        handles[table.handle_name(script.prefix)] = str(table.model), origin
     selects = list(binder.selects.values())
-    return Plan(options, script, script.verbatim(rewritten), selects, refusal, intervals, outputs)
+    return Plan(options, script, script.verbatim(rewritten), selects, refusal, intervals, outputs, handles)
 
 
 def plan_aggregation(query: Node, place: CteScope, binder: Binder) -> GroupingSql:

@@ -6,16 +6,25 @@ CREATE OR REPLACE TEMP MACRO __duckcube_value(call) AS coalesce(call, error(__du
 
 -- A handle for the decoded model: see models.py. Planning this is most of a warm answer's time, so each
 -- operator counts. The NULLs stand in for the columns of a table that is no model, since a real column
--- comes before an alias.
+-- comes before an alias. The lists would take as long to hash as an answer takes, but an UPDATE of one gives
+-- its row another rowid. query_table hides that, so a name that is only words is written out instead.
 CREATE OR REPLACE TEMP MACRO __duckcube_model(model) AS (
     SELECT __duckcube_open_packed(min(__duckcube_threshold), list(__duckcube_packed))
     FROM (
         SELECT NULL AS kind, kind::VARCHAR AS __duckcube_kind, __duckcube_pack(__duckcube_row) AS __duckcube_packed
         FROM query_table(model) __duckcube_row
     ) RIGHT JOIN (
-        SELECT NULL AS part, NULL AS id, NULL AS n, NULL AS checksum,
-            __duckcube_look_up(model, count(*), count(checksum), sum(hash(part, id, n, checksum))) AS __duckcube_threshold
-        FROM query_table(model)
+        SELECT NULL AS part, NULL AS kind, NULL AS id, NULL AS n, NULL AS info, NULL AS format, NULL AS checksum,
+            NULL AS "row", __duckcube_look_up(
+                model, count(*), count(checksum), sum(hash(part, kind, id, n, info, format, checksum, "row", __duckcube_rowid))
+            ) AS __duckcube_threshold
+        FROM (
+            WITH __duckcube_named AS (FROM query_table(model))
+            FROM query('SELECT *, NULL AS rowid, rowid AS __duckcube_rowid FROM ' || CASE
+                WHEN regexp_full_match(model::VARCHAR, '(\w+|"\w+")(\.(\w+|"\w+")){0,2}')
+                THEN '"' || replace(replace(model::VARCHAR, '"', ''), '.', '"."') || '"' ELSE '__duckcube_named' END
+            )
+        )
     ) ON __duckcube_kind >= __duckcube_threshold
 );
 
@@ -116,14 +125,20 @@ CREATE OR REPLACE TEMP MACRO __duckcube_query_session() AS concat_ws(
 -- Which statement this is, where register.py can tell its connection from all others: see streaks.py.
 CREATE OR REPLACE TEMP MACRO __duckcube_moment() AS NULL;
 
-CREATE OR REPLACE TEMP MACRO approx_query(query, models, fallback := NULL, max_error := 0.05, bounds := false) AS TABLE
+CREATE OR REPLACE TEMP MACRO approx_query(
+    query, models, fallback := NULL, max_error := 0.05, bounds := false, stale := false
+) AS TABLE
 FROM query(__duckcube_query_sql(
-    false, query, models, fallback, max_error, bounds, __duckcube_query_session(), __duckcube_home(), __duckcube_moment()
+    false, query, models, fallback, max_error, bounds, stale,
+    __duckcube_query_session(), __duckcube_home(), __duckcube_moment()
 ));
 
-CREATE OR REPLACE TEMP MACRO cube_explain(query, models, max_error := 0.05, fallback := NULL, bounds := false) AS TABLE
+CREATE OR REPLACE TEMP MACRO cube_explain(
+    query, models, max_error := 0.05, fallback := NULL, bounds := false, stale := false
+) AS TABLE
 FROM query(__duckcube_query_sql(
-    true, query, models, fallback, max_error, bounds, __duckcube_query_session(), __duckcube_home(), __duckcube_moment()
+    true, query, models, fallback, max_error, bounds, stale,
+    __duckcube_query_session(), __duckcube_home(), __duckcube_moment()
 ));
 
 CREATE OR REPLACE TEMP MACRO cube_fit(
@@ -143,6 +158,11 @@ FROM query(__duckcube_value(__duckcube_fit_sql(source, cols, derive, queries, pa
 CREATE OR REPLACE TEMP MACRO cube_update(model, new_rows, part := NULL, repeat := false, budget := NULL) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model)), __duckcube_stored AS (FROM __duckcube_stored(model))
 FROM query(__duckcube_value(__duckcube_update_sql(new_rows, {'part': part, 'repeat': repeat, 'budget': budget})));
+
+CREATE OR REPLACE TEMP MACRO cube_refresh(model, source) AS TABLE
+WITH __duckcube_given AS (FROM __duckcube_given(model)), __duckcube_stored AS (FROM __duckcube_stored(model)),
+    __duckcube_model_table AS (FROM query_table(model))
+FROM query(__duckcube_value(__duckcube_refresh_sql(model, source, __duckcube_query_session())));
 
 CREATE OR REPLACE TEMP MACRO cube_check(model, source) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model))

@@ -7,6 +7,7 @@ otherwise none, which DuckDB tells without reading.
 
 import hashlib
 import threading
+from collections.abc import Sequence
 from operator import itemgetter
 
 import pyarrow as pa
@@ -14,9 +15,10 @@ from cachetools import LRUCache, TTLCache
 
 from duckcube.ask.model import Model
 from duckcube.expr.derived import require_safe
+from duckcube.sql.stamps import file_status
 from duckcube.sql.udf import Udf
 from duckcube.storage import NOT_A_MODEL, RESTORE, read_parts
-from duckcube.values.errors import CubeError
+from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.text import brief
 
 MOST_MODELS, MOST_BYTES = 64, 1_000_000_000
@@ -24,6 +26,8 @@ IN_USE_SECONDS = 10.0  # a model asked this recently may be in mid-query
 OVERDRAFT = 8  # times the limits, for models that may be in mid-query
 HANDLE = "duckcube-"  # begins a handle
 REFUSED = "!"  # begins a handle that is really a message
+BEHIND = "?"  # the same, of a model that its table has left behind
+UNSETTLED = f"{BEHIND}The table may have changed. Ask again."  # only where the table may answer instead
 _BYTES_PER_COUNT, _BYTES_PER_OUTLIER_VALUE = 64, 32  # with the tables that answering builds
 _Entry = tuple[Model, int]  # with the bytes that it is charged
 _lock = threading.Lock()
@@ -36,6 +40,8 @@ def model_of(handle: str) -> Model:
     """From what __duckcube_model gave, earlier in this statement."""
     if handle.startswith(REFUSED):
         raise CubeError(handle.removeprefix(REFUSED))
+    if handle.startswith(BEHIND):
+        raise Unsupported(handle.removeprefix(BEHIND))
     if (model := cached_model(handle)) is None:
         raise CubeError(
             "A model left the cache in mid-query, because too many were asked at once or duckcube's process "
@@ -67,7 +73,12 @@ def cached_model(handle: str) -> Model | None:
     return entry[0] if entry else None
 
 
-def _keep(handle: str, model: Model) -> None:
+def is_usable(handle: str) -> bool:
+    """Whether a later statement may take it as it is."""
+    return handle != UNSETTLED and (handle.startswith(BEHIND) or cached_model(handle) is not None)
+
+
+def keep(handle: str, model: Model) -> None:
     counts = sum(
         len(part.subclusters) * marginal.cells for part in model.parts for marginal in part.marginals
     )
@@ -88,7 +99,8 @@ def _look_up(name: object, rows: int, checksums: int, digest: object) -> str:
 
 
 def _handle_of(name: object, rows: int, digest: object) -> str:
-    named = hashlib.blake2b(f"{digest} {name}".encode(), digest_size=16).hexdigest()
+    """The name may be a file's."""
+    named = hashlib.blake2b(f"{digest} {name} {file_status(str(name))}".encode(), digest_size=16).hexdigest()
     return f"{HANDLE}{named}-{rows}"
 
 
@@ -100,12 +112,16 @@ def _pack(rows: pa.ChunkedArray) -> pa.Array:
     return pa.array([packed.getvalue().to_pybytes(), *[None] * (len(rows) - 1)], pa.binary())
 
 
+def unpacked(packed: Sequence[bytes | None]) -> list[pa.StructArray]:
+    return [chunk for blob in packed if blob for chunk in pa.ipc.open_stream(blob).read_all()[0].chunks]
+
+
 def _open_packed(threshold: str, packed: list[bytes | None]) -> str:
     """The handle, now that its model is in the cache; or a refusal."""
     if threshold.startswith(_NO_ROWS):
         return threshold.removeprefix(_NO_ROWS)
     handle = threshold.removeprefix(_ALL_ROWS)
-    chunks = [chunk for blob in packed if blob for chunk in pa.ipc.open_stream(blob).read_all()[0].chunks]
+    chunks = unpacked(packed)
     try:
         if not chunks or "row" not in chunks[0].type.names:
             raise CubeError(NOT_A_MODEL)
@@ -114,7 +130,7 @@ def _open_packed(threshold: str, packed: list[bytes | None]) -> str:
             raise CubeError(f"The model is damaged: some rows have no kind. {RESTORE}")
         model = Model(read_parts(pa.Table.from_struct_array(rows)))
         require_safe(model.columns)
-        _keep(handle, model)
+        keep(handle, model)
     except CubeError as error:
         return f"{REFUSED}{error}"
     return handle

@@ -20,19 +20,22 @@ from duckcube.plan.advice import advice_on
 from duckcube.plan.answering import GROUPS, excess, is_within
 from duckcube.plan.bind import Options
 from duckcube.plan.cache import cached_sql, note_outcome, require_promising
-from duckcube.plan.catalog import Catalog, Models
+from duckcube.plan.catalog import Catalog, Models, handle_sql
+from duckcube.plan.origins import Origin
 from duckcube.plan.rules import Plan, plan_query
+from duckcube.sql.following import followed_sql, settled_files
 from duckcube.sql.models import model_of
 from duckcube.sql.rounds import refusal_sql, written_in_rounds
-from duckcube.sql.streaks import GROUP_TEXTS, note_statement, streak_of
+from duckcube.sql.streaks import GROUP_TEXTS, ReadStreak, note_statement, streak_of
 from duckcube.sql.udf import Udf, constant, for_each_row, refusing
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.rows import list_lengths, null_mask, plain_array
 from duckcube.values.scratch import read_session
-from duckcube.values.text import brief
+from duckcube.values.text import brief, counted
 
-# Why the model gave no cells; how to get exact ones; why its trial failed; and the name of this attempt.
-_NOTES = pa.struct(dict.fromkeys(("refusal", "advice", "trial", "attempt"), pa.string()))
+# Why the model gave no cells; how to get exact ones; why its trial failed; the name of this attempt; and how
+# far the model is behind its table.
+_NOTES = pa.struct(dict.fromkeys(("refusal", "advice", "trial", "attempt", "lag"), pa.string()))
 _FOUND = pa.struct({"cells": pa.list_(CELL), "notes": _NOTES})
 _RANKS = pa.list_(pa.struct({"below": pa.int64(), "above": pa.int64(), "share": pa.float64()}))
 _JUDGED = pa.struct({"error": pa.float64(), "is_exact": pa.bool_(), "worst": pa.int64()})
@@ -47,32 +50,77 @@ def _planned(catalog: Catalog, arguments: Any) -> str:
         return plan_query(query, Models.read(models, query, tuple(home)), catalog, session, Options(*options))
 
     write = partial(cached_sql, text, Options(*options), json.dumps([models, settings, home]), catalog, plan)
-    if not (streak := streak_of(connection)):
-        return write().sql
-    written = streak.remembering(catalog, write)
-    if not (handle := streak.handle(written.model)):
-        return streak.with_handles(written.sql, Models.names_in(models))
-    groups = _groups(handle, written.request, [], written.options)
-    return str(text) if groups is None else written.from_groups.replace(GROUPS, streak.holding(groups))
+    written = streak.remembering(catalog, write) if (streak := streak_of(connection)) else write()
+    handles = {
+        name: (model, own and Origin(*own)) for name, (model, own) in json.loads(written.handles).items()
+    }
+    if streak and written.request and (handle := streak.handle(_key(*next(iter(handles.values()))))):
+        groups = _groups(handle, written.request, [], written.options)
+        return str(text) if groups is None else written.from_groups.replace(GROUPS, streak.holding(groups))
+    sql, ctes = written.sql, []
+    for name, (model, origin) in handles.items():
+        own = _handle_sql(model, origin, Options(*options), catalog, streak)
+        # Once only, and apart from the query's own CTEs, which may take the table's name.
+        if origin and (sql.count(name) > 1 or "with" in text.lower()):
+            ctes.append(f"{name} AS MATERIALIZED (SELECT {own})")
+            own = f"(FROM {name})"
+        sql = sql.replace(name, own)
+    return f"WITH {', '.join(ctes)} FROM ({sql})" if ctes else sql
+
+
+def _key(model: str, origin: Origin | None) -> str:
+    return json.dumps([model, origin and origin.path])
+
+
+def _handle_sql(
+    model: str, origin: Origin | None, options: Options, catalog: Catalog, streak: ReadStreak | None
+) -> str:
+    def write() -> str:
+        if not origin:
+            return handle_sql(model)
+        stored = _handle_sql(model, None, options, catalog, streak)
+        may_fall_back = options.fallback is not False and options.purpose == "answer"
+        return followed_sql(model, stored, origin, catalog, may_fall_back)
+
+    if not streak:
+        return write()
+    lasts = not origin or bool(origin.tables)
+    if origin and origin.files and streak.is_alone and (files := settled_files(model, origin)):
+        facts = catalog.about(origin.path)
+        streak.watch(_key(model, origin), facts, lambda: settled_files(model, origin) == files)
+        lasts = True
+    return streak.handle_sql(_key(model, origin), model, write, lasts)
 
 
 def _query_sql(
-    explains: bool, query: Any, models: Any, fallback: Any, max_error: Any, bounds: Any, *context: Any
+    explains: bool,
+    query: Any,
+    models: Any,
+    fallback: Any,
+    max_error: Any,
+    bounds: Any,
+    stale: Any,
+    *context: Any,
 ) -> str:
     try:
         if not isinstance(query, str):
             raise _wrong("query", query, "one SELECT, in quotes or between $$ and $$")
         if not isinstance(fallback, bool | None):
             raise _wrong("fallback", fallback, "true, false or NULL")
-        if not isinstance(bounds, bool):
-            raise _wrong("bounds", bounds, "true or false")
+        for name, value in (("bounds", bounds), ("stale", stale)):
+            if not isinstance(value, bool):
+                raise _wrong(name, value, "true or false")
         if max_error is not None and not (is_number(max_error) and max_error >= 0):
             raise _wrong("max_error", max_error, "a fraction, such as 0.02")
         Models.require_valid(models)
     except CubeError as error:
         return refusal_sql(error)
     options = Options(
-        fallback, None if max_error is None else float(max_error), bounds, "explain" if explains else "answer"
+        fallback,
+        None if max_error is None else float(max_error),
+        bounds,
+        "explain" if explains else "answer",
+        stale,
     )
     *session, moment = context
     return _planned([query, models, options, *session, note_statement(moment, query)])
@@ -92,7 +140,12 @@ def _find_cells(*arguments: pa.ChunkedArray) -> pa.Array:
     try:
         if shape and not explains:
             require_promising(notes["attempt"])
-        asked = prepared(model := model_of(handle), Request.from_json(request), values)
+        if (model := model_of(handle)).fresh_rows:
+            notes["lag"] = (
+                f"The model is {counted(model.fresh_rows, 'row')} behind its table. "
+                "Appended rows are read exactly until cube_refresh takes them in."
+            )
+        asked = prepared(model, Request.from_json(request), values)
         try:
             by_need = enumerate(find_cells(model, asked, limit and Limit(*limit)))
         except FailedTrial as failure:

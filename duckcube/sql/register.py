@@ -7,13 +7,31 @@ import duckdb
 from duckdb.func import FunctionNullHandling, PythonUDFType
 
 from duckcube.execute.aggregates.kinds import statistics
-from duckcube.sql import asking, crosstab, models, querying, rounds, scanning, streaks, udf
+from duckcube.sql import (
+    asking,
+    batching,
+    censuses,
+    crosstab,
+    following,
+    models,
+    querying,
+    refreshing,
+    rounds,
+    scanning,
+    streaks,
+    udf,
+)
 from duckcube.sql.udf import Udf, sql_type
 from duckcube.values.errors import CubeError
 from duckcube.values.text import built_in_calls
 
-_MODULES = udf, models, asking, crosstab, scanning, rounds, streaks, querying
+_MODULES = (
+    *(udf, models, asking, crosstab, scanning, batching, rounds),
+    *(streaks, censuses, following, refreshing, querying),
+)
 UDFS = [each for module in _MODULES for each in module.UDFS]
+# They are created in order. This is far quicker than a look in duckdb_functions().
+_HAS_FUNCTIONS = f"""NOT contains(json_serialize_plan('SELECT {UDFS[0].name}()'), '"error_type":"catalog"')"""
 _lock = threading.Lock()
 
 
@@ -39,15 +57,18 @@ def add_functions(con: duckdb.DuckDBPyConnection) -> None:
                 raise CubeError("A ROLLBACK undid register. Call it again outside a transaction.") from None
 
 
-def has_functions(con: duckdb.DuckDBPyConnection, *names: str) -> bool:
-    """Far quicker than a look in duckdb_functions()."""
-    calls = ", ".join(f"{name}()" for name in names)
-    ((plan,),) = con.execute(f"SELECT json_serialize_plan('SELECT {calls}')").fetchall()
-    return '"error_type":"catalog"' not in plan
+def is_registered(con: duckdb.DuckDBPyConnection) -> bool:
+    """It asks in a way that neither ends a streak nor spoils a transaction, as a missing function would."""
+    moment = "json_serialize_plan('SELECT __duckcube_moment()')"
+    asked = f"SELECT {_HAS_FUNCTIONS}, {moment}, {streaks.NUMBERS_SQL}"
+    ((has_functions, plan, *numbers),) = con.execute(built_in_calls(asked)).fetchall()
+    if named := streaks.CONNECTION.search(plan):
+        streaks.note_reading(" ".join(map(str, [named[0], *numbers])))
+    return bool(has_functions and named)
 
 
 def _missing(con: duckdb.DuckDBPyConnection) -> list[Udf]:
-    if not has_functions(con, UDFS[0].name):  # they are created in order
+    if con.execute(built_in_calls(f"SELECT {_HAS_FUNCTIONS}")).fetchall() != [(True,)]:
         return UDFS
     found = con.execute(
         "SELECT function_name FROM duckdb_functions() WHERE starts_with(function_name, '__duckcube_')"

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from duckcube.expr.derived import derive
-from duckcube.expr.syntax import Node, NoSelect, parse_select
+from duckcube.expr.syntax import Node, NoSelect, parse_select, table_path
 from duckcube.model.settings import Settings, is_name, read_cols
 from duckcube.plan.advice import Advice, Source, advise
 from duckcube.plan.catalog import Catalog, TablePath
@@ -70,6 +70,18 @@ def source_sql(source: Any) -> str:
     if _FILE.fullmatch(source) or not _QUALIFIED.fullmatch(source):
         return sql_text(source)
     return ".".join(name if name.startswith('"') else sql_name(name) for name in re.findall(_NAME, source))
+
+
+def source_path(source: Any) -> list[str]:
+    """As a query would have it."""
+    return table_path(parse_select(f"FROM {source_sql(source)}")["from_table"])
+
+
+def narrowed(table: str, names: Sequence[str]) -> str:
+    """To these columns, if any. Their stand-ins give a missing one our message, not the binder's."""
+    chosen = ", ".join(map(sql_name, names))
+    stand_ins = ", ".join(f"NULL AS {sql_name(name)}" for name in names)
+    return f"(SELECT {chosen} FROM (SELECT *, {stand_ins} FROM {table}))" if names else table
 
 
 # Pipes. Each time that DuckDB binds a reader, it takes the first rows to detect their form. A file starts

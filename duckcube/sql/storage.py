@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Self
 
 import duckdb
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from duckcube.model.layout import FIELDS
 from duckcube.model.part import Part
@@ -148,6 +149,21 @@ class ModelTable:
         fields = typed_columns(row_types(parts[0].columns, types))
         table = pa.concat_tables(map(write_part, parts), promote_options="permissive")
         return cls.of_relation(con.from_arrow(table).project(fields))
+
+    def replacing(
+        self,
+        con: duckdb.DuckDBPyConnection,
+        kept: Collection[str | None],
+        parts: Sequence[Part],
+        types: Mapping[str, str],
+    ) -> Self:
+        """The rows of the parts that are `kept`, as they are, and of others. `types` are those of `row`."""
+        own = self.table.filter(pc.is_in(self.table["part"], pa.array(list(kept), pa.string())))
+        tables = [own.select([*FIELDS.names, "row"]), *map(write_part, parts)]
+        typed = [
+            type(self).of_relation(con.from_arrow(each).project(typed_columns(types))) for each in tables
+        ]
+        return type(self)(pa.concat_tables(each.table for each in typed), typed[0].row_types)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         target = Path(os.path.realpath(os.path.expanduser(path)))

@@ -12,21 +12,25 @@ import re
 import threading
 import uuid
 from collections import ChainMap
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pyarrow as pa
 from cachetools import LRUCache
 
 from duckcube.plan.answering import StatementSql
-from duckcube.plan.catalog import Catalog, handle_sql, model_probes
-from duckcube.sql.models import cached_model
+from duckcube.plan.catalog import Catalog, model_probes
+from duckcube.sql.models import is_usable
 from duckcube.sql.udf import Udf, constant, for_each_row
 from duckcube.values.text import built_in_calls, sql_text, sql_texts
 
 GROUP_TEXTS = pa.list_(pa.list_(pa.string()))
 # Only such a statement is sure to write nothing, and to have no CTE that takes a table's name.
 _READING = re.compile(r"\s*(from|select)\b(?!.*\bwith\b)", re.IGNORECASE | re.DOTALL)
+_PARAMETER = re.compile(r"[^(]*\bapprox_query\(\s*[?$]", re.IGNORECASE)  # in place of the query's text
+CONNECTION = re.compile(r"connection-[0-9a-f]{32}")  # its name, in its `moment_macro`
+NUMBERS_SQL = "current_transaction_id(), current_query_id()"
+IN_STREAK = " WHERE __duckcube_note_reading(__duckcube_moment())"  # ends a SELECT of ours that has no FROM
 _lock = threading.Lock()
 _streaks = LRUCache[str, "ReadStreak"](64)  # by the name of the connection
 _held = LRUCache[str, pa.Array](256)  # by the same: the groups that its last such statement was bound with
@@ -39,25 +43,29 @@ class ReadStreak:
         self.connection, self.transaction, self.statement = connection, transaction, statement
         self.is_alone: bool | None = None  # None until a statement has counted the connections
         self.facts = LRUCache[str, Any](1_000)  # by probe
-        self.handles: dict[str, str] = {}  # by the name of the model
+        self.handles: dict[str, str] = {}  # by the name of the model, with that of any table that it follows
+        self.watches: dict[str, Callable[[], bool]] = {}  # by the same: whether the files are unchanged
+
+    def watch(self, key: str, facts: Mapping[str, Any], are_unchanged: Callable[[], bool]) -> None:
+        """Files need no statement to change. What is known of them is kept for as long as they do not."""
+        self.facts.update(facts)
+        self.watches[key] = are_unchanged
 
     def remembering(self, catalog: Catalog, write: Callable[[], StatementSql]) -> StatementSql:
         """Lends the catalog what earlier statements have probed, and keeps what this one does."""
+        if not all(are_unchanged() for are_unchanged in self.watches.values()):
+            for kept in (self.facts, self.handles, self.watches):
+                kept.clear()
         learnt, catalog.known = list(catalog.known), ChainMap(catalog.known, self.facts)
         written = write()
         if self.is_alone:
             self.facts.update(catalog.lasting(learnt))
         return written
 
-    def handle(self, model: str) -> str | None:
-        """If it is known, and its model is still in the cache."""
-        handle = self.handles.get(model)
-        return handle if handle and cached_model(handle) else None
-
-    def with_handles(self, sql: str, models: Iterable[str]) -> str:
-        for model in models:
-            sql = sql.replace(handle_sql(model), self._handle_sql(model))
-        return sql
+    def handle(self, key: str) -> str | None:
+        """If it is known, and any model of it is still in the cache."""
+        handle = self.handles.get(key)
+        return handle if handle and is_usable(handle) else None
 
     def holding(self, groups: pa.Array) -> str:
         """SQL for them."""
@@ -65,22 +73,23 @@ class ReadStreak:
             _held[self.connection] = groups
         return f"__duckcube_held_groups({sql_text(self.connection)})"
 
-    def _handle_sql(self, model: str) -> str:
-        if handle := self.handle(model):
+    def handle_sql(self, key: str, model: str, write: Callable[[], str], lasts: bool = True) -> str:
+        """A known handle, or else SQL that finds and notes it. It `lasts` if only statements change it."""
+        if handle := self.handle(key):
             return sql_text(handle)
         if self.is_alone is None:
             count = "(FROM system.main.duckdb_connection_count())::BIGINT"
-            return f"__duckcube_note_connections({sql_text(self.connection)}, {count}, {handle_sql(model)})"
-        if any(probe in self.facts for probe in model_probes(model)):
-            return f"__duckcube_note_handle({sql_texts([self.connection, model])}, {handle_sql(model)})"
-        return handle_sql(model)
+            return f"__duckcube_note_connections({sql_text(self.connection)}, {count}, {write()})"
+        if lasts and any(probe in self.facts for probe in model_probes(model)):
+            return f"__duckcube_note_handle({sql_texts([self.connection, key])}, {write()})"
+        return write()
 
 
 def moment_macro() -> str:
     """For one connection, which it gives a name that no other has."""
     # As a relation is made, no statement runs, and current_query() would fail inside DuckDB.
     text = f"CASE WHEN current_query_id() <> {2**64 - 1} THEN current_query() END"
-    moment = f"'{uuid.uuid4().hex}', current_transaction_id(), current_query_id(), {text}"
+    moment = f"'connection-{uuid.uuid4().hex}', {NUMBERS_SQL}, {text}"
     return built_in_calls(f"CREATE OR REPLACE TEMP MACRO __duckcube_moment() AS concat_ws(' ', {moment})")
 
 
@@ -88,22 +97,37 @@ def note_statement(moment: str | None, query: str) -> str | None:
     """The name of the connection, if this call of approx_query prolongs a streak there."""
     if not moment:
         return None
-    connection, *numbers, text = [*moment.split(" ", 3), ""][:4]
-    transaction, statement = map(int, numbers)
+    connection, transaction, statement, text = _read_moment(moment)
     before, found, after = text.partition(query if query in text else query.replace("'", "''"))
-    only_reads = found and _READING.match(before + after) and "__duckcube" not in text
+    only_reads = (
+        (found or _PARAMETER.match(text)) and _READING.match(before + after) and "__duckcube" not in text
+    )
+    return (
+        connection
+        if _prolong(connection, transaction, statement if text else None, bool(only_reads))
+        else None
+    )
+
+
+def _read_moment(moment: str) -> tuple[str, int, int, str]:
+    connection, transaction, statement, text = [*moment.split(" ", 3), ""][:4]
+    return connection, int(transaction), int(statement), text
+
+
+def _prolong(connection: str, transaction: int, statement: int | None, only_reads: bool) -> bool:
+    """Whether it did. A relation that is being made takes a transaction, and is no statement."""
     with _lock:
         streak = _streaks.pop(connection, None)
         if streak and transaction == streak.transaction + 1:
             streak.transaction = transaction
-            if not text:  # a relation is being made, which takes a transaction and runs nothing
+            if statement is None:
                 _streaks[connection] = streak
             elif only_reads and statement == streak.statement + 1:
                 streak.statement, _streaks[connection] = statement, streak
-                return connection
-        if only_reads:
+                return True
+        if only_reads and statement is not None:
             _streaks[connection] = ReadStreak(connection, transaction, statement)
-    return None
+    return False
 
 
 def streak_of(connection: str | None) -> ReadStreak | None:
@@ -116,20 +140,28 @@ def _held_groups(connection: pa.ChunkedArray) -> pa.Array:
         return for_each_row(_held[constant(connection)], connection)
 
 
+def note_reading(moment: str | None) -> bool:
+    """Of a statement of ours that writes nothing."""
+    if moment:
+        _prolong(*_read_moment(moment)[:3], only_reads=True)
+    return True
+
+
 def _note_connections(connection: str, count: int, handle: str) -> str:
     if streak := streak_of(connection):
         streak.is_alone = count == 1
     return handle
 
 
-def _note_handle(connection: str, model: str, handle: str) -> str:
+def _note_handle(connection: str, key: str, handle: str) -> str:
     if streak := streak_of(connection):
-        streak.handles[model] = handle
+        streak.handles[key] = handle
     return handle
 
 
 UDFS = [
     Udf("__duckcube_held_groups", _held_groups, GROUP_TEXTS, side_effects=True),
+    Udf("__duckcube_note_reading", note_reading, pa.bool_(), arrow=False, side_effects=True),
     Udf("__duckcube_note_connections", _note_connections, pa.string(), arrow=False, side_effects=True),
     Udf("__duckcube_note_handle", _note_handle, pa.string(), arrow=False, side_effects=True),
 ]

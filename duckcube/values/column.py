@@ -30,6 +30,7 @@ TIMESTAMP_TYPES = ZONED_TYPES | {"TIMESTAMP", "TIMESTAMP_S", "TIMESTAMP_MS", "TI
 TEMPORAL_TYPES = TIME_TYPES | TIMESTAMP_TYPES | {"DATE"}
 TEXT_TYPES = frozenset({"VARCHAR", "ENUM"})
 LABEL_TYPES = TEXT_TYPES | {"BOOLEAN", "UUID"}
+STORED_AS = {"ENUM": "VARCHAR", "TIMESTAMP_S": "TIMESTAMP"}  # what Parquet makes of these
 INPUT_PREFIX = "__duckcube_input_"  # of the fields of a model's `row` that give unfitted inputs their types
 _PLAIN_TYPES = frozenset(INTEGER_RANGES) | FLOAT_TYPES | TEMPORAL_TYPES | LABEL_TYPES
 _DECIMAL = re.compile(r"DECIMAL\(([1-9][0-9]?),([1-9]?[0-9])\)")
@@ -184,3 +185,19 @@ def _decimal_digits(sql_type: str) -> tuple[int, int]:
     match = _DECIMAL.fullmatch(sql_type)
     precision, scale = map(int, match.groups()) if match else (0, 0)
     return (precision, scale) if scale <= precision <= 38 else (0, 0)
+
+
+PART_NAME = Column("__duckcube_part", "VARCHAR")  # beside a row's own columns: the part that it belongs to
+
+
+def column_difference(fitted: Sequence[Column], found: Sequence[Column]) -> str:
+    """Words to follow a table's name, if its columns differ from those that a model reads."""
+    theirs, ours = {own.name.encode().lower(): own for own in found}, sources_of(fitted)
+    for column in ours:
+        if not (other := theirs.pop(column.name.encode().lower(), None)):
+            return f"lacks its model's column {brief(column.name)!r}"
+        if other.plain_type not in (column.plain_type, STORED_AS.get(column.sql_type)):
+            return (
+                f"has column {brief(column.name)!r} as {other.sql_type}, and its model as {column.sql_type}"
+            )
+    return next((f"has a column {brief(own.name)!r}, which its model derives" for own in theirs.values()), "")

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 
 from duckcube.values.arrays import Bools, Ints, Keys, prefix_sums
 from duckcube.values.column import INTEGER_RANGES, TIME_TYPES, TIMESTAMP_TYPES, ZONED_TYPES, Column
@@ -95,6 +95,7 @@ class Rows:
     """N rows of a table, by column."""
 
     columns: tuple[Ordered | Labelled, ...]  # by position in the model's columns
+    hashes: NDArray[np.uint64] | None = None  # (N,) of the source's rows that they were read from, if any
 
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0
@@ -120,7 +121,8 @@ class Rows:
         ]
 
     def take(self, indices: Ints | Bools | slice) -> Self:
-        return type(self)(tuple(values.take(indices) for values in self.columns))
+        hashes = None if self.hashes is None else self.hashes[indices]
+        return type(self)(tuple(values.take(indices) for values in self.columns), hashes)
 
     def without(self, positions: Ints) -> Self:
         return self.take(np.delete(np.arange(len(self)), positions))
@@ -141,7 +143,9 @@ class Rows:
     def concat(cls, batches: Sequence[Self]) -> Self:
         """One or more batches of the same columns, end to end."""
         by_column: Iterator[Any] = zip(*(batch.columns for batch in batches), strict=True)
-        return cls(tuple(type(parts[0]).concat(parts) for parts in by_column))
+        known = [batch.hashes for batch in batches if batch.hashes is not None]
+        hashes = np.concatenate(known) if known and sum(map(len, known)) == sum(map(len, batches)) else None
+        return cls(tuple(type(parts[0]).concat(parts) for parts in by_column), hashes)
 
 
 def _from_arrow(column: Column, array: pa.Array | pa.ChunkedArray) -> Ordered | Labelled:

@@ -1,0 +1,194 @@
+"""A refresh: the model of a source as it is now, by the least work.
+
+The source's census says whether it may only have gained rows. If so, its last ones are read, and go to their
+parts as updates. If that does not give the census, or leaves a part too stale, all its rows are read. With
+`part_by`, only the parts that then differ are fitted again.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from duckcube.ask.model import Model
+from duckcube.audit.check import what_changed
+from duckcube.fitting.partitioned import PartitionedFit, each_part
+from duckcube.fitting.pipeline import Fit
+from duckcube.fitting.stream import Stream, UpdateArguments, UpdateStart
+from duckcube.learn.budget import FitContext, Progress, Size
+from duckcube.learn.tasks import Task
+from duckcube.learn.tuning import Tuning
+from duckcube.model.census import Census
+from duckcube.model.fingerprints import Fingerprints, fingerprint_of
+from duckcube.model.part import Part
+from duckcube.model.rollup import RollupCandidate, describe
+from duckcube.model.settings import LARGEST_BUDGET, Settings
+from duckcube.rollups.counting import RollupSpec, count_rollups
+from duckcube.summaries.totals import named_of
+from duckcube.values.arrays import Floats
+from duckcube.values.errors import CubeError
+from duckcube.values.rows import Labelled, Rows
+
+_DIGEST = re.compile("[0-9a-f]{16}")  # the name of a part that was given none
+
+
+def exact_part(parts: Sequence[Part], rows: Rows) -> Part:
+    """Of rows that a model lacks. With the largest part's totals, it need seldom be read row by row."""
+    host = max(parts, key=lambda part: part.clustered_rows)
+    specs = [RollupSpec.of(rollup, Tuning.most_groups) for rollup in host.rollups]
+    return replace(
+        Part.exact(host.settings, host.columns, Rows(rows.columns)),
+        rollups=count_rollups(host.columns, specs, rows),
+        fingerprints=Fingerprints(fingerprint_of(rows)),
+    )
+
+
+def part_by_of(parts: Sequence[Part]) -> str | None:
+    """That of the largest part that has one."""
+    having = [part for part in parts if part.settings.part_by]
+    return max(having, key=lambda part: part.rows).settings.part_by if having else None
+
+
+def may_only_append(parts: Sequence[Part], source: Census) -> bool:
+    """Whether the source's last rows are worth reading."""
+    fresh = source.rows - sum(part.rows for part in parts)
+    return fresh > 0 and bool(part_by_of(parts) or not _is_too_stale(parts, fresh))
+
+
+def _is_too_stale(parts: Sequence[Part], more: int = 0) -> bool:
+    """If they took so many more rows. A part that is kept whole is fitted afresh by any update."""
+    clustered = [part for part in parts if part.clustered_rows]
+    updated = sum(part.stale * part.rows for part in clustered) + more
+    return bool(clustered) and updated > Tuning.most_stale * (sum(part.rows for part in parts) + more)
+
+
+class Refresh(Task[Sequence[Part]]):
+    """Its own scan is of the rows that may be fresh. Then `refit` may give another task, for all the rows.
+
+    With a `part_by`, rows come after their PART_NAME, as in a fit. An unchanged part is the same object.
+    """
+
+    def __init__(
+        self,
+        parts: Sequence[Part],
+        source: Census,
+        totals: Mapping[str, Sequence[float]],
+        size: Size,
+        progress: Progress,
+        zone: str,
+    ) -> None:
+        """`totals` are as `what_changed` takes them, and are needed only if some part has no fingerprint."""
+        self.parts, self.source, self.part_by = parts, source, part_by_of(parts)
+        self.totals = totals if Census.of_parts(parts).fingerprint is None else {}
+        self.context = FitContext(_pooled_settings(parts), parts[0].columns, size, progress, zone)
+        self.fresh = PartitionedFit(self.context)
+        self.columns = self.fresh.columns if self.part_by else self.context.columns
+
+    def first(self, rows: Rows, priority: Floats) -> None:
+        if not self.part_by:  # parts that were put together by hand stay apart, and the last one grows
+            name = Labelled(np.zeros(len(rows), np.int32), pa.array([self.parts[-1].settings.part]))
+            rows = Rows((name, *rows.columns), rows.hashes)
+        self.fresh.first(rows, priority)
+
+    def finish(self) -> Sequence[Part]:
+        """With the fresh rows, unless they do not give the source's census. Then `refit` is needed."""
+        fresh = self.fresh.sorted()
+        expected = Census.of_all([Census.of_parts(self.parts), *fresh.values()])
+        if expected not in (self.source, self.source._replace(fingerprint=None)):
+            return self.parts
+        parts = {part.settings.part: part for part in self.parts if part.rows or not (fresh and self.part_by)}
+        for name, context in each_part(fresh, self.context):
+            if name not in parts:
+                parts[name] = self.fresh.fitted(name, refit_context(self.parts, context))
+            elif not (self.part_by and _is_too_stale([parts[name]], fresh[name].rows)):
+                parts[name] = self._updated(parts[name], name, context)
+        return list(parts.values())
+
+    def refit(self, parts: Sequence[Part]) -> "Fit | PartsRefit | None":
+        """Given what `finish` gave."""
+        groups = [[part] for part in parts] if self.part_by else [parts]
+        if not (any(map(_is_too_stale, groups)) or what_changed(Model(parts), self.source, self.totals)):
+            return None
+        if self.part_by:
+            return PartsRefit(self.context, parts)
+        name = _name_of(self.parts[0]) if len(self.parts) == 1 else None
+        budget = min(sum(part.settings.budget for part in self.parts), LARGEST_BUDGET)
+        settings = replace(self.context.settings, part=name, budget=budget)
+        return Fit(refit_context(self.parts, replace(self.context, settings=settings)))
+
+    def close(self) -> None:
+        self.fresh.close()
+
+    def _updated(self, part: Part, name: str, context: FitContext) -> Part:
+        """Or else as it was, if its budget cannot hold the update. A fit chooses afresh what to keep."""
+        start = UpdateStart.of([part], UpdateArguments(_name_of(part), repeat=True))
+        stream = Stream.continuing(start, context.size, context.progress, context.zone)
+        try:
+            for rows, _ in self.fresh.batches(name, context):
+                stream.add(rows)
+            return stream.finish()[0]
+        except CubeError:
+            return part
+
+
+class PartsRefit(PartitionedFit):
+    """Fits only the parts that these do not have, as they are, and fresh enough."""
+
+    def __init__(self, context: FitContext, parts: Sequence[Part]) -> None:
+        super().__init__(context)
+        self.parts = parts
+
+    def finish(self) -> list[Part]:
+        censuses, old = self.sorted(), {part.settings.part: part for part in self.parts}
+        parts = {
+            name: own
+            for name, own in old.items()
+            if name and Census.of_parts([own]) == censuses.get(name) and not _is_too_stale([own])
+        }
+        for name, context in each_part(censuses.keys() - parts.keys(), self.context):
+            own = [old[name]] if name in old else self.parts
+            if name in old:
+                context = replace(
+                    context, settings=replace(old[name].settings, part_by=context.settings.part_by)
+                )
+            parts[name] = self.fitted(name, refit_context(own, context))
+        # A model of no rows still needs a part, for its settings.
+        context = refit_context(self.parts, self.context)
+        empty = Part.exact(context.settings, context.columns, Rows.empty(context.columns))
+        return [parts[name] for name in sorted(parts)] or [replace(empty, fingerprints=Fingerprints(0))]
+
+
+def _name_of(part: Part) -> str | None:
+    name = part.settings.part
+    return None if name and _DIGEST.fullmatch(name) and not part.settings.part_by else name
+
+
+def _pooled_settings(parts: Sequence[Part]) -> Settings:
+    """The largest part's, with all the totals that were named for any."""
+    each = [part.settings for part in sorted(parts, key=lambda part: part.rows, reverse=True)]
+    names = tuple(dict.fromkeys(name for own in each for name in own.totals or ()))
+    measure = next((own.measure for own in each if own.measure), None)
+    return replace(
+        each[0], part=None, part_by=part_by_of(parts), totals=names or each[0].totals, measure=measure
+    )
+
+
+def refit_context(parts: Sequence[Part], context: FitContext) -> FitContext:
+    """With the totals that these parts' queries chose, in their time zone. The budget may grow for them."""
+    settings, columns = context.settings, context.columns
+    candidates = [own for part in parts for own in part.settings.candidates]
+    for rollup in (rollup for part in parts for rollup in named_of(part)):
+        if (grouping := describe(rollup.grouping, columns)) not in (settings.totals or ()):
+            spec = RollupSpec.of(rollup, 0)
+            measures = tuple(columns[j].name for j in spec.measures)
+            candidates.append(RollupCandidate(((grouping, 1.0),), measures, spec.extremes))
+    zones = [part.settings.zone for part in parts]
+    zones += (axis.zone for part in parts for rollup in part.rollups for axis in rollup.grouping)
+    return replace(
+        context,
+        settings=replace(settings, candidates=tuple(dict.fromkeys(candidates))),
+        zone=next(filter(None, zones), context.zone),
+        is_update=settings.grows and bool(candidates or settings.totals),
+    )

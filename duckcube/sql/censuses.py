@@ -1,0 +1,148 @@
+"""A table's census, in SQL that reads only what no stamp vouches for; and the rows that a model lacks."""
+
+import json
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+import pyarrow as pa
+
+from duckcube.model.census import Census, TablePiece
+from duckcube.model.fingerprints import FINGERPRINTS, WITNESS, WITNESS_SQL, row_hash_sql, row_hashes
+from duckcube.model.layout import declared_column
+from duckcube.plan.catalog import Catalog, qualified, value_probe
+from duckcube.plan.origins import FILE, Origin
+from duckcube.sql.sources import narrowed
+from duckcube.sql.stamps import FileStatus, Stamps, Statuses, remember, signs_sql
+from duckcube.sql.udf import Udf, constant
+from duckcube.values.column import Column
+from duckcube.values.text import built_in_calls, sql_name, sql_text
+
+NUMBER_SQL = "row_number() OVER () AS __duckcube_number"
+# A FreshRows, and whether the columns' totals must be read too.
+WANTED = pa.struct({"pieces": pa.list_(pa.string()), "skipped": pa.int64(), "totals": pa.bool_()})
+_WITNESS = built_in_calls(WITNESS_SQL)
+_ROWS = "\0"  # which no SQL has, in place of a view's own
+
+
+class Survey(NamedTuple):
+    """What a statement has found of a table so far. It travels through SQL as JSON."""
+
+    key: str
+    pieces: Sequence[TablePiece]
+    statuses: Statuses  # of the files that gave the stamps
+
+    @classmethod
+    def read(cls, text: str) -> Self:
+        key, pieces, statuses = json.loads(text)
+        pieces = [TablePiece(name, census and Census(*census), *rest) for name, census, *rest in pieces]
+        return cls(key, pieces, {path: own and FileStatus(*own) for path, own in statuses.items()})
+
+    @property
+    def census(self) -> Census | None:
+        known = [piece.census for piece in self.pieces if piece.census]
+        return Census.of_all(known) if len(known) == len(self.pieces) else None
+
+
+def glance_sql(origin: Origin) -> str:
+    """For a Survey that has read no row."""
+    return f"__duckcube_glance({sql_text(origin.recipe)}, {signs_sql(origin)})"
+
+
+def totals_sql(columns: Sequence[Column]) -> str:
+    """An aggregate that has, for each column, what `what_changed` takes."""
+    each = []
+    for column in columns:
+        number = f"{sql_name(column.name)}::DOUBLE"
+        finite = f"CASE WHEN isfinite({number}) THEN {number} END" if column.is_numeric else "0"
+        sums = (f"coalesce(sum({own}), 0)" for own in (finite, f"abs({finite})"))
+        each.append(f"[count({sql_name(column.name)}), {', '.join(sums)}]::DOUBLE[]")
+    return built_in_calls(f"[{', '.join(each)}]")
+
+
+class CensusSql:
+    """Each scan is behind a gate, and so ends at once unless it is needed."""
+
+    def __init__(self, origin: Origin, catalog: Catalog) -> None:
+        catalog.require([value_probe(_WITNESS), *origin.probes])
+        self.origin, self.names = origin.listable(catalog), [column.name for column in origin.columns]
+        self.table, self.hash = qualified(origin.path), row_hash_sql(origin.columns)
+        self.rows = narrowed(self.table, self.names)
+        if catalog.value(_WITNESS)[0] != str(WITNESS):
+            each = ", ".join(map(sql_name, self.names))
+            self.hash = f"__duckcube_row_hashes({sql_text(json.dumps(origin.declared))}, {each})"
+
+    def survey(self) -> str:
+        """A query for a `survey` that has a census."""
+        unread = "(SELECT unnest(__duckcube_unread(survey)) AS piece FROM __duckcube_glanced)"
+        figures = f"count(*)::VARCHAR, sum({self.hash})::VARCHAR"
+        counts = f"SELECT ['', {figures}] AS own FROM {self.rows} SEMI JOIN {unread} ON piece = ''"
+        if self.origin.files:
+            counts += f"""
+                UNION ALL SELECT [{FILE}, {figures}] FROM ({_ROWS}) SEMI JOIN {unread} ON piece = {FILE}
+                GROUP BY {FILE}
+            """
+        sql = f"SELECT __duckcube_counted(survey, (SELECT list(own) FROM ({counts}))) AS survey"
+        glanced = f"WITH __duckcube_glanced AS MATERIALIZED (SELECT {glance_sql(self.origin)} AS survey)"
+        return f"{glanced} {self._finished(sql)} FROM __duckcube_glanced"
+
+    def totals(self, gate: str) -> str:
+        """`totals_sql`, of no rows unless that query has one."""
+        rows = f"{self.rows} SEMI JOIN ({gate}) ON true"
+        return f"(SELECT {totals_sql(self.origin.columns)} FROM {rows})"
+
+    def fresh(self, fresh_rows: str, names: Sequence[str] = ()) -> str:
+        """A query for these columns, or all, and each row's number. It is given one for a FreshRows."""
+        listed = f"SELECT unnest(pieces) AS __duckcube_piece FROM ({fresh_rows})"
+        pieces = f"SEMI JOIN ({listed}) ON __duckcube_piece"
+        each = ", ".join(map(sql_name, names)) or "COLUMNS(lambda name: NOT starts_with(name, '__duckcube_'))"
+        table, skipped, start = self.table, f"(SELECT skipped FROM ({fresh_rows}))", ""
+        if list(self.origin.tables) == [self.origin.entry]:
+            # DuckDB can go straight to a rowid. A CTE that has taken the table's name has none, and is read.
+            table = f"(SELECT *, -1 AS rowid, rowid AS __duckcube_id FROM {table})"
+            start = f"""WITH __duckcube_start AS MATERIALIZED (
+                SELECT coalesce(min(__duckcube_id), 0) AS id
+                FROM (SELECT __duckcube_id, {NUMBER_SQL} FROM {table}) {pieces} = ''
+                WHERE __duckcube_number > {skipped}
+            )"""
+            table = f"(SELECT * EXCLUDE (rowid) FROM {table} WHERE __duckcube_id >= (FROM __duckcube_start))"
+            skipped = f"(SELECT (id < 0)::INTEGER * {skipped} FROM __duckcube_start)"
+        rows = f"SELECT {each}, {NUMBER_SQL} FROM {narrowed(table, names)} {pieces} = ''"
+        if self.origin.files:
+            rows += f" UNION ALL BY NAME SELECT {each}, {NUMBER_SQL} FROM ({_ROWS}) {pieces} = {FILE}"
+        return self._finished(f"{start} FROM ({rows}) WHERE __duckcube_number > {skipped}")
+
+    def _finished(self, sql: str) -> str:
+        return built_in_calls(sql).replace(_ROWS, self.origin.by_file)
+
+
+def _glance(recipe: str, signs: list[list[str]]) -> str:
+    stamps = Stamps(recipe, signs)
+    return json.dumps(Survey(stamps.key, stamps.pieces, stamps.statuses))
+
+
+def _unread(survey: str) -> list[str]:
+    return [piece.name for piece in Survey.read(survey).pieces if not piece.census]
+
+
+def _counted(text: str, counts: list[list[str]]) -> str:
+    survey = Survey.read(text)
+    found = {name: Census(int(rows), int(total or 0) % FINGERPRINTS) for name, rows, total in counts}
+    pieces = [own._replace(census=own.census or found.get(own.name, Census(0, 0))) for own in survey.pieces]
+    remember(survey.key, pieces)
+    return json.dumps(survey._replace(pieces=pieces))
+
+
+def _row_hashes(declared: pa.ChunkedArray, *values: pa.ChunkedArray) -> pa.Array:
+    """For a DuckDB whose own hash() is no longer ours. It takes some ten times as long."""
+    columns = list(map(declared_column, json.loads(constant(declared))))
+    arrays = dict(zip((column.name for column in columns), values, strict=True))
+    return pa.array(row_hashes(columns, arrays).view(np.int64))
+
+
+UDFS = [
+    Udf("__duckcube_glance", _glance, pa.string(), arrow=False, side_effects=True),
+    Udf("__duckcube_unread", _unread, pa.list_(pa.string()), arrow=False),
+    Udf("__duckcube_counted", _counted, pa.string(), arrow=False, side_effects=True),
+    Udf("__duckcube_row_hashes", _row_hashes, pa.int64()),
+]
