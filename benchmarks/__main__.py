@@ -9,6 +9,7 @@ from duckcube import native
 NAMES = (
     "asking",
     "ordinary",
+    "following",
     "stock_shell",
     "kernel",
     "fitting",

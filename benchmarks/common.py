@@ -22,8 +22,8 @@ SHARED = Path(os.environ.get("DUCKCUBE_SHARED", ROOT.parent / "shared"))
 LINEITEM_COLUMNS = "l_shipdate, l_quantity, l_extendedprice, l_discount, l_tax, l_returnflag, l_linestatus"
 
 
-def connect():
-    con = duckdb.connect()
+def connect(database=":memory:"):
+    con = duckdb.connect(database)
     con.execute("SET enable_progress_bar = false")
     duckcube.register(con)
     return con
@@ -112,6 +112,12 @@ def in_turns(contenders, turns=10):
 
 def running(con):
     return lambda sql: con.execute(sql).fetchall()
+
+
+def settle(run):
+    """Until a database's file has been still for two seconds, each answer reads its table."""
+    run("CHECKPOINT")
+    time.sleep(2.1)
 
 
 def sql_seconds(con, statements):

@@ -6,11 +6,12 @@ import sys
 from datetime import date, timedelta
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import duckdb
 import numpy as np
 
-from benchmarks.common import CACHE, connect, in_turns, lineitem, running, seconds
+from benchmarks.common import CACHE, connect, in_turns, lineitem, running, seconds, settle
 
 CHART = """
     SELECT date_trunc('month', l_shipdate) AS month, l_returnflag, count(*) AS lines,
@@ -55,8 +56,11 @@ def error(ours, theirs):
 
 
 def chart_figures():
-    con = connect()
-    run = running(con)
+    with TemporaryDirectory() as folder, connect(Path(folder, "shop.duckdb")) as con:
+        return figures_in_a_file(running(con))
+
+
+def figures_in_a_file(run):
     run(f"CREATE TABLE lineitem AS FROM '{lineitem(10)}'")
     run(ROLLUP)
     days = [date(1992, 3, 1) + timedelta(3 * step) for step in range(121)]
@@ -64,6 +68,7 @@ def chart_figures():
     fit = seconds(
         lambda: run(f"CREATE TABLE cube AS FROM cube_fit('lineitem', queries := [$q${charts.pop()}$q$])")
     )
+    settle(run)
     worst = max(error(run(approx(query)), run(query)) for query in charts[:2])
     contenders = {
         "exact": (run, charts[2::12]),
@@ -86,6 +91,7 @@ def chart_figures():
         float(np.median([seconds(partial(run, sql)) for sql in apart][1::2])) / times["rollup"]
     )
     run("CREATE OR REPLACE TABLE lineitem AS FROM lineitem ORDER BY l_shipdate")  # as tables usually grow
+    settle(run)
     for name, query in FALLING_BACK.items():
         assert run(f"SELECT answered FROM cube_explain($q${query}$q$, 'cube')") == [("not",)]
         first = seconds(partial(run, approx(query)))
