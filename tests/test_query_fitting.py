@@ -317,7 +317,7 @@ def test_query_registers_within_a_transaction_and_after_its_rollback(orders_file
     with duckdb.connect() as con:
         con.execute(f"ATTACH '{orders_file}' AS copied (READ_ONLY); USE copied")
         for _ in range(2):
-            assert duckcube.query(con.begin(), "SELECT count(*) FROM orders", "whole").fetchone() == (6_000,)
+            assert duckcube.query(con.begin(), "SELECT count(*) FROM orders", "whole").fetchall() == [(6000,)]
             duckcube.query(con.rollback(), "SELECT 1", "whole")
 
 

@@ -228,6 +228,16 @@ def test_refusals(sales, change, words):
     assert words in refusal(sales, "FROM cube_refresh('m', 'sales')")
 
 
+def test_names_that_are_none(sales):
+    fit(sales, "m", "sales")
+    assert "model cannot be" in refusal(sales, "FROM cube_refresh(NULL, 'sales')")
+    assert "source cannot be" in refusal(sales, "FROM cube_refresh('m', 7)")
+    assert "not a model" in refusal(sales, "FROM cube_refresh('sales', 'm')")
+    for arguments in ("'gone', 'sales'", "'m', 'gone'"):
+        with pytest.raises(duckdb.CatalogException, match="gone does not exist"):
+            rows(sales, f"FROM cube_refresh({arguments})")
+
+
 @pytest.mark.in_process
 @pytest.mark.parametrize(
     "change", [f"INSERT INTO sales {SALES.format(0, 9)}", "UPDATE sales SET x = 1 WHERE x = 0"]

@@ -11,11 +11,7 @@ from duckcube.model.census import Census
 from duckcube.model.fingerprints import FINGERPRINTS, WITNESS, WITNESS_SQL, row_hash_sql
 from duckcube.model.part import Part
 from duckcube.sql.censuses import totals_sql
-from duckcube.values.column import (
-    PART_NAME,
-    Column,
-    sources_of,
-)
+from duckcube.values.column import PART_NAME, Column, sources_of
 from duckcube.values.scratch import Session
 from duckcube.values.text import built_in_calls
 

@@ -18,6 +18,7 @@ from duckcube.fitting.partitioned import PartitionedFit, each_part
 from duckcube.fitting.pipeline import Fit
 from duckcube.fitting.stream import Stream, UpdateArguments, UpdateStart
 from duckcube.learn.budget import FitContext, Progress, Size
+from duckcube.learn.sample import sample_size
 from duckcube.learn.tasks import Task
 from duckcube.learn.tuning import Tuning
 from duckcube.model.census import Census
@@ -58,10 +59,10 @@ def may_only_append(parts: Sequence[Part], source: Census) -> bool:
 
 
 def _is_too_stale(parts: Sequence[Part], more: int = 0) -> bool:
-    """If they took so many more rows. A part that is kept whole is fitted afresh by any update."""
-    clustered = [part for part in parts if part.clustered_rows]
+    """If they took so many more rows. An update fits whole parts afresh, while the rows fit its buffer."""
+    clustered, rows = [part for part in parts if part.clustered_rows], sum(part.rows for part in parts) + more
     updated = sum(part.stale * part.rows for part in clustered) + more
-    return bool(clustered) and updated > Tuning.most_stale * (sum(part.rows for part in parts) + more)
+    return bool(clustered or rows > sample_size(len(parts[0].columns))) and updated > Tuning.most_stale * rows
 
 
 class Refresh(Task[Sequence[Part]]):
@@ -101,7 +102,7 @@ class Refresh(Task[Sequence[Part]]):
         parts = {part.settings.part: part for part in self.parts if part.rows or not (fresh and self.part_by)}
         for name, context in each_part(fresh, self.context):
             if name not in parts:
-                parts[name] = self.fresh.fitted(name, refit_context(self.parts, context))
+                parts[name] = self.fresh.fitted(name, _refit_context(self.parts, context))
             elif not (self.part_by and _is_too_stale([parts[name]], fresh[name].rows)):
                 parts[name] = self._updated(parts[name], name, context)
         return list(parts.values())
@@ -116,7 +117,7 @@ class Refresh(Task[Sequence[Part]]):
         name = _name_of(self.parts[0]) if len(self.parts) == 1 else None
         budget = min(sum(part.settings.budget for part in self.parts), LARGEST_BUDGET)
         settings = replace(self.context.settings, part=name, budget=budget)
-        return Fit(refit_context(self.parts, replace(self.context, settings=settings)))
+        return Fit(_refit_context(self.parts, replace(self.context, settings=settings)))
 
     def close(self) -> None:
         self.fresh.close()
@@ -134,7 +135,7 @@ class Refresh(Task[Sequence[Part]]):
 
 
 class PartsRefit(PartitionedFit):
-    """Fits only the parts that these do not have, as they are, and fresh enough."""
+    """Of the parts that it is given, it keeps those whose rows are the same, unless they are too stale."""
 
     def __init__(self, context: FitContext, parts: Sequence[Part]) -> None:
         super().__init__(context)
@@ -148,14 +149,13 @@ class PartsRefit(PartitionedFit):
             if name and Census.of_parts([own]) == censuses.get(name) and not _is_too_stale([own])
         }
         for name, context in each_part(censuses.keys() - parts.keys(), self.context):
-            own = [old[name]] if name in old else self.parts
+            like = self.parts
             if name in old:
-                context = replace(
-                    context, settings=replace(old[name].settings, part_by=context.settings.part_by)
-                )
-            parts[name] = self.fitted(name, refit_context(own, context))
+                like, settings = [old[name]], replace(old[name].settings, part_by=context.settings.part_by)
+                context = replace(context, settings=settings)
+            parts[name] = self.fitted(name, _refit_context(like, context))
         # A model of no rows still needs a part, for its settings.
-        context = refit_context(self.parts, self.context)
+        context = _refit_context(self.parts, self.context)
         empty = Part.exact(context.settings, context.columns, Rows.empty(context.columns))
         return [parts[name] for name in sorted(parts)] or [replace(empty, fingerprints=Fingerprints(0))]
 
@@ -175,7 +175,7 @@ def _pooled_settings(parts: Sequence[Part]) -> Settings:
     )
 
 
-def refit_context(parts: Sequence[Part], context: FitContext) -> FitContext:
+def _refit_context(parts: Sequence[Part], context: FitContext) -> FitContext:
     """With the totals that these parts' queries chose, in their time zone. The budget may grow for them."""
     settings, columns = context.settings, context.columns
     candidates = [own for part in parts for own in part.settings.candidates]

@@ -105,8 +105,10 @@ class FileFinder:
         self.catalog, self.session, self.files, self.reader = catalog, session, list[str](), ""
 
     def rows_of(self, path: Sequence[str]) -> str | None:
-        table = self._table(parse_select(rows_sql(path))["from_table"], None, 0)
-        return print_select(select_node(from_table=table)) if table else None
+        with suppress(CubeError):  # for a view that is past the limits on a query
+            if table := self._table(parse_select(rows_sql(path))["from_table"], None, 0):
+                return print_select(select_node(from_table=table))
+        return None
 
     def _table(self, table: Node, within: Sequence[str] | None, views: int) -> Node | None:
         """`within` is the view that names it, and `views` counts all that it is in."""

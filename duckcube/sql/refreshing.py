@@ -1,6 +1,6 @@
 """cube_refresh: the SQL that leads a source through a `Refresh`, and the job that it runs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -10,6 +10,7 @@ from duckcube.fitting.refresh import PartsRefit, Refresh, may_only_append
 from duckcube.model.census import Census, FreshRows, fresh_rows
 from duckcube.model.layout import FIELDS
 from duckcube.model.part import Part
+from duckcube.model.settings import is_name
 from duckcube.plan.catalog import Catalog, ModelledTable
 from duckcube.plan.origins import find_origin
 from duckcube.sql import jobs
@@ -32,14 +33,17 @@ from duckcube.sql.udf import Udf, called_once, constant
 from duckcube.values.column import find_name, sources_of
 from duckcube.values.errors import CubeError
 from duckcube.values.scratch import read_session
-from duckcube.values.text import built_in_calls, sql_name
+from duckcube.values.text import brief, built_in_calls, sql_name
 
+_ENUM = "ENUM("
 _KEPT = "kept"  # the kind of a row that stands for a part that is unchanged
 _SURVEY, _TOTALS, _FRESH = "\0survey", "\0totals", "\0fresh"  # in place of SQL that may hold a view's own
 
 
 @called_once("__duckcube_refresh_sql", pa.string())
 def _refresh_sql(model: Any, source: Any, session: str) -> str:
+    if not is_name(model):
+        raise CubeError(f"The model cannot be {brief(repr(model))}. It must be a table's name, in quotes.")
     require_no_pipe(source_sql(source))
     return if_scannable(source, _planned_refresh([model, source, session]))
 
@@ -61,9 +65,8 @@ def _planned_refresh(catalog: Catalog, arguments: Any) -> str:
     whole = thinned_sql(drawn_sql(f"FROM (SELECT *, {NUMBER_SQL} FROM {census.rows}) {gate('whole')}", 0))
     in_parts = drawn_sql(f"SELECT *, {NUMBER_SQL} FROM {table} {gate('parts')}", 0)
     scans = [first_scan_sql("__duckcube_begun", own) for own in (whole, in_parts)]
-    sampled = (
-        f"SELECT sum(seen) AS seen, max(last_drawn) AS last_drawn FROM (({') UNION ALL ('.join(scans)}))"
-    )
+    either = " UNION ALL ".join(f"({own})" for own in scans)
+    sampled = f"SELECT sum(seen) AS seen, max(last_drawn) AS last_drawn FROM ({either})"
     appended = step_sql("__duckcube_has_appended", "__duckcube_started", "SELECT seen FROM __duckcube_fresh")
     task = task_sql(source, {"narrowed": census.names}, table)
     sql = built_in_calls(f"""
@@ -80,14 +83,8 @@ def _planned_refresh(catalog: Catalog, arguments: Any) -> str:
     """)
     sql = sql.replace(_SURVEY, census.survey()).replace(_FRESH, census.fresh("FROM __duckcube_compared"))
     sql = sql.replace(_TOTALS, census.totals("SELECT 1 FROM __duckcube_compared WHERE totals"))
-    # An ENUM may have gained labels.
-    enums = [name for name, (own, _) in stored.types.items() if own.startswith("ENUM(") and name in found]
-    changes = "".join(f", {sql_name(name)} := NULL::{found[name]}" for name in enums)
-    typed = (
-        f"""(SELECT struct_update("row"{changes}) AS "row" FROM __duckcube_stored)"""
-        if enums
-        else "__duckcube_stored"
-    )
+    enums = (name for name, (own, _) in stored.types.items() if own.startswith(_ENUM))
+    typed = _typed_sql({name: found[name] for name in enums if name in found})
     return sql + built_in_calls(f"""
         , __duckcube_made AS MATERIALIZED ({model_rows_sql(typed)})
         SELECT {", ".join(map(sql_name, FIELDS.names))},
@@ -96,6 +93,13 @@ def _planned_refresh(catalog: Catalog, arguments: Any) -> str:
         WHERE list_contains((SELECT list(part) FROM __duckcube_made WHERE kind = '{_KEPT}'), part)
         UNION ALL FROM __duckcube_made WHERE kind <> '{_KEPT}'
     """)
+
+
+def _typed_sql(enums: Mapping[str, str]) -> str:
+    """No rows, with the model's `row`. Its ENUMs take the source's types, which may have gained labels."""
+    changes = "".join(f", {sql_name(name)} := NULL::{sql_type}" for name, sql_type in enums.items())
+    row = f'struct_update("row"{changes})' if enums else '"row"'
+    return f'(SELECT {row} AS "row" FROM __duckcube_stored)'
 
 
 class RefreshJob:
@@ -165,9 +169,7 @@ def _begin_refresh(survey: str, totals: Sequence[Sequence[float]], *arguments: A
     named = dict(zip(given.task["narrowed"], totals, strict=True))
     found = dict(zip(given.names, given.types, strict=True))
     each = zip(parts[0].columns, given.stored_types, strict=False)
-    size = StoredSize(
-        [found.get(column.name, own) if own.startswith("ENUM(") else own for column, own in each]
-    )
+    size = StoredSize([found.get(column.name, own) if own.startswith(_ENUM) else own for column, own in each])
     zone = given.session.time_zone
     return jobs.begin(RefreshJob(Refresh(parts, census, named, size, given.progress, zone), given))
 
