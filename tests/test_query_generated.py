@@ -26,6 +26,19 @@ def test_an_exact_model_gives_the_same_names_types_and_rows(orders, model, seeds
         assert_same(orders, query, approx(query, model, OPTIONS[seed % 4]))
 
 
+@pytest.mark.parametrize(("model", "seeds"), [("whole", range(300, 315)), ("covered", range(400, 440))])
+def test_appended_rows_leave_an_exact_model_exact(orders, model, seeds):
+    orders.execute("""
+        INSERT INTO orders SELECT * REPLACE (
+            if(quantity = 2, 'Atlantis', country) AS country, quantity + quantity // 3 AS quantity,
+            sold_at + to_days(40 * quantity) AS sold_at
+        ) FROM orders LIMIT 700
+    """)
+    for seed in seeds:
+        query = generate(seed, covered=model == "covered")
+        assert_same(orders, query, approx(query, model, OPTIONS[seed % 4]))
+
+
 @pytest.mark.parametrize(
     ("model", "options"), [("covered", ""), ("small", "fallback := NULL, max_error := 0")]
 )
@@ -76,7 +89,9 @@ def test_the_users_macros_are_not_called_in_place_of_built_in_functions(orders):
         "SELECT approx_sum('small', {quantity: 2}, 'price')",
         "FROM approx_crosstab('small', ['size'])",
         "SELECT kind, n FROM cube_fit('regions', part_by := 'rate > 1')",
+        "SELECT sum(n) FROM cube_refresh('small', 'orders')",
     ]
+    orders.execute("INSERT INTO orders FROM orders LIMIT 9")
     wanted = [result(orders, call) for call in calls]
     hidden = (
         "sqrt least greatest round list bool_and list_transform hash concat_ws min if cast_to_type typeof"
