@@ -128,7 +128,7 @@ def test_a_model_that_went_through_pandas_opens_or_says_so(shop, tmp_path):
         "UPDATE m SET row = struct_update(row, quantity := 1) WHERE kind = 'outlier'",
     ],
 )
-def test_rows_that_go_missing_are_doubled_or_are_replaced_after_an_answer_are_noticed(shop, change):
+def test_rows_that_go_missing_are_doubled_or_are_edited_after_an_answer_are_noticed(shop, change):
     assert one(shop, "CREATE TABLE m AS FROM cube; SELECT approx_count('m')") == 4_000
     shop.execute(change)
     message = refusal(shop, "SELECT approx_count('m')")

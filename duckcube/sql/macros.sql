@@ -7,7 +7,7 @@ CREATE OR REPLACE TEMP MACRO __duckcube_value(call) AS coalesce(call, error(__du
 -- A handle for the decoded model: see models.py. Planning this is most of a warm answer's time, so each
 -- operator counts. The NULLs stand in for the columns of a table that is no model, since a real column
 -- comes before an alias. The lists would take as long to hash as an answer takes, but an UPDATE of one gives
--- its row another rowid. query_table hides that, so a name that is only words is written out instead.
+-- its row another rowid. query_table hides that, so a name that is only plain words is written out instead.
 CREATE OR REPLACE TEMP MACRO __duckcube_model(model) AS (
     SELECT __duckcube_open_packed(min(__duckcube_threshold), list(__duckcube_packed))
     FROM (
@@ -21,8 +21,8 @@ CREATE OR REPLACE TEMP MACRO __duckcube_model(model) AS (
         FROM (
             WITH __duckcube_named AS (FROM query_table(model))
             FROM query('SELECT *, NULL AS rowid, rowid AS __duckcube_rowid FROM ' || CASE
-                WHEN regexp_full_match(model::VARCHAR, '(\w+|"\w+")(\.(\w+|"\w+")){0,2}')
-                THEN '"' || replace(replace(model::VARCHAR, '"', ''), '.', '"."') || '"' ELSE '__duckcube_named' END
+                WHEN ltrim(model::VARCHAR, 'abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_.') = ''
+                THEN '"' || replace(model::VARCHAR, '.', '"."') || '"' ELSE '__duckcube_named' END
             )
         )
     ) ON __duckcube_kind >= __duckcube_threshold
