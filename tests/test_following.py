@@ -176,6 +176,27 @@ def test_the_inputs_of_a_derived_column_are_followed_and_categories_too(con):
     assert_follows(con, False, query)
 
 
+@pytest.mark.parametrize("source", ["shop", "filed"])
+def test_names_that_our_own_sql_uses(tmp_path, settle, source):
+    names = "piece pieces skipped totals survey handle own id job refits seen name shop"
+    columns = ", ".join(f"i + {place} AS {name}" for place, name in enumerate(names.split()))
+    query = f"SELECT count(*), sum(piece) FROM {source}"
+    with connect(tmp_path / "shop.duckdb") as con:
+        for count in (50, 55):
+            con.execute(f"""
+                CREATE OR REPLACE TABLE shop AS SELECT {columns} FROM range({count}) r(i);
+                COPY shop TO '{tmp_path}/a.parquet';
+                CREATE OR REPLACE VIEW filed AS FROM '{tmp_path}/a.parquet';
+                CREATE TABLE IF NOT EXISTS m AS FROM cube_fit('{source}', part_by := 'id % 2')
+            """)
+            settle()
+            assert_follows(con, True, query)
+        hiding = f"WITH {source} AS (FROM shop.main.shop LIMIT 7) "
+        assert_same(con, hiding + query, f"{hiding} FROM approx_query('{query}', 'm')")
+        con.execute(f"DELETE FROM shop WHERE id = 9; COPY shop TO '{tmp_path}/a.parquet'")
+        assert one(con, f"SELECT sum(n) FROM cube_refresh('m', '{source}')") == 54
+
+
 def test_a_table_with_other_columns_is_another_table(con):
     make(con).execute("ALTER TABLE orders DROP x")
     assert "lacks its model's column 'x'" in assert_follows(con, False, "SELECT count(size) FROM orders")
@@ -523,7 +544,7 @@ def test_another_process_answers_without_a_scan(tmp_path, settle, monkeypatch, i
     time.sleep(0.1 if is_file else 2.1)  # the other process has no knobs
 
     def scanned():
-        command = [sys.executable, "-c", ANOTHER_PROCESS, path, approx(f"{BY_SIZE} ORDER BY 1", "m")]
+        command = [sys.executable, "-Pc", ANOTHER_PROCESS, path, approx(f"{BY_SIZE} ORDER BY 1", "m")]
         found, profile = json.loads(subprocess.check_output(command))
         assert found == [[f"s{k}", 20_000, sum(range(k, 60_000, 3))] for k in range(3)]
         return json.loads(profile)["query"]["total_rows_scanned"]

@@ -74,14 +74,12 @@ class CensusSql:
 
     def survey(self) -> str:
         """A query for a `survey` that has a census."""
-        unread = "(SELECT unnest(__duckcube_unread(survey)) AS piece FROM __duckcube_glanced)"
+        unread = _among("SELECT __duckcube_unread(survey) AS pieces FROM __duckcube_glanced")
         figures = f"count(*)::VARCHAR, sum({self.hash})::VARCHAR"
-        counts = f"SELECT ['', {figures}] AS own FROM {self.rows} SEMI JOIN {unread} ON piece = ''"
+        counts = f"SELECT ['', {figures}] AS own FROM {self.rows} {unread} = ''"
         if self.origin.files:
-            counts += f"""
-                UNION ALL SELECT [{FILE}, {figures}] FROM ({_ROWS}) SEMI JOIN {unread} ON piece = {FILE}
-                GROUP BY {FILE}
-            """
+            by_file = f"FROM ({_ROWS}) {unread} = {FILE} GROUP BY {FILE}"
+            counts += f" UNION ALL SELECT [{FILE}, {figures}] {by_file}"
         sql = f"SELECT __duckcube_counted(survey, (SELECT list(own) FROM ({counts}))) AS survey"
         glanced = f"WITH __duckcube_glanced AS MATERIALIZED (SELECT {glance_sql(self.origin)} AS survey)"
         return f"{glanced} {self._finished(sql)} FROM __duckcube_glanced"
@@ -93,8 +91,7 @@ class CensusSql:
 
     def fresh(self, fresh_rows: str, names: Sequence[str] = ()) -> str:
         """A query for these columns, or all, and each row's number. It is given one for a FreshRows."""
-        listed = f"SELECT unnest(pieces) AS __duckcube_piece FROM ({fresh_rows})"
-        pieces = f"SEMI JOIN ({listed}) ON __duckcube_piece"
+        pieces = _among(fresh_rows)
         each = ", ".join(map(sql_name, names)) or "COLUMNS(lambda name: NOT starts_with(name, '__duckcube_'))"
         table, skipped, start = self.table, f"(SELECT skipped FROM ({fresh_rows}))", ""
         if list(self.origin.tables) == [self.origin.entry]:
@@ -116,6 +113,11 @@ class CensusSql:
         return built_in_calls(sql).replace(_ROWS, self.origin.by_file)
 
 
+def _among(listing: str) -> str:
+    """A gate, from a query for a list of `pieces`. `=` and a row's piece follow it."""
+    return f"SEMI JOIN (SELECT unnest(pieces) AS __duckcube_piece FROM ({listing})) ON __duckcube_piece"
+
+
 def _glance(recipe: str, signs: list[list[str]]) -> str:
     stamps = Stamps(recipe, signs)
     return json.dumps(Survey(stamps.key, stamps.pieces, stamps.statuses))
@@ -134,7 +136,7 @@ def _counted(text: str, counts: list[list[str]]) -> str:
 
 
 def _row_hashes(declared: pa.ChunkedArray, *values: pa.ChunkedArray) -> pa.Array:
-    """For a DuckDB whose own hash() is no longer ours. It takes some ten times as long."""
+    """For a DuckDB whose own hash() is no longer ours."""
     columns = list(map(declared_column, json.loads(constant(declared))))
     arrays = dict(zip((column.name for column in columns), values, strict=True))
     return pa.array(row_hashes(columns, arrays).view(np.int64))

@@ -76,11 +76,11 @@ def signs_sql(origin: Origin) -> str:
 
 
 def _hidden_sql(origin: Origin) -> str:
-    """By a CTE of the calling statement, which no probe sees. A column's full name then finds a decoy."""
-    database, *inner = names = [*(origin.entry or ()), origin.columns[0].name]
+    """By a CTE of the calling statement, which no probe sees. A name with its schema then finds a decoy."""
+    schema, *inner = names = [*(origin.entry or ())[-2:], origin.columns[0].name]
     decoy = "".join(f"{{{sql_name(name)}: " for name in inner) + "NULL::BIT" + "}" * len(inner)
     return f"""
-        ['hidden'] FROM (SELECT {decoy} AS {sql_name(database)}), {qualified(origin.path)} WHERE false
+        ['hidden'] FROM (SELECT {decoy} AS {sql_name(schema)}), {qualified(origin.path)} WHERE false
         HAVING typeof(any_value({qualified(names)})) = 'BIT'
     """
 
