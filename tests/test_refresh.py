@@ -102,6 +102,7 @@ def test_a_fit_again_is_the_fit_that_it_would_have_been(sales, monkeypatch):
 @WAYS
 def test_only_the_parts_that_changed_are_touched(sales, way):
     fit(sales, "m", "sales", MONTHLY)
+    correction = "UPDATE sales SET x = x + 1 WHERE day = '2024-01-02'"
     for change, touched, updated in [
         (f"INSERT INTO sales {SALES.format(2_250, 2_300)}", ["3", "4"], {"3": 25}),
         (
@@ -113,6 +114,8 @@ def test_only_the_parts_that_changed_are_touched(sales, way):
         ("CREATE OR REPLACE TABLE sales AS FROM sales ORDER BY x", [], {"1": 1, "3": 25}),
         ("DELETE FROM sales WHERE month(day) = 2 OR size = 'late'", ["1"], {"3": 25}),
         (f"INSERT INTO sales {SALES.format(2_000, 2_250)}", ["3"], {}),
+        (f"INSERT INTO sales {SALES.format(2_000, 2_030)}; {correction}", ["1", "3"], {"3": 30}),
+        (f"{correction}; INSERT INTO sales {SALES.format(0, 9)}", ["1"], {"3": 30}),
     ]:
         sales.execute(change)
         assert refreshed(sales, way) == touched, change
@@ -182,13 +185,19 @@ def test_an_old_model_is_judged_by_its_counts_and_sums(sales, way):
         assert len(refreshed(sales, way)) == 1 and set(fresh_rows(sales).values()) == {updated}
 
 
-def test_a_file_that_joins_a_glob_is_added(con, tmp_path):
+@pytest.mark.parametrize("in_python", [False, pytest.param(True, marks=pytest.mark.in_process)])
+def test_a_file_that_joins_a_glob_is_added(con, tmp_path, in_python):
     for name, (first, last) in {"b": (0, 1_000), "d": (1_000, 2_000), "c": (2_000, 2_050)}.items():
         con.execute(f"COPY ({SALES.format(first, last)}) TO '{tmp_path}/{name}.parquet'")
         if name == "d":
             con.execute(f"CREATE VIEW sales AS FROM '{tmp_path}/*.parquet'")
             fit(con, "m", "sales", SMALL)
-    con.execute(f"CREATE OR REPLACE TABLE m AS FROM cube_refresh('m', '{tmp_path}/*.parquet')")
+    source = f"cube_refresh('m', '{tmp_path}/*.parquet')"
+    if in_python:
+        con.register(
+            source := "refreshed", duckcube.load("m", con).refresh(tmp_path, progress=False).to_arrow()
+        )
+    con.execute(f"CREATE OR REPLACE TABLE m AS FROM {source}")
     assert refreshed(con) == [] and set(fresh_rows(con).values()) == {50}
 
 

@@ -21,6 +21,7 @@ from duckcube.api.connections import (
 )
 from duckcube.api.inputs import (
     Opened,
+    are_paths,
     caller_of,
     is_path,
     opened,
@@ -37,6 +38,8 @@ from duckcube.audit.check import Check
 from duckcube.execute.scalars import answer, answer_single, percentiles
 from duckcube.expr.derived import require_safe
 from duckcube.expr.ranges import read_python_ranges
+from duckcube.files.opening import find_files
+from duckcube.fitting.refresh import kept_and_made
 from duckcube.fitting.stream import Stream, UpdateArguments, UpdateStart
 from duckcube.model.settings import read_names
 from duckcube.sql.asking import columns_table, figures_to_arrow
@@ -221,6 +224,8 @@ class Cube:
         """As cube_refresh: the Cube of a relation, a frame or files as they are now. It may be this one."""
         options, stored = reading_options(read_options), self._model.parts
         types = plain_types(self._model.columns)
+        if are_paths(data):  # new rows are looked for at the end
+            data = sorted(find_files(data), key=os.path.getmtime)
         with (
             ProgressBar(progress) as bar,
             own_connection() as con,
@@ -228,10 +233,9 @@ class Cube:
         ):
             rows = _rereadable(rows, "A refresh")
             parts = refreshed(stored, rows, StoredSize(types), bar, caller_of(con, rows)[0])
-            kept = {part.settings.part for part in parts if any(part is own for own in stored)}
+            kept, made = kept_and_made(parts, stored)
             if len(kept) == len(parts) == len(stored):
                 return self
-            made = [part for part in parts if part.settings.part not in kept]
             return Cube(self._stored.replacing(con, kept, made, row_types(self._model.columns, types)))
 
     def save(self, path: str | os.PathLike[str]) -> None:

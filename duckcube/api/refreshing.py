@@ -10,7 +10,8 @@ from duckcube.learn.budget import Progress, Size
 from duckcube.model.census import Census
 from duckcube.model.fingerprints import FINGERPRINTS, WITNESS, WITNESS_SQL, row_hash_sql
 from duckcube.model.part import Part
-from duckcube.sql.censuses import totals_sql
+from duckcube.sql.censuses import NUMBER_SQL, totals_sql
+from duckcube.sql.scanning import NUMBER_AS_PRIORITY
 from duckcube.values.column import PART_NAME, Column, sources_of
 from duckcube.values.scratch import Session
 from duckcube.values.text import built_in_calls
@@ -31,14 +32,14 @@ def refreshed(
         if refresh.part_by:
             namer = part_namer(refresh.part_by, columns, relation, session)
             named = relation.project(f"*, {namer.sql} AS {PART_NAME.name}")
-        drawn = with_priorities(named, 0)
         if may_only_append(parts, census):
-            first_scan(refresh, drawn.filter(f"__duckcube_number > {known.rows}"), refresh.columns)
+            last = with_priorities(named, 0).filter(f"__duckcube_number > {known.rows}")
+            first_scan(refresh, last, refresh.columns)
         task = refresh.refit(parts := refresh.finish())
     if not isinstance(task, PartsRefit):
         return [scanned(task, relation, columns, 0)] if task else parts
     with closing(task):
-        first_scan(task, drawn, task.columns)
+        first_scan(task, named.project(f"*, {NUMBER_SQL}").project(f"*, {NUMBER_AS_PRIORITY}"), task.columns)
         return task.finish()
 
 

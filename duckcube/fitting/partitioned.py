@@ -19,7 +19,7 @@ from duckcube.learn.budget import FitContext
 from duckcube.learn.kernels import ROWS_AT_ONCE
 from duckcube.learn.tasks import Task
 from duckcube.model.census import Census
-from duckcube.model.fingerprints import fingerprint_of, marks
+from duckcube.model.fingerprints import marks
 from duckcube.model.part import Part
 from duckcube.model.settings import LONGEST_PART_NAME
 from duckcube.values.arrays import Floats, Ints
@@ -75,7 +75,7 @@ class PartitionedFit(Task[list[Part]]):
     def __init__(self, context: FitContext) -> None:
         self.context, self.columns = context, (PART_NAME, *context.columns)
         self.run: list[Batch] = []
-        self.rows = self.spilled_rows = self.fingerprint = 0
+        self.rows = self.spilled_rows = 0
         # Each piece holds the place of its part's piece before, so that memory need keep only the last.
         self.last_pieces: dict[str, SpoolPlace] = {}
         self.censuses: dict[str, Census] = {}  # by part, of its rows in the spool
@@ -85,7 +85,6 @@ class PartitionedFit(Task[list[Part]]):
         """Rows of `self.columns`, of which the first is never NULL."""
         self.run.append((rows, priority))
         self.rows += len(rows)
-        self.fingerprint = fingerprint_of(rows, self.fingerprint)
         self.context.progress(f"sorting {self.rows:,} rows into parts", None)
         if (self.rows - self.spilled_rows) * len(self.columns) >= RUN_VALUES:
             self._spill()
@@ -94,9 +93,9 @@ class PartitionedFit(Task[list[Part]]):
         self.spool.close()
 
     def finish(self) -> list[Part]:
-        batches = marks(self.fingerprint)  # the source came at once, whatever parts join these
-        context = replace(self.context, batches=batches)
-        return [self.fitted(name, own) for name, own in each_part(self.sorted(), context)]
+        whole = Census.of_all(self.sorted().values())  # which came at once, whatever parts join these
+        context = replace(self.context, batches=marks(whole.fingerprint))
+        return [self.fitted(name, own) for name, own in each_part(self.censuses, context)]
 
     def sorted(self) -> dict[str, Census]:
         """Once all the rows have come: each part's, by name."""

@@ -2,19 +2,20 @@
 
 The source's census says whether it may only have gained rows. If so, its last ones are read, and go to their
 parts as updates. If that does not give the census, or leaves a part too stale, all its rows are read. With
-`part_by`, only the parts that then differ are fitted again.
+`part_by`, only the parts that have done more than grow are then fitted again.
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
 from duckcube.ask.model import Model
 from duckcube.audit.check import what_changed
-from duckcube.fitting.partitioned import PartitionedFit, each_part
+from duckcube.fitting.partitioned import Batch, PartitionedFit, each_part
 from duckcube.fitting.pipeline import Fit
 from duckcube.fitting.stream import Stream, UpdateArguments, UpdateStart
 from duckcube.learn.budget import FitContext, Progress, Size
@@ -23,6 +24,7 @@ from duckcube.learn.tasks import Task
 from duckcube.learn.tuning import Tuning
 from duckcube.model.census import Census
 from duckcube.model.fingerprints import Fingerprints, fingerprint_of
+from duckcube.model.hashing import mix
 from duckcube.model.part import Part
 from duckcube.model.rollup import RollupCandidate, describe
 from duckcube.model.settings import LARGEST_BUDGET, Settings
@@ -104,7 +106,8 @@ class Refresh(Task[Sequence[Part]]):
             if name not in parts:
                 parts[name] = self.fresh.fitted(name, _refit_context(self.parts, context))
             elif not (self.part_by and _is_too_stale([parts[name]], fresh[name].rows)):
-                parts[name] = self._updated(parts[name], name, context)
+                batches = (rows for rows, _ in self.fresh.batches(name, context))
+                parts[name] = _updated(parts[name], batches, context)
         return list(parts.values())
 
     def refit(self, parts: Sequence[Part]) -> "Fit | PartsRefit | None":
@@ -122,42 +125,75 @@ class Refresh(Task[Sequence[Part]]):
     def close(self) -> None:
         self.fresh.close()
 
-    def _updated(self, part: Part, name: str, context: FitContext) -> Part:
-        """Or else as it was, if its budget cannot hold the update. A fit chooses afresh what to keep."""
-        start = UpdateStart.of([part], UpdateArguments(_name_of(part), repeat=True))
-        stream = Stream.continuing(start, context.size, context.progress, context.zone)
-        try:
-            for rows, _ in self.fresh.batches(name, context):
-                stream.add(rows)
-            return stream.finish()[0]
-        except CubeError:
-            return part
-
 
 class PartsRefit(PartitionedFit):
-    """Of the parts that it is given, it keeps those whose rows are the same, unless they are too stale."""
+    """Of the parts that it is given, it keeps those whose rows are the same, and updates those that grew.
+
+    It is given each row's number in the source in place of a priority, and draws that itself.
+    """
 
     def __init__(self, context: FitContext, parts: Sequence[Part]) -> None:
         super().__init__(context)
         self.parts = parts
 
     def finish(self) -> list[Part]:
-        censuses, old = self.sorted(), {part.settings.part: part for part in self.parts}
-        parts = {
-            name: own
-            for name, own in old.items()
-            if name and Census.of_parts([own]) == censuses.get(name) and not _is_too_stale([own])
-        }
-        for name, context in each_part(censuses.keys() - parts.keys(), self.context):
-            like = self.parts
-            if name in old:
-                like, settings = [old[name]], replace(old[name].settings, part_by=context.settings.part_by)
-                context = replace(context, settings=settings)
-            parts[name] = self.fitted(name, _refit_context(like, context))
+        old = {part.settings.part: part for part in self.parts}
+        parts = [
+            self._refreshed(name, old[name], own)
+            if name in old
+            else self.fitted(name, _refit_context(self.parts, own))
+            for name, own in each_part(self.sorted(), self.context)
+        ]
         # A model of no rows still needs a part, for its settings.
         context = _refit_context(self.parts, self.context)
         empty = Part.exact(context.settings, context.columns, Rows.empty(context.columns))
-        return [parts[name] for name in sorted(parts)] or [replace(empty, fingerprints=Fingerprints(0))]
+        return parts or [replace(empty, fingerprints=Fingerprints(0))]
+
+    def batches(self, name: str, context: FitContext) -> Iterator[Batch]:
+        for rows, numbers in super().batches(name, context):
+            yield rows, mix(numbers.astype(np.uint64)) / 2**64
+
+    def _refreshed(self, name: str, part: Part, context: FitContext) -> Part:
+        census = self.censuses[name]
+        if (more := census.rows - part.rows) > 0 and not _is_too_stale([part], more):
+            last = partial(self._rows_from, self._first_of_last(more, name, context), name, context)
+            if Census.of_all([Census.of_parts([part]), *map(Census.of_rows, last())]) == census:
+                part = _updated(part, last(), context)
+        if Census.of_parts([part]) == census and not _is_too_stale([part]):
+            return part
+        settings = replace(part.settings, part_by=context.settings.part_by)
+        return self.fitted(name, _refit_context([part], replace(context, settings=settings)))
+
+    def _first_of_last(self, rows: int, name: str, context: FitContext) -> float:
+        """The number at which so many last rows of the part begin."""
+        last = np.empty(0)
+        for _, numbers in super().batches(name, context):
+            if len(last) < rows or numbers.max() > last[0]:
+                last = np.sort(np.concatenate([last, numbers]))[-rows:]
+        return float(last[0])
+
+    def _rows_from(self, first: float, name: str, context: FitContext) -> Iterator[Rows]:
+        for rows, numbers in super().batches(name, context):
+            if numbers.max() >= first:
+                yield rows.take(numbers >= first)
+
+
+def _updated(part: Part, batches: Iterable[Rows], context: FitContext) -> Part:
+    """Or else as it was, if its budget cannot hold the update. A fit chooses afresh what to keep."""
+    start = UpdateStart.of([part], UpdateArguments(_name_of(part), repeat=True))
+    stream = Stream.continuing(start, context.size, context.progress, context.zone)
+    try:
+        for rows in batches:
+            stream.add(rows)
+        return stream.finish()[0]
+    except CubeError:
+        return part
+
+
+def kept_and_made(parts: Sequence[Part], stored: Sequence[Part]) -> tuple[list[str | None], list[Part]]:
+    """Of what a refresh gave: the names of the parts that are as they were stored, and the other parts."""
+    kept = [part.settings.part for part in parts if any(part is own for own in stored)]
+    return kept, [part for part in parts if part.settings.part not in kept]
 
 
 def _name_of(part: Part) -> str | None:

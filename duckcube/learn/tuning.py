@@ -248,7 +248,7 @@ class Tuning:
     # fewer overstate the errors of a large budget.
     replica_knots = 0.5
     # A refresh fits a part again once more than this share of its rows came by updates. Error, against the
-    # time of those fits: set by benchmarks/updating.py.
+    # time of those fits: a judgement, whose outcome benchmarks/updating.py measures.
     most_stale = 0.2
     # An update measures its errors if the first share of the rows came by updates, and the second by itself.
     # Before that the fit's own say more, and a smaller batch shows too little.

@@ -108,15 +108,16 @@ class JudgedSql:
 
 def statement_sql(plan: Plan, text: str, shape: str) -> StatementSql:
     """The model's answer, a refusal, or the table's own; or else an explanation."""
+    handles = json.dumps(plan.handles)
     if plan.options.purpose == "explain":
-        return StatementSql(_explaining_sql(plan, shape), json.dumps(plan.handles))
+        return StatementSql(_explaining_sql(plan, shape), handles)
     if plan.refusal:
         raise plan.refusal
     if not (plan.scans or plan.options.bounds):
         return StatementSql(text)
     if plan.outputs is None:
-        return StatementSql(_judging_sql(plan, shape), json.dumps(plan.handles))
-    return _merged(plan, plan.outputs, shape)
+        return StatementSql(_judging_sql(plan, shape), handles)
+    return _merged(plan, plan.outputs, shape)._replace(handles=handles)
 
 
 def _judging_sql(plan: Plan, shape: str) -> str:
@@ -180,9 +181,9 @@ def _merged(plan: Plan, outputs: Sequence[Output], shape: str) -> StatementSql:
     groups = f"(SELECT unnest(found) AS texts FROM {found}){from_table}"
     sql = statement(groups, f"{found} AS MATERIALIZED ({call})")
     if grouping.request.parameters:
-        return StatementSql(sql, json.dumps(plan.handles))
+        return StatementSql(sql)
     request, short = grouping.request.to_json(), statement(f"(SELECT unnest({GROUPS}) AS texts)")
-    return StatementSql(sql, json.dumps(plan.handles), request, asked, short)
+    return StatementSql(sql, request=request, options=asked, from_groups=short)
 
 
 def _bounded_sql(result: ResultIntervals) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 import pyarrow as pa
 
 from duckcube.expr.derived import PartNamer
-from duckcube.fitting.refresh import PartsRefit, Refresh, may_only_append
+from duckcube.fitting.refresh import PartsRefit, Refresh, kept_and_made, may_only_append
 from duckcube.model.census import Census, FreshRows, fresh_rows
 from duckcube.model.layout import FIELDS
 from duckcube.model.part import Part
@@ -19,6 +19,7 @@ from duckcube.sql.censuses import NUMBER_SQL, WANTED, CensusSql, Survey
 from duckcube.sql.models import model_of
 from duckcube.sql.rounds import if_scannable, written_in_rounds
 from duckcube.sql.scanning import (
+    NUMBER_AS_PRIORITY,
     drawn_sql,
     first_scan_sql,
     model_rows_sql,
@@ -27,10 +28,10 @@ from duckcube.sql.scanning import (
     task_sql,
     thinned_sql,
 )
-from duckcube.sql.sources import require_no_pipe, source_path, source_sql
+from duckcube.sql.sources import require_columns, require_no_pipe, source_path, source_sql
 from duckcube.sql.storage import TEXT_ROWS, StoredSize, with_text_rows
 from duckcube.sql.udf import Udf, called_once, constant
-from duckcube.values.column import find_name, sources_of
+from duckcube.values.column import sources_of
 from duckcube.values.errors import CubeError
 from duckcube.values.scratch import read_session
 from duckcube.values.text import brief, built_in_calls, sql_name
@@ -63,7 +64,7 @@ def _planned_refresh(catalog: Catalog, arguments: Any) -> str:
     # Only the model knows which columns its part_by reads, so rows that it must sort come with all of them.
     # The two scans number their rows on either side of the gate, or else DuckDB would store one for both.
     whole = thinned_sql(drawn_sql(f"FROM (SELECT *, {NUMBER_SQL} FROM {census.rows}) {gate('whole')}", 0))
-    in_parts = drawn_sql(f"SELECT *, {NUMBER_SQL} FROM {table} {gate('parts')}", 0)
+    in_parts = f"SELECT *, {NUMBER_AS_PRIORITY} FROM (SELECT *, {NUMBER_SQL} FROM {table} {gate('parts')})"
     scans = [first_scan_sql("__duckcube_begun", own) for own in (whole, in_parts)]
     either = " UNION ALL ".join(f"({own})" for own in scans)
     sampled = f"SELECT sum(seen) AS seen, max(last_drawn) AS last_drawn FROM ({either})"
@@ -109,7 +110,9 @@ class RefreshJob:
         self.refresh, self.stored, self.columns = refresh, refresh.parts, refresh.context.columns
         self.parts = refresh.parts  # with the fresh rows, once those have come
         self.namer, self.positions = None, given.positions(self.columns)
-        self.narrowed = [find_name(given.task["narrowed"], own.name) or 0 for own in sources_of(self.columns)]
+        self.narrowed = require_columns(
+            [own.name for own in sources_of(self.columns)], given.task["narrowed"]
+        )
         if refresh.part_by:
             types = dict(zip(given.names, given.types, strict=True))
             self.namer = PartNamer(refresh.part_by, self.columns, types, given.session)
@@ -135,13 +138,9 @@ class RefreshJob:
         return bool(self.refit and self.refit.between(last_drawn))
 
     def finish(self) -> pa.Table:
-        tables = [
-            pa.Table.from_pylist([{"part": part.settings.part, "kind": _KEPT}], TEXT_ROWS)
-            if any(part is own for own in self.stored)
-            else with_text_rows(part)
-            for part in (_parts_of(self.refit) if self.refit else self.parts)
-        ]
-        return pa.concat_tables(tables)
+        kept, made = kept_and_made(_parts_of(self.refit) if self.refit else self.parts, self.stored)
+        markers = pa.Table.from_pylist([{"part": name, "kind": _KEPT} for name in kept], TEXT_ROWS)
+        return pa.concat_tables([markers, *map(with_text_rows, made)])
 
     def close(self) -> None:
         for batcher in filter(None, (self.fresh, self.refit)):

@@ -43,6 +43,7 @@ from duckcube.values.scratch import read_session
 from duckcube.values.text import built_in_calls, sql_name, sql_text
 
 CHECKING_SEED = 1  # not a fit's default, so that a check draws other rows than the fit saw
+NUMBER_AS_PRIORITY = "__duckcube_number::DOUBLE AS __duckcube_priority"  # as a PartsRefit takes it
 _ENDLESS = 2**48  # rows, of which a chunk takes one wait
 _PART_BY = "\0"  # which no SQL has, in place of the user's own
 _COLUMNS = "*COLUMNS(lambda name: NOT starts_with(name, '__duckcube_'))"

@@ -146,9 +146,12 @@ class ModelTable:
 
     @classmethod
     def of_parts(cls, con: duckdb.DuckDBPyConnection, parts: Sequence[Part], types: Sequence[str]) -> Self:
-        fields = typed_columns(row_types(parts[0].columns, types))
         table = pa.concat_tables(map(write_part, parts), promote_options="permissive")
-        return cls.of_relation(con.from_arrow(table).project(fields))
+        return cls._typed(con, table, row_types(parts[0].columns, types))
+
+    @classmethod
+    def _typed(cls, con: duckdb.DuckDBPyConnection, table: pa.Table, types: Mapping[str, str]) -> Self:
+        return cls.of_relation(con.from_arrow(table).project(typed_columns(types)))
 
     def replacing(
         self,
@@ -160,9 +163,7 @@ class ModelTable:
         """The rows of the parts that are `kept`, as they are, and of others. `types` are those of `row`."""
         own = self.table.filter(pc.is_in(self.table["part"], pa.array(list(kept), pa.string())))
         tables = [own.select([*FIELDS.names, "row"]), *map(write_part, parts)]
-        typed = [
-            type(self).of_relation(con.from_arrow(each).project(typed_columns(types))) for each in tables
-        ]
+        typed = [self._typed(con, each, types) for each in tables]
         return type(self)(pa.concat_tables(each.table for each in typed), typed[0].row_types)
 
     def save(self, path: str | os.PathLike[str]) -> None:
