@@ -8,7 +8,6 @@ import time
 import tomllib
 from pathlib import Path
 
-import duckdb
 import numpy as np
 import pyarrow as pa
 
@@ -23,10 +22,7 @@ LINEITEM_COLUMNS = "l_shipdate, l_quantity, l_extendedprice, l_discount, l_tax, 
 
 
 def connect(database=":memory:"):
-    con = duckdb.connect(database)
-    con.execute("SET enable_progress_bar = false")
-    duckcube.register(con)
-    return con
+    return duckcube.connect(database).execute("SET enable_progress_bar = false")
 
 
 def lineitem(scale):

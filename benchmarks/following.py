@@ -28,19 +28,21 @@ def warm_figures(run, place):
     ways = {"followed": "", "stale": ", stale := true"}
     charts = {way: [approx(query, more) for query in CHARTS] for way, more in ways.items()}
     in_a_row = in_turns({way: (run, own) for way, own in charts.items()})
-    apart = {way: [] for way in ways}
-    for place_in_list in range(40):
-        for way in ways:
-            run("SELECT 1")
-            apart[way].append(seconds(partial(run, charts[way][place_in_list])))
-    followed, stale = (statistics.median(apart[way]) for way in ways)
-    return {
+    figures = {
         f"{place}: exact query, ms": 1000 * in_turns({"": (run, CHARTS[:3])})[""],
         f"{place}: a run of charts, ms": 1000 * in_a_row["followed"],
         f"{place}: over stale := true (wanted 1.2)": in_a_row["followed"] / in_a_row["stale"],
-        f"{place}: with other statements between, ms": 1000 * followed,
-        f"{place}: that over stale := true": followed / stale,
     }
+    for between in ("SELECT 1", "SET VARIABLE unused = 1"):  # the second ends a run
+        apart = {way: [] for way in ways}
+        for place_in_list in range(40):
+            for way in ways:
+                run(between)
+                apart[way].append(seconds(partial(run, charts[way][place_in_list])))
+        followed, stale = (statistics.median(apart[way]) for way in ways)
+        figures[f"{place}: each after a {between.split()[0]}, ms"] = 1000 * followed
+        figures[f"{place}: each after a {between.split()[0]}, over stale := true"] = followed / stale
+    return figures
 
 
 def first_answers(database, place):

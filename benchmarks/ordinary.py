@@ -86,8 +86,8 @@ def figures_in_a_file(run):
         "chart: over the same on a hand-written rollup (wanted 4)": times["approx"] / times["rollup"],
         "chart: error, %": 100 * worst,
     }
-    apart = [sql for query in charts[2:] for sql in ("SELECT 1", approx(query))]
-    figures["chart: over the rollup, if other statements come between"] = (
+    apart = [sql for query in charts[2:] for sql in ("SET VARIABLE unused = 1", approx(query))]
+    figures["chart: over the rollup, outside a run"] = (
         float(np.median([seconds(partial(run, sql)) for sql in apart][1::2])) / times["rollup"]
     )
     run("CREATE OR REPLACE TABLE lineitem AS FROM lineitem ORDER BY l_shipdate")  # as tables usually grow

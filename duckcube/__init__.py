@@ -4,9 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from duckcube.api.connections import connect, query
+    from duckcube.api.connections import query
     from duckcube.api.cube import Cube, load
     from duckcube.api.fitting import fit
+    from duckcube.api.watching import connect
     from duckcube.sql.install import install
     from duckcube.sql.register import register
     from duckcube.values.errors import CubeError, CubeWarning
@@ -18,7 +19,7 @@ _HOMES = {
     "Cube": "api.cube",
     "CubeError": "values.errors",
     "CubeWarning": "values.errors",
-    "connect": "api.connections",
+    "connect": "api.watching",
     "fit": "api.fitting",
     "install": "sql.install",
     "load": "api.cube",

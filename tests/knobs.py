@@ -429,6 +429,19 @@ def pieces_read(patch):
     return read
 
 
+def rows_hashed(patch):
+    """Gives a list of the rows in each batch that a census reads. Python then hashes them, and not DuckDB."""
+    real, hashed = censuses.row_hashes, []
+
+    def noting(*arguments):
+        hashed.append(len(hashes := real(*arguments)))
+        return hashes
+
+    other_hash(patch)
+    patch.setattr(censuses, "row_hashes", noting)
+    return hashed
+
+
 def saved_censuses(patch, folder):
     """Even those of small tables are kept for other processes, in this folder."""
     patch.setattr(stamps, "LEAST_SAVED_ROWS", 0)

@@ -9,6 +9,7 @@ import sys
 import time
 from contextlib import ExitStack
 
+import duckdb
 import knobs
 import pandas as pd
 import pytest
@@ -401,6 +402,93 @@ def test_a_run_of_queries_reads_a_table_in_memory_only_at_first(monkeypatch, ask
         make(con).execute("INSERT INTO orders VALUES ('a', 1, '')")
         truth, reads = sorted(rows(con, BY_SIZE)), knobs.pieces_read(monkeypatch)
         assert [sorted(ask(con)) for _ in range(8)] == [truth] * 8 and 1 <= len(reads) <= 3
+
+
+# A connection that watches its statements
+
+
+@pytest.fixture
+def watched():
+    """In a run of queries, on a table whose rowids have a gap."""
+    with duckcube.connect() as con, knobs.brief_calibration():
+        con.execute(f"""
+            CREATE TABLE orders AS {ORDERS.format(130_000)}; DELETE FROM orders WHERE x BETWEEN 5 AND 50;
+            CREATE TABLE other (k INTEGER PRIMARY KEY, n INTEGER); INSERT INTO other VALUES (1, 1);
+            CREATE TABLE m AS FROM cube_fit('orders', {CLUSTERED}, clusters := 1)
+        """)
+        for _ in range(3):
+            rows(con, approx(BY_SIZE, "m"))
+        yield con
+
+
+def test_old_rows_are_not_read_again_after_reads_and_appends(watched, monkeypatch):
+    hashed, new = knobs.rows_hashed(monkeypatch), pd.DataFrame({"size": ["a"], "x": [1], "note": [""]})
+    for appended, statement in [
+        (
+            0,
+            lambda con: con.execute("-- a chart\n/* of */ WITH o AS (FROM orders) SELECT max(x) FROM o").df(),
+        ),
+        (
+            0,
+            lambda con: con.execute(query="SELECT max(x) FROM orders WHERE x < ?", parameters=[7]).fetchall(),
+        ),
+        (0, lambda con: str(con.sql("DESCRIBE orders"))),
+        (0, lambda con: con.table("orders").aggregate("max(x)").fetchall()),
+        (2, lambda con: con.execute("INSERT INTO orders VALUES ('a', ?, ''), (NULL, 2, '')", [1])),
+        (0, lambda con: con.execute("INSERT INTO other VALUES (2, 2)")),
+        (9, lambda con: con.sql("INSERT INTO orders FROM orders LIMIT 9")),
+        (1, lambda con, frame=new: con.execute("INSERT INTO orders FROM frame")),
+        (1, lambda con, frame=new: con.sql("INSERT INTO orders FROM frame")),
+        (0, lambda con, frame=new: con.sql("FROM frame").fetchall()),
+    ]:
+        statement(watched)
+        assert_same(watched, BY_SIZE, approx(BY_SIZE, "m", "fallback := false"))
+        assert sorted(duckcube.query(watched, BY_SIZE, "m").fetchall(), key=str) == sorted(
+            rows(watched, BY_SIZE), key=str
+        )
+        assert sum(hashed) == appended
+        hashed.clear()
+
+
+def test_any_other_statement_is_taken_for_a_change(watched):
+    change = "UPDATE orders SET x = x + 1 WHERE x = 129_999 OR rowid = 0"
+    trigger = f"CREATE TRIGGER changing AFTER INSERT ON other FOR EACH STATEMENT {change}"
+    keyed = "CREATE UNIQUE INDEX notes ON orders (note)"
+    for before, statement in [
+        ("SELECT 1", lambda con: con.execute(f"SELECT 1; {change}")),
+        ("SELECT 1", lambda con: con.sql(f"{change}; SELECT 1").fetchall()),
+        ("SELECT 1", lambda con: con.execute(f"WITH c AS ({change} RETURNING x) FROM c").fetchall()),
+        (
+            "SELECT 1",
+            lambda con: con.execute("/* /* */ SELECT */ ALTER TABLE orders ALTER x TYPE BIGINT USING x + 1"),
+        ),
+        ("SELECT 1", lambda con: con.executemany(f"{change} OR ?", [[False]])),
+        ("SELECT 1", lambda con: con.table("orders").update({"x": duckdb.SQLExpression("x + 1")})),
+        ("SELECT 1", lambda con: con.cursor().execute(change).close()),
+        (keyed, lambda con: con.execute("INSERT OR REPLACE INTO orders VALUES ('s0', -1, 'note 0')")),
+        (
+            "SELECT 1",
+            lambda con: con.execute(
+                "INSERT INTO orders VALUES ('s0', -2, 'note 0') ON CONFLICT DO UPDATE SET x = -2"
+            ),
+        ),
+        (f"DROP INDEX notes; {trigger}", lambda con: con.execute("INSERT INTO other VALUES (5, 5)")),
+        ("SELECT 1", lambda con: con.register("orders", con.sql("FROM orders LIMIT 5").df())),
+    ]:
+        watched.execute(f"{before}; CREATE OR REPLACE TABLE m AS FROM cube_refresh('m', 'orders')")
+        for _ in range(4):
+            rows(watched, approx(BY_SIZE, "m"))
+        statement(watched)
+        assert_same(watched, BY_SIZE, approx(BY_SIZE, "m", DEFAULTS))
+
+
+def test_a_part_that_is_inserted_into_the_model_is_noticed(watched):
+    watched.execute(f"CREATE TABLE later AS {ORDERS.format(5)}")
+    watched.execute("CREATE TABLE part AS FROM cube_fit('later', ['size', 'x'])")
+    for statement in (*["SELECT 1"] * 3, "INSERT INTO m FROM part", "INSERT INTO orders FROM later"):
+        rows(watched, statement)
+        assert_same(watched, BY_SIZE, approx(BY_SIZE, "m", DEFAULTS))
+    assert assert_follows(watched, True) is None
 
 
 # Files

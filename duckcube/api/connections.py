@@ -1,4 +1,4 @@
-"""SQL from Python: `connect` and `query`, and our own connections, with plain errors and Ctrl-C."""
+"""SQL from Python: `query`, and our own connections, with plain errors and Ctrl-C."""
 
 import os
 import re
@@ -18,7 +18,7 @@ from duckcube.learn.budget import Progress
 from duckcube.model.settings import is_name
 from duckcube.plan.catalog import only_table
 from duckcube.sql.jobs import reporting_to
-from duckcube.sql.register import add_functions, add_macros, is_registered, register
+from duckcube.sql.register import is_registered, register
 from duckcube.sql.storage import ModelTable, naming_models, typed_columns
 from duckcube.sql.streaks import IN_STREAK
 from duckcube.values.column import INPUT_PREFIX, Column, sources_of
@@ -38,34 +38,6 @@ Params = Sequence[Any] | Mapping[str, Any] | None
 MAX_ERROR = 0.05  # as approx_query has it
 
 _thread = threading.local()
-
-
-# Ordinary SQL: on the caller's connection, or on one of ours for a Cube
-
-
-def connect(*arguments: Any, **options: Any) -> Connection:
-    """`duckdb.connect`, with every duckcube function on the connection and on each of its cursors."""
-    con = duckdb.connect(*arguments, **options)
-    add_functions(con)
-    return _with_macros(con)
-
-
-class _RegisteredConnection(Connection):
-    """One whose cursors have the macros too."""
-
-    __slots__ = ()
-
-    def cursor(self) -> Connection:
-        return _with_macros(Connection.cursor(self))
-
-    duplicate = cursor
-
-
-def _with_macros(con: Connection) -> Connection:
-    add_macros(con)
-    # DuckDB makes connections only of its own class, so ours is put on afterwards.
-    con.__class__ = _RegisteredConnection
-    return con
 
 
 def quiet_connection() -> Connection:
@@ -136,6 +108,9 @@ def _plain(error: Exception) -> BaseException:
         return KeyboardInterrupt()
     hint = re.search(r"(?m)^Did you mean .*", str(error))
     return CubeError(_WRAPPING.sub("", line) + (f" {hint[0]}" if hint else ""))
+
+
+# Ordinary SQL: on the caller's connection, or on one of ours for a Cube
 
 
 def query(

@@ -1,6 +1,7 @@
 """A table's census, in SQL that reads only what no stamp vouches for; and the rows that a model lacks."""
 
 import json
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -8,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from duckcube.model.census import Census, TablePiece
-from duckcube.model.fingerprints import FINGERPRINTS, WITNESS, WITNESS_SQL, row_hash_sql, row_hashes
+from duckcube.model.fingerprints import WITNESS, WITNESS_SQL, row_hash_sql, row_hashes
 from duckcube.model.layout import declared_column
 from duckcube.plan.catalog import Catalog, qualified, value_probe
 from duckcube.plan.origins import FILE, Origin
@@ -16,12 +17,13 @@ from duckcube.sql.sources import narrowed
 from duckcube.sql.stamps import FileStatus, Stamps, Statuses, remember, signs_sql
 from duckcube.sql.udf import Udf, constant
 from duckcube.values.column import Column
-from duckcube.values.text import built_in_calls, sql_name, sql_text
+from duckcube.values.text import built_in_calls, sql_name, sql_text, sql_texts
 
 NUMBER_SQL = "row_number() OVER () AS __duckcube_number"
 # A FreshRows, and whether the columns' totals must be read too.
 WANTED = pa.struct({"pieces": pa.list_(pa.string()), "skipped": pa.int64(), "totals": pa.bool_()})
 _WITNESS = built_in_calls(WITNESS_SQL)
+_NO_ROWID = 2**62  # past every real one
 _ROWS = "\0"  # which no SQL has, in place of a view's own
 
 
@@ -67,16 +69,23 @@ class CensusSql:
         catalog.require([value_probe(_WITNESS), *origin.probes])
         self.origin, self.names = origin.listable(catalog), [column.name for column in origin.columns]
         self.table, self.hash = qualified(origin.path), row_hash_sql(origin.columns)
-        self.rows = narrowed(self.table, self.names)
+        self.rows, self.has_rowids = narrowed(self.table, self.names), list(origin.tables) == [origin.entry]
         if catalog.value(_WITNESS)[0] != str(WITNESS):
             each = ", ".join(map(sql_name, self.names))
             self.hash = f"__duckcube_row_hashes({sql_text(json.dumps(origin.declared))}, {each})"
 
-    def survey(self) -> str:
-        """A query for a `survey` that has a census."""
+    def survey(self, first_rows: Census | None = None) -> str:
+        """A query for a `survey` that has a census. `first_rows` have since met nothing but INSERTs."""
         unread = _among("SELECT __duckcube_unread(survey) AS pieces FROM __duckcube_glanced")
         figures = f"count(*)::VARCHAR, sum({self.hash})::VARCHAR"
         counts = f"SELECT ['', {figures}] AS own FROM {self.rows} {unread} = ''"
+        if first_rows and first_rows.fingerprint is not None and self.has_rowids:
+            trusted = "(SELECT count(*) = 0 FROM duckdb_triggers())"  # one of which could do anything
+            start, later = self._after(f"{trusted}::BIGINT * {first_rows.rows}", f"{unread} = ''")
+            counts = f"""
+                {start} SELECT ['', {figures}] AS own FROM {narrowed(later, self.names)} {unread} = ''
+                UNION ALL SELECT ['', {sql_texts(map(str, first_rows))}] WHERE {trusted}
+            """
         if self.origin.files:
             by_file = f"FROM ({_ROWS}) {unread} = {FILE} GROUP BY {FILE}"
             counts += f" UNION ALL SELECT [{FILE}, {figures}] {by_file}"
@@ -94,20 +103,29 @@ class CensusSql:
         pieces = _among(fresh_rows)
         each = ", ".join(map(sql_name, names)) or "COLUMNS(lambda name: NOT starts_with(name, '__duckcube_'))"
         table, skipped, start = self.table, f"(SELECT skipped FROM ({fresh_rows}))", ""
-        if list(self.origin.tables) == [self.origin.entry]:
-            # DuckDB can go straight to a rowid. A CTE that has taken the table's name has none, and is read.
-            table = f"(SELECT *, -1 AS rowid, rowid AS __duckcube_id FROM {table})"
-            start = f"""WITH __duckcube_start AS MATERIALIZED (
-                SELECT coalesce(min(__duckcube_id), 0) AS id
-                FROM (SELECT __duckcube_id, {NUMBER_SQL} FROM {table}) {pieces} = ''
-                WHERE __duckcube_number > {skipped}
-            )"""
-            table = f"(SELECT * EXCLUDE (rowid) FROM {table} WHERE __duckcube_id >= (FROM __duckcube_start))"
-            skipped = f"(SELECT (id < 0)::INTEGER * {skipped} FROM __duckcube_start)"
+        if self.has_rowids:
+            start, table = self._after(skipped, f"{pieces} = ''")
+            skipped = f"(SELECT (id = {_NO_ROWID})::INTEGER * {skipped} FROM __duckcube_start)"
         rows = f"SELECT {each}, {NUMBER_SQL} FROM {narrowed(table, names)} {pieces} = ''"
         if self.origin.files:
             rows += f" UNION ALL BY NAME SELECT {each}, {NUMBER_SQL} FROM ({_ROWS}) {pieces} = {FILE}"
         return self._finished(f"{start} FROM ({rows}) WHERE __duckcube_number > {skipped}")
+
+    def _after(self, skipped: str, gate: str) -> tuple[str, str]:
+        """A WITH clause, and the rows that follow so many, to which DuckDB can go straight by their rowids.
+
+        Deleted rows leave gaps among those. A CTE that takes the table's name has none, and is read whole.
+        """
+        table = f"(SELECT *, {_NO_ROWID} AS rowid, rowid AS __duckcube_id FROM {self.table})"
+        earlier = f"(SELECT count(*) FROM {table} {gate} WHERE __duckcube_id < {skipped})"
+        start = f"""WITH __duckcube_start AS MATERIALIZED (
+            SELECT coalesce(min(__duckcube_id), {_NO_ROWID}) AS id FROM (
+                SELECT __duckcube_id, row_number() OVER (ORDER BY __duckcube_id ASC) AS __duckcube_number
+                FROM {table} {gate} WHERE __duckcube_id >= {skipped}
+            ) WHERE __duckcube_number > {skipped} - {earlier}
+        )"""
+        later = f"(SELECT * EXCLUDE (rowid) FROM {table} WHERE __duckcube_id >= (FROM __duckcube_start))"
+        return start, later
 
     def _finished(self, sql: str) -> str:
         return built_in_calls(sql).replace(_ROWS, self.origin.by_file)
@@ -129,8 +147,10 @@ def _unread(survey: str) -> list[str]:
 
 def _counted(text: str, counts: list[list[str]]) -> str:
     survey = Survey.read(text)
-    found = {name: Census(int(rows), int(total or 0) % FINGERPRINTS) for name, rows, total in counts}
-    pieces = [own._replace(census=own.census or found.get(own.name, Census(0, 0))) for own in survey.pieces]
+    found = defaultdict[str, list[Census]](list)
+    for name, rows, total in counts:
+        found[name].append(Census(int(rows), int(total or 0)))
+    pieces = [own._replace(census=own.census or Census.of_all(found[own.name])) for own in survey.pieces]
     remember(survey.key, pieces)
     return json.dumps(survey._replace(pieces=pieces))
 

@@ -21,9 +21,10 @@ from duckcube.plan.catalog import Catalog
 from duckcube.plan.origins import Origin
 from duckcube.sql.censuses import WANTED, CensusSql, Survey, glance_sql
 from duckcube.sql.models import BEHIND, REFUSED, UNSETTLED, is_usable, keep, model_of, unpacked
+from duckcube.sql.sources import require_columns
 from duckcube.sql.stamps import Statuses, are_unchanged
 from duckcube.sql.udf import Udf
-from duckcube.values.column import column_difference, find_name, sources_of
+from duckcube.values.column import column_difference, sources_of
 from duckcube.values.errors import CubeError
 from duckcube.values.text import built_in_calls, sql_name, sql_text
 
@@ -42,8 +43,10 @@ def settled_files(model: str, origin: Origin) -> Statuses | None:
     return statuses if statuses and are_unchanged(statuses, origin.files) else None
 
 
-def followed_sql(model: str, handle: str, origin: Origin, catalog: Catalog, may_fall_back: bool) -> str:
-    """For one handle, from SQL for that of the stored model of this name."""
+def followed_sql(
+    model: str, handle: str, origin: Origin, catalog: Catalog, may_fall_back: bool, first_rows: Census | None
+) -> str:
+    """For one handle, from SQL for that of the stored model of this name. Any `first_rows` are not read."""
     table = sql_text(json.dumps([model, origin._replace(reader="", by_file="")]))
     # The scans take longer to plan than an answer takes. Should they be needed after all, the table answers.
     if not origin.declared or (may_fall_back and settled_files(model, origin)):
@@ -54,7 +57,7 @@ def followed_sql(model: str, handle: str, origin: Origin, catalog: Catalog, may_
     return f"""(
         WITH __duckcube_compared AS MATERIALIZED (
             SELECT handle, survey, unnest(__duckcube_wanted({table}, handle, survey))
-            FROM (SELECT {handle} AS handle), ({scans.survey()})
+            FROM (SELECT {handle} AS handle), ({scans.survey(first_rows)})
         )
         SELECT __duckcube_follow(
             {table}, handle, survey, {scans.totals("SELECT 1 FROM __duckcube_compared WHERE totals")},
@@ -108,9 +111,9 @@ class TableComparison:
         model, names = stored, [column.name for column in self.origin.columns]
         try:
             if chunks := unpacked(packed):
-                arrays = dict(zip(names, pa.chunked_array(chunks).flatten(), strict=True))
-                read = [arrays[names[find_name(names, own.name) or 0]] for own in sources_of(stored.columns)]
-                rows = derived_rows(stored.columns, read)
+                arrays = pa.chunked_array(chunks).flatten()
+                positions = require_columns([own.name for own in sources_of(stored.columns)], names)
+                rows = derived_rows(stored.columns, [arrays[j] for j in positions])
                 model = Model([*stored.parts, exact_part(stored.parts, rows)], len(rows))
         except CubeError as error:
             return self._behind(f"a new row cannot be read. {str(error).rstrip('.')}")

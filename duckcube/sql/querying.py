@@ -80,7 +80,8 @@ def _handle_sql(
             return handle_sql(model)
         stored = _handle_sql(model, None, options, catalog, streak)
         may_fall_back = options.fallback is not False and options.purpose == "answer"
-        return followed_sql(model, stored, origin, catalog, may_fall_back)
+        first_rows = streak.first_rows(_key(model, origin)) if streak else None
+        return followed_sql(model, stored, origin, catalog, may_fall_back, first_rows)
 
     if not streak:
         return write()

@@ -1,6 +1,8 @@
 """Put duckcube's functions on a connection."""
 
+import re
 import threading
+import uuid
 from pathlib import Path
 
 import duckdb
@@ -25,10 +27,8 @@ from duckcube.sql.udf import Udf, sql_type
 from duckcube.values.errors import CubeError
 from duckcube.values.text import built_in_calls
 
-_MODULES = (
-    *(udf, models, asking, crosstab, scanning, batching, rounds),
-    *(streaks, censuses, following, refreshing, querying),
-)
+_MODULES = [udf, models, asking, crosstab, scanning, batching, rounds]
+_MODULES += [streaks, censuses, following, refreshing, querying]
 UDFS = [each for module in _MODULES for each in module.UDFS]
 # They are created in order. This is far quicker than a look in duckdb_functions().
 _HAS_FUNCTIONS = f"""NOT contains(json_serialize_plan('SELECT {UDFS[0].name}()'), '"error_type":"catalog"')"""
@@ -62,8 +62,8 @@ def is_registered(con: duckdb.DuckDBPyConnection) -> bool:
     moment = "json_serialize_plan('SELECT __duckcube_moment()')"
     asked = f"SELECT {_HAS_FUNCTIONS}, {moment}, {streaks.NUMBERS_SQL}"
     ((has_functions, plan, *numbers),) = con.execute(built_in_calls(asked)).fetchall()
-    if named := streaks.CONNECTION.search(plan):
-        streaks.note_reading(" ".join(map(str, [named[0], *numbers])))
+    if named := re.search("connection-[0-9a-f]{32}", plan):
+        streaks.note_reading(named[0], *numbers)
     return bool(has_functions and named)
 
 
@@ -90,9 +90,11 @@ def _create_missing(con: duckdb.DuckDBPyConnection) -> None:
         )
 
 
-def add_macros(con: duckdb.DuckDBPyConnection) -> None:
-    """The temporary macros, which each cursor needs for itself."""
-    con.execute(macros_sql() + streaks.moment_macro())
+def add_macros(con: duckdb.DuckDBPyConnection) -> str:
+    """The temporary macros, which each cursor needs for itself. Gives the name that they know it by."""
+    name = f"connection-{uuid.uuid4().hex}"
+    con.execute(macros_sql() + streaks.moment_macro(name))
+    return name
 
 
 def macros_sql() -> str:
