@@ -6,7 +6,7 @@ The table may come from a stranger: its text is parsed as JSON or as numbers, an
 import json
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, fields, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 
 from duckcube.model.calibration import AGGREGATES, CONFIDENCES, KINDS, weight_count
 from duckcube.model.fingerprints import FINGERPRINTS, MARK_DIGITS, Fingerprints, fingerprint_of, row_hashes
+from duckcube.model.grouping import read_grouping
 from duckcube.model.hashing import checksum
 from duckcube.model.layout import (
     FIELDS,
@@ -32,7 +33,7 @@ from duckcube.model.layout import (
     unpack_digits,
 )
 from duckcube.model.part import FORMAT, Part, Report
-from duckcube.model.rollup import RollupCandidate, read_grouping
+from duckcube.model.queries import FittedQuery, RollupCandidate, candidates_in
 from duckcube.model.settings import USUAL_BUDGET, Settings, read_names
 from duckcube.summaries.kinds import summaries_of
 from duckcube.summaries.outliers import read_outliers
@@ -53,6 +54,7 @@ _ROW_KINDS = ("part", "column", "cluster", "subcluster", "outlier")
 def write_part(part: Part) -> pa.Table:
     """`row` holds arrays that DuckDB casts to the source's types without loss."""
     blocks = [table_rows("part", 1, info=[_part_info(part)], format=[FORMAT])]
+    blocks += [_query_rows(part.settings.queries)] * bool(part.settings.queries)
     blocks += [block for summary in reversed(summaries_of(part.settings)) for block in summary.write(part)]
     blocks.sort(key=lambda block: block["kind"][:1].to_pylist() == ["outlier"])  # last, as `row` has them
     table = pa.concat_tables(blocks).combine_chunks()
@@ -66,9 +68,18 @@ def write_part(part: Part) -> pa.Table:
     return table.append_column("row", pa.concat_arrays([pa.nulls(others, whole.type), whole]))
 
 
+def _query_rows(queries: Sequence[FittedQuery]) -> pa.Table:
+    """Not in `info`, which every answer digests."""
+    texts = [
+        [query.sql, json.dumps(query[1:], ensure_ascii=False, separators=(",", ":"))] for query in queries
+    ]
+    return table_rows("query", len(queries), id=range(len(queries)), texts=texts)
+
+
 def _part_info(part: Part) -> str:
     own, fingerprint = part.settings, part.fingerprints.fingerprint
     settings = {name: value for name, value in own.changed().items() if name not in ("part", "totals")}
+    wishes = [each for each in own.candidates if each not in candidates_in(own.queries)]
     return info_json(
         {
             "rows": part.rows,
@@ -86,7 +97,7 @@ def _part_info(part: Part) -> str:
             "fingerprint": None if fingerprint is None else f"{fingerprint:016x}",
             "batches": "".join(sorted(part.fingerprints.batches)),
             "grown": own.grows and own.budget != USUAL_BUDGET,
-            **({} if part.clustered_rows else {"wishes": own.candidates, "zone": own.zone}),
+            **({} if part.clustered_rows else {"wishes": wishes, "zone": own.zone}),
         }
     )
 
@@ -228,7 +239,7 @@ def _part(name: str, table: pa.Table, columns: tuple[Column, ...]) -> Part:
     outliers = outliers.take(np.argsort(hashes[is_outlier], kind="stable"))
 
     report = Report(**{field.name: info[field.name] for field in fields(Report) if field.name in info})
-    part = Part.exact(_settings(name, info), columns, outliers)
+    part = Part.exact(_settings(name, info, table), columns, outliers)
     part = replace(part, report=report, fingerprints=_fingerprints(info, part), format=head["format"])
     for summary in reversed(summaries_of(part.settings)):
         part = summary.read(part, table, info)
@@ -236,16 +247,23 @@ def _part(name: str, table: pa.Table, columns: tuple[Column, ...]) -> Part:
     return part
 
 
-def _settings(name: str, info: dict[str, Any]) -> Settings:
+def _settings(name: str, info: dict[str, Any], table: pa.Table) -> Settings:
     totals = () if info.get("no_totals") else info.get("totals")
     settings = Settings.read({**info.get("settings", {}), "totals": totals})
+    texts = rows_by_id(table, "query")["texts"].to_pylist()
+    queries = tuple(FittedQuery.from_json([sql, *json.loads(rest)]) for sql, rest in texts)
+    is_whole = info.get("rows", 0) == info.get("outliers", 0)
     is_recorded = info.get("all_fitted") or "unfitted" in info
     return replace(
         settings,
         part=name,
         unfitted=read_names("unfitted", info.get("unfitted", ())) if is_recorded else None,
         grows=settings.grows or bool(info.get("grown")),
-        candidates=tuple(map(RollupCandidate.from_json, info.get("wishes", ()))),
+        queries=queries,
+        candidates=(
+            *map(RollupCandidate.from_json, info.get("wishes", ())),
+            *candidates_in(queries) * is_whole,
+        ),
         zone=info.get("zone", ""),
         part_by=info.get("part_by"),
     )
@@ -281,9 +299,9 @@ def _validate(part: Part, rows: int) -> None:
     require(isinstance(report.calibrated_rows, int) and 0 <= report.calibrated_rows < LARGEST_EXACT_DOUBLE)
     require(0 <= (part.fingerprints.fingerprint or 0) < FINGERPRINTS and isinstance(part.settings.zone, str))
     require(isinstance(part.settings.part_by, str | None))
-    numeric = {column.name for column in part.columns if column.is_numeric}
-    for candidate in part.settings.candidates:
-        require(candidate.groupings and numeric.issuperset(candidate.measures))
+    ordered = {column.name for column in part.columns if not column.is_label}
+    for candidate in (*part.settings.candidates, *candidates_in(part.settings.queries)):
+        require(candidate.groupings and ordered.issuperset(candidate.measures))
         for text, _ in candidate.groupings:
             read_grouping(text, part.columns, part.settings.zone)
 

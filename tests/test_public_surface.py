@@ -44,6 +44,7 @@ SQL = {
     "approx_query": "query models fallback max_error bounds stale",
     "cube_explain": "query models max_error fallback bounds stale",
     **dict.fromkeys(["cube_info", "cube_columns", "cube_clusters", "cube_outliers", "cube_totals"], "model"),
+    "cube_queries": "model",
 }
 PYTHON = {
     "Cube": None,

@@ -13,15 +13,14 @@ import duckdb
 import pyarrow as pa
 
 from duckcube.expr.syntax import Node, nodes, parse_select, print_expression, print_select
-from duckcube.expr.terms import declared
 from duckcube.learn.budget import Progress
 from duckcube.model.settings import is_name
 from duckcube.plan.catalog import only_table
 from duckcube.sql.jobs import reporting_to
 from duckcube.sql.register import is_registered, register
-from duckcube.sql.storage import ModelTable, naming_models, typed_columns
+from duckcube.sql.storage import ModelTable, collated_types, naming_models, typed_columns
 from duckcube.sql.streaks import IN_STREAK
-from duckcube.values.column import INPUT_PREFIX, Column, sources_of
+from duckcube.values.column import Column
 from duckcube.values.errors import CubeError
 from duckcube.values.scratch import read_session
 from duckcube.values.text import brief, first_line, sql_text
@@ -163,14 +162,8 @@ def query_stored(
     """Each thread keeps a connection, since to register the functions takes far longer than a query."""
     connections = vars(_thread).setdefault("connections", {})
     con = connections.get(os.getpid()) or connections.setdefault(os.getpid(), quiet_connection())
-    # Arrow keeps no collation, and a language's is not known.
-    collations = {own.name: own.collation for own in sources_of(columns) if "locale" not in own.collation}
-    types = {
-        name: declared(sql_type, collations.get(name.removeprefix(INPUT_PREFIX), ""))
-        for name, sql_type in stored.row_types.items()
-    }
-    typed = typed_columns(types)
-    kind = "TABLE" if any(collations.values()) else "VIEW"  # a probe sees no collation through Arrow
+    typed = typed_columns(types := collated_types(columns, stored.row_types))
+    kind = "VIEW" if types == stored.row_types else "TABLE"  # a probe sees no collation through Arrow
     with plain_errors():
         con.register("__duckcube_stored_rows", stored.table)
         try:

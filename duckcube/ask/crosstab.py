@@ -11,8 +11,10 @@ from duckcube.ask.bounds import FIELDS, bounds, guaranteed, lost_digits
 from duckcube.ask.dimensions import Dimension
 from duckcube.ask.model import Model, Totals
 from duckcube.model.part import Part
-from duckcube.rollups.margins import SEVERAL, group_of_bucket
+from duckcube.model.rollup import Figure, Rollup, Sums
+from duckcube.rollups.tabulating import SEVERAL, group_of_bucket
 from duckcube.summaries.base import Tabulated
+from duckcube.summaries.totals import knowing
 from duckcube.values.arrays import Bools, Floats, Ints, distinct
 from duckcube.values.boxes import (
     Boxes,
@@ -40,6 +42,14 @@ class CellTotals(NamedTuple):
     limits: Floats | None  # (3, 2, N) as `guaranteed` gives them, if a summary has the exact figures
 
 
+class CellGroups(NamedTuple):
+    """N groups of a rollup, which hold all that some parts have in the cells that a cross-tab shows."""
+
+    rollup: Rollup
+    groups: Ints
+    cell: Ints  # (N,) each one's place among those
+
+
 class Crosstab:
     """The cells of some columns' groups, under one condition, that may have rows. Without groups it has one.
 
@@ -59,11 +69,13 @@ class Crosstab:
         self._pieces = model.tabulate(groups, condition, None) if prod(self._shape) <= MOST_NUMBERED else None
         self._every: Conditions = condition
         if self._pieces:
-            self._numbers, self._cell_of_piece = distinct(self._numbered(self._pieces))
+            self._numbers, cell = distinct(self._numbered(self._pieces))
+            self._cell_of_piece = cell
             if groups:
                 indices = np.unravel_index(self._numbers, self._shape)
                 self._every = Combinations(groups, indices, condition, hulls)
-            self._count = self._added([own.rows for own in self._pieces], self._cell_of_piece)
+            rows = np.concatenate([own.rows for own in self._pieces])
+            self._count: Floats = np.bincount(cell, rows, self._every.queries).astype(float, copy=False)
         else:
             if groups:
                 self._every = Combinations(groups, _occupied(model, groups, condition), condition, hulls)
@@ -106,7 +118,7 @@ class Crosstab:
         if measure is None:
             limits = np.array([[self.count] * 2, *np.zeros((2, 2, len(self)))]) if self._pieces else None
             return CellTotals(Totals(self.count, np.zeros(len(self))), limits)
-        if self._pieces and (known := self._tabulated(self._pieces, measure)):
+        if known := self._tabulated(measure):
             return known
         live = taken(self._every, self._live)
         live = replace(live, hulls=self.hulls) if isinstance(live, Combinations) else live
@@ -128,31 +140,61 @@ class Crosstab:
         """(N,) the same."""
         return self.model.aggregates(aggregates, self.conditions, measure, of.totals)
 
+    def knowing(self, figure: Figure) -> list[CellGroups] | None:
+        """From the rollups that gave the rows, or else from others that know the figure."""
+        if not (pieces := self._pieces):
+            return None
+        cell = self._cell_of_piece
+        if not all(own.rollup and own.rollup.outline.knows(figure) for own in pieces):
+            if not (pieces := self.model.tabulate(self.groups, self.condition, figure)):
+                return None
+            cell = _places_among(self._numbers, self._numbered(pieces))
+        place, found = np.full(len(self._count), -1), []
+        place[self.shown] = np.arange(len(self))
+        for own, cells in zip(
+            pieces, np.split(cell, np.cumsum([len(own.rows) for own in pieces])), strict=False
+        ):
+            assert own.rollup
+            kept = slice(None) if len(self) == len(place) else place[cells] >= 0
+            found.append(CellGroups(own.rollup, own.groups[kept], place.take(cells[kept])))
+        return found
+
+    def sums(self, figure: Figure) -> Sums | None:
+        """Of a measure that has only finite values, with that figure."""
+        if self.model.finite_ends(figure.column) is None or not (found := self.knowing(figure)):
+            return None
+        each = [own.rollup.sums[figure.column].take(own.groups) for own in found]
+        return Sums.gathered(each, np.concatenate([own.cell for own in found]), len(self))
+
     def _numbered(self, pieces: Sequence[Tabulated]) -> Ints:
         """Each piece's place among all the combinations of groups."""
         if not self.groups:
             return np.concatenate([0 * own.rows for own in pieces])
         return np.concatenate([np.ravel_multi_index(own.indices, self._shape) for own in pieces])
 
-    def _added(self, figures: Sequence[Floats | Ints], cell: Ints) -> Floats:
-        return np.bincount(cell, np.concatenate(figures), self._every.queries).astype(float, copy=False)
-
-    def _tabulated(self, pieces: Sequence[Tabulated], measure: int) -> CellTotals | None:
-        """From the pieces that gave the rows, or else from others that have the measure."""
-        model, cell = self.model, self._cell_of_piece
-        if (ends := model.finite_ends(measure)) is None:
+    def _tabulated(self, measure: int) -> CellTotals | None:
+        model = self.model
+        if (ends := model.finite_ends(measure)) is None or not (
+            found := self.knowing(Figure("sum", measure))
+        ):
             return None
-        if not all(measure in own.sums for own in pieces):
-            if not (others := model.tabulate(self.groups, self.condition, measure)):
-                return None
-            pieces, cell = others, np.searchsorted(self._numbers, self._numbered(others))
-        each = zip(*(own.sums[measure] for own in pieces), strict=True)
-        rows, total = (self._added(figures, cell)[self.shown] for figures in each)
+        rows, total = np.zeros((2, len(self)))
+        for rollup, groups, cell in found:
+            rows += np.bincount(cell, rollup.sums[measure].valued.take(groups), len(self))
+            total += np.bincount(cell, rollup.sums[measure].total.take(groups), len(self))
         limits = np.array([[rows, rows], [total, total], ends[:, None].repeat(len(self), axis=1)])
         # Where values may cancel, each cell's own extremes may show that no digit was lost after all.
         if ends[0] < 0 < ends[1] and lost_digits(model, measure, *limits).any():
             return None
         return CellTotals(Totals(rows, total), limits)
+
+
+def _places_among(ascending: Ints, numbers: Ints) -> Ints:
+    if not len(ascending) or ascending[-1] > 4 * len(numbers):
+        return np.searchsorted(ascending, numbers)
+    places = np.zeros(ascending[-1] + 1, dtype=np.intp)
+    places[ascending] = np.arange(len(ascending))
+    return places.take(numbers)
 
 
 def crosstab(
@@ -216,13 +258,13 @@ def _allowed(groups: Selection, hull: Selection | None) -> Ints:
 
 def _totalled(part: Part, groups: Mapping[int, Selection]) -> list[Ints]:
     """For each column, where each group of a rollup lies, if the groups of some rollup each lie in one."""
-    for rollup in part.rollups:
+    for rollup in knowing(part, groups.keys(), None):
         found = {
             axis.column: group_of_bucket(buckets, groups[axis.column])[0][index]
             for axis, buckets, index in rollup.axes()
             if axis.column in groups
         }
-        if found.keys() == groups.keys() and not any((own == SEVERAL).any() for own in found.values()):
+        if not any((own == SEVERAL).any() for own in found.values()):
             return [found[j] for j in groups]
     return []
 

@@ -1,6 +1,7 @@
 """A model, described in tables."""
 
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ import pyarrow as pa
 
 from duckcube.ask.model import Model
 from duckcube.model.calibration import AGGREGATES
+from duckcube.model.grouping import Grouping, describe
 from duckcube.model.part import Part
-from duckcube.model.rollup import Rollup, describe
+from duckcube.model.rollup import Rollup
 from duckcube.values.arrays import Keys
 from duckcube.values.keys import as_keys, to_numbers
 
@@ -61,7 +63,7 @@ TOTALS = pa.schema(
         "groups": pa.int64(),
         "bytes": pa.int64(),
         "named": pa.bool_(),
-        **dict.fromkeys(("exact_sums", "rounded_sums", "extremes"), pa.list_(pa.string())),
+        **dict.fromkeys(("exact_sums", "rounded_sums", "extremes", "variances"), pa.list_(pa.string())),
     }
 )
 
@@ -106,23 +108,38 @@ def columns(model: Model) -> tuple[list[dict[str, Any]], dict[int, Keys]]:
     return rows, ends
 
 
-def totals(part: Part, rollup: Rollup) -> dict[str, Any]:
-    """A row for TOTALS, without its bytes."""
-    names, sums = [column.name for column in part.columns], sorted(rollup.sums.items())
-    return {
-        "part": part.settings.part,
-        "grouping": describe(rollup.grouping, part.columns),
-        "columns": [names[axis.column] for axis in rollup.grouping],
-        "buckets": [
-            (axis.bucket or "each") if axis.only is None else f"top {len(axis.only)}"
-            for axis in rollup.grouping
-        ],
-        "groups": len(rollup.groups),
-        "named": rollup.named,
-        "exact_sums": [names[j] for j, own in sums if own.step is None],
-        "rounded_sums": [names[j] for j, own in sums if own.step is not None],
-        "extremes": [names[j] for j, own in sums if own.extremes is not None],
-    }
+def totals(part: Part, size: Callable[[Rollup], int]) -> Iterator[dict[str, Any]]:
+    """Rows for TOTALS. Rollups with the same groups are one. Those that list other labels say so."""
+    names, alike = [column.name for column in part.columns], defaultdict[Grouping, list[Rollup]](list)
+    for rollup in part.rollups:
+        alike[rollup.grouping].append(rollup)
+    texts = Counter(describe(grouping, part.columns) for grouping in alike)
+    for grouping, rollups in alike.items():
+        buckets = [
+            (axis.bucket or "each") if axis.only is None else f"top {len(axis.only)}" for axis in grouping
+        ]
+        text, summed = (
+            describe(grouping, part.columns),
+            {j for own in rollups for j in own.sums if part.columns[j].is_numeric},
+        )
+        tops = [own for own in buckets if own.startswith("top ")]
+        known = {
+            kind: sorted({j for own in rollups for its, j in own.outline.figures if its == kind})
+            for kind in ("sum", "extremes", "squares")
+        }
+        yield {
+            "part": part.settings.part,
+            "grouping": f"{text} ({', '.join(tops)})" if tops and texts[text] > 1 else text,
+            "columns": [names[axis.column] for axis in grouping],
+            "buckets": buckets,
+            "groups": rollups[0].outline.groups,
+            "bytes": sum(map(size, rollups)),
+            "named": any(own.named for own in rollups),
+            "exact_sums": [names[j] for j in known["sum"] if j in summed],
+            "rounded_sums": [names[j] for j in sorted(summed.difference(known["sum"]))],
+            "extremes": [names[j] for j in known["extremes"]],
+            "variances": [names[j] for j in known["squares"]],
+        }
 
 
 def clusters(model: Model) -> pa.Table:

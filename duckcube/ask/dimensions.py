@@ -8,8 +8,8 @@ from fractions import Fraction
 import numpy as np
 
 from duckcube.ask.model import Model
+from duckcube.model.grouping import nearest_floats
 from duckcube.model.marginal import points_in_bins
-from duckcube.model.rollup import nearest_floats
 from duckcube.values.arrays import Keys
 from duckcube.values.boxes import Choices, Selection, Spans
 from duckcube.values.calendar import FARTHEST_SECOND, UNIT_SECONDS, periods_over, steps_of

@@ -10,18 +10,21 @@ from cachetools import LRUCache
 
 from duckcube.mixture.estimator import INT64_MIN, CompiledMixture, settle_count
 from duckcube.model.part import Part
+from duckcube.model.rollup import Figure, Rollup
 from duckcube.model.settings import is_number, require_measure
+from duckcube.rollups.counting import RollupSpec, count_rollups
 from duckcube.rollups.estimator import FlatRollups, RakedMixture
 from duckcube.rollups.raking import within_values
 from duckcube.summaries.base import Tabulated
 from duckcube.summaries.kinds import SUMMARIES
 from duckcube.summaries.outliers import CompiledOutliers, OutlierEstimator
+from duckcube.summaries.totals import tabulated
 from duckcube.values.arrays import Floats, Keys
 from duckcube.values.boxes import Box, Boxes, Conditions, Selection, layers, pack, restricted
 from duckcube.values.column import Column, find_name, name_list
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.keys import INFINITY_KEY, INT64_MAX, NAN_KEY, finite_range, to_numbers
-from duckcube.values.rows import Labelled, Ordered
+from duckcube.values.rows import Labelled, Ordered, Rows
 from duckcube.values.text import brief
 
 T = TypeVar("T")
@@ -170,7 +173,7 @@ class Model:
 
     def __init__(self, parts: Sequence[Part], fresh_rows: int = 0) -> None:
         """The `fresh_rows` are among the parts', and are those of a table that its stored model lacks."""
-        self.fresh_rows = fresh_rows
+        self.fresh_rows, self._whole_rollups = fresh_rows, dict[Rollup, Rollup | None]()
         self.parts, self.columns, self.rows = parts, parts[0].columns, sum(part.rows for part in parts)
         self.estimators = [own for summary in SUMMARIES for own in summary.estimators(parts)]
         # What reads a query needs to know the values and the bins that these have.
@@ -232,16 +235,30 @@ class Model:
         return Totals(*found)
 
     def tabulate(
-        self, groups: Mapping[int, Selection], condition: Boxes, measure: int | None
+        self, groups: Mapping[int, Selection], condition: Boxes, figure: Figure | None
     ) -> list[Tabulated] | None:
-        """If each part has a summary that knows a cross-tab's exact figures."""
+        """If each clustered part has a summary that knows a cross-tab's exact figures."""
         found = []
-        for part in self.parts:
-            each = (summary.tabulate(part, groups, condition, measure) for summary in SUMMARIES)
+        for clustered in self.clustered:
+            each = (summary.tabulate(clustered.part, groups, condition, figure) for summary in SUMMARIES)
             if (own := next(filter(None, each), None)) is None:
                 return None
             found.append(own)
-        return found
+        if not any(part.rows for part in self.parts if not part.clustered_rows):
+            return found or None
+        like = found[0].rollup if found else None
+        whole = like and self._whole_rollup(like)
+        if not whole or (figure and not whole.outline.knows(figure)):
+            return None
+        return [*found, own] if (own := tabulated(whole, groups, condition)) else None
+
+    def _whole_rollup(self, like: Rollup) -> Rollup | None:
+        """Of the parts that keep every row, so that those need not be read one by one for each answer."""
+        if like not in self._whole_rollups:
+            rows = Rows.concat([part.outliers for part in self.parts if not part.clustered_rows])
+            made = count_rollups(self.columns, [RollupSpec.of(like, len(rows))], rows)
+            self._whole_rollups[like] = made[0] if made else None
+        return self._whole_rollups[like]
 
     def extent(self, column: int) -> tuple[Keys, Keys]:
         """Spans of keys, in no order, that hold every value of an ordered column."""

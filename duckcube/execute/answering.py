@@ -1,30 +1,29 @@
-"""From a request to its cells; and on to its groups, where NumPy can merge them without SQL."""
+"""From a request to its cells."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from duckcube.ask.bounds import ROUNDING
 from duckcube.ask.model import Model
-from duckcube.execute.aggregates.base import FEWEST_ROWS, Algebraic, added_up, scale_of
-from duckcube.execute.aggregates.kinds import aggregate_called, aggregate_for
-from duckcube.execute.aggregates.sums import most_held, null_tests
+from duckcube.execute.aggregates.base import Aggregate
+from duckcube.execute.aggregates.kinds import aggregate_for
+from duckcube.execute.aggregates.sums import Variance, null_tests
 from duckcube.execute.classes import is_totalled
 from duckcube.execute.grid import CellDistributions, Grid, RowFilter, axes_of
-from duckcube.execute.intervals import ErrorVerdict, Estimates, Interval, judged, relative_half_width
+from duckcube.execute.intervals import relative_half_width
 from duckcube.execute.obstacles import Obstacle, refusal
 from duckcube.execute.request import Cells, Context, PartialAggregate, Request
 from duckcube.expr.derived import ExpressionMatcher, expressions_of, is_derived_under
 from duckcube.expr.forms import Argument
 from duckcube.expr.terms import Term, call, ordered_by, typed_value
-from duckcube.values.arrays import Bools, Floats, Ints, Keys, distinct, sums_of_groups
+from duckcube.model.rollup import Figure
+from duckcube.summaries.totals import knowing
 from duckcube.values.column import STORED_AS, ZONED_TYPES, Column, find_name, kept_collation, sources_of
 from duckcube.values.errors import Unsupported
-from duckcube.values.keys import from_text, to_text
-from duckcube.values.rows import Labelled, encode, keys_to_arrow, labels_to_arrow
+from duckcube.values.rows import Labelled, keys_to_arrow, labels_to_arrow
 from duckcube.values.text import brief, percent
 
 # A trial of so many cells is worth its time in a grid of the second number. It ends the work if it is over
@@ -74,18 +73,44 @@ def find_cells(model: Model, request: Request, limit: Limit | None = None) -> li
         return [[_kept_cells(context, need)] for need in request.needs]
     obstacles = list[Obstacle]()
     where = RowFilter(context, obstacles)
-    arguments = [_argument(context, need, obstacles) for need in request.needs]
-    # Each need has a grid that is just fine enough for it.
-    tests = [_tests(context, argument) for argument in arguments]
-    axes = {own: axes_of(where, own, obstacles) for own in dict.fromkeys(tests)}
+    grids: dict[tuple[Term, ...], Grid] = {}  # each need has one that is just fine enough for it
+    found = {
+        need: own for need in request.needs if not obstacles and (own := _from_totals(where, need, grids))
+    }
+    arguments = {need: _argument(context, need, obstacles) for need in request.needs if need not in found}
+    tests = {need: _tests(context, argument) for need, argument in arguments.items()}
+    axes = {own: axes_of(where, own, obstacles) for own in dict.fromkeys(tests.values()) if own not in grids}
     if obstacles:
         raise refusal(context, obstacles)
-    grids = {own: Grid(where, axes[own], bool(own)) for own in axes}
-    work = list(zip(map(grids.__getitem__, tests), request.needs, arguments, strict=True))
+    grids |= {own: Grid(where, axes[own], bool(own)) for own in axes}
+    work = [(grids[tests[need]], need, argument) for need, argument in arguments.items()]
     if limit is not None:
         for each in work:
             _try_a_few(*each, limit)
-    return [aggregate_for(need).cells(grid, need, argument) for grid, need, argument in work]
+    found |= {need: aggregate_for(need).cells(grid, need, argument) for grid, need, argument in work}
+    return [found[need] for need in request.needs]
+
+
+def _from_totals(
+    where: RowFilter, need: PartialAggregate, grids: dict[tuple[Term, ...], Grid]
+) -> list[Cells] | None:
+    context, aggregate, obstacles = where.context, aggregate_for(need), list[Obstacle]()
+    columns = {own.name: own for own in context.model.columns}
+    argument = aggregate.totalled(need.term, columns, not context.session.integer_division)
+    if not argument or not _is_known(context, aggregate, *argument.measures):
+        return None
+    if (tests := _tests(context, argument)) not in grids:
+        axes = axes_of(where, tests, obstacles)
+        if obstacles:
+            return None
+        grids[tests] = Grid(where, axes, bool(tests))
+    return aggregate.from_totals(grids[tests], need, argument)
+
+
+def _is_known(context: Context, aggregate: Aggregate, name: str) -> bool:
+    """Whether each part has a rollup by the request's columns, with the aggregate's figure of this one."""
+    figure = Figure(aggregate.figure, context.position(name))
+    return all(knowing(own.part, context.grouped, figure) for own in context.model.clustered)
 
 
 def _tests(context: Context, argument: Argument) -> tuple[Term, ...]:
@@ -98,9 +123,9 @@ def _try_a_few(grid: Grid, need: PartialAggregate, argument: Argument, limit: Li
     """Larger cells have narrower intervals, so these understate the error of the whole."""
     if need.term.kind != "column" or not argument.measures or len(grid) < LEAST_TRIED_CELLS:
         return
-    if (aggregate := aggregate_for(need)).is_linear and grid.is_totalled:
+    aggregate, measure = aggregate_for(need), grid.context.position(argument.measures[0])
+    if grid.is_totalled if aggregate.is_linear else grid.cells.knowing(Figure(aggregate.figure, measure)):
         return
-    measure = grid.context.position(argument.measures[0])
     own = CellDistributions(grid.sample(TRIAL_CELLS, limit.judges_all), measure)
     if (found := aggregate.trial(own, need)) is not None:
         error = relative_half_width(found)
@@ -117,9 +142,11 @@ def _argument(context: Context, need: PartialAggregate, obstacles: list[Obstacle
     columns = {own.name: own for own in model.columns}
 
     def carries(column: Column) -> bool:
-        beside = {context.position(name) for term in (*request.keys, *request.where) for name in term.columns}
-        may_be = not (aggregate.is_linear or column.is_label)
-        return aggregate.carries(column, may_be and is_totalled(model, beside, context.position(column.name)))
+        has_squares = isinstance(aggregate, Variance) and _is_known(context, aggregate, column.name)
+        may_be = not (aggregate.is_linear or column.is_label or has_squares)
+        return aggregate.carries(
+            column, may_be and is_totalled(model, context.grouped, context.position(column.name))
+        )
 
     term, divides = aggregate.argument(need.term, columns), not request.session.integer_division
     argument = Argument(term, columns, carries, aggregate.is_ordered, divides)
@@ -229,96 +256,3 @@ def _values(context: Context, name: str) -> pa.Array:
     # A DECIMAL is slow to build, so each is built once.
     distinct = context.remember(name, "distinct", lambda: keys_to_arrow(own.column, own.distinct))
     return distinct.take(pa.array(own.ranks - 1, mask=own.values.null))
-
-
-class Output(NamedTuple):
-    """One call of an algebraic aggregate."""
-
-    need: int
-    function: str
-    result: str  # its type
-    name: str | None  # of the column in which it is returned and judged, if any
-
-
-class MergedGroups:
-    """G groups that may exist, each with its keys and each output's figure."""
-
-    def __init__(
-        self, cells: Sequence[Sequence[Cells]], outputs: Sequence[Output], floats: Sequence[int]
-    ) -> None:
-        """`cells` are by need, and `floats` are the places of the keys that are floats."""
-        self.cells, self.outputs = cells, outputs
-        alike = {id(own.keys): own for each in cells for own in each}  # those of one grid share their keys
-        first, *others = alike.values()
-        self._groups: dict[int, Ints]
-        if first.are_groups and not (others or floats):
-            self.keys, self._groups = first.keys, {id(first.keys): np.arange(len(first.exact))}
-        else:
-            self.keys, groups = _grouped(list(alike.values()), floats)
-            self._groups = dict(zip(alike, groups, strict=True))
-        self.size = len(self.keys[0]) if self.keys else 1
-        self.presence = self._presence()
-        self.figures, self.texts = zip(*map(self._merged, outputs), strict=True)
-
-    def verdict(self) -> tuple[ErrorVerdict, str | None]:
-        """With the name of the worst column."""
-        outputs = zip(self.outputs, self.figures, strict=True)
-        named = [(own.name, figure) for own, figure in outputs if own.name is not None]
-        found = judged(self.presence, [figure for _, figure in named])
-        return found, named[found.worst - 1][0] if named else None
-
-    def to_arrow(self) -> pa.Array:
-        """For each group that exists, a list of its keys and figures as text."""
-        columns, shown = [*self.keys, *self.texts], np.flatnonzero(self.presence.value)
-        places = (shown[:, None] + self.size * np.arange(len(columns))).ravel()
-        ends = np.arange(len(shown) + 1, dtype=np.int32) * len(columns)
-        return pa.ListArray.from_arrays(ends, pa.concat_arrays(columns).take(places))
-
-    def _group_of(self, need: int) -> Ints:
-        return np.concatenate([self._groups[id(own.keys)] for own in self.cells[need]])
-
-    def _presence(self) -> Estimates:
-        """A group exists if it is more likely than not to have a row."""
-        figures = np.hstack([[*own.count, own.sure] for own in self.cells[0]])
-        found = (added_up(figures, self._group_of(0), self.size) >= FEWEST_ROWS) | (not self.keys)
-        (value, low, high), never = 1.0 * found[:3], np.zeros(self.size, dtype=bool)
-        return Estimates(value, never, Interval(low, high, never, ~never, found[3]))
-
-    def _merged(self, output: Output) -> tuple[Estimates, pa.Array]:
-        aggregate, cells = aggregate_called(output.function), self.cells[output.need]
-        assert isinstance(aggregate, Algebraic)
-        group, figures = self._group_of(output.need), np.hstack([own.figures for own in cells])
-        exact = np.concatenate([own.exact for own in cells])
-        scale, steps = scale_of(output.result), None
-        if output.function == "sum" and scale is not None:
-            exact, steps = _digits(cells, figures[3], exact, column := Column("", output.result))
-        found = aggregate.merged(output.function, figures, exact, group, self.size, scale)
-        texts = pa.array(found.value, mask=found.is_null).cast(pa.string())
-        if steps is not None and (is_known := found.interval.is_exact & ~found.is_null).any():
-            digits = to_text(column, sums_of_groups(steps, group, self.size))
-            texts = pc.if_else(is_known, pa.array(digits, pa.string()), texts)
-        if output.need == 0 and self.keys:  # a group that is there at all has a row
-            found = found._replace(interval=found.interval._replace(low=np.maximum(found.interval.low, 1)))
-        return found, texts
-
-
-def _grouped(cells: Sequence[Cells], floats: Sequence[int]) -> tuple[Sequence[pa.Array], list[Ints]]:
-    """Each group's keys, and each cell's group."""
-    keys = [pa.concat_arrays(each) for each in zip(*(own.keys for own in cells), strict=True)]
-    sizes = [len(own.exact) for own in cells]
-    group: Ints = np.zeros(sum(sizes), dtype=np.intp)
-    for place, texts in enumerate(keys):
-        if place in floats:
-            texts = pc.replace_substring_regex(texts, r"^-0\.0$", "0.0")
-        codes, values = encode(texts)
-        group = distinct(group * (len(values) + 1) + codes + 1)[1]
-    first = np.unique(group, return_index=True)[1]
-    return [texts.take(first) for texts in keys], np.split(group, np.cumsum(sizes)[:-1])
-
-
-def _digits(cells: Sequence[Cells], totals: Floats, exact: Bools, column: Column) -> tuple[Bools, Keys]:
-    """Which cells' sums have every digit known, and those as keys."""
-    if (texts := cells[0].value) is not None:  # of a model that keeps every row
-        return exact, from_text(column, texts.to_pylist()).astype(object)
-    exact = exact & (np.abs(totals) < most_held(column.sql_type))
-    return exact, np.rint(np.where(exact, totals, 0) * column.keys_per_unit).astype(np.int64)

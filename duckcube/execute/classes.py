@@ -27,7 +27,7 @@ from duckcube.expr.forms import (
 from duckcube.expr.terms import EvaluationError, Term, call, cast, operator
 from duckcube.model.part import Part
 from duckcube.model.rollup import Rollup
-from duckcube.values.arrays import Bools, Ints, Keys, distinct, places_in_groups, sums_of_groups
+from duckcube.values.arrays import Bools, Floats, Ints, Keys, distinct, places_in_groups, sums_of_groups
 from duckcube.values.boxes import (
     Boxes,
     Choices,
@@ -246,22 +246,29 @@ def is_totalled(model: Model, positions: Set[int], by_value: int | None = None) 
     """Whether each part has a rollup by these columns, and by each value of one more if it is given."""
 
     def serves(rollup: Rollup) -> bool:
-        axes = {axis.column: own for axis, own in zip(rollup.grouping, rollup.groups.buckets, strict=True)}
-        single = (position for position, own in axes.items() if (own.low == own.high).all())
+        axes = {axis.column: own for axis, own in zip(rollup.grouping, rollup.outline.buckets, strict=True)}
+        single = (position for position, own in axes.items() if own.are_values)
         return positions <= axes.keys() and (by_value is None or by_value in single)
 
     return all(any(map(serves, clustered.part.rollups)) for clustered in model.clustered)
 
 
-def _histograms_of(part: Part, position: int) -> Iterator[tuple[Keys, Keys, Ints]]:
-    """The ends and the rows of the marginal's bins, and of each rollup's buckets."""
-    marginal = part.marginals[position]
+def _histograms_of(part: Part, position: int) -> Iterator[tuple[Keys, Keys, Ints | Floats]]:
+    """The ends and the rows of the marginal's bins, and of each rollup's buckets.
+
+    A large rollup is not read for this, and its buckets are taken to be equally full.
+    """
+    marginal, raked = part.marginals[position], part.raked_rollups
     yield marginal.low, marginal.high, marginal.count
     for rollup in part.rollups:
-        groups = rollup.groups
-        for axis, buckets, index in zip(rollup.grouping, groups.buckets, groups.index, strict=True):
-            if axis.column == position:
-                yield buckets.low, buckets.high, sums_of_groups(rollup.n, index, len(buckets))[1:]
+        if (buckets := rollup.outline.buckets_of(position)) and rollup in raked:
+            yield (
+                buckets.low,
+                buckets.high,
+                sums_of_groups(rollup.n, rollup.axis_of(position)[2], len(buckets))[1:],
+            )
+        elif buckets:
+            yield buckets.low, buckets.high, np.full(len(buckets.low), part.rows / len(buckets))
 
 
 def _overlaps(domain: Spans, low: Keys, high: Keys) -> Bools:

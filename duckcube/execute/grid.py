@@ -17,14 +17,14 @@ from duckcube.ask.distribution import Distribution, distributions, with_ranges
 from duckcube.ask.model import Totals
 from duckcube.execute.classes import ValueClasses, classify, is_totalled
 from duckcube.execute.obstacles import Obstacle, gathering, is_filtered
-from duckcube.execute.request import MOST_CELLS, Context
+from duckcube.execute.request import MOST_CELLS, Context, grouped_by
 from duckcube.expr.conditions import MAX_BOXES, read_term
 from duckcube.expr.forms import MEASURE, is_plain, subject
 from duckcube.expr.terms import TRUE, Term, cast, operator
 from duckcube.values.arrays import Bools, Floats, Ints, Keys
 from duckcube.values.boxes import NOTHING, Box, Boxes, Conditions, pack, restricted
 from duckcube.values.errors import CubeError, Unsupported
-from duckcube.values.keys import as_keys, float_keys, key_range
+from duckcube.values.keys import as_keys, key_range
 
 MOST_DISTRIBUTIONS = 20_000  # for one aggregate, since each takes about a millisecond
 _CELLS_AT_ONCE = 500  # time, against memory
@@ -147,6 +147,12 @@ class Grid:
             texts = self.context.texts(missing, inputs or {MEASURE: pa.array(shown)})
             found |= zip(missing, texts, strict=True)
         return [found[term] for term in terms]
+
+    def groups(self) -> tuple[Sequence[pa.Array], Ints] | None:
+        """The keys of the query's own groups, and each cell's group; None if only SQL can make those."""
+        if self.context.request.is_pooled or any(pc.any(pc.equal(own, "-0.0")).as_py() for own in self.keys):
+            return None
+        return grouped_by(self.keys, len(self)) if self.is_pooled else (self.keys, np.arange(len(self)))
 
     @cached_property
     def rows(self) -> CellFigures:
@@ -289,16 +295,3 @@ class CellDistributions:
             boxes = with_ranges(self.grid.conditions, each, self.measure, low[own].ravel(), high[own].ravel())
             found.append(bounds(self.model, ["count"], boxes, None, CONFIDENCE)[0].data[:3])
         return np.hstack(found).reshape(3, *low.shape)
-
-    def keys(self, numbers: Floats) -> Keys:
-        """The nearest values of the column's type."""
-        if self.column.is_float:
-            return float_keys(numbers.ravel()).reshape(numbers.shape)
-        least, greatest = key_range(self.column)
-        keys = np.rint(np.nan_to_num(numbers * self.column.keys_per_unit)).ravel().tolist()
-        return as_keys(int(min(max(key, least), greatest)) for key in keys).reshape(numbers.shape)
-
-    def is_precise(self, numbers: Floats) -> Bools:
-        """Whether a double tells them from their neighbours."""
-        keys = np.abs(numbers) * self.column.keys_per_unit
-        return np.asarray(self.column.is_float | ~np.isfinite(keys) | (keys < 2**52))

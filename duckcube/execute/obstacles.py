@@ -90,7 +90,10 @@ def _arguments(context: Context, obstacles: Sequence[Obstacle], names: dict[Term
 
 def _needs_each_value(request: Request, term: Term) -> bool:
     """Whether it is grouped by, and may make more groups than a model knows unasked."""
-    listed = [*request.keys, *(_peeled(need.term) for need in request.needs if need.kind == "distinct")]
+    listed = [
+        *request.keys,
+        *(_peeled(need.term) for need in request.needs if need.kind.startswith("distinct")),
+    ]
     return term in listed and (len(term.columns) > 1 or len(request.keys) > 1) and not is_condition(term)
 
 

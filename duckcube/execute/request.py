@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Hashable, Mapping, Sequence, Sized
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -11,8 +12,9 @@ import pyarrow as pa
 from duckcube.ask.model import Model
 from duckcube.expr.forms import MEASURE
 from duckcube.expr.terms import Term, declared, evaluate
-from duckcube.values.arrays import Bools, Floats, Ints
+from duckcube.values.arrays import Bools, Floats, Ints, distinct
 from duckcube.values.column import Column
+from duckcube.values.rows import encode
 from duckcube.values.scratch import Session
 
 # Whether a request's figures get intervals. Those that are only wanted are infinite if they are too many.
@@ -26,6 +28,7 @@ CELL = pa.struct(
         "need": pa.int32(),
         "keys": pa.list_(pa.string()),
         **dict.fromkeys(("value", "low", "high"), pa.string()),
+        "sketch": pa.binary(),
         **dict.fromkeys(("exact", "sure"), pa.bool_()),
         **dict.fromkeys(FIGURES, pa.float64()),
     }
@@ -94,6 +97,8 @@ class Cells:
     value: pa.Array | None = None
     ends: Sequence[pa.Array] = ()  # of an extreme's interval, in either order
     are_groups: bool = False  # whether it is known that no two have the same keys
+    # Of its distinct values, which `count` then counts. An empty one says that the cell is a whole group.
+    sketch: pa.Array | None = None
 
     @property
     def figures(self) -> Floats:
@@ -108,8 +113,18 @@ class Cells:
         texts = pa.concat_arrays([pa.array([], pa.string()), *self.keys]).take(by_cell)
         keys = pa.ListArray.from_arrays(np.arange(size + 1, dtype=np.int32) * width, texts)
         value = pa.nulls(size, pa.string()) if self.value is None else self.value
-        fields = [np.full(size, need, dtype=np.int32), keys, value, *(self.ends or [value, value])]
+        sketch = pa.nulls(size, pa.binary()) if self.sketch is None else self.sketch
+        fields = [np.full(size, need, dtype=np.int32), keys, value, *(self.ends or [value, value]), sketch]
         return pa.StructArray.from_arrays([*fields, self.exact, self.sure, *self.figures], fields=list(CELL))
+
+
+def grouped_by(keys: Sequence[pa.Array], size: int) -> tuple[list[pa.Array], Ints]:
+    """From the texts of so many cells' keys: each group's, and each cell's group."""
+    group: Ints = np.zeros(size, dtype=np.intp)
+    for codes, values in map(encode, keys):
+        group = distinct(group * (len(values) + 1) + codes + 1)[1]
+    first = np.unique(group, return_index=True)[1]
+    return [texts.take(first) for texts in keys], group
 
 
 class Context:
@@ -122,6 +137,13 @@ class Context:
 
     def position(self, name: str) -> int:
         return self.model.schema.positions[name]
+
+    @cached_property
+    def grouped(self) -> set[int]:
+        """The columns that the request groups or filters by."""
+        return {
+            self.position(name) for term in (*self.request.keys, *self.request.where) for name in term.columns
+        }
 
     def column(self, name: str) -> Column:
         return self.model.columns[self.position(name)]

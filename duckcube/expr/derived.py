@@ -8,7 +8,16 @@ from typing import Any
 
 import pyarrow as pa
 
-from duckcube.expr.syntax import Node, TermReader, parse_select, quoted, select_node
+from duckcube.expr.syntax import (
+    Node,
+    TermReader,
+    function_of,
+    nodes,
+    nodes_of,
+    parse_select,
+    quoted,
+    select_node,
+)
 from duckcube.expr.terms import (
     NILADIC,
     NULL,
@@ -18,6 +27,7 @@ from duckcube.expr.terms import (
     column,
     declared,
     evaluate,
+    function_kind,
     operator,
     ordered_by,
     type_of,
@@ -117,6 +127,17 @@ def _may_inflate(term: Term) -> bool:
         width = term.operands[1] if len(term.operands) > 1 else NULL
         return not (width.kind == "number" and width.text.isdigit() and len(width.text) <= _LONGEST_PAD)
     return term.is_call(*_INFLATING)
+
+
+def runs_anywhere(query: Node) -> bool:
+    """Whether it calls only built-in functions that need nothing of its caller, and build nothing large."""
+    series = [node["function"] for node in nodes_of("TABLE_FUNCTION", query)]
+    calls = {
+        function_of(node) for node in nodes(query) if node.get("class") == "FUNCTION" and node not in series
+    }
+    are_tame = all(function_kind(name) in ("scalar", "aggregate", "callers") for name in calls - {"unnest"})
+    are_series = all(function_of(node) in ("range", "generate_series", "unnest") for node in series)
+    return are_tame and are_series and calls.isdisjoint({"getvariable", *_INFLATING, *_PADDING})
 
 
 def expression_of(derived: Column) -> Term:

@@ -15,7 +15,10 @@ _ROUNDING = ("floor", "ceil", "ceiling", "round", "round_even", "trunc", "sign",
 _BUCKETING = ("date_trunc", "datetrunc", "time_bucket", "date_diff", "datediff")
 _YEARS = ("year", "isoyear")
 _EITHER_SIDE = ("+", "-", "*", "least", "greatest")
-_RISING = ("ln", "log10", "log2", "log", "sqrt", "exp", "epoch", "epoch_ms", "epoch_us", "to_timestamp")
+_RISING = (
+    *("ln", "log10", "log2", "log", "sqrt", "exp", "epoch", "epoch_ms", "epoch_us"),
+    *("to_timestamp", "make_timestamp", "make_timestamp_ms", "make_timestamp_ns"),
+)
 # Those that never turn back, if their other arguments are constant: by the place that the column must have.
 _MONOTONE = {
     0: (*_EITHER_SIDE, *_ROUNDING, *_RISING, *_YEARS, "/"),
@@ -166,6 +169,14 @@ class Argument:
         if own is None or own.is_float or not has_digits(term.text):
             return False
         return own.is_numeric and Column("", term.text).scale >= own.scale
+
+
+def only_value(term: Term) -> Term | None:
+    """What a term is wherever it is not NULL, as under a FILTER; None if a CASE has several values."""
+    if not term.is_call("CASE"):
+        return term
+    values = {only_value(own) for own in branches(term)[1] if own != NULL}
+    return values.pop() if len(values) == 1 else None
 
 
 def presence(term: Term, columns: Mapping[str, Column]) -> Term:

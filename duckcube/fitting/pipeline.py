@@ -215,7 +215,7 @@ def _replica(part: Part, plan: FitPlan, sample: Sample) -> Part:
     ranking = KnotRanking(_count(plan, rows).build(plan, sample), mixture)
     knots = sum(len(runs.end) - len(part.subclusters) for runs in part.subclusters.runs)
     knots = min(knots, int(Tuning.replica_knots * len(rows)), len(ranking.costs) - 1)
-    specs = [RollupSpec.of(rollup, Tuning.most_groups) for rollup in part.rollups]
+    specs = [RollupSpec.of(rollup, Tuning.most_groups) for rollup in part.raked_rollups]
     rollups = count_rollups(part.columns, specs, rows)
     return replace(ranking.keeping(knots), rollups=rollups)
 

@@ -24,11 +24,12 @@ from duckcube.learn.tasks import Task
 from duckcube.learn.tuning import Tuning
 from duckcube.model.census import Census
 from duckcube.model.fingerprints import Fingerprints, fingerprint_of
+from duckcube.model.grouping import describe
 from duckcube.model.hashing import mix
 from duckcube.model.part import Part
-from duckcube.model.rollup import RollupCandidate, describe
+from duckcube.model.queries import RollupCandidate, candidates_in, pooled_queries
 from duckcube.model.settings import LARGEST_BUDGET, Settings
-from duckcube.rollups.counting import RollupSpec, count_rollups
+from duckcube.rollups.counting import RollupSpec
 from duckcube.summaries.totals import named_of
 from duckcube.values.arrays import Floats
 from duckcube.values.errors import CubeError
@@ -37,15 +38,10 @@ from duckcube.values.rows import Labelled, Rows
 _DIGEST = re.compile("[0-9a-f]{16}")  # the name of a part that was given none
 
 
-def exact_part(parts: Sequence[Part], rows: Rows) -> Part:
-    """Of rows that a model lacks. With the largest part's totals, it need seldom be read row by row."""
-    host = max(parts, key=lambda part: part.clustered_rows)
-    specs = [RollupSpec.of(rollup, Tuning.most_groups) for rollup in host.rollups]
-    return replace(
-        Part.exact(host.settings, host.columns, Rows(rows.columns)),
-        rollups=count_rollups(host.columns, specs, rows),
-        fingerprints=Fingerprints(fingerprint_of(rows)),
-    )
+def exact_part(like: Part, rows: Rows) -> Part:
+    """Of rows that a model lacks."""
+    part = Part.exact(like.settings, like.columns, Rows(rows.columns))
+    return replace(part, fingerprints=Fingerprints(fingerprint_of(rows)))
 
 
 def part_by_of(parts: Sequence[Part]) -> str | None:
@@ -206,16 +202,19 @@ def _pooled_settings(parts: Sequence[Part]) -> Settings:
     each = [part.settings for part in sorted(parts, key=lambda part: part.rows, reverse=True)]
     names = tuple(dict.fromkeys(name for own in each for name in own.totals or ()))
     measure = next((own.measure for own in each if own.measure), None)
+    queries, totals = pooled_queries(query for own in each for query in own.queries), names or each[0].totals
     return replace(
-        each[0], part=None, part_by=part_by_of(parts), totals=names or each[0].totals, measure=measure
+        each[0], part=None, part_by=part_by_of(parts), totals=totals, measure=measure, queries=queries
     )
 
 
 def _refit_context(parts: Sequence[Part], context: FitContext) -> FitContext:
-    """With the totals that these parts' queries chose, in their time zone. The budget may grow for them."""
+    """For these parts' queries, in their time zone. A part that does not record those keeps their totals."""
     settings, columns = context.settings, context.columns
-    candidates = [own for part in parts for own in part.settings.candidates]
-    for rollup in (rollup for part in parts for rollup in named_of(part)):
+    candidates = [
+        own for part in parts for own in (*part.settings.candidates, *candidates_in(part.settings.queries))
+    ]
+    for rollup in (rollup for part in parts if not part.settings.queries for rollup in named_of(part)):
         if (grouping := describe(rollup.grouping, columns)) not in (settings.totals or ()):
             spec = RollupSpec.of(rollup, 0)
             measures = tuple(columns[j].name for j in spec.measures)
@@ -226,5 +225,5 @@ def _refit_context(parts: Sequence[Part], context: FitContext) -> FitContext:
         context,
         settings=replace(settings, candidates=tuple(dict.fromkeys(candidates))),
         zone=next(filter(None, zones), context.zone),
-        is_update=settings.grows and bool(candidates or settings.totals),
+        is_update=settings.grows and bool(candidates or settings.totals) and not settings.queries,
     )

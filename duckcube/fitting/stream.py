@@ -16,6 +16,7 @@ from duckcube.learn.sample import Sample, Sampler
 from duckcube.learn.tasks import Task
 from duckcube.model.fingerprints import Fingerprints, fingerprint_of, marks
 from duckcube.model.part import Part
+from duckcube.model.queries import pooled_queries
 from duckcube.model.settings import Settings
 from duckcube.summaries.totals import ANOTHER_PART, can_join, named_of
 from duckcube.values.arrays import Floats
@@ -75,6 +76,7 @@ class UpdateStart:
             grows=not update.budget and any(own.grows for own in each),
             measure=next((own.measure for own in each if own.measure), None),
             totals=names or (() if all(own.totals == () for own in asking) else None),
+            queries=pooled_queries(query for own in asking for query in own.queries),
             candidates=tuple(dict.fromkeys(candidate for own in asking for candidate in own.candidates)),
             zone=next((own.zone for own in asking if own.zone), ""),
         )

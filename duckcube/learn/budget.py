@@ -167,7 +167,9 @@ class FitContext:
     @cached_property
     def overhead(self) -> int:
         """The bytes of the least model. Refuses a budget that has no room for even one cluster."""
-        settings = replace(self.settings, candidates=())
+        settings = replace(
+            self.settings, candidates=(), queries=() if self.settings.grows else self.settings.queries
+        )
         empty = self.size(Part.exact(settings, self.columns, Rows.empty(self.columns)))
         reserve = Tuning.reserve_bytes + Tuning.reserve_bytes_per_column * len(self.columns)
         least = ceil((empty + reserve) / 1000) * 1000
@@ -185,7 +187,7 @@ class FitContext:
 
     @property
     def may_grow(self) -> bool:
-        return self.is_update and self.settings.grows
+        return self.settings.grows and (self.is_update or bool(self.settings.candidates))
 
     def holding(self, named: float) -> "FitContext":
         """With a budget that has grown, if it may, so that named totals of so many bytes leave enough."""

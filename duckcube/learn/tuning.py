@@ -199,9 +199,19 @@ class Tuning:
     totalled_labels, paired_labels, totalled_times, totalled_measures = 8, 4, 2, 12
     # The most hours or minutes in a chart, and the days up to which charts by label show hours.
     most_clock_buckets, brief_days = 2_500, 7
-    # The most of the room for those that a user's queries ask for, and the rows on which they are planned.
-    # More answers more queries exactly, and leaves the density less for the rest. Set on four dashboards.
-    candidate_share, candidate_rows = 0.75, 200_000
+    # The most of a given budget's room for those that queries ask for, and the rows on which they are
+    # planned. More answers more queries exactly, and leaves the density less. Set on three dashboards.
+    candidate_share, candidate_rows = 0.9, 200_000
+    # Without a budget, totals are kept while they have fewer groups than this share of the rows, or than the
+    # number. A group is read about twice as fast as DuckDB reads a row, and so few take a millisecond.
+    quick_share, quick_groups = 0.5, 100_000
+    # The most groups that list values, where a sketch or a histogram would serve too: exact answers, against
+    # bytes and time. Then the most labels on an axis, each of which costs a microsecond of every answer.
+    most_listed_groups, most_listed_labels = 500_000, 100_000
+    # A forecast of groups from the sample may be so many times too low. More counts more stand-ins in vain.
+    groups_margin = 4
+    # The registers of a rollup's sketches: accuracy, against memory. They have all their bits for 1,000 days.
+    most_registers = 2**24
     # A candidate's worth with rounded sums, which is a judgement: its answer is then close, and not exact.
     candidate_rounded_worth = 0.8
     # The rows on which they are planned: truer forecasts, against time.

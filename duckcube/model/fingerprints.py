@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from duckcube import native
-from duckcube.model.hashing import Hashes
+from duckcube.model.hashing import Hashes, mix
 from duckcube.values.column import INTEGER_RANGES, Column
 from duckcube.values.keys import INT64_MAX, NAN_KEY
 from duckcube.values.rows import Labelled, Ordered, Rows
@@ -74,6 +74,14 @@ def row_hashes(
         for words in _words(column, values):
             hashes = _folded(words, hashes)
     return _folded(hashes)
+
+
+def value_hashes(column: Column, values: Ordered | Labelled) -> Hashes:
+    """For a sketch, which needs every bit well mixed."""
+    hashes = np.zeros(len(values), dtype=np.uint64)
+    for words in _words(column, values):
+        hashes = _folded(words, hashes)
+    return mix(hashes)
 
 
 def row_hash_sql(columns: Sequence[Column]) -> str:

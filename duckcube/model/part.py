@@ -21,8 +21,9 @@ import numpy as np
 
 from duckcube.model.calibration import WEIGHT_STEP, Weights, weight_count
 from duckcube.model.fingerprints import Fingerprints
+from duckcube.model.grouping import describe
 from duckcube.model.marginal import Marginal, firm_marginal, soft_edges
-from duckcube.model.rollup import Buckets, Rollup
+from duckcube.model.rollup import Buckets, Outline, Rollup
 from duckcube.model.settings import Settings
 from duckcube.values.arrays import Bools, Floats, Ints
 from duckcube.values.column import Column
@@ -32,6 +33,8 @@ from duckcube.values.rows import Rows
 # says less: it was set on monthly updates of real tables. The second is for the first release's calibration,
 # and widens its intervals too. They are not in Tuning, since they change the answers of stored models.
 STALE_ERROR, FIRST_STALE_ERROR = 1.0, 5.0
+# Estimates beside a query's totals, against the time to open and to calibrate a model. A judgement.
+MOST_RAKED_GROUPS = 20_000
 FORMAT = 3  # the newest, and the one that is written
 LEAST_REACH = 0.5  # in standard deviations; what is left of a Gaussian that is cut off nearer is flat
 
@@ -220,9 +223,19 @@ class Part:
     def rows(self) -> int:
         return self.clustered_rows + len(self.outliers)
 
+    @property
+    def raked_rollups(self) -> list[Rollup]:
+        """Those that estimates are scaled to. A query's large one answers exactly, or not at all."""
+
+        def is_raked(own: Outline) -> bool:
+            is_named = describe(own.grouping, self.columns) in (self.settings.totals or ())
+            return own.groups <= MOST_RAKED_GROUPS or is_named or not self.settings.queries
+
+        return [rollup for rollup in self.rollups if is_raked(rollup.outline)]
+
     def buckets_of(self, column: int) -> list[Buckets]:
         """In each rollup that is grouped by the column."""
-        return [own for rollup in self.rollups for axis, own, _ in rollup.axes() if axis.column == column]
+        return [own for rollup in self.rollups if (own := rollup.outline.buckets_of(column))]
 
     def labels(self, column: int) -> list[tuple[str | None, ...]]:
         """Those that the marginal lists, and each rollup. None stands for all the others."""

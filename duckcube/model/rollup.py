@@ -1,186 +1,27 @@
 """A part's totals: for each grouping a rollup, with the N and SUM of every group that has a row.
 
-A grouping has an axis for each of its columns, which cuts that column into buckets. A group is one bucket of
-each axis, and a measure is a column that is summed.
+A group is one bucket of each axis, and a measure is a column that is summed. A time has only its extremes.
 """
 
-import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import datetime, time
-from fractions import Fraction
 from functools import cached_property
-from math import ceil, inf, prod
-from typing import Any, NamedTuple, Self
+from math import prod
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
+import pyarrow as pa
 
+from duckcube.model.fingerprints import value_hashes
+from duckcube.model.grouping import LOG, SKETCH, Axis, Grouping
+from duckcube.model.sketch import Sketch
 from duckcube.values.arrays import Floats, Ints, Keys, distinct, extremes_of_groups
-from duckcube.values.calendar import CLOCK_UNITS, COARSER, seconds_at
-from duckcube.values.column import TIME_TYPES, ZONED_TYPES, Column, find_name, name_list
-from duckcube.values.errors import CubeError
-from duckcube.values.keys import SECONDS_PER_DAY, float_keys
-from duckcube.values.text import NUMBER, brief, items, pair, quoted
+from duckcube.values.column import Column
+from duckcube.values.rows import Labelled, Ordered
 
-_LONGEST_NUMBER, _LARGEST_EXPONENT = 50, 300
+# The last three are the rows with each value; the same, or in a LOG's buckets; and the same, or a SKETCH.
+FigureKind = Literal["sum", "extremes", "squares", "values", "histogram", "distinct"]
 MOST_COMBINATIONS = 2**47  # of a rollup's buckets, since each group is stored by its number among them
-
-
-@dataclass(frozen=True)
-class Axis:
-    """How a grouping cuts one column."""
-
-    column: int
-    bucket: str = ""  # as a user writes it: a calendar unit, a width or [edges]; '' for each value
-    zone: str = ""  # in which a TIMESTAMPTZ's days begin
-    only: frozenset[str] | None = None  # the labels with a bucket of their own, if the others share one
-
-    def implies(self, other: "Axis") -> bool:
-        """Whether each of the other's buckets is made of whole ones of these."""
-        if self.column != other.column:
-            return False
-        if self.only is not None:
-            return other.only is not None and other.only <= self.only
-        is_finer = other.bucket == self.bucket or other.bucket in COARSER.get(self.bucket, ())
-        return not self.bucket or (is_finer and self.zone == other.zone)
-
-    def meet(self, other: "Axis") -> "Axis | None":
-        """The finest axis that both imply, if it is easily named."""
-        if self.only is not None and other.only is not None:
-            return replace(self, only=self.only & other.only)
-        return other if self.implies(other) else self if other.implies(self) else None
-
-    def describe(self, columns: Sequence[Column]) -> str:
-        return quoted(columns[self.column].name) + (f"={self.bucket}" if self.bucket else "")
-
-
-Grouping = tuple[Axis, ...]  # in the order that `in_order` gives
-
-
-class RollupCandidate(NamedTuple):
-    """Totals that would answer a query, and are kept if there is room."""
-
-    groupings: tuple[tuple[str, float], ...]  # as `read_grouping` takes them, each with its worth from 0 to 1
-    measures: tuple[str, ...]
-    extremes: bool
-
-    @classmethod
-    def from_json(cls, fields: Any) -> "RollupCandidate":
-        groupings, measures, extremes = fields
-        return cls(tuple((text, float(worth)) for text, worth in groupings), tuple(measures), bool(extremes))
-
-
-def in_order(axes: Sequence[Axis], columns: Sequence[Column]) -> Grouping:
-    """Labels first and times last, so that a range of time is a run of neighbouring groups."""
-
-    def rank(axis: Axis) -> tuple[bool, bool, int]:
-        return not columns[axis.column].is_label, columns[axis.column].is_temporal, axis.column
-
-    return tuple(sorted(axes, key=rank))
-
-
-def implies(finer: Grouping, coarser: Grouping) -> bool:
-    return all(any(own.implies(axis) for own in finer) for axis in coarser)
-
-
-def describe(grouping: Grouping, columns: Sequence[Column]) -> str:
-    """As `read_grouping` takes it."""
-    return ",".join(axis.describe(columns) for axis in grouping)
-
-
-def read_grouping(text: str, columns: Sequence[Column], zone: str) -> Grouping:
-    """From text such as 'sold_at=day,country'."""
-    names, axes = [column.name for column in columns], []
-    # A name that holds a comma or an equals sign needs no quotes when it stands alone.
-    for name, bucket in [(text, None)] if text in names else map(pair, items(text)):
-        if (position := find_name(names, name)) is None:
-            raise CubeError(
-                f"totals names {brief(name)!r}, which is not a fitted column. Use one of {name_list(names)}."
-            )
-        axes.append(_read_axis(position, columns[position], bucket, zone))
-    if not 0 < len(axes) == len({axis.column for axis in axes}):
-        raise CubeError(
-            f"totals cannot have the grouping {brief(text)!r}. Name each of its columns once, "
-            "as in 'sold_at=day,country'."
-        )
-    return in_order(axes, columns)
-
-
-def _read_axis(position: int, column: Column, bucket: str | None, zone: str) -> Axis:
-    zone = zone if column.sql_type in ZONED_TYPES else ""
-    word = "" if bucket is None or bucket.lower() == "true" else bucket.lower()
-    if column.sql_type == "DATE" and word in ("", "minute", "hour"):
-        return Axis(position, "day")
-    if not word:
-        return Axis(position)
-    assert bucket is not None
-    units = CLOCK_UNITS if column.sql_type in TIME_TYPES else COARSER if column.is_temporal else ()
-    if word in units:
-        return Axis(position, word, zone)
-    if column.is_label:
-        raise CubeError(
-            f"Column {column.name!r} holds labels, which have no buckets. Name it alone in totals."
-        )
-    try:
-        if bucket.startswith("[") and bucket.endswith("]"):
-            edges = items(bucket[1:-1])
-            # A time that the clocks skip is read as a later one, so they may ascend only as written.
-            readings = ([_edge_key(edge, column, own) for edge in edges] for own in ("", zone))
-            if len(edges) < 2 or not any(keys == sorted(keys) for keys in readings):
-                raise ValueError
-            return Axis(position, f"[{','.join(edges)}]", zone)
-        width_in_keys(word, column)
-        return Axis(position, word)
-    except (ValueError, OverflowError):
-        choices = "a unit from 'minute' to 'year'" if column.is_temporal else "a width that its type can hold"
-        raise CubeError(
-            f"totals cannot group column {column.name!r} by {brief(bucket)!r}. "
-            f"Name it alone, or use {choices}, or two or more ascending [edges]."
-        ) from None
-
-
-def width_in_keys(width: str, column: Column) -> Fraction:
-    """For a float, in its own units. Raises ValueError."""
-    step = _exactly(width) * column.keys_per_unit
-    if step <= 0 or not (column.is_float or step.denominator == 1):
-        raise ValueError
-    if not (column.is_numeric or column.sql_type == "DATE"):
-        raise ValueError
-    return step
-
-
-def nearest_floats(column: Column, numbers: Sequence[Fraction]) -> Keys:
-    """The keys of a float column's values that are nearest these numbers. One too large is infinite."""
-    largest = Fraction(sys.float_info.max)
-    doubles = [float(number) if abs(number) <= largest else inf if number > 0 else -inf for number in numbers]
-    with np.errstate(over="ignore"):
-        return float_keys(np.array(doubles).astype("f4" if column.sql_type == "FLOAT" else "f8"))
-
-
-def edge_keys(axis: Axis, column: Column) -> list[int]:
-    """The least key at or after each of an axis's [edges]."""
-    return [_edge_key(edge, column, axis.zone) for edge in items(axis.bucket[1:-1])]
-
-
-def _edge_key(edge: str, column: Column, zone: str) -> int:
-    if column.is_float:
-        return int(nearest_floats(column, [_exactly(edge)])[0])
-    if not column.is_temporal:
-        return ceil(_exactly(edge) * column.keys_per_unit)
-    if column.sql_type in TIME_TYPES:
-        moment = datetime.combine(datetime(1970, 1, 1), time.fromisoformat(edge))
-    else:
-        moment = datetime.fromisoformat(edge)
-    seconds = seconds_at(moment, zone) + Fraction(moment.microsecond, 10**6)
-    return ceil(seconds / SECONDS_PER_DAY if column.sql_type == "DATE" else seconds * column.keys_per_unit)
-
-
-def _exactly(number: str) -> Fraction:
-    exponent = number.lower().partition("e")[2] or "0"
-    is_number = NUMBER.fullmatch(number) and len(number) <= _LONGEST_NUMBER
-    if not is_number or abs(int(exponent)) > _LARGEST_EXPONENT:
-        raise ValueError
-    return Fraction(number)
 
 
 @dataclass(frozen=True)
@@ -193,6 +34,22 @@ class Buckets:
 
     def __len__(self) -> int:
         return 1 + len(self.low) + len(self.labels)
+
+    @cached_property
+    def of_label(self) -> dict[str | None, int]:
+        return {label: bucket for bucket, label in enumerate(self.labels, start=1)}
+
+    @cached_property
+    def are_values(self) -> bool:
+        """Whether each holds only one."""
+        return None not in self.labels[-1:] and bool((self.low == self.high).all())
+
+    def values(self) -> Ordered | Labelled:
+        """Each one's least, and NULL for the first."""
+        places = np.arange(len(self), dtype=np.int32)
+        if self.labels:
+            return Labelled(places - 1, pa.array(self.labels, pa.string()))
+        return Ordered(np.append(0, self.low), places == 0)
 
     def take(self, kept: Ints) -> "Buckets":
         """`kept` is ascending, and without 0."""
@@ -254,6 +111,7 @@ class Sums:
     # (G,) for rounded sums. As stored, each is a multiple of this times the root of `valued`.
     step: Floats | None = None
     extremes: Floats | None = None  # (2, G) the least and greatest finite value; inf and -inf for none
+    squares: Floats | None = None  # (G,) the sum of those values' squared distances from their mean
 
     @classmethod
     def gathered(cls, pieces: Sequence["Sums"], group: Ints, groups: int) -> "Sums":
@@ -269,11 +127,56 @@ class Sums:
         if len(known := [piece.extremes for piece in pieces if piece.extremes is not None]) == len(pieces):
             least, greatest = np.hstack(known)
             extremes = extremes_of_groups(least, greatest, group, groups)
-        valued = added([piece.valued for piece in pieces]).astype(np.int64)
-        return cls(valued, added([p.total for p in pieces]), added([p.slack for p in pieces]), step, extremes)
+        valued, squares = added([piece.valued for piece in pieces]).astype(np.int64), None
+        if all(piece.squares is not None for piece in pieces):
+            each = np.hstack([np.array([piece.valued, piece.total, piece.squares]) for piece in pieces])
+            squares = pooled_squares(each, group, groups)
+        total, slack = added([piece.total for piece in pieces]), added([piece.slack for piece in pieces])
+        return cls(valued, total, slack, step, extremes, squares)
+
+    def take(self, kept: Ints) -> "Sums":
+        return Sums(**{name: own[..., kept] for name, own in vars(self).items() if own is not None})
 
 
-@dataclass(frozen=True)
+@np.errstate(all="ignore")
+def pooled_squares(figures: Floats, group: Ints, groups: int) -> Floats:
+    """(G,) the `squares` of larger groups, from (3, N) smaller ones' valued rows, totals and squares."""
+    valued, total, squares = figures
+    means = np.bincount(group, total, groups) / np.maximum(np.bincount(group, valued, groups), 1)
+    between = valued * (total / np.maximum(valued, 1) - means[group]) ** 2
+    return np.bincount(group, squares + between, groups).astype(float, copy=False)
+
+
+class Figure(NamedTuple):
+    """Something that a rollup may know of one column in each group."""
+
+    kind: FigureKind
+    column: int
+
+
+class Outline(NamedTuple):
+    """What is known of a rollup before its groups are read."""
+
+    grouping: Grouping
+    buckets: tuple[Buckets, ...]
+    groups: int
+    figures: frozenset[Figure]  # of its measures: a "sum" is an exact one
+
+    def buckets_of(self, column: int) -> Buckets | None:
+        each = zip(self.grouping, self.buckets, strict=True)
+        return next((own for axis, own in each if axis.column == column), None)
+
+    def knows(self, figure: Figure) -> bool:
+        if figure.kind in ("sum", "extremes", "squares"):
+            return figure in self.figures
+        stand_in = Axis(figure.column, {"histogram": LOG, "distinct": SKETCH}.get(figure.kind, ""))
+        buckets = self.buckets_of(figure.column)
+        return buckets is not None and (
+            buckets.are_values or (stand_in.bucket != "" and stand_in in self.grouping)
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Rollup:
     """All of a part's rows, outliers too, by one grouping."""
 
@@ -281,11 +184,17 @@ class Rollup:
     groups: Groups
     n: Ints  # (G,) rows
     sums: dict[int, Sums]  # by the measure's position
-    named: bool = False  # by the user, so it is kept as it is
+    named: bool  # by the user or for their queries, so it is kept as it is
+    sketch: Sketch | None  # if an axis asks for one
 
     @classmethod
     def gathered(
-        cls, grouping: Grouping, pieces: Sequence["Rollup"], groups: Groups, group: Ints
+        cls,
+        grouping: Grouping,
+        pieces: Sequence["Rollup"],
+        groups: Groups,
+        group: Ints,
+        sketch: Sketch | None,
     ) -> "Rollup":
         """As `Sums.gathered`, with the measures that every piece has."""
         n = np.bincount(group, np.concatenate([piece.n for piece in pieces]), len(groups)).astype(np.int64)
@@ -294,12 +203,43 @@ class Rollup:
             for j in pieces[0].sums
             if all(j in piece.sums for piece in pieces)
         }
-        return cls(grouping, groups, n, {j: own for j, own in sums.items() if np.isfinite(own.total).all()})
+        return cls(grouping, groups, n, finite_sums(sums), False, sketch)
+
+    @cached_property
+    def outline(self) -> Outline:
+        figures = [Figure("sum", j) for j, own in self.sums.items() if own.step is None]
+        figures += (Figure("extremes", j) for j, own in self.sums.items() if own.extremes is not None)
+        figures += (Figure("squares", j) for j, own in self.sums.items() if own.squares is not None)
+        return Outline(self.grouping, self.groups.buckets, len(self.n), frozenset(figures))
 
     def axes(self) -> Iterator[tuple[Axis, Buckets, Ints]]:
         """Each with its buckets, and (G,) each group's bucket."""
         return zip(self.grouping, self.groups.buckets, self.groups.index, strict=True)
 
-    def keeping(self, measures: Sequence[int], extremes: bool) -> "Rollup":
-        kept = ((j, own) for j, own in self.sums.items() if j in measures)
-        return replace(self, sums={j: own if extremes else replace(own, extremes=None) for j, own in kept})
+    def axis_of(self, column: int) -> tuple[Axis, Buckets, Ints]:
+        return next(own for own in self.axes() if own[0].column == column)
+
+    def keeping(self, measures: Sequence[int], extremes: bool, squares: bool = False) -> "Rollup":
+        def kept(own: Sums) -> Sums:
+            return replace(
+                own, extremes=own.extremes if extremes else None, squares=own.squares if squares else None
+            )
+
+        return replace(self, sums={j: kept(own) for j, own in self.sums.items() if j in measures})
+
+    def sketch_of(self, position: int, column: Column) -> Sketch:
+        """Its own, or else one of the values that it lists."""
+        _, buckets, index = self.axis_of(position)
+        if self.sketch is not None and Axis(position, SKETCH) in self.grouping:
+            return self.sketch
+        valued = np.flatnonzero(index)
+        return Sketch.of(value_hashes(column, buckets.values())[index[valued]], valued)
+
+
+def finite_sums(sums: Mapping[int, Sums]) -> dict[int, Sums]:
+    """Without the measures whose sums overflowed, and without any squares that did."""
+    kept = {j: own for j, own in sums.items() if np.isfinite(own.total).all()}
+    overflowed = (
+        j for j, own in kept.items() if own.squares is not None and not np.isfinite(own.squares).all()
+    )
+    return kept | {j: replace(kept[j], squares=None) for j in overflowed}

@@ -10,14 +10,15 @@ from typing import Any, NamedTuple, Self, TypeGuard
 
 import numpy as np
 
-from duckcube.model.rollup import RollupCandidate, describe, read_grouping
+from duckcube.model.grouping import describe, read_grouping
+from duckcube.model.queries import FittedQuery, RollupCandidate
 from duckcube.values.arrays import Floats
 from duckcube.values.column import Column, find_name, name_list
 from duckcube.values.errors import CubeError
 from duckcube.values.text import brief
 
 MOST_COLUMNS = 500
-USUAL_BUDGET, LARGEST_BUDGET = 256_000, 64_000_000
+USUAL_BUDGET, QUERIES_BUDGET, LARGEST_BUDGET = 256_000, 32_000_000, 64_000_000
 MOST_CLUSTERS = 20_000
 LONGEST_PART_NAME = 200
 LEAST_WEIGHT = 1e-3  # of the largest; a column of weight 0 must still be binned
@@ -75,8 +76,9 @@ class Settings:
     totals: tuple[str, ...] | None = None  # groupings, beside automatic ones; none at all if it is empty
     # The rest are not read from arguments: a fit supplies them.
     unfitted: tuple[str, ...] | None = None  # the source's other columns, if they are known
-    grows: bool = True  # no budget was given, so an update may raise it for the named totals
+    grows: bool = True  # no budget was given, so it may rise for queries, and in an update
     part_by: str | None = None  # of the fit that made the part, so that a refresh can sort rows as it did
+    queries: tuple[FittedQuery, ...] = ()
     # Only a part that is kept whole stores these two, for the totals that it will have once it is not.
     candidates: tuple[RollupCandidate, ...] = ()  # totals that the user's queries would like
     zone: str = ""  # in which totals cut a TIMESTAMPTZ into days
@@ -153,7 +155,7 @@ class Settings:
         return np.random.default_rng([self.seed % 2**64, purpose])
 
 
-_FOUND_OUT = ("unfitted", "grows", "part_by", "candidates", "zone")
+_FOUND_OUT = ("unfitted", "grows", "part_by", "queries", "candidates", "zone")
 ARGUMENTS = tuple(each.name for each in fields(Settings) if each.name not in _FOUND_OUT)
 
 

@@ -321,8 +321,9 @@ def _read_call(node: Node, names: TermBinder) -> Call:
         argument = cast(argument, "INTEGER")
     if node["filter"]:
         argument = operator("CASE", names.term(node["filter"]), argument, NULL)
-    is_distinct = node["distinct"] and function not in ("min", "max")
-    return Call(function, argument, is_distinct, fractions[0] if fractions else None)
+    is_distinct = (node["distinct"] and function not in ("min", "max")) or written == "approx_count_distinct"
+    estimator = written if written.startswith("approx_") and not node["distinct"] else ""
+    return Call(function, argument, is_distinct, fractions[0] if fractions else None, estimator)
 
 
 def fractions_of(aggregate: Call, session: Session) -> tuple[str, ...]:

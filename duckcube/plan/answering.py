@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import count
 from typing import NamedTuple
 
-from duckcube.execute.answering import Output
+from duckcube.execute.merging import Output
 from duckcube.plan.bind import Scan, select_sql, within
 from duckcube.plan.carrying import ResultIntervals
 from duckcube.plan.grouping import ENDS, GroupingSql
@@ -29,6 +29,16 @@ class StatementSql(NamedTuple):
     request: str = ""  # and its `options`, as __duckcube_find_groups takes them
     options: str = ""
     from_groups: str = ""  # the SQL for when those are found, with GROUPS in their place
+
+
+class Merging(NamedTuple):
+    """How a request's cells become groups, and when those stand."""
+
+    outputs: Sequence[Output]
+    floats: Sequence[int]  # the places of the keys that are
+    limit: float | None
+    shape: str | None  # of the query, if the table may answer instead
+    is_tentative: bool  # whether the statement's own `sql` decides where they do not
 
 
 class JudgedSql:
@@ -115,9 +125,10 @@ def statement_sql(plan: Plan, text: str, shape: str) -> StatementSql:
         raise plan.refusal
     if not (plan.scans or plan.options.bounds):
         return StatementSql(text)
-    if plan.outputs is None:
-        return StatementSql(_judging_sql(plan, shape), handles)
-    return _merged(plan, plan.outputs, shape)._replace(handles=handles)
+    merged = StatementSql("") if plan.outputs is None else _merged(plan, plan.outputs, shape)
+    return merged._replace(
+        sql=merged.sql if plan.is_always_merged else _judging_sql(plan, shape), handles=handles
+    )
 
 
 def _judging_sql(plan: Plan, shape: str) -> str:
@@ -166,7 +177,8 @@ def _merged(plan: Plan, outputs: Sequence[Output], shape: str) -> StatementSql:
     grouping, keys, types = scan.grouping, scan.grouping.decomposer.keys, scan.grouping.decomposer.types
     floats = [place for key, place in keys.items() if types.of(key) in FLOAT_TYPES]
     attempt = f"{shape} 0" if scan.may_fall_back else None
-    asked = json.dumps([outputs, floats, plan.options.max_error, attempt])
+    limit = plan.options.max_error if plan.is_judged_by_groups else 0
+    asked = json.dumps(Merging(outputs, floats, limit, attempt, not plan.is_always_merged))
     texts = [f"texts[{keys[key] + 1}]::{types.of(key)}" for key in grouping.aggregation.keys]
     texts += [f"texts[{len(keys) + place}]::{own.result}" for place, own in enumerate(outputs, start=1)]
     names = [*grouping.key_names, *grouping.names]

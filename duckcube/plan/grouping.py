@@ -74,6 +74,10 @@ class TermTypes:
         """Whether two of its texts may be equal, though they differ."""
         return bool(self.session.default_collation) or self.with_collation(term) != self.of(term)
 
+    def goes_by_text(self, term: Term) -> bool:
+        """Whether its values are equal only where their texts are, but for the zeros of a float."""
+        return is_supported(self.of(term).partition("('")[0]) and not self.is_collated(term)
+
     def with_collation(self, term: Term) -> str:
         """What follows `::`, so that the value still compares as the term would."""
         sql_type = self.of(term)
@@ -118,8 +122,13 @@ class Decomposer:
         """A term of a joined row. Each largest part that is the modelled table's alone becomes a key."""
         return str(term.replaced(lambda part: self._key(part) if part.is_own else None))
 
+    def aggregate_of(self, own: Call) -> Aggregate:
+        return aggregate_of(
+            own, own.is_distinct and own.argument.is_own and not self.types.is_collated(own.argument)
+        )
+
     def merged(self, own: Call, name: str) -> MergedSql:
-        aggregate, argument, fractions = aggregate_of(own), own.argument, fractions_of(own, self.session)
+        aggregate, argument, fractions = self.aggregate_of(own), own.argument, fractions_of(own, self.session)
         # Within any CASE, so that what this makes may be a derived column.
         if aggregate.kind == Sum.kind and self.types.of(argument) in TIMES:
             argument = on_values(argument, lambda value: call("epoch", value))
@@ -192,6 +201,7 @@ class Decomposer:
         share |= _scaled("total", share, "count", number) | dict.fromkeys(("mean_low", "mean_high"), number)
         share |= {name: f"coalesce({self.cells}.{name}, true)" for name in ("exact", "sure")}
         share |= dict.fromkeys(("value", "low", "high"), value) | dict.fromkeys(FIGURES[-3:], "0")
+        share["sketch"] = "NULL::BLOB"
         if aggregate.kind == Sum.kind:
             share["value"] += f" * {share['count']}::HUGEINT"
         rows = f"{need} IS NULL" if only_padded else f"coalesce({need}, 0) = 0"
@@ -252,7 +262,7 @@ class GroupingSql:
         terms = [*own.rows.own_conditions, *keys, *(need.term for need in needs)]
         parameters = [part for term in terms for part in term.walk() if part.kind == "parameter"]
         types = self.decomposer.types
-        are_groups = own.rows.tree is None and own.has_one_set
+        are_groups = own.rows.tree is None and own.has_one_set and not own.rows.conditions
         return Request(
             own.table.name,
             {name: own.types[name] for term in terms for name in sorted(term.columns)},
@@ -261,7 +271,7 @@ class GroupingSql:
             needs,
             {part.text: own.context.types[part] for part in parameters},
             own.context.absent,
-            not are_groups or any(key not in own.keys or types.is_collated(key) for key in keys),
+            not are_groups or not all(key in own.keys and types.goes_by_text(key) for key in keys),
             self.intervals,
             self.decomposer.session,
         )
@@ -286,7 +296,7 @@ class GroupingSql:
     def from_cells(self, cells: str, source: str) -> str:
         """All the groups that may exist. `cells` is SQL for a list of them, and `source` its FROM."""
         decomposer, typed = self.decomposer, self.decomposer.types.with_collation
-        columns = [f"cell.{name}" for name in ("need", "exact", "sure", *FIGURES)]
+        columns = [f"cell.{name}" for name in ("need", "sketch", "exact", "sure", *FIGURES)]
         columns += [f"cell.keys[{k + 1}]::{typed(term)} AS key{k}" for term, k in decomposer.keys.items()]
         for need, k in decomposer.needs.items():
             if fields := aggregate_for(need).values:

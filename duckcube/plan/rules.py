@@ -4,8 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from duckcube.execute.aggregates.base import Algebraic
-from duckcube.execute.aggregates.kinds import aggregate_of
-from duckcube.execute.answering import Limit, Output
+from duckcube.execute.aggregates.distinct import DistinctCount
+from duckcube.execute.aggregates.kinds import aggregate_for
+from duckcube.execute.aggregates.values import Min
+from duckcube.execute.answering import Limit
+from duckcube.execute.merging import Output
 from duckcube.execute.request import PartialAggregate
 from duckcube.expr.syntax import Node
 from duckcube.plan.aggregation import Aggregation
@@ -16,7 +19,6 @@ from duckcube.plan.grouping import GroupingSql
 from duckcube.plan.names import CteScope
 from duckcube.plan.origins import Origin, find_origin
 from duckcube.plan.rows import flatten
-from duckcube.values.column import is_supported
 from duckcube.values.errors import Unsupported
 from duckcube.values.scratch import Session
 
@@ -33,12 +35,24 @@ class Plan:
     selects: Sequence[Scan | Refusal]  # each that reads a modelled table, in order
     refusal: Unsupported | None  # if one needs rows that may not be read
     intervals: ResultIntervals | None  # if its result is to be judged, or to have bounds
-    outputs: Sequence[Output] | None  # if its one scan is merged and judged without SQL
+    outputs: Sequence[Output] | None  # if its one scan may be merged without SQL
     handles: Mapping[str, tuple[str, Origin | None]]  # by its name in the SQL: a model, and a table to follow
 
     @property
     def scans(self) -> Sequence[Scan]:
         return self.script.scans
+
+    @property
+    def is_judged_by_groups(self) -> bool:
+        """Whether it returns its one scan's figures as they are, if it is judged at all."""
+        return not self.intervals or self.intervals.returned_calls is not None
+
+    @property
+    def is_always_merged(self) -> bool:
+        """If not, its `outputs` only spare the SQL where the model is in hand, and allows that."""
+        needs = (need for scan in self.scans for need in scan.grouping.request.needs)
+        are_algebraic = all(isinstance(aggregate_for(need), Algebraic) for need in needs)
+        return self.outputs is not None and self.is_judged_by_groups and are_algebraic
 
     @property
     def limit(self) -> Limit | None:
@@ -99,17 +113,20 @@ def plan_aggregation(query: Node, place: CteScope, binder: Binder) -> GroupingSq
 
 
 def skip_grouping(grouping: GroupingSql, intervals: ResultIntervals | None) -> list[Output] | None:
-    """If its keys' texts tell its groups apart, and its calls are algebraic and returned as they are."""
-    aggregation, types, needs = grouping.aggregation, grouping.decomposer.types, grouping.decomposer.needs
+    """If its keys' texts tell its groups apart, and each of its calls is one partial aggregate."""
+    aggregation, decomposer = grouping.aggregation, grouping.decomposer
     returned = intervals.returned_calls if intervals else {}
-    if returned is None or grouping.request.is_pooled or aggregation.rows.conditions or aggregation.groupings:
-        return None
-    if not all(key.is_own and is_supported(types.of(key).partition("('")[0]) for key in aggregation.keys):
+    if returned is None:  # so each of them counts
+        returned = dict.fromkeys(range(len(grouping.calls)), "")
+    if grouping.request.is_pooled or aggregation.groupings or not all(key.is_own for key in aggregation.keys):
         return None
     outputs = []
     for place, call in enumerate(grouping.calls):
-        need = needs.get(PartialAggregate((aggregate := aggregate_of(call)).kind, call.argument))
-        if need is None or not (isinstance(aggregate, Algebraic) and types.is_number(call)):
+        need = decomposer.needs.get(
+            PartialAggregate((aggregate := decomposer.aggregate_of(call)).kind, call.argument)
+        )
+        is_merged = isinstance(aggregate, Algebraic | DistinctCount) and decomposer.types.is_number(call)
+        if need is None or not (is_merged or isinstance(aggregate, Min)):
             return None
-        outputs.append(Output(need, call.function, types.of_aggregate(call), returned.get(place)))
+        outputs.append(Output(need, call.function, decomposer.types.of_aggregate(call), returned.get(place)))
     return outputs

@@ -10,7 +10,8 @@ import numpy as np
 
 from duckcube.learn.budget import Allocation
 from duckcube.learn.tuning import Tuning
-from duckcube.model.rollup import Axis, Buckets, Grouping, Rollup, implies
+from duckcube.model.grouping import LOG, SKETCH, Axis, Grouping, implies
+from duckcube.model.rollup import Buckets, Rollup
 from duckcube.rollups.counting import regrouped
 from duckcube.rollups.sizes import SizeForecast, named_bytes, with_rounded
 from duckcube.values.arrays import Bools, Floats
@@ -205,6 +206,13 @@ def by_importance(positions: Sequence[int], allocation: Allocation) -> list[int]
     return sorted(positions, key=lambda j: (columns[j].name != settings.measure, -weights[j], j))
 
 
+def is_plain_source(rollup: Rollup) -> bool:
+    """Whether automatic ones may be made from it. A query's own may have buckets that charts have not."""
+    buckets = (axis.bucket for axis in rollup.grouping)
+    is_odd = any(own in (LOG, SKETCH) or "@" in own for own in buckets)
+    return not (is_odd or (rollup.named and rollup.outline.groups > Tuning.merged_groups))
+
+
 def choose(held: Sequence[Rollup], allocation: Allocation) -> list[CostedRollup]:
     """Beside the named ones among the rollups that are held, from what all of them know."""
     columns, room, named = allocation.columns, allocation.room, [rollup for rollup in held if rollup.named]
@@ -212,7 +220,7 @@ def choose(held: Sequence[Rollup], allocation: Allocation) -> list[CostedRollup]
     # A model for known queries has better uses for its bytes than other charts.
     together = Tuning.totals_share if allocation.settings.candidates else Tuning.named_totals_share
     most = min(Tuning.totals_share * room, together * room - taken)
-    if most <= 0 or not (found := sources(held, columns)):
+    if most <= 0 or not (found := sources(list(filter(is_plain_source, held)), columns)):
         return []
     grouped = by_importance(sorted({axis.column for own in found for axis in own.grouping}), allocation)
     labels = [j for j in grouped if columns[j].is_label]

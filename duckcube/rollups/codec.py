@@ -1,29 +1,18 @@
-"""Rollups as the rows of the kinds 'total', 'axis' and 'measure', and back; and what must hold of them."""
+"""A rollup's figures as the small whole numbers that are stored, and back."""
 
-import json
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
+from duckcube.model.grouping import SKETCH, Axis, Grouping, sketched
 from duckcube.model.layout import (
-    FIELDS,
-    count_digits,
-    flat_entries,
-    flat_list,
-    info_json,
     require,
-    require_labels,
-    stored_counts,
-    table_rows,
 )
-from duckcube.model.part import Part
-from duckcube.model.rollup import Axis, Buckets, Groups, Rollup, Sums, read_grouping
-from duckcube.values.arrays import Floats, Ints, prefix_sums
+from duckcube.model.rollup import Buckets, Groups, Rollup, Sums
+from duckcube.model.sketch import FEWEST_BITS, MOST_BITS, RANK_BITS, Sketch
+from duckcube.values.arrays import Floats, Ints
 from duckcube.values.column import Column
 from duckcube.values.keys import (
     MOST_DECIMALS,
@@ -36,11 +25,7 @@ from duckcube.values.keys import (
     to_points,
     to_text,
 )
-from duckcube.values.rows import null_mask
 
-ROLLUP_ROWS = ("total", "axis", "measure")
-OTHER_LISTS = ("sum", "correlations", "steps", "texts", "middles")  # that they use, beside widths and counts
-_PLAIN_LISTS = ("widths", "sum", "correlations", "middles")  # that are read as arrays without NULLs
 SUM_TOLERANCE = 1e-13  # relative: how far the sum of some decimals may be from a decimal, as doubles
 
 # A row: its `kind`, its `info` as a dict, its `counts` in one array, and its other lists as arrays.
@@ -75,6 +60,17 @@ def rows_of(rollup: Rollup, columns: Sequence[Column]) -> Iterator[RowFields]:
         for figure, values in zip(("min", "max"), extremes, strict=False):
             info, some = {"column": j, "figure": figure}, sums.valued > 0
             yield _number_row(info, np.where(some, values, 0.0), some * 1.0, groups.line, 0.0)
+        if sums.squares is not None:
+            yield {
+                "kind": "measure",
+                "info": {"column": j, "figure": "squares"},
+                "sum": shortened(sums.squares),
+            }
+    if (sketch := rollup.sketch) is not None:
+        group, register, rank = sketch.registers
+        gaps = np.diff(group << sketch.bits | register, prepend=-1) - 1
+        info = {"column": sketched(rollup.grouping), "figure": SKETCH, "bits": sketch.bits}
+        yield {"kind": "measure", "info": info, "widths": gaps, "counts": rank}
 
 
 def _coded_row(kind: str, info: dict[str, Any], levels: Ints, weight: Floats, line: Ints) -> RowFields:
@@ -88,7 +84,7 @@ def _coded_row(kind: str, info: dict[str, Any], levels: Ints, weight: Floats, li
     too_far = np.abs(means) * weight.max(initial=0) > CENTRE_STEPS * LARGEST_LEVEL
     centres = np.where(too_far, 0, np.rint(means)).astype(np.int64)
     distances = levels - _expected(centres, weight, line)
-    plain, differences = _zigzag(distances), _zigzag(np.diff(distances, prepend=0))
+    plain, differences = zigzag(distances), zigzag(np.diff(distances, prepend=0))
     differenced = bool(np.log1p(differences).sum() < np.log1p(plain).sum())
     info = info | {"differenced": differenced}
     return {"kind": kind, "info": info, "steps": centres, "counts": differences if differenced else plain}
@@ -135,35 +131,61 @@ def _bucket_fields(buckets: Buckets, column: Column) -> RowFields:
     return {"info": {"grid": grid}, "steps": steps, "texts": texts}
 
 
-def read_rollup(rows: Sequence[RowFields], columns: Sequence[Column]) -> Rollup:
-    """From its rows in any order. Lists that are NULL come as empty arrays."""
-    (head,), axis_rows, measure_rows = ([row for row in rows if row["kind"] == kind] for kind in ROLLUP_ROWS)
+def read_axes(rows: Sequence[RowFields], columns: Sequence[Column]) -> tuple[Grouping, tuple[Buckets, ...]]:
+    """From all of a rollup's rows, in any order."""
     axes, buckets = [], []
-    for row in sorted(axis_rows, key=lambda row: row["info"].get("place", 0)):
+    for row in sorted(
+        (own for own in rows if own["kind"] == "axis"), key=lambda own: own["info"].get("place", 0)
+    ):
         info = row["info"]
         axis = Axis(info.get("column", 0), info.get("bucket", ""), info.get("zone", ""))
         buckets.append(own := _read_buckets(row, columns[axis.column]))
-        listed = frozenset(label for label in own.labels if label is not None)
-        axes.append(replace(axis, only=listed if None in own.labels else None))
+        is_partial = None in own.labels[-1:] and axis.bucket != SKETCH
+        axes.append(
+            replace(axis, only=frozenset(each for each in own.labels if each is not None))
+            if is_partial
+            else axis
+        )
+    return tuple(axes), tuple(buckets)
+
+
+def read_rollup(rows: Sequence[RowFields], grouping: Grouping, buckets: tuple[Buckets, ...]) -> Rollup:
+    """Lists that are NULL come as empty arrays."""
+    (head,) = (row for row in rows if row["kind"] == "total")
     index = np.unravel_index(np.cumsum(head["widths"] + 1) - 1, tuple(map(len, buckets)))
-    groups = Groups(tuple(buckets), np.array(index))
-    n = _levels(head, np.ones(len(groups)), groups.line)
-    figures = {(row["info"].get("column", 0), row["info"]["figure"]): row for row in measure_rows}
-    sums = {}
-    for j in sorted({j for j, _ in figures}):
+    groups = Groups(buckets, np.array(index))
+    n, figures, sums = _levels(head, np.ones(len(groups)), groups.line), rows_by_figure(rows), {}
+    for j in sorted({j for j, figure in figures if figure != SKETCH}):
         sums[j] = _read_sums(figures[j, "sum"], n, groups.line)
         if (j, "min") in figures:
             some = sums[j].valued > 0
             found = [_numbers(figures[j, figure], some * 1.0, groups.line) for figure in ("min", "max")]
             sums[j] = replace(sums[j], extremes=np.where(some, found, [[np.inf], [-np.inf]]))
-    return Rollup(tuple(axes), groups, n, sums, bool(head["info"].get("named")))
+        if (j, "squares") in figures:
+            sums[j] = replace(sums[j], squares=figures[j, "squares"]["sum"].reshape(n.shape))
+    column = sketched(grouping)
+    sketch = None if column is None else _read_sketch(figures[column, SKETCH], len(n))
+    return Rollup(grouping, groups, n, sums, bool(head["info"].get("named")), sketch)
+
+
+def rows_by_figure(rows: Sequence[RowFields]) -> dict[tuple[int, str], RowFields]:
+    return {
+        (row["info"].get("column", 0), row["info"]["figure"]): row for row in rows if row["kind"] == "measure"
+    }
+
+
+def _read_sketch(row: RowFields, groups: int) -> Sketch:
+    bits, numbers, rank = row["info"]["bits"], np.cumsum(row["widths"] + 1) - 1, row["counts"]
+    require(bits in range(FEWEST_BITS, MOST_BITS + 1) and ((numbers >= 0) & (numbers < groups << bits)).all())
+    require(len(rank) == len(numbers) and ((rank > 0) & (rank < 2**RANK_BITS)).all())
+    return Sketch.of_registers(bits, numbers >> bits, numbers & 2**bits - 1, rank)
 
 
 def _levels(row: RowFields, weight: Floats, line: Ints) -> Ints:
     centres, codes = row["steps"].filled(0), row["counts"]
     if len(codes) != len(line) or len(centres) != line.max(initial=-1) + 1:
         raise ValueError("these figures are of other groups")
-    distances = (codes >> 1) ^ -(codes & 1)
+    distances = unzigzag(codes)
     distances = np.cumsum(distances) if row["info"].get("differenced") else distances
     return np.asarray(distances + _expected(centres, weight, line))
 
@@ -220,63 +242,10 @@ def _expected(centres: Ints, weight: Floats, line: Ints) -> Ints:
     return np.asarray(np.floor(centres[line] * weight / CENTRE_STEPS + 0.5), dtype=np.int64)
 
 
-def _zigzag(signed: Ints) -> Ints:
+def zigzag(signed: Ints) -> Ints:
     """0, -1, 1, -2... as 0, 1, 2, 3..."""
     return np.asarray((signed << 1) ^ (signed >> 63))
 
 
-def write_rollups(part: Part) -> pa.Table:
-    rows: list[RowFields] = []
-    for number, rollup in enumerate(part.rollups):
-        rows += [row | {"id": number} for row in rows_of(rollup, part.columns)]
-
-    def lists(name: str, entry: pa.DataType) -> pa.Array:
-        empty = pa.array([], entry)
-        own = [empty if row.get(name) is None else pa.array(row[name], entry) for row in rows]
-        absent = pa.array([row.get(name) is None for row in rows])
-        ends = prefix_sums(np.array(list(map(len, own)))).astype(np.int32)
-        return pa.ListArray.from_arrays(ends, pa.concat_arrays(own), mask=absent)
-
-    counts = [row.get("counts", np.zeros(0, dtype=np.int64)) for row in rows]
-    return table_rows(
-        [row["kind"] for row in rows],
-        len(rows),
-        id=[row["id"] for row in rows],
-        info=[info_json(row["info"]) for row in rows],
-        widths=lists("widths", pa.int64()),
-        **{name: lists(name, FIELDS.field(name).type.value_type) for name in OTHER_LISTS},
-        **count_digits(np.concatenate(counts), np.array(list(map(len, counts))), len(rows)),
-    )
-
-
-def read_rollups(table: pa.Table, columns: tuple[Column, ...]) -> tuple[Rollup, ...]:
-    table = table.drop_columns("row").filter(pc.is_in(table["kind"], pa.array(ROLLUP_ROWS)))
-    by_number: dict[int, list[RowFields]] = defaultdict(list)
-    for row in (table.slice(place, 1) for place in range(len(table))):
-        fields: RowFields = {name: flat_list(row, name) for name in _PLAIN_LISTS}
-        fields["kind"], fields["info"] = row["kind"][0].as_py(), json.loads(row["info"][0].as_py())
-        fields["steps"] = np.ma.MaskedArray(flat_list(row, "steps"), null_mask(flat_entries(row, "steps")))
-        fields["counts"], fields["texts"] = stored_counts(row), flat_entries(row, "texts").to_pylist()
-        by_number[row["id"][0].as_py()].append(fields)
-    return tuple(read_rollup(rows, columns) for _, rows in sorted(by_number.items()))
-
-
-def validate_rollup(rollup: Rollup, part: Part) -> None:
-    positions = [axis.column for axis in rollup.grouping]
-    require(part.clustered_rows and 0 < len(positions) == len(set(positions)))
-    require(all(type(j) is int and j >= 0 for j in (*positions, *rollup.sums)))
-    require(((rollup.n > 0) & (rollup.n <= part.rows)).all() and rollup.n.sum() == part.rows)
-    for axis, buckets, _ in rollup.axes():
-        column, listed = part.columns[axis.column], [label for label in buckets.labels if label is not None]
-        require(isinstance(axis.zone, str) and isinstance(axis.bucket, str))
-        if axis.bucket:
-            read_grouping(axis.describe(part.columns), part.columns, axis.zone)
-        require(listed == sorted(set(listed)) and None not in buckets.labels[:-1])
-        require_labels(column, listed)
-        require((buckets.low <= buckets.high).all() and (buckets.high[:-1] < buckets.low[1:]).all())
-        least, greatest = key_range(column) if len(buckets.low) else (0, 0)
-        require(((buckets.low >= least) & (buckets.high <= greatest)).all())
-    for j, sums in rollup.sums.items():
-        require(part.columns[j].is_numeric and (sums.valued >= 0).all() and (sums.slack >= 0).all())
-        require(np.isfinite(sums.total).all())
-        require(sums.extremes is None or (np.less_equal(*sums.extremes) == (sums.valued > 0)).all())
+def unzigzag(codes: Ints) -> Ints:
+    return np.asarray((codes >> 1) ^ -(codes & 1))

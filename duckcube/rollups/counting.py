@@ -3,33 +3,24 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from itertools import product
 from math import frexp
 from typing import NamedTuple, Self
 
 import numpy as np
-import pyarrow.compute as pc
 
 from duckcube.learn.kernels import tally_bins
+from duckcube.learn.tuning import Tuning
+from duckcube.model.fingerprints import value_hashes
+from duckcube.model.grouping import Axis, Grouping, implies, sketched
 from duckcube.model.part import Part
-from duckcube.model.rollup import (
-    Axis,
-    Buckets,
-    Grouping,
-    Groups,
-    Rollup,
-    Sums,
-    edge_keys,
-    implies,
-    nearest_floats,
-    width_in_keys,
-)
-from duckcube.values.arrays import Bools, Floats, Ints, Keys, distinct, extremes_of_groups, prefix_sums
-from duckcube.values.boxes import united_spans
-from duckcube.values.calendar import COARSER, periods_of
+from duckcube.model.queries import FittedQuery
+from duckcube.model.rollup import Buckets, Groups, Rollup, Sums, finite_sums, pooled_squares
+from duckcube.model.sketch import Sketch
+from duckcube.rollups.bucketing import bucketed, key_buckets, label_buckets, span_buckets
+from duckcube.values.arrays import Bools, Floats, Ints, Keys, extremes_of_groups, prefix_sums
 from duckcube.values.column import Column
-from duckcube.values.keys import INT64_MAX, as_keys, finite_range, is_finite, to_numbers
+from duckcube.values.keys import INT64_MAX, is_finite, to_numbers
 from duckcube.values.rows import Labelled, Ordered, Rows
 
 # Floats are summed in two halves. The first keeps this many bits of a typical value, so that its sums are
@@ -46,12 +37,14 @@ class RollupSpec(NamedTuple):
     extremes: bool
     named: bool
     most_groups: int  # past which it is given up
+    squares: bool = False
 
     @classmethod
     def of(cls, rollup: Rollup, most_groups: int) -> "RollupSpec":
         """For more rows of one that has been counted."""
-        extremes = any(sums.extremes is not None for sums in rollup.sums.values())
-        return cls(rollup.grouping, tuple(rollup.sums), extremes, rollup.named, most_groups)
+        kinds = {figure.kind for figure in rollup.outline.figures}
+        figures = tuple(rollup.sums), "extremes" in kinds
+        return cls(rollup.grouping, *figures, rollup.named, most_groups, "squares" in kinds)
 
 
 @dataclass(frozen=True)
@@ -61,6 +54,7 @@ class RollupPlan:
     columns: tuple[Column, ...] = ()
     specs: tuple[RollupSpec, ...] = ()
     units: tuple[float, ...] = ()  # (D,) for a float column, the power of two that its first half counts
+    queries: tuple[FittedQuery, ...] = ()  # with the bytes that each needs
 
     @classmethod
     def of(cls, columns: tuple[Column, ...], specs: Sequence[RollupSpec], sample: Rows) -> "RollupPlan":
@@ -89,6 +83,12 @@ class _Piece(NamedTuple):
     groups: Groups
     added: Floats  # (1 + 3M, G) rows, and then for each measure its valued rows and the halves of its sum
     extremes: list[Floats]  # for each measure or for none, (2, G)
+    squares: list[Floats]  # the same, (G,)
+    sketch: Sketch | None
+
+    @property
+    def size(self) -> int:
+        return len(self.groups) + len(self.sketch or ())
 
 
 class RollupBuilder:
@@ -107,82 +107,125 @@ class RollupBuilder:
             except OverflowError:
                 del self.pieces[spec]
                 continue
-            self.pieces[spec].append(self._counted(spec, groups, group, measured))
-            self._add_up(spec, _PIECES_AT_ONCE)
+            self.pieces[spec].append(self._counted(spec, groups, group, measured, rows))
+            self._add_up_if_due(spec)
         return rows
 
     def merge(self, other: Self) -> None:
         for spec in list(self.pieces):
             if spec in other.pieces:
                 self.pieces[spec] += other.pieces[spec]
-                self._add_up(spec, _PIECES_AT_ONCE)
+                self._add_up_if_due(spec)
             else:
                 del self.pieces[spec]
 
     def build(self, part: Part, sample: Rows) -> Part:
-        return replace(part, rollups=self.rollups())
+        settings = replace(part.settings, queries=self.plan.queries or part.settings.queries)
+        return replace(part, settings=settings, rollups=self.rollups())
 
     def rollups(self) -> tuple[Rollup, ...]:
         """Those that were not given up. A measure whose sum overflowed is left out."""
         for spec in list(self.pieces):
-            self._add_up(spec, 1)
+            self._add_up(spec)
         return tuple(self._rollup(spec, pieces[0]) for spec, pieces in self.pieces.items() if pieces)
 
     def _measured(self, position: int, rows: Rows) -> _Addends:
         column, values, unit = self.plan.columns[position], rows.columns[position], self.plan.units[position]
         assert isinstance(values, Ordered)
-        left_out = values.null | ~is_finite(column, values.keys) if column.is_float else values.null
+        left_out = (
+            values.null | ~is_finite(column, values.keys)
+            if column.is_float or column.is_temporal
+            else values.null
+        )
         valued = ~left_out if left_out.any() else slice(None)
         keys = values.keys[valued]
         if not column.is_float:
-            return _Addends(valued, keys, [keys.astype(float)])
+            return _Addends(valued, keys, [keys.astype(float)] if column.is_numeric else [])
         numbers, shift = to_numbers(column, keys), 1.5 * 2**52 * unit
         with np.errstate(all="ignore"):
             leading = numbers + shift
             leading -= shift
             return _Addends(valued, keys, [leading, numbers - leading])
 
+    @np.errstate(all="ignore")
     def _counted(
-        self, spec: RollupSpec, groups: Groups, group: Ints, measured: dict[int, _Addends]
+        self, spec: RollupSpec, groups: Groups, group: Ints, measured: dict[int, _Addends], rows: Rows
     ) -> _Piece:
-        size, extremes = len(groups), []
+        size, extremes, squares, sketch = len(groups), [], [], None
         added = np.zeros((1 + 3 * len(spec.measures), size))
         added[0] = np.bincount(group, minlength=size)
         for j, figures in zip(spec.measures, added[1:].reshape(-1, 3, size), strict=True):
             valued, keys, halves = measured[j]
             own = group[valued]
             figures[0] = added[0] if len(own) == len(group) else np.bincount(own, minlength=size)
-            figures[1 : 1 + len(halves)] = [np.bincount(own, half, size) for half in halves]
+            for figure, half in zip(figures[1:], halves, strict=False):
+                figure[:] = np.bincount(own, half, size)
             if spec.extremes:
                 extremes.append(_extremes(self.plan.columns[j], keys, own, size))
-        return _Piece(groups, added, extremes)
+            if spec.squares:
+                means = figures[1:].sum(axis=0) / figures[0]
+                squares.append(np.bincount(own, (sum(halves) - means[own]) ** 2, size).astype(float))
+        if (position := sketched(spec.grouping)) is not None:
+            valued = ~(values := rows.columns[position]).null
+            sketch = Sketch.of(value_hashes(self.plan.columns[position], values)[valued], group[valued])
+        return _Piece(groups, added, extremes, squares, sketch)
 
-    def _add_up(self, spec: RollupSpec, most_pieces: int) -> None:
-        pieces, grouping, columns = self.pieces[spec], spec.grouping, self.plan.columns
-        if len(pieces) <= most_pieces and sum(len(piece.groups) for piece in pieces) <= spec.most_groups:
-            return
+    def _add_up_if_due(self, spec: RollupSpec) -> None:
+        """Once the later pieces outweigh the first, or a large rollup would be added up too often."""
+        sizes = [piece.size for piece in self.pieces[spec]]
+        if len(sizes) > _PIECES_AT_ONCE and sum(sizes[1:]) >= sizes[0]:
+            self._add_up(spec)
+
+    def _add_up(self, spec: RollupSpec) -> None:
+        pieces = self.pieces[spec]
         try:
-            groups, group = united(grouping, [(grouping, piece.groups) for piece in pieces], columns)
-            if len(groups) > spec.most_groups:
+            if len(pieces) > 1:
+                pieces[:] = [_added_up(spec.grouping, pieces, self.plan.columns)]
+            if pieces and len(pieces[0].groups) > spec.most_groups:
                 raise OverflowError
         except OverflowError:
             del self.pieces[spec]
-            return
-        added = [np.bincount(group, figure, len(groups)) for figure in np.hstack([p.added for p in pieces])]
-        by_measure = map(np.hstack, zip(*(piece.extremes for piece in pieces), strict=True))
-        extremes = [extremes_of_groups(least, greatest, group, len(groups)) for least, greatest in by_measure]
-        pieces[:] = [_Piece(groups, np.array(added), extremes)]
 
+    @np.errstate(all="ignore")
     def _rollup(self, spec: RollupSpec, piece: _Piece) -> Rollup:
         sums = {}
         for place, j in enumerate(spec.measures):
             valued, leading, rest = piece.added[1 + 3 * place : 4 + 3 * place]
-            with np.errstate(all="ignore"):
-                total = (leading + rest) / float(self.plan.columns[j].keys_per_unit)
-            if np.isfinite(total).all():
-                extremes = piece.extremes[place] if spec.extremes else None
-                sums[j] = Sums(valued.astype(np.int64), total, np.zeros(len(total)), None, extremes)
-        return Rollup(spec.grouping, piece.groups, piece.added[0].astype(np.int64), sums, spec.named)
+            unit = float(self.plan.columns[j].keys_per_unit)
+            extremes = piece.extremes[place] if spec.extremes else None
+            squares = piece.squares[place] / unit**2 if spec.squares else None
+            sums[j] = Sums(
+                valued.astype(np.int64), (leading + rest) / unit, 0 * valued, None, extremes, squares
+            )
+        n = piece.added[0].astype(np.int64)
+        return Rollup(spec.grouping, piece.groups, n, finite_sums(sums), spec.named, piece.sketch)
+
+
+def _added_up(grouping: Grouping, pieces: Sequence[_Piece], columns: Sequence[Column]) -> _Piece:
+    """Raises OverflowError."""
+    groups, group = united(grouping, [(grouping, piece.groups) for piece in pieces], columns)
+    size, added = len(groups), np.hstack([piece.added for piece in pieces])
+    by_measure = map(np.hstack, zip(*(piece.extremes for piece in pieces), strict=True))
+    extremes = [extremes_of_groups(least, greatest, group, size) for least, greatest in by_measure]
+    squares = []
+    for place, own in enumerate(zip(*(piece.squares for piece in pieces), strict=True)):
+        valued, leading, rest = added[1 + 3 * place : 4 + 3 * place]
+        squares.append(pooled_squares(np.array([valued, leading + rest, np.concatenate(own)]), group, size))
+    sketch = _gathered_sketch(
+        [(own.sketch, len(own.groups)) for own in pieces if own.sketch is not None], group, size
+    )
+    return _Piece(
+        groups, np.array([np.bincount(group, own, size) for own in added]), extremes, squares, sketch
+    )
+
+
+def _gathered_sketch(pieces: Sequence[tuple[Sketch, int]], group: Ints, groups: int) -> Sketch | None:
+    """Each piece comes with the number of its groups. Raises OverflowError."""
+    if not pieces:
+        return None
+    sketches, sizes = zip(*pieces, strict=True)
+    each = zip(sketches, np.split(group, np.cumsum(sizes)[:-1]), strict=True)
+    return Sketch.gathered(list(each)).within(Tuning.most_registers, groups)
 
 
 def _extremes(column: Column, keys: Keys, group: Ints, groups: int) -> Floats:
@@ -199,88 +242,12 @@ def count_rollups(columns: tuple[Column, ...], specs: Sequence[RollupSpec], rows
     return builder.rollups()
 
 
-def bucketed(axis: Axis, column: Column, values: Ordered | Labelled) -> tuple[Buckets, Ints]:
-    """Buckets that hold the values, and (N,) each value's."""
-    if isinstance(values, Labelled):
-        labels = values.labels
-        if axis.only is not None:  # in Arrow, since nearly every row may have a label of its own
-            own = pc.index_in(labels, pc.cast(list(axis.only), labels.type)).is_valid()
-            labels = pc.if_else(own, labels, None)
-        encoded = labels.dictionary_encode(null_encoding="encode")
-        buckets, bucket = label_buckets(axis, encoded.dictionary.to_pylist())
-        return buckets, np.append(bucket[encoded.indices.to_numpy()], 0).take(values.codes)
-    if not values.null.any():
-        return key_buckets(axis, column, values.keys)
-    bucket = np.zeros(len(values), dtype=np.intp)
-    buckets, bucket[~values.null] = key_buckets(axis, column, values.keys[~values.null])
-    return buckets, bucket
-
-
-def label_buckets(axis: Axis, labels: list[str | None]) -> tuple[Buckets, Ints]:
-    """The same for labels, which may repeat. None stands for those that have no bucket of their own."""
-    labels = labels if axis.only is None else [label if label in axis.only else None for label in labels]
-    listed = (*sorted({label for label in labels if label is not None}), *[None] * (None in labels))
-    number = {label: bucket for bucket, label in enumerate(listed, start=1)}
-    return Buckets(labels=listed), np.array([number[label] for label in labels], dtype=np.intp)
-
-
-def key_buckets(axis: Axis, column: Column, keys: Keys) -> tuple[Buckets, Ints]:
-    """The same for keys. One that is not finite has a bucket to itself."""
-    least, greatest = finite_range(column)
-    if not axis.bucket or not len(keys):
-        found, place = distinct(keys)
-        return Buckets(found, found), place + 1
-    if least <= int(keys.min()) and int(keys.max()) <= greatest:
-        starts, stops, place = _spans(axis, column, keys)
-        low, high = (as_keys(np.clip(ends, least, greatest)) for ends in (starts, stops - 1))
-    else:
-        finite, place = is_finite(column, keys), np.zeros(len(keys), dtype=np.intp)
-        (usual, own), (odd, other) = key_buckets(axis, column, keys[finite]), distinct(keys[~finite])
-        low, high = np.append(usual.low, odd), np.append(usual.high, odd)
-        place[finite], place[~finite] = own - 1, len(usual.low) + other
-    buckets, bucket = span_buckets(low, high)
-    return buckets, bucket.take(place)
-
-
-def span_buckets(low: Keys, high: Keys) -> tuple[Buckets, Ints]:
-    """Buckets from S spans in any order, of which those that overlap become one; and (S,) each span's."""
-    first, last = map(as_keys, united_spans(low, high))
-    return Buckets(first, last), np.searchsorted(first, low, side="right")
-
-
-def _spans(axis: Axis, column: Column, keys: Keys) -> tuple[Keys, Keys, Ints]:
-    """[start, stop) of S buckets, and (N,) each finite key's."""
-    if axis.bucket in COARSER:
-        return periods_of(column, keys, axis.bucket, axis.zone)
-    if axis.bucket.startswith("["):
-        return _between(edge_keys(axis, column), column, keys)
-    width = width_in_keys(axis.bucket, column)
-    if column.is_float:
-        return _between(_float_edges(column, width, keys), column, keys)
-    numbers, place = distinct((keys.astype(object) if width > INT64_MAX else keys) // int(width))
-    starts = numbers.astype(object) * int(width)
-    return starts, starts + int(width), place
-
-
-def _between(edges: list[int], column: Column, keys: Keys) -> tuple[Keys, Keys, Ints]:
-    least, greatest = finite_range(column)
-    cuts = sorted({edge for edge in edges if least < edge <= greatest})
-    ends = np.array([least, *cuts, greatest + 1], dtype=object)
-    return ends[:-1], ends[1:], np.searchsorted(as_keys(cuts), keys, side="right")
-
-
-def _float_edges(column: Column, width: Fraction, keys: Keys) -> list[int]:
-    """The floats nearest the multiples of a width around each key, as a cross-tab has them."""
-    with np.errstate(over="ignore"):
-        near = np.unique(np.floor(to_numbers(column, keys) / float(width)).clip(-(2.0**52), 2.0**52))
-    multiples = np.unique(near[:, None] + np.arange(-1, 3)).astype(np.int64).tolist()
-    return list(nearest_floats(column, [number * width for number in multiples]).tolist())
-
-
 def regrouped(grouping: Grouping, pieces: Sequence[Rollup], columns: Sequence[Column]) -> Rollup:
     """The rows of all the pieces, each of which must imply the grouping. Raises OverflowError."""
     groups, group = united(grouping, [(piece.grouping, piece.groups) for piece in pieces], columns)
-    return Rollup.gathered(grouping, pieces, groups, group)
+    j = sketched(grouping)
+    sketches = [] if j is None else [(piece.sketch_of(j, columns[j]), len(piece.n)) for piece in pieces]
+    return Rollup.gathered(grouping, pieces, groups, group, _gathered_sketch(sketches, group, len(groups)))
 
 
 def united(
@@ -336,5 +303,6 @@ def says_all_of(finer: Rollup, coarser: Rollup) -> bool:
         j in finer.sums
         and (finer.sums[j].step is None or sums.step is not None)
         and (finer.sums[j].extremes is not None or sums.extremes is None)
+        and (finer.sums[j].squares is not None or sums.squares is None)
         for j, sums in coarser.sums.items()
     )

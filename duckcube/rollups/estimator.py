@@ -56,7 +56,7 @@ class RakedMixture:
 
     def __init__(self, clustered: MixtureEstimator) -> None:
         self.clustered, self.part, self.rows = clustered, clustered.part, clustered.tables.rows
-        self.sources = [NetRollup(self.part, rollup) for rollup in self.part.rollups]
+        self.sources = [NetRollup(self.part, rollup) for rollup in self.part.raked_rollups]
         self.axes = [axis for source in self.sources for axis in source.axis_indexes.items()]
         self.totalled = frozenset(j for j, _ in self.axes)
         self.raking = lru_cache(RAKINGS)(partial(raking, self.sources, self.part.marginals))

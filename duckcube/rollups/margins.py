@@ -1,6 +1,6 @@
 """Rollups as they are asked: margins, which are a part's clustered rows by some of a rollup's columns."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -11,9 +11,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from duckcube.mixture.tables import BinRanges
+from duckcube.model.grouping import Grouping
 from duckcube.model.marginal import Marginal, firm_marginal
 from duckcube.model.part import Part
-from duckcube.model.rollup import Buckets, Grouping, Rollup
+from duckcube.model.rollup import Buckets, Rollup
 from duckcube.values.arrays import (
     Bools,
     Floats,
@@ -34,7 +35,6 @@ from duckcube.values.boxes import (
     chosen_boxes,
     key_spans,
     merged_with_null,
-    take_boxes,
 )
 from duckcube.values.keys import as_keys, is_finite, to_numbers
 from duckcube.values.rows import Labelled, Ordered
@@ -42,7 +42,6 @@ from duckcube.values.rows import Labelled, Ordered
 # The rows of a cut bucket are shared out by its own column alone. That is as good as the density, while cut
 # buckets hold under this share of all rows: about one run of a subcluster's histogram.
 FINE_SHARE = 0.07
-NOWHERE, SEVERAL = -1, -2  # in place of a group
 _RUNS_AT_ONCE = 2**21
 # What is left of a sum less its outliers is off by so much of the stored sum, and of those outliers' sizes.
 _STORED_ERROR, _ADDED_ERROR = 1e-13, 4e-16
@@ -242,7 +241,8 @@ class Margin:
     """A rollup summed over all but some of its columns, and without the outliers."""
 
     def __init__(self, source: NetRollup, columns: frozenset[int]) -> None:
-        self.source, self.columns, self.sums = source, columns, source.rollup.sums
+        self.source, self.columns = source, columns
+        self.sums = {j: own for j, own in source.rollup.sums.items() if source.columns[j].is_numeric}
         self.axes = [place for place, axis in enumerate(source.rollup.grouping) if axis.column in columns]
         self.grouping: Grouping = tuple(source.rollup.grouping[place] for place in self.axes)
         self.axis_indexes = {axis.column: source.axis_indexes[axis.column] for axis in self.grouping}
@@ -409,47 +409,3 @@ class LocatedBoxes:
         shape = tuple(sizes[j] for j in columns)
         numbers, place = distinct(np.ravel_multi_index(tuple(picks), shape))
         return list(np.unravel_index(numbers, shape)), place
-
-
-def group_of_bucket(buckets: Buckets, groups: Selection) -> tuple[Ints, Bools]:
-    """Which of some disjoint groups has rows of each bucket, or NOWHERE or SEVERAL; and whether it is cut."""
-    null = groups.null.argmax() if groups.null.any() else NOWHERE
-    if isinstance(groups, Choices):
-        others = groups.inverted.argmax() if groups.inverted.any() else NOWHERE
-        named = list(zip(groups.label, groups.box.tolist(), strict=True))
-        box = {label: NOWHERE for label, _ in named} | {label: own for label, own in named if own != others}
-        each = (SEVERAL if label is None else box.get(label, others) for label in buckets.labels)
-        return (group := np.array([null, *each])), group == SEVERAL
-    order = np.argsort(groups.low, kind="stable")
-    low, high = groups.low[order], groups.high[order]
-    first, after = np.searchsorted(high, buckets.low), np.searchsorted(low, buckets.high, "right")
-    group = np.where(after == first + 1, np.append(groups.box[order], NOWHERE)[first], NOWHERE)
-    group[after > first + 1] = SEVERAL
-    is_inside = (low.searchsorted(buckets.low, "right") > first) & (high.searchsorted(buckets.high) < after)
-    return np.append(null, group), np.append(False, (group == SEVERAL) | ((group >= 0) & ~is_inside))
-
-
-def whole_groups(
-    rollup: Rollup, groups: Mapping[int, Selection], condition: Boxes
-) -> tuple[Ints, tuple[Ints, ...]] | None:
-    """The rollup's groups that lie in a cross-tab, and for each of its columns where. None if it cuts one."""
-    axes = {axis.column: place for place, axis in enumerate(rollup.grouping)}
-    if not axes.keys() >= {*groups, *condition.columns}:
-        return None
-
-    def located(selections: Mapping[int, Selection], among: Ints) -> tuple[Bools, list[Ints]] | None:
-        is_in, is_cut, found = np.ones(len(among), dtype=bool), np.zeros(len(among), dtype=bool), []
-        for j, selection in selections.items():
-            group, cuts = group_of_bucket(rollup.groups.buckets[axes[j]], selection)
-            found.append(group[bucket := rollup.groups.index[axes[j], among]])
-            is_in, is_cut = is_in & (found[-1] != NOWHERE), is_cut | cuts[bucket]
-        return None if (is_in & is_cut).any() else (is_in, found)
-
-    every, passes = np.arange(len(rollup.n)), np.zeros(len(rollup.n), dtype=bool)
-    for box in np.arange(len(condition.query))[:, None]:
-        if not (own := located({j: take_boxes(each, box) for j, each in condition.columns.items()}, every)):
-            return None
-        passes |= own[0]
-    if not (own := located(groups, kept := every[passes])):
-        return None
-    return kept[own[0]], tuple(index[own[0]] for index in own[1])

@@ -1,11 +1,11 @@
-"""From a sample, the rollups that are worth counting: automatic ones, and those that queries would like.
+"""From a sample, the rollups that are worth counting: named ones, automatic ones, and queries' own.
 
 Others only show structural zeros: combinations that never occur, such as a carrier and an airport that it
 does not serve. A density spreads a few rows over those, and a cross-tab would show them. Totals that are
 chosen for their sums leave the rare labels out.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
 from math import prod
@@ -15,24 +15,27 @@ import pyarrow.compute as pc
 
 from duckcube.learn.binning import label_bytes
 from duckcube.learn.budget import Allocation, FitContext
+from duckcube.learn.sample import Sample
 from duckcube.learn.tuning import Tuning
-from duckcube.model.rollup import Axis, Grouping, Rollup, implies, in_order, read_grouping
-from duckcube.rollups.choosing import CostedRollup, best_for_bytes, by_importance, choose
-from duckcube.rollups.counting import RollupPlan, RollupSpec, bucketed, count_rollups, regrouped, says_all_of
-from duckcube.rollups.sizes import SizeForecast, named_bytes, with_rounded
+from duckcube.model.grouping import Axis, Grouping, implies, in_order, read_grouping
+from duckcube.model.rollup import Rollup
+from duckcube.rollups.bucketing import bucketed
+from duckcube.rollups.candidates import CandidateForecast
+from duckcube.rollups.choosing import CostedRollup, by_importance, choose, is_plain_source
+from duckcube.rollups.counting import RollupPlan, RollupSpec, count_rollups, regrouped
+from duckcube.rollups.sizes import SizeForecast, most_groups, named_bytes
 from duckcube.values.arrays import prefix_sums
 from duckcube.values.column import ZONED_TYPES
 from duckcube.values.keys import has_infinite_dates
 from duckcube.values.rows import Labelled, Rows
 
 SizedAxes = dict[int, tuple[Axis, int]]  # by column, each with its number of buckets
-Options = list[tuple[RollupSpec, float]]  # what would serve one candidate, and how well
 
 
-def plan_rollups(sample: Rows, context: FitContext) -> tuple[RollupPlan, FitContext]:
+def plan_rollups(sample: Sample, context: FitContext) -> tuple[RollupPlan, FitContext]:
     """With the context that they leave for the density."""
     allocation, zone, columns = context.allocation, context.zone, context.columns
-    names, rows = context.settings.totals, sample.take(slice(Tuning.totals_rows))
+    names, rows = context.settings.totals, sample.rows.take(slice(Tuning.totals_rows))
     if names == () or not len(rows):
         return RollupPlan(), context
     numeric = [j for j, column in enumerate(columns) if column.is_numeric]
@@ -42,20 +45,16 @@ def plan_rollups(sample: Rows, context: FitContext) -> tuple[RollupPlan, FitCont
     ]
     measures = tuple(sorted(by_importance(numeric, allocation)[: Tuning.totalled_measures]))
     tried = [RollupSpec(own, measures, True, False, len(rows)) for own in _groupings(rows, allocation, zone)]
-    held = count_rollups(columns, [*named, *tried], rows)
+    held, queries = count_rollups(columns, [*named, *tried], rows), context.settings.queries
     if allocation.settings.candidates:
-        held += tuple(candidate := plan_candidates(sample, context, named_bytes(held, allocation)))
-        most = Tuning.most_groups if context.is_update else most_groups(allocation)
-        named += [RollupSpec.of(rollup, most) for rollup in candidate]
+        forecast = CandidateForecast(sample, context)
+        specs = forecast.specs(named_bytes(held, allocation))
+        named, held = [*named, *specs], (*held, *filter(None, map(forecast.in_sample, specs)))
+        queries = tuple(own._replace(bytes=forecast.needed_bytes(own.candidates)) for own in queries)
     context = context.holding(taken := named_bytes(held, allocation))
     chosen = choose(held, context.allocation)
     plan = RollupPlan.of(columns, [*named, *_specs(chosen, context.allocation)], rows)
-    return plan, context.beside(int(sum(offer.bytes for offer in chosen) + taken))
-
-
-def most_groups(allocation: Allocation) -> int:
-    """Of an automatic rollup while it is counted."""
-    return int(np.clip(Tuning.groups_per_byte * allocation.room, 2 * Tuning.totals_rows, Tuning.most_groups))
+    return replace(plan, queries=queries), context.beside(int(sum(offer.bytes for offer in chosen) + taken))
 
 
 def _groupings(rows: Rows, allocation: Allocation, zone: str) -> list[Grouping]:
@@ -136,96 +135,6 @@ def _together(first: SizedAxes, second: SizedAxes) -> SizedAxes | None:
     return both if is_small and all(both[j][0].implies(axis) for j, (axis, _) in first.items()) else None
 
 
-def plan_candidates(sample: Rows, context: FitContext, taken: float) -> list[Rollup]:
-    """As they are in a sample, beside named totals of `taken` bytes."""
-    rows = sample.take(slice(Tuning.candidate_rows))
-    wanted = _merged(each for own in _options(context) for each, _ in own)
-    most = len(rows) if context.is_update else min(len(rows), context.allocation.room)
-    tried = [each._replace(most_groups=most) for each in wanted]
-    return granted(count_rollups(context.columns, tried, rows), context, taken)
-
-
-def granted(held: Sequence[Rollup], context: FitContext, taken: float) -> list[Rollup]:
-    """From what the rollups that are held know.
-
-    An update has candidates only if its model was kept whole. That answered them all, so all are granted.
-    """
-    allocation, candidates, room = context.allocation, _options(context), max(context.allocation.room, 1)
-    offers: list[tuple[RollupSpec, Collection[int], float]] = []  # with the sums to round, and the bytes
-    for wanted in dict.fromkeys(each for own in candidates for each, _ in own):
-        if rollup := _made(wanted, held, allocation):
-            forecast = SizeForecast(rollup)
-            offers.append((wanted, (), size := forecast.as_it_is(room)))
-            saved = {j: forecast.exact[j].sum() - own.sum() for j, own in forecast.rounded.items()}
-            if saved and not context.may_grow:
-                offers.append((wanted, saved.keys(), size - sum(saved.values())))
-    chosen = []
-    if offers and (most := Tuning.candidate_share - taken / room) > 0:
-        gains = [[_worth(offer, own, to_round) for own in candidates] for offer, to_round, _ in offers]
-        shares = np.array([size for *_, size in offers]) / room
-        chosen = [offers[place] for place in best_for_bytes(np.array(gains), shares, most, 0.0)]
-    for candidate in candidates if context.is_update else ():
-        if not any(_worth(offer, candidate, ()) for offer, *_ in chosen):
-            able = (own for own in offers if _worth(own[0], candidate, ()))
-            chosen += sorted(able, key=lambda own: own[2])[:1]
-    rollups = []
-    for wanted in _merged(offer for offer, *_ in chosen):
-        alike = [(offer, to_round) for offer, to_round, _ in chosen if offer.grouping == wanted.grouping]
-        exact = {j for offer, to_round in alike for j in offer.measures if j not in to_round}
-        if rollup := _made(wanted, held, allocation):
-            rollups.append(with_rounded(rollup, set(wanted.measures) - exact))
-    return [own for own in rollups if not any(each is not own and says_all_of(each, own) for each in rollups)]
-
-
-def _options(context: FitContext) -> list[Options]:
-    columns, found = context.columns, []
-    positions = {column.name: j for j, column in enumerate(columns)}
-
-    def demands(option: RollupSpec) -> list[Axis | int]:
-        """A query's example is answered however a number is cut, but not without any other axis."""
-        return [axis.column if columns[axis.column].is_numeric else axis for axis in option.grouping]
-
-    for groupings, names, extremes in context.settings.candidates:
-        measures = tuple(positions[name] for name in names)
-        options = [
-            (RollupSpec(read_grouping(text, columns, context.zone), measures, extremes, True, 0), worth)
-            for text, worth in groupings
-        ]
-        best = demands(options[0][0])
-        found.append([own for own in options if not context.is_update or demands(own[0]) == best])
-    return found
-
-
-def _worth(offer: RollupSpec, candidate: Options, to_round: Collection[int]) -> float:
-    wanted = candidate[0][0]
-    worth = max((worth for each, worth in candidate if _serves(offer, each)), default=0.0)
-    is_as_wanted = wanted.extremes or set(wanted.measures).isdisjoint(to_round)
-    return worth if is_as_wanted else worth * Tuning.candidate_rounded_worth
-
-
-def _serves(offer: RollupSpec, wanted: RollupSpec) -> bool:
-    has_more = set(wanted.measures) <= set(offer.measures) and offer.extremes >= wanted.extremes
-    return has_more and implies(offer.grouping, wanted.grouping)
-
-
-def _merged(specs: Iterable[RollupSpec]) -> list[RollupSpec]:
-    """One for each grouping."""
-    found: dict[Grouping, RollupSpec] = {}
-    for each in specs:
-        other = found.get(each.grouping, each)
-        measures = tuple(sorted({*each.measures, *other.measures}))
-        found[each.grouping] = each._replace(measures=measures, extremes=each.extremes or other.extremes)
-    return list(found.values())
-
-
-def _made(wanted: RollupSpec, held: Sequence[Rollup], allocation: Allocation) -> Rollup | None:
-    able = [rollup for rollup in held if _serves(RollupSpec.of(rollup, 0), wanted)]
-    if not able:
-        return None
-    source = min(able, key=lambda rollup: len(rollup.n)).keeping(wanted.measures, wanted.extremes)
-    return replace(regrouped(wanted.grouping, [source], allocation.columns), named=True)
-
-
 def plan_structural_zeros(plan: RollupPlan, sample: Rows, allocation: Allocation) -> RollupPlan:
     """With those that the sample shows to be worth counting."""
     columns, rows = allocation.columns, sample.take(slice(Tuning.totals_rows))
@@ -256,7 +165,7 @@ def structural_zeros(held: Sequence[Rollup], kept: Sequence[Rollup], allocation:
 def _offers(held: Sequence[Rollup], allocation: Allocation) -> Iterator[tuple[float, Rollup]]:
     """Each with the share of a chart's groups that it rules out."""
     columns = allocation.columns
-    for source in held:
+    for source in filter(is_plain_source, held):
         axes = [axis for axis in source.grouping if columns[axis.column].is_label and axis.only is None]
         for pair in combinations(axes, 2):
             rollup = regrouped(pair, [source.keeping((), False)], columns)

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from duckcube.mixture.estimator import MixtureEstimator
+from duckcube.model.grouping import implies
 from duckcube.model.marginal import Marginal
-from duckcube.model.rollup import implies
 from duckcube.rollups.margins import (
     AxisIndex,
     Covered,

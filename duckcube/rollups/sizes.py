@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
 from math import prod
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from duckcube.values.arrays import Bools, Floats, Ints
 _FINEST_STEP = 1e-290  # so that dividing by one is safe
 _FINER = 16  # times, at most, for a line that hardly varies
 _ON_STEP = 1e-6  # of a step: nearer than this, a sum was rounded already
+_RANK_BYTES = 0.35  # the entropy of a full register's rank
+_forecasts = WeakKeyDictionary[Rollup, dict[int, float]]()  # by room
 _TRIED_NUMBERS = 64  # in which the decimals of a measure are looked for
 
 
@@ -33,7 +36,7 @@ def with_rounded(rollup: Rollup, measures: Collection[int] = ()) -> Rollup:
     """These measures' sums, and any that were rounded before more rows joined them."""
     line, sums = rollup.groups.line, rollup.sums
     chosen = [j for j, own in sums.items() if j in measures or own.step is not None]
-    return replace(rollup, sums=sums | {j: rounded(sums[j], line) for j in chosen})
+    return replace(rollup, sums=sums | {j: rounded(sums[j], line) for j in chosen}) if chosen else rollup
 
 
 def steps(sums: Sums, line: Ints) -> Floats:
@@ -137,6 +140,14 @@ class SizeForecast:
         sums, listed = self.rollup.sums, [np.ones(size, dtype=bool) for size in self.rollup.groups.shape]
         each = [(self.exact if own.step is None else self.rounded)[j] for j, own in sums.items()]
         of_groups = float(sum([*each, *self.extremes.values()], self.counts).sum())
+        of_groups += (KEPT_BITS / 8 + 1) * sum(
+            np.count_nonzero(own.squares) for own in sums.values() if own.squares is not None
+        )
+        if (sketch := self.rollup.sketch) is not None:
+            group, register, _ = sketch.registers
+            of_groups += _bytes(np.diff(group << sketch.bits | register) - 1.0).sum() + _RANK_BYTES * len(
+                sketch
+            )
         rows = 1 + len(listed) + len(sums) + 2 * len(self.extremes)
         return of_groups + self.of_axes(listed, room) + Tuning.total_row_bytes * rows
 
@@ -163,8 +174,14 @@ class SizeForecast:
         return min(plain, differences, key=np.sum) + Tuning.line_bytes * self.begins_line
 
 
+def forecast_bytes(rollup: Rollup, room: int) -> float:
+    if room not in (known := _forecasts.setdefault(rollup, {})):
+        known[room] = SizeForecast(rollup).as_it_is(room)
+    return known[room]
+
+
 def named_bytes(rollups: Sequence[Rollup], allocation: Allocation) -> float:
-    return sum(SizeForecast(rollup).as_it_is(allocation.room) for rollup in rollups if rollup.named)
+    return sum(forecast_bytes(rollup, allocation.room) for rollup in rollups if rollup.named)
 
 
 def _bytes(numbers: Floats) -> Floats:
@@ -172,3 +189,8 @@ def _bytes(numbers: Floats) -> Floats:
     bits = np.log2(1 + np.fmin(numbers, 1e18).astype(np.float32))
     share = min(3 * np.count_nonzero(numbers) / max(len(numbers), 1), 1)
     return np.asarray((bits + Tuning.length_bits * share) / 8, dtype=float)
+
+
+def most_groups(allocation: Allocation) -> int:
+    """Of a rollup while it is counted, if the budget may have no room for it."""
+    return int(np.clip(Tuning.groups_per_byte * allocation.room, 2 * Tuning.totals_rows, Tuning.most_groups))

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from duckcube.execute.scalars import answer, answer_single, percentiles
 from duckcube.expr.ranges import read_ranges, read_text_ranges
 from duckcube.model.calibration import AGGREGATES
 from duckcube.sql.models import model_of, opened_model
-from duckcube.sql.storage import StoredSize, plain_types
+from duckcube.sql.storage import rollup_bytes
 from duckcube.sql.udf import Udf, called_once, constant, refusing, rows_type, to_python
 from duckcube.values.boxes import take_queries
 from duckcube.values.rows import keys_to_arrow, plain_array
@@ -127,13 +127,7 @@ def columns_table(model: Model, session: Session) -> pa.Table:
 
 
 def _totals_table(model: Model) -> pa.Table:
-    """A rollup's bytes are those that it adds to the file of its part."""
-    size, rows = StoredSize(plain_types(model.columns)), []
-    for part in model.parts:
-        whole = size(part) if part.rollups else 0
-        for rollup in part.rollups:
-            without = replace(part, rollups=tuple(other for other in part.rollups if other is not rollup))
-            rows.append({**describe.totals(part, rollup), "bytes": max(whole - size(without), 1)})
+    rows = [row for part in model.parts for row in describe.totals(part, partial(rollup_bytes, part))]
     return pa.Table.from_pylist(rows, describe.TOTALS)
 
 

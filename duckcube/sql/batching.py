@@ -24,7 +24,7 @@ from duckcube.learn.tasks import SamplingTask, Task
 from duckcube.model.fingerprints import fingerprint_of
 from duckcube.model.layout import declared_column
 from duckcube.model.part import Part
-from duckcube.model.rollup import RollupCandidate
+from duckcube.model.queries import FittedQuery, RollupCandidate
 from duckcube.model.settings import Settings
 from duckcube.sql import jobs
 from duckcube.sql.models import model_of
@@ -224,7 +224,11 @@ def _as_chosen(task: dict[str, Any], scanned: list[Column]) -> tuple[Settings, l
                 f"derive and queries cannot see the type or collation of column {real.name!r} through a CTE. "
                 "Put the source in a view, or give the CTE a name that no table has."
             )
-    return replace(settings, candidates=tuple(map(RollupCandidate.from_json, task["candidates"]))), columns
+    candidates, queries = (
+        map(RollupCandidate.from_json, task["candidates"]),
+        map(FittedQuery.from_json, task["queries"]),
+    )
+    return replace(settings, candidates=tuple(candidates), queries=tuple(queries)), columns
 
 
 def _task_on(

@@ -114,7 +114,7 @@ class TableComparison:
                 arrays = pa.chunked_array(chunks).flatten()
                 positions = require_columns([own.name for own in sources_of(stored.columns)], names)
                 rows = derived_rows(stored.columns, [arrays[j] for j in positions])
-                model = Model([*stored.parts, exact_part(stored.parts, rows)], len(rows))
+                model = Model([*stored.parts, exact_part(stored.parts[0], rows)], len(rows))
         except CubeError as error:
             return self._behind(f"a new row cannot be read. {str(error).rstrip('.')}")
         is_old = Census.of_parts(stored.parts).fingerprint is None

@@ -186,6 +186,12 @@ SELECT unnest(found) FROM (SELECT unnest(__duckcube_value(__duckcube_clusters(__
 CREATE OR REPLACE TEMP MACRO cube_totals(model) AS TABLE
 SELECT unnest(found) FROM (SELECT unnest(__duckcube_value(__duckcube_totals(__duckcube_model(model)))) AS found);
 
+CREATE OR REPLACE TEMP MACRO cube_queries(model) AS TABLE
+SELECT unnest(found) FROM (
+    SELECT unnest(__duckcube_value(__duckcube_queries(handle, stored_types, __duckcube_query_session()))) AS found
+    FROM __duckcube_given(model)
+);
+
 CREATE OR REPLACE TEMP MACRO cube_outliers(model) AS TABLE
 SELECT COLUMNS(lambda name: NOT starts_with(name, '__duckcube_')) FROM (SELECT unnest(found) FROM (
     SELECT unnest(CASE WHEN __duckcube_value(__duckcube_is_sound(__duckcube_model(model))) THEN whole END) AS found

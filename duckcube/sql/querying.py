@@ -1,33 +1,39 @@
 """The UDFs behind approx_query and cube_explain: those that write their SQL, and those that it calls."""
 
 import json
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from duckcube.ask.model import Model
 from duckcube.execute.aggregates.base import Algebraic
+from duckcube.execute.aggregates.distinct import united_counts
 from duckcube.execute.aggregates.kinds import aggregate_called
-from duckcube.execute.aggregates.values import ranks
-from duckcube.execute.answering import FailedTrial, Limit, MergedGroups, Output, find_cells, prepared
+from duckcube.execute.aggregates.quantiles import ranks
+from duckcube.execute.answering import FailedTrial, Limit, find_cells, prepared
+from duckcube.execute.classes import is_totalled
 from duckcube.execute.intervals import INTERVAL, Estimates, Interval, carried, flags, judged, numbers, ranked
-from duckcube.execute.request import CELL, Request
+from duckcube.execute.merging import MergedGroups, Output, can_merge
+from duckcube.execute.request import CELL, Cells, Context, Request
 from duckcube.expr.syntax import parse_select
 from duckcube.expr.terms import Term
 from duckcube.model.settings import is_number
-from duckcube.plan.advice import advice_on
-from duckcube.plan.answering import GROUPS, excess, is_within
+from duckcube.plan.answering import GROUPS, Merging, excess, is_within
 from duckcube.plan.bind import Options
 from duckcube.plan.cache import cached_sql, note_outcome, require_promising
 from duckcube.plan.catalog import Catalog, Models, handle_sql
 from duckcube.plan.origins import Origin
 from duckcube.plan.rules import Plan, plan_query
+from duckcube.plan.wanted_totals import advice_on, lacking_bytes
 from duckcube.sql.following import followed_sql, settled_files
 from duckcube.sql.models import model_of
 from duckcube.sql.rounds import refusal_sql, written_in_rounds
 from duckcube.sql.streaks import GROUP_TEXTS, ReadStreak, note_statement, streak_of
 from duckcube.sql.udf import Udf, constant, for_each_row, refusing
+from duckcube.values.arrays import prefix_sums
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.rows import list_lengths, null_mask, plain_array
 from duckcube.values.scratch import read_session
@@ -37,7 +43,9 @@ from duckcube.values.text import brief, counted
 # far the model is behind its table.
 _NOTES = pa.struct(dict.fromkeys(("refusal", "advice", "trial", "attempt", "lag"), pa.string()))
 _FOUND = pa.struct({"cells": pa.list_(CELL), "notes": _NOTES})
-_RANKS = pa.list_(pa.struct({"below": pa.int64(), "above": pa.int64(), "share": pa.float64()}))
+_RANKS = pa.list_(
+    pa.struct({"below": pa.int64(), "above": pa.int64(), "side": pa.int64(), "share": pa.float64()})
+)
 _JUDGED = pa.struct({"error": pa.float64(), "is_exact": pa.bool_(), "worst": pa.int64()})
 
 
@@ -55,8 +63,13 @@ def _planned(catalog: Catalog, arguments: Any) -> str:
         name: (model, own and Origin(*own)) for name, (model, own) in json.loads(written.handles).items()
     }
     if streak and written.request and (handle := streak.handle(_key(*next(iter(handles.values()))))):
-        groups = _groups(handle, written.request, [], written.options)
-        return str(text) if groups is None else written.from_groups.replace(GROUPS, streak.holding(groups))
+        merging = Merging(*json.loads(written.options))
+        if groups := (_tentative_groups if merging.is_tentative else _groups)(
+            handle, written.request, [], merging
+        ):
+            return written.from_groups.replace(GROUPS, streak.holding(groups))
+        if not merging.is_tentative:
+            return str(text)
     sql, ctes = written.sql, []
     for name, (model, origin) in handles.items():
         own = _handle_sql(model, origin, Options(*options), catalog, streak)
@@ -148,7 +161,7 @@ def _find_cells(*arguments: pa.ChunkedArray) -> pa.Array:
             )
         asked = prepared(model, Request.from_json(request), values)
         try:
-            by_need = enumerate(find_cells(model, asked, limit and Limit(*limit)))
+            by_need = enumerate(_cells(model, asked, limit and Limit(*limit), explains or not is_lenient))
         except FailedTrial as failure:
             if not explains:
                 raise
@@ -164,21 +177,34 @@ def _find_cells(*arguments: pa.ChunkedArray) -> pa.Array:
     return for_each_row(pa.StructArray.from_arrays(fields, fields=list(_FOUND)), arguments[0])
 
 
+def _cells(model: Model, request: Request, limit: Limit | None, is_shown: bool) -> list[list[Cells]]:
+    """A refusal that `is_shown` tells of any totals that the fit had no room for."""
+    try:
+        return find_cells(model, request, limit)
+    except Unsupported as error:
+        if is_shown and (lack := lacking_bytes(request, model)):
+            error.args = (f"{error} {lack}",)
+        raise
+
+
 @refusing("__duckcube_find_groups", GROUP_TEXTS)
 def _find_groups(*arguments: pa.ChunkedArray) -> pa.Array:
-    found = _groups(*map(constant, arguments))
+    handle, request, values, merging = map(constant, arguments)
+    found = _groups(handle, request, values, Merging(*json.loads(merging)))
     return for_each_row(pa.nulls(1, GROUP_TEXTS) if found is None else found, arguments[0])
 
 
-def _groups(handle: str, request: str, values: list[str | None], wanted: str) -> pa.Array | None:
+def _groups(handle: str, request: str, values: list[str | None], merging: Merging) -> pa.Array | None:
     """As one list. None if the table is to answer, which it may if the query's shape is given."""
-    outputs, floats, limit, shape = json.loads(wanted)
+    outputs, floats, limit, shape, _ = merging
     attempt = shape and handle + shape
     try:
         if attempt:
             require_promising(attempt)
         asked = prepared(model := model_of(handle), Request.from_json(request), values)
-        cells = find_cells(model, asked, Limit(limit, True) if attempt and limit is not None else None)
+        cells = _cells(
+            model, asked, Limit(limit, True) if attempt and limit is not None else None, not attempt
+        )
         groups = MergedGroups(cells, [Output(*own) for own in outputs], floats)
         if limit is not None:
             (error, is_exact, _), worst = groups.verdict()
@@ -191,8 +217,27 @@ def _groups(handle: str, request: str, values: list[str | None], wanted: str) ->
         note_outcome(attempt, False)
         return None
     note_outcome(attempt, True)
-    found = groups.to_arrow()
-    return pa.ListArray.from_arrays([0, len(found)], found)
+    return groups.to_arrow()
+
+
+def _tentative_groups(
+    handle: str, request: str, values: list[str | None], merging: Merging
+) -> pa.Array | None:
+    """The same if totals give them, and they stand. Estimates are slow, and would be made twice."""
+    with suppress(CubeError):
+        if merging.shape:
+            require_promising(handle + merging.shape)
+        asked = prepared(model := model_of(handle), Request.from_json(request), values)
+        if (
+            model.clustered
+            and is_totalled(model, Context(model, asked).grouped)
+            and can_merge(asked, cells := find_cells(model, asked))
+        ):
+            groups = MergedGroups(cells, [Output(*own) for own in merging.outputs], merging.floats)
+            if merging.limit is None or is_within(*groups.verdict()[0][:2], merging.limit):
+                note_outcome(merging.shape and handle + merging.shape, True)
+                return groups.to_arrow()
+    return None
 
 
 def _merge(function: pa.ChunkedArray, scale: pa.ChunkedArray, cells: pa.ChunkedArray) -> pa.Array:
@@ -206,11 +251,25 @@ def _merge(function: pa.ChunkedArray, scale: pa.ChunkedArray, cells: pa.ChunkedA
     return merged.to_arrow()
 
 
-def _ranks(
-    rows: list[list[float]] | None, fractions: list[str], is_discrete: bool
-) -> list[dict[str, float]] | None:
-    found = ranks(np.array(rows).T, fractions, is_discrete) if rows else []
-    return [{"below": below + 1, "above": above + 1, "share": share} for below, above, share in found] or None
+def _ranks(rows: pa.ChunkedArray, fractions: pa.ChunkedArray, is_discrete: pa.ChunkedArray) -> pa.Array:
+    """For each group, from a list of its points' rows. `side` picks a point's value, or an end of it."""
+    sizes, wanted = list_lengths(groups := plain_array(rows)), constant(fractions)
+    figures = numbers(plain_array(plain_array(groups.flatten()).flatten()), 0.0).reshape(-1, 3).T
+    below, above, share = (
+        ranks(figures, sizes[sizes > 0], wanted, constant(is_discrete)).transpose(0, 2, 1).reshape(3, -1)
+    )
+    side = np.arange(len(share)) // len(wanted) % 3
+    fields = [*(own.astype(np.int64) + 1 for own in (below, above, side)), share]
+    ends = prefix_sums(3 * len(wanted) * (sizes > 0)).astype(np.int32)
+    return pa.ListArray.from_arrays(ends, pa.StructArray.from_arrays(fields, fields=list(_RANKS.value_type)))
+
+
+def _united(sketches: pa.ChunkedArray) -> pa.Array:
+    counts = united_counts(groups := plain_array(sketches))
+    ends = np.arange(len(groups) + 1, dtype=np.int32) * 3
+    return pa.ListArray.from_arrays(
+        ends, pa.array(counts.T.ravel(), mask=(list_lengths(groups) == 0).repeat(3))
+    )
 
 
 def _by_place(lists: pa.Array) -> list[pa.Array]:
@@ -259,7 +318,8 @@ UDFS = [
     _find_cells,
     _find_groups,
     Udf("__duckcube_merge", _merge, INTERVAL),
-    Udf("__duckcube_ranks", _ranks, _RANKS, arrow=False),
+    Udf("__duckcube_ranks", _ranks, _RANKS),
+    Udf("__duckcube_united", _united, pa.list_(pa.float64())),
     Udf("__duckcube_carry", _carry, INTERVAL),
     Udf("__duckcube_rank", _rank, pa.list_(INTERVAL)),
     Udf("__duckcube_judge", _judge, _JUDGED),

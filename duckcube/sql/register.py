@@ -14,6 +14,7 @@ from duckcube.sql import (
     batching,
     censuses,
     crosstab,
+    fitted_queries,
     following,
     models,
     querying,
@@ -30,6 +31,7 @@ from duckcube.values.text import built_in_calls
 _MODULES = [udf, models, asking, crosstab, scanning, batching, rounds]
 _MODULES += [streaks, censuses, following, refreshing, querying]
 UDFS = [each for module in _MODULES for each in module.UDFS]
+UDFS.append(fitted_queries.queries_udf(lambda con: register(con)))
 # They are created in order. This is far quicker than a look in duckdb_functions().
 _HAS_FUNCTIONS = f"""NOT contains(json_serialize_plan('SELECT {UDFS[0].name}()'), '"error_type":"catalog"')"""
 _lock = threading.Lock()

@@ -184,7 +184,11 @@ def _fit_scan_sql(
     task: dict[str, Any] = {"task": "fit", "settings": settings.changed(), "cols": names}
     task |= {"part_by": part_by, "part_name": part_by and part_name_sql(part_by, chosen)}
     if chosen:
-        task |= {"candidates": settings.candidates, "columns": list(map(declaration, chosen))}
+        task |= {
+            "candidates": settings.candidates,
+            "queries": settings.queries,
+            "columns": list(map(declaration, chosen)),
+        }
     return _scan_sql(source, names, task, settings.seed, thinned=not part_by)
 
 

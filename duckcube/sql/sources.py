@@ -1,15 +1,18 @@
 """The source of a fit: its name as SQL, its columns, and which of them the model takes."""
 
+import json
 import os
 import re
 import stat
 import warnings
+import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from duckcube.expr.derived import derive
 from duckcube.expr.syntax import Node, NoSelect, parse_select, table_path
+from duckcube.model.queries import candidates_in
 from duckcube.model.settings import Settings, is_name, read_cols
 from duckcube.plan.advice import Advice, Source, advise
 from duckcube.plan.catalog import Catalog, TablePath
@@ -52,6 +55,7 @@ DEFINITIONS_SQL = """
 MOST_QUERIES = 500
 # Of the names of unfitted columns, which a model records unless they would take too much of its budget.
 MOST_NAME_SHARE = 0.05
+MOST_QUERY_SHARE = 0.1  # the same, of its queries
 # Of a column that queries use only within derived ones. It then serves only other queries. A judgement.
 INPUT_WEIGHT = 0.3
 
@@ -231,14 +235,14 @@ def read_queries(queries: Any) -> tuple[str, ...]:
     return tuple(texts)
 
 
-def _selects_of(queries: Sequence[str]) -> list[Node]:
-    """Without other statements, and those past the limits. One that is not SQL is refused."""
-    found = []
+def _selects_of(queries: Sequence[str]) -> dict[str, Node | CubeError]:
+    """Each one's tree, or else why it has none. One that is not SQL is refused."""
+    found: dict[str, Node | CubeError] = {}
     for text in queries:
         try:
-            found.append(parse_select(text))
-        except (NoSelect, Unsupported):
-            continue
+            found[text] = parse_select(text)
+        except (NoSelect, Unsupported) as error:
+            found[text] = error
         except CubeError as error:
             raise CubeError(f"queries has {brief(text.strip())!r}. {error}") from None
     return found
@@ -255,13 +259,15 @@ def choose(
 ) -> tuple[Settings, tuple[Column, ...]]:
     """For a source of this name. The source's own columns come first, and then the derived ones."""
     derived = _derived(wanted, source, session)
-    advice: Advice | None = None
-    if wanted.queries:
-        advice = advise(_selects_of(wanted.queries), name, source, derived, catalog, session, home)
-        if not advice.requests:
-            message = "No model could answer any of the queries, so they are not used. cube_explain says why."
-            warnings.warn(message, CubeWarning, stacklevel=1)
-            advice = None
+    asked = (
+        advise(_selects_of(wanted.queries), name, source, derived, catalog, session, home)
+        if wanted.queries
+        else None
+    )
+    advice = asked if asked and asked.requests else None
+    if asked and not advice:
+        message = "No model could answer any of the queries, so they are not used. cube_queries says why."
+        warnings.warn(message, CubeWarning, stacklevel=1)
     cols = [each for each in wanted.cols if find_name([own.name for own in derived], each) is None]
     names = list(source)
     if wanted.cols:
@@ -275,8 +281,14 @@ def choose(
     if advice:
         settings = _advised(settings, advice, {own.name for own in columns})
     settings, applied = with_unfitted(settings, names, columns).apply(columns)
-    candidates = advice.candidates(applied, session) if advice and settings.totals != () else ()
-    return replace(settings, candidates=candidates), applied
+    queries = tuple(asked.fitted_queries(applied)) if asked else ()
+    if settings.totals == ():
+        queries = tuple(own._replace(candidates=()) for own in queries)
+    has_room = (
+        settings.grows
+        or len(zlib.compress(json.dumps(queries).encode())) <= MOST_QUERY_SHARE * settings.budget
+    )
+    return replace(settings, candidates=candidates_in(queries), queries=queries * has_room), applied
 
 
 def _derived(wanted: ColumnArguments, source: Source, session: Session) -> list[Column]:

@@ -4,7 +4,7 @@ import os
 import shutil
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -12,8 +12,11 @@ import duckdb
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from duckcube.model.layout import FIELDS
+from duckcube.expr.terms import declared
+from duckcube.model.layout import FIELDS, table_rows
 from duckcube.model.part import Part
+from duckcube.model.rollup import Rollup
+from duckcube.rollups.rows import write_rollups
 from duckcube.storage import NOT_A_MODEL, retyped, write_part
 from duckcube.values.column import INPUT_PREFIX, Column, name_list, sources_of
 from duckcube.values.disk import require_whole_parquet, temporary_folder
@@ -41,6 +44,15 @@ def row_types(columns: Sequence[Column], types: Sequence[str]) -> dict[str, str]
     inputs = {name: own.plain_type for name, own in unfitted_inputs(columns).items()}
     plain = {column.name: column.plain_type for column in columns} | inputs
     return plain | dict(zip(plain, types, strict=False))
+
+
+def collated_types(columns: Sequence[Column], row_types: Mapping[str, str]) -> dict[str, str]:
+    """With the collations that Arrow loses. A language's is not known."""
+    collations = {own.name: own.collation for own in sources_of(columns) if "locale" not in own.collation}
+    return {
+        name: declared(own, collations.get(name.removeprefix(INPUT_PREFIX), ""))
+        for name, own in row_types.items()
+    }
 
 
 def typed_columns(row_types: Mapping[str, str]) -> str:
@@ -113,6 +125,12 @@ class StoredSize:
 
     def __call__(self, part: Part) -> int:
         return parquet_size(write_part(part), typed_columns(row_types(part.columns, self.types)))
+
+
+def rollup_bytes(part: Part, rollup: Rollup) -> int:
+    """Those that it takes in a file, beside what any rows would."""
+    rows = write_rollups(replace(part, rollups=(rollup,)))
+    return max(parquet_size(rows) - parquet_size(table_rows("total", 1)), 1)
 
 
 def with_text_rows(part: Part) -> pa.Table:

@@ -5,11 +5,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
+import numpy as np
 import pyarrow as pa
 
 from duckcube.learn.budget import FitContext
 from duckcube.learn.sample import Sample
 from duckcube.model.part import Part
+from duckcube.model.rollup import Figure, Rollup
 from duckcube.model.settings import Settings
 from duckcube.values.arrays import Floats, Ints
 from duckcube.values.boxes import Boxes, Selection
@@ -60,7 +62,8 @@ class Tabulated(NamedTuple):
 
     indices: tuple[Ints, ...]  # (N,) for each of its columns, each piece's group
     rows: Ints
-    sums: Mapping[int, tuple[Ints, Floats]] = {}  # by measure: the rows with a finite value, and their sum
+    rollup: Rollup | None = None  # that knows more of them, if any
+    groups: Ints = np.zeros(0, dtype=np.intp)  # (N,) which of its groups they are
 
 
 class Summary(ABC):
@@ -104,7 +107,7 @@ class Summary(ABC):
         return ()
 
     def tabulate(
-        self, part: Part, groups: Mapping[int, Selection], condition: Boxes, measure: int | None
+        self, part: Part, groups: Mapping[int, Selection], condition: Boxes, figure: Figure | None
     ) -> Tabulated | None:
-        """If it knows the rows exactly, and any `measure` too. The estimators are then not asked."""
+        """If it knows the rows exactly, and any `figure` too. The estimators are then not asked."""
         return None

@@ -1,6 +1,6 @@
 """Totals: a part's rollups, which new rows join, parts pool, and the budget limits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
@@ -12,11 +12,12 @@ import pyarrow as pa
 from duckcube.learn.budget import Allocation, FitContext
 from duckcube.learn.sample import Sample
 from duckcube.learn.tuning import Tuning
+from duckcube.model.grouping import describe
 from duckcube.model.part import Part
-from duckcube.model.rollup import Rollup, describe
-from duckcube.model.settings import LARGEST_BUDGET
+from duckcube.model.rollup import Figure, Outline, Rollup
+from duckcube.model.settings import LARGEST_BUDGET, QUERIES_BUDGET, USUAL_BUDGET
+from duckcube.rollups.candidates import granted, stand_ins
 from duckcube.rollups.choosing import choose
-from duckcube.rollups.codec import read_rollups, validate_rollup, write_rollups
 from duckcube.rollups.counting import (
     RollupBuilder,
     RollupPlan,
@@ -26,15 +27,10 @@ from duckcube.rollups.counting import (
     regrouped,
     says_all_of,
 )
-from duckcube.rollups.margins import whole_groups
-from duckcube.rollups.planning import (
-    granted,
-    most_groups,
-    plan_rollups,
-    plan_structural_zeros,
-    structural_zeros,
-)
-from duckcube.rollups.sizes import SizeForecast, named_bytes, with_rounded
+from duckcube.rollups.planning import plan_rollups, plan_structural_zeros, structural_zeros
+from duckcube.rollups.rows import read_rollups, write_rollups
+from duckcube.rollups.sizes import forecast_bytes, most_groups, named_bytes, with_rounded
+from duckcube.rollups.tabulating import whole_groups
 from duckcube.summaries.base import FitPlan, Summary, Tabulated
 from duckcube.values.boxes import Boxes, Selection
 from duckcube.values.errors import CubeError
@@ -51,7 +47,7 @@ class RollupSummary(Summary):
     name = "totals"
 
     def plan(self, plan: FitPlan, sample: Sample, context: FitContext) -> tuple[RollupPlan, FitContext]:
-        totals, context = plan_rollups(sample.rows, context)
+        totals, context = plan_rollups(sample, context)
         return plan_structural_zeros(totals, sample.rows, context.allocation), context
 
     def builder(self, plan: FitPlan) -> RollupBuilder:
@@ -74,23 +70,37 @@ class RollupSummary(Summary):
         return [write_rollups(part)] if part.rollups else []
 
     def read(self, part: Part, table: pa.Table, info: Mapping[str, Any]) -> Part:
-        rollups = read_rollups(table, part.columns)
-        for rollup in rollups:
-            validate_rollup(rollup, part)
-        return replace(part, rollups=rollups)
+        return replace(part, rollups=read_rollups(table, part))
 
     def tabulate(
-        self, part: Part, groups: Mapping[int, Selection], condition: Boxes, measure: int | None
+        self, part: Part, groups: Mapping[int, Selection], condition: Boxes, figure: Figure | None
     ) -> Tabulated | None:
-        if len(condition.query) > MOST_ALTERNATIVES:
-            return None
-        for rollup in sorted(part.rollups, key=lambda rollup: len(rollup.n)):
-            exact = {j: own for j, own in rollup.sums.items() if own.step is None}
-            if (measure is None or measure in exact) and (found := whole_groups(rollup, groups, condition)):
-                kept, indices = found
-                sums = {j: (own.valued[kept], own.total[kept]) for j, own in exact.items()}
-                return Tabulated(indices, rollup.n[kept], sums)
+        each = (
+            tabulated(own, groups, condition) for own in knowing(part, {*groups, *condition.columns}, figure)
+        )
+        return next(filter(None, each), None)
+
+
+def knowing(part: Part, columns: Set[int], figure: Figure | None) -> list[Rollup]:
+    """Those that are grouped by these columns, and know the figure. Exact ones first, then small ones."""
+
+    def rank(own: Outline) -> tuple[bool, int]:
+        is_listed = (
+            figure and figure.kind in ("histogram", "distinct") and own.knows(Figure("values", figure.column))
+        )
+        return not is_listed, own.groups
+
+    grouped = (own for own in part.rollups if columns <= {axis.column for axis in own.grouping})
+    return sorted(
+        (own for own in grouped if not figure or own.outline.knows(figure)), key=lambda own: rank(own.outline)
+    )
+
+
+def tabulated(rollup: Rollup, groups: Mapping[int, Selection], condition: Boxes) -> Tabulated | None:
+    if len(condition.query) > MOST_ALTERNATIVES or not (found := whole_groups(rollup, groups, condition)):
         return None
+    kept, indices = found
+    return Tabulated(indices, rollup.n.take(kept), rollup, kept)
 
 
 def _with_rows(rollups: Sequence[Rollup], rows: Rows, context: FitContext) -> tuple[Rollup, ...]:
@@ -104,11 +114,15 @@ def _with_rows(rollups: Sequence[Rollup], rows: Rows, context: FitContext) -> tu
         with suppress(OverflowError, ValueError):
             best = max(
                 alike,
-                key=lambda r: sum(1 + (s.extremes is not None) for j, s in r.sums.items() if j in old.sums),
+                key=lambda own: (
+                    len(own.outline.figures & old.outline.figures) + len(own.sums.keys() & old.sums)
+                ),
             )
             both = regrouped(old.grouping, [old, best], context.columns)
         if both and len(both.n) <= Tuning.most_groups:
             grown.append(replace(both, named=old.named))
+        elif both and old.named and (smaller := stand_ins(both, context)):
+            grown += smaller
         elif old.named and context.is_update:
             raise _too_many_groups(describe(old.grouping, context.columns))
     is_large = any(len(rollup.n) > most_groups(context.allocation) for rollup in grown if not rollup.named)
@@ -150,7 +164,7 @@ def _left_by(part: Part, context: FitContext) -> FitContext:
     """For its density, beside about the bytes that its totals will take once they are settled."""
     context = context.holding(named := _kept_bytes(part, context))
     room = context.allocation.room
-    automatic = sum(SizeForecast(rollup).as_it_is(room) for rollup in part.rollups if not rollup.named)
+    automatic = sum(forecast_bytes(rollup, room) for rollup in part.rollups if not rollup.named)
     reserved = named + min(automatic, Tuning.totals_share * room)
     # Past this share, automatic totals give way, and then the density only if `shrink` finds that it must.
     return context.beside(int(min(reserved, Tuning.named_totals_share * room)))
@@ -169,16 +183,19 @@ def _settled(part: Part, context: FitContext) -> tuple[Part, FitContext]:
         for name in sorted(names - held.keys()):
             raise _too_many_groups(name)
         rollups = [with_rounded(rollup) if rollup.named else rollup for rollup in rollups]
-        context = context.holding(_kept_bytes(part, context)) if context.may_grow else context
     else:
-        sizes = {own: ceil(SizeForecast(held[own]).as_it_is(room)) if own in held else None for own in names}
-        if None in sizes.values() or (taken := sum(size or 0 for size in sizes.values())) > room:
+        sizes = {own: ceil(forecast_bytes(held[own], room)) if own in held else None for own in names}
+        taken = sum(size or 0 for size in sizes.values())
+        if None in sizes.values() or taken > (QUERIES_BUDGET - USUAL_BUDGET if context.may_grow else room):
             raise CubeError(_too_large(sizes, context))
         named = [held[name] for name in names]
         candidates = [each for each in rollups if each.named and all(each is not own for own in named)]
-        kept = [*named, *granted(candidates, context, taken)]
+        kept = [*named, *granted(candidates, context, taken, part.rows)]
         rollups = [*kept, *(replace(own, named=False) for own in rollups if all(own is not k for k in kept))]
-    return replace(part, settings=context.settings, rollups=_chosen(rollups, context.allocation)), context
+    if context.may_grow:
+        context = context.holding(_kept_bytes(replace(part, rollups=tuple(rollups)), context))
+    settings = replace(context.settings, queries=part.settings.queries)
+    return replace(part, settings=settings, rollups=_chosen(rollups, context.allocation)), context
 
 
 def outgrown(part: Part, context: FitContext) -> CubeError:
@@ -196,8 +213,8 @@ def outgrown(part: Part, context: FitContext) -> CubeError:
 
 
 def _kept_bytes(part: Part, context: FitContext) -> float:
-    """Of its named totals. An update measures them, since what it gives up for them is gone for good."""
-    if not (context.is_update and (named := tuple(map(with_rounded, named_of(part))))):
+    """Of its named totals. They are measured where the budget follows them, or must never give them up."""
+    if not ((context.is_update or context.may_grow) and (named := tuple(map(with_rounded, named_of(part))))):
         return named_bytes(part.rollups, context.allocation)
     return max(context.size(replace(part, rollups=named)) - context.size(replace(part, rollups=())), 0)
 

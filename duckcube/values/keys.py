@@ -95,6 +95,24 @@ def to_numbers(column: Column, keys: Keys) -> Floats:
     return numbers
 
 
+def nearest_keys(column: Column, numbers: Floats) -> Keys:
+    """The reverse of `to_numbers`."""
+    if column.is_float:
+        return float_keys(numbers.ravel()).reshape(numbers.shape)
+    (least, greatest), keys = key_range(column), np.rint(np.nan_to_num(numbers * column.keys_per_unit))
+    if max(least, -(2**53)) <= keys.min(initial=0) and keys.max(initial=0) <= min(greatest, 2**53):
+        return keys.astype(np.int64)
+    return as_keys(int(min(max(key, least), greatest)) for key in keys.ravel().tolist()).reshape(
+        numbers.shape
+    )
+
+
+def is_precise(column: Column, numbers: Floats) -> Bools:
+    """Whether a double tells them from their neighbours."""
+    keys = np.abs(numbers) * column.keys_per_unit
+    return np.asarray(column.is_float | ~np.isfinite(keys) | (keys < 2**52))
+
+
 def offsets(column: Column, keys: Keys, origin: int | Keys) -> Floats:
     """Finite keys less `origin`, without rounding either first. Divide by `keys_per_unit` for own units."""
     origins = as_keys([origin]) if isinstance(origin, int) else origin

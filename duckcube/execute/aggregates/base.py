@@ -12,13 +12,14 @@ from duckcube.execute.intervals import Estimates, Interval
 from duckcube.execute.request import FIGURES, Cells, PartialAggregate
 from duckcube.expr.forms import Argument, has_digits
 from duckcube.expr.terms import ONE, Term
+from duckcube.model.rollup import FigureKind
 from duckcube.values.arrays import Bools, Floats, Ints
 from duckcube.values.column import TEMPORAL_TYPES, TIME_TYPES, ZONED_TYPES, Column
 
 FEWEST_ROWS = 0.5  # that are taken for some, rather than for none
 TIMES = TEMPORAL_TYPES | {"INTERVAL"}  # which are averaged as seconds
 Share = Mapping[str, str]  # by name, SQL for each of the SHARED fields that one joined row adds to a group
-SHARED = ("value", "low", "high", "exact", "sure", *FIGURES)
+SHARED = ("value", "low", "high", "sketch", "exact", "sure", *FIGURES)
 Statistic = Callable[[Distribution, object], float | None]  # given the macro's last argument. None is NULL
 
 
@@ -29,6 +30,7 @@ class Call(NamedTuple):
     argument: Term  # NULL in the rows that a FILTER leaves out
     is_distinct: bool = False
     fractions: Term | None = None  # of a quantile: one, or a list
+    estimator: str = ""  # the function that the query calls, if that asks for an estimate of this
 
     @property
     def is_list(self) -> bool:
@@ -39,6 +41,8 @@ class Call(NamedTuple):
         if self == ROWS:
             return "count(*)"
         fractions = f", {self.fractions}" if self.fractions else ""
+        if self.estimator:
+            return f"{self.estimator}({argument}{fractions})"
         return f"{self.function}({'DISTINCT ' * self.is_distinct}{argument}{fractions})"
 
 
@@ -83,6 +87,7 @@ class Aggregate(ABC):
     is_linear: ClassVar[bool] = False  # so that its argument may add columns up, or have a factor
     is_ordered: ClassVar[bool] = False  # whether it goes by the order of its argument's values
     values: ClassVar[tuple[str, ...]] = ()  # the fields of its cells that have the argument's type
+    figure: ClassVar[FigureKind] = "sum"  # what totals must know of its argument's column
 
     def carries(self, column: Column, is_totalled: bool) -> bool:
         """Whether the model's figures for a column serve better than a cell for each of its values."""
@@ -95,6 +100,14 @@ class Aggregate(ABC):
     @abstractmethod
     def cells(self, grid: Grid, need: PartialAggregate, argument: Argument) -> list[Cells]:
         """In each of the grid's cells, all that the argument tests is constant."""
+
+    def totalled(self, term: Term, columns: Mapping[str, Column], divides: bool) -> Argument | None:
+        """Its argument as `from_totals` takes it, with one measure; None if that could not."""
+        return None
+
+    def from_totals(self, grid: Grid, need: PartialAggregate, argument: Argument) -> list[Cells] | None:
+        """If rollups know its `figure` in each of the grid's cells. That is tried before `cells`."""
+        return None
 
     def trial(self, own: CellDistributions, need: PartialAggregate) -> Floats | None:
         """If its cells are slow to find: (3, N) its figure of a measure in a few, with the interval."""

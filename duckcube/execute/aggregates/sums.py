@@ -18,8 +18,10 @@ from duckcube.execute.intervals import numbers, relative_half_width, rounded_hal
 from duckcube.execute.request import FIGURES, Cells, Context, PartialAggregate
 from duckcube.expr.forms import Argument, presence
 from duckcube.expr.terms import NULL, ONE, Term, cast, column, operator, typed_value
-from duckcube.values.arrays import Bools, Floats, Ints, members_of_groups
+from duckcube.model.rollup import Figure
+from duckcube.values.arrays import Bools, Floats, Ints, distinct, members_of_groups
 from duckcube.values.column import Column
+from duckcube.values.keys import nearest_keys
 from duckcube.values.rows import null_mask
 
 # A sum of more of its type's smallest steps may have lost the last of them: totals keep 44 bits of one.
@@ -29,6 +31,7 @@ RINGS = np.array([-3, -1, 1, 3])  # their edges, in standard deviations from the
 # The share of a bin's width by which all its rows may lie to one side of where they are taken to be. More is
 # safer for narrow groups, and wider. A judgement, with which the intervals held on real tables.
 SHAPE_ERROR = 0.03
+UNSEEN = 1e-9  # a relative error that DuckDB's own doubles make too, by the order of their rows
 DEVIATIONS = NormalDist().inv_cdf((1 + CONFIDENCE) / 2)
 
 
@@ -170,13 +173,13 @@ class Variance(Sum):
         "variance": lambda values, _: values.variance(),
         "stddev": lambda values, _: None if (variance := values.variance()) is None else sqrt(variance),
     }
-    figures, is_linear = len(FIGURES), False
+    figures, is_linear, figure = len(FIGURES), False, "squares"
 
     def with_measure(
         self, cells: Cells, grid: Grid, measure: int, totals: CellTotals, slope: Floats
     ) -> Cells:
         cells = super().with_measure(cells, grid, measure, totals, slope)
-        found = _variances(CellDistributions(grid, measure))
+        found = _totalled_variances(grid, measure) or _variances(CellDistributions(grid, measure))
         squares = _scaled(found.figures, slope**2 * cells.count[0])
         return replace(cells, exact=cells.exact & (found.exact | (slope == 0)), squares=squares)
 
@@ -185,9 +188,12 @@ class Variance(Sum):
 
     def merge(self, function: str, cells: Floats, group: Ints, groups: int, scale: int | None) -> Floats:
         found, may_have_rows = np.full((3, groups), np.nan), cells[2] > 0
-        for place, own in enumerate(members_of_groups(group, groups)):
-            if len(own := own[may_have_rows[own]]):
-                found[:, place] = _pooled(cells[:, own], function.endswith("samp"))
+        cells, group, is_sample = cells[:, may_have_rows], group[may_have_rows], function.endswith("samp")
+        is_alone = (np.bincount(group, minlength=groups) == 1)[group] & (cells[0] > is_sample)
+        found[:, group[is_alone]] = cells[-3:, is_alone] / (cells[0, is_alone] - is_sample)
+        cells, (places, group) = cells[:, ~is_alone], distinct(group[~is_alone])
+        for place, own in zip(places, members_of_groups(group, len(places)), strict=False):
+            found[:, place] = _pooled(cells[:, own], is_sample)
         return np.sqrt(found) if function.startswith("stddev") else found
 
     def fewest_rows(self, function: str) -> float:
@@ -219,6 +225,19 @@ class _CellVariance(NamedTuple):
 
 
 @np.errstate(all="ignore")
+def _totalled_variances(grid: Grid, measure: int) -> CellFigures | None:
+    """The groups' means have lost bits, which matters only where values hardly vary for their size."""
+    if (sums := grid.cells.sums(Figure("squares", measure))) is None or sums.squares is None:
+        return None
+    variance = np.nan_to_num(sums.squares / sums.valued)
+    drift = np.nan_to_num(np.abs(sums.total / sums.valued) + np.sqrt(variance)) / MOST_STEPS
+    slack = 2 * np.sqrt(variance) * drift + drift**2
+    slack[(slack <= UNSEEN * variance) | (sums.valued < 2) | (variance == 0)] = 0
+    limits = np.array([np.maximum(variance - slack, 0), variance + slack])
+    return CellFigures(np.array([variance, *limits]), limits)
+
+
+@np.errstate(all="ignore")
 def _variances(own: CellDistributions) -> CellFigures:
     """Of the population, since cells are pooled."""
     grid, most_rows = own.grid, own.valued.limits[1]
@@ -232,7 +251,7 @@ def _variances(own: CellDistributions) -> CellFigures:
                 doubtful[cell] = spread
     if doubtful:
         rows, _, chance, edges, pulls = map(np.array, zip(*doubtful.values(), strict=True))
-        _, fewest, most = own.counts(cells := np.array(list(doubtful)), own.keys(edges))
+        _, fewest, most = own.counts(cells := np.array(list(doubtful)), nearest_keys(own.column, edges))
         # A density that is too wide errs the same way in every ring, so their errors are added up.
         counted = ((most - fewest) / 2 * np.abs(pulls)).sum(axis=1)
         half_width[cells] = np.hypot(counted, DEVIATIONS * chance) / rows
@@ -255,8 +274,6 @@ def _pooled(cells: Floats, is_sample: bool) -> list[float]:
     variance = (squares.sum() + between) / divisor
     if not divisor > 0:
         return [np.nan, 0.0, np.inf]
-    if len(count) == 1:
-        return [variance, *(end[0] / divisor for end in ends)]
     # Their means may be off, and so may their weights, which matters as far as a cell is unlike the rest.
     drift = (high - low) / 2
     unlike = np.abs(distances**2 + np.where(count > 0, squares / count, drift**2) - variance)

@@ -1,34 +1,28 @@
-"""The aggregates whose cells each hold a value: min, max, quantiles, and any of DISTINCT values."""
+"""min and max, and what they share with the other aggregates whose cells each hold a value."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from fractions import Fraction
-from math import ceil
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from duckcube.ask.distribution import Distribution
-from duckcube.ask.model import read_fraction
-from duckcube.execute.aggregates.base import FEWEST_ROWS, TIMES, Aggregate, MergedSql, MergeInput, all_sql
+from duckcube.execute.aggregates.base import FEWEST_ROWS, Aggregate, MergedSql, MergeInput
 from duckcube.execute.grid import CellDistributions, Grid
 from duckcube.execute.request import FIGURES, Cells, PartialAggregate
-from duckcube.expr.forms import MEASURE, Argument, has_digits
-from duckcube.values.arrays import Bools, Floats, Ints, members_of_groups
-from duckcube.values.column import FLOAT_TYPES, Column
-from duckcube.values.errors import CubeError
+from duckcube.expr.forms import MEASURE, Argument, only_value
+from duckcube.expr.terms import ONE, Term, on_values
+from duckcube.model.rollup import Figure
+from duckcube.values.arrays import Bools, Floats, Ints, Keys
+from duckcube.values.column import Column
+from duckcube.values.keys import is_precise, nearest_keys
 from duckcube.values.rows import keys_to_arrow, null_mask
-from duckcube.values.text import sql_texts
 
 _FALLING = ("-", "*", "/", "//", "date_diff", "datediff")  # the monotone functions that may reverse an order
 # An extreme is at least the outermost value that surely has a row beyond it, of those that are expected to
 # have so many. More of them give narrower intervals, and each costs a count.
 OUTER_ROWS = np.array([1, 6, 40, 300])
-# Points of a cell, beside those that its own quantiles need. They put a quantile within 1/512 of the rows of
-# where it belongs, if the query adds cells up.
-EVEN_POINTS = 256
-_HARDLY_A_ROW = 1e-9
 
 
 class OrderPoints(NamedTuple):
@@ -39,29 +33,6 @@ class OrderPoints(NamedTuple):
     exact: Bools
     sure: Bools
     numbers: Sequence[Floats | None]  # the measure, which is None for NULL; and for an extreme, its ends
-
-
-class Distinct(Aggregate):
-    """Any aggregate of DISTINCT values."""
-
-    kind, functions = "distinct", {}
-    on_rows, values = ("0", "0", "x"), ("value",)
-
-    def carries(self, column: Column, is_totalled: bool) -> bool:
-        return False
-
-    def cells(self, grid: Grid, need: PartialAggregate, argument: Argument) -> list[Cells]:
-        return [_one_value_each(grid, need)]
-
-    def merge_sql(self, merging: MergeInput) -> MergedSql:
-        """A count lies between those of the values that surely occur, and of all that may."""
-        each, call = merging.each, merging.call
-        sure, possible = each("sure"), f"NOT {each('exact')} OR {each('count')} > 0"
-        value = call.sql(f"CASE WHEN {sure} OR {each('count')} >= {FEWEST_ROWS} THEN {each('value')} END")
-        counts = [f"count(DISTINCT CASE WHEN {test} THEN {each('value')} END)" for test in (sure, possible)]
-        exact = " = ".join(counts)
-        low, high = counts if call.function == "count" else [f"CASE WHEN {exact} THEN {value} END"] * 2
-        return MergedSql(value, low, high, f"({exact})", f"({value} IS NULL AND NOT {exact})")
 
 
 class OrderStatistic(Aggregate):
@@ -79,37 +50,70 @@ class OrderStatistic(Aggregate):
     @np.errstate(all="ignore")
     def cells(self, grid: Grid, need: PartialAggregate, argument: Argument) -> list[Cells]:
         if not argument.measures:
-            return [_one_value_each(grid, need)]
-        (name,) = argument.measures
-        own = CellDistributions(grid, grid.context.position(name))
-        may_fall = any(part.is_call(*_FALLING) for part in argument.form.walk())
-        found = self.points(own, need, may_fall)
-        if grid.model.nulls(own.measure) and argument.form.kind != "column":  # which may give NULL a value
-            nulls = grid.rows.without(own.valued)
-            found.append(OrderPoints(np.arange(len(grid)), nulls.figures, nulls.exact, nulls.sure, [None]))
+            return [one_value_each(grid, need)]
+        own = CellDistributions(grid, grid.context.position(*argument.measures))
+        found = self.points(own, need, may_fall(argument))
+        return [point_cells(points, grid, argument) for points in (*found, *null_points(grid, argument))]
 
-        def texts(cell: Ints, numbers: Floats | None) -> pa.Array:
-            keys = own.keys(np.zeros(len(cell)) if numbers is None else numbers)
-            values = keys_to_arrow(own.column, keys, np.full(len(cell), numbers is None))
-            return grid.texts([argument.form], cell, {MEASURE + name: values})[0]
-
-        def cells(points: OrderPoints) -> Cells:
-            value, *ends = (texts(points.cell, each) for each in points.numbers)
-            is_null, keys = null_mask(value), [key.take(points.cell) for key in grid.keys]
-            rows = np.where(is_null, 0, points.rows)
-            return Cells(keys, rows, points.exact | is_null, points.sure, value=value, ends=ends)
-
-        return list(map(cells, found))
+    def totalled(self, term: Term, columns: Mapping[str, Column], divides: bool) -> Argument | None:
+        own = Argument(term, columns, lambda column: self.carries(column, False), True, divides)
+        return own if len(own.measures) == 1 else None
 
 
-def _one_value_each(grid: Grid, need: PartialAggregate) -> Cells:
+def may_fall(argument: Argument) -> bool:
+    return any(part.is_call(*_FALLING) for part in argument.form.walk())
+
+
+def null_points(grid: Grid, argument: Argument) -> list[OrderPoints]:
+    """For the rows in which the measure is NULL, if the argument may have a value there."""
+    measure, value = grid.context.position(*argument.measures), only_value(argument.form)
+    if not grid.model.nulls(measure) or (value and value.kind == "column"):
+        return []
+    nulls = grid.rows.without(grid.valued(measure))
+    return [OrderPoints(np.arange(len(grid)), nulls.figures, nulls.exact, nulls.sure, [None])]
+
+
+def point_cells(points: OrderPoints, grid: Grid, argument: Argument) -> Cells:
+    size, column = len(points.cell), grid.context.column(*argument.measures)
+    value, *ends = (
+        texts_at(
+            grid,
+            argument,
+            points.cell,
+            nearest_keys(column, np.zeros(size) if own is None else own),
+            np.full(size, own is None),
+        )
+        for own in points.numbers
+    )
+    is_null, keys = null_mask(value), [key.take(points.cell) for key in grid.keys]
+    return Cells(
+        keys, np.where(is_null, 0, points.rows), points.exact | is_null, points.sure, value=value, ends=ends
+    )
+
+
+def one_value_each(grid: Grid, need: PartialAggregate) -> Cells:
     (value,), rows = grid.texts([need.term]), grid.rows
     is_valued = ~null_mask(value)
     count = rows.figures * is_valued
     return Cells(grid.keys, count, rows.exact | ~is_valued, rows.sure & is_valued, value=value)
 
 
-def _if_valued(merging: MergeInput, value: str, low: str, high: str, exact: str) -> MergedSql:
+def valued_cells(grid: Grid, argument: Argument) -> Bools:
+    """Of an argument that is its `only_value` or else NULL: in which cells it is that."""
+    if not argument.form.is_call("CASE"):
+        return np.ones(len(grid), dtype=bool)
+    return ~null_mask(grid.texts([on_values(argument.form, lambda _: ONE)])[0])
+
+
+def texts_at(grid: Grid, argument: Argument, cell: Ints, keys: Keys, null: Bools | None = None) -> pa.Array:
+    """The argument in these cells, each with a key of its measure."""
+    (name,) = argument.measures
+    return grid.texts(
+        [argument.form], cell, {MEASURE + name: keys_to_arrow(grid.context.column(name), keys, null)}
+    )[0]
+
+
+def if_valued(merging: MergeInput, value: str, low: str, high: str, exact: str) -> MergedSql:
     """NULL in a group that has no value."""
     is_valued, must_be, may_be = (f"sum({merging.each(name)}) >= {FEWEST_ROWS}" for name in FIGURES[:3])
     return MergedSql(
@@ -124,10 +128,28 @@ def _if_valued(merging: MergeInput, value: str, low: str, high: str, exact: str)
 class Min(OrderStatistic):
     kind, functions = "least", {"min": "min", "bool_and": "min"}
     on_rows, values = ("0", "0", "min(x)"), ("value", "low", "high")
-    statistics = {"min": lambda values, _: values.percentile(0.0)}
+    statistics, figure = {"min": lambda values, _: values.percentile(0.0)}, "extremes"
+
+    def from_totals(self, grid: Grid, need: PartialAggregate, argument: Argument) -> list[Cells] | None:
+        measure = grid.context.position(*argument.measures)
+        if (sums := grid.cells.sums(Figure(self.figure, measure))) is None or sums.extremes is None:
+            return None
+        cell = np.flatnonzero(sums.valued)
+        ends = sums.extremes[self._sides(may_fall(argument))][:, cell]
+        if not is_precise(grid.model.columns[measure], ends).all():
+            return None
+        rows, known = np.tile(sums.valued[cell], (3, 1)).astype(float), np.ones(len(cell), dtype=bool)
+        points = [
+            *(OrderPoints(cell, rows, known, known, [own]) for own in ends),
+            *null_points(grid, argument),
+        ]
+        return [replace(point_cells(own, grid, argument), are_groups=not grid.is_pooled) for own in points]
+
+    def _sides(self, may_fall: bool) -> list[int]:
+        return [0, 1] if may_fall else [int(isinstance(self, Max))]
 
     def points(self, own: CellDistributions, need: PartialAggregate, may_fall: bool) -> list[OrderPoints]:
-        return _extremes(own, [0, 1] if may_fall else [int(isinstance(self, Max))])
+        return _extremes(own, self._sides(may_fall))
 
     def trial(self, own: CellDistributions, need: PartialAggregate) -> Floats:
         return np.array(self.points(own, need, False)[0].numbers)
@@ -148,7 +170,7 @@ class Min(OrderStatistic):
         far = among(function, outer, f"NOT {each('exact')} OR {each('count')} > 0")
         exact = f"({among(function, each('value'), each('sure'))} IS NOT DISTINCT FROM {far})"
         low, high = (near, far) if function == "max" else (far, near)
-        return _if_valued(merging, f"coalesce({likely}, {some})", low, high, exact)
+        return if_valued(merging, f"coalesce({likely}, {some})", low, high, exact)
 
 
 class Max(Min):
@@ -175,10 +197,12 @@ def _extremes(own: CellDistributions, sides: Sequence[int]) -> list[OrderPoints]
     for side in sides:
         end, near, far = ends[side], known[side], limits[side]
         # No value lies beyond a limit, so that is the extreme if a row is known to have it.
-        sure = is_known & ((near == far) | (np.isnan(near) & np.isnan(far))) & own.is_precise(near)
+        sure = is_known & ((near == far) | (np.isnan(near) & np.isnan(far))) & is_precise(own.column, near)
         if own.grid.is_bounded and len(cells := np.flatnonzero(~sure & (valued.figures[1] >= 0.5))):
             edges, outermost = outer[side, cells], (np.fmin, np.fmax)[side]
-            keys = own.keys(edges).reshape(-1, 1).astype(object) - side  # a row on an edge is beyond it
+            keys = (
+                nearest_keys(own.column, edges).reshape(-1, 1).astype(object) - side
+            )  # a row on an edge is beyond it
             beyond = own.counts(cells.repeat(len(OUTER_ROWS)), keys)[1, :, side]
             reached = np.where(beyond.reshape(edges.shape) >= 0.5, edges, np.nan)
             near[cells] = outermost(near[cells], outermost.reduce(reached, axis=1))
@@ -187,143 +211,3 @@ def _extremes(own: CellDistributions, sides: Sequence[int]) -> list[OrderPoints]
         rows, sure = valued.figures[:, shown], sure[shown]
         found.append(OrderPoints(shown, rows, sure, sure, [each[shown] for each in numbers]))
     return found
-
-
-class Quantile(OrderStatistic):
-    kind = "quantiles"
-    functions = {name: name for name in ("median", "quantile_cont", "quantile_disc")}
-    functions |= {"quantile": "quantile_disc"}
-    on_rows, values = ("0", "0", "x"), ("value",)
-    statistics = {
-        "median": lambda values, _: values.percentile(0.5),
-        "percentile": lambda values, fraction: values.percentile(_one_fraction(fraction)),
-    }
-
-    def points(self, own: CellDistributions, need: PartialAggregate, may_fall: bool) -> list[OrderPoints]:
-        fractions = set(map(float, need.fractions))
-        return [_quantiles(own, sorted(fractions | {1 - each for each in fractions if may_fall}))]
-
-    def trial(self, own: CellDistributions, need: PartialAggregate) -> Floats:
-        ((cell, rows, _, _, (value,)),) = self.points(own, need, False)
-        assert value is not None
-        found = [np.zeros((3, 0))]
-        for points in members_of_groups(cell, len(own.grid)):
-            if len(points := points[np.argsort(value[points])]):
-                places = [below for below, _, _ in ranks(rows[:, points], need.fractions, True)]
-                found.append(value[points[places]].reshape(3, -1).sum(axis=1, keepdims=True))
-        return np.hstack(found)
-
-    def merge_sql(self, merging: MergeInput) -> MergedSql:
-        return _if_valued(merging, *_picked(merging), all_sql(merging.each("exact")))
-
-
-def _quantiles(own: CellDistributions, fractions: Sequence[float]) -> OrderPoints:
-    """The doubt about the rows on either side of a quantile is shared out among the points there."""
-    valued, thinned = own.valued, []
-    edges, exact = np.zeros((len(own.grid), len(fractions))), valued.exact.copy()
-    for k, each in enumerate(own):
-        thinned.append(points := _thinned(each, fractions, EVEN_POINTS * own.grid.is_pooled))
-        if len(through := np.cumsum(points[1])):
-            edges[k] = points[0, np.searchsorted(through, np.multiply(fractions, through[-1]))]
-        is_known = each.is_whole(valued.figures[0, k]) or own.limits[0, k] == own.limits[1, k]
-        exact[k] &= is_known and own.is_precise(points[0]).all()
-    cell: Ints = np.repeat(np.arange(len(edges)), [each.shape[1] for each in thinned])
-    value, rows = np.hstack([np.zeros((2, 0)), *thinned])
-    if not own.grid.is_bounded:
-        figures = rows * np.nan_to_num(valued.figures / valued.figures[0], posinf=np.inf)[:, cell]
-        return OrderPoints(cell, figures, exact[cell], exact[cell], [value])
-    # A point of no weight at each of a cell's limits takes the rows that the estimate does not expect.
-    doubtful = np.flatnonzero(~exact)
-    cell, value = np.append(cell, np.tile(doubtful, 2)), np.append(value, own.limits[:, doubtful])
-    rows = np.append(rows, np.zeros(2 * len(doubtful)))
-    weight = np.maximum(rows, _HARDLY_A_ROW)
-    widths = np.zeros((len(edges), len(fractions) + 1))
-    widths[doubtful] = np.diff(own.counts(doubtful, own.keys(edges[doubtful]))[1:], axis=0)[0]
-    side = cell * widths.shape[1] + (value[:, None] > edges[cell]).sum(axis=1)
-    width = widths.ravel()[side] * weight / np.bincount(side, weight)[side]
-    fewest = np.where(rows > 0, rows * (valued.figures[1] / valued.figures[0])[cell], 0)
-    most = np.maximum(fewest + np.where(exact[cell], 0, np.maximum(width, _HARDLY_A_ROW)), rows)
-    return OrderPoints(cell, np.array([rows, fewest, most]), exact[cell], exact[cell], [value])
-
-
-def _thinned(values: Distribution, fractions: Sequence[float], even_points: int) -> Floats:
-    """(2, P) values, and their rows. Each run between the points that matter becomes its middle one."""
-    through = np.cumsum(values.rows)
-    if not through.any():
-        return np.zeros((2, 0))
-    steps = 2 ** np.arange(1, np.log2(through[-1]), 0.5)  # finer towards a quantile, for its interval
-    places = np.multiply(fractions, through[-1])[:, None]
-    needed = np.searchsorted(through, (places + np.arange(-3, 4) / 2).ravel())
-    even = np.linspace(0, through[-1], even_points + 1, endpoint=False)
-    others = np.searchsorted(through, np.append(places + np.append(-steps, steps), even))
-    starts = np.unique(np.concatenate([needed, needed + 1, others]).clip(max=len(through) - 1))
-    rows = np.add.reduceat(values.rows, starts)
-    middles = np.searchsorted(through, through[starts] - values.rows[starts] + rows / 2)
-    return np.array([values.value[middles.clip(max=len(through) - 1)], rows])[:, rows > 0]
-
-
-def ranks(rows: Floats, fractions: Sequence[str], is_discrete: bool) -> list[tuple[int, int, float]]:
-    """Where some quantiles lie among ascending points, then their low ends, and then their high ends.
-
-    `rows` (3, P) has each point's, with their interval. A place is two points, and how far between.
-    """
-    through, slack = np.cumsum(rows[0]), np.cumsum(rows[2] - rows[1]) / 2
-    if not through[-1] > 0:
-        return [(0, 0, 0.0)] * 2 * len(fractions) + [(len(through) - 1,) * 2 + (0.0,)] * len(fractions)
-    count, margin = max(round(through[-1]), 1), min(0.5, through[-1] / 2)
-    found, lows, highs = [], [], []
-    for fraction in map(Fraction, fractions):
-        # As DuckDB has it. A row is found at the middle of its weight.
-        place = max(ceil(fraction * count) - 1, 0) if is_discrete else float(fraction) * (count - 1)
-        nearest = np.minimum(np.array([np.floor(place), np.ceil(place)]) + margin, through[-1] - margin)
-        below, above = np.searchsorted(through, nearest).tolist()
-        found.append((below, above, place % 1))
-        # More rows below it move it down, as fewer above it do.
-        doubt = (1 - float(fraction)) * slack[below] + float(fraction) * (slack[-1] - slack[below])
-        low, high = np.searchsorted(through, nearest + np.nan_to_num(doubt, nan=np.inf) * np.array([-1, 1]))
-        high = min(high, len(through) - 1)
-        lows.append((int(low), int(low), 0.0) if doubt else found[-1])
-        highs.append((int(high), int(high), 0.0) if doubt else found[-1])
-    return [*found, *lows, *highs]
-
-
-def _picked(merging: MergeInput) -> tuple[str, str, str]:
-    """From lists of a group's values in order, and of their rows."""
-    (call, result, fractions, *_), each = merging, merging.each
-    sql_type = result.removesuffix("[]") if call.is_list else result
-    can_interpolate = has_digits(sql_type) or sql_type in (*FLOAT_TYPES, *TIMES)
-    is_discrete = call.function == "quantile_disc" or not can_interpolate
-    points, rows = (
-        f"list({own} ORDER BY {each('value')} ASC) FILTER ({each('count_high')} > 0)"
-        for own in (each("value"), f"[{', '.join(each(name) for name in FIGURES[:3])}]")
-    )
-    ranks = f"__duckcube_ranks({rows}, [{sql_texts(fractions)}], {is_discrete})"
-    value, above = (
-        f"__duckcube_group.points[__duckcube_rank.{end}]::{sql_type}" for end in ("below", "above")
-    )
-    value = value if is_discrete else _between(value, above, "__duckcube_rank.share", sql_type)
-    listed = f"list_transform(__duckcube_group.ranks, lambda __duckcube_rank: {value})"
-    found = f"list_transform([{{points: {points}, ranks: {ranks}}}], lambda __duckcube_group: {listed})[1]"
-    # The ranks are those of each quantile, then of each low end, and then of each high end.
-    size = len(fractions)
-    value, low, high = (f"({found}[{k * size + 1}{f':{(k + 1) * size}' * call.is_list}])" for k in range(3))
-    return value, low, high
-
-
-def _between(below: str, above: str, share: str, sql_type: str) -> str:
-    """Each type is rounded as DuckDB's own quantile_cont rounds it."""
-    if sql_type in FLOAT_TYPES:
-        between = f"{below} * (1 - {share}) + {above} * {share}"
-    elif sql_type.startswith("DECIMAL"):
-        scale = f"1e{sql_type[:-1].partition(',')[2]}"
-        low, high = (f"round({end} * {scale})" for end in (below, above))
-        between = f"trunc({low} * (1 - {share}) + {high} * {share}) / {scale}"
-    else:
-        between = f"{below} + to_microseconds(((epoch_us({above}) - epoch_us({below})) * {share})::BIGINT)"
-    return f"CASE WHEN {below} = {above} THEN {below} ELSE ({between})::{sql_type} END"
-
-
-def _one_fraction(fraction: object) -> float:
-    if isinstance(fraction, list):
-        raise CubeError("fraction cannot be a list. For several, use approx_percentiles.")
-    return read_fraction("fraction", fraction, 0.9)

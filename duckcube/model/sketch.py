@@ -1,0 +1,169 @@
+"""Sketches of distinct values: a HyperLogLog (Flajolet and others, 2007) for each group of a rollup.
+
+A value's hash picks a register by its low bits, and has a rank by its high ones. A register holds the
+greatest rank that it has met, so sketches merge, and give up bits, however their values were shared out.
+
+>>> hashes = mix(np.arange(1, 100_001, dtype=np.uint64))
+>>> sketch = Sketch.of(hashes, np.arange(100_000) % 2)
+>>> bool(np.allclose(sketch.counts(np.arange(2), np.array([0, 0]), 1)[0], 100_000, rtol=0.02))
+True
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from duckcube.model.hashing import Hashes
+from duckcube.values.arrays import Floats, Ints, members_of_groups, places_in_groups, prefix_sums
+
+# Of a register's number. The standard error is 1.04 over the root of the registers: 0.8% to 1.6%.
+MOST_BITS, FEWEST_BITS = 14, 12
+RANK_BITS = 6
+_GROUP_SHIFT, _RANK_MASK = MOST_BITS + RANK_BITS, 2**RANK_BITS - 1
+_HIGH_BITS = 64 - MOST_BITS
+_DEVIATIONS = 1.96
+_WEIGHTS = np.append(0, 0.5 ** np.arange(1, _RANK_MASK + 1))  # by rank
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    bits: int
+    entries: Ints  # ascending, one for each register in use: its group, its number and its rank, as bits
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    @classmethod
+    def of(cls, hashes: Hashes, group: Ints) -> Self:
+        """From (N,) each value's hash and its group."""
+        rank = _HIGH_BITS + 1 - np.frexp((hashes >> np.uint64(MOST_BITS)).astype(float))[1]
+        return cls.of_registers(MOST_BITS, group, hashes.view(np.int64) & 2**MOST_BITS - 1, rank)
+
+    @classmethod
+    def of_registers(cls, bits: int, group: Ints, register: Ints, rank: Ints) -> Self:
+        return cls._greatest(bits, group.astype(np.int64) << _GROUP_SHIFT | register << RANK_BITS | rank)
+
+    @classmethod
+    def gathered(cls, pieces: Sequence[tuple["Sketch", Ints]], bits: int = MOST_BITS) -> Self:
+        """Each piece comes with (G,) the new group of each of its own, or -1 for none."""
+        bits, found = min(bits, *(own.bits for own, _ in pieces)), []
+        for own, group in pieces:
+            moved = (group.astype(np.int64) << _GROUP_SHIFT).repeat(own.sizes(len(group)))
+            moved |= own.entries & 2 ** (bits + RANK_BITS) - 1
+            found.append(moved if group.min(initial=0) >= 0 else moved[moved >= 0])
+        return cls._greatest(bits, np.concatenate(found))
+
+    @classmethod
+    def _greatest(cls, bits: int, entries: Ints) -> Self:
+        entries.sort()
+        is_last = np.ones(len(entries), dtype=bool)
+        is_last[:-1] = (entries[:-1] ^ entries[1:]) > _RANK_MASK
+        return cls(bits, entries[is_last])
+
+    def to_bytes(self, groups: int) -> list[bytes]:
+        """For each group. They only pass through SQL, and are never stored."""
+        entries = np.split(
+            (self.entries & 2**_GROUP_SHIFT - 1).astype(np.int32), np.cumsum(self.sizes(groups))
+        )
+        return [np.int32(self.bits).tobytes() + own.tobytes() for own in entries[:-1]]
+
+    @classmethod
+    def from_bytes(cls, each: Sequence[bytes], group: Ints) -> Self:
+        arrays = [np.frombuffer(own, np.int32) for own in each]
+        bits = min((int(own[0]) for own in arrays), default=MOST_BITS)
+        entries = (
+            np.concatenate([np.zeros(0, np.int32), *(own[1:] for own in arrays)])
+            & 2 ** (bits + RANK_BITS) - 1
+        )
+        return cls._greatest(bits, (group << _GROUP_SHIFT).repeat([len(own) - 1 for own in arrays]) | entries)
+
+    @property
+    def registers(self) -> tuple[Ints, Ints, Ints]:
+        """Each entry's group, number and rank."""
+        return (
+            self.entries >> _GROUP_SHIFT,
+            self.entries >> RANK_BITS & 2**MOST_BITS - 1,
+            self.entries & _RANK_MASK,
+        )
+
+    def sizes(self, groups: int) -> Ints:
+        """(G,) each group's entries."""
+        return np.diff(self.entries.searchsorted(np.arange(groups + 1) << _GROUP_SHIFT))
+
+    def within(self, most_entries: int, groups: int) -> "Sketch":
+        """With as many bits as leave so many entries. Raises OverflowError."""
+        own = self
+        while len(own) > most_entries:
+            if own.bits == FEWEST_BITS:
+                raise OverflowError
+            own = self.gathered([(own, np.arange(groups))], own.bits - 1)
+        return own
+
+    def united(self, kept: Ints, into: Ints, groups: int) -> "Sketch":
+        """Of some of its groups, each `into` one of so many others."""
+        if (matrix := self._matrix) is None:
+            return self.gathered([(self._of_groups(kept), into)])
+        ranks, is_used = np.zeros((groups, 2**self.bits), dtype=np.uint8), kept < len(matrix)
+        for own, members in zip(ranks, members_of_groups(into[is_used], groups), strict=False):
+            matrix[kept[is_used][members]].max(axis=0, initial=0, out=own)
+        group, register = ranks.nonzero()
+        return Sketch(self.bits, group << _GROUP_SHIFT | register << RANK_BITS | ranks[group, register])
+
+    def counts(self, kept: Ints, into: Ints, groups: int) -> Floats:
+        """(3, G) the distinct values of the same, with their 95% intervals."""
+        if np.bincount(into, minlength=1).max() > 1:
+            return self.united(kept, into, groups).counts(every := np.arange(groups), every, groups)
+        figures = np.zeros((2, groups))
+        figures[:, into] = self._figures.take(kept, axis=1, mode="clip")
+        return _estimates(figures[0], figures[1], 2**self.bits)
+
+    @cached_property
+    def _starts(self) -> Ints:
+        """Of each group's entries, with one more group that has none."""
+        return prefix_sums(self.sizes(int(self.entries[-1] >> _GROUP_SHIFT) + 2 if len(self) else 1))
+
+    @cached_property
+    def _figures(self) -> Floats:
+        """(2, G) of each group's registers that are in use: their number, and their sum of 2 ** -rank."""
+        sizes = np.diff(self._starts)
+        sums = np.add.reduceat(np.append(_WEIGHTS[self.entries & _RANK_MASK], 0), self._starts[:-1])
+        return np.array([sizes, sums * (sizes > 0)])
+
+    @cached_property
+    def _matrix(self) -> NDArray[np.uint8] | None:
+        """(G, registers) every rank, if that takes no more room than the entries."""
+        if (groups := len(self._starts) - 2) << self.bits > self.entries.nbytes:
+            return None
+        matrix, (group, register, rank) = np.zeros((groups, 2**self.bits), dtype=np.uint8), self.registers
+        matrix[group, register] = rank
+        return matrix
+
+    def _of_groups(self, kept: Ints) -> "Sketch":
+        """Numbered by their places among those."""
+        kept = kept.clip(max=len(self._starts) - 2)
+        sizes = np.diff(self._starts)[kept]
+        entries = self.entries[self._starts[kept].repeat(sizes) + places_in_groups(sizes)]
+        group = np.arange(len(kept)).repeat(sizes)
+        return Sketch(self.bits, group << _GROUP_SHIFT | entries & 2**_GROUP_SHIFT - 1)
+
+
+@np.errstate(all="ignore")
+def _estimates(used: Floats, weights: Floats, registers: int) -> Floats:
+    """By Ertl's estimator (2017), which needs no table of biases."""
+    sigma = power = 1 - used / registers
+    for doubling in range(MOST_BITS + 6):  # by when the powers of the greatest share of empty ones are gone
+        power = power**2
+        sigma = sigma + power * 2**doubling
+    count = np.where(used > 0, registers**2 / (2 * np.log(2)) / (registers * sigma + weights), 0)
+    # Few values err only by sharing registers.
+    load = count / registers
+    half_width = _DEVIATIONS * np.minimum(
+        np.sqrt(registers * (np.expm1(load) - load)), 1.04 * load * registers**0.5
+    )
+    value = np.maximum(np.rint(count), used)
+    low, high = np.maximum(np.rint(count - half_width), used), np.rint(count + half_width)
+    return np.array([value, np.minimum(low, value), np.maximum(high, value)])
