@@ -10,6 +10,7 @@ NAMES = (
     "asking",
     "ordinary",
     "following",
+    "dashboards",
     "stock_shell",
     "kernel",
     "fitting",

@@ -91,6 +91,7 @@ def _part_info(part: Part) -> str:
             "totals": own.totals,
             "no_totals": own.totals == (),
             "part_by": own.part_by,
+            "looked_up": [[name, rows, f"{fingerprint:016x}"] for name, rows, fingerprint in own.looked_up],
             "unfitted": own.unfitted,
             "all_fitted": own.unfitted == (),
             **asdict(part.report),
@@ -266,6 +267,9 @@ def _settings(name: str, info: dict[str, Any], table: pa.Table) -> Settings:
         ),
         zone=info.get("zone", ""),
         part_by=info.get("part_by"),
+        looked_up=tuple(
+            (str(name), int(rows), int(own, 16)) for name, rows, own in info.get("looked_up", ())
+        ),
     )
 
 

@@ -460,3 +460,20 @@ def other_hash(patch):
 def parts_fitted(patch):
     """Gives a list of the names of the parts that are fitted afresh."""
     return _spy(patch, pipeline.Fit, "finish", lambda part, _: part.settings.part)
+
+
+@contextmanager
+def few_listed(groups, labels):
+    """A small table then needs sketches, histograms and top lists, as a large one would."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Tuning, "most_listed_groups", groups)
+        patch.setattr(Tuning, "most_listed_labels", labels)
+        yield
+
+
+@contextmanager
+def quick_groups(groups):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Tuning, "quick_groups", groups)
+        patch.setattr(Tuning, "quick_share", 0)
+        yield

@@ -28,6 +28,7 @@ from duckcube.api.inputs import (
     reading_options,
     scanned,
     streamed,
+    tables_for,
     wanted_by,
 )
 from duckcube.api.progress import ProgressBar
@@ -195,7 +196,13 @@ class Cube:
         ):
             bar("sampling", None)
             task = CheckTask(parts, StoredSize(plain_types(parts[0].columns)), bar, Check)
-            return scanned(task, _rereadable(rows, "A check"), parts[0].columns, CHECKING_SEED)
+            return scanned(
+                task,
+                _rereadable(rows, "A check"),
+                parts[0].columns,
+                tables_for(parts[0].columns, con, rows),
+                CHECKING_SEED,
+            )
 
     def update(
         self,
@@ -216,8 +223,8 @@ class Cube:
             own_connection() as con,
             opened(con, new_rows, options, bar, wanted_by(start.parts)) as rows,
         ):
-            zone = caller_of(con, rows)[0].time_zone
-            parts = streamed(Stream.continuing(start, StoredSize(types), bar, zone), rows)
+            zone, tables = caller_of(con, rows)[0].time_zone, tables_for(self._model.columns, con, rows)
+            parts = streamed(Stream.continuing(start, StoredSize(types), bar, zone, tables), rows)
             return self if parts is start.parts else Cube(ModelTable.of_parts(con, parts, types))
 
     def refresh(self, data: Any, *, progress: bool | None = None, **read_options: Any) -> "Cube":
@@ -231,8 +238,8 @@ class Cube:
             own_connection() as con,
             opened(con, data, options, bar, wanted_by(stored)) as rows,
         ):
-            rows = _rereadable(rows, "A refresh")
-            parts = refreshed(stored, rows, StoredSize(types), bar, caller_of(con, rows)[0])
+            rows, tables = _rereadable(rows, "A refresh"), tables_for(self._model.columns, con, rows)
+            parts = refreshed(stored, rows, StoredSize(types), bar, caller_of(con, rows)[0], tables)
             kept, made = kept_and_made(parts, stored)
             if len(kept) == len(parts) == len(stored):
                 return self

@@ -26,6 +26,7 @@ from duckcube.learn.budget import FitContext
 from duckcube.learn.sample import candidates
 from duckcube.model.census import Census
 from duckcube.model.fingerprints import marks
+from duckcube.model.lookups import LookupTables
 from duckcube.model.part import Part
 from duckcube.sql.scanning import priority_sql
 from duckcube.summaries.base import FitPlan
@@ -148,7 +149,14 @@ def share_out(groups: dict[Path, list[int]], rows_each: int) -> list[Partition]:
 
 def _shared(plan: FitPlan | None) -> list[object]:
     """What a tally refers to, and the other side has already."""
-    return [*plan.by_summary.values(), *plan.by_summary[MixtureSummary.name].binnings] if plan else []
+    return (
+        [
+            *(own for own in plan.by_summary.values() if not isinstance(own, int)),
+            *plan.by_summary[MixtureSummary.name].binnings,
+        ]
+        if plan
+        else []
+    )
 
 
 def _packed(value: object, plan: FitPlan | None = None) -> bytes:
@@ -211,7 +219,7 @@ def fit_parts_on_cluster(
 def _censuses(partition: Partition, columns: Sequence[Column]) -> dict[str, Census]:
     found, read = dict[str, Census](), [PART_NAME, *sources_of(columns)]
     for batch in partition.read(read):
-        for name, rows, _ in by_part(derived_rows(read, batch.columns[:-1]), found):
+        for name, rows, _ in by_part(derived_rows(read, batch.columns[:-1], {}), found):
             found[name] = Census.of_all([found.get(name, Census(0, 0)), Census.of_rows(rows)])
     return found
 
@@ -229,13 +237,14 @@ def fit_on_cluster(client: Any, partitions: Sequence[Partition], context: FitCon
             context.progress(stage, done / len(partitions))
 
     rows = sum(partition.rows for partition in partitions)
-    drawing = context.columns, context.settings.seed, candidates(len(context.columns)) / rows
+    # Tasks' results, since scattered data would be lost for good with the workers that hold it.
+    tables = submit(_unpacked, _packed(context.tables))
+    drawing = context.columns, tables, context.settings.seed, candidates(len(context.columns)) / rows
     for future in completed("sampling", [submit(_draw, partition, *drawing) for partition in partitions]):
         fit.first(*future.result())
     if fit.between(rows):
-        # A task's result, since scattered data would be lost for good with the workers that hold it.
         packed_plan = submit(bytes, _packed(fit.plan))
-        level = [submit(_count, packed_plan, partition) for partition in partitions]
+        level = [submit(_count, packed_plan, partition, tables) for partition in partitions]
         counted = completed("counting rows", level)
         while len(level) > 1:
             starts = range(0, len(level), FAN_IN)
@@ -249,21 +258,23 @@ def fit_on_cluster(client: Any, partitions: Sequence[Partition], context: FitCon
     return fit.finish()
 
 
-def _draw(partition: Partition, columns: Sequence[Column], seed: int, share: float) -> tuple[Rows, Floats]:
+def _draw(
+    partition: Partition, columns: Sequence[Column], tables: LookupTables, seed: int, share: float
+) -> tuple[Rows, Floats]:
     rows, priorities = [Rows.empty(columns)], [np.zeros(0)]
     for batch in partition.read(
         sources_of(columns), priority_sql(seed), f"__duckcube_priority < {share!r}::DOUBLE"
     ):
-        rows.append(derived_rows(columns, batch.columns[:-1]))
+        rows.append(derived_rows(columns, batch.columns[:-1], tables))
         priorities.append(batch.columns[-1].to_numpy())
     return Rows.concat(rows), np.concatenate(priorities)
 
 
-def _count(packed_plan: bytes, partition: Partition) -> bytes:
+def _count(packed_plan: bytes, partition: Partition, tables: LookupTables) -> bytes:
     plan: FitPlan = _unpacked(packed_plan)
     tally, columns = Tally(plan), plan.columns
     for batch in partition.read(sources_of(columns)):
-        tally.add(derived_rows(columns, batch.columns[:-1]))
+        tally.add(derived_rows(columns, batch.columns[:-1], tables))
     if tally.rows != partition.rows:
         raise CubeError(f"{partition.ranges[0].path} or a file after it changed during the fit. Fit again.")
     return _packed(tally, plan)

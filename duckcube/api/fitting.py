@@ -20,7 +20,9 @@ from duckcube.api.inputs import (
     scanned,
     settled,
     source_columns,
+    sql_beside,
     streamed,
+    tables_for,
     types_of,
     with_priorities,
 )
@@ -107,11 +109,16 @@ def fit(
             source = source_columns(rows)
         session, home = caller_of(con, rows)
         settings, columns = probed(
-            con, lambda known: choose(wanted, settings, "", source, known, session, home)
+            sql_beside(con, rows), lambda known: choose(wanted, settings, "", source, known, session, home)
         )
         types = _own_types(rows, columns)
         context = FitContext(
-            replace(settings, part_by=part_by), columns, StoredSize(types), bar, session.time_zone
+            replace(settings, part_by=part_by),
+            columns,
+            StoredSize(types),
+            bar,
+            session.time_zone,
+            tables=tables_for(columns, con, rows),
         )
         parts: Sequence[Part]
         if client is not None and part_by:
@@ -124,7 +131,7 @@ def fit(
         elif part_by:
             parts = _fit_by_part(rows, part_by, context)
         elif isinstance(rows, Relation):
-            parts = [scanned(Fit(context), rows, columns, settings.seed)]
+            parts = [scanned(Fit(context), rows, columns, context.tables, settings.seed)]
         else:
             parts = streamed(Stream(context), rows)
         if not parts:
@@ -137,7 +144,7 @@ def _own_types(rows: Opened, columns: Sequence[Column]) -> list[str]:
     if not isinstance(rows, Relation):
         return []
     types = dict(zip(rows.columns, types_of(rows), strict=True))
-    return [types[column.name] for column in columns if not column.derivation]
+    return [types[column.name] for column in columns if not column.is_computed]
 
 
 def _fit_in_sql(
@@ -167,5 +174,5 @@ def _fit_by_part(source: Opened, part_by: str, context: FitContext) -> Sequence[
     with closing(PartitionedFit(context)) as fit:
         for batch in batches_of(source):
             drawn = with_priorities(batch.project(f"*, {name}"), context.settings.seed, fit.rows)
-            first_scan(fit, drawn, fit.columns)
+            first_scan(fit, drawn, fit.columns, context.tables)
         return fit.finish()

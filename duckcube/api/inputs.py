@@ -3,11 +3,12 @@
 import io
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import fields
 from decimal import Decimal
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -21,9 +22,12 @@ from duckcube.files.options import ReadOptions, WantedColumns
 from duckcube.fitting.stream import Stream
 from duckcube.learn.sample import candidates
 from duckcube.learn.tasks import Result, Task
+from duckcube.model.lookups import LookupTables
 from duckcube.model.part import Part
 from duckcube.plan.advice import Source
 from duckcube.sql.censuses import NUMBER_SQL
+from duckcube.sql.lookups import lookup_rows_sql, lookup_table, tables_to_read
+from duckcube.sql.rounds import probed
 from duckcube.sql.scanning import may_win_sql, priority_sql
 from duckcube.sql.sources import (
     COLLATION_PROBE,
@@ -39,12 +43,13 @@ from duckcube.values.column import (
     TIMESTAMP_TYPES,
     ZONED_TYPES,
     Column,
+    lookups_of,
     sources_of,
 )
 from duckcube.values.errors import CubeError
 from duckcube.values.rows import Labelled, Rows, plain_array
 from duckcube.values.scratch import SETTING_NAMES, Session, read_session
-from duckcube.values.text import brief, sql_name
+from duckcube.values.text import brief, built_in_calls, sql_name
 
 # A relation that can be scanned again and again, or else batches that can be had only once.
 Opened = Relation | Iterator[Relation]
@@ -241,6 +246,25 @@ def caller_of(con: Connection, rows: Opened) -> tuple[Session, tuple[str, ...]]:
     return read_session(text), tuple(home)
 
 
+def sql_beside(con: Connection, rows: Opened) -> Callable[[str], Relation]:
+    """Runs a query on a relation's own connection, or else on `con`."""
+    if not isinstance(rows, Relation):
+        return con.sql
+    return cast(Callable[[str], Relation], partial(rows.limit(0).query, "__duckcube_unused"))
+
+
+def tables_for(columns: Sequence[Column], con: Connection, rows: Opened) -> LookupTables:
+    """Those that a model with these columns looks its rows up in."""
+    if not (lookups := lookups_of(columns)):
+        return {}
+    run, found = sql_beside(con, rows), {}
+    tables = probed(run, partial(tables_to_read, lookups.values(), {own.name.lower() for own in columns}))
+    for name, (path, types) in tables.items():
+        own = run(built_in_calls(lookup_rows_sql(path, types))).to_arrow_table()
+        found[name] = lookup_table(columns, name, types, own.columns if len(own) else [])
+    return found
+
+
 def types_of(relation: Relation) -> list[str]:
     return ["INTEGER" if name == '"NULL"' else name for name in map(str, relation.types)]
 
@@ -249,12 +273,12 @@ def part_namer(text: str, columns: Sequence[Column], relation: Relation, session
     return PartNamer(text, columns, dict(zip(relation.columns, types_of(relation), strict=True)), session)
 
 
-def rows_of(relation: Relation, fitted: Sequence[Column]) -> Iterator[Rows]:
-    return (rows for rows, _ in _read(relation, fitted, ()))
+def rows_of(relation: Relation, fitted: Sequence[Column], tables: LookupTables) -> Iterator[Rows]:
+    return (rows for rows, _ in _read(relation, fitted, tables, ()))
 
 
 def _read(
-    relation: Relation, fitted: Sequence[Column], extras: Sequence[str]
+    relation: Relation, fitted: Sequence[Column], tables: LookupTables, extras: Sequence[str]
 ) -> Iterator[tuple[Rows, pa.RecordBatch]]:
     """Each batch as a model's rows, and as it came, with the `extras` columns under their names.
 
@@ -277,13 +301,13 @@ def _read(
                     f"rows. Cast it to {column.sql_type}, or fit the model on a type that holds both."
                 )
         if len(batch):
-            yield derived_rows(fitted, batch.columns[: len(columns)]), batch
+            yield derived_rows(fitted, batch.columns[: len(columns)], tables), batch
 
 
-def first_scan(task: Task[Any], drawn: Relation, columns: Sequence[Column]) -> int:
+def first_scan(task: Task[Any], drawn: Relation, columns: Sequence[Column], tables: LookupTables) -> int:
     """Of rows that are `with_priorities`. Returns the number of the last one."""
     last = 0
-    for rows, batch in _read(drawn, columns, ["__duckcube_number", "__duckcube_priority"]):
+    for rows, batch in _read(drawn, columns, tables, ["__duckcube_number", "__duckcube_priority"]):
         numbers, priorities = (array.to_numpy() for array in batch.columns[-2:])
         task.first(rows, priorities)
         last = int(numbers.max(initial=last))
@@ -295,11 +319,13 @@ def with_priorities(relation: Relation, seed: int, before: int = 0) -> Relation:
     return relation.project(f"*, {before} + {NUMBER_SQL}").project(f"*, {priority_sql(seed)}")
 
 
-def scanned(task: Task[Result], relation: Relation, columns: Sequence[Column], seed: int) -> Result:
+def scanned(
+    task: Task[Result], relation: Relation, columns: Sequence[Column], tables: LookupTables, seed: int
+) -> Result:
     """A task led through its scans as SQL would lead it. A relation does not give away its connection."""
     drawn = with_priorities(chosen(relation, [own.name for own in sources_of(columns)]), seed)
-    if task.between(first_scan(task, drawn.filter(may_win_sql(candidates(len(columns)))), columns)):
-        for rows in rows_of(relation, columns):
+    if task.between(first_scan(task, drawn.filter(may_win_sql(candidates(len(columns)))), columns, tables)):
+        for rows in rows_of(relation, columns, tables):
             task.second(rows)
     return task.finish()
 
@@ -310,7 +336,7 @@ def batches_of(source: Opened) -> Iterable[Relation]:
 
 def streamed(stream: Stream, source: Opened) -> Sequence[Part]:
     for batch in batches_of(source):
-        for rows in rows_of(batch, stream.context.columns):
+        for rows in rows_of(batch, stream.context.columns, stream.context.tables):
             stream.add(rows)
     return stream.finish()
 
@@ -341,7 +367,7 @@ def _widest(options: Sequence[Column], head: Sequence[Relation]) -> Column:
     for column in options if len(options) > 1 else ():
         try:
             for batch in head:
-                list(rows_of(batch.limit(HEAD_ROWS), [column]))
+                list(rows_of(batch.limit(HEAD_ROWS), [column], {}))
         except CubeError:
             continue
         return column

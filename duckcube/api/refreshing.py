@@ -9,6 +9,7 @@ from duckcube.fitting.refresh import PartsRefit, Refresh, may_only_append
 from duckcube.learn.budget import Progress, Size
 from duckcube.model.census import Census
 from duckcube.model.fingerprints import FINGERPRINTS, WITNESS, WITNESS_SQL, row_hash_sql
+from duckcube.model.lookups import LookupTables
 from duckcube.model.part import Part
 from duckcube.sql.censuses import NUMBER_SQL, totals_sql
 from duckcube.sql.scanning import NUMBER_AS_PRIORITY
@@ -18,7 +19,12 @@ from duckcube.values.text import built_in_calls
 
 
 def refreshed(
-    parts: Sequence[Part], relation: Relation, size: Size, progress: Progress, session: Session
+    parts: Sequence[Part],
+    relation: Relation,
+    size: Size,
+    progress: Progress,
+    session: Session,
+    tables: LookupTables,
 ) -> Sequence[Part]:
     """A refresh led through its scans as SQL would lead it."""
     columns, known, totals = parts[0].columns, Census.of_parts(parts), {}
@@ -27,19 +33,21 @@ def refreshed(
     if known.fingerprint is None:
         ((found,),) = relation.aggregate(totals_sql(read := sources_of(columns))).fetchall()
         totals = dict(zip((own.name for own in read), found, strict=True))
-    with closing(Refresh(parts, census, totals, size, progress, session.time_zone)) as refresh:
+    with closing(Refresh(parts, census, totals, size, progress, session.time_zone, tables)) as refresh:
         named = relation
         if refresh.part_by:
             namer = part_namer(refresh.part_by, columns, relation, session)
             named = relation.project(f"*, {namer.sql} AS {PART_NAME.name}")
         if may_only_append(parts, census):
             last = with_priorities(named, 0).filter(f"__duckcube_number > {known.rows}")
-            first_scan(refresh, last, refresh.columns)
+            first_scan(refresh, last, refresh.columns, tables)
         task = refresh.refit(parts := refresh.finish())
     if not isinstance(task, PartsRefit):
-        return [scanned(task, relation, columns, 0)] if task else parts
+        return [scanned(task, relation, columns, tables, 0)] if task else parts
     with closing(task):
-        first_scan(task, named.project(f"*, {NUMBER_SQL}").project(f"*, {NUMBER_AS_PRIORITY}"), task.columns)
+        first_scan(
+            task, named.project(f"*, {NUMBER_SQL}").project(f"*, {NUMBER_AS_PRIORITY}"), task.columns, tables
+        )
         return task.finish()
 
 
@@ -52,4 +60,4 @@ def _census_of(relation: Relation, fitted: Sequence[Column]) -> Census:
         ((count, total, witness),) = rows.aggregate(figures).fetchall()
         if witness == WITNESS:
             return Census(count, (total or 0) % FINGERPRINTS)
-    return Census.of_all(map(Census.of_rows, rows_of(rows, fitted)))
+    return Census.of_all(map(Census.of_rows, rows_of(rows, columns, {})))

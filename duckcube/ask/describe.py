@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -113,6 +114,13 @@ def totals(part: Part, size: Callable[[Rollup], int]) -> Iterator[dict[str, Any]
     names, alike = [column.name for column in part.columns], defaultdict[Grouping, list[Rollup]](list)
     for rollup in part.rollups:
         alike[rollup.grouping].append(rollup)
+    for top in part.top_lists:
+        heavy = f"heavy {len(top.heavy.axis_of(top.column)[1]) - 1}"
+        alike[
+            tuple(
+                replace(own, bucket=heavy) if own.column == top.column else own for own in top.heavy.grouping
+            )
+        ] += top.rollups
     texts = Counter(describe(grouping, part.columns) for grouping in alike)
     for grouping, rollups in alike.items():
         buckets = [
@@ -134,7 +142,8 @@ def totals(part: Part, size: Callable[[Rollup], int]) -> Iterator[dict[str, Any]
             "buckets": buckets,
             "groups": rollups[0].outline.groups,
             "bytes": sum(map(size, rollups)),
-            "named": any(own.named for own in rollups),
+            "named": any(own.named for own in rollups)
+            or any(rollups[0] is top.heavy for top in part.top_lists),
             "exact_sums": [names[j] for j in known["sum"] if j in summed],
             "rounded_sums": [names[j] for j in sorted(summed.difference(known["sum"]))],
             "extremes": [names[j] for j in known["extremes"]],

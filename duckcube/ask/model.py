@@ -244,15 +244,19 @@ class Model:
             if (own := next(filter(None, each), None)) is None:
                 return None
             found.append(own)
-        if not any(part.rows for part in self.parts if not part.clustered_rows):
+        if not self.has_whole_rows:
             return found or None
         like = found[0].rollup if found else None
-        whole = like and self._whole_rollup(like)
+        whole = like and self.whole_rollup(like)
         if not whole or (figure and not whole.outline.knows(figure)):
             return None
         return [*found, own] if (own := tabulated(whole, groups, condition)) else None
 
-    def _whole_rollup(self, like: Rollup) -> Rollup | None:
+    @property
+    def has_whole_rows(self) -> bool:
+        return any(part.rows for part in self.parts if not part.clustered_rows)
+
+    def whole_rollup(self, like: Rollup) -> Rollup | None:
         """Of the parts that keep every row, so that those need not be read one by one for each answer."""
         if like not in self._whole_rollups:
             rows = Rows.concat([part.outliers for part in self.parts if not part.clustered_rows])

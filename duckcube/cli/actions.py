@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import duckdb
 
 from duckcube.api.connections import Relation, own_connection, plain_errors, query_one
-from duckcube.api.cube import Bounds, headline, load
+from duckcube.api.cube import Bounds, Cube, headline, load
 from duckcube.api.fitting import fit
 from duckcube.api.inputs import opened, reading_options, wanted_by
 from duckcube.api.progress import ProgressBar
@@ -30,6 +30,7 @@ from duckcube.cli.output import Format, print_rows
 from duckcube.files.opening import find_files
 from duckcube.sql.install import install
 from duckcube.sql.jobs import reporting_to
+from duckcube.sql.register import register
 from duckcube.sql.sources import source_sql
 from duckcube.sql.storage import ModelTable, has_model_columns, read_parquet
 from duckcube.storage import read_parts
@@ -53,6 +54,15 @@ def fit_to_file(
     cube.save(target)
     summary = headline(cube._model)
     print(printable(f"Wrote {output} ({target.stat().st_size:,} bytes): {summary}"), file=sys.stderr)
+    if "queries" in arguments:
+        _print_queries(cube)
+
+
+def _print_queries(cube: Cube) -> None:
+    with own_connection() as con:
+        register(con)
+        con.register("model", cube.to_arrow())
+        print_rows(con.sql("FROM cube_queries('model')"), None, rounded=True)
 
 
 def refresh_in_place(model: str, sources: Sequence[str], read_options: dict[str, Any]) -> None:

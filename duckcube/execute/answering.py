@@ -1,6 +1,7 @@
 """From a request to its cells."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,19 +17,31 @@ from duckcube.execute.grid import CellDistributions, Grid, RowFilter, axes_of
 from duckcube.execute.intervals import relative_half_width
 from duckcube.execute.obstacles import Obstacle, refusal
 from duckcube.execute.request import Cells, Context, PartialAggregate, Request
+from duckcube.execute.top_lists import from_top_lists, only_greatest
 from duckcube.expr.derived import ExpressionMatcher, expressions_of, is_derived_under
 from duckcube.expr.forms import Argument
-from duckcube.expr.terms import Term, call, ordered_by, typed_value
+from duckcube.expr.terms import NULL, Term, call, case_of, column, evaluate, operator, ordered_by, typed_value
 from duckcube.model.rollup import Figure
 from duckcube.summaries.totals import knowing
-from duckcube.values.column import STORED_AS, ZONED_TYPES, Column, find_name, kept_collation, sources_of
+from duckcube.values.column import (
+    STORED_AS,
+    ZONED_TYPES,
+    Column,
+    Lookup,
+    find_name,
+    kept_collation,
+    lookups_of,
+    sources_of,
+)
 from duckcube.values.errors import Unsupported
 from duckcube.values.rows import Labelled, keys_to_arrow, labels_to_arrow
+from duckcube.values.scratch import Session
 from duckcube.values.text import brief, percent
 
 # A trial of so many cells is worth its time in a grid of the second number. It ends the work if it is over
 # the limit by the third factor: less saves more time, and sends answers that would have passed to the table.
 TRIAL_CELLS, LEAST_TRIED_CELLS, TRIAL_MARGIN = 4, 32, 1.25
+MOST_BOUNDS = 4_000  # that a join compares a timestamp with, as for ten years of days
 
 
 class Limit(NamedTuple):
@@ -56,14 +69,53 @@ def prepared(model: Model, request: Request, values: Sequence[str | None]) -> Re
     matcher = model.schema.remember(("derived", session), lambda: ExpressionMatcher(derived), lambda _: 0)
 
     def own(term: Term) -> Term:
-        found = matcher.applied(term.substituted(given))
+        found = matcher.applied(term.substituted(given)).replaced(partial(_among, session=session))
         for name in found.columns.difference(model.schema.positions):
             raise _unfitted(name, model)
         return found
 
     request = request.changed(own)._replace(given={value: own for own, value in given.items()})
     _require_known_order(model, request)
-    return request
+    idle = {column(_usable_lookup(model, name, session).match) for name in request.lookups}
+    idle = {own for own in idle if model.schema.labels[model.schema.positions[own.text]] == {"true"}}
+    return request._replace(where=tuple(own for own in request.where if own not in idle))
+
+
+def _among(term: Term, session: Session) -> Term | None:
+    """As a CASE, now that its values are known."""
+    if term.kind != "among":
+        return None
+    (subject, listed), falls = term.operands, term.text == ">="
+    ordered = f"SELECT DISTINCT unnest({listed}) AS bound ORDER BY 1 {'DESC' if falls else 'ASC'}"
+    texts = evaluate(f"SELECT bound::VARCHAR FROM ({ordered})", {}, {}, session)[0].drop_null().to_pylist()
+    if len(texts) > MOST_BOUNDS:
+        raise Unsupported(
+            f"{subject.quoted} is compared with over {MOST_BOUNDS:,} values. Join its date instead."
+        )
+    values = [
+        typed_value(own, listed.text.removesuffix("[]"))
+        for own in (*texts, "-infinity" if falls else "infinity")
+    ]
+    return case_of((operator(term.text, subject, own) for own in values), [*values, NULL])
+
+
+def _usable_lookup(model: Model, name: str, session: Session) -> Lookup:
+    if not (lookup := lookups_of(model.columns).get(name)):
+        raise Unsupported(f"Not all the model's parts have looked up {brief(name)!r}. Fit the model again.")
+    table, keys = (
+        brief(".".join(lookup.table)),
+        [model.columns[model.schema.positions[own]] for _, own in lookup.keys],
+    )
+    if model.nulls(model.schema.positions[lookup.match]):
+        raise Unsupported(
+            f"Some rows match several of {table}, or came after it was gone, so the model cannot stand for that join. "
+            "Make its key unique, and call cube_refresh. Or leave the join out of queries, and name its key in totals."
+        )
+    if any(
+        (own.derivation and not is_derived_under(own, session)) or session.collation_of(own) for own in keys
+    ):
+        raise Unsupported(f"The model has joined {table} under other settings. Fit it again under these.")
+    return lookup
 
 
 def find_cells(model: Model, request: Request, limit: Limit | None = None) -> list[list[Cells]]:
@@ -73,6 +125,8 @@ def find_cells(model: Model, request: Request, limit: Limit | None = None) -> li
         return [[_kept_cells(context, need)] for need in request.needs]
     obstacles = list[Obstacle]()
     where = RowFilter(context, obstacles)
+    if request.top and not obstacles and (listed := from_top_lists(where)):
+        return listed
     grids: dict[tuple[Term, ...], Grid] = {}  # each need has one that is just fine enough for it
     found = {
         need: own for need in request.needs if not obstacles and (own := _from_totals(where, need, grids))
@@ -88,7 +142,7 @@ def find_cells(model: Model, request: Request, limit: Limit | None = None) -> li
         for each in work:
             _try_a_few(*each, limit)
     found |= {need: aggregate_for(need).cells(grid, need, argument) for grid, need, argument in work}
-    return [found[need] for need in request.needs]
+    return only_greatest(request, [found[need] for need in request.needs])
 
 
 def _from_totals(
@@ -179,7 +233,8 @@ def _require_absent(model: Model, request: Request) -> None:
 
 def _require_as_fitted(model: Model, request: Request, name: str) -> None:
     sql_type, collation = request.types[name]
-    fitted = next((each for each in sources_of(model.columns) if each.name == name), None)
+    read = (*sources_of(model.columns), *(own for own in model.columns if own.lookup))
+    fitted = next((each for each in read if each.name == name), None)
     if fitted is None:
         raise _unfitted(name, model)
     if sql_type in ZONED_TYPES:

@@ -40,6 +40,8 @@ def gathering(obstacles: list[Obstacle]) -> Iterator[None]:
 def refusal(context: Context, obstacles: Sequence[Obstacle]) -> Unsupported:
     """It tells of the first, and names a fit that derives them, one that lists them, or both."""
     names = _derived_names(context, obstacles)
+    if context.request.lookups:  # whose columns only a query can name
+        return Unsupported(f"{_cause(context, obstacles[0])}. Fit with this query among the queries.")
     if stuck := [own for own in obstacles if not (own.term in names or own.listing)]:
         return Unsupported(f"{_cause(context, stuck[0])}. Make it a column of the table, and fit that.")
     remedies = [_arguments(context, obstacles, names)]

@@ -2,9 +2,9 @@
 
 import json
 from collections.abc import Callable, Hashable, Mapping, Sequence, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple, Self, TypeVar
+from typing import Any, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -58,6 +58,10 @@ class Request(NamedTuple):
     is_pooled: bool  # whether the query may add up cells that have different keys
     intervals: IntervalUse
     session: Session
+    lookups: tuple[str, ...]  # by name, those that stand for its joins
+    top: (
+        tuple[int, int] | None
+    )  # if only the groups with the greatest count or sum are returned: its need, and how many
     given: Mapping[Term, Term] = {}  # once they are known: by each one's value, the parameter
 
     @property
@@ -74,12 +78,14 @@ class Request(NamedTuple):
 
     @classmethod
     def from_json(cls, text: str) -> Self:
-        table, types, where, keys, needs, parameters, absent, is_pooled, intervals, session = json.loads(text)
+        table, types, where, keys, needs, parameters, absent, is_pooled, intervals, *rest = json.loads(text)
         types = {name: tuple(own) for name, own in types.items()}
         where, keys = tuple(map(Term.from_json, where)), tuple(map(Term.from_json, keys))
         needs = tuple(PartialAggregate(kind, Term.from_json(term), tuple(at)) for kind, term, at in needs)
-        session = Session(*session)
-        return cls(table, types, where, keys, needs, parameters, absent, is_pooled, intervals, session)
+        session, lookups, top = Session(*rest[0]), tuple(rest[1]), rest[2] and tuple(rest[2])
+        return cls(
+            table, types, where, keys, needs, parameters, absent, is_pooled, intervals, session, lookups, top
+        )
 
 
 @dataclass(frozen=True)
@@ -106,6 +112,15 @@ class Cells:
         heights = zip((self.count, self.total, self.mean, self.squares), (3, 3, 2, 3), strict=True)
         parts = [np.zeros((height, len(self.exact))) if own is None else own for own, height in heights]
         return np.concatenate(parts, dtype=float)
+
+    def take(self, kept: Ints, keys: Sequence[pa.Array]) -> "Cells":
+        """Some of them, whose `keys` have been taken already."""
+        each = {name: own for name, own in vars(self).items() if isinstance(own, np.ndarray | pa.Array)}
+        taken: dict[str, Any] = {
+            name: own.take(kept) if isinstance(own, pa.Array) else own[..., kept]
+            for name, own in each.items()
+        }
+        return replace(self, keys=keys, ends=[own.take(kept) for own in self.ends], **taken)
 
     def to_arrow(self, need: int) -> pa.Array:
         size, width = len(self.exact), len(self.keys)

@@ -3,7 +3,10 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
+from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import pyarrow as pa
@@ -33,7 +36,9 @@ from duckcube.expr.terms import (
     type_of,
 )
 from duckcube.model.fingerprints import row_hashes
+from duckcube.model.lookups import SEVERAL_ROWS, LookupTables
 from duckcube.model.settings import Settings, is_name
+from duckcube.values.arrays import Ints
 from duckcube.values.column import (
     PART_NAME,
     TEXT_TYPES,
@@ -140,6 +145,11 @@ def runs_anywhere(query: Node) -> bool:
     return are_tame and are_series and calls.isdisjoint({"getvariable", *_INFLATING, *_PADDING})
 
 
+def key_term(sql: str, names: Sequence[str]) -> Term:
+    """Of a lookup's key, over columns with these names."""
+    return _read_expression(sql, sql, tuple(names))
+
+
 def expression_of(derived: Column) -> Term:
     own = derived.derivation
     assert own
@@ -159,6 +169,13 @@ def require_safe(columns: Sequence[Column]) -> None:
         raise CubeError(
             f"The model holds an expression that is not allowed, so fit it again. {error}"
         ) from None
+    lookups, names = [own.lookup for own in columns if own.lookup], {own.name for own in columns}
+    inputs = {each.name for own in columns if own.derivation for each in own.derivation.inputs if each.lookup}
+    with suppress(CycleError):
+        _in_computing_order(columns)
+        if inputs.union(*({own.match, *(ours for _, ours in own.keys)} for own in lookups)) <= names:
+            return
+    raise CubeError("The model is damaged: its lookups contradict each other. Fit it again.")
 
 
 def derive(name: str, text: str, source: Mapping[str, Column | CubeError], session: Session) -> Column:
@@ -170,7 +187,7 @@ def derive(name: str, text: str, source: Mapping[str, Column | CubeError], sessi
     for each in (source[key] for key in sorted(term.columns)):
         if isinstance(each, CubeError):
             raise CubeError(f"{cannot}. {each}")
-        inputs.append(each)
+        inputs.append(replace(each, lookup=each.lookup and replace(each.lookup, columns=())))
     unordered = [own.name for own in inputs if own.sql_type == "ENUM" or "locale" in own.collation]
     if lost := ordered_by(term, unordered):
         raise CubeError(
@@ -213,24 +230,52 @@ def _types(columns: Sequence[Column]) -> dict[str, str]:
     return {each.name: declared(each.plain_type, for_equality(each.collation)) for each in columns}
 
 
-def derived_rows(columns: Sequence[Column], arrays: Sequence[pa.Array | pa.ChunkedArray]) -> Rows:
-    """Of a model's columns, from an array for each of their `sources_of`."""
+def derived_rows(
+    columns: Sequence[Column], arrays: Sequence[pa.Array | pa.ChunkedArray], tables: LookupTables
+) -> Rows:
+    """Of a model's columns, from an array for each of their `sources_of`. A lookup without its table gives NULL."""
     found = dict(zip((each.name for each in sources_of(columns)), arrays, strict=True))
-    for each in columns:
-        if own := each.derivation:
-            inputs = {source.name: found[source.name] for source in own.inputs}
-            session = UTC._replace(**dict(own.settings))  # type: ignore[arg-type]
-            query = f"SELECT {expression_of(each).sql}::{each.plain_type} FROM given"
-            try:
-                (found[each.name],) = evaluate(query, inputs, _types(own.inputs), session)
-            except EvaluationError as error:
-                raise CubeError(
-                    f"The derived column {brief(each.name)!r} cannot be computed for some row "
-                    f"({error.cause}). Correct the row, or fit with try() around the expression."
-                ) from None
+    by_name, rows = {own.name: own for own in columns}, dict[str, Ints]()
+    for each in _in_computing_order(columns):
+        if not (lookup := each.lookup):
+            found[each.name] = _derived_values(each, found)
+        elif not (table := tables.get(lookup.name)):
+            found[each.name] = pa.nulls(len(arrays[0]))
+        elif each.name == lookup.match:
+            keys = [ours for _, ours in lookup.keys]
+            own = rows[lookup.name] = table.find([by_name[key] for key in keys], [found[key] for key in keys])
+            found[each.name] = pa.array(own >= 0, mask=own == SEVERAL_ROWS)
+        else:
+            own = rows[lookup.name]
+            found[each.name] = table.arrays[lookup.theirs(each.name)].take(pa.array(own, mask=own < 0))
     values = Rows.from_arrow(columns, [found[each.name] for each in columns]).columns
     read = [each for each in sources_of(columns) if each != PART_NAME]
     return Rows(values, row_hashes(read, found, dict(zip(columns, values, strict=True))))
+
+
+def _in_computing_order(columns: Sequence[Column]) -> list[Column]:
+    """Those that are computed, each after all that it needs. Raises CycleError."""
+    computed, needs = {own.name: own for own in columns if own.is_computed}, {}
+    for name, own in computed.items():
+        needs[name] = [each.name for each in own.derivation.inputs] if own.derivation else []
+        if lookup := own.lookup:
+            needs[name] = [ours for _, ours in lookup.keys] if name == lookup.match else [lookup.match]
+    return [computed[name] for name in TopologicalSorter(needs).static_order() if name in computed]
+
+
+def _derived_values(derived: Column, found: Mapping[str, pa.Array | pa.ChunkedArray]) -> pa.Array:
+    own = derived.derivation
+    assert own
+    inputs = {source.name: found[source.name] for source in own.inputs}
+    session = UTC._replace(**dict(own.settings))  # type: ignore[arg-type]
+    query = f"SELECT {expression_of(derived).sql}::{derived.plain_type} FROM given"
+    try:
+        return evaluate(query, inputs, _types(own.inputs), session)[0]
+    except EvaluationError as error:
+        raise CubeError(
+            f"The derived column {brief(derived.name)!r} cannot be computed for some row "
+            f"({error.cause}). Correct the row, or fit with try() around the expression."
+        ) from None
 
 
 class ExpressionMatcher:

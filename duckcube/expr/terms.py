@@ -48,6 +48,7 @@ class Term:
     | parameter | SQL for one value that only the caller knows, such as current_date or a subquery |
     | foreign | SQL that only the caller can run: another table's column, or what follows an IN's subjects |
     | spelled | the name under which a SELECT sees its operand. Such a term is only for comparing |
+    | among | >= or <=. Its first operand, moved down or up to a value of the second, which is a list |
     | padded | none. Its operand is NULL in the rows that an outer join adds |
     """
 
@@ -124,7 +125,8 @@ class Term:
         return text if is_closed else f"({text})"
 
 
-NULL, TRUE, ONE = Term("keyword", "NULL"), Term("keyword", "TRUE"), Term("number", "1")
+NULL, TRUE, FALSE = (Term("keyword", word) for word in ("NULL", "TRUE", "FALSE"))
+ONE = Term("number", "1")
 
 
 def column(name: str) -> Term:
@@ -190,7 +192,7 @@ def _written(term: Term) -> tuple[str, bool]:
         return text, not text.startswith("-")
     if kind in ("cast", "try_cast"):
         return f"{kind.upper()}({operands[0]} AS {text})", True
-    if kind == "padded":
+    if kind in ("padded", "among"):
         return _written(operands[0])
     if kind == "named":
         return f"{spelled(text)} := {operands[0].sql}", True

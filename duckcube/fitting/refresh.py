@@ -23,9 +23,10 @@ from duckcube.learn.sample import sample_size
 from duckcube.learn.tasks import Task
 from duckcube.learn.tuning import Tuning
 from duckcube.model.census import Census
-from duckcube.model.fingerprints import Fingerprints, fingerprint_of
+from duckcube.model.fingerprints import FINGERPRINTS, Fingerprints, fingerprint_of
 from duckcube.model.grouping import describe
 from duckcube.model.hashing import mix
+from duckcube.model.lookups import LookupTables
 from duckcube.model.part import Part
 from duckcube.model.queries import RollupCandidate, candidates_in, pooled_queries
 from duckcube.model.settings import LARGEST_BUDGET, Settings
@@ -77,11 +78,18 @@ class Refresh(Task[Sequence[Part]]):
         size: Size,
         progress: Progress,
         zone: str,
+        tables: LookupTables,
     ) -> None:
         """`totals` are as `what_changed` takes them, and are needed only if some part has no fingerprint."""
-        self.parts, self.source, self.part_by = parts, source, part_by_of(parts)
+        self.parts, self.source, self.part_by = (
+            [_unless_outdated(own, tables) for own in parts],
+            source,
+            part_by_of(parts),
+        )
         self.totals = totals if Census.of_parts(parts).fingerprint is None else {}
-        self.context = FitContext(_pooled_settings(parts), parts[0].columns, size, progress, zone)
+        self.context = FitContext(
+            _pooled_settings(parts), parts[0].columns, size, progress, zone, tables=tables
+        )
         self.fresh = PartitionedFit(self.context)
         self.columns = self.fresh.columns if self.part_by else self.context.columns
 
@@ -174,10 +182,17 @@ class PartsRefit(PartitionedFit):
                 yield rows.take(numbers >= first)
 
 
+def _unless_outdated(part: Part, tables: LookupTables) -> Part:
+    """One whose rows would now look other values up gets a fingerprint that is not theirs, and so is fitted again."""
+    if all(own.serves(part) for own in tables.values()):
+        return part
+    return replace(part, fingerprints=Fingerprints(((part.fingerprints.fingerprint or 0) + 1) % FINGERPRINTS))
+
+
 def _updated(part: Part, batches: Iterable[Rows], context: FitContext) -> Part:
     """Or else as it was, if its budget cannot hold the update. A fit chooses afresh what to keep."""
     start = UpdateStart.of([part], UpdateArguments(_name_of(part), repeat=True))
-    stream = Stream.continuing(start, context.size, context.progress, context.zone)
+    stream = Stream.continuing(start, context.size, context.progress, context.zone, context.tables)
     try:
         for rows in batches:
             stream.add(rows)

@@ -15,6 +15,7 @@ from duckcube.learn.budget import FitContext, Progress, Size
 from duckcube.learn.sample import Sample, Sampler
 from duckcube.learn.tasks import Task
 from duckcube.model.fingerprints import Fingerprints, fingerprint_of, marks
+from duckcube.model.lookups import LookupTables
 from duckcube.model.part import Part
 from duckcube.model.queries import pooled_queries
 from duckcube.model.settings import Settings
@@ -119,9 +120,16 @@ class Stream:
         self.buffer_size = self.sampler.size
 
     @classmethod
-    def continuing(cls, start: UpdateStart, size: Size, progress: Progress, zone: str) -> Self:
+    def continuing(
+        cls, start: UpdateStart, size: Size, progress: Progress, zone: str, tables: LookupTables
+    ) -> Self:
         settings, columns = start.settings, start.parts[0].columns
-        context = FitContext(settings, columns, size, progress, settings.zone or zone, is_update=True)
+        for own in (own for own in tables.values() if not all(map(own.serves, start.joining))):
+            raise CubeError(
+                f"{brief('.'.join(own.lookup.table))} has changed since the model looked its rows up there, so new "
+                "rows cannot join those. Bring the model up to date with cube_refresh."
+            )
+        context = FitContext(settings, columns, size, progress, settings.zone or zone, True, tables=tables)
         return cls(replace(context, batches=start.fingerprints.batches), start)
 
     def add(self, rows: Rows) -> None:

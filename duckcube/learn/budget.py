@@ -4,7 +4,7 @@ The shares are forecasts: the knots take up whatever is really left.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import ceil, isqrt
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from duckcube.learn.kernels import in_parallel
 from duckcube.learn.tuning import Tuning
 from duckcube.model.fingerprints import Fingerprints, marks
 from duckcube.model.hashing import hash_values
+from duckcube.model.lookups import LookupTables
 from duckcube.model.marginal import Marginal
 from duckcube.model.part import Part
 from duckcube.model.settings import LARGEST_BUDGET, MOST_CLUSTERS, Settings
@@ -163,6 +164,13 @@ class FitContext:
     reserved: int = 0  # bytes set aside for totals
     batches: frozenset[str] = frozenset()  # marks to record: an update's, or one beside a fit's own
     taken: Fingerprints | None = None  # all that a stream has taken in, once it has ended
+    tables: LookupTables = field(default_factory=dict)  # in which its rows are looked up
+
+    def __post_init__(self) -> None:
+        looked_up = tuple(
+            (name, own.census.rows, own.census.fingerprint or 0) for name, own in self.tables.items()
+        )
+        object.__setattr__(self, "settings", replace(self.settings, looked_up=looked_up))
 
     @cached_property
     def overhead(self) -> int:

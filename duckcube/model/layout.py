@@ -1,6 +1,7 @@
 """The columns of the model table, as docs/format.md specifies them."""
 
 import json
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pyarrow.compute as pc
 
 from duckcube.model.hashing import Hashes, hash_array, hash_fields, hash_values, mix
 from duckcube.values.arrays import Floats, Ints, places_in_groups, prefix_sums
-from duckcube.values.column import Column, Derivation
+from duckcube.values.column import Column, Derivation, Lookup
 from duckcube.values.keys import from_text
 from duckcube.values.rows import Rows, list_lengths
 
@@ -89,6 +90,8 @@ def declaration(column: Column) -> dict[str, Any]:
     if own := column.derivation:
         said |= {"expression": own.expression, "inputs": list(map(declaration, own.inputs))}
         said |= {"settings": dict(own.settings)}
+    if lookup := column.lookup:  # its table's columns are said once
+        said["lookup"] = astuple(lookup if column.name == lookup.match else replace(lookup, columns=()))
     return {name: value for name, value in said.items() if value}
 
 
@@ -97,8 +100,9 @@ def declared_column(said: dict[str, Any]) -> Column:
     if "expression" in said:
         inputs = tuple(map(declared_column, said["inputs"]))
         derivation = Derivation(said["expression"], inputs, tuple(said.get("settings", {}).items()))
+    lookup = Lookup.from_json(said["lookup"]) if "lookup" in said else None
     categorical, collation = said.get("categorical", False), said.get("collation", "")
-    return Column(said.get("name", ""), said["type"], categorical, collation, derivation)
+    return Column(said.get("name", ""), said["type"], categorical, collation, derivation, lookup)
 
 
 def table_rows(kind: str | list[str], rows: int, **values: Any) -> pa.Table:

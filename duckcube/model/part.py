@@ -23,7 +23,7 @@ from duckcube.model.calibration import WEIGHT_STEP, Weights, weight_count
 from duckcube.model.fingerprints import Fingerprints
 from duckcube.model.grouping import describe
 from duckcube.model.marginal import Marginal, firm_marginal, soft_edges
-from duckcube.model.rollup import Buckets, Outline, Rollup
+from duckcube.model.rollup import Buckets, Outline, Rollup, TopList
 from duckcube.model.settings import Settings
 from duckcube.values.arrays import Bools, Floats, Ints
 from duckcube.values.column import Column
@@ -207,6 +207,7 @@ class Part:
     outliers: Rows
     report: Report
     rollups: tuple[Rollup, ...] = ()
+    top_lists: tuple[TopList, ...] = ()
     fingerprints: Fingerprints = field(default_factory=Fingerprints)
     format: int = FORMAT  # of the rows that it was read from
     others: Mapping[str, Any] = field(default_factory=dict)  # by name, summaries that have no field here

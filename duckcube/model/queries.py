@@ -7,6 +7,14 @@ from typing import Any, NamedTuple
 CLOSE_WORTH = 0.9
 
 
+class TopWanted(NamedTuple):
+    """Of a query that returns only its greatest groups."""
+
+    groups: int
+    measure: str  # whose sum they are ranked by, or '' for their rows
+    keys: tuple[str, ...]  # the columns that it groups by
+
+
 class RollupCandidate(NamedTuple):
     """Totals that would answer a query, and are kept if there is room."""
 
@@ -14,13 +22,15 @@ class RollupCandidate(NamedTuple):
     measures: tuple[str, ...]
     extremes: bool
     squares: bool = False
+    top: TopWanted | None = None
 
     @classmethod
     def from_json(cls, fields: Any) -> "RollupCandidate":
-        groupings, measures, *flags = fields
-        return cls(
-            tuple((text, float(worth)) for text, worth in groupings), tuple(measures), *map(bool, flags)
-        )
+        groupings, measures, extremes, *more = fields
+        squares, top = more or (False, ())  # which format 2 lacks
+        options = tuple((text, float(worth)) for text, worth in groupings)
+        wanted = TopWanted(int(top[0]), str(top[1]), tuple(map(str, top[2]))) if top else None
+        return cls(options, tuple(measures), bool(extremes), bool(squares), wanted)
 
 
 class FittedQuery(NamedTuple):

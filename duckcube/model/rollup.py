@@ -243,3 +243,16 @@ def finite_sums(sums: Mapping[int, Sums]) -> dict[int, Sums]:
         j for j, own in kept.items() if own.squares is not None and not np.isfinite(own.squares).all()
     )
     return kept | {j: replace(kept[j], squares=None) for j in overflowed}
+
+
+class TopList(NamedTuple):
+    """The totals of a column's heavy values, and caps on those of any other value. NULL counts as heavy."""
+
+    column: int
+    heavy: Rollup  # of the rows that have those values, which it lists
+    # By ever coarser groupings: the most rows, and the most of each measure's positive values, of one other value.
+    caps: tuple[Rollup, ...]
+
+    @property
+    def rollups(self) -> tuple[Rollup, ...]:
+        return self.heavy, *self.caps

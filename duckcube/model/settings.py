@@ -79,6 +79,7 @@ class Settings:
     grows: bool = True  # no budget was given, so it may rise for queries, and in an update
     part_by: str | None = None  # of the fit that made the part, so that a refresh can sort rows as it did
     queries: tuple[FittedQuery, ...] = ()
+    looked_up: tuple[tuple[str, int, int], ...] = ()  # each lookup's name, and its table's census at the time
     # Only a part that is kept whole stores these two, for the totals that it will have once it is not.
     candidates: tuple[RollupCandidate, ...] = ()  # totals that the user's queries would like
     zone: str = ""  # in which totals cut a TIMESTAMPTZ into days
@@ -155,7 +156,7 @@ class Settings:
         return np.random.default_rng([self.seed % 2**64, purpose])
 
 
-_FOUND_OUT = ("unfitted", "grows", "part_by", "queries", "candidates", "zone")
+_FOUND_OUT = ("unfitted", "grows", "part_by", "queries", "looked_up", "candidates", "zone")
 ARGUMENTS = tuple(each.name for each in fields(Settings) if each.name not in _FOUND_OUT)
 
 

@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain
 
 from duckcube.execute.aggregates.base import Call
@@ -11,7 +11,7 @@ from duckcube.execute.aggregates.distinct import Distinct
 from duckcube.execute.aggregates.kinds import aggregate_for
 from duckcube.execute.aggregates.sums import Count
 from duckcube.execute.request import Request
-from duckcube.expr.derived import ExpressionMatcher, derive, runs_anywhere
+from duckcube.expr.derived import ExpressionMatcher, derive, key_term, runs_anywhere
 from duckcube.expr.forms import (
     COMPARING,
     EQUATING,
@@ -25,11 +25,21 @@ from duckcube.expr.syntax import Node
 from duckcube.expr.terms import Term, branches
 from duckcube.model.queries import FittedQuery
 from duckcube.plan.bind import Options, Refusal
-from duckcube.plan.catalog import Catalog, Models, TableColumns, TablePath, qualified, source_in, tables_of
+from duckcube.plan.catalog import (
+    Catalog,
+    KnownLookups,
+    Models,
+    TableColumns,
+    TablePath,
+    qualified,
+    source_in,
+    tables_of,
+)
 from duckcube.plan.grouping import GroupingSql
+from duckcube.plan.rows import tables_in
 from duckcube.plan.rules import Plan, plan_queries
 from duckcube.plan.wanted_totals import candidates_of
-from duckcube.values.column import INTEGER_RANGES, Column, for_equality
+from duckcube.values.column import INTEGER_RANGES, Column, Lookup, for_equality, kept_collation
 from duckcube.values.errors import CubeError
 from duckcube.values.scratch import Session
 
@@ -47,7 +57,7 @@ class Advice:
     """What some queries need of a fit."""
 
     cols: list[str]  # in the source's order
-    derived: list[Column]
+    computed: list[Column]  # derived ones, and those that are looked up
     categorical: list[str]
     queries: list[tuple[FittedQuery, list[Request]]]  # with derived columns in place of their expressions
 
@@ -70,16 +80,18 @@ def advise(
     name: str,
     source: Source,
     derived: Sequence[Column],
+    cols: Sequence[str],
     catalog: Catalog,
     session: Session,
     home: TablePath,
 ) -> Advice:
-    """`queries` are by their SQL, `name` is the source's, and `derived` are the user's own columns."""
+    """`queries` are by their SQL, `name` is the source's, and `derived` and `cols` are the user's own."""
     usable = {name: own for name, own in source.items() if isinstance(own, Column)}
     types = {name: (own.plain_type, for_equality(own.collation)) for name, own in usable.items()}
     selects = {sql: own for sql, own in queries.items() if not isinstance(own, CubeError)}
     paths = source_in(trees := list(selects.values()), name, home)
-    models = Models(dict.fromkeys(paths), home, TableColumns(types, True, None))
+    lookups = KnownLookups([], True, frozenset(map(str.lower, cols)) if cols else None)
+    models = Models(dict.fromkeys(paths), home, TableColumns(types, True, None, lookups))
     plans = dict(
         zip(selects, plan_queries(trees, models, catalog, session, Options(purpose="fit")), strict=True)
     )
@@ -87,6 +99,16 @@ def advise(
         sql: [scan.grouping.request for scan in plan.scans if not plan.refusal] for sql, plan in plans.items()
     }
     requests, chooser = list(chain(*asked.values())), _DerivedColumnChooser(source, derived, session)
+    named = {name for request in requests for term in request.terms for name in term.columns}
+    used = [own for own in lookups.found if any(own.name in request.lookups for request in requests)]
+    keys = [
+        key_term(sql, [*source, *(each.column(name) for each in used for name, *_ in each.columns)])
+        for own in used
+        for _, sql in own.keys
+    ]
+    named.update(*(term.columns for term in keys))
+    for lookup in used:
+        chooser.look_up(lookup, named)
     for request in requests:
         chooser.serve(request)
     matcher, found = ExpressionMatcher(chooser.derived), []
@@ -97,9 +119,10 @@ def advise(
             else _record(sql, tree, plans[sql], models)
         )
         found.append((query, [request.changed(matcher.applied) for request in asked.get(sql, ())]))
-    named = {name for request in requests for term in request.terms for name in term.columns}
-    codes = _codes([request.changed(matcher.applied) for request in requests], usable)
-    return Advice([name for name in usable if name in named], chooser.derived, codes, found)
+    codes = _codes([request.changed(matcher.applied) for request in requests], chooser.columns, keys)
+    return Advice(
+        [name for name in usable if name in named], [*chooser.looked_up, *chooser.derived], codes, found
+    )
 
 
 def _record(sql: str, tree: Node, plan: Plan, models: Models) -> FittedQuery:
@@ -107,7 +130,9 @@ def _record(sql: str, tree: Node, plan: Plan, models: Models) -> FittedQuery:
     refusal = plan.refusal or next(iter(refusals), "" if plan.scans else "It does not aggregate the source.")
     paths = tables_of(tree)
     tables = tuple(dict.fromkeys(qualified(path) for path in paths if models.find(path)))
-    stands_alone = all(map(models.find, paths)) and runs_anywhere(tree)
+    looked_up = {own.table for scan in plan.scans for own in scan.grouping.aggregation.lookups}
+    joined = {own.path for scan in plan.scans for own in tables_in(scan.grouping.aggregation.rows.tree)}
+    stands_alone = all(models.find(own) or own in looked_up - joined for own in paths) and runs_anywhere(tree)
     stand_ins = (
         () if stands_alone or refusal else tuple(_stand_in(scan.grouping, tables[0]) for scan in plan.scans)
     )
@@ -135,9 +160,10 @@ def _stand_in(grouping: GroupingSql, table: str) -> str:
     )
 
 
-def _codes(requests: Sequence[Request], source: Mapping[str, Column]) -> list[str]:
+def _codes(requests: Sequence[Request], source: Mapping[str, Column], keys: Sequence[Term]) -> list[str]:
     """Whole numbers that are grouped or joined by, and never measured or compared for size."""
-    grouped, other_uses = set[str](), Counter[str]()
+    grouped = {own.text for own in keys if own.kind == "column" and not source[own.text].lookup}
+    other_uses = Counter[str]()
     for request in requests:
         listed = [
             *request.keys,
@@ -157,8 +183,26 @@ class _DerivedColumnChooser:
     """Chooses the expressions that must be fitted as derived columns, for requests to be answered."""
 
     def __init__(self, source: Source, given: Sequence[Column], session: Session) -> None:
-        self.source, self.derived, self.session = source, list(given), session
+        self.source, self.derived, self.session = dict(source), list(given), session
+        self.looked_up: list[Column] = []
         self.columns = {name: own for name, own in source.items() if isinstance(own, Column)}
+
+    def look_up(self, planned: Lookup, named: Collection[str]) -> None:
+        """Its match, and those of its columns that are `named`. A key that is no column is derived."""
+        keys = []
+        for theirs, sql in planned.keys:
+            term = key_term(sql, list(self.source))
+            if not (term.kind == "column" or self._is_derived(term)):
+                self.derived.append(derive(self._name_for(term), sql, self.source, self.session))
+            keys.append((theirs, ExpressionMatcher(self.derived).applied(term).text))
+        lookup = replace(planned, keys=tuple(keys))
+        for name, sql_type, collation in (("*", "BOOLEAN", ""), *lookup.columns):
+            if name == "*" or lookup.column(name) in named:
+                own = Column(
+                    lookup.column(name), sql_type, collation=kept_collation(collation), lookup=lookup
+                )
+                self.source[own.name] = self.columns[own.name] = own
+                self.looked_up.append(own)
 
     def serve(self, request: Request) -> None:
         for term in (*request.where, *request.keys):
@@ -231,18 +275,20 @@ class _DerivedColumnChooser:
         return term.kind != "column" and ExpressionMatcher(self.derived).applied(term).kind == "column"
 
     def _derive(self, term: Term) -> bool:
-        """The column is named by its expression."""
         if len(self.derived) >= MOST_DERIVED or term.has("parameter"):
             return False
-        name = str(term).replace('"', "")
-        taken = {own.lower() for own in (*self.source, *(each.name for each in self.derived))}
-        if len(name) > _LONGEST_NAME or name.lower() in taken or not name.isprintable():
-            name = f"derived {len(self.derived) + 1}"
         try:
-            self.derived.append(derive(name, str(term), self.source, self.session))
+            self.derived.append(derive(self._name_for(term), str(term), self.source, self.session))
         except CubeError:
             return False
         return True
+
+    def _name_for(self, term: Term) -> str:
+        """Its expression, if that will do."""
+        name = str(term).replace('"', "")
+        taken = {own.lower() for own in (*self.source, *(each.name for each in self.derived))}
+        is_unfit = len(name) > _LONGEST_NAME or name.lower() in taken or not name.isprintable()
+        return f"derived {len(self.derived) + 1}" if is_unfit else name
 
     def _column(self, term: Term) -> Column:
         return self.columns[min(term.columns)]

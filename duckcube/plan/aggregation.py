@@ -1,7 +1,8 @@
 """A SELECT that aggregates, split in two: the grouping, which a model may answer, and what is above it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -38,7 +39,8 @@ from duckcube.expr.terms import (
 )
 from duckcube.plan.catalog import Unbound
 from duckcube.plan.names import ColumnBinding, GroupKeyBinder, TermBinder, expanded, output_name
-from duckcube.plan.rows import FlatSource
+from duckcube.plan.rows import FlatSource, changed_tree, conditions_in
+from duckcube.values.column import Lookup
 from duckcube.values.errors import Unsupported
 from duckcube.values.scratch import Session
 
@@ -47,7 +49,8 @@ class Aggregation:
     """A grouping, with a column for each of `keys`, `calls` and `groupings`, and the SQL `above` it."""
 
     def __init__(self, query: Node, source: FlatSource) -> None:
-        self.table, self.types, self.rows, self._names = source
+        self.table, self.types, self.rows, self._names, _ = source
+        self.lookups: tuple[Lookup, ...] = ()  # that have taken the place of joins
         self.context, self.prefix = source.names.context, source.names.binder.prefix
         self._columns = GroupKeyBinder(self.rows.scope, self.context)  # which sees no alias
         unrecorded = replace(self.context, types={}, absent={})
@@ -77,6 +80,55 @@ class Aggregation:
     @property
     def has_one_set(self) -> bool:
         return self.sets == [tuple(range(len(self.keys)))]
+
+    @property
+    def terms(self) -> list[Term]:
+        rows, arguments = self.rows, (own.argument for own in self.calls)
+        return [*self.keys, *arguments, *rows.own_conditions, *rows.conditions, *conditions_in(rows.tree)]
+
+    def changed(self, change: Callable[[Term], Term]) -> "Aggregation":
+        """With each of its `terms` changed, but for the conditions on the modelled table alone."""
+        own, rows = copy(self), self.rows
+        own.keys, own.calls = (
+            list(map(change, self.keys)),
+            [each._replace(argument=change(each.argument)) for each in self.calls],
+        )
+        own.rows = replace(
+            rows, tree=changed_tree(rows.tree, change), conditions=tuple(map(change, rows.conditions))
+        )
+        return own
+
+    def greatest(self, session: Session) -> tuple[Call, int] | None:
+        """If it returns only the groups with the greatest of one call: that, and how many it reads."""
+        above, kinds = self.above, [each["type"] for each in self.above["modifiers"]]
+        is_filtered = (
+            above["where_clause"] or above["qualify"] or any(nodes_of("WINDOW", above, queries=False))
+        )
+        if (
+            kinds != ["ORDER_MODIFIER", "LIMIT_MODIFIER"]
+            or is_filtered
+            or not (self.keys and self.has_one_set)
+        ):
+            return None
+        (order, *_), limit = above["modifiers"][0]["orders"], above["modifiers"][1]
+        place = place_of(order["expression"])
+        ranked = (
+            above["select_list"][place] if place in range(len(above["select_list"])) else order["expression"]
+        )
+        calls = {f"{self.prefix}aggregate{k}": own for k, own in enumerate(self.calls)}
+        sizes = [place_of(own) if own else -1 for own in (limit["limit"], limit["offset"])]
+        if not (call := calls.get(ranked.get("column_names", [""])[0])) or None in sizes or sizes[0] == -1:
+            return None
+        is_falling = (
+            session.descends(order)
+            and not session.puts_nulls_first(order)
+            and limit["limit_type"] == "ROW_COUNT"
+        )
+        return (
+            (call, sum((own or 0) + 1 for own in sizes))
+            if is_falling and call.function in ("count", "sum")
+            else None
+        )
 
     def key_name(self, key: int) -> str:
         return f"{self.prefix}key{key}"

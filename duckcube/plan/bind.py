@@ -22,26 +22,31 @@ from duckcube.expr.syntax import (
     table_path,
     too_deep,
 )
-from duckcube.expr.terms import function_kind, is_macro
+from duckcube.expr.terms import declared, function_kind, is_macro, row_of_nulls
 from duckcube.plan.catalog import (
     Catalog,
     Columns,
     ModelledTable,
     Models,
     TableColumns,
+    TablePath,
     Unbound,
     calls_probes,
+    collations_probe,
     columns_probe,
+    entry_probe,
     macro_probe,
     rows_sql,
     tables_of,
 )
 from duckcube.plan.grouping import GroupingSql
-from duckcube.plan.names import Cte, CteScope, obstacle
+from duckcube.plan.names import GUESSED, Cte, CteScope, obstacle
+from duckcube.values.column import Lookup, is_supported
 from duckcube.values.errors import Unsupported
 from duckcube.values.scratch import Session
-from duckcube.values.text import brief, built_in_calls, quoted_sql
+from duckcube.values.text import brief, built_in_calls, quoted_sql, sql_text
 
+_ENUM = re.compile(r"ENUM\(('([^']|'')*'(, )?)*\)")
 _OUR_OPERATORS = ("+", "-", "*", "/")
 _DIVISION = re.compile(r'(?<=[^\\]"function_name": )"/"|(?<=[^\\]"path": \[)"/"')
 
@@ -177,7 +182,12 @@ class Binder:
         return str(item["alias"] or print_expression(item))
 
     def may_read(self, table: ModelledTable) -> bool:
-        return table.exists(self.catalog) if self.options.fallback is None else self.options.fallback
+        may = table.exists(self.catalog) if self.options.fallback is None else self.options.fallback
+        return may and not self._gone
+
+    def is_gone(self, path: Sequence[str]) -> Lookup | None:
+        """A model's lookup of a table that is no longer there."""
+        return self._gone.get(tuple(path))
 
     def follows(self, table: ModelledTable) -> bool:
         """Whether its model must be compared with its rows."""
@@ -204,7 +214,13 @@ class Binder:
         is_plain = (
             table.get("type") == "BASE_TABLE"
             and query == select_node(from_table=table)
-            and not (read or table["sample"] or table["column_name_alias"] or table.get("at_clause"))
+            and not (
+                read
+                or self.is_gone(table_path(table))
+                or table["sample"]
+                or table["column_name_alias"]
+                or table.get("at_clause")
+            )
         )
         sql = self.script.verbatim(rewritten)
         probed = rows_sql(table_path(table)) if is_plain else sql  # the first is probed already
@@ -213,7 +229,7 @@ class Binder:
             return rewritten, sql, self.catalog.columns(probed)
         except Unbound as error:
             if self.models.unfitted and error.cause.startswith(("Table with name", "No files found")):
-                return query, "SELECT NULL", self._guessed_columns(table, self.models.unfitted)
+                return query, GUESSED, self._guessed_columns(table, self.models.unfitted)
             raise
 
     def by_itself(self, query: Node, place: CteScope) -> tuple[str, Columns, list[int]]:
@@ -230,7 +246,11 @@ class Binder:
             if (table := self.models.find(path)) and table.model:
                 yield from table.probes(self.options.fallback is not False or not self.options.stale)
             elif not table:
-                yield columns_probe(rows_sql(path))
+                yield from (
+                    columns_probe(rows_sql(path)),
+                    collations_probe(rows_sql(path)),
+                    entry_probe(path),
+                )
         for node in nodes(self.query):
             name = function_of(node)
             if _may_be_hidden(name) and (function_kind(name) != "opaque" or node["class"] == "WINDOW"):
@@ -302,6 +322,8 @@ class Binder:
             return self._query(tree, place, reader if is_from else None)
         if tree.get("type") == "BASE_TABLE":
             self._table(tree, place, reader)
+            if not place.cte(tree) and (lookup := self.is_gone(table_path(tree))):
+                return _stand_in(tree, lookup)
         is_from &= "class" not in tree
         return {key: self._tree(value, place, reader, is_from) for key, value in tree.items()}
 
@@ -341,11 +363,42 @@ class Binder:
         return aggregation.above | {"from_table": groups["from_table"]}
 
     @cached_property
+    def _gone(self) -> dict[TablePath, Lookup]:
+        paths, places, gone = (
+            list(dict.fromkeys(tables_of(self.query))),
+            self.models.places,
+            dict[TablePath, Lookup](),
+        )
+        models = [own for own in map(self.models.find, paths) if own and own.model]
+        for path in (path for path in paths if not self.models.find(path)):
+            lookups = (own for model in models for own in model.lookups(self.catalog))
+            if lookup := next((own for own in lookups if places(own.table) & places(path)), None):
+                gone |= {path: lookup} if not ModelledTable(path, None).exists(self.catalog) else {}
+        return gone
+
+    @cached_property
     def _unnamed_calls(self) -> list[tuple[str, int]]:
         """Those that `require_built_in` cannot tell from a user's: operators, and DuckDB's own macros."""
         calls = [(function_of(node), len(arguments(node))) for node in nodes(self.query)]
         own = {(name, count) for name, count in calls if is_macro(name) or (name and not name.isidentifier())}
         return sorted(own.union((name, 2) for name in _OUR_OPERATORS))
+
+
+def _stand_in(table: Node, lookup: Lookup) -> Node:
+    """For a table that is gone: its columns, and a refusal if any row is read. Its types may be a stranger's."""
+    known = (
+        (name, own if _ENUM.fullmatch(own) or is_supported(own) else "BIT", how)
+        for name, own, how in lookup.columns
+    )
+    row = row_of_nulls((name, declared(own, how)) for name, own, how in known)
+    refusal = sql_text(
+        f"The query needs the rows of {brief('.'.join(lookup.table))}, which is gone. Create it again."
+    )
+    found: Node = parse_select(f"FROM ({row} WHERE system.main.error({refusal}))")["from_table"]
+    return found | {
+        "alias": table["alias"] or table_path(table)[-1],
+        "column_name_alias": table["column_name_alias"],
+    }
 
 
 def _hidden(function: Sequence[str]) -> Unsupported:

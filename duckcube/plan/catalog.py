@@ -10,8 +10,9 @@ A probe is a statement by itself, and cannot see the CTEs of the one that calls 
 import json
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, MutableMapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, MutableMapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import lru_cache
 from hashlib import sha256
 from typing import Any, NamedTuple, cast
@@ -20,7 +21,7 @@ from duckcube.expr.syntax import Node, nodes, nodes_of, print_select, table_path
 from duckcube.expr.terms import function_kind
 from duckcube.model.layout import FIELDS
 from duckcube.model.settings import is_name
-from duckcube.values.column import INPUT_PREFIX, name_list
+from duckcube.values.column import INPUT_PREFIX, LOOKUP_PREFIX, Lookup, name_list
 from duckcube.values.errors import CubeError, Unsupported
 from duckcube.values.text import brief, built_in_calls, sql_name, sql_text, unquoted
 
@@ -251,12 +252,24 @@ class Catalog:
         return self.known[probe]
 
 
+@dataclass
+class KnownLookups:
+    """A model's, with SQL for each key in place of the name of its column. For a fit, they are found as it plans."""
+
+    found: list[Lookup]
+    is_fit: bool = False
+    key_inputs: frozenset[str] | None = (
+        None  # in lower case, for a fit: the columns that keys may read, or any
+    )
+
+
 class TableColumns(NamedTuple):
     """The columns of a modelled table."""
 
     types: dict[str, tuple[str, str]]  # by name, its type and collation
     is_whole: bool  # if not, these are the model's: some may be derived, and the table may have others
     fitted: frozenset[str] | None  # in lower case: those that the model may have
+    lookups: "KnownLookups | None" = None
 
 
 class ModelledTable(NamedTuple):
@@ -290,11 +303,10 @@ class ModelledTable(NamedTuple):
         return False
 
     def known(self, catalog: Catalog, with_table: bool) -> TableColumns:
-        query = _fields_sql(self.model_table)
-        if catalog.lacks_table(query):
-            query = _fields_sql(catalog.stand_in(self.model_table))
+        query = self._fields_sql(catalog)
         try:
-            fields = [(name.removeprefix(INPUT_PREFIX), own) for name, own in catalog.columns(query)]
+            found = (own for own in catalog.columns(query) if not own[0].startswith(LOOKUP_PREFIX))
+            fields = [(name.removeprefix(INPUT_PREFIX), own) for name, own in found]
         except Unbound as error:
             raise CubeError(
                 f"{brief(str(self.model))!r} is not a model ({error.cause}). "
@@ -311,11 +323,32 @@ class ModelledTable(NamedTuple):
                 ) from None
         collations = {name.removeprefix(INPUT_PREFIX): own for name, own in catalog.collations(query).items()}
         types = {name: (own, collations.get(name, "")) for name, own in fields}
-        return TableColumns(types, with_table, fitted)
+        return TableColumns(types, with_table, fitted, KnownLookups(self.lookups(catalog)))
+
+    def lookups(self, catalog: Catalog) -> list[Lookup]:
+        """Those that the names of its model's fields describe."""
+        with suppress(Unbound, ValueError, TypeError):
+            names = (
+                name
+                for name, _ in catalog.columns(self._fields_sql(catalog))
+                if name.startswith(LOOKUP_PREFIX)
+            )
+            return [Lookup.from_json(json.loads(name.removeprefix(LOOKUP_PREFIX))) for name in names]
+        return []
+
+    def _fields_sql(self, catalog: Catalog) -> str:
+        query = _fields_sql(self.model_table)
+        return _fields_sql(catalog.stand_in(self.model_table)) if catalog.lacks_table(query) else query
 
     def handle_name(self, prefix: str) -> str:
         """A name that stands for its model's handle, in SQL that is still to be finished."""
         return f"{prefix}handle_{_hash(repr(self))[:16]}"
+
+
+def looked_up_columns(lookup: Lookup, fitted: Collection[str], catalog: Catalog) -> dict[str, str]:
+    """The types of those that are read of its table, given a model's names in lower case. Raises Unbound."""
+    keys, columns = {theirs for theirs, _ in lookup.keys}, catalog.columns(rows_sql(lookup.table))
+    return {name: own for name, own in columns if name in keys or lookup.column(name).lower() in fitted}
 
 
 def handle_sql(model: str) -> str:

@@ -16,6 +16,7 @@ from duckcube.execute.aggregates.base import (
     Share,
     all_sql,
 )
+from duckcube.execute.aggregates.distinct import DistinctCount
 from duckcube.execute.aggregates.kinds import aggregate_for, aggregate_of
 from duckcube.execute.aggregates.sums import Count, Sum, most_held
 from duckcube.execute.answering import Limit
@@ -245,8 +246,16 @@ class GroupingSql:
     With intervals, each figure has one more for each other of the FIELDS_OF_FIGURE.
     """
 
-    def __init__(self, aggregation: Aggregation, session: Session, intervals: IntervalUse) -> None:
-        self.aggregation, self.intervals, self.prefix = aggregation, intervals, aggregation.prefix
+    def __init__(
+        self, written: Aggregation, aggregation: Aggregation, session: Session, intervals: IntervalUse
+    ) -> None:
+        """The model is asked the `aggregation`, and the table the same as it was `written`."""
+        self.written, self.aggregation, self.intervals, self.prefix = (
+            written,
+            aggregation,
+            intervals,
+            aggregation.prefix,
+        )
         self.calls = aggregation.calls or [ROWS]  # since SQL needs a column
         self.names = [f"{self.prefix}aggregate{k}" for k in range(len(self.calls))]
         self.key_names = [f"{self.prefix}key{k}" for k in range(len(aggregation.keys))]
@@ -254,7 +263,9 @@ class GroupingSql:
         self.exists, self.is_padded = f"{self.prefix}exists", aggregation.rows.is_padded
         self.decomposer = Decomposer(aggregation, session)
         self._merged = list(map(self.decomposer.merged, self.calls, self.names))
-        self._grouped([], "", self.decomposer.row_sql)  # so that the decomposer has seen every key
+        self._grouped(
+            aggregation, [], "", self.decomposer.row_sql
+        )  # so that the decomposer has seen every key
 
     @cached_property
     def request(self) -> Request:
@@ -263,6 +274,7 @@ class GroupingSql:
         parameters = [part for term in terms for part in term.walk() if part.kind == "parameter"]
         types = self.decomposer.types
         are_groups = own.rows.tree is None and own.has_one_set and not own.rows.conditions
+        is_pooled = not (are_groups and all(key in own.keys and types.goes_by_text(key) for key in keys))
         return Request(
             own.table.name,
             {name: own.types[name] for term in terms for name in sorted(term.columns)},
@@ -271,9 +283,23 @@ class GroupingSql:
             needs,
             {part.text: own.context.types[part] for part in parameters},
             own.context.absent,
-            not are_groups or not all(key in own.keys and types.goes_by_text(key) for key in keys),
+            is_pooled,
             self.intervals,
             self.decomposer.session,
+            tuple(lookup.name for lookup in own.lookups),
+            None if is_pooled else self._top(),
+        )
+
+    def _top(self) -> tuple[int, int] | None:
+        decomposer = self.decomposer
+        if not (found := self.aggregation.greatest(decomposer.session)):
+            return None
+        aggregate = decomposer.aggregate_of(found[0])
+        need = decomposer.needs.get(PartialAggregate(aggregate.kind, found[0].argument))
+        return (
+            (need, found[1])
+            if need is not None and (aggregate.is_linear or isinstance(aggregate, DistinctCount))
+            else None
         )
 
     def call(self, function: str, options: str) -> str:
@@ -312,12 +338,13 @@ class GroupingSql:
             own = _figure_columns(merged, name, self.intervals != "none")
             inner += (f"{sql} AS {column}" for column, sql in (merged.inner or own).items())
             outer += (f"{sql} AS {column}" if merged.inner else column for column, sql in own.items())
-        grouped = self._grouped(inner, f"{table} AS {decomposer.cells}", decomposer.row_sql)
+        grouped = self._grouped(self.aggregation, inner, f"{table} AS {decomposer.cells}", decomposer.row_sql)
         return f"SELECT {', '.join(outer)} FROM ({grouped})"
 
     def from_no_rows(self) -> str:
         """To learn the types of what is above it."""
-        types = ((name, declared(*own)) for name, own in self.request.types.items())
+        names = {name for term in self.written.terms for name in term.columns}
+        types = ((name, declared(*own)) for name, own in self.written.types.items() if name in names)
         return self.from_rows(row_of_nulls(types))
 
     def from_rows(self, rows: str, *more: str, gate: str = "", with_ends: bool = False) -> str:
@@ -335,16 +362,19 @@ class GroupingSql:
         def write(term: Term) -> str:
             return term.replaced(change).sql
 
-        conditions = _where(map(write, self.aggregation.rows.own_conditions))
+        conditions = _where(map(write, self.written.rows.own_conditions))
         # An empty gate ends the scan at the first row that passes its filters. DuckDB pushes those through
         # this kind of join, and never moves it away from the scan.
         gate = gate and f"SEMI JOIN ({gate}) ON true"
         table = f"(SELECT {alias}.*, true AS {present} FROM ({rows}) AS {alias} {gate} {conditions})"
-        calls, columns = [*(each.sql(write(each.argument)) for each in self.calls), "true"], dict[str, str]()
+        calls, columns = (
+            [*(each.sql(write(each.argument)) for each in self.written.calls or [ROWS]), "true"],
+            dict[str, str](),
+        )
         for sql, name in zip(calls, [*self.names, self.exists], strict=True):
             columns |= _figure_columns(_known(sql), name, with_ends)
         figures = (f"{sql} AS {name}" for name, sql in columns.items())
-        return self._grouped([*figures, *more], f"{table} AS {alias}", write)
+        return self._grouped(self.written, [*figures, *more], f"{table} AS {alias}", write)
 
     @staticmethod
     def matches(found: str) -> tuple[str, str, str]:
@@ -377,8 +407,8 @@ class GroupingSql:
         exact = f"(coalesce(bool_or(coalesce({cells}.sure, true)) {counting}, false){is_total})"
         return MergedSql(value, low, high, exact, "false")
 
-    def _grouped(self, figures: list[str], table: str, write: Callable[[Term], str]) -> str:
-        own, names = self.aggregation, self.key_names
+    def _grouped(self, own: Aggregation, figures: list[str], table: str, write: Callable[[Term], str]) -> str:
+        names = self.key_names
 
         def listed(keys: Iterable[int]) -> str:
             return f"({', '.join(names[key] for key in keys)})"

@@ -21,9 +21,12 @@ from duckcube.expr.syntax import (
 )
 from duckcube.expr.terms import NILADIC, NULL, Term, cast, function_kind, operator, type_of, typed_value
 from duckcube.plan.catalog import Catalog, Columns, ModelledTable, Models, TableColumns, TablePath, Unbound
+from duckcube.values.column import Lookup
 from duckcube.values.errors import Unsupported
 from duckcube.values.scratch import LOCAL, Session
 from duckcube.values.text import brief
+
+GUESSED = "SELECT NULL"  # in place of a table that a fit does not have
 
 
 @dataclass(eq=False)
@@ -241,6 +244,7 @@ class StatementBinder(Protocol):
 
     def alone(self, query: Node, place: CteScope) -> tuple[Node, str, Columns]: ...
     def known(self, table: ModelledTable) -> TableColumns: ...
+    def is_gone(self, path: Sequence[str]) -> Lookup | None: ...
     def name_of(self, item: Node) -> str: ...
     def require_built_in(self, function: Sequence[str]) -> None: ...
 
@@ -256,6 +260,9 @@ class BindContext:
     types: dict[Term, str] = field(default_factory=dict)  # of parameters, and of other tables' values
     # Names that the source must lack. True where the query would be valid either way, with another meaning.
     absent: dict[str, bool] = field(default_factory=dict)
+    members: dict[str, tuple[Node, CteScope]] = field(
+        default_factory=dict
+    )  # the query of each IN, by its text
 
     def assume_absent(self, name: str, matters: bool) -> None:
         self.absent[name] = matters or self.absent.get(name, False)
@@ -350,6 +357,8 @@ class TermBinder(TermReader):
             subject = self.term(node["child"])
             is_several = subject.is_call("row") and len(subject.operands) > 1
             found = Term("foreign", test, subject.operands if is_several else (subject,))
+            if test.startswith("= "):
+                self.context.members[test] = node["subquery"]["node"], self.context.place
         elif kind in ("SCALAR", "EXISTS"):
             found = Term("parameter", f"({sql})" if kind == "SCALAR" else f"(EXISTS ({sql}))")
         else:

@@ -58,6 +58,10 @@ class Origin(NamedTuple):
         return list(map(declared_column, self.declared))
 
     @property
+    def types(self) -> dict[str, str]:
+        return {own.name: own.sql_type for own in self.columns}
+
+    @property
     def probes(self) -> list[str]:
         """Those of `listable`. Each opens a file, so a plan does not rest on them."""
         return [columns_probe(self.reader), columns_probe(self.by_file)] if self.files else []
@@ -72,6 +76,30 @@ class Origin(NamedTuple):
             if catalog.columns(self.by_file) and ("filename" not in own or _NAMING.search(self.reader)):
                 return self
         return self._replace(files=())
+
+
+class Followed(NamedTuple):
+    """A model, and the tables that it must be compared with."""
+
+    model: str
+    table: Origin | None
+    lookups: Mapping[str, Origin]  # by name, of those that the statement uses
+    may_fall_back: bool = False  # whether the tables can answer instead
+
+    @classmethod
+    def from_json(cls, fields: Any) -> "Followed":
+        model, table, lookups, *rest = fields
+        return cls(
+            model, table and Origin(*table), {name: Origin(*own) for name, own in lookups.items()}, *rest
+        )
+
+    @property
+    def origins(self) -> list[Origin]:
+        return [*filter(None, [self.table]), *self.lookups.values()]
+
+    @property
+    def key(self) -> str:
+        return json.dumps([self.model, self.table and self.table.path, *self.lookups])
 
 
 def find_origin(

@@ -63,6 +63,10 @@ class _Clock:
         for inner, term in pairwise(chain):
             if term.is_call(*COMPARING):
                 return self._compared(inner, term)
+            if term.kind == "among":
+                return {
+                    own + (term.text == "<=") * self._tick(inner) for own in self.changes(cast(inner, "DATE"))
+                }
             if term.is_call("time_bucket"):
                 return self.changes(term)
             if self._is_time(inner) and (unit := calendar_unit(term)):

@@ -1,8 +1,9 @@
 """The rows that an aggregation reads: one modelled table, flattened out of its subqueries, and its joins."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 from duckcube.expr.syntax import (
@@ -17,12 +18,14 @@ from duckcube.expr.syntax import (
 from duckcube.expr.terms import TRUE, Term, column, conjuncts, operator
 from duckcube.plan.catalog import ModelledTable, TableColumns, TablePath, Unbound
 from duckcube.plan.names import (
+    GUESSED,
     BindContext,
     ColumnBinding,
     CteScope,
     Scope,
     StatementBinder,
     TermBinder,
+    obstacle,
     output_scope,
 )
 from duckcube.values.errors import Unsupported
@@ -39,7 +42,17 @@ class Join(NamedTuple):
     on: Term
 
 
-Tree = Join | str | None  # a join, another table's SQL, or the modelled table
+class OtherTable(NamedTuple):
+    """A table or a subquery that has no model."""
+
+    sql: str  # with its alias
+    columns: Mapping[str, Term]
+    path: TablePath | None = None  # if it is all of a table or a view
+    # If it is a subquery that only filters, computes and joins: its rows, with a column for each of these.
+    inside: "JoinedRows | None" = None
+
+
+Tree = Join | OtherTable | None  # the last is the modelled table
 
 
 @dataclass(frozen=True)
@@ -66,6 +79,7 @@ class FlatSource(NamedTuple):
     types: dict[str, tuple[str, str]]  # by the name of a column of that, its type and collation
     rows: JoinedRows
     names: TermBinder
+    flattener: "Flattener"
 
 
 def flatten(query: Node, place: CteScope, binder: StatementBinder) -> FlatSource:
@@ -77,11 +91,11 @@ def flatten(query: Node, place: CteScope, binder: StatementBinder) -> FlatSource
         )
     if clause := unknown_clause(query):
         raise Unsupported(f"{clause} reads other rows than a model was fitted on. Leave it out.")
-    reader = _Flattener(BindContext(binder, place, place, table.name), binder.known(table))
-    return FlatSource(table, reader.known.types, *reader.read(query, place))
+    reader = Flattener(BindContext(binder, place, place, table.name), binder.known(table))
+    return FlatSource(table, reader.known.types, *reader.read(query, place), reader)
 
 
-class _Flattener:
+class Flattener:
     """Reads the FROM clauses below one aggregation. `known` are the columns of its modelled table."""
 
     def __init__(self, context: BindContext, known: TableColumns) -> None:
@@ -95,7 +109,7 @@ class _Flattener:
 
     def _table(self, table: Node, place: CteScope) -> JoinedRows:
         if not any(place.reaching(table)) and (table["type"] != "JOIN" or table["sample"]):
-            return self._other(table, place)
+            return self.other(table, place)
         if table["sample"] or table.get("at_clause"):
             raise Unsupported(
                 f"{_quoted(table)} reads other rows than a model was fitted on. Leave that out."
@@ -114,7 +128,7 @@ class _Flattener:
         return replace(rows, scope=place.renamed(scope, table).known_as(qualifiers(table, place)))
 
     def _own_scope(self) -> Scope:
-        types, is_whole, fitted = self.known
+        types, is_whole, fitted, _ = self.known
 
         def meaning(name: str) -> Term | Unsupported:
             if fitted is None or name.lower() in fitted:
@@ -124,7 +138,7 @@ class _Flattener:
         columns = [ColumnBinding(name, meaning(name), not is_whole) for name in types]
         return Scope(columns, is_open=not is_whole)
 
-    def _other(self, table: Node, place: CteScope) -> JoinedRows:
+    def other(self, table: Node, place: CteScope) -> JoinedRows:
         alias, self.others = f"{self.context.binder.prefix}table{self.others}", self.others + 1
         try:
             _, sql, columns = replace(self.context, place=place).alone(select_node(from_table=table))
@@ -136,7 +150,24 @@ class _Flattener:
         terms = {name: Term("foreign", f"{alias}.{sql_name(name)}") for name, _ in columns}
         self.context.types.update((terms[name], sql_type) for name, sql_type in columns)
         scope = output_scope([ColumnBinding(name, terms[name]) for name, _ in columns], False)
-        return JoinedRows(scope.known_as(qualifiers(table, place)), f"({sql}) AS {alias}")
+        own = OtherTable(f"({sql}) AS {alias}", terms)
+        lookups, is_plain = self.known.lookups, not (table["sample"] or table.get("at_clause"))
+        if lookups and (lookups.found or lookups.is_fit) and is_plain and sql != GUESSED:
+            if found := place.query_of(table):
+                own = own._replace(inside=self._inside(*found))
+            elif table["type"] == "BASE_TABLE" and not (table["column_name_alias"] or place.modelled(table)):
+                own = own._replace(path=tuple(table_path(table)))
+        return JoinedRows(scope.known_as(qualifiers(table, place)), own)
+
+    def _inside(self, query: Node, place: CteScope) -> JoinedRows | None:
+        with suppress(Unsupported):
+            if not (
+                obstacle(query)
+                or query["from_table"]["type"] in ("EMPTY", "EXPRESSION_LIST", "TABLE_FUNCTION")
+            ):
+                rows, names = self.read(query, place.within(query)[0])
+                return replace(rows, scope=Scope(names.outputs(query["select_list"])[0]))
+        return None
 
     def _join(self, join: Node, place: CteScope) -> JoinedRows:
         kind, is_left = join["join_type"], any(place.reaching(join["left"]))
@@ -210,6 +241,24 @@ def _quoted(table: Node) -> str:
 def tree_sql(tree: Tree, modelled: str, write: Callable[[Term], str]) -> str:
     """A FROM clause, given the SQL for the modelled table and for a term."""
     if not isinstance(tree, Join):
-        return modelled if tree is None else tree
+        return modelled if tree is None else tree.sql
     left, right = (tree_sql(side, modelled, write) for side in (tree.left, tree.right))
     return f"({left} {tree.kind} JOIN {right} ON {write(tree.on)})"
+
+
+def conditions_in(tree: Tree) -> Iterator[Term]:
+    if isinstance(tree, Join):
+        yield from chain([tree.on], conditions_in(tree.left), conditions_in(tree.right))
+
+
+def tables_in(tree: Tree) -> Iterator[OtherTable]:
+    if isinstance(tree, Join):
+        yield from chain(tables_in(tree.left), tables_in(tree.right))
+    elif tree:
+        yield from chain([tree], tables_in(tree.inside.tree if tree.inside else None))
+
+
+def changed_tree(tree: Tree, change: Callable[[Term], Term]) -> Tree:
+    if not isinstance(tree, Join):
+        return tree
+    return Join(tree.kind, changed_tree(tree.left, change), changed_tree(tree.right, change), change(tree.on))

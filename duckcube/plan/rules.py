@@ -1,6 +1,7 @@
 """From a query to its plan. Every rule is named on this page, in the order in which it applies."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from duckcube.execute.aggregates.base import Algebraic
@@ -14,11 +15,14 @@ from duckcube.expr.syntax import Node
 from duckcube.plan.aggregation import Aggregation
 from duckcube.plan.bind import Binder, Options, Refusal, Scan, Script
 from duckcube.plan.carrying import ResultIntervals, carry_intervals
-from duckcube.plan.catalog import Catalog, Models
+from duckcube.plan.catalog import Catalog, ModelledTable, Models, Unbound, looked_up_columns
 from duckcube.plan.grouping import GroupingSql
+from duckcube.plan.lookups import look_up
 from duckcube.plan.names import CteScope
-from duckcube.plan.origins import Origin, find_origin
+from duckcube.plan.origins import Followed, find_origin
+from duckcube.plan.range_joins import round_to_bounds
 from duckcube.plan.rows import flatten
+from duckcube.values.column import Lookup
 from duckcube.values.errors import Unsupported
 from duckcube.values.scratch import Session
 
@@ -36,7 +40,7 @@ class Plan:
     refusal: Unsupported | None  # if one needs rows that may not be read
     intervals: ResultIntervals | None  # if its result is to be judged, or to have bounds
     outputs: Sequence[Output] | None  # if its one scan may be merged without SQL
-    handles: Mapping[str, tuple[str, Origin | None]]  # by its name in the SQL: a model, and a table to follow
+    handles: Mapping[str, Followed]  # by its name in the SQL
 
     @property
     def scans(self) -> Sequence[Scan]:
@@ -86,16 +90,30 @@ def _planned(binder: Binder) -> Plan:
     # 3. Leave the grouping and the judging out of the SQL, where NumPy can do both.
     if len(script.scans) == 1 and options.purpose == "answer" and not options.bounds:
         outputs = skip_grouping(script.scans[0].grouping, intervals)
-    # 4. Find where the rows of each modelled table lie, so that its model can be compared with them.
+    # 4. Find where the rows of each modelled table lie, and of those that it looks up, to compare the model with.
     handles = {}
     for table in dict.fromkeys(scan.grouping.aggregation.table for scan in script.scans):
-        origin = None
-        if binder.follows(table):
-            types, fitted = dict(binder.catalog.columns(table.rows_sql)), binder.known(table).fitted or ()
-            origin = find_origin(table.path, types, fitted, binder.catalog, binder.session)
-        handles[table.handle_name(script.prefix)] = str(table.model), origin
+        asked = (
+            scan.grouping.aggregation for scan in script.scans if scan.grouping.aggregation.table == table
+        )
+        lookups = dict.fromkeys(lookup for own in asked for lookup in own.lookups)
+        handles[table.handle_name(script.prefix)] = _followed(table, lookups, binder)
     selects = list(binder.selects.values())
     return Plan(options, script, script.verbatim(rewritten), selects, refusal, intervals, outputs, handles)
+
+
+def _followed(table: ModelledTable, lookups: Iterable[Lookup], binder: Binder) -> Followed:
+    if binder.options.stale:
+        return Followed(str(table.model), None, {})
+    catalog, fitted, session, origins = binder.catalog, binder.known(table).fitted or (), binder.session, {}
+    for own in lookups:
+        with suppress(Unbound):  # for one that is gone
+            types = looked_up_columns(own, fitted, catalog)
+            origins[own.name] = find_origin(own.table, types, types, catalog, session)
+    if not binder.follows(table):
+        return Followed(str(table.model), None, origins)
+    origin = find_origin(table.path, dict(catalog.columns(table.rows_sql)), fitted, catalog, session)
+    return Followed(str(table.model), origin, origins, binder.may_read(table))
 
 
 def plan_aggregation(query: Node, place: CteScope, binder: Binder) -> GroupingSql:
@@ -108,8 +126,12 @@ def plan_aggregation(query: Node, place: CteScope, binder: Binder) -> GroupingSq
     source = flatten(query, place, binder)
     # c. Split it into a grouping, of keys and calls that are terms, and the SQL above that.
     aggregation = Aggregation(query, source)
-    # d. Decompose each call into partial aggregates, which are the request, and the SQL that merges them.
-    return GroupingSql(aggregation, binder.session, binder.options.intervals)
+    # d. Put the model's lookups in place of the joins that they stand for.
+    modelled = look_up(aggregation, source.flattener)
+    # e. Round a timestamp to the values of another table that it is compared with.
+    modelled = round_to_bounds(modelled, binder.session)
+    # f. Decompose each call into partial aggregates, which are the request, and the SQL that merges them.
+    return GroupingSql(aggregation, modelled, binder.session, binder.options.intervals)
 
 
 def skip_grouping(grouping: GroupingSql, intervals: ResultIntervals | None) -> list[Output] | None:

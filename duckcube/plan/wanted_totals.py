@@ -12,14 +12,15 @@ import numpy as np
 from duckcube.ask.model import Model
 from duckcube.execute.aggregates.distinct import Distinct
 from duckcube.execute.aggregates.kinds import aggregate_for
+from duckcube.execute.aggregates.sums import Count, Sum
 from duckcube.execute.request import PartialAggregate, Request
 from duckcube.expr.forms import COMPARING, Argument, calendar_unit
 from duckcube.expr.terms import Term, numbers_of
 from duckcube.model.grouping import LOG, SKETCH, implies, read_grouping
-from duckcube.model.queries import CLOSE_WORTH, RollupCandidate
+from duckcube.model.queries import CLOSE_WORTH, RollupCandidate, TopWanted
 from duckcube.model.rollup import Figure, FigureKind
 from duckcube.plan.phases import phased_bucket
-from duckcube.rollups.candidates import serving
+from duckcube.rollups.top_lists import kept_for
 from duckcube.values.calendar import WEEK_AND_MONTH
 from duckcube.values.column import TIME_TYPES, Column
 from duckcube.values.errors import CubeError
@@ -54,12 +55,27 @@ def candidates_of(
         ways = _ways([*request.keys, *tested], request.where, columns, request.session, leanest)
         if listed:
             ways[listed] = _listing_ways(columns[listed], figure, [*request.keys, *tested, *request.where])
+        for lookup in {own for name in ways if (own := columns[name].lookup)}:  # which adds hardly a group
+            ways[lookup.match] = [("", 1.0)]
         if figure == "squares" and not ways:  # a rollup needs an axis
             ways[min(measures)] = [(_ANY_BUCKETS, 1.0)]
         if groupings := _groupings(ways, columns):
             yield RollupCandidate(
-                groupings, tuple(sorted(measures)), figure == "extremes", figure == "squares"
+                groupings,
+                tuple(sorted(measures)),
+                figure == "extremes",
+                figure == "squares",
+                None if tested or figure != "sum" else _top(request),
             )
+
+
+def _top(request: Request) -> TopWanted | None:
+    if not request.top or not all(
+        own.kind in (Count.kind, Sum.kind) and not own.term.operands for own in request.needs
+    ):
+        return None
+    keys = tuple(sorted({name for key in request.keys for name in key.columns}))
+    return TopWanted(request.top[1], min(request.needs[request.top[0]].term.columns, default=""), keys)
 
 
 def advice_on(request: Request, model: Model) -> str | None:
@@ -75,7 +91,7 @@ def advice_on(request: Request, model: Model) -> str | None:
         if not any(implies(own.grouping, grouping) and sums <= own.outline.figures for own in named):
             wanted[text] = None
     are_added = all(isinstance(own, Distinct) or own.is_linear for own in map(aggregate_for, request.needs))
-    is_derived = any(columns[name].derivation for term in request.terms for name in term.columns)
+    is_derived = any(columns[name].is_computed for term in request.terms for name in term.columns)
     if is_derived or not (wanted and are_added):
         return None
     return f"A fit with totals := [{sql_texts(wanted)}] would know more."
@@ -86,7 +102,7 @@ def lacking_bytes(request: Request, model: Model) -> str | None:
     parts = [own.part for own in model.clustered if own.part.settings.queries]
     wanted = set(candidates_of(request, {own.name: own for own in model.columns})) if parts else set()
     for part in parts:
-        unserved = {own for own in wanted if not serving(own, part, request.session.time_zone)}
+        unserved = {own for own in wanted if not kept_for(own, part, request.session.time_zone)}
         if query := next(
             (own for own in part.settings.queries if unserved.intersection(own.candidates)), None
         ):

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from duckcube.model.grouping import (
+    CAP,
     LOG,
     SKETCH,
     Axis,
@@ -30,7 +31,7 @@ def bucketed(axis: Axis, column: Column, values: Ordered | Labelled) -> tuple[Bu
     """Buckets that hold the values, and (N,) each value's."""
     if isinstance(values, Labelled):
         labels = values.labels
-        if axis.bucket == SKETCH:
+        if axis.bucket in (SKETCH, CAP):
             return Buckets(labels=(None,)), 1 * ~values.null
         if axis.only is not None:  # in Arrow, since nearly every row may have a label of its own
             own = pc.index_in(labels, pc.cast(list(axis.only), labels.type)).is_valid()
@@ -47,7 +48,7 @@ def bucketed(axis: Axis, column: Column, values: Ordered | Labelled) -> tuple[Bu
 
 def label_buckets(axis: Axis, labels: list[str | None]) -> tuple[Buckets, Ints]:
     """The same for labels, which may repeat. None stands for those that have no bucket of their own."""
-    only = frozenset() if axis.bucket == SKETCH else axis.only
+    only = frozenset() if axis.bucket in (SKETCH, CAP) else axis.only
     labels = labels if only is None else [label if label in only else None for label in labels]
     listed = (*sorted({label for label in labels if label is not None}), *[None] * (None in labels))
     number = {label: bucket for bucket, label in enumerate(listed, start=1)}
@@ -84,7 +85,7 @@ def _spans(axis: Axis, column: Column, keys: Keys) -> tuple[Keys, Keys, Ints]:
         return periods_of(column, keys, axis.bucket, axis.zone)
     if axis.bucket.startswith("["):
         return _between(edge_keys(axis, column), column, keys)
-    if axis.bucket == SKETCH:
+    if axis.bucket in (SKETCH, CAP):
         return _between([], column, keys)
     if axis.bucket == LOG:
         return _log_spans(column, keys)

@@ -153,7 +153,7 @@ def stand_ins(outgrown: Rollup, context: FitContext) -> list[Rollup]:
 
 def serving(candidate: RollupCandidate, part: Part, zone: str) -> Rollup | None:
     """The smallest of a part's rollups that answers within 2%, whatever the literals."""
-    close = [spec for spec, worth in _read(candidate, part.columns, zone) if worth >= CLOSE_WORTH]
+    close = [spec for spec, worth in read_candidate(candidate, part.columns, zone) if worth >= CLOSE_WORTH]
     by_size = sorted(part.rollups, key=lambda own: own.outline.groups)
     able = (own for spec in close for own in by_size if implies(own.grouping, spec.grouping))
     return next((own for own in able if any(_serves(RollupSpec.of(own, 0), spec) for spec in close)), None)
@@ -212,7 +212,7 @@ def _is_idle(rollup: Rollup, rollups: Sequence[Rollup]) -> bool:
     return any(own is not rollup and says_all_of(own, rollup) for own in rollups)
 
 
-def _read(candidate: RollupCandidate, columns: Sequence[Column], zone: str) -> Options:
+def read_candidate(candidate: RollupCandidate, columns: Sequence[Column], zone: str) -> Options:
     measures = tuple(j for j, column in enumerate(columns) if column.name in candidate.measures)
     spec = RollupSpec((), measures, candidate.extremes, True, 0, candidate.squares)
     return [
@@ -223,7 +223,7 @@ def _read(candidate: RollupCandidate, columns: Sequence[Column], zone: str) -> O
 
 def _options(candidates: Iterable[RollupCandidate], context: FitContext) -> list[Options]:
     """Where bytes are not what stands in the way, only those that answer the query's example."""
-    each = [_read(own, context.columns, context.zone) for own in candidates]
+    each = [read_candidate(own, context.columns, context.zone) for own in candidates]
 
     def demands(option: RollupSpec) -> list[Axis | int]:
         """It is answered however a number is cut, but not without any other axis."""

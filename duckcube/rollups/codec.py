@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from duckcube.model.grouping import SKETCH, Axis, Grouping, sketched
+from duckcube.model.grouping import CAP, SKETCH, Axis, Grouping, sketched
 from duckcube.model.layout import (
     require,
 )
@@ -140,7 +140,7 @@ def read_axes(rows: Sequence[RowFields], columns: Sequence[Column]) -> tuple[Gro
         info = row["info"]
         axis = Axis(info.get("column", 0), info.get("bucket", ""), info.get("zone", ""))
         buckets.append(own := _read_buckets(row, columns[axis.column]))
-        is_partial = None in own.labels[-1:] and axis.bucket != SKETCH
+        is_partial = None in own.labels[-1:] and axis.bucket not in (SKETCH, CAP)
         axes.append(
             replace(axis, only=frozenset(each for each in own.labels if each is not None))
             if is_partial

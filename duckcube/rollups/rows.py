@@ -7,6 +7,7 @@ import base64
 import json
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 from weakref import WeakKeyDictionary
 
@@ -15,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from duckcube.learn.tuning import Tuning
-from duckcube.model.grouping import Grouping, read_grouping
+from duckcube.model.grouping import CAP, Axis, Grouping, read_grouping
 from duckcube.model.layout import (
     FIELDS,
     count_digits,
@@ -28,7 +29,7 @@ from duckcube.model.layout import (
     table_rows,
 )
 from duckcube.model.part import Part
-from duckcube.model.rollup import Buckets, Figure, FigureKind, Outline, Rollup
+from duckcube.model.rollup import Buckets, Figure, FigureKind, Outline, Rollup, TopList
 from duckcube.rollups.codec import (
     RowFields,
     read_axes,
@@ -106,10 +107,12 @@ def _unpacked(row: RowFields) -> RowFields:
 
 def write_rollups(part: Part) -> pa.Table:
     rows: list[RowFields] = []
-    for number, rollup in enumerate(part.rollups):
+    listed = [(own, {"top": [k, top.column]}) for k, top in enumerate(part.top_lists) for own in top.rollups]
+    for number, (rollup, more) in enumerate([*((own, {}) for own in part.rollups), *listed]):
         if rollup not in _written:
             _written[rollup] = list(map(_packed, rows_of(rollup, part.columns)))
-        rows += [row | {"id": number} for row in _written[rollup]]
+        head, *others = _written[rollup]
+        rows += [row | {"id": number} for row in (head | {"info": head["info"] | more}, *others)]
 
     def lists(name: str, entry: pa.DataType) -> pa.Array:
         empty = pa.array([], entry)
@@ -130,7 +133,8 @@ def write_rollups(part: Part) -> pa.Table:
     )
 
 
-def read_rollups(table: pa.Table, part: Part) -> tuple[Rollup, ...]:
+def read_rollups(table: pa.Table, part: Part) -> Part:
+    """The part with its rollups, and its top lists."""
     table = table.drop_columns("row").filter(pc.is_in(table["kind"], pa.array(ROLLUP_ROWS)))
     by_number: dict[int, list[RowFields]] = defaultdict(list)
     for row in (table.slice(place, 1) for place in range(len(table))):
@@ -140,10 +144,22 @@ def read_rollups(table: pa.Table, part: Part) -> tuple[Rollup, ...]:
         fields["counts"], fields["texts"] = stored_counts(row), flat_entries(row, "texts").to_pylist()
         by_number[row["id"][0].as_py()].append(fields)
     require(part.clustered_rows or not by_number)
-    return tuple(_rollup_of(rows, part.columns, part.rows) for _, rows in sorted(by_number.items()))
+    found: dict[tuple[int, ...], list[Rollup]] = defaultdict(list)  # by any top list's number and column
+    for _, rows in sorted(by_number.items()):
+        (top,) = (tuple(row["info"].get("top", ())) for row in rows if row["kind"] == "total")
+        found[top].append(_rollup_of(rows, part.columns, None if top else part.rows))
+    rollups, tops = (
+        found.pop((), ()),
+        [TopList(j, heavy, tuple(caps)) for (_, j), (heavy, *caps) in found.items()],
+    )
+    for top in tops:
+        require(Axis(top.column) in top.heavy.grouping and top.caps)
+        require(all(own.grouping[-1] == Axis(top.column, CAP) for own in top.caps))
+    return replace(part, rollups=tuple(rollups), top_lists=tuple(tops))
 
 
-def _rollup_of(rows: Sequence[RowFields], columns: Sequence[Column], source_rows: int) -> Rollup:
+def _rollup_of(rows: Sequence[RowFields], columns: Sequence[Column], source_rows: int | None) -> Rollup:
+    """Of so many rows, unless it is one of a top list."""
     grouping, buckets = read_axes(rows, columns)
     _validate_axes(grouping, buckets, columns)
 
@@ -171,7 +187,7 @@ def _validate_axes(grouping: Grouping, each: Sequence[Buckets], columns: Sequenc
     for axis, buckets in zip(grouping, each, strict=True):
         column, listed = columns[axis.column], [label for label in buckets.labels if label is not None]
         require(isinstance(axis.zone, str) and isinstance(axis.bucket, str))
-        if axis.bucket:
+        if axis.bucket not in ("", CAP):
             read_grouping(axis.describe(columns), columns, axis.zone)
         require(listed == sorted(set(listed)) and None not in buckets.labels[:-1])
         require_labels(column, listed)
@@ -180,8 +196,9 @@ def _validate_axes(grouping: Grouping, each: Sequence[Buckets], columns: Sequenc
         require(((buckets.low >= least) & (buckets.high <= greatest)).all())
 
 
-def _validate(rollup: Rollup, columns: Sequence[Column], rows: int) -> None:
-    require(((rollup.n > 0) & (rollup.n <= rows)).all() and rollup.n.sum() == rows)
+def _validate(rollup: Rollup, columns: Sequence[Column], rows: int | None) -> None:
+    require((rollup.n >= 0).all())
+    require(rows is None or (((rollup.n > 0) & (rollup.n <= rows)).all() and rollup.n.sum() == rows))
     for j, sums in rollup.sums.items():
         require(type(j) is int and j >= 0 and not columns[j].is_label)
         require((sums.valued >= 0).all() and (sums.slack >= 0).all() and np.isfinite(sums.total).all())

@@ -49,6 +49,19 @@ def whole_groups(
     return kept, tuple(table.take(_of_groups(rollup, j, kept)) for j, table in tables.items())
 
 
+def touched_groups(rollup: Rollup, condition: Boxes) -> Bools:
+    """(G,) those that may have a row which meets it."""
+    touched = np.zeros(len(rollup.n), dtype=bool)
+    for box in np.arange(len(condition.query))[:, None]:
+        is_in = np.ones(len(rollup.n), dtype=bool)
+        for axis, buckets, index in (own for own in rollup.axes() if own[0].column in condition.columns):
+            is_in &= (
+                group_of_bucket(buckets, take_boxes(condition.columns[axis.column], box))[0] != NOWHERE
+            )[index]
+        touched |= is_in
+    return touched
+
+
 def _located(
     rollup: Rollup, selections: Mapping[int, Selection], among: Ints | None = None
 ) -> tuple[Ints, dict[int, Ints]] | None:

@@ -23,10 +23,12 @@ from duckcube.learn.sample import candidates, require_same_count
 from duckcube.learn.tasks import SamplingTask, Task
 from duckcube.model.fingerprints import fingerprint_of
 from duckcube.model.layout import declared_column
+from duckcube.model.lookups import LookupTables
 from duckcube.model.part import Part
 from duckcube.model.queries import FittedQuery, RollupCandidate
 from duckcube.model.settings import Settings
 from duckcube.sql import jobs
+from duckcube.sql.lookups import lookup_tables
 from duckcube.sql.models import model_of
 from duckcube.sql.sources import (
     definition_of,
@@ -58,11 +60,12 @@ class ChunkBatcher:
         task: Task[Part | Sequence[Part] | pa.Table],
         columns: Sequence[Column],
         positions: Sequence[int],
+        tables: LookupTables,
         namer: PartNamer | None = None,
     ) -> None:
         """`positions` in a chunk: of the columns' `sources_of`, with any `namer`'s inputs for the first."""
         self.task, self.columns, self.positions, self.namer = task, columns, positions, namer
-        self.chunks: list[Sequence[pa.Array]] = []
+        self.tables, self.chunks = tables, list[Sequence[pa.Array]]()
         self.rows = self.bytes_per_row = 0
         self.sampling = True
 
@@ -112,7 +115,7 @@ class ChunkBatcher:
         read = arrays[: len(self.positions)]
         if self.namer:
             read[: len(self.namer.types)] = [self.namer(read[: len(self.namer.types)])]
-        rows = derived_rows(self.columns, read)
+        rows = derived_rows(self.columns, read, self.tables)
         if self.sampling:
             with _one_at_a_time:
                 self.task.first(rows, arrays[-1].to_numpy())
@@ -157,7 +160,7 @@ class CheckTask(SamplingTask[pa.Table]):
     def _bytes_of(self, rows: Rows) -> int:
         """A sample would not store what it can derive."""
         columns = self.parts[0].columns
-        arrays = rows.to_arrow(columns)[: sum(not column.derivation for column in columns) or None]
+        arrays = rows.to_arrow(columns)[: sum(not column.is_computed for column in columns) or None]
         return parquet_size(pa.table(arrays, names=[str(j) for j in range(len(arrays))]))
 
 
@@ -172,6 +175,7 @@ class Beginning(NamedTuple):
     names: Sequence[str]  # of those that are scanned
     types: Sequence[str]
     probes: Sequence[int]  # of their collations
+    packed: Sequence[Any]  # the rows of the tables that are looked up
 
     @classmethod
     def read(
@@ -185,6 +189,9 @@ class Beginning(NamedTuple):
     @property
     def progress(self) -> Progress:
         return jobs.Reporter(self.task["listener"])
+
+    def tables(self, columns: Sequence[Column]) -> LookupTables:
+        return lookup_tables(columns, self.task["tables"], self.packed)
 
     def positions(self, columns: Sequence[Column]) -> list[int]:
         """In a chunk, of what a model with these columns reads."""
@@ -200,16 +207,17 @@ def _begin(*arguments: Any) -> int:
         require_columns(task["cols"], given.all_names)
         settings, columns = _as_chosen(task, described_columns(names, given.types, given.probes))
         settings, fitted = with_unfitted(settings, given.all_names, columns).apply(columns)
-        size = StoredSize(given.types[: sum(not own.derivation for own in columns)])
-        context = FitContext(replace(settings, part_by=task["part_by"]), fitted, size, given.progress, zone)
+        size = StoredSize(given.types[: sum(not own.is_computed for own in columns)])
+        settings, tables = replace(settings, part_by=task["part_by"]), given.tables(fitted)
+        context = FitContext(settings, fitted, size, given.progress, zone, tables=tables)
         if task["part_by"]:
             fit = PartitionedFit(context)
-            return jobs.begin(ChunkBatcher(fit, fit.columns, [len(names), *range(len(names))]))
-        return jobs.begin(ChunkBatcher(Fit(context), fitted, range(len(names))))
+            return jobs.begin(ChunkBatcher(fit, fit.columns, [len(names), *range(len(names))], tables))
+        return jobs.begin(ChunkBatcher(Fit(context), fitted, range(len(names)), tables))
     model = model_of(given.handle)
-    positions = given.positions(model.columns)
-    work = _task_on(model.parts, task, StoredSize(given.stored_types), given.progress, zone)
-    return jobs.begin(ChunkBatcher(work, model.columns, positions))
+    positions, tables = given.positions(model.columns), given.tables(model.columns)
+    work = _task_on(model.parts, task, StoredSize(given.stored_types), given.progress, zone, tables)
+    return jobs.begin(ChunkBatcher(work, model.columns, positions, tables))
 
 
 def _as_chosen(task: dict[str, Any], scanned: list[Column]) -> tuple[Settings, list[Column]]:
@@ -232,11 +240,16 @@ def _as_chosen(task: dict[str, Any], scanned: list[Column]) -> tuple[Settings, l
 
 
 def _task_on(
-    parts: Sequence[Part], task: dict[str, Any], size: StoredSize, progress: Progress, zone: str
+    parts: Sequence[Part],
+    task: dict[str, Any],
+    size: StoredSize,
+    progress: Progress,
+    zone: str,
+    tables: LookupTables,
 ) -> Task[Any]:
     if task["task"] == "update":
         start = UpdateStart.of(parts, UpdateArguments(*task["arguments"]))
-        return SpooledUpdate(partial(Stream.continuing, start, size, progress, zone))
+        return SpooledUpdate(partial(Stream.continuing, start, size, progress, zone, tables))
     if task["task"] != "audit":
         return CheckTask(parts, size, progress, Check if task["task"] == "check" else SampleBaseline)
 

@@ -6,6 +6,7 @@ The model may come from a stranger, so its SQL runs only in a private database w
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from itertools import chain
 
 import duckdb
 import pyarrow as pa
@@ -14,7 +15,7 @@ from duckcube.ask.model import Model
 from duckcube.expr.derived import runs_anywhere
 from duckcube.expr.syntax import parse_select
 from duckcube.model.queries import FittedQuery, pooled_queries
-from duckcube.rollups.candidates import serving
+from duckcube.rollups.top_lists import kept_for
 from duckcube.sql.models import model_of
 from duckcube.sql.storage import collated_types, rollup_bytes, row_types, typed_columns
 from duckcube.sql.udf import Udf, called_once, rows_type
@@ -90,6 +91,6 @@ def _bytes(query: FittedQuery, model: Model, zone: str) -> int:
     total = 0
     for part in (own.part for own in model.clustered):
         own = next((own for own in part.settings.queries if own.sql == query.sql), query)
-        kept = [serving(candidate, part, zone) for candidate in own.candidates]
-        total += sum(rollup_bytes(part, each) for each in set(kept) if each) if all(kept) else own.bytes
+        kept = [kept_for(candidate, part, zone) for candidate in own.candidates]
+        total += sum(rollup_bytes(part, each) for each in set(chain(*kept))) if all(kept) else own.bytes
     return total

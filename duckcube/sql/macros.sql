@@ -157,7 +157,7 @@ FROM query(__duckcube_value(__duckcube_fit_sql(source, cols, derive, queries, pa
 
 CREATE OR REPLACE TEMP MACRO cube_update(model, new_rows, part := NULL, repeat := false, budget := NULL) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model)), __duckcube_stored AS (FROM __duckcube_stored(model))
-FROM query(__duckcube_value(__duckcube_update_sql(new_rows, {'part': part, 'repeat': repeat, 'budget': budget})));
+FROM query(__duckcube_value(__duckcube_update_sql(model, new_rows, {'part': part, 'repeat': repeat, 'budget': budget})));
 
 CREATE OR REPLACE TEMP MACRO cube_refresh(model, source) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model)), __duckcube_stored AS (FROM __duckcube_stored(model)),
@@ -166,7 +166,7 @@ FROM query(__duckcube_value(__duckcube_refresh_sql(model, source, __duckcube_que
 
 CREATE OR REPLACE TEMP MACRO cube_check(model, source) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model))
-FROM query(__duckcube_value(__duckcube_check_sql(source)));
+FROM query(__duckcube_value(__duckcube_check_sql(model, source)));
 
 CREATE OR REPLACE TEMP MACRO cube_audit(model, source, queries := []) AS TABLE
 WITH __duckcube_given AS (FROM __duckcube_given(model))

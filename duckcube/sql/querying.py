@@ -25,7 +25,7 @@ from duckcube.plan.answering import GROUPS, Merging, excess, is_within
 from duckcube.plan.bind import Options
 from duckcube.plan.cache import cached_sql, note_outcome, require_promising
 from duckcube.plan.catalog import Catalog, Models, handle_sql
-from duckcube.plan.origins import Origin
+from duckcube.plan.origins import Followed
 from duckcube.plan.rules import Plan, plan_query
 from duckcube.plan.wanted_totals import advice_on, lacking_bytes
 from duckcube.sql.following import followed_sql, settled_files
@@ -59,10 +59,8 @@ def _planned(catalog: Catalog, arguments: Any) -> str:
 
     write = partial(cached_sql, text, Options(*options), json.dumps([models, settings, home]), catalog, plan)
     written = streak.remembering(catalog, write) if (streak := streak_of(connection)) else write()
-    handles = {
-        name: (model, own and Origin(*own)) for name, (model, own) in json.loads(written.handles).items()
-    }
-    if streak and written.request and (handle := streak.handle(_key(*next(iter(handles.values()))))):
+    handles = {name: Followed.from_json(own) for name, own in json.loads(written.handles).items()}
+    if streak and written.request and (handle := streak.handle(next(iter(handles.values())).key)):
         merging = Merging(*json.loads(written.options))
         if groups := (_tentative_groups if merging.is_tentative else _groups)(
             handle, written.request, [], merging
@@ -71,39 +69,40 @@ def _planned(catalog: Catalog, arguments: Any) -> str:
         if not merging.is_tentative:
             return str(text)
     sql, ctes = written.sql, []
-    for name, (model, origin) in handles.items():
-        own = _handle_sql(model, origin, Options(*options), catalog, streak)
+    for name, followed in handles.items():
+        own = _handle_sql(followed, Options(*options), catalog, streak)
         # Once only, and apart from the query's own CTEs, which may take the table's name.
-        if origin and (sql.count(name) > 1 or "with" in text.lower()):
+        if followed.origins and (sql.count(name) > 1 or "with" in text.lower()):
             ctes.append(f"{name} AS MATERIALIZED (SELECT {own})")
             own = f"(FROM {name})"
         sql = sql.replace(name, own)
     return f"WITH {', '.join(ctes)} FROM ({sql})" if ctes else sql
 
 
-def _key(model: str, origin: Origin | None) -> str:
-    return json.dumps([model, origin and origin.path])
+def _handle_sql(followed: Followed, options: Options, catalog: Catalog, streak: ReadStreak | None) -> str:
+    model, origins = followed.model, followed.origins
 
-
-def _handle_sql(
-    model: str, origin: Origin | None, options: Options, catalog: Catalog, streak: ReadStreak | None
-) -> str:
     def write() -> str:
-        if not origin:
+        if not origins:
             return handle_sql(model)
-        stored = _handle_sql(model, None, options, catalog, streak)
-        may_fall_back = options.fallback is not False and options.purpose == "answer"
-        first_rows = streak.first_rows(_key(model, origin)) if streak else None
-        return followed_sql(model, stored, origin, catalog, may_fall_back, first_rows)
+        stored = _handle_sql(Followed(model, None, {}), options, catalog, streak)
+        may_fall_back = options.purpose == "answer" and followed.may_fall_back
+        return followed_sql(
+            followed, stored, catalog, may_fall_back, streak.first_rows(followed.key) if streak else None
+        )
 
     if not streak:
         return write()
-    lasts = not origin or bool(origin.tables)
-    if origin and origin.files and streak.is_alone and (files := settled_files(model, origin)):
-        facts = catalog.about(origin.path)
-        streak.watch(_key(model, origin), facts, lambda: settled_files(model, origin) == files)
-        lasts = True
-    return streak.handle_sql(_key(model, origin), model, write, lasts)
+    in_files = [own for own in origins if not own.tables]
+    lasts = not in_files
+    if in_files and streak.is_alone and all(own.files for own in in_files):
+        files = [settled_files(model, own) for own in in_files]
+        if lasts := all(files):
+            facts = {probe: fact for own in in_files for probe, fact in catalog.about(own.path).items()}
+            streak.watch(
+                followed.key, facts, lambda: [settled_files(model, own) for own in in_files] == files
+            )
+    return streak.handle_sql(followed.key, model, write, lasts)
 
 
 def _query_sql(
@@ -228,9 +227,10 @@ def _tentative_groups(
         if merging.shape:
             require_promising(handle + merging.shape)
         asked = prepared(model := model_of(handle), Request.from_json(request), values)
+        has_lists = asked.top and any(part.top_lists for part in model.parts)
         if (
             model.clustered
-            and is_totalled(model, Context(model, asked).grouped)
+            and (has_lists or is_totalled(model, Context(model, asked).grouped))
             and can_merge(asked, cells := find_cells(model, asked))
         ):
             groups = MergedGroups(cells, [Output(*own) for own in merging.outputs], merging.floats)

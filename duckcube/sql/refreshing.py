@@ -16,6 +16,7 @@ from duckcube.plan.origins import find_origin
 from duckcube.sql import jobs
 from duckcube.sql.batching import Beginning, ChunkBatcher
 from duckcube.sql.censuses import NUMBER_SQL, WANTED, CensusSql, Survey
+from duckcube.sql.lookups import tables_of_model
 from duckcube.sql.models import model_of
 from duckcube.sql.rounds import if_scannable, written_in_rounds
 from duckcube.sql.scanning import (
@@ -69,7 +70,7 @@ def _planned_refresh(catalog: Catalog, arguments: Any) -> str:
     either = " UNION ALL ".join(f"({own})" for own in scans)
     sampled = f"SELECT sum(seen) AS seen, max(last_drawn) AS last_drawn FROM ({either})"
     appended = step_sql("__duckcube_has_appended", "__duckcube_started", "SELECT seen FROM __duckcube_fresh")
-    task = task_sql(source, {"narrowed": census.names}, table)
+    task = task_sql(source, {"narrowed": census.names, "tables": tables_of_model(model, catalog)}, table)
     sql = built_in_calls(f"""
         WITH __duckcube_compared AS MATERIALIZED (
             SELECT *, unnest(__duckcube_value(__duckcube_to_refresh(handle, survey)))
@@ -108,7 +109,8 @@ class RefreshJob:
 
     def __init__(self, refresh: Refresh, given: Beginning) -> None:
         self.refresh, self.stored, self.columns = refresh, refresh.parts, refresh.context.columns
-        self.parts = refresh.parts  # with the fresh rows, once those have come
+        self.tables = refresh.context.tables
+        self.parts: Sequence[Part] = refresh.parts  # with the fresh rows, once those have come
         self.namer, self.positions = None, given.positions(self.columns)
         self.narrowed = require_columns(
             [own.name for own in sources_of(self.columns)], given.task["narrowed"]
@@ -117,7 +119,7 @@ class RefreshJob:
             types = dict(zip(given.names, given.types, strict=True))
             self.namer = PartNamer(refresh.part_by, self.columns, types, given.session)
             self.positions[:0] = map(given.names.index, self.namer.types)
-        self.fresh = ChunkBatcher(refresh, refresh.columns, self.positions, self.namer)
+        self.fresh = ChunkBatcher(refresh, refresh.columns, self.positions, self.tables, self.namer)
         self.refit: ChunkBatcher | None = None
 
     def add(self, arrays: Sequence[pa.ChunkedArray]) -> None:
@@ -129,9 +131,9 @@ class RefreshJob:
         if not (task := self.refresh.refit(self.parts)):
             return "nothing"
         if isinstance(task, PartsRefit):
-            self.refit = ChunkBatcher(task, task.columns, self.positions, self.namer)
+            self.refit = ChunkBatcher(task, task.columns, self.positions, self.tables, self.namer)
             return "parts"
-        self.refit = ChunkBatcher(task, self.columns, self.narrowed)
+        self.refit = ChunkBatcher(task, self.columns, self.narrowed, self.tables)
         return "whole"
 
     def between(self, last_drawn: int) -> bool:
@@ -169,8 +171,8 @@ def _begin_refresh(survey: str, totals: Sequence[Sequence[float]], *arguments: A
     found = dict(zip(given.names, given.types, strict=True))
     each = zip(parts[0].columns, given.stored_types, strict=False)
     size = StoredSize([found.get(column.name, own) if own.startswith(_ENUM) else own for column, own in each])
-    zone = given.session.time_zone
-    return jobs.begin(RefreshJob(Refresh(parts, census, named, size, given.progress, zone), given))
+    zone, tables = given.session.time_zone, given.tables(parts[0].columns)
+    return jobs.begin(RefreshJob(Refresh(parts, census, named, size, given.progress, zone, tables), given))
 
 
 def _has_appended(job: pa.ChunkedArray, *after: pa.ChunkedArray) -> pa.Array:

@@ -38,15 +38,15 @@ def written_in_rounds(writer: Writer) -> Callable[[Any], str]:
     return partial(_round, writer.__name__, {}, 0)
 
 
-def probed(con: duckdb.DuckDBPyConnection, work: Callable[[Catalog], T]) -> T:
-    """The same outside a statement, where a connection can be asked at once."""
+def probed(run: Callable[[str], duckdb.DuckDBPyRelation], work: Callable[[Catalog], T]) -> T:
+    """The same outside a statement, where SQL can be `run` at once."""
     catalog = Catalog()
     while True:
         try:
             return work(catalog)
         except Unprobed as unprobed:
             for probe in unprobed.probes:
-                ((text,),) = con.execute(f"SELECT {probe_sql(probe)}").fetchall()
+                ((text,),) = run(f"SELECT {probe_sql(probe)}").fetchall()
                 catalog.known[probe] = digest(probe, text)
 
 

@@ -22,6 +22,7 @@ from duckcube.plan.catalog import Catalog, Unbound, collations_probe, columns_pr
 from duckcube.plan.origins import FileFinder, find_origin
 from duckcube.sql import jobs
 from duckcube.sql.censuses import NUMBER_SQL, CensusSql
+from duckcube.sql.lookups import TableTypes, packed_sql, tables_of_model, tables_to_read
 from duckcube.sql.rounds import if_scannable, written_in_rounds
 from duckcube.sql.sources import (
     COLLATION_PROBE,
@@ -36,9 +37,9 @@ from duckcube.sql.sources import (
     source_path,
     source_sql,
 )
-from duckcube.sql.storage import unfitted_inputs
+from duckcube.sql.storage import lookup_fields, unfitted_inputs
 from duckcube.sql.udf import called_once
-from duckcube.values.column import PART_NAME, Column, kept_collation, sources_of
+from duckcube.values.column import PART_NAME, Column, kept_collation, lookups_of, sources_of
 from duckcube.values.scratch import read_session
 from duckcube.values.text import built_in_calls, sql_name, sql_text
 
@@ -92,7 +93,8 @@ def task_sql(source: Any, task: dict[str, Any], rows: str) -> str:
     return f"""
         {sql_text(described)}, handle, stored_types, __duckcube_query_session(), ({DEFINITIONS_SQL}),
         {_each_column("alias(COLUMNS(*))", table)}, {_each_column("alias(COLUMNS(*))", rows)},
-        {_each_column("typeof(COLUMNS(*))", rows)}, {_each_column(COLLATION_PROBE, rows)}
+        {_each_column("typeof(COLUMNS(*))", rows)}, {_each_column(COLLATION_PROBE, rows)},
+        {packed_sql(task.get("tables", {}))}
     """
 
 
@@ -170,7 +172,9 @@ def _fit_sql(
     wanted = ColumnArguments.read(cols, derive, queries)
     check_part_by(part_by, settings)
     if wanted.is_plain:
-        sql = _fit_scan_sql(source, wanted.cols, settings, part_by) + model_rows_sql("__duckcube_source")
+        sql = _fit_scan_sql(source, wanted.cols, settings, part_by, (), {}) + model_rows_sql(
+            "__duckcube_source"
+        )
         sql = _with_census([source, wanted.cols, caller[0], sql])
     else:
         require_no_pipe(source_sql(source))
@@ -179,9 +183,14 @@ def _fit_sql(
 
 
 def _fit_scan_sql(
-    source: Any, names: Sequence[str], settings: Settings, part_by: str | None, chosen: Sequence[Column] = ()
+    source: Any,
+    names: Sequence[str],
+    settings: Settings,
+    part_by: str | None,
+    chosen: Sequence[Column],
+    tables: TableTypes,
 ) -> str:
-    task: dict[str, Any] = {"task": "fit", "settings": settings.changed(), "cols": names}
+    task: dict[str, Any] = {"task": "fit", "settings": settings.changed(), "cols": names, "tables": tables}
     task |= {"part_by": part_by, "part_name": part_by and part_name_sql(part_by, chosen)}
     if chosen:
         task |= {
@@ -208,7 +217,8 @@ def _chosen_fit_sql(catalog: Catalog, arguments: Any) -> str:
     )
     read = [column.name for column in sources_of(columns)]
     typed = _typed_row(source, columns)
-    sql = _fit_scan_sql(source, read, settings, part_by, columns) + model_rows_sql(typed)
+    tables = tables_to_read(lookups_of(columns).values(), {own.name.lower() for own in columns}, catalog)
+    sql = _fit_scan_sql(source, read, settings, part_by, columns, tables) + model_rows_sql(typed)
     return _with_census([source, read, session, sql])
 
 
@@ -237,42 +247,62 @@ def _described_source(catalog: Catalog, table: str) -> Source:
 def _typed_row(source: str, columns: Sequence[Column]) -> str:
     """No rows, in the type of the model's `row`."""
     fields = [
-        f"NULL::{own.sql_type} AS {sql_name(own.name)}" if own.derivation else sql_name(own.name)
+        f"NULL::{own.plain_type} AS {sql_name(own.name)}" if own.is_computed else sql_name(own.name)
         for own in columns
     ]
     fields += [
         f"{sql_name(own.name)} AS {sql_name(field)}" for field, own in unfitted_inputs(columns).items()
     ]
+    fields += [f"NULL::BOOLEAN AS {sql_name(field)}" for field in lookup_fields(columns)]
     rows = f"SELECT {', '.join(fields)} FROM {source_sql(source)} LIMIT 0"
     return f'(SELECT __duckcube_row AS "row" FROM ({rows}) __duckcube_row)'
 
 
 @called_once("__duckcube_update_sql", pa.string())
-def _update_sql(source: Any, given: Any) -> str:
-    sql = _scan_sql(source, (), {"task": "update", "arguments": UpdateArguments.read(given)}, 0, False)
-    return if_scannable(source, sql + model_rows_sql("__duckcube_stored"))
+def _update_sql(model: Any, source: Any, given: Any) -> str:
+    require_no_pipe(source_sql(source))
+    return if_scannable(source, _planned_update([model, source, UpdateArguments.read(given)]))
 
 
-def _report_sql(source: Any, task: str) -> str:
-    scan = _scan_sql(source, (), {"task": task}, CHECKING_SEED, True)
+@written_in_rounds
+def _planned_update(catalog: Catalog, arguments: Any) -> str:
+    model, source, given = arguments
+    task = {"task": "update", "arguments": given, "tables": tables_of_model(model, catalog)}
+    return _scan_sql(source, (), task, 0, False) + model_rows_sql("__duckcube_stored")
+
+
+def _report_sql(model: Any, source: Any, task: str, catalog: Catalog) -> str:
+    scan = _scan_sql(
+        source, (), {"task": task, "tables": tables_of_model(model, catalog)}, CHECKING_SEED, True
+    )
     return scan + _finished_sql(f"__duckcube_{task}_rows")
 
 
+@written_in_rounds
+def _planned_report(catalog: Catalog, arguments: Any) -> str:
+    model, source, task = arguments
+    return _report_sql(model, source, task, catalog)
+
+
 @called_once("__duckcube_check_sql", pa.string())
-def _check_sql(source: Any) -> str:
-    return _report_sql(source, "check")
+def _check_sql(model: Any, source: Any) -> str:
+    return _planned_report([model, source, "check"])
 
 
 @called_once("__duckcube_audit_sql", pa.string())
 def _audit_sql(model: Any, source: Any, queries: Any, *caller: Any) -> str:
     queries = read_queries(queries)
-    return _query_audit_sql([model, source, queries, *caller]) if queries else _report_sql(source, "audit")
+    return (
+        _query_audit_sql([model, source, queries, *caller])
+        if queries
+        else _planned_report([model, source, "audit"])
+    )
 
 
 @written_in_rounds
 def _query_audit_sql(catalog: Catalog, arguments: Any) -> str:
     model, source, queries, session, home = arguments
-    share = f"FROM ({_report_sql(source, 'baseline')})"
+    share = f"FROM ({_report_sql(model, source, 'baseline', catalog)})"
     return audit_sql(
         queries, model, source, source_sql(source), share, catalog, read_session(session), tuple(home)
     )

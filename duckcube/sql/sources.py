@@ -260,7 +260,7 @@ def choose(
     """For a source of this name. The source's own columns come first, and then the derived ones."""
     derived = _derived(wanted, source, session)
     asked = (
-        advise(_selects_of(wanted.queries), name, source, derived, catalog, session, home)
+        advise(_selects_of(wanted.queries), name, source, derived, wanted.cols, catalog, session, home)
         if wanted.queries
         else None
     )
@@ -277,7 +277,7 @@ def choose(
         cols = [own for own in names if own in advice.cols or find_name(argued, own) is not None] or names[:1]
     else:
         cols = names
-    columns = [*(_fittable(source[own]) for own in cols), *(advice.derived if advice else derived)]
+    columns = [*(_fittable(source[own]) for own in cols), *(advice.computed if advice else derived)]
     if advice:
         settings = _advised(settings, advice, {own.name for own in columns})
     settings, applied = with_unfitted(settings, names, columns).apply(columns)

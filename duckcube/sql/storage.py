@@ -1,10 +1,11 @@
 """Model tables in DuckDB's hands: recognised, typed, written as Parquet, measured, and given to a macro."""
 
+import json
 import os
 import shutil
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -12,13 +13,15 @@ import duckdb
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from duckcube.expr.derived import expressions_of
+from duckcube.expr.terms import column as column_term
 from duckcube.expr.terms import declared
 from duckcube.model.layout import FIELDS, table_rows
 from duckcube.model.part import Part
 from duckcube.model.rollup import Rollup
 from duckcube.rollups.rows import write_rollups
 from duckcube.storage import NOT_A_MODEL, retyped, write_part
-from duckcube.values.column import INPUT_PREFIX, Column, name_list, sources_of
+from duckcube.values.column import INPUT_PREFIX, LOOKUP_PREFIX, Column, lookups_of, name_list, sources_of
 from duckcube.values.disk import require_whole_parquet, temporary_folder
 from duckcube.values.errors import CubeError, checkpoint
 from duckcube.values.rows import plain_array
@@ -39,16 +42,31 @@ def unfitted_inputs(columns: Sequence[Column]) -> dict[str, Column]:
     return {INPUT_PREFIX + own.name: own for own in sources_of(columns) if own.name not in fitted}
 
 
+def lookup_fields(columns: Sequence[Column]) -> list[str]:
+    """The names of more such fields, which tell it of each lookup. They have SQL for each key."""
+    terms = {own.name: column_term(own.name) for own in columns} | expressions_of(columns)
+    each = (
+        replace(own, keys=tuple((theirs, str(terms[ours])) for theirs, ours in own.keys))
+        for own in lookups_of(columns).values()
+    )
+    return [
+        LOOKUP_PREFIX + json.dumps(astuple(own), ensure_ascii=False, separators=(",", ":")) for own in each
+    ]
+
+
 def row_types(columns: Sequence[Column], types: Sequence[str]) -> dict[str, str]:
     """The fields of a model's `row`, given the types of the first ones."""
     inputs = {name: own.plain_type for name, own in unfitted_inputs(columns).items()}
     plain = {column.name: column.plain_type for column in columns} | inputs
+    plain |= dict.fromkeys(lookup_fields(columns), "BOOLEAN")
     return plain | dict(zip(plain, types, strict=False))
 
 
 def collated_types(columns: Sequence[Column], row_types: Mapping[str, str]) -> dict[str, str]:
     """With the collations that Arrow loses. A language's is not known."""
-    collations = {own.name: own.collation for own in sources_of(columns) if "locale" not in own.collation}
+    collations = {
+        own.name: own.collation for own in (*columns, *sources_of(columns)) if "locale" not in own.collation
+    }
     return {
         name: declared(own, collations.get(name.removeprefix(INPUT_PREFIX), ""))
         for name, own in row_types.items()
@@ -129,7 +147,7 @@ class StoredSize:
 
 def rollup_bytes(part: Part, rollup: Rollup) -> int:
     """Those that it takes in a file, beside what any rows would."""
-    rows = write_rollups(replace(part, rollups=(rollup,)))
+    rows = write_rollups(replace(part, rollups=(rollup,), top_lists=()))
     return max(parquet_size(rows) - parquet_size(table_rows("total", 1)), 1)
 
 
@@ -137,7 +155,9 @@ def with_text_rows(part: Part) -> pa.Table:
     """`row` as a JSON object of strings. A UDF has one return type, and SQL can cast this to any STRUCT."""
     table, arrays = write_part(part), part.outliers.to_arrow(part.columns)
     pairs = ", ".join(f"{sql_text(column.name)}, v{j}::VARCHAR" for j, column in enumerate(part.columns))
-    pairs += "".join(f", {sql_text(name)}, NULL" for name in unfitted_inputs(part.columns))
+    pairs += "".join(
+        f", {sql_text(name)}, NULL" for name in (*unfitted_inputs(part.columns), *lookup_fields(part.columns))
+    )
     values = {f"v{j}": array for j, array in enumerate(arrays)}
     (texts,) = select(f"json_object({pairs})::VARCHAR", values, UTC)
     others = pa.nulls(len(table) - len(texts), pa.string())

@@ -67,10 +67,10 @@ class RollupSummary(Summary):
         return replace(part, rollups=(*part.rollups, *more)), context
 
     def write(self, part: Part) -> list[pa.Table]:
-        return [write_rollups(part)] if part.rollups else []
+        return [write_rollups(part)] if part.rollups or part.top_lists else []
 
     def read(self, part: Part, table: pa.Table, info: Mapping[str, Any]) -> Part:
-        return replace(part, rollups=read_rollups(table, part))
+        return read_rollups(table, part)
 
     def tabulate(
         self, part: Part, groups: Mapping[int, Selection], condition: Boxes, figure: Figure | None
@@ -107,7 +107,7 @@ def _with_rows(rollups: Sequence[Rollup], rows: Rows, context: FitContext) -> tu
     """They stay as fine as they are, unless they have grown too large to hold in memory."""
     if not len(rows):
         return tuple(rollups)
-    specs = [RollupSpec.of(rollup, Tuning.most_groups) for rollup in rollups]
+    specs = [RollupSpec.of(rollup, len(rows)) for rollup in rollups]
     new, grown = count_rollups(context.columns, specs, rows), []
     for old in rollups:
         alike, both = [r for r in new if r.grouping == old.grouping], None
@@ -162,7 +162,7 @@ def _sources(wanted: Rollup, rollups: Sequence[Rollup]) -> list[Rollup]:
 
 def _left_by(part: Part, context: FitContext) -> FitContext:
     """For its density, beside about the bytes that its totals will take once they are settled."""
-    context = context.holding(named := _kept_bytes(part, context))
+    context = context.holding(named := kept_bytes(part, context))
     room = context.allocation.room
     automatic = sum(forecast_bytes(rollup, room) for rollup in part.rollups if not rollup.named)
     reserved = named + min(automatic, Tuning.totals_share * room)
@@ -193,7 +193,7 @@ def _settled(part: Part, context: FitContext) -> tuple[Part, FitContext]:
         kept = [*named, *granted(candidates, context, taken, part.rows)]
         rollups = [*kept, *(replace(own, named=False) for own in rollups if all(own is not k for k in kept))]
     if context.may_grow:
-        context = context.holding(_kept_bytes(replace(part, rollups=tuple(rollups)), context))
+        context = context.holding(kept_bytes(replace(part, rollups=tuple(rollups), top_lists=()), context))
     settings = replace(context.settings, queries=part.settings.queries)
     return replace(part, settings=settings, rollups=_chosen(rollups, context.allocation)), context
 
@@ -203,7 +203,7 @@ def outgrown(part: Part, context: FitContext) -> CubeError:
     names = " and ".join(dict.fromkeys(repr(describe(own.grouping, part.columns)) for own in named_of(part)))
     kept = f"its totals by {brief(names, 200)}" if names else "a record of its batches"
     # Twice, so that the next update is not refused too.
-    enough = min(2 * (context.overhead + _kept_bytes(part, context)), LARGEST_BUDGET)
+    enough = min(2 * (context.overhead + kept_bytes(part, context)), LARGEST_BUDGET)
     is_larger = enough > context.settings.budget
     larger = f"Update with budget := '{ceil(enough / 1000)}KB', or" if is_larger else "So"
     return CubeError(
@@ -212,11 +212,14 @@ def outgrown(part: Part, context: FitContext) -> CubeError:
     )
 
 
-def _kept_bytes(part: Part, context: FitContext) -> float:
-    """Of its named totals. They are measured where the budget follows them, or must never give them up."""
-    if not ((context.is_update or context.may_grow) and (named := tuple(map(with_rounded, named_of(part))))):
+def kept_bytes(part: Part, context: FitContext) -> float:
+    """Of its named totals and top lists. They are measured if the budget follows them, or may not drop them."""
+    named = tuple(map(with_rounded, named_of(part)))
+    if not ((context.is_update or context.may_grow) and (named or part.top_lists)):
         return named_bytes(part.rollups, context.allocation)
-    return max(context.size(replace(part, rollups=named)) - context.size(replace(part, rollups=())), 0)
+    return max(
+        context.size(replace(part, rollups=named)) - context.size(replace(part, rollups=(), top_lists=())), 0
+    )
 
 
 def _too_many_groups(name: str) -> CubeError:

@@ -4,9 +4,10 @@ Languages agree on which texts are equal, and differ in their order, which a mod
 """
 
 import re
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 from duckcube.values.errors import CubeError
 from duckcube.values.text import brief, sql_name
@@ -32,6 +33,7 @@ TEXT_TYPES = frozenset({"VARCHAR", "ENUM"})
 LABEL_TYPES = TEXT_TYPES | {"BOOLEAN", "UUID"}
 STORED_AS = {"ENUM": "VARCHAR", "TIMESTAMP_S": "TIMESTAMP"}  # what Parquet makes of these
 INPUT_PREFIX = "__duckcube_input_"  # of the fields of a model's `row` that give unfitted inputs their types
+LOOKUP_PREFIX = "__duckcube_lookup_"  # of those that describe its lookups, in JSON
 _PLAIN_TYPES = frozenset(INTEGER_RANGES) | FLOAT_TYPES | TEMPORAL_TYPES | LABEL_TYPES
 _DECIMAL = re.compile(r"DECIMAL\(([1-9][0-9]?),([1-9]?[0-9])\)")
 _TEXT_SETTINGS = ("time_zone", "calendar", "default_collation", "default_order", "default_null_order")
@@ -82,6 +84,37 @@ class Derivation:
 
 
 @dataclass(frozen=True)
+class Lookup:
+    """A join to another table by a key. Its columns in a model are `name.column`, and `name.*` for its `match`."""
+
+    name: str
+    table: tuple[str, ...]  # as the queries name it
+    keys: tuple[tuple[str, str], ...]  # each a column of that table, and the model's column that it equals
+    # All the table's columns, each with its type and collation, for a query to be read once the table is gone.
+    columns: tuple[tuple[str, str, str], ...] = field(default=(), compare=False)
+
+    @classmethod
+    def from_json(cls, fields: Any) -> "Lookup":
+        name, table, keys, columns = fields
+        own = cls(name, tuple(table), tuple((a, b) for a, b in keys), tuple((a, b, c) for a, b, c in columns))
+        texts = [name, *table, *(text for each in (*keys, *columns) for text in each)]
+        if not (table and keys and all(isinstance(text, str) and "\0" not in text for text in texts)):
+            raise CubeError("A looked-up column is damaged. Fit the model again.")
+        return own
+
+    @property
+    def match(self) -> str:
+        """A BOOLEAN: whether a row has one. It is NULL if the row has several, or was not looked up."""
+        return self.column("*")
+
+    def column(self, theirs: str) -> str:
+        return f"{self.name}.{theirs}"
+
+    def theirs(self, column: str) -> str:
+        return column.removeprefix(self.column(""))
+
+
+@dataclass(frozen=True)
 class Column:
     """Construction checks every field, so `sql_type` and `collation` are safe to write into SQL."""
 
@@ -90,6 +123,7 @@ class Column:
     categorical: bool = False  # a number that is a label, such as a zone id
     collation: str = ""  # one of COLLATIONS
     derivation: Derivation | None = None
+    lookup: Lookup | None = None
 
     def __post_init__(self) -> None:
         if not all(isinstance(text, str) for text in (self.name, self.sql_type, self.collation)):
@@ -119,6 +153,11 @@ class Column:
     def plain_type(self) -> str:
         """A model does not keep an ENUM's members, and neither does Parquet."""
         return "VARCHAR" if self.sql_type == "ENUM" else self.sql_type
+
+    @property
+    def is_computed(self) -> bool:
+        """Whether it is no column of the source."""
+        return bool(self.derivation or self.lookup)
 
     @cached_property
     def is_label(self) -> bool:
@@ -157,11 +196,15 @@ class Column:
 
 def sources_of(columns: Sequence[Column]) -> list[Column]:
     """The source's own columns that a model with these reads: the fitted ones, and then the other inputs."""
-    found = {column.name: column for column in columns if not column.derivation}
+    found = {column.name: column for column in columns if not column.is_computed}
     for column in columns:
         for each in column.derivation.inputs if column.derivation else ():
             found.setdefault(each.name, each)
-    return list(found.values())
+    return [column for column in found.values() if not column.lookup]
+
+
+def lookups_of(columns: Iterable[Column]) -> dict[str, Lookup]:
+    return {own.lookup.name: own.lookup for own in columns if own.lookup and own.name == own.lookup.match}
 
 
 def is_supported(sql_type: str) -> bool:

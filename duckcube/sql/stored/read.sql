@@ -3,7 +3,7 @@
 -- These macros answer from the density alone, so they pass over the rows of totals and of queries.
 packed AS MATERIALIZED (
     SELECT *, row_number() OVER () AS row_id FROM duckcube_sql_table
-    WHERE coalesce(kind, '') NOT IN ('total', 'axis', 'measure', 'query', 'lookup', 'top')
+    WHERE coalesce(kind, '') NOT IN ('total', 'axis', 'measure', 'query', 'lookup')
 ),
 
 -- A number's octal digits come lowest first, with 8 added to all but the last.
