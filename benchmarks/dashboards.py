@@ -16,12 +16,14 @@ from duckcube.values.text import sql_text, sql_texts
 
 ROWS, DAYS = 60_000_000, 730
 TABLES = """
-    CREATE MACRO chance(i, salt) AS hash(i, salt) / 2 ** 64;
-    CREATE TABLE sales AS SELECT TIMESTAMP '2023-01-01' + to_seconds(i // 4 * 4 * {days} * 86_400 // {rows}) AS sold_at,
+    CREATE MACRO chance(i, salt) AS hash(hash(i, salt)) / 2 ** 64;
+    CREATE TABLE sales AS
+    SELECT TIMESTAMP '2023-01-01' + to_seconds(i // 4 * 4 * {days} * 86_400 // {rows}) AS sold_at,
         strftime(sold_at, '%Y%m%d')::INTEGER AS date_key, i // 4 AS order_id,
         floor(exp(chance(i, 1) * ln({ids} // 5)))::INTEGER AS product_id,
         'c' || floor({ids} * chance(i // 4, 2) ** 2)::INTEGER AS customer_id,
-        floor(200 * chance(i // 4, 3) ** 1.5)::SMALLINT AS store_id, (1 + 9 * chance(i, 4) ** 3)::TINYINT AS quantity,
+        floor(200 * chance(i // 4, 3) ** 1.5)::SMALLINT AS store_id, (1 + 9 * chance(i,
+            4) ** 3)::TINYINT AS quantity,
         (quantity * exp(4 * chance(i, 5)))::DECIMAL(9, 2) AS amount, 20 / (1 - chance(i, 6)) ** 0.6 AS latency
     FROM range({rows}) r(i);
     CREATE TABLE products AS SELECT i::INTEGER AS product_id, 'category ' || hash(i) % 120 AS category,
@@ -41,19 +43,24 @@ CHARTS = {
     "headline figures": f"SELECT sum(amount), count(*), count(DISTINCT customer_id) FROM sales {SINCE}",
     "daily revenue": f"SELECT sold_at::DATE, sum(amount) FROM sales {SINCE} GROUP BY 1",
     "daily customers": f"SELECT sold_at::DATE, count(DISTINCT customer_id) FROM sales {SINCE} GROUP BY 1",
-    "monthly basket": f"SELECT date_trunc('month', sold_at), sum(amount) / count(DISTINCT order_id) FROM sales {SINCE} GROUP BY 1",
+    "monthly basket": f"""SELECT date_trunc('month', sold_at), sum(amount) / count(DISTINCT order_id)
+        FROM sales {SINCE} GROUP BY 1""",
     "departments": f"SELECT department, sum(amount), avg(quantity) FROM sales {PRODUCTS} {SINCE} GROUP BY 1",
-    "top categories": f"SELECT category, sum(amount) FROM sales {PRODUCTS} {SINCE} GROUP BY 1 ORDER BY 2 DESC LIMIT 10",
-    "top products": f"SELECT product_id, name, sum(amount) FROM sales {PRODUCTS} {SINCE} GROUP BY ALL ORDER BY 3 DESC LIMIT 10",
+    "top categories": f"""SELECT category, sum(amount) FROM sales {PRODUCTS} {SINCE}
+        GROUP BY 1 ORDER BY 2 DESC LIMIT 10""",
+    "top products": f"""SELECT product_id, name, sum(amount) FROM sales {PRODUCTS} {SINCE}
+        GROUP BY ALL ORDER BY 3 DESC LIMIT 10""",
     "top stores": f"SELECT store_id, sum(amount) FROM sales {SINCE} GROUP BY 1 ORDER BY 2 DESC LIMIT 10",
-    "segments by week": f"SELECT date_trunc('week', sold_at), segment, sum(amount) FROM sales {CUSTOMERS} {SINCE} GROUP BY ALL",
+    "segments by week": f"""SELECT date_trunc('week', sold_at), segment, sum(amount)
+        FROM sales {CUSTOMERS} {SINCE} GROUP BY ALL""",
     "four dimensions": f"""
         SELECT year, region, segment, sum(amount) FROM sales {PRODUCTS} {STORES} {CUSTOMERS} {DATES}
         WHERE department = 'department 3' AND day >= '{{first}}' GROUP BY ALL""",
     "daily p95": f"SELECT sold_at::DATE, quantile_cont(latency, 0.95) FROM sales {SINCE} GROUP BY 1",
     "spread by region": f"SELECT region, max(amount), stddev(amount) FROM sales {STORES} {SINCE} GROUP BY 1",
 }
-ROLLUP = f"CREATE TABLE rollup AS SELECT sold_at::DATE AS sold_at, department, sum(amount) AS amount, sum(quantity) AS quantity, count(*) AS n FROM sales {PRODUCTS} GROUP BY ALL"
+ROLLUP = f"""CREATE TABLE rollup AS SELECT sold_at::DATE AS sold_at, department, sum(amount) AS amount,
+    sum(quantity) AS quantity, count(*) AS n FROM sales {PRODUCTS} GROUP BY ALL"""
 ON_THE_ROLLUP = f"SELECT department, sum(amount), sum(quantity) / sum(n) FROM rollup {SINCE} GROUP BY 1"
 FIRSTS = [date(2023, 1, 2) + timedelta(5 * step) for step in range(31)]
 FIT = (
@@ -126,7 +133,8 @@ def measure():
             run = running(con)
             summarize = seconds(partial(run, "SUMMARIZE sales"))
             run(
-                f"CREATE TABLE nine AS {FIT.format('sales').removesuffix(')')}, part_by := 'order_id * 36 // {ROWS}')"
+                f"""CREATE TABLE nine AS {FIT.format("sales").removesuffix(")")},
+                    part_by := 'order_id * 36 // {ROWS}')"""
             )
             run(f"COPY cube TO '{folder}/cube.parquet' (COMPRESSION zstd)")
             settle(run)

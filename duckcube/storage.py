@@ -18,7 +18,7 @@ import pyarrow.compute as pc
 from duckcube.model.calibration import AGGREGATES, CONFIDENCES, KINDS, weight_count
 from duckcube.model.fingerprints import FINGERPRINTS, MARK_DIGITS, Fingerprints, fingerprint_of, row_hashes
 from duckcube.model.grouping import read_grouping
-from duckcube.model.hashing import checksum
+from duckcube.model.hashing import checksum, hash_fields, hash_values, mix
 from duckcube.model.layout import (
     FIELDS,
     LARGEST_EXACT_DOUBLE,
@@ -36,10 +36,11 @@ from duckcube.model.part import FORMAT, Part, Report
 from duckcube.model.queries import FittedQuery, RollupCandidate, candidates_in
 from duckcube.model.settings import USUAL_BUDGET, Settings, read_names
 from duckcube.summaries.kinds import summaries_of
+from duckcube.summaries.narrowing import without_lookups
 from duckcube.summaries.outliers import read_outliers
-from duckcube.values.column import Column, case_and_accents, sources_of
+from duckcube.values.column import Column, case_and_accents, own_width, sources_of
 from duckcube.values.errors import CubeError
-from duckcube.values.rows import plain_array
+from duckcube.values.rows import Rows, plain_array
 from duckcube.values.text import brief
 
 T = TypeVar("T")
@@ -60,12 +61,17 @@ def write_part(part: Part) -> pa.Table:
     table = pa.concat_tables(blocks).combine_chunks()
     others = len(table) - len(part.outliers)
     is_outlier = np.arange(len(table)) >= others
-    digest = checksum(hash_rows(table, is_outlier, part.outliers))
+    digest = checksum(hash_rows(table, is_outlier, Rows(part.outliers.columns[: own_width(part.columns)])))
     table = table.set_column(0, "part", pa.repeat(part.settings.part or digest, len(table)))
     digests = pa.concat_arrays([pa.array([digest]), pa.nulls(len(table) - 1, pa.string())])
     table = table.set_column(FIELDS.get_field_index("checksum"), "checksum", digests)
     whole = pa.StructArray.from_arrays(part.outliers.to_arrow(part.columns), [c.name for c in part.columns])
     return table.append_column("row", pa.concat_arrays([pa.nulls(others, whole.type), whole]))
+
+
+def _outliers_checksum(outliers: Rows) -> str:
+    """With what they have looked up, which the part's own leaves out, since an older table would drop it."""
+    return checksum(mix(hash_fields(list(map(hash_values, outliers.columns)))))
 
 
 def _query_rows(queries: Sequence[FittedQuery]) -> pa.Table:
@@ -91,6 +97,7 @@ def _part_info(part: Part) -> str:
             "totals": own.totals,
             "no_totals": own.totals == (),
             "part_by": own.part_by,
+            "outliers_checksum": own.looked_up and _outliers_checksum(part.outliers),
             "looked_up": [[name, rows, f"{fingerprint:016x}"] for name, rows, fingerprint in own.looked_up],
             "unfitted": own.unfitted,
             "all_fitted": own.unfitted == (),
@@ -123,10 +130,20 @@ def _read_parts(table: pa.Table) -> list[Part]:
     names = sorted(table["part"].unique().to_pylist())
     tables = {name: rows_where(table, "part", name) for name in names}
     columns = {name: _guarded(name, partial(_declared_columns, name, rows)) for name, rows in tables.items()}
+    added = {name: own[own_width(own) :] for name, own in columns.items()}
+    fields = set(table["row"].type.names)
+    has_lookups = len(set(added.values())) == 1 and all(own.name in fields for own in added[names[0]])
+    columns = {name: own if has_lookups else own[: own_width(own)] for name, own in columns.items()}
     shared = columns[names[0]]
     for name in names[1:]:
         shared = _common_columns(names[0], shared, name, columns[name])
-    return [_guarded(name, partial(_part, name, tables[name], shared)) for name in names]
+
+    def read(name: str) -> Part:
+        if has_lookups:
+            return _part(name, tables[name], shared, True)
+        return without_lookups(_part(name, tables[name], shared + added[name], False))
+
+    return [_guarded(name, partial(read, name)) for name in names]
 
 
 def _require_known_format(table: pa.Table) -> None:
@@ -217,7 +234,7 @@ def _common_columns(
     return ours
 
 
-def _part(name: str, table: pa.Table, columns: tuple[Column, ...]) -> Part:
+def _part(name: str, table: pa.Table, columns: tuple[Column, ...], has_lookups: bool) -> Part:
     head = rows_where(table, "kind", "part").drop_columns("row").to_pylist()[0]
     info = json.loads(head["info"])
     kinds = Counter(table["kind"].to_pylist())
@@ -227,9 +244,13 @@ def _part(name: str, table: pa.Table, columns: tuple[Column, ...]) -> Part:
             raise _damaged(name, f"rows are {cause}: it has {kinds[kind]} {kind} rows instead of {wanted}")
 
     is_outlier = pc.equal(table["kind"], "outlier").fill_null(False).to_numpy()
-    outliers = read_outliers(table.filter(is_outlier), columns)
-    hashes = hash_rows(table, is_outlier, outliers)
-    if checksum(hashes) != head["checksum"]:
+    width = own_width(columns)
+    outliers = read_outliers(table.filter(is_outlier), columns if has_lookups else columns[:width])
+    hashes = hash_rows(table, is_outlier, Rows(outliers.columns[:width]))
+    is_intact = len(outliers.columns) == width or _outliers_checksum(outliers) == info.get(
+        "outliers_checksum"
+    )
+    if checksum(hashes) != head["checksum"] or not is_intact:
         raise _damaged(name, "its checksum does not match, so rows are missing, doubled or edited")
     # Sums of doubles depend on their order, and answers must not.
     table = table.take(np.argsort(hashes, kind="stable"))
@@ -239,6 +260,10 @@ def _part(name: str, table: pa.Table, columns: tuple[Column, ...]) -> Part:
         )
     outliers = outliers.take(np.argsort(hashes[is_outlier], kind="stable"))
 
+    lacking = columns[len(outliers.columns) :]
+    outliers = Rows(
+        outliers.columns + Rows.from_arrow(lacking, [pa.nulls(len(outliers))] * len(lacking)).columns
+    )
     report = Report(**{field.name: info[field.name] for field in fields(Report) if field.name in info})
     part = Part.exact(_settings(name, info, table), columns, outliers)
     part = replace(part, report=report, fingerprints=_fingerprints(info, part), format=head["format"])

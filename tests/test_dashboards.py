@@ -11,11 +11,14 @@ SINCE = "WHERE ts >= '2024-01-20'"
 EXACT = [
     f"SELECT ts::DATE, avg(amount), avg(latency) FROM events {SINCE} GROUP BY 1",
     "SELECT ts::DATE, sum(amount) FROM events WHERE kind = 'buy' AND shop_id = 3 GROUP BY 1",
-    f"SELECT kind, min(amount), max(latency), max(ts), min(-amount), stddev(latency), var_pop(amount) FROM events {SINCE} GROUP BY 1",
+    f"""SELECT kind, min(amount), max(latency), max(ts), min(-amount), stddev(latency), var_pop(amount)
+        FROM events {SINCE} GROUP BY 1""",
     "SELECT variance(latency) FROM events",
-    f"SELECT week(ts), count(DISTINCT user_id), count(DISTINCT user_id) FILTER (kind = 'buy') FROM events {SINCE} GROUP BY 1",
+    f"""SELECT week(ts), count(DISTINCT user_id), count(DISTINCT user_id) FILTER (kind = 'buy')
+        FROM events {SINCE} GROUP BY 1""",
     "SELECT kind, shop_id, count(DISTINCT user_id) FROM events GROUP BY CUBE (1, 2)",
-    "SELECT kind, median(amount), quantile_disc(amount, [0, 0.9, 1]), quantile_cont(-amount, 0.33) FROM events GROUP BY 1",
+    """SELECT kind, median(amount), quantile_disc(amount, [0, 0.9, 1]), quantile_cont(-amount, 0.33)
+        FROM events GROUP BY 1""",
     *(
         f"SELECT {day}, count(*), sum(amount) FROM events WHERE {since} GROUP BY 1"
         for day, since in [
@@ -34,7 +37,8 @@ EXACT = [
     ),
     """SELECT m, count(*), sum(amount) FROM range(DATE '2024-01-20', DATE '2024-07-01', INTERVAL 1 MONTH) r(m)
         JOIN events ON ts >= m - INTERVAL 2 MONTH AND ts < m GROUP BY 1""",
-    """SELECT d, count(DISTINCT user_id) FROM generate_series(DATE '2024-01-20', DATE '2024-03-01', INTERVAL 9 DAY) r(d)
+    """SELECT d, count(DISTINCT user_id) FROM generate_series(DATE '2024-01-20', DATE '2024-03-01',
+        INTERVAL 9 DAY) r(d)
         LEFT JOIN events ON ts BETWEEN d - INTERVAL 7 DAY AND d GROUP BY 1""",
 ]
 SESSIONS = "SELECT {}, count(DISTINCT session_id) AS n FROM events " + SINCE + " GROUP BY 1"
@@ -129,7 +133,8 @@ def test_a_top_list_is_proven_or_left_to_the_table(star):
         assert_same(star, query, approx(query, "max_error := 0"))
     # A value that was rare takes the lead, with its debts cancelled.
     star.execute(
-        "INSERT INTO events (ts, product_id, amount) VALUES ('2024-02-01', 8_999, 9e5), ('2024-02-01', 8_998, -9e5)"
+        """INSERT INTO events (ts, product_id, amount) VALUES ('2024-02-01', 8_999, 9e5), ('2024-02-01',
+            8_998, -9e5)"""
     )
     for step in ("SELECT 1", "CREATE OR REPLACE TABLE m AS FROM cube_refresh('m', 'events')"):
         rows(star, step)
@@ -156,7 +161,8 @@ def test_they_add_up_across_parts_and_updates(con, way):
             con.execute(f"{'INSERT INTO m' if place else 'CREATE TABLE m AS'} FROM {fitted}")
     if way == "refitted":
         con.execute(
-            "DELETE FROM events WHERE session_id = 9; CREATE OR REPLACE TABLE m AS FROM cube_refresh('m', 'events')"
+            """DELETE FROM events WHERE session_id = 9; CREATE OR REPLACE TABLE m AS FROM cube_refresh('m',
+                'events')"""
         )
     for query in exact:
         assert_exact(con, other_literals(query))

@@ -7,6 +7,7 @@ from contextlib import nullcontext
 
 import pytest
 from knobs import numpy_kernels
+from referee import one
 from stored_format import HASHED, WORD, hashed, mix
 
 FACTOR = 0xD6E8FEB86659FD93
@@ -110,3 +111,25 @@ def test_the_fingerprint_follows_the_specification(con, kernels, arguments):
             f"SELECT info FROM cube_fit('source', categorical := ['zone'], {arguments}) WHERE kind = 'part'"
         ).fetchall()
     assert (json.loads(info)["fingerprint"], json.loads(info)["batches"]) == (expected, expected[:10])
+
+
+def test_a_sketch_is_as_the_page_says(con):
+    """Its hash, its registers and their ranks, which later parts and updates must share."""
+    word, factor = WORD, FACTOR
+
+    def step(x):
+        return (x ^ x >> 32) * factor % word
+
+    def hash_of(label):
+        own = 0xE17A1465 ^ len(label) * 0xC6A4A7935BD1E995 % word
+        own = step(step((own ^ int.from_bytes(label.encode(), "little")) * factor % word))
+        return mix(own ^ own >> 32)
+
+    assert f"{hash_of('JFK'):016x}" == "b15f2299d46b2557"
+    con.execute("CREATE TABLE t AS SELECT 'k' || i AS k FROM range(3_000) r(i)")
+    con.execute("CREATE TABLE m AS FROM cube_fit('t', outliers := 0, clusters := 1, totals := ['k=sketch'])")
+    ranks = {}
+    for own in (hash_of(f"k{i}") for i in range(3_000)):
+        ranks[own % 2**14] = max(ranks.get(own % 2**14, 0), 51 - (own >> 14).bit_length())
+    lists = "SELECT list_zip(counts_16, counts_1) FROM m WHERE info LIKE '%figure%sketch%'"
+    assert [16 * high + low for high, low in one(con, lists)] == [ranks[own] for own in sorted(ranks)]

@@ -17,37 +17,49 @@ BY_DEPARTMENT = """
 """
 BY_COUNTRY = """
     SELECT country, plan, brand, month, count(*), sum(amount) FROM events JOIN users USING (user_id)
-    JOIN cities USING (city_id) LEFT JOIN products ON id = product_id JOIN dates ON key = date_key GROUP BY ALL
+    JOIN cities USING (city_id) LEFT JOIN products ON id = product_id JOIN dates ON key = date_key
+        GROUP BY ALL
 """
 FITTED = [
     BY_DEPARTMENT,
     BY_COUNTRY,
-    "SELECT tier, brand, department, kind, count(*), sum(amount) FROM events, products WHERE id = product_id GROUP BY ALL",
-    "SELECT is_weekend, sum(amount * cost) FROM events JOIN products ON id = product_id JOIN dates ON day = ts::DATE GROUP BY 1",
+    """SELECT tier, brand, department, kind, count(*), sum(amount) FROM events, products
+        WHERE id = product_id GROUP BY ALL""",
+    """SELECT is_weekend, sum(amount * cost) FROM events JOIN products ON id = product_id
+        JOIN dates ON day = ts::DATE GROUP BY 1""",
 ]
 PRODUCT = "id = product_id"
 WRITTEN_OTHERWISE = [
-    f"SELECT department, sum(amount) FROM products JOIN events ON {PRODUCT} WHERE ts < '2024-03-05' GROUP BY 1",
+    f"""SELECT department, sum(amount) FROM products JOIN events ON {PRODUCT} WHERE ts < '2024-03-05'
+        GROUP BY 1""",
     f"SELECT department, sum(amount) FROM products, events WHERE brand = 'own' AND {PRODUCT} GROUP BY 1",
     f"SELECT tier, count(*), count(id), count(tier) FROM events LEFT JOIN products ON {PRODUCT} GROUP BY 1",
-    f"SELECT tier, count(*) FROM products RIGHT JOIN events ON {PRODUCT} AND kind = 'buy' AND tier > 1 GROUP BY 1",
+    f"""SELECT tier, count(*) FROM products RIGHT
+        JOIN events ON {PRODUCT} AND kind = 'buy' AND tier > 1 GROUP BY 1""",
     f"SELECT kind, count(*) FROM events LEFT JOIN products p ON {PRODUCT} WHERE p.id IS NULL GROUP BY 1",
     f"SELECT kind, count(*) FROM events SEMI JOIN products ON {PRODUCT} AND tier = 2 GROUP BY 1",
     f"SELECT kind, count(*) FROM events ANTI JOIN products ON {PRODUCT} AND tier = 2 GROUP BY 1",
     "SELECT count(*) FROM events WHERE product_id IN (SELECT id FROM products WHERE department LIKE '%3')",
-    "SELECT count(*) FROM events WHERE kind = 'buy' OR product_id IN (SELECT DISTINCT id FROM products WHERE tier = 1)",
-    "SELECT sum(amount) FILTER (product_id IN (SELECT id FROM products WHERE tier > 1)), count(*) FROM events",
+    """SELECT count(*) FROM events WHERE kind = 'buy' OR product_id IN (SELECT DISTINCT id
+        FROM products WHERE tier = 1)""",
+    """SELECT sum(amount) FILTER (product_id IN (SELECT id FROM products WHERE tier > 1)), count(*)
+        FROM events""",
     """SELECT count(*) FROM events WHERE user_id IN (
-        SELECT user_id FROM users WHERE city_id IN (SELECT city_id FROM cities WHERE country = 'country 1'))""",
+        SELECT user_id FROM users WHERE city_id IN (SELECT city_id FROM cities
+            WHERE country = 'country 1'))""",
     f"""WITH p AS (SELECT id, upper(department) AS d, 1 AS one FROM products WHERE tier < 3)
         SELECT d, one, count(*) FROM events LEFT JOIN p ON {PRODUCT} GROUP BY ALL""",
     """SELECT country, count(*) FROM cities c, users u, events e
         WHERE c.city_id = u.city_id AND u.user_id = e.user_id GROUP BY 1""",
-    """SELECT plan, country, count(*) FROM events LEFT JOIN (users JOIN cities USING (city_id)) USING (user_id)
+    """SELECT plan, country, count(*) FROM events LEFT JOIN (users
+        JOIN cities USING (city_id)) USING (user_id)
         GROUP BY ALL""",
-    "SELECT plan, country, count(*) FROM events NATURAL LEFT JOIN users LEFT JOIN cities USING (city_id) GROUP BY ALL",
-    f"SELECT brand, department, sum(amount) FROM events JOIN products ON {PRODUCT} GROUP BY ROLLUP (1, 2) ORDER BY 1, 2",
-    f"SELECT max(brand), count(DISTINCT department) FROM (FROM events JOIN products ON {PRODUCT}) WHERE kind = 'buy'",
+    """SELECT plan, country, count(*) FROM events NATURAL LEFT JOIN users LEFT
+        JOIN cities USING (city_id) GROUP BY ALL""",
+    f"""SELECT brand, department, sum(amount) FROM events JOIN products ON {PRODUCT} GROUP BY ROLLUP (1,
+        2) ORDER BY 1, 2""",
+    f"""SELECT max(brand), count(DISTINCT department) FROM (FROM events JOIN products ON {PRODUCT})
+        WHERE kind = 'buy'""",
     f"""SELECT label, count(*) FROM events JOIN products ON {PRODUCT}
         JOIN (VALUES (1, 'a'), (1, 'b'), (2, 'c')) v(n, label) ON n = tier GROUP BY 1""",
 ]
@@ -154,7 +166,8 @@ def test_random_histories_of_both_tables(tmp_path):
                     [
                         f"INSERT INTO events {EVENTS.format(last, last := last + 20)}",
                         f"INSERT INTO events (ts, product_id, amount) VALUES ('2024-01-05', {key}, 1)",
-                        f"INSERT INTO products (id, department) SELECT {key}, 'new' WHERE {key} NOT IN (SELECT id FROM products)",
+                        f"""INSERT INTO products (id, department) SELECT {key}, 'new'
+                            WHERE {key} NOT IN (SELECT id FROM products)""",
                         f"UPDATE products SET department = 'd{step}' WHERE id = {key}",
                         f"DELETE FROM products WHERE id = {key}",
                         *["CREATE OR REPLACE TABLE m AS FROM cube_refresh('m', 'events')"] * 2,
@@ -171,13 +184,17 @@ def test_random_histories_of_both_tables(tmp_path):
 def test_keys_of_any_kind(con, arguments):
     con.execute(
         """
-        CREATE TABLE events AS SELECT i % 7 AS a, 'k' || i % 3 AS b, (i % 5)::HUGEINT << 70 AS huge, i % 4 AS c,
-            md5((i % 6)::VARCHAR)::UUID AS uuid, (['A', 'a'][1 + i % 2]) COLLATE nocase AS folded FROM range(300) r(i);
-        CREATE TABLE "it's pairs" AS SELECT DISTINCT a::TINYINT AS a, b, a + length(b) AS "x.y" FROM events WHERE a < 5;
+        CREATE TABLE events AS SELECT i % 7 AS a, 'k' || i % 3 AS b, (i % 5)::HUGEINT << 70 AS huge,
+            i % 4 AS c,
+            md5((i % 6)::VARCHAR)::UUID AS uuid, (['A', 'a'][1 + i % 2]) COLLATE nocase AS folded
+                FROM range(300) r(i);
+        CREATE TABLE "it's pairs" AS SELECT DISTINCT a::TINYINT AS a, b, a + length(b) AS "x.y"
+            FROM events WHERE a < 5;
         CREATE TABLE wide AS SELECT DISTINCT huge, huge > 0 AS x FROM events;
         CREATE TABLE ids AS SELECT DISTINCT uuid, uuid::VARCHAR[1] AS x FROM events WHERE false;
         CREATE TABLE texts AS SELECT 'a' AS folded, 1 AS x;
-        CREATE VIEW roles AS SELECT i AS id, (['p', 'P', 'q'][1 + i % 3]) COLLATE nocase AS x FROM range(6) r(i)
+        CREATE VIEW roles AS SELECT i AS id, (['p', 'P', 'q'][1 + i % 3]) COLLATE nocase AS x
+            FROM range(6) r(i)
     """.replace("uuid::VARCHAR[1]", "1")
     )
     queries = [
@@ -186,7 +203,8 @@ def test_keys_of_any_kind(con, arguments):
             f"SELECT x, count(*) FROM events NATURAL LEFT JOIN {own} GROUP BY 1"
             for own in ("wide", "ids", "texts")
         ),
-        "SELECT lower(r.x), count(*) FROM events JOIN roles r ON r.id = a JOIN roles s ON s.id = c WHERE s.x = 'P' GROUP BY 1",
+        """SELECT lower(r.x), count(*) FROM events JOIN roles r ON r.id = a JOIN roles s ON s.id = c
+            WHERE s.x = 'P' GROUP BY 1""",
     ]
     con.execute(f"CREATE TABLE m AS FROM cube_fit('events', queries := $1{arguments})", [queries])
     for query in queries:
@@ -208,3 +226,28 @@ def test_from_python_and_through_a_file(star, tmp_path):
     with connect() as other:
         asked = f"FROM approx_query($${BY_DEPARTMENT}$$, {{events: '{tmp_path}/m.parquet'}})"
         assert rows(other, asked) == wanted
+
+
+@pytest.mark.parametrize("older", ["", "SELECT plan FROM events JOIN users USING (user_id) GROUP BY 1"])
+def test_a_table_whose_parts_have_other_lookups_or_none_takes_a_new_part(star, older):
+    query = "SELECT kind, count(*), sum(amount) FROM events WHERE ts >= '2024-02-01' GROUP BY 1"
+    same = ", cols := ['ts', 'product_id', 'user_id', 'kind', 'amount'], categorical := ['product_id']"
+    for name, sign in (("early", "<"), ("late", ">=")):
+        star.execute(f"CREATE VIEW {name} AS FROM events WHERE ts {sign} '2024-03-01'")
+    star.execute(f"CREATE OR REPLACE TABLE m AS FROM {stars.fit_sql([query, older or query], same, 'early')}")
+    star.execute(f"INSERT INTO m FROM {stars.fit_sql([query, BY_DEPARTMENT], same, 'late')}")
+    for step in (
+        "SELECT 1",
+        f"INSERT INTO events {EVENTS.format(ROWS, ROWS + 9)}",
+        "CREATE OR REPLACE TABLE m AS FROM cube_refresh('m', 'events')",
+    ):
+        rows(star, step)
+        assert_exact(star, query)
+        assert_same(star, BY_DEPARTMENT, approx(BY_DEPARTMENT, "max_error := 0"))
+
+
+def test_an_edit_of_what_an_outlier_has_looked_up_is_noticed(star):
+    star.execute(
+        """UPDATE m SET row = struct_update(row, "products.department" := 'x') WHERE kind = 'outlier'"""
+    )
+    assert "damaged" in refusal(star, "SELECT approx_count('m')")

@@ -101,15 +101,16 @@ def _among(term: Term, session: Session) -> Term | None:
 
 def _usable_lookup(model: Model, name: str, session: Session) -> Lookup:
     if not (lookup := lookups_of(model.columns).get(name)):
-        raise Unsupported(f"Not all the model's parts have looked up {brief(name)!r}. Fit the model again.")
+        raise Unsupported(f"Not all the model's parts have looked up {brief(name)!r}. Fit them all again.")
     table, keys = (
         brief(".".join(lookup.table)),
         [model.columns[model.schema.positions[own]] for _, own in lookup.keys],
     )
     if model.nulls(model.schema.positions[lookup.match]):
         raise Unsupported(
-            f"Some rows match several of {table}, or came after it was gone, so the model cannot stand for that join. "
-            "Make its key unique, and call cube_refresh. Or leave the join out of queries, and name its key in totals."
+            f"Some rows match several of {table}, or came after it was gone, so the model cannot stand "
+            "for that join. Make its key unique, and call cube_refresh. Or leave the join out of the fit's "
+            "queries, and name its key in totals."
         )
     if any(
         (own.derivation and not is_derived_under(own, session)) or session.collation_of(own) for own in keys

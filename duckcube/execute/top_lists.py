@@ -1,6 +1,6 @@
 """Requests for only the greatest groups: from the parts' top lists, or cut from all the groups."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 
 import numpy as np
 import pyarrow as pa
@@ -8,7 +8,6 @@ import pyarrow as pa
 from duckcube.ask.model import Model
 from duckcube.execute.aggregates.base import added_up
 from duckcube.execute.aggregates.sums import Count, Sum
-from duckcube.execute.classes import is_totalled
 from duckcube.execute.grid import RowFilter
 from duckcube.execute.request import Cells, Context, Request, grouped_by
 from duckcube.expr.terms import ONE
@@ -17,6 +16,7 @@ from duckcube.model.hashing import Hashes
 from duckcube.model.part import Part
 from duckcube.model.rollup import Figure, Rollup, TopList
 from duckcube.rollups.tabulating import touched_groups, whole_groups
+from duckcube.summaries.totals import knowing
 from duckcube.values.arrays import Floats, Ints, distinct
 from duckcube.values.boxes import Boxes
 from duckcube.values.column import INTEGER_RANGES
@@ -26,7 +26,7 @@ _ROUNDING = 1e-9  # by which sums that are equal may differ, relative to their s
 
 
 def only_greatest(request: Request, cells: list[list[Cells]]) -> list[list[Cells]]:
-    """Where the cells are exact groups, those that may be returned. SQL would take far longer over the rest."""
+    """Where the cells are exact groups, those that may be returned. SQL is slow over the rest."""
     every, first = [own for each in cells for own in each], cells[0][0]
     are_groups = first.are_groups and all(own.keys is first.keys and own.exact.all() for own in every)
     if not (request.top and are_groups and len(cells[request.top[0]]) == 1):
@@ -54,17 +54,17 @@ def from_top_lists(where: RowFilter) -> list[list[Cells]] | None:
     """A group is in doubt if one that is left out could have as much."""
     context, model, request = where.context, where.context.model, where.context.request
     measures = _measures(context)
-    if not request.top or where.rest or measures is None or is_totalled(model, context.grouped):
+    if not request.top or where.rest or measures is None:
         return None
-    tops = [_top_list(own.part, context, measures) for own in model.clustered]
+    sums, parts = {Figure("sum", j) for j in measures if j is not None}, [own.part for own in model.clustered]
+    rollups = [_complete(part, context, sums) for part in parts]
+    tops = [None if own else _top_list(part, context, sums) for part, own in zip(parts, rollups, strict=True)]
+    if len({top.column for top in tops if top}) != 1:
+        return None
     lists = list(filter(None, tops))
-    if len(lists) < len(tops) or len({top.column for top in lists}) > 1:
-        return None
-    whole = [model.whole_rollup(lists[0].heavy)] if model.has_whole_rows else []
-    pieces = [
-        own and _piece(own, where, measures, lists[0].column)
-        for own in (*(top.heavy for top in lists), *whole)
-    ]
+    rollups = [top.heavy if top else own for top, own in zip(tops, rollups, strict=True)]
+    rollups += [model.whole_rollup(lists[0].heavy)] if model.has_whole_rows else []
+    pieces = [own and _piece(own, where, measures, lists[0].column) for own in rollups]
     if not all(pieces):
         return None
     keys, hashes, figures = zip(*filter(None, pieces), strict=True)
@@ -117,18 +117,25 @@ def _measures(context: Context) -> list[int | None] | None:
     return found if all(j is None or context.model.finite_ends(j) is not None for j in found) else None
 
 
-def _top_list(part: Part, context: Context, measures: Sequence[int | None]) -> TopList | None:
+def _top_list(part: Part, context: Context, sums: Set[Figure]) -> TopList | None:
     keys = (
         own.operands[0] if own.kind == "try_cast" and own.text in INTEGER_RANGES else own
         for own in context.request.keys
     )
     plain = {context.position(own.text) for own in keys if own.kind == "column"}
-    sums = {Figure("sum", j) for j in measures if j is not None}
     for top in part.top_lists:
         has_axes = context.grouped <= {axis.column for axis in top.heavy.grouping}
         if top.column in plain and has_axes and all(sums <= own.outline.figures for own in top.rollups):
             return top
     return None
+
+
+def _complete(part: Part, context: Context, sums: Set[Figure]) -> Rollup | None:
+    """If the part had room for every value."""
+    listing = (
+        own for own in knowing(part, context.grouped, None) if all(axis.only is None for axis in own.grouping)
+    )
+    return next((own for own in listing if sums <= own.outline.figures), None)
 
 
 def _piece(
@@ -145,7 +152,8 @@ def _piece(
         [index[kept] for _, _, index in axes.values()], [len(own[1]) for own in axes.values()]
     )
     group = distinct(numbers)[1]
-    first = kept[np.unique(group, return_index=True)[1]]
+    first = np.zeros(group.max(initial=-1) + 1, dtype=np.intp)
+    first[group] = kept
     values = Rows(tuple(buckets.values().take(index[first]) for _, buckets, index in axes.values()))
     keys = context.texts(
         request.keys, dict(zip(axes, values.to_arrow(list(map(context.column, axes))), strict=True))
@@ -154,7 +162,10 @@ def _piece(
         (rollup.n, rollup.n) if j is None else (rollup.sums[j].valued, rollup.sums[j].total) for j in measures
     ]
     figures = np.array(
-        [[np.bincount(group, own[kept], len(first)) for own in kind] for kind in zip(*each, strict=True)],
+        [
+            [np.bincount(group, own.take(kept), len(first)) for own in kind]
+            for kind in zip(*each, strict=True)
+        ],
         dtype=float,
     )
     return keys, _hashes(rollup, column, context.model)[rollup.axis_of(column)[2][first]], figures

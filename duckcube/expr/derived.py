@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
@@ -50,7 +50,7 @@ from duckcube.values.column import (
     sources_of,
 )
 from duckcube.values.errors import CubeError
-from duckcube.values.rows import Rows
+from duckcube.values.rows import Labelled, Ordered, Rows, values_from_arrow
 from duckcube.values.scratch import UTC, Session
 from duckcube.values.text import brief
 
@@ -233,24 +233,35 @@ def _types(columns: Sequence[Column]) -> dict[str, str]:
 def derived_rows(
     columns: Sequence[Column], arrays: Sequence[pa.Array | pa.ChunkedArray], tables: LookupTables
 ) -> Rows:
-    """Of a model's columns, from an array for each of their `sources_of`. A lookup without its table gives NULL."""
+    """Of a model's columns, from an array for each of their `sources_of`. A lookup with no table is NULL."""
     found = dict(zip((each.name for each in sources_of(columns)), arrays, strict=True))
-    by_name, rows = {own.name: own for own in columns}, dict[str, Ints]()
+    by_name, rows, known = (
+        {own.name: own for own in columns},
+        dict[str, Ints](),
+        dict[Column, Ordered | Labelled](),
+    )
+
+    def values(own: Column) -> Ordered | Labelled:
+        if own not in known:
+            known[own] = values_from_arrow(own, array(own.name))
+        return known[own]
+
+    def array(name: str) -> pa.Array | pa.ChunkedArray:
+        return found[name] if name in found else Rows((known[by_name[name]],)).to_arrow([by_name[name]])[0]
+
     for each in _in_computing_order(columns):
         if not (lookup := each.lookup):
-            found[each.name] = _derived_values(each, found)
+            found[each.name] = _derived_values(each, array)
         elif not (table := tables.get(lookup.name)):
             found[each.name] = pa.nulls(len(arrays[0]))
         elif each.name == lookup.match:
-            keys = [ours for _, ours in lookup.keys]
-            own = rows[lookup.name] = table.find([by_name[key] for key in keys], [found[key] for key in keys])
+            keys = [replace(by_name[ours], categorical=False) for _, ours in lookup.keys]
+            own = rows[lookup.name] = table.find(keys, list(map(values, keys)))
             found[each.name] = pa.array(own >= 0, mask=own == SEVERAL_ROWS)
         else:
-            own = rows[lookup.name]
-            found[each.name] = table.arrays[lookup.theirs(each.name)].take(pa.array(own, mask=own < 0))
-    values = Rows.from_arrow(columns, [found[each.name] for each in columns]).columns
+            known[each] = table.values(each, rows[lookup.name])
     read = [each for each in sources_of(columns) if each != PART_NAME]
-    return Rows(values, row_hashes(read, found, dict(zip(columns, values, strict=True))))
+    return Rows(tuple(map(values, columns)), row_hashes(read, found, known))
 
 
 def _in_computing_order(columns: Sequence[Column]) -> list[Column]:
@@ -263,10 +274,10 @@ def _in_computing_order(columns: Sequence[Column]) -> list[Column]:
     return [computed[name] for name in TopologicalSorter(needs).static_order() if name in computed]
 
 
-def _derived_values(derived: Column, found: Mapping[str, pa.Array | pa.ChunkedArray]) -> pa.Array:
+def _derived_values(derived: Column, array: Callable[[str], pa.Array | pa.ChunkedArray]) -> pa.Array:
     own = derived.derivation
     assert own
-    inputs = {source.name: found[source.name] for source in own.inputs}
+    inputs = {source.name: array(source.name) for source in own.inputs}
     session = UTC._replace(**dict(own.settings))  # type: ignore[arg-type]
     query = f"SELECT {expression_of(derived).sql}::{derived.plain_type} FROM given"
     try:

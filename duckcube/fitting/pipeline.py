@@ -120,6 +120,7 @@ class Fit(SamplingTask[Part]):
         """With every knot, the part is far over the budget."""
         sample, plan = self.sample, self.plan or make_plan(self.sample, self.context)
         tally = Tally.merged(plan, self.tallies) if self.plan else _count(plan, sample.rows)
+        self.tallies = []  # which may be large
         require_same_count(sample, tally.rows)
         part = replace(tally.build(plan, sample), fingerprints=self.context.fingerprints(tally.fingerprint))
         if not sample.is_complete:

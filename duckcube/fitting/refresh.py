@@ -183,7 +183,7 @@ class PartsRefit(PartitionedFit):
 
 
 def _unless_outdated(part: Part, tables: LookupTables) -> Part:
-    """One whose rows would now look other values up gets a fingerprint that is not theirs, and so is fitted again."""
+    """If its rows would now look other values up, with a wrong fingerprint, so that it is fitted again."""
     if all(own.serves(part) for own in tables.values()):
         return part
     return replace(part, fingerprints=Fingerprints(((part.fingerprints.fingerprint or 0) + 1) % FINGERPRINTS))

@@ -126,8 +126,8 @@ class Stream:
         settings, columns = start.settings, start.parts[0].columns
         for own in (own for own in tables.values() if not all(map(own.serves, start.joining))):
             raise CubeError(
-                f"{brief('.'.join(own.lookup.table))} has changed since the model looked its rows up there, so new "
-                "rows cannot join those. Bring the model up to date with cube_refresh."
+                f"{brief('.'.join(own.lookup.table))} has changed since the model looked its rows up "
+                "there, so new rows cannot join those. Bring the model up to date with cube_refresh."
             )
         context = FitContext(settings, columns, size, progress, settings.zone or zone, True, tables=tables)
         return cls(replace(context, batches=start.fingerprints.batches), start)

@@ -210,10 +210,11 @@ class Tuning:
     most_listed_groups, most_listed_labels = 500_000, 100_000
     # A forecast of groups from the sample may be so many times too low. More counts more stand-ins in vain.
     groups_margin = 4
-    # Top lists. A key with fewer values is listed whole. A value is heavy if in some week or other group of the
+    # Top lists. A key with fewer values has none. A value is heavy if in some week or other group of the
     # sample it is within so many times the list's length, or that of a usual one; up to so many values. More
     # proves the lists of shorter ranges, and costs bytes. Set on a grocer's products and on generated pages.
     many_values, heavy_margin, usual_list, most_heavy_values = 1_000, 4, 20, 2_000
+    heavy_groups = 300_000  # that those may have, with each day: the same, against an answer's time
     # The classes of the other values, times the groups that have a cap: lower caps, against a fit's memory.
     hash_classes = 1_000_000
     # The registers of a rollup's sketches: accuracy, against memory. They have all their bits for 1,000 days.

@@ -16,7 +16,7 @@ from duckcube.values.errors import CubeError
 from duckcube.values.keys import INT64_MAX, SECONDS_PER_DAY, float_keys
 from duckcube.values.text import NUMBER, brief, items, pair, quoted
 
-# Buckets that are no units. A LOG's are at most 1/64 of their values wide, for quantiles. The other two are one
+# Buckets that are no units. A LOG's are at most 1/64 of their values wide, for quantiles. The others are one
 # for all values: each group then has a Sketch of those, or in a TopList the most that any of them has.
 LOG, SKETCH, CAP = "log", "sketch", "cap"
 _LONGEST_NUMBER, _LARGEST_EXPONENT = 50, 300

@@ -5,7 +5,6 @@ match. These tell whether a table that has only gained rows would still give eac
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -21,7 +20,7 @@ from duckcube.values.arrays import Bools, Ints, distinct
 from duckcube.values.column import BINARY, INTEGER_RANGES, Column, Lookup
 from duckcube.values.errors import CubeError
 from duckcube.values.keys import INT64_MAX
-from duckcube.values.rows import Labelled, Rows, is_text, plain_array
+from duckcube.values.rows import Labelled, Ordered, Rows, is_text, plain_array, values_from_arrow
 from duckcube.values.text import brief
 
 UNMATCHED = (
@@ -49,7 +48,7 @@ def can_be_key(ours: Column, theirs: Column) -> bool:
 
 
 def type_difference(lookup: Lookup, columns: Sequence[Column], found: Sequence[Column]) -> str:
-    """Words to follow the name of its table, if that has the `found` columns, and they are not the model's."""
+    """Words to follow the name of its table, if the columns `found` there are not the model's."""
     ours, theirs = {own.name: own for own in columns}, {own.name: own for own in found}
     for name in their_names(lookup, columns):
         if name not in theirs:
@@ -86,23 +85,25 @@ class LookupTable:
         """With the table's own `columns` that the model reads, and their values in the table's order."""
         if len(arrays[0]) > MOST_LOOKUP_ROWS:
             raise CubeError(
-                f"{brief('.'.join(lookup.table))} has over {MOST_LOOKUP_ROWS:,} rows, which is the limit for a "
-                "table that queries join. Fit a view of the join, and ask that."
+                f"{brief('.'.join(lookup.table))} has over {MOST_LOOKUP_ROWS:,} rows, which is the limit "
+                "for a table that queries join. Fit a view of the join, and ask that."
             )
         self.lookup, self.columns = lookup, {own.name: own for own in columns}
         self.arrays = dict(zip(self.columns, map(_compact, arrays), strict=True))
         self._hashes = row_hashes(columns, self.arrays)
         self.census = Census(len(self._hashes), int(self._hashes.sum(dtype=np.uint64)))
-        self._codes, self._is_null = _key_codes(*self._keys())
+        keys, arrays = self._keys()
+        self._codes, self._is_null = _key_codes(keys, Rows.from_arrow(keys, arrays).columns)
+        self._values: dict[Column, Ordered | Labelled] = {}
         order = np.argsort(self._codes, kind="stable")
         self._order = order[~self._is_null[order]].astype(np.int32)
         self._ascending = self._codes[self._order]
         is_repeat = np.diff(self._ascending, prepend=self._ascending[:1] - 1) == 0
         self._rows = np.where(is_repeat | np.roll(is_repeat, -1), SEVERAL_ROWS, self._order)
 
-    def find(self, columns: Sequence[Column], arrays: Sequence[pa.Array | pa.ChunkedArray]) -> Ints:
-        """(N,) from the model's key columns: the row that has each key, or NO_ROW or SEVERAL_ROWS."""
-        codes, is_null = _key_codes(columns, arrays)
+    def find(self, columns: Sequence[Column], keys: Sequence[Ordered | Labelled]) -> Ints:
+        """(N,) the row that has each key, or NO_ROW or SEVERAL_ROWS. No key column may be `categorical`."""
+        codes, is_null = _key_codes(columns, keys)
         if not len(ascending := self._ascending):
             return np.full(len(codes), NO_ROW)
         is_null = is_null | (codes < ascending[0]) | (codes > ascending[-1])
@@ -111,6 +112,15 @@ class LookupTable:
         wanted, place = distinct(codes)  # which are found far sooner in order
         at = np.searchsorted(ascending, wanted).clip(max=len(ascending) - 1)
         return np.where(is_null, NO_ROW, np.where(ascending[at] == wanted, self._rows[at], NO_ROW)[place])
+
+    def values(self, column: Column, rows: Ints) -> Ordered | Labelled:
+        """Of one of the model's columns, given what `find` gave."""
+        if column not in self._values:  # with a NULL for each of the two that are no rows
+            own = values_from_arrow(column, self.arrays[self.lookup.theirs(column.name)])
+            self._values[column] = Rows.concat(
+                [Rows((own,)), Rows.from_arrow([column], [pa.nulls(2)])]
+            ).columns[0]
+        return self._values[column].take(rows)
 
     def serves(self, part: Part) -> bool:
         """Whether each of the part's rows would find what it did, since the table has at most gained rows."""
@@ -156,20 +166,15 @@ class LookupTable:
 
 
 def _compact(array: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """Text as codes, which are quick to take."""
-    if is_text(array.type) and isinstance(array, pa.ChunkedArray):
-        array = array.cast(pa.large_string())
-    array = plain_array(array)
-    return array.dictionary_encode() if is_text(array.type) else array
+    return plain_array(array.cast(pa.large_string()) if is_text(array.type) else array)
 
 
-def _key_codes(columns: Sequence[Column], arrays: Sequence[pa.Array | pa.ChunkedArray]) -> tuple[Ints, Bools]:
+def _key_codes(columns: Sequence[Column], keys: Sequence[Ordered | Labelled]) -> tuple[Ints, Bools]:
     """(N,) a number for each key, whatever the width of its integers; and whether it has a NULL.
 
-    One whole number is its own. Any other key has a hash, and two of a table's that share one count as a repeat.
+    One whole number is its own. Any other key has a hash, and two that share one count as a repeat.
     """
-    columns = [replace(own, categorical=False) for own in columns]
-    keys, each = Rows.from_arrow(columns, arrays).columns, []
+    each = []
     for column, values in zip(columns, keys, strict=True):
         if isinstance(values, Labelled):
             each.append(value_hashes(column, values))

@@ -21,7 +21,7 @@ import numpy as np
 
 from duckcube.model.calibration import WEIGHT_STEP, Weights, weight_count
 from duckcube.model.fingerprints import Fingerprints
-from duckcube.model.grouping import describe
+from duckcube.model.grouping import describe, sketched
 from duckcube.model.marginal import Marginal, firm_marginal, soft_edges
 from duckcube.model.rollup import Buckets, Outline, Rollup, TopList
 from duckcube.model.settings import Settings
@@ -230,7 +230,8 @@ class Part:
 
         def is_raked(own: Outline) -> bool:
             is_named = describe(own.grouping, self.columns) in (self.settings.totals or ())
-            return own.groups <= MOST_RAKED_GROUPS or is_named or not self.settings.queries
+            is_small = own.groups <= MOST_RAKED_GROUPS and sketched(own.grouping) is None
+            return is_small or is_named or not self.settings.queries
 
         return [rollup for rollup in self.rollups if is_raked(rollup.outline)]
 

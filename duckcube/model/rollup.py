@@ -250,7 +250,7 @@ class TopList(NamedTuple):
 
     column: int
     heavy: Rollup  # of the rows that have those values, which it lists
-    # By ever coarser groupings: the most rows, and the most of each measure's positive values, of one other value.
+    # By ever coarser groupings: the most rows that any other value has, and its greatest positive sums.
     caps: tuple[Rollup, ...]
 
     @property

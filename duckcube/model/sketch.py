@@ -41,11 +41,8 @@ class Sketch:
     def of(cls, hashes: Hashes, group: Ints) -> Self:
         """From (N,) each value's hash and its group."""
         rank = _HIGH_BITS + 1 - np.frexp((hashes >> np.uint64(MOST_BITS)).astype(float))[1]
-        return cls.of_registers(MOST_BITS, group, hashes.view(np.int64) & 2**MOST_BITS - 1, rank)
-
-    @classmethod
-    def of_registers(cls, bits: int, group: Ints, register: Ints, rank: Ints) -> Self:
-        return cls._greatest(bits, group.astype(np.int64) << _GROUP_SHIFT | register << RANK_BITS | rank)
+        register = hashes.view(np.int64) & 2**MOST_BITS - 1
+        return cls._greatest(MOST_BITS, group.astype(np.int64) << _GROUP_SHIFT | register << RANK_BITS | rank)
 
     @classmethod
     def gathered(cls, pieces: Sequence[tuple["Sketch", Ints]], bits: int = MOST_BITS) -> Self:
@@ -82,13 +79,22 @@ class Sketch:
         return cls._greatest(bits, (group << _GROUP_SHIFT).repeat([len(own) - 1 for own in arrays]) | entries)
 
     @property
-    def registers(self) -> tuple[Ints, Ints, Ints]:
-        """Each entry's group, number and rank."""
+    def ranks(self) -> NDArray[np.uint8]:
+        return np.asarray(self.entries.astype(np.uint8) & _RANK_MASK)
+
+    def places(self) -> Ints:
+        """Each entry's place among the registers of all the groups."""
+        places = self.entries >> RANK_BITS
         return (
-            self.entries >> _GROUP_SHIFT,
-            self.entries >> RANK_BITS & 2**MOST_BITS - 1,
-            self.entries & _RANK_MASK,
+            places if self.bits == MOST_BITS else places >> MOST_BITS << self.bits | places & 2**self.bits - 1
         )
+
+    @classmethod
+    def of_places(cls, bits: int, places: Ints, ranks: Ints) -> Self:
+        """The reverse of those two. The places must ascend."""
+        if bits < MOST_BITS:
+            places = places >> bits << MOST_BITS | places & 2**bits - 1
+        return cls(bits, places << RANK_BITS | ranks)
 
     def sizes(self, groups: int) -> Ints:
         """(G,) each group's entries."""
@@ -110,8 +116,7 @@ class Sketch:
         ranks, is_used = np.zeros((groups, 2**self.bits), dtype=np.uint8), kept < len(matrix)
         for own, members in zip(ranks, members_of_groups(into[is_used], groups), strict=False):
             matrix[kept[is_used][members]].max(axis=0, initial=0, out=own)
-        group, register = ranks.nonzero()
-        return Sketch(self.bits, group << _GROUP_SHIFT | register << RANK_BITS | ranks[group, register])
+        return self.of_places(self.bits, places := np.flatnonzero(ranks), ranks.ravel()[places])
 
     def counts(self, kept: Ints, into: Ints, groups: int) -> Floats:
         """(3, G) the distinct values of the same, with their 95% intervals."""
@@ -130,7 +135,7 @@ class Sketch:
     def _figures(self) -> Floats:
         """(2, G) of each group's registers that are in use: their number, and their sum of 2 ** -rank."""
         sizes = np.diff(self._starts)
-        sums = np.add.reduceat(np.append(_WEIGHTS[self.entries & _RANK_MASK], 0), self._starts[:-1])
+        sums = np.add.reduceat(np.append(_WEIGHTS[self.ranks], 0), self._starts[:-1])
         return np.array([sizes, sums * (sizes > 0)])
 
     @cached_property
@@ -138,8 +143,8 @@ class Sketch:
         """(G, registers) every rank, if that takes no more room than the entries."""
         if (groups := len(self._starts) - 2) << self.bits > self.entries.nbytes:
             return None
-        matrix, (group, register, rank) = np.zeros((groups, 2**self.bits), dtype=np.uint8), self.registers
-        matrix[group, register] = rank
+        matrix = np.zeros((groups, 2**self.bits), dtype=np.uint8)
+        matrix.ravel()[self.places()] = self.ranks
         return matrix
 
     def _of_groups(self, kept: Ints) -> "Sketch":

@@ -39,7 +39,7 @@ from duckcube.plan.grouping import GroupingSql
 from duckcube.plan.rows import tables_in
 from duckcube.plan.rules import Plan, plan_queries
 from duckcube.plan.wanted_totals import candidates_of
-from duckcube.values.column import INTEGER_RANGES, Column, Lookup, for_equality, kept_collation
+from duckcube.values.column import INTEGER_RANGES, Column, Lookup, for_equality, kept_collation, lookups_of
 from duckcube.values.errors import CubeError
 from duckcube.values.scratch import Session
 
@@ -120,9 +120,7 @@ def advise(
         )
         found.append((query, [request.changed(matcher.applied) for request in asked.get(sql, ())]))
     codes = _codes([request.changed(matcher.applied) for request in requests], chooser.columns, keys)
-    return Advice(
-        [name for name in usable if name in named], [*chooser.looked_up, *chooser.derived], codes, found
-    )
+    return Advice([name for name in usable if name in named], chooser.computed, codes, found)
 
 
 def _record(sql: str, tree: Node, plan: Plan, models: Models) -> FittedQuery:
@@ -186,6 +184,21 @@ class _DerivedColumnChooser:
         self.source, self.derived, self.session = dict(source), list(given), session
         self.looked_up: list[Column] = []
         self.columns = {name: own for name, own in source.items() if isinstance(own, Column)}
+
+    @property
+    def computed(self) -> list[Column]:
+        """Those that are there for lookups come last, so that a part can do without them."""
+        keys = {ours for own in lookups_of(self.looked_up).values() for _, ours in own.keys}
+        reading = (
+            own
+            for own in self.derived
+            if own.derivation and any(each.lookup for each in own.derivation.inputs)
+        )
+        last = [
+            *self.looked_up,
+            *dict.fromkeys([*(own for own in self.derived if own.name in keys), *reading]),
+        ]
+        return [*(own for own in self.derived if own not in last), *last]
 
     def look_up(self, planned: Lookup, named: Collection[str]) -> None:
         """Its match, and those of its columns that are `named`. A key that is no column is derived."""

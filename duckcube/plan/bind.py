@@ -385,7 +385,7 @@ class Binder:
 
 
 def _stand_in(table: Node, lookup: Lookup) -> Node:
-    """For a table that is gone: its columns, and a refusal if any row is read. Its types may be a stranger's."""
+    """For a table that is gone: its columns, whose types may be a stranger's; and a refusal for its rows."""
     known = (
         (name, own if _ENUM.fullmatch(own) or is_supported(own) else "BIT", how)
         for name, own, how in lookup.columns

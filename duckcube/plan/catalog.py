@@ -254,7 +254,7 @@ class Catalog:
 
 @dataclass
 class KnownLookups:
-    """A model's, with SQL for each key in place of the name of its column. For a fit, they are found as it plans."""
+    """A model's, with SQL for each key in place of its column's name. A fit finds them as it plans."""
 
     found: list[Lookup]
     is_fit: bool = False

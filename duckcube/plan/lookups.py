@@ -1,7 +1,7 @@
 """The rule that puts a model's lookups in place of an aggregation's joins.
 
-A table that is joined by a whole key has at most one row for each of the model's, so its columns are the model's
-own. An inner join then filters by the match, and an outer one changes nothing. Other joins stay as they are.
+A table that is joined by a whole key has at most one row for each of the model's, so its columns are as
+the model's own. An inner join then filters by the match, and an outer one does nothing. Other joins stay.
 """
 
 import re
@@ -56,7 +56,7 @@ class JoinSteps(NamedTuple):
 
 
 def look_up(aggregation: Aggregation, flattener: Flattener) -> Aggregation:
-    """The same aggregation for the model. The table itself, if it must answer, is joined as the query says."""
+    """The same aggregation for the model. If the table must answer, it is joined as the query says."""
     known, rows, kept = flattener.known.lookups, aggregation.rows, set[str]()
     if not known or not (known.found or known.is_fit) or rows.is_padded:
         return aggregation
@@ -70,8 +70,8 @@ def look_up(aggregation: Aggregation, flattener: Flattener) -> Aggregation:
     for table in tables_in(found.rows.tree):
         if table.path and flattener.context.binder.is_gone(table.path):
             raise Unsupported(
-                f"The query needs more of {brief('.'.join(table.path))} than the model has looked up, and that "
-                "table is gone. Create it again, or fit with this query among the queries."
+                f"The query needs more of {brief('.'.join(table.path))} than the model has looked up, "
+                "and that table is gone. Create it again, or fit with this query among the queries."
             )
     known.found += (own for own in found.lookups if own not in known.found)
     return found if found.lookups else aggregation

@@ -3,9 +3,10 @@
 DuckDB itself shows where a query cuts them, on some weeks of winter and of summer.
 """
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from contextlib import suppress
 from decimal import Decimal
+from functools import lru_cache
 from itertools import pairwise
 from math import gcd, log10
 
@@ -52,13 +53,13 @@ class _Clock:
         self.types = {column.name: column.sql_type}
         if not column.is_temporal:
             time = next(term for chain in chains for term in chain if self._is_time(term))
-            first, last = self._values(
-                call("epoch", time), nearest_keys(column, np.array([0.0, 1e6]))
+            first, last = _values(
+                call("epoch", time), column, nearest_keys(column, np.array([0.0, 1e6])), session
             ).to_pylist()
             self.per_second = column.keys_per_unit * 10 ** round(log10(1e6 / abs(last - first)))
         self.day = round(SECONDS_PER_DAY * self.per_second)
 
-    def phases(self, chain: Sequence[Term]) -> set[int]:
+    def phases(self, chain: Sequence[Term]) -> Set[int]:
         """The keys within a day at which a use of the column may change."""
         for inner, term in pairwise(chain):
             if term.is_call(*COMPARING):
@@ -77,12 +78,8 @@ class _Clock:
             raise Unsupported("Its buckets are no days.")
         return set()
 
-    def changes(self, term: Term) -> set[int]:
-        keys = _PROBED * self.per_second
-        keys = float_keys(keys * 1.0) if self.column.is_float else keys.astype(np.int64)
-        codes = encode(self._values(cast(term, "VARCHAR"), keys))[0]
-        at = _PROBED[1:][(np.diff(codes) != 0) & (np.diff(_PROBED) == _PROBE_SECONDS)]
-        return {round(own * self.per_second) for own in set((at % SECONDS_PER_DAY).tolist())}
+    def changes(self, term: Term) -> frozenset[int]:
+        return _changes(term, self.column, self.per_second, self.session)
 
     def bucket(self, phases: Sequence[int]) -> str | None:
         """With the shortest period that cuts at them all, if they are many."""
@@ -138,6 +135,16 @@ class _Clock:
     def _type(self, term: Term) -> str:
         return type_of(str(term), tuple(self.types.items()), self.session)
 
-    def _values(self, term: Term, keys: Keys) -> pa.Array:
-        given = {self.column.name: keys_to_arrow(self.column, keys)}
-        return evaluate(f"SELECT {term} FROM given", given, self.types, self.session)[0]
+
+@lru_cache(maxsize=1024)
+def _changes(term: Term, column: Column, per_second: float, session: Session) -> frozenset[int]:
+    keys = _PROBED * per_second
+    keys = float_keys(keys * 1.0) if column.is_float else keys.astype(np.int64)
+    codes = encode(_values(cast(term, "VARCHAR"), column, keys, session))[0]
+    at = _PROBED[1:][(np.diff(codes) != 0) & (np.diff(_PROBED) == _PROBE_SECONDS)]
+    return frozenset(round(own * per_second) for own in (at % SECONDS_PER_DAY).tolist())
+
+
+def _values(term: Term, column: Column, keys: Keys, session: Session) -> pa.Array:
+    given = {column.name: keys_to_arrow(column, keys)}
+    return evaluate(f"SELECT {term} FROM given", given, {column.name: column.sql_type}, session)[0]

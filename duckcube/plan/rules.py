@@ -90,7 +90,7 @@ def _planned(binder: Binder) -> Plan:
     # 3. Leave the grouping and the judging out of the SQL, where NumPy can do both.
     if len(script.scans) == 1 and options.purpose == "answer" and not options.bounds:
         outputs = skip_grouping(script.scans[0].grouping, intervals)
-    # 4. Find where the rows of each modelled table lie, and of those that it looks up, to compare the model with.
+    # 4. Find where each modelled table's rows lie, and its lookups', so that the model can be compared.
     handles = {}
     for table in dict.fromkeys(scan.grouping.aggregation.table for scan in script.scans):
         asked = (

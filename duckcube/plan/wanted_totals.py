@@ -80,9 +80,14 @@ def _top(request: Request) -> TopWanted | None:
 
 def advice_on(request: Request, model: Model) -> str | None:
     """A fit that would answer a request better than a model does, if one is known to."""
+    columns, zone = {own.name: own for own in model.columns}, request.session.time_zone
+    parts = [own.part for own in model.clustered]
+    if (kept := list(candidates_of(request, columns))) and all(
+        kept_for(own, part, zone) for own in kept for part in parts
+    ):
+        return None
     if lack := lacking_bytes(request, model):
         return lack
-    columns, zone = {own.name: own for own in model.columns}, request.session.time_zone
     named = [own for part in model.parts for own in part.rollups if own.named]
     wanted = dict[str, None]()
     for candidate in candidates_of(request, columns, leanest=True):

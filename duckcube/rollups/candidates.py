@@ -18,7 +18,7 @@ from duckcube.learn.tuning import Tuning
 from duckcube.model.grouping import LOG, SKETCH, Axis, Grouping, implies, read_grouping
 from duckcube.model.part import Part
 from duckcube.model.queries import CLOSE_WORTH, RollupCandidate, candidates_in
-from duckcube.model.rollup import Rollup
+from duckcube.model.rollup import Figure, FigureKind, Rollup
 from duckcube.model.settings import QUERIES_BUDGET, USUAL_BUDGET
 from duckcube.model.sketch import MOST_BITS
 from duckcube.rollups.choosing import best_for_bytes
@@ -154,9 +154,15 @@ def stand_ins(outgrown: Rollup, context: FitContext) -> list[Rollup]:
 def serving(candidate: RollupCandidate, part: Part, zone: str) -> Rollup | None:
     """The smallest of a part's rollups that answers within 2%, whatever the literals."""
     close = [spec for spec, worth in read_candidate(candidate, part.columns, zone) if worth >= CLOSE_WORTH]
-    by_size = sorted(part.rollups, key=lambda own: own.outline.groups)
-    able = (own for spec in close for own in by_size if implies(own.grouping, spec.grouping))
-    return next((own for own in able if any(_serves(RollupSpec.of(own, 0), spec) for spec in close)), None)
+    kind: FigureKind = "squares" if candidate.squares else "extremes" if candidate.extremes else "sum"
+    able = (
+        own
+        for spec in close
+        for own in sorted(part.rollups, key=lambda own: own.outline.groups)
+        if implies(own.grouping, spec.grouping)
+        and all(own.outline.knows(Figure(kind, j)) for j in spec.measures)
+    )
+    return next(able, None)
 
 
 def _offers(

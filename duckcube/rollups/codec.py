@@ -67,10 +67,9 @@ def rows_of(rollup: Rollup, columns: Sequence[Column]) -> Iterator[RowFields]:
                 "sum": shortened(sums.squares),
             }
     if (sketch := rollup.sketch) is not None:
-        group, register, rank = sketch.registers
-        gaps = np.diff(group << sketch.bits | register, prepend=-1) - 1
+        gaps = np.diff(sketch.places(), prepend=-1) - 1
         info = {"column": sketched(rollup.grouping), "figure": SKETCH, "bits": sketch.bits}
-        yield {"kind": "measure", "info": info, "widths": gaps, "counts": rank}
+        yield {"kind": "measure", "info": info, "widths": gaps, "counts": sketch.ranks}
 
 
 def _coded_row(kind: str, info: dict[str, Any], levels: Ints, weight: Floats, line: Ints) -> RowFields:
@@ -177,8 +176,9 @@ def rows_by_figure(rows: Sequence[RowFields]) -> dict[tuple[int, str], RowFields
 def _read_sketch(row: RowFields, groups: int) -> Sketch:
     bits, numbers, rank = row["info"]["bits"], np.cumsum(row["widths"] + 1) - 1, row["counts"]
     require(bits in range(FEWEST_BITS, MOST_BITS + 1) and ((numbers >= 0) & (numbers < groups << bits)).all())
+    require(row["widths"].max(initial=0) < groups << bits)
     require(len(rank) == len(numbers) and ((rank > 0) & (rank < 2**RANK_BITS)).all())
-    return Sketch.of_registers(bits, numbers >> bits, numbers & 2**bits - 1, rank)
+    return Sketch.of_places(bits, numbers, rank)
 
 
 def _levels(row: RowFields, weight: Floats, line: Ints) -> Ints:

@@ -82,7 +82,7 @@ def _packed(row: RowFields) -> RowFields:
         return row
     shapes, texts = {}, []
     for name, own in lists.items():
-        numbers = own.astype("<f8" if name == "sum" else "<i8")
+        numbers = own.astype("<f8" if name == "sum" else "<i8", order="C", copy=False)
         words = (zigzag(numbers) if name in _SIGNED_LISTS else numbers).view("<u8")
         planes = words.view(np.uint8).reshape(-1, 8)[:, : -(-int(words.max(initial=1)).bit_length() // 8)].T
         shapes[name] = planes.shape

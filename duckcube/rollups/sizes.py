@@ -144,10 +144,8 @@ class SizeForecast:
             np.count_nonzero(own.squares) for own in sums.values() if own.squares is not None
         )
         if (sketch := self.rollup.sketch) is not None:
-            group, register, _ = sketch.registers
-            of_groups += _bytes(np.diff(group << sketch.bits | register) - 1.0).sum() + _RANK_BYTES * len(
-                sketch
-            )
+            gaps = np.diff(sketch.places())[:: len(sketch) // 100_000 + 1] - 1.0
+            of_groups += len(sketch) * (_RANK_BYTES + _bytes(gaps).sum() / max(len(gaps), 1))
         rows = 1 + len(listed) + len(sums) + 2 * len(self.extremes)
         return of_groups + self.of_axes(listed, room) + Tuning.total_row_bytes * rows
 

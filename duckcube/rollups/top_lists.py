@@ -1,4 +1,4 @@
-"""Top lists: which values are heavy, by a sample; and their totals and the caps on the rest, from all the rows.
+"""Top lists: the heavy values, by a sample; and their totals and the caps on the rest, from all the rows.
 
 The other values are too many to count apart. So they are counted by some bits of their hashes, as in a
 count-min sketch, and a group's cap is the most that any one such class has there.
@@ -7,6 +7,7 @@ count-min sketch, and a group's cap is the most that any one such class has ther
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from math import prod
 from typing import Self
 
 import numpy as np
@@ -74,7 +75,13 @@ def plan_top_list(candidate: RollupCandidate, sample: Sample, context: FitContex
     counted = count_rollups(columns, [RollupSpec((*capped, Axis(j)), ranked, False, True, len(rows))], rows)
     if not counted or {j, *(axis.column for axis in capped)}.intersection(spec.measures):
         return None
-    values = _heavy_values(counted[0], j, top.groups, 1 if sample.is_complete else 2, columns)
+    times = prod(
+        len(bucketed(own, columns[own.column], rows.columns[own.column])[0])
+        for own in spec.grouping
+        if own.bucket
+    )
+    most = max(min(Tuning.heavy_groups // times, Tuning.most_heavy_values), Tuning.heavy_margin * top.groups)
+    values = _heavy_values(counted[0], top.groups, most, 1 if sample.is_complete else 2, columns)
     return TopSpec(
         j, values, spec, capped, _classes(len(regrouped((*capped, Axis(j, CAP)), counted, columns).n))
     )
@@ -95,10 +102,10 @@ def _levels(finest: Grouping) -> list[Grouping]:
 
 
 def _heavy_values(
-    counted: Rollup, column: int, wanted: int, least_rows: int, columns: Sequence[Column]
+    counted: Rollup, wanted: int, most: int, least_rows: int, columns: Sequence[Column]
 ) -> Buckets:
     """Those that come nearest the top in some group. `counted` has the column last, and any one measure."""
-    buckets = counted.groups.buckets[-1]
+    buckets, column = counted.groups.buckets[-1], counted.grouping[-1].column
     best = np.full(len(buckets), np.inf)
     for level in _levels(counted.grouping[:-1]):
         own = regrouped((*level, Axis(column)), [counted], columns)
@@ -109,9 +116,7 @@ def _heavy_values(
             own.groups.index[-1, order[is_seen]],
             places_in_groups(np.bincount(own.groups.line))[is_seen],
         )
-    nearest = (
-        np.argsort(best[1:], kind="stable")[: max(Tuning.most_heavy_values, Tuning.heavy_margin * wanted)] + 1
-    )
+    nearest = np.argsort(best[1:], kind="stable")[:most] + 1
     return buckets.take(
         np.sort(nearest[best[nearest] < Tuning.heavy_margin * max(wanted, Tuning.usual_list)])
     )

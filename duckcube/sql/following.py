@@ -84,7 +84,8 @@ def followed_sql(
             SELECT handle, surveys, unnest(__duckcube_wanted({told}, handle, surveys))
             FROM (SELECT {handle} AS handle, [{", ".join(surveys)}] AS surveys)
         )
-        SELECT __duckcube_follow({told}, handle, surveys, {totals}, {fresh}, {tables}) FROM __duckcube_compared
+        SELECT __duckcube_follow({told}, handle, surveys, {totals}, {fresh}, {tables})
+        FROM __duckcube_compared
     )"""
 
 

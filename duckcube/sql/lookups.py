@@ -37,8 +37,8 @@ def tables_to_read(lookups: Iterable[Lookup], fitted: Collection[str], catalog: 
             found[own.name] = own.table, looked_up_columns(own, fitted, catalog)
         except Unbound:
             raise CubeError(
-                f"The model looks each row up in {brief('.'.join(own.table))}, which is not there. Create that table, "
-                "or pass the rows as a table or a relation of the database that has it."
+                f"The model looks each row up in {brief('.'.join(own.table))}, which is not there. "
+                "Create that table, or pass the rows as a table or a relation of the database that has it."
             ) from None
     return found
 
@@ -51,9 +51,10 @@ def tables_of_model(model: str, catalog: Catalog) -> TableTypes:
 
 
 def lookup_rows_sql(path: Sequence[str], names: Iterable[str], gate: str = "") -> str:
-    """Those columns and each row's number, for one row more than the limit. A `gate` is a query, which may have none."""
+    """Those columns and each row's number, up to one past the limit; none if the query `gate` has none."""
     rows = f"SELECT {''.join(f'{sql_name(name)}, ' for name in names)} {NUMBER_SQL} FROM {qualified(path)}"
-    return f"FROM ({rows} {gate and f'SEMI JOIN ({gate}) ON true'}) WHERE __duckcube_number <= {MOST_LOOKUP_ROWS + 1}"
+    rows += gate and f" SEMI JOIN ({gate}) ON true"
+    return f"FROM ({rows}) WHERE __duckcube_number <= {MOST_LOOKUP_ROWS + 1}"
 
 
 def packed_sql(tables: TableTypes, gate: Callable[[str], str] = lambda _: "") -> str:

@@ -166,7 +166,7 @@ def _find_cells(*arguments: pa.ChunkedArray) -> pa.Array:
                 raise
             by_need, notes["trial"] = enumerate(find_cells(model, asked)), str(failure)
         cells = pa.concat_arrays([own.to_arrow(need) for need, each in by_need for own in each])
-        if asked.intervals != "none" and cells.field("exact").false_count:
+        if asked.intervals != "none" and (explains or not is_lenient) and cells.field("exact").false_count:
             notes["advice"] = advice_on(asked, model)
     except Unsupported as error:
         if not is_lenient:

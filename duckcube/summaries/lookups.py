@@ -1,4 +1,4 @@
-"""The keys that a part's lookups found no row for. A table that gains one of them no longer serves the part."""
+"""The keys that a part's lookups found no row for. A table that gains one no longer serves the part."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -17,7 +17,7 @@ from duckcube.summaries.base import FitPlan, Summary
 from duckcube.values.column import Column, lookups_of
 from duckcube.values.rows import Rows
 
-# The most of the room that one lookup's marks may take, at 4 bytes each. With more keys than that, any row that
+# The most of the room that one lookup's marks may take, at 4 bytes each. With more keys, any row that
 # its table gains makes a refresh fit the part again. A judgement.
 UNMATCHED_SHARE = 0.06
 

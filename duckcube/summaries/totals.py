@@ -213,7 +213,7 @@ def outgrown(part: Part, context: FitContext) -> CubeError:
 
 
 def kept_bytes(part: Part, context: FitContext) -> float:
-    """Of its named totals and top lists. They are measured if the budget follows them, or may not drop them."""
+    """Of its named totals and top lists. They are measured in an update, or if the budget follows them."""
     named = tuple(map(with_rounded, named_of(part)))
     if not ((context.is_update or context.may_grow) and (named or part.top_lists)):
         return named_bytes(part.rollups, context.allocation)

@@ -85,12 +85,12 @@ class Derivation:
 
 @dataclass(frozen=True)
 class Lookup:
-    """A join to another table by a key. Its columns in a model are `name.column`, and `name.*` for its `match`."""
+    """A join to another table by a key. In a model its columns are `name.column`, and its `match`."""
 
     name: str
     table: tuple[str, ...]  # as the queries name it
     keys: tuple[tuple[str, str], ...]  # each a column of that table, and the model's column that it equals
-    # All the table's columns, each with its type and collation, for a query to be read once the table is gone.
+    # All the table's columns, each with its type and collation, to read a query by once it is gone.
     columns: tuple[tuple[str, str, str], ...] = field(default=(), compare=False)
 
     @classmethod
@@ -205,6 +205,13 @@ def sources_of(columns: Sequence[Column]) -> list[Column]:
 
 def lookups_of(columns: Iterable[Column]) -> dict[str, Lookup]:
     return {own.lookup.name: own.lookup for own in columns if own.lookup and own.name == own.lookup.match}
+
+
+def own_width(columns: Sequence[Column]) -> int:
+    """How many come before those that are there for lookups, which are the last."""
+    keys = {ours for own in lookups_of(columns).values() for _, ours in own.keys}
+    each = (own.lookup or (own.derivation and own.name in keys) for own in columns)
+    return next((j for j, is_added in enumerate(each) if is_added), len(columns))
 
 
 def is_supported(sql_type: str) -> bool:

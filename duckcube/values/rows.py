@@ -85,9 +85,23 @@ class Labelled:
 
     @classmethod
     def concat(cls, parts: Sequence[Self]) -> Self:
+        first, *others = parts
+        if others and len(first.labels) > 16 * sum(len(part.labels) for part in others):
+            return first._with_few(cls.concat(others))
         starts = np.cumsum([0, *(len(part.labels) for part in parts[:-1])]).tolist()
         codes = [np.where(p.null, -1, p.codes + start) for p, start in zip(parts, starts, strict=True)]
         return cls(*recode(np.concatenate(codes), pa.concat_arrays([part.labels for part in parts])))
+
+    def _with_few(self, few: Self) -> Self:
+        """Its own labels are only looked for among those, which is far quicker than to encode them again."""
+        found = pc.index_in(self.labels, few.labels).fill_null(-1).to_numpy()
+        places = np.full(len(few.labels) + 1, -1, dtype=np.int32)
+        places[found[found >= 0]] = np.flatnonzero(found >= 0)
+        new = np.flatnonzero(places[:-1] < 0)
+        places[new] = len(self.labels) + np.arange(len(new))
+        return type(self)(
+            np.append(self.codes, places[few.codes]), pa.concat_arrays([self.labels, few.labels.take(new)])
+        )
 
 
 @dataclass(frozen=True)
@@ -105,7 +119,7 @@ class Rows:
         """Read one array per column, as DuckDB hands it over or as `to_arrow` wrote it."""
         if len(arrays) != len(columns) or len({len(array) for array in arrays}) > 1:
             raise CubeError(f"Expected {len(columns)} columns of one length. Pass the fitted columns.")
-        return cls(tuple(map(_from_arrow, columns, arrays)))
+        return cls(tuple(map(values_from_arrow, columns, arrays)))
 
     @classmethod
     def empty(cls, columns: Sequence[Column]) -> Self:
@@ -148,7 +162,7 @@ class Rows:
         return cls(tuple(type(parts[0]).concat(parts) for parts in by_column), hashes)
 
 
-def _from_arrow(column: Column, array: pa.Array | pa.ChunkedArray) -> Ordered | Labelled:
+def values_from_arrow(column: Column, array: pa.Array | pa.ChunkedArray) -> Ordered | Labelled:
     if column.is_label:
         return Labelled(*labels_from_arrow(column, array))
     return Ordered(*keys_from_arrow(column, array))
@@ -241,6 +255,10 @@ def labels_from_arrow(column: Column, array: pa.Array | pa.ChunkedArray) -> tupl
     if is_text(array.type) and column.sql_type != "BOOLEAN" and not column.categorical:
         codes, labels = encode(array)
         return codes, labels.cast(pa.string())
+    if column.categorical and column.sql_type in INTEGER_RANGES and pa.types.is_integer(array.type):
+        codes, values = encode(array)
+        keys_from_arrow(column, values)  # which refuses any that its type cannot hold
+        return codes, values.cast(pa.string())
     try:
         codes, values = encode(array)
     except pa.ArrowNotImplementedError:
