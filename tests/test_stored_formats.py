@@ -11,6 +11,8 @@ format_2_derived was fitted for a query. It has two derived columns, one of a co
 format_3 has five parts of generated calls: an updated one whose budget has grown, Gaussians, one that is
 kept whole with the wishes of a query and a time zone, a small one whose columns have no gaps, and one that
 part_by made.
+format_3_dashboard was fitted for six queries of `stars`. It has a lookup, a sketch, a histogram, a top list,
+sums of squares, and days with an offset.
 """
 
 import json
@@ -18,6 +20,7 @@ import pickle
 from pathlib import Path
 
 import pytest
+import stars
 from referee import close, one, refusal, rows
 
 import duckcube
@@ -122,6 +125,15 @@ def test_format_3_knows_its_rows_and_its_part_by(con):
     con.execute("INSERT INTO calls VALUES ('2025-06-01', 'a', 1)")
     parts = "SELECT part, sum(n) FROM cube_refresh('cube', 'calls') GROUP BY 1 ORDER BY 1"
     assert rows(con, parts) == [("2024", 100), ("2025", 1)]
+
+
+def test_format_3_answers_its_dashboard_and_knows_a_session_again(con):
+    stored = FIXTURES / "format_3_dashboard.parquet"
+    assert_gives_its_answers(con, stored, stored)
+    sessions = "FROM approx_query('SELECT count(DISTINCT session_id), count(*) FROM gone', {{gone: '{}'}})"
+    before, _ = one(con, sessions.format("cube"))
+    stars.create(con, 500).execute("CREATE TABLE updated AS FROM cube_update('cube', 'events')")
+    assert one(con, sessions.format("updated")) == (before, 9_500)
 
 
 def test_gaussians_of_format_1_take_new_rows(con):
