@@ -420,9 +420,20 @@ def test_a_fit_for_a_file_of_queries_answers_them(call, tmp_path, monkeypatch):
     Path("zones.csv").write_text("zone,name\nnorth,North\nsouth,South\n")
     query = "SELECT name, sum(units * price) AS revenue FROM sales JOIN 'zones.csv' USING (zone) GROUP BY 1"
     Path("board.sql").write_text(f"SET threads = 1;\n-- Revenue; by zone\n{query};")
-    call("fit", "sales.csv", "-o", "m.parquet", "--queries", "board.sql", "--derive", "dear=price >= 2")
+    said = call(
+        "fit", "sales.csv", "-o", "m.parquet", "--queries", "board.sql", "--derive", "dear=price >= 2"
+    )
+    assert "answered" in said.out and "exactly" in said.out
     columns = call("shell", "m.parquet", "--csv", "-c", "SELECT \"column\" FROM cube_columns('cube')").out
-    assert columns.splitlines()[1:] == ["zone", "units", "price", "dear", "units * price"]
+    assert columns.splitlines()[1:] == [
+        "zone",
+        "units",
+        "price",
+        "dear",
+        "zones.*",
+        "zones.name",
+        "units * price",
+    ]
     found = call("query", "m.parquet", "--sql", f"{query} ORDER BY 1", "--table", "sales", "--json").out
     assert json.loads(found) == [{"name": "North", "revenue": 7}, {"name": "South", "revenue": 6}]
     assert "say which" in call("query", "m.parquet", "--sql", query, code=1).err

@@ -89,6 +89,16 @@ def test_exact_with_other_literals_and_with_new_rows(star, query):
     assert_exact(star, query)
 
 
+def test_days_make_months_where_the_shop_is_shut_at_midnight(con):
+    shut = "hour(ts) NOT BETWEEN 8 AND 19 OR day(ts) = 1"
+    stars.create(con).execute(f"DELETE FROM events WHERE {shut}")
+    stars.fit(con, ["SELECT ts::DATE, user_id, shop_id, count(*) FROM events GROUP BY ALL"])
+    assert_exact(
+        con, "SELECT date_trunc('month', ts), shop_id, count(DISTINCT user_id) FROM events GROUP BY ALL"
+    )
+    assert_exact(con, "SELECT user_id, count(*) FROM events WHERE month(ts) = 3 AND shop_id = 3 GROUP BY 1")
+
+
 def test_a_sketch_counts_any_union_of_its_groups(star):
     queries = [other_literals(SESSIONS.format(key)) for key in UNIONS]
     queries += [queries[1].replace("BY 1", "BY ROLLUP (1)")]

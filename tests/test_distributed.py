@@ -105,6 +105,22 @@ def test_a_fit_for_queries_derives_on_the_workers(client, folder, source):
     assert cube.query(query)["moment"].to_pylist() == pytest.approx(truth, rel=1e-9)
 
 
+def test_lookups_and_sketches_are_the_local_ones(client, folder, source, tmp_path):
+    zones = tmp_path / "zones.parquet"
+    duckdb.sql("SELECT 'zone ' || i AS zone, i % 2 AS side FROM range(4) t(i)").write_parquet(str(zones))
+    queries = [
+        f"SELECT side, count(*) FROM trips JOIN '{zones}' USING (zone) GROUP BY 1 ORDER BY 1",
+        "SELECT year, count(DISTINCT fare), median(fare) FROM trips GROUP BY 1",
+    ]
+    with knobs.few_listed(groups=5_000, labels=2_000):
+        local, cube = (
+            duckcube.fit(folder, client=own, queries=queries, clusters=2) for own in (None, client)
+        )
+    assert cube.to_arrow().equals(local.to_arrow())
+    found = cube.query(queries[0], table="trips", max_error=0).to_pylist()
+    assert [tuple(row.values()) for row in found] == source.query("trips", queries[0]).fetchall()
+
+
 @pytest.mark.parametrize("values", [["7", "NULL"], ["2024-01-01", "null"], ["a%20b", "NULL", "", "007"]])
 def test_a_hive_folder_means_what_it_does_to_duckdb(client, tmp_path, values):
     for value in values:

@@ -135,13 +135,26 @@ def _of_keys(context: Context, name: str, terms: Sequence[Term], limit: Selectio
     begins = np.flatnonzero(np.diff(which[: len(starts)], prepend=-1))
     if _blurred_share(model, position, cuts := starts[begins[1:]], domain) > MOST_BLURRED:
         raise too_fine(column, max(terms, key=lambda term: len(outcomes[term].unique())))
-    least, greatest = key_range(column)
+    cuts, (least, greatest) = _at_bucket_starts(model, position, cuts, domain), key_range(column)
     low = as_keys([least, *cuts.tolist()][: len(begins)])
     high = as_keys([*(cuts - 1).tolist(), greatest][: len(begins)])
     order = np.argsort(which[begins], kind="stable")
     null = np.isin(np.arange(len(first)), which[len(starts) :])
     spans = Spans(which[begins][order], low[order], high[order], null)
     return ValueClasses(spans, values.take(first), outcomes)
+
+
+def _at_bucket_starts(model: Model, position: int, cuts: Keys, domain: Spans) -> Keys:
+    """A cut at the end of a gap may lie anywhere in it, as at midnight, where it leaves a day whole."""
+    moved, outlines = cuts.copy(), [own.outline for part in model.parts for own in part.rollups]
+    after_gap = np.flatnonzero(np.isin(cuts, domain.low[1:]))
+    last_before = domain.high[np.searchsorted(domain.low, cuts[after_gap]) - 1]
+    for buckets in (own.buckets_of(position) for own in outlines if len(after_gap)):
+        if buckets and len(buckets.low):
+            start = buckets.low[np.maximum(np.searchsorted(buckets.low, cuts[after_gap], "right") - 1, 0)]
+            is_better = (last_before < start) & (start < moved[after_gap])
+            moved[after_gap[is_better]] = start[is_better]
+    return moved
 
 
 def _of_labels(context: Context, name: str, terms: Sequence[Term], limit: Selection | None) -> ValueClasses:

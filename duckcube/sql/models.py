@@ -83,7 +83,9 @@ def keep(handle: str, model: Model) -> None:
         len(part.subclusters) * marginal.cells for part in model.parts for marginal in part.marginals
     )
     values = model.outliers.tables.rows * len(model.columns)
-    size = _BYTES_PER_COUNT * counts + _BYTES_PER_OUTLIER_VALUE * values
+    outlines = (rollup.outline for part in model.parts for rollup in part.rollups)
+    totals = sum(own.groups * (len(own.grouping) + len(own.figures) + 1) for own in outlines)
+    size = _BYTES_PER_COUNT * counts + _BYTES_PER_OUTLIER_VALUE * values + 8 * totals
     with _lock:
         _kept[handle] = _in_use[handle] = model, min(max(size, MOST_BYTES // MOST_MODELS), MOST_BYTES)
 
