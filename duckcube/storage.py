@@ -237,7 +237,7 @@ def _common_columns(
 def _part(name: str, table: pa.Table, columns: tuple[Column, ...], has_lookups: bool) -> Part:
     head = rows_where(table, "kind", "part").drop_columns("row").to_pylist()[0]
     info = json.loads(head["info"])
-    kinds = Counter(table["kind"].to_pylist())
+    kinds = Counter({own["values"]: own["counts"] for own in table["kind"].value_counts().to_pylist()})
     for kind in ("subcluster", "outlier"):
         if kinds[kind] != (wanted := info.get(f"{kind}s", 0)):
             cause = "missing" if kinds[kind] < wanted else "doubled"
@@ -253,7 +253,7 @@ def _part(name: str, table: pa.Table, columns: tuple[Column, ...], has_lookups: 
     if checksum(hashes) != head["checksum"] or not is_intact:
         raise _damaged(name, "its checksum does not match, so rows are missing, doubled or edited")
     # Sums of doubles depend on their order, and answers must not.
-    table = table.take(np.argsort(hashes, kind="stable"))
+    table = table.filter(~is_outlier).take(np.argsort(hashes[~is_outlier], kind="stable"))
     for field in PACKED:
         table = table.set_column(
             FIELDS.get_field_index(field), field, unpack_digits(table[field].combine_chunks())

@@ -253,7 +253,7 @@ def tallies_received(patch):
     """Gives a list of each one's bytes as it travelled, and as a plain pickle."""
     from duckcube.api import distributed
 
-    def sizes(tally, packed, planned):
+    def sizes(tally, packed, planned=None):  # a worker unpacks the looked-up tables, and notes it in its copy
         return len(packed), len(pickle.dumps(tally)) - len(pickle.dumps(planned))
 
     return _spy(patch, distributed, "_unpacked", sizes)

@@ -430,9 +430,9 @@ def test_a_fit_for_a_file_of_queries_answers_them(call, tmp_path, monkeypatch):
         "units",
         "price",
         "dear",
+        "units * price",
         "zones.*",
         "zones.name",
-        "units * price",
     ]
     found = call("query", "m.parquet", "--sql", f"{query} ORDER BY 1", "--table", "sales", "--json").out
     assert json.loads(found) == [{"name": "North", "revenue": 7}, {"name": "South", "revenue": 6}]

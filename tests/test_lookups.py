@@ -240,6 +240,8 @@ def test_a_table_whose_parts_have_other_lookups_or_none_takes_a_new_part(star, o
         "SELECT 1",
         f"INSERT INTO events {EVENTS.format(ROWS, ROWS + 9)}",
         "CREATE OR REPLACE TABLE m AS FROM cube_refresh('m', 'events')",
+        f"CREATE TABLE more AS {EVENTS.format(ROWS + 9, ROWS + 20)}; INSERT INTO events FROM more",
+        "CREATE OR REPLACE TABLE m AS FROM cube_update('m', 'more')",
     ):
         rows(star, step)
         assert_exact(star, query)

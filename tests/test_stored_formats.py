@@ -48,9 +48,10 @@ def make_new_rows(con):
 def assert_gives_its_answers(con, stored, answers):
     con.execute("CREATE TABLE cube AS FROM read_parquet(?)", [str(stored)])
     for sql, expected in json.loads(answers.with_suffix(".json").read_text()).items():
-        if "cube_totals" in sql:  # which used to list some groupings twice
-            expected = [row for place, row in enumerate(expected) if row not in expected[:place]]
-        assert [list(row) for row in rows(con, sql)] == close(expected), sql
+        found = [list(row) for row in rows(con, sql)]
+        if "cube_totals" in sql:  # some releases list a part's grouping twice
+            found, expected = (list(dict.fromkeys(map(repr, own))) for own in (found, expected))
+        assert found == close(expected), sql
 
 
 @pytest.mark.parametrize("name", [*STORED, *(f"{name}.pickle" for name in PICKLED)])

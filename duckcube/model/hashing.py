@@ -4,7 +4,9 @@ It comes of values alone, so that neither Parquet nor the order of the rows chan
 """
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterable
+from functools import reduce
+from itertools import count
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +22,10 @@ GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 def hash_array(array: pa.Array) -> Hashes:
     """Integers, doubles, text, or lists of those. NULL and the empty list hash to 0."""
+    if 2 * array.null_count > len(array):
+        hashes = np.zeros(len(array), dtype=np.uint64)
+        hashes[~null_mask(array)] = hash_array(array.drop_null())
+        return hashes
     if pa.types.is_list(array.type):
         lengths = list_lengths(array)
         terms = mix(hash_array(array.flatten()) + (places_in_groups(lengths) + 1).astype(np.uint64) * GOLDEN)
@@ -42,10 +48,18 @@ def hash_values(values: Ordered | Labelled) -> Hashes:
     return np.where(values.null, np.uint64(0), mix(words + GOLDEN))
 
 
-def hash_fields(fields: Sequence[Hashes]) -> Hashes:
+def hash_fields(fields: Iterable[Hashes]) -> Hashes:
     """One hash per row, as for a list of its fields."""
-    places = np.arange(1, len(fields) + 1, dtype=np.uint64) * GOLDEN
-    return np.asarray(mix(np.array(fields) + places[:, None]).sum(axis=0, dtype=np.uint64))
+    return reduce(np.add, map(_in_place, fields, count(1)))
+
+
+def _in_place(field: Hashes, place: int) -> Hashes:
+    offset = np.array([place], dtype=np.uint64) * GOLDEN
+    if 2 * np.count_nonzero(field) > len(field):
+        return mix(field + offset)
+    mixed, filled = mix(offset).repeat(len(field)), np.flatnonzero(field)  # most fields of most rows are NULL
+    mixed[filled] = mix(field[filled] + offset)
+    return mixed
 
 
 def checksum(rows: Hashes) -> str:

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import astuple, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -77,10 +78,10 @@ def wide_columns(columns: tuple[Column, ...]) -> list[int]:
 
 def hash_rows(table: pa.Table, is_outlier: np.ndarray, outliers: Rows) -> Hashes:
     """One hash for each row of a part. `outliers` are the values of the rows where `is_outlier`."""
-    fields = [hash_array(table[name].combine_chunks()) for name in FIELDS.names if name not in _UNHASHED]
+    fields = (hash_array(table[name].combine_chunks()) for name in FIELDS.names if name not in _UNHASHED)
     whole = np.zeros(len(table), dtype=np.uint64)
-    whole[is_outlier] = hash_fields([hash_values(values) for values in outliers.columns])
-    return mix(hash_fields([*fields, whole]))  # or else two rows could swap a field unseen
+    whole[is_outlier] = hash_fields(map(hash_values, outliers.columns))
+    return mix(hash_fields(chain(fields, [whole])))  # or else two rows could swap a field unseen
 
 
 def declaration(column: Column) -> dict[str, Any]:
@@ -133,7 +134,8 @@ def info_json(fields: dict[str, Any]) -> str:
 
 
 def rows_where(table: pa.Table, field: str, value: str) -> pa.Table:
-    return table.filter(pc.equal(table[field], value))
+    is_equal = pc.equal(table[field], value)
+    return table if pc.all(is_equal, skip_nulls=False).as_py() else table.filter(is_equal)
 
 
 def rows_by_id(table: pa.Table, kind: str) -> pa.Table:

@@ -3,6 +3,7 @@
 A value's hash picks a register by its low bits, and has a rank by its high ones. A register holds the
 greatest rank that it has met, so sketches merge, and give up bits, however their values were shared out.
 
+>>> from duckcube.model.hashing import mix
 >>> hashes = mix(np.arange(1, 100_001, dtype=np.uint64))
 >>> sketch = Sketch.of(hashes, np.arange(100_000) % 2)
 >>> bool(np.allclose(sketch.counts(np.arange(2), np.array([0, 0]), 1)[0], 100_000, rtol=0.02))

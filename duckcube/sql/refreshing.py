@@ -88,7 +88,7 @@ def _planned_refresh(catalog: Catalog, arguments: Any) -> str:
     enums = (name for name, (own, _) in stored.types.items() if own.startswith(_ENUM))
     typed = _typed_sql({name: found[name] for name in enums if name in found})
     return sql + built_in_calls(f"""
-        , __duckcube_made AS MATERIALIZED ({model_rows_sql(typed)})
+        , __duckcube_made AS MATERIALIZED ({model_rows_sql(typed, may_lack_fields=True)})
         SELECT {", ".join(map(sql_name, FIELDS.names))},
             cast_to_type("row", (SELECT "row" FROM {typed})) AS "row"
         FROM __duckcube_model_table

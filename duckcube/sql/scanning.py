@@ -157,10 +157,16 @@ def _finished_sql(udf: str) -> str:
     return f"SELECT unnest(found) FROM ({found})"
 
 
-def model_rows_sql(typed: str) -> str:
+def model_rows_sql(typed: str, may_lack_fields: bool = False) -> str:
+    """A stored table's `row` may have fields for lookups that its model is read without."""
+    no_row, row = f'(SELECT "row" FROM {typed} LIMIT 0)', '"row"::JSON'
+    if may_lack_fields:
+        fields = f'(SELECT "row".* FROM (SELECT {no_row} AS "row")) __duckcube_fields'
+        nulls = f"(SELECT to_json(__duckcube_fields) FROM {fields})"
+        filled = f"json_merge_patch({nulls}, json_merge_patch('{{}}', {row}))"  # a patch's NULL drops its key
+        row = f"CASE WHEN len(json_keys({row})) < len(json_keys({nulls})) THEN {filled} ELSE {row} END"
     return built_in_calls(f"""
-    SELECT * REPLACE (cast_to_type("row"::JSON, (SELECT "row" FROM {typed} LIMIT 0)) AS "row")
-    FROM ({_finished_sql("__duckcube_model_rows")})
+    SELECT * REPLACE (cast_to_type({row}, {no_row}) AS "row") FROM ({_finished_sql("__duckcube_model_rows")})
     """)
 
 
@@ -268,7 +274,7 @@ def _update_sql(model: Any, source: Any, given: Any) -> str:
 def _planned_update(catalog: Catalog, arguments: Any) -> str:
     model, source, given = arguments
     task = {"task": "update", "arguments": given, "tables": tables_of_model(model, catalog)}
-    return _scan_sql(source, (), task, 0, False) + model_rows_sql("__duckcube_stored")
+    return _scan_sql(source, (), task, 0, False) + model_rows_sql("__duckcube_stored", may_lack_fields=True)
 
 
 def _report_sql(model: Any, source: Any, task: str, catalog: Catalog) -> str:

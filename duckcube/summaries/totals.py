@@ -190,12 +190,28 @@ def _settled(part: Part, context: FitContext) -> tuple[Part, FitContext]:
             raise CubeError(_too_large(sizes, context))
         named = [held[name] for name in names]
         candidates = [each for each in rollups if each.named and all(each is not own for own in named)]
-        kept = [*named, *granted(candidates, context, taken, part.rows)]
+        kept = _with_granted(replace(part, rollups=tuple(named)), candidates, context, taken)
         rollups = [*kept, *(replace(own, named=False) for own in rollups if all(own is not k for k in kept))]
     if context.may_grow:
         context = context.holding(kept_bytes(replace(part, rollups=tuple(rollups), top_lists=()), context))
     settings = replace(context.settings, queries=part.settings.queries)
     return replace(part, settings=settings, rollups=_chosen(rollups, context.allocation)), context
+
+
+def _with_granted(
+    part: Part, candidates: Sequence[Rollup], context: FitContext, taken: float
+) -> list[Rollup]:
+    """Its rollups, and those that queries are granted. Fewer are, if they overrun the room once written."""
+    room, bare = context.allocation.room, replace(part, rollups=())
+    while more := granted(candidates, context, taken, part.rows):
+        forecast, kept = named_bytes(more, context.allocation), (*part.rollups, *more)
+        if (
+            context.may_grow
+            or (size := context.size(replace(part, rollups=kept)) - context.size(bare)) <= room
+        ):
+            break
+        taken = max(Tuning.candidate_share * room * (1 - forecast / size), taken + room / 20)
+    return [*part.rollups, *more]
 
 
 def outgrown(part: Part, context: FitContext) -> CubeError:
