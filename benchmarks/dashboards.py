@@ -77,20 +77,34 @@ print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru
 """
 
 
-def star(rows=ROWS, ids=1_000_000):
+def star(rows=ROWS, ids=1_000_000, days=DAYS):
     """The path of its database, which has no model."""
-    if not (path := CACHE / f"star-{rows}-{ids}.duckdb").exists():
+    if not (path := CACHE / f"star-{rows}-{ids}-{days}.duckdb").exists():
         CACHE.mkdir(parents=True, exist_ok=True)
         with connect(draft := path.with_suffix(".draft")) as con:
-            con.execute(TABLES.format(rows=rows, days=DAYS, ids=ids))
+            con.execute(TABLES.format(rows=rows, days=days, ids=ids))
         draft.rename(path)
     return path
 
 
-def fitted(database):
+def fitted(database, name="cube", more=""):
     """The fit's seconds, and the peak GB of its process beyond DuckDB's limit."""
-    sql = f"CREATE OR REPLACE TABLE cube AS {FIT.format('sales')}"
+    sql = f"CREATE OR REPLACE TABLE {name} AS {FIT.format('sales').removesuffix(')')}{more})"
     return map(float, subprocess.check_output([sys.executable, "-c", FIT_ALONE, database, sql]).split())
+
+
+def in_parts(parts, rows=ROWS):
+    return f", part_by := 'order_id * {4 * parts} // {rows}'"
+
+
+def first_answer(database, model):
+    sql = asking(CHARTS["departments"], model)[0].replace("fallback := false", "stale := true")
+    return float(subprocess.check_output([sys.executable, "-c", FIRST_ANSWER, database, sql]))
+
+
+def megabytes(run, model, folder):
+    run(f"COPY {model} TO '{folder}/model.parquet' (COMPRESSION zstd)")
+    return Path(folder, "model.parquet").stat().st_size / 1e6
 
 
 def asking(chart, model):
@@ -128,29 +142,21 @@ def measure():
     with TemporaryDirectory() as folder:
         os.environ["XDG_CACHE_HOME"] = folder
         database = shutil.copy(star(), folder)
-        fit, memory = fitted(database)
+        (fit, memory), (fit_of_nine, _) = fitted(database), fitted(database, "nine", in_parts(9))
         with connect(database) as con:
             run = running(con)
             summarize = seconds(partial(run, "SUMMARIZE sales"))
-            run(
-                f"""CREATE TABLE nine AS {FIT.format("sales").removesuffix(")")},
-                    part_by := 'order_id * 36 // {ROWS}')"""
-            )
-            run(f"COPY cube TO '{folder}/cube.parquet' (COMPRESSION zstd)")
+            size, size_of_nine = (megabytes(run, model, folder) for model in ("cube", "nine"))
             settle(run)
             figures = chart_figures(run)
             settle(run)
-        first = [
-            sys.executable,
-            "-c",
-            FIRST_ANSWER,
-            database,
-            asking(CHARTS["departments"], "cube")[0].replace("fallback := false", "stale := true"),
-        ]
         return {
             "fit: s": fit,
             "fit: over SUMMARIZE (wanted 1.5)": fit / summarize,
             "fit: GB beyond DuckDB's own (wanted 2)": memory,
-            "model: MB": Path(folder, "cube.parquet").stat().st_size / 1e6,
-            "first answer of a new process, s (wanted 1)": float(subprocess.check_output(first)),
+            "fit: nine parts over one": fit_of_nine / fit,
+            "model: MB": size,
+            "first answer of a new process, s": first_answer(database, "cube"),
+            "nine parts: MB": size_of_nine,
+            "nine parts: first answer, s (wanted 1 for 32MB)": first_answer(database, "nine"),
         } | figures

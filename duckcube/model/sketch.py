@@ -6,14 +6,15 @@ greatest rank that it has met, so sketches merge, and give up bits, however thei
 >>> from duckcube.model.hashing import mix
 >>> hashes = mix(np.arange(1, 100_001, dtype=np.uint64))
 >>> sketch = Sketch.of(hashes, np.arange(100_000) % 2)
->>> bool(np.allclose(sketch.counts(np.arange(2), np.array([0, 0]), 1)[0], 100_000, rtol=0.02))
+>>> both = Share(sketch, kept=np.array([0, 1]), into=np.array([0, 0]))
+>>> bool(np.allclose(union_counts([both], 1)[0], 100_000, rtol=0.02))
 True
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -110,22 +111,10 @@ class Sketch:
             own = self.gathered([(own, np.arange(groups))], own.bits - 1)
         return own
 
-    def united(self, kept: Ints, into: Ints, groups: int) -> "Sketch":
-        """Of some of its groups, each `into` one of so many others."""
-        if (matrix := self._matrix) is None:
-            return self.gathered([(self._of_groups(kept), into)])
-        ranks, is_used = np.zeros((groups, 2**self.bits), dtype=np.uint8), kept < len(matrix)
-        for own, members in zip(ranks, members_of_groups(into[is_used], groups), strict=False):
-            matrix[kept[is_used][members]].max(axis=0, initial=0, out=own)
-        return self.of_places(self.bits, places := np.flatnonzero(ranks), ranks.ravel()[places])
-
-    def counts(self, kept: Ints, into: Ints, groups: int) -> Floats:
-        """(3, G) the distinct values of the same, with their 95% intervals."""
-        if np.bincount(into, minlength=1).max() > 1:
-            return self.united(kept, into, groups).counts(every := np.arange(groups), every, groups)
-        figures = np.zeros((2, groups))
-        figures[:, into] = self._figures.take(kept, axis=1, mode="clip")
-        return _estimates(figures[0], figures[1], 2**self.bits)
+    def counts(self, groups: int) -> Floats:
+        """(3, G) the distinct values of each group, with their 95% intervals."""
+        used, weights = self._figures.take(np.arange(groups), axis=1, mode="clip")
+        return _estimates(used, weights, 2**self.bits)
 
     @cached_property
     def _starts(self) -> Ints:
@@ -157,8 +146,59 @@ class Sketch:
         return Sketch(self.bits, group << _GROUP_SHIFT | entries & 2**_GROUP_SHIFT - 1)
 
 
+class Share(NamedTuple):
+    """Some groups of a sketch, and the union that each goes into."""
+
+    sketch: Sketch
+    kept: Ints
+    into: Ints
+
+
+def unions(shares: Sequence[Share], groups: int) -> Sketch:
+    if (ranks := _united_ranks(shares, groups)) is None:
+        return Sketch.gathered([(own.sketch._of_groups(own.kept), own.into) for own in shares])
+    bits, places = ranks.shape[1].bit_length() - 1, np.flatnonzero(ranks > 0)
+    return Sketch.of_places(bits, places, ranks.ravel()[places])
+
+
+def _united_ranks(shares: Sequence[Share], groups: int) -> NDArray[np.uint8] | None:
+    """(G, registers), unless some sketch is mostly empty, and is quicker to unite by its entries."""
+    matrices = [matrix for own in shares if (matrix := own.sketch._matrix) is not None]
+    if len(matrices) < len(shares):
+        return None
+    ranks = np.zeros((groups, registers := min(own.shape[1] for own in matrices)), dtype=np.uint8)
+    for matrix, (_, kept, into) in zip(matrices, shares, strict=True):
+        kept, into = kept[kept < len(matrix)], into[kept < len(matrix)]
+        for own, members in zip(ranks, members_of_groups(into, groups), strict=False):
+            if len(members):
+                np.maximum(own, matrix[kept[members]].reshape(-1, registers).max(axis=0), out=own)
+    return ranks
+
+
+def union_counts(shares: Sequence[Share], groups: int) -> Floats:
+    """(3, G). A union of one group, such as a day that lies in one part, reads no register."""
+    is_merged = np.bincount(np.concatenate([own.into for own in shares]), minlength=groups) > 1
+    place, merging = np.cumsum(is_merged) - 1, []
+    figures, registers = np.zeros((2, groups)), np.ones(groups)
+    for sketch, kept, into in shares:
+        alone = ~is_merged[into]
+        figures[:, into[alone]] = sketch._figures.take(kept[alone], axis=1, mode="clip")
+        registers[into[alone]] = 2**sketch.bits
+        if not alone.all():
+            merging.append(Share(sketch, kept[~alone], place[into[~alone]]))
+    if merging:
+        merged, registers[is_merged] = place[-1] + 1, 2 ** min(own.sketch.bits for own in merging)
+        if (ranks := _united_ranks(merging, merged)) is None:
+            figures[:, is_merged] = unions(merging, merged)._figures.take(np.arange(merged), 1, mode="clip")
+        else:
+            figures[:, is_merged] = np.transpose(
+                [(np.count_nonzero(own), _WEIGHTS.take(own).sum()) for own in ranks]
+            )
+    return _estimates(figures[0], figures[1], registers)
+
+
 @np.errstate(all="ignore")
-def _estimates(used: Floats, weights: Floats, registers: int) -> Floats:
+def _estimates(used: Floats, weights: Floats, registers: int | Floats) -> Floats:
     """By Ertl's estimator (2017), which needs no table of biases."""
     sigma = power = 1 - used / registers
     for doubling in range(MOST_BITS + 6):  # by when the powers of the greatest share of empty ones are gone

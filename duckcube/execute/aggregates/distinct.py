@@ -14,7 +14,7 @@ from duckcube.execute.request import FIGURES, Cells, PartialAggregate
 from duckcube.expr.forms import Argument, only_value
 from duckcube.expr.terms import Term
 from duckcube.model.rollup import Buckets, Figure
-from duckcube.model.sketch import Sketch
+from duckcube.model.sketch import Share, Sketch, union_counts, unions
 from duckcube.values.arrays import Floats, Ints, distinct
 from duckcube.values.column import Column
 from duckcube.values.rows import encode, list_lengths, plain_array
@@ -72,9 +72,13 @@ class DistinctCount(Distinct):
         if are_listed:
             count = np.tile(_listed_counts(grid.model, found, position, size), (3, 1)).astype(float)
         else:
-            sketch, kept, into = _sketch(grid.model, found, position, size, is_read=not groups)
-            count = sketch.counts(kept, into, size)
-            sketches = sketches if groups else sketch.to_bytes(size)
+            column = grid.model.columns[position]
+            shares = [Share(own.rollup.sketch_of(position, column), own.groups, own.cell) for own in found]
+            if groups:
+                count = union_counts(shares, size)
+            else:
+                sketch = unions(shares, size)
+                count, sketches = sketch.counts(size), sketch.to_bytes(size)
         exact = np.full(size, are_listed) | (count[2] == 0)
         return [Cells(keys, count, exact, count[1] > 0, sketch=pa.array(sketches, pa.binary()))]
 
@@ -130,23 +134,8 @@ def _common_values(each: Sequence[Buckets]) -> tuple[int, list[Ints]]:
     return int(places.max(initial=-1)) + 2, [np.append(0, own) for own in tables]
 
 
-def _sketch(
-    model: Model, found: Sequence[CellGroups], position: int, groups: int, is_read: bool
-) -> tuple[Sketch, Ints, Ints]:
-    """With those of its groups that count, and the group of each. One that `is_read` has only those."""
-    sketches = [own.rollup.sketch_of(position, model.columns[position]) for own in found]
-    if len(found) == 1 and not is_read:
-        return sketches[0], found[0].groups, found[0].cell
-    every = np.arange(groups)
-    each = [
-        (sketch.united(own.groups, own.cell, groups), every)
-        for sketch, own in zip(sketches, found, strict=True)
-    ]
-    return Sketch.gathered(each), every, every
-
-
 def united_counts(sketches: pa.Array) -> Floats:
     """(3, G) from a list for each group of what `Sketch.to_bytes` gave."""
     lengths, every = list_lengths(sketches), np.arange(len(sketches))
     sketch = Sketch.from_bytes(plain_array(sketches.flatten()).to_pylist(), every.repeat(lengths))
-    return sketch.counts(every, every, len(sketches))
+    return sketch.counts(len(sketches))
