@@ -11,6 +11,7 @@ NAMES = (
     "ordinary",
     "following",
     "dashboards",
+    "growth",
     "stock_shell",
     "kernel",
     "fitting",

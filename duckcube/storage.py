@@ -245,7 +245,8 @@ def _part(name: str, table: pa.Table, columns: tuple[Column, ...], has_lookups: 
 
     is_outlier = pc.equal(table["kind"], "outlier").fill_null(False).to_numpy()
     width = own_width(columns)
-    outliers = read_outliers(table.filter(is_outlier), columns if has_lookups else columns[:width])
+    whole = table.select(["row", "texts"]).filter(is_outlier)
+    outliers = read_outliers(whole, columns if has_lookups else columns[:width])
     hashes = hash_rows(table, is_outlier, Rows(outliers.columns[:width]))
     is_intact = len(outliers.columns) == width or _outliers_checksum(outliers) == info.get(
         "outliers_checksum"
