@@ -180,6 +180,7 @@ def test_they_add_up_across_parts_and_updates(con, way):
     assert_close(con, LATENCY.format("week(ts)"), 0.008)
 
 
+@pytest.mark.in_process  # where its knobs are turned
 def test_cube_queries_says_what_cube_explain_does(star):
     star.execute("CREATE TABLE wanted AS SELECT 'buy' AS kind UNION ALL SELECT 'buy'")
     queries = [
