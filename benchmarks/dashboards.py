@@ -63,11 +63,11 @@ ROLLUP = f"""CREATE TABLE rollup AS SELECT sold_at::DATE AS sold_at, department,
     sum(quantity) AS quantity, count(*) AS n FROM sales {PRODUCTS} GROUP BY ALL"""
 ON_THE_ROLLUP = f"SELECT department, sum(amount), sum(quantity) / sum(n) FROM rollup {SINCE} GROUP BY 1"
 FIRSTS = [date(2023, 1, 2) + timedelta(5 * step) for step in range(31)]
-FIT = (
-    "FROM cube_fit('{}', queries := ["
-    + sql_texts(own.format(first=FIRSTS[0]) for own in CHARTS.values())
-    + "])"
-)
+QUERIES = [own.format(first=FIRSTS[0]) for own in CHARTS.values()]
+BULKY = [  # these nearly fill the 32MB that a fit may take
+    f"SELECT sold_at::DATE, count(DISTINCT {own}) FROM sales GROUP BY 1"
+    for own in ("latency", "amount", "product_id", "sold_at")
+]
 FIT_ALONE = """
 import resource, sys, time, duckcube
 con = duckcube.connect(sys.argv[1], config={"memory_limit": "1GB"}).execute("SET enable_progress_bar = false")
@@ -87,9 +87,9 @@ def star(rows=ROWS, ids=1_000_000, days=DAYS):
     return path
 
 
-def fitted(database, name="cube", more=""):
+def fitted(database, name="cube", more="", queries=QUERIES):
     """The fit's seconds, and the peak GB of its process beyond DuckDB's limit."""
-    sql = f"CREATE OR REPLACE TABLE {name} AS {FIT.format('sales').removesuffix(')')}{more})"
+    sql = f"CREATE OR REPLACE TABLE {name} AS FROM cube_fit('sales', queries := [{sql_texts(queries)}]{more})"
     return map(float, subprocess.check_output([sys.executable, "-c", FIT_ALONE, database, sql]).split())
 
 
@@ -143,10 +143,11 @@ def measure():
         os.environ["XDG_CACHE_HOME"] = folder
         database = shutil.copy(star(), folder)
         (fit, memory), (fit_of_nine, _) = fitted(database), fitted(database, "nine", in_parts(9))
+        fitted(database, "bulky", queries=QUERIES + BULKY)
         with connect(database) as con:
             run = running(con)
             summarize = seconds(partial(run, "SUMMARIZE sales"))
-            size, size_of_nine = (megabytes(run, model, folder) for model in ("cube", "nine"))
+            size, bulky_size = (megabytes(run, model, folder) for model in ("cube", "bulky"))
             settle(run)
             figures = chart_figures(run)
             settle(run)
@@ -157,6 +158,7 @@ def measure():
             "fit: nine parts over one": fit_of_nine / fit,
             "model: MB": size,
             "first answer of a new process, s": first_answer(database, "cube"),
-            "nine parts: MB": size_of_nine,
-            "nine parts: first answer, s (wanted 1 for 32MB)": first_answer(database, "nine"),
+            "nine parts: first answer, s": first_answer(database, "nine"),
+            "a larger model: MB": bulky_size,
+            "a larger model: first answer, s (wanted 1)": first_answer(database, "bulky"),
         } | figures
