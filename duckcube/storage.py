@@ -71,7 +71,7 @@ def write_part(part: Part) -> pa.Table:
 
 def _outliers_checksum(outliers: Rows) -> str:
     """With what they have looked up, which the part's own leaves out, since an older table would drop it."""
-    return checksum(mix(hash_fields(list(map(hash_values, outliers.columns)))))
+    return checksum(mix(hash_fields(map(hash_values, outliers.columns))))
 
 
 def _query_rows(queries: Sequence[FittedQuery]) -> pa.Table:

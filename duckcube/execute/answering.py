@@ -9,7 +9,6 @@ import pyarrow as pa
 
 from duckcube.ask.bounds import ROUNDING
 from duckcube.ask.model import Model
-from duckcube.execute.aggregates.base import Aggregate
 from duckcube.execute.aggregates.kinds import aggregate_for
 from duckcube.execute.aggregates.sums import Variance, null_tests
 from duckcube.execute.classes import is_totalled
@@ -21,8 +20,7 @@ from duckcube.execute.top_lists import from_top_lists, only_greatest
 from duckcube.expr.derived import ExpressionMatcher, expressions_of, is_derived_under
 from duckcube.expr.forms import Argument
 from duckcube.expr.terms import NULL, Term, call, case_of, column, evaluate, operator, ordered_by, typed_value
-from duckcube.model.rollup import Figure
-from duckcube.summaries.totals import knowing
+from duckcube.model.rollup import Figure, FigureKind
 from duckcube.values.column import (
     STORED_AS,
     ZONED_TYPES,
@@ -152,7 +150,7 @@ def _from_totals(
     context, aggregate, obstacles = where.context, aggregate_for(need), list[Obstacle]()
     columns = {own.name: own for own in context.model.columns}
     argument = aggregate.totalled(need.term, columns, not context.session.integer_division)
-    if not argument or not _is_known(context, aggregate, *argument.measures):
+    if not argument or not _is_known(context, aggregate.figure, *argument.measures):
         return None
     if (tests := _tests(context, argument)) not in grids:
         axes = axes_of(where, tests, obstacles)
@@ -162,10 +160,9 @@ def _from_totals(
     return aggregate.from_totals(grids[tests], need, argument)
 
 
-def _is_known(context: Context, aggregate: Aggregate, name: str) -> bool:
-    """Whether each part has a rollup by the request's columns, with the aggregate's figure of this one."""
-    figure = Figure(aggregate.figure, context.position(name))
-    return all(knowing(own.part, context.grouped, figure) for own in context.model.clustered)
+def _is_known(context: Context, kind: FigureKind, name: str) -> bool:
+    """Whether each part has a rollup by the request's columns, with such a figure of this one."""
+    return is_totalled(context.model, context.grouped, Figure(kind, context.position(name)))
 
 
 def _tests(context: Context, argument: Argument) -> tuple[Term, ...]:
@@ -197,11 +194,9 @@ def _argument(context: Context, need: PartialAggregate, obstacles: list[Obstacle
     columns = {own.name: own for own in model.columns}
 
     def carries(column: Column) -> bool:
-        has_squares = isinstance(aggregate, Variance) and _is_known(context, aggregate, column.name)
+        has_squares = isinstance(aggregate, Variance) and _is_known(context, aggregate.figure, column.name)
         may_be = not (aggregate.is_linear or column.is_label or has_squares)
-        return aggregate.carries(
-            column, may_be and is_totalled(model, context.grouped, context.position(column.name))
-        )
+        return aggregate.carries(column, may_be and _is_known(context, "values", column.name))
 
     term, divides = aggregate.argument(need.term, columns), not request.session.integer_division
     argument = Argument(term, columns, carries, aggregate.is_ordered, divides)

@@ -26,7 +26,8 @@ from duckcube.expr.forms import (
 )
 from duckcube.expr.terms import EvaluationError, Term, call, cast, operator
 from duckcube.model.part import Part
-from duckcube.model.rollup import Rollup
+from duckcube.model.rollup import Figure
+from duckcube.summaries.totals import knowing
 from duckcube.values.arrays import Bools, Floats, Ints, Keys, distinct, places_in_groups, sums_of_groups
 from duckcube.values.boxes import (
     Boxes,
@@ -146,11 +147,10 @@ def _of_keys(context: Context, name: str, terms: Sequence[Term], limit: Selectio
 
 def _at_bucket_starts(model: Model, position: int, cuts: Keys, domain: Spans) -> Keys:
     """A cut at the end of a gap may lie anywhere in it, as at midnight, where it leaves a day whole."""
-    moved, outlines = cuts.copy(), [own.outline for part in model.parts for own in part.rollups]
-    after_gap = np.flatnonzero(np.isin(cuts, domain.low[1:]))
+    moved, after_gap = cuts.copy(), np.flatnonzero(np.isin(cuts, domain.low[1:]))
     last_before = domain.high[np.searchsorted(domain.low, cuts[after_gap]) - 1]
-    for buckets in (own.buckets_of(position) for own in outlines if len(after_gap)):
-        if buckets and len(buckets.low):
+    for buckets in (own for part in model.parts for own in part.buckets_of(position)):
+        if len(after_gap) and len(buckets.low):
             start = buckets.low[np.maximum(np.searchsorted(buckets.low, cuts[after_gap], "right") - 1, 0)]
             is_better = (last_before < start) & (start < moved[after_gap])
             moved[after_gap[is_better]] = start[is_better]
@@ -255,15 +255,9 @@ def _blurred_share(model: Model, position: int, cuts: Keys, domain: Spans) -> fl
     return blurred / max(every, 1)
 
 
-def is_totalled(model: Model, positions: Set[int], by_value: int | None = None) -> bool:
-    """Whether each part has a rollup by these columns, and by each value of one more if it is given."""
-
-    def serves(rollup: Rollup) -> bool:
-        axes = {axis.column: own for axis, own in zip(rollup.grouping, rollup.outline.buckets, strict=True)}
-        single = (position for position, own in axes.items() if own.are_values)
-        return positions <= axes.keys() and (by_value is None or by_value in single)
-
-    return all(any(map(serves, clustered.part.rollups)) for clustered in model.clustered)
+def is_totalled(model: Model, positions: Set[int], figure: Figure | None = None) -> bool:
+    """Whether each part has a rollup by these columns, which knows any `figure` too."""
+    return all(knowing(clustered.part, positions, figure) for clustered in model.clustered)
 
 
 def _histograms_of(part: Part, position: int) -> Iterator[tuple[Keys, Keys, Ints | Floats]]:

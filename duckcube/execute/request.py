@@ -59,9 +59,8 @@ class Request(NamedTuple):
     intervals: IntervalUse
     session: Session
     lookups: tuple[str, ...]  # by name, those that stand for its joins
-    top: (
-        tuple[int, int] | None
-    )  # if only the groups with the greatest count or sum are returned: its need, and how many
+    # If only the groups with the greatest count or sum are returned: its need, and how many.
+    top: tuple[int, int] | None
     given: Mapping[Term, Term] = {}  # once they are known: by each one's value, the parameter
 
     @property
@@ -82,7 +81,8 @@ class Request(NamedTuple):
         types = {name: tuple(own) for name, own in types.items()}
         where, keys = tuple(map(Term.from_json, where)), tuple(map(Term.from_json, keys))
         needs = tuple(PartialAggregate(kind, Term.from_json(term), tuple(at)) for kind, term, at in needs)
-        session, lookups, top = Session(*rest[0]), tuple(rest[1]), rest[2] and tuple(rest[2])
+        session, lookups, top = rest
+        session, lookups, top = Session(*session), tuple(lookups), top and tuple(top)
         return cls(
             table, types, where, keys, needs, parameters, absent, is_pooled, intervals, session, lookups, top
         )

@@ -50,10 +50,10 @@ def hash_values(values: Ordered | Labelled) -> Hashes:
 
 def hash_fields(fields: Iterable[Hashes]) -> Hashes:
     """One hash per row, as for a list of its fields."""
-    return reduce(np.add, map(_in_place, fields, count(1)))
+    return reduce(np.add, map(_mixed_with_place, fields, count(1)))
 
 
-def _in_place(field: Hashes, place: int) -> Hashes:
+def _mixed_with_place(field: Hashes, place: int) -> Hashes:
     offset = np.array([place], dtype=np.uint64) * GOLDEN
     if 2 * np.count_nonzero(field) > len(field):
         return mix(field + offset)

@@ -23,9 +23,8 @@ from duckcube.values.keys import INT64_MAX
 from duckcube.values.rows import Labelled, Ordered, Rows, is_text, plain_array, values_from_arrow
 from duckcube.values.text import brief
 
-UNMATCHED = (
-    "unmatched"  # in a part's `others`: by the lookup's name, its marks, or None if they were too many
-)
+# In a part's `others`: by the lookup's name, its marks, or None if they were too many.
+UNMATCHED = "unmatched"
 MOST_LOOKUP_ROWS = 50_000_000  # which take about 1 GB with two columns
 NO_ROW, SEVERAL_ROWS = -1, -2
 _DIRECT_SLOTS = 8  # for each key, up to which whole numbers index an array: memory, against a search
@@ -73,7 +72,7 @@ def unmatched_marks(lookup: Lookup, columns: Sequence[Column], rows: Rows) -> In
 
 
 def _marks(columns: Sequence[Column], keys: Rows) -> Ints:
-    hashes = hash_fields(list(map(value_hashes, columns, keys.columns)))
+    hashes = hash_fields(map(value_hashes, columns, keys.columns))
     is_null = np.any([own.null for own in keys.columns], axis=0)
     return np.asarray(hashes[~is_null] >> np.uint64(32), dtype=np.int64)
 
@@ -184,5 +183,5 @@ def _key_codes(columns: Sequence[Column], keys: Sequence[Ordered | Labelled]) ->
             each.append(np.where(small, (values.keys * small).astype(np.int64).view(np.uint64), hashes))
         else:
             each.append(values.keys.view(np.uint64))
-    codes = each[0] if len(each) == 1 else hash_fields(list(map(mix, each)))
+    codes = each[0] if len(each) == 1 else hash_fields(map(mix, each))
     return codes.view(np.int64), np.any([own.null for own in keys], axis=0)

@@ -258,9 +258,8 @@ class KnownLookups:
 
     found: list[Lookup]
     is_fit: bool = False
-    key_inputs: frozenset[str] | None = (
-        None  # in lower case, for a fit: the columns that keys may read, or any
-    )
+    # In lower case, for a fit: the columns that keys may read, or None for any.
+    key_inputs: frozenset[str] | None = None
 
 
 class TableColumns(NamedTuple):

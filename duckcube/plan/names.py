@@ -260,9 +260,8 @@ class BindContext:
     types: dict[Term, str] = field(default_factory=dict)  # of parameters, and of other tables' values
     # Names that the source must lack. True where the query would be valid either way, with another meaning.
     absent: dict[str, bool] = field(default_factory=dict)
-    members: dict[str, tuple[Node, CteScope]] = field(
-        default_factory=dict
-    )  # the query of each IN, by its text
+    # The query of each IN, by its text.
+    members: dict[str, tuple[Node, CteScope]] = field(default_factory=dict)
 
     def assume_absent(self, name: str, matters: bool) -> None:
         self.absent[name] = matters or self.absent.get(name, False)

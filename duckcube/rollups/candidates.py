@@ -111,6 +111,13 @@ class CandidateForecast:
         return growth * forecast_bytes(own, self.context.allocation.room)
 
 
+def room_for_queries(context: FitContext) -> float:
+    """The bytes that their totals and top lists may take, with any named totals."""
+    if context.may_grow:
+        return QUERIES_BUDGET - USUAL_BUDGET
+    return Tuning.candidate_share * context.allocation.room
+
+
 def granted(held: Sequence[Rollup], context: FitContext, taken: float, source_rows: float) -> list[Rollup]:
     """From what the rollups that are held know, beside named totals of `taken` bytes.
 
@@ -119,7 +126,7 @@ def granted(held: Sequence[Rollup], context: FitContext, taken: float, source_ro
     candidates, room = _options(context.settings.candidates, context), max(context.allocation.room, 1)
     made = cache(lambda spec: _made(spec, held, context))
     offers, chosen = list(_offers(candidates, made, context, source_rows)), list[Offer]()
-    most = QUERIES_BUDGET - USUAL_BUDGET if context.may_grow else Tuning.candidate_share * room
+    most = room_for_queries(context)
     if offers and most > taken:
         gains = np.array([[_worth(offer, own) for own in candidates] for offer in offers])
         shares = np.array([offer.bytes for offer in offers]) / room

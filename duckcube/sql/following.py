@@ -35,9 +35,8 @@ from duckcube.values.text import built_in_calls, sql_name, sql_text
 # no totals cover, against that of the table's own. The first is the limit of a model that is kept whole.
 MOST_FRESH_ROWS, MOST_FRESH_VALUES = 1_000_000, 20_000_000
 _lock = threading.Lock()
-_verdicts = LRUCache[Hashable, str](
-    1_000
-)  # handles, by a stored model's, the tables' names and their censuses
+# Handles, by a stored model's, the tables' names and their censuses.
+_verdicts = LRUCache[Hashable, str](1_000)
 _tables = LRUCache[tuple[Lookup, str], LookupTable](16)  # by its recipe too, each as it was last read
 _settled = LRUCache[tuple[str, str], Statuses](256)  # by a model's name and a recipe: when last compared
 

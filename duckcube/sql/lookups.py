@@ -23,9 +23,8 @@ from duckcube.values.column import Column, Lookup, lookups_of
 from duckcube.values.errors import CubeError
 from duckcube.values.text import brief, built_in_calls, sql_name
 
-TableTypes: TypeAlias = Mapping[
-    str, tuple[Sequence[str], Mapping[str, str]]
-]  # by lookup: its table, and the types read
+# By lookup: its table, and the types that are read.
+TableTypes: TypeAlias = Mapping[str, tuple[Sequence[str], Mapping[str, str]]]
 
 
 def tables_to_read(lookups: Iterable[Lookup], fitted: Collection[str], catalog: Catalog) -> TableTypes:

@@ -8,11 +8,9 @@ import pyarrow as pa
 
 from duckcube.learn.budget import FitContext
 from duckcube.learn.sample import Sample
-from duckcube.learn.tuning import Tuning
 from duckcube.model.part import Part
 from duckcube.model.rollup import TopList
-from duckcube.model.settings import QUERIES_BUDGET, USUAL_BUDGET
-from duckcube.rollups.candidates import serving
+from duckcube.rollups.candidates import room_for_queries, serving
 from duckcube.rollups.counting import RollupPlan
 from duckcube.rollups.sizes import forecast_bytes
 from duckcube.rollups.top_lists import (
@@ -81,8 +79,7 @@ class TopListSummary(Summary):
         """A fit keeps those that are needed, that prove something, and that there is room for."""
         if part.top_lists and context.settings.candidates:
             room, kept = context.allocation.room, list[TopList]()
-            left = QUERIES_BUDGET - USUAL_BUDGET if context.may_grow else Tuning.candidate_share * room
-            left -= sum(forecast_bytes(own, room) for own in part.rollups)
+            left = room_for_queries(context) - sum(forecast_bytes(own, room) for own in part.rollups)
             for top in part.top_lists:
                 size = sum(forecast_bytes(own, room) for own in top.rollups)
                 wanted = (

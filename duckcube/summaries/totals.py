@@ -16,7 +16,7 @@ from duckcube.model.grouping import describe
 from duckcube.model.part import Part
 from duckcube.model.rollup import Figure, Outline, Rollup
 from duckcube.model.settings import LARGEST_BUDGET, QUERIES_BUDGET, USUAL_BUDGET
-from duckcube.rollups.candidates import granted, stand_ins
+from duckcube.rollups.candidates import granted, room_for_queries, stand_ins
 from duckcube.rollups.choosing import choose
 from duckcube.rollups.counting import (
     RollupBuilder,
@@ -210,7 +210,7 @@ def _with_granted(
             or (size := context.size(replace(part, rollups=kept)) - context.size(bare)) <= room
         ):
             break
-        taken = max(Tuning.candidate_share * room * (1 - forecast / size), taken + room / 20)
+        taken = max(room_for_queries(context) * (1 - forecast / size), taken + room / 20)
     return [*part.rollups, *more]
 
 
